@@ -1,0 +1,1 @@
+"""Agents fork, restore, retry and crash. Their tools still run once."""

@@ -1,0 +1,24 @@
+"""What the checker is asked."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from onceward.model.flow import Flow
+from onceward.model.policy import Policy, PolicyState
+
+
+class Question(NamedTuple):
+    """Can every result of `flow` still finish, whichever allowed calls come first?
+
+    `flow` has no flaw. It joins all of a run's branches, and a copy keeps its calls' names, so a
+    name may occur in several operands: each occurrence is a call of its own. Only the members of
+    one `Results` share calls. Calls with one action have one label.
+    """
+
+    flow: Flow
+    policy: Policy
+    state: PolicyState
+    """The policy's state after the authorizations so far."""
+    authorized: frozenset[str]
+    """The actions of `flow` that are already authorized. A call to one is a reuse."""

@@ -1,0 +1,96 @@
+"""Every error of the public API. Fields are for programs; messages are for people and models."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from onceward.store.errors import OncewardError, StoreError
+
+if TYPE_CHECKING:
+    from onceward.model.views import Action
+
+__all__ = [
+    "Conflict",
+    "Denied",
+    "Diverged",
+    "EditRejected",
+    "InDoubt",
+    "InvalidEdit",
+    "NotSent",
+    "OncewardError",
+    "Stale",
+    "StoreError",
+    "TooLarge",
+    "ToolFailed",
+]
+
+
+class _WithFields(OncewardError):
+    """Survives pickling, and so a process pool, although its constructor takes keywords."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Exception.__new__, (type(self), *self.args), self.__dict__
+
+
+class Denied(_WithFields):
+    """The call was refused, and nothing was sent. `allowed` lists the steps that may come next."""
+
+    def __init__(self, message: str, *, allowed: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.allowed = list(allowed)
+
+
+class Conflict(Denied):
+    """The call's key, or its step, is bound to another request: the one in `action`."""
+
+    def __init__(self, message: str, *, action: Action) -> None:
+        super().__init__(message)
+        self.action = action
+        self.request = action.request
+        self.result = action.result
+
+
+class Diverged(Denied):
+    """The call may be a rewording of one of `actions`, which are in doubt or unseen here."""
+
+    def __init__(self, message: str, *, actions: Sequence[Action]) -> None:
+        super().__init__(message)
+        self.actions = list(actions)
+
+
+class InDoubt(_WithFields):
+    """`action` was sent and nobody knows whether it took effect, so it is not sent again."""
+
+    def __init__(self, message: str, *, action: Action) -> None:
+        super().__init__(message)
+        self.action = action
+
+
+class NotSent(OncewardError):
+    """Raised by a tool that knows that its request took no effect and may be tried again."""
+
+
+class ToolFailed(OncewardError):
+    """Raised by a tool for a final refusal. Later calls for the action get the same error."""
+
+
+class EditRejected(_WithFields):
+    """The edit would strand a required result. `proof` shows it, for the record with `digest`."""
+
+    def __init__(self, message: str, *, digest: str, proof: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.digest = digest
+        self.proof = proof
+
+
+class InvalidEdit(OncewardError):
+    """The edit does not apply to the record: it names the wrong thing, or lacks consent."""
+
+
+class Stale(OncewardError):
+    """The record changed after the answer was computed. Check the edit again."""
+
+
+class TooLarge(OncewardError):
+    """A stated limit was reached before there was an answer. Nothing has changed."""

@@ -1,0 +1,1 @@
+"""Workflows, policies and the execution record. Nothing here does I/O."""

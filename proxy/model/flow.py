@@ -1,0 +1,423 @@
+"""Workflow terms: the paper's contracts, kept as syntax so that results are never listed.
+
+Terms are immutable and interned, so equal terms are one object, and comparing or hashing one costs
+the same at any size. Nothing here recurses. An ill-formed term can be built, and says why in `flaw`.
+"""
+
+from __future__ import annotations
+
+import graphlib
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class Flow:
+    """A workflow. Build one with `seq`, `par`, `one_of`, `results` and `step`."""
+
+    __slots__ = ("__weakref__", "flaw")
+    flaw: str | None
+    parts: tuple[Flow, ...] = ()
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def __deepcopy__(self, memo: object) -> Flow:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return decode, (encode(self),)
+
+
+class Call(Flow):
+    """One place where a tool may be called. Calls with one `action` share one authorization."""
+
+    __slots__ = ("action", "authority", "label", "name")
+    name: str
+    action: str
+    label: str
+    authority: str
+    """Who requires the results through this call; empty for the run's own authority."""
+
+
+class Seq(Flow):
+    """The parts, one after another."""
+
+    __slots__ = ("parts",)
+
+
+class Par(Flow):
+    """All the parts, in any interleaving."""
+
+    __slots__ = ("parts",)
+
+
+class Choice(Flow):
+    """Exactly one of the parts. Each is a required result."""
+
+    __slots__ = ("parts",)
+
+
+class Pomset(NamedTuple):
+    """One explicit result. `order` holds (earlier, later) call names and need not be transitive."""
+
+    calls: tuple[Call, ...]
+    order: frozenset[tuple[str, str]]
+
+    def first(self) -> list[Call]:
+        """The calls that nothing precedes."""
+        later = {b for _, b in self.order}
+        return [call for call in self.calls if call.name not in later]
+
+    def without(self, call: Call) -> Pomset:
+        return Pomset(
+            tuple(other for other in self.calls if other is not call),
+            frozenset(edge for edge in self.order if edge[0] != call.name),
+        )
+
+
+class Results(Flow):
+    """A listed family of results, which may share calls."""
+
+    __slots__ = ("members",)
+    members: tuple[Pomset, ...]
+
+
+_interned: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
+_interning = threading.RLock()
+_F = TypeVar("_F", bound=Flow)
+
+
+def _intern(key: Hashable, term: _F) -> _F:
+    with _interning:
+        known: _F = _interned.setdefault(key, term)
+    return known
+
+
+def call(
+    name: str, action: str | None = None, label: str | None = None, authority: str = ""
+) -> Call:
+    """A call. Its action defaults to its name, and its label to its action."""
+    term = Call()
+    term.name = name
+    term.action = name if action is None else action
+    term.label = term.action if label is None else label
+    term.authority = authority
+    term.flaw = None
+    return _intern((name, term.action, term.label, authority), term)
+
+
+def _group(kind: type[Flow], parts: Sequence[Flow], flaw: str | None = None) -> Flow:
+    term = kind()
+    term.parts = tuple(parts)
+    term.flaw = next((part.flaw for part in parts if part.flaw), flaw)
+    return _intern((kind, term.parts), term)
+
+
+EMPTY = _group(Seq, ())
+"""The one complete workflow."""
+
+
+def _join(kind: type[Flow], parts: Iterable[Flow]) -> Flow:
+    flat: list[Flow] = []
+    for part in parts:
+        if type(part) is kind:
+            flat.extend(part.parts)
+        elif part is not EMPTY:
+            flat.append(part)
+    if not flat:
+        return EMPTY
+    return flat[0] if len(flat) == 1 else _group(kind, flat)
+
+
+def sequence(parts: Iterable[Flow]) -> Flow:
+    return _join(Seq, parts)
+
+
+def parallel(parts: Iterable[Flow]) -> Flow:
+    return _join(Par, parts)
+
+
+def choice(parts: Iterable[Flow]) -> Flow:
+    arms = list(parts)
+    if not arms:
+        return _group(Choice, (), "a choice has no arms")
+    if EMPTY in arms and any(arm is not EMPTY for arm in arms):
+        return _group(
+            Choice,
+            arms,
+            "one arm of a choice is empty and another is not, so a finished run could not be told "
+            "from an unfinished one; give the empty arm a step that ends it",
+        )
+    if any(arm.flaw for arm in arms):
+        return _group(Choice, arms)
+    return _join(Choice, arms)
+
+
+def family(members: Iterable[Pomset]) -> Flow:
+    """The workflow whose results are exactly `members`."""
+    listed = tuple(members)
+    return _family(listed, _family_flaw(listed))
+
+
+def _family(members: tuple[Pomset, ...], flaw: str | None) -> Flow:
+    if flaw is None and not members[0].calls:
+        return EMPTY
+    term = Results()
+    term.members = members
+    term.flaw = flaw
+    return _intern((Results, members), term)
+
+
+def _cyclic(order: frozenset[tuple[str, str]]) -> bool:
+    if {a for a, _ in order}.isdisjoint({b for _, b in order}):
+        return False
+    sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
+    for earlier, later in order:
+        sorter.add(later, earlier)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError:
+        return True
+    return False
+
+
+def _family_flaw(members: Sequence[Pomset]) -> str | None:
+    if not members:
+        return "a list of results is empty"
+    by_size: dict[int, list[tuple[set[str], Pomset]]] = {}
+    for member in members:
+        names = {each.name for each in member.calls}
+        if len(names) < len(member.calls):
+            return f"the result {_names(member)} lists a call twice"
+        for earlier, later in member.order:
+            if earlier not in names or later not in names:
+                return f"the result {_names(member)} orders {earlier} and {later} but lacks one"
+        if member.order and _cyclic(member.order):
+            return f"the order of the result {_names(member)} is cyclic"
+        by_size.setdefault(len(names), []).append((names, member))
+    smaller: list[tuple[set[str], Pomset]] = []
+    for size in sorted(by_size):
+        for few, short in smaller:
+            for many, long in by_size[size]:
+                if few < many and _can_start(few, short, long):
+                    return (
+                        f"the finished result {_names(short)} is also the beginning of "
+                        f"{_names(long)}; give the shorter one a step that ends it"
+                    )
+        smaller += by_size[size]
+    return None
+
+
+def _can_start(names: set[str], short: Pomset, long: Pomset) -> bool:
+    """Whether some complete order of `short`, whose calls are `names`, begins an order of `long`."""
+    if any(later in names and earlier not in names for earlier, later in long.order):
+        return False
+    return not _cyclic(short.order | long.order)
+
+
+def _names(member: Pomset) -> str:
+    return "{" + ", ".join(each.name for each in member.calls) + "}"
+
+
+def fold(flow: Flow, combine: Callable[[Flow, list[T]], T]) -> T:
+    """Combine a term bottom-up and left to right, visiting each occurrence of a part."""
+    values: list[T] = []
+    stack = [(flow, False)]
+    while stack:
+        term, expanded = stack.pop()
+        if term.parts and not expanded:
+            stack.append((term, True))
+            stack.extend((part, False) for part in reversed(term.parts))
+            continue
+        split = len(values) - len(term.parts)
+        values[split:] = [combine(term, values[split:])]
+    return values[0]
+
+
+def calls(flow: Flow) -> Iterator[Call]:
+    """Every call, left to right. One that listed results share comes once."""
+    stack = [flow]
+    while stack:
+        term = stack.pop()
+        if isinstance(term, Call):
+            yield term
+        elif isinstance(term, Results):
+            yield from dict.fromkeys(each for member in term.members for each in member.calls)
+        else:
+            stack.extend(reversed(term.parts))
+
+
+def ill_formed(flow: Flow) -> str | None:
+    """Why the paper does not allow this term as a contract, if it does not."""
+    if flow.flaw:
+        return flow.flaw
+    seen: set[str] = set()
+    for each in calls(flow):
+        if each.name in seen:
+            return f"the call {each.name} occurs in two operands"
+        seen.add(each.name)
+    return None
+
+
+_BUILDERS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
+    "seq": sequence,
+    "par": parallel,
+    "choice": choice,
+}
+
+
+def _tag(term: Flow) -> str:
+    return type(term).__name__.lower()
+
+
+def replace_calls(flow: Flow, replace: Callable[[Call], Call]) -> Flow:
+    """The same structure over other calls. `replace` sees them in the order of `calls`."""
+
+    def combine(term: Flow, parts: list[Flow]) -> Flow:
+        if isinstance(term, Call):
+            return replace(term)
+        if not isinstance(term, Results):
+            return _BUILDERS[_tag(term)](parts)
+        if term.flaw:
+            return term
+        new = {each.name: replace(each) for each in calls(term)}
+        return family(
+            Pomset(
+                tuple(new[each.name] for each in member.calls),
+                frozenset((new[a].name, new[b].name) for a, b in member.order),
+            )
+            for member in term.members
+        )
+
+    return fold(flow, combine)
+
+
+def describe(flow: Flow) -> str:
+    """The term as a user would write it."""
+
+    def combine(term: Flow, parts: list[str]) -> str:
+        if isinstance(term, Call):
+            return term.action
+        if isinstance(term, Results):
+            return f"results({', '.join(_names(member) for member in term.members)})"
+        return f"{'one_of' if isinstance(term, Choice) else _tag(term)}({', '.join(parts)})"
+
+    return fold(flow, combine)
+
+
+def encode(flow: Flow) -> list[Any]:
+    """A JSON form in postfix order, which stays flat however deep the term is."""
+    items: list[Any] = []
+
+    def fields(each: Call) -> list[str]:
+        return [each.name, each.action, each.label, each.authority]
+
+    def emit(term: Flow, parts: list[None]) -> None:
+        if isinstance(term, Call):
+            items.append(["call", *fields(term)])
+        elif isinstance(term, Results):
+            members = [
+                [[fields(each) for each in member.calls], sorted(map(list, member.order))]
+                for member in term.members
+            ]
+            items.append(["results", members])
+        else:
+            items.append([_tag(term), len(parts)])
+
+    fold(flow, emit)
+    return items
+
+
+def decode(items: list[Any]) -> Flow:
+    """The inverse of `encode`."""
+    values: list[Flow] = []
+    for tag, *fields in items:
+        if tag == "call":
+            values.append(call(*fields))
+        elif tag == "results":
+            values.append(
+                family(
+                    Pomset(
+                        tuple(call(*each) for each in listed), frozenset((a, b) for a, b in order)
+                    )
+                    for listed, order in fields[0]
+                )
+            )
+        else:
+            split = len(values) - fields[0]
+            values[split:] = [_BUILDERS[tag](values[split:])]
+    return values[0]
+
+
+# The path from a part up to the root: (the rest of the path, the enclosing term, the part's index).
+_Path = tuple["_Path", Flow, int] | None
+
+
+def _frontier(flow: Flow) -> Iterator[tuple[Call, Flow, _Path]]:
+    stack: list[tuple[Flow, _Path]] = [(flow, None)]
+    while stack:
+        term, path = stack.pop()
+        if isinstance(term, Call):
+            yield term, term, path
+        elif isinstance(term, Results):
+            for each in dict.fromkeys(c for member in term.members for c in member.first()):
+                yield each, term, path
+        else:
+            open_parts = term.parts[:1] if isinstance(term, Seq) else term.parts
+            stack.extend((open_parts[i], (path, term, i)) for i in reversed(range(len(open_parts))))
+
+
+def enabled(flow: Flow) -> list[Call]:
+    """The calls that come first in some result."""
+    return [each for each, _, _ in _frontier(flow)]
+
+
+def _locate(flow: Flow, first: Call) -> tuple[Flow, _Path]:
+    for each, leaf, path in _frontier(flow):
+        if each is first:
+            return leaf, path
+    raise LookupError(f"{first.name} is not enabled")
+
+
+def after(flow: Flow, first: Call) -> Flow:
+    """What remains once the enabled call `first` is processed: the paper's C/x."""
+    leaf, path = _locate(flow, first)
+    rest = EMPTY
+    if isinstance(leaf, Results):
+        rest = _family(tuple(m.without(first) for m in leaf.members if first in m.first()), None)
+    while path is not None:
+        path, term, index = path
+        if not isinstance(term, Choice):
+            rest = _join(type(term), (*term.parts[:index], rest, *term.parts[index + 1 :]))
+    return rest
+
+
+def beside(flow: Flow, first: Call) -> frozenset[str]:
+    """The calls that remain after the enabled call `first` and that no result orders after it."""
+    leaf, path = _locate(flow, first)
+    names: set[str] = set()
+    if isinstance(leaf, Results):
+        later = {first.name}
+        for member in leaf.members:
+            if first in member.first():
+                names.update(each.name for each in member.calls)
+                later |= _descendants(member, first.name)
+        names -= later
+    while path is not None:
+        path, term, index = path
+        if isinstance(term, Par):
+            for part in (*term.parts[:index], *term.parts[index + 1 :]):
+                names.update(each.name for each in calls(part))
+    return frozenset(names)
+
+
+def _descendants(member: Pomset, name: str) -> set[str]:
+    found, level = set[str](), {name}
+    while level:
+        level = {later for earlier, later in member.order if earlier in level} - found
+        found |= level
+    return found

@@ -1,0 +1,1 @@
+"""The runtime: decisions committed to the journal, and tool bodies run after them."""
