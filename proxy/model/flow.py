@@ -1,7 +1,7 @@
 """Workflow terms: the paper's contracts, kept as syntax so that results are never listed.
 
 Terms are immutable and interned, so equal terms are one object, and comparing or hashing one costs
-the same at any size. Nothing here recurses. An ill-formed term can be built, and says why in `flaw`.
+the same at any size. Nothing here recurses. An ill-formed term can be built; its `flaw` says why.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import graphlib
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -18,9 +18,9 @@ T = TypeVar("T")
 class Flow:
     """A workflow. Build one with `seq`, `par`, `one_of`, `results` and `step`."""
 
-    __slots__ = ("__weakref__", "flaw")
+    __slots__ = ("__weakref__", "flaw", "parts")
     flaw: str | None
-    parts: tuple[Flow, ...] = ()
+    parts: tuple[Flow, ...]
 
     def __repr__(self) -> str:
         return describe(self)
@@ -46,19 +46,19 @@ class Call(Flow):
 class Seq(Flow):
     """The parts, one after another."""
 
-    __slots__ = ("parts",)
+    __slots__ = ()
 
 
 class Par(Flow):
     """All the parts, in any interleaving."""
 
-    __slots__ = ("parts",)
+    __slots__ = ()
 
 
 class Choice(Flow):
     """Exactly one of the parts. Each is a required result."""
 
-    __slots__ = ("parts",)
+    __slots__ = ()
 
 
 class Pomset(NamedTuple):
@@ -86,12 +86,12 @@ class Results(Flow):
     members: tuple[Pomset, ...]
 
 
-_interned: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
+_interned: weakref.WeakValueDictionary[tuple[object, ...], Any] = weakref.WeakValueDictionary()
 _interning = threading.RLock()
 _F = TypeVar("_F", bound=Flow)
 
 
-def _intern(key: Hashable, term: _F) -> _F:
+def _intern(key: tuple[object, ...], term: _F) -> _F:
     with _interning:
         known: _F = _interned.setdefault(key, term)
     return known
@@ -106,6 +106,7 @@ def call(
     term.action = name if action is None else action
     term.label = term.action if label is None else label
     term.authority = authority
+    term.parts = ()
     term.flaw = None
     return _intern((name, term.action, term.label, authority), term)
 
@@ -168,6 +169,7 @@ def _family(members: tuple[Pomset, ...], flaw: str | None) -> Flow:
         return EMPTY
     term = Results()
     term.members = members
+    term.parts = ()
     term.flaw = flaw
     return _intern((Results, members), term)
 
@@ -213,7 +215,7 @@ def _family_flaw(members: Sequence[Pomset]) -> str | None:
 
 
 def _can_start(names: set[str], short: Pomset, long: Pomset) -> bool:
-    """Whether some complete order of `short`, whose calls are `names`, begins an order of `long`."""
+    """Whether a complete order of `short`, whose calls are `names`, begins an order of `long`."""
     if any(later in names and earlier not in names for earlier, later in long.order):
         return False
     return not _cyclic(short.order | long.order)

@@ -287,7 +287,7 @@ class Policy:
 
     @classmethod
     def decode(cls, clauses: Iterable[Mapping[str, Any]]) -> Policy:
-        """Read clauses in the form of `Clause.encode`. A `*` is literal unless `patterns` is set."""
+        """The inverse of `encode`. A `*` is literal in a clause that does not set `patterns`."""
         return cls(_decode(clause, clause.get("patterns", False)) for clause in clauses)
 
 
