@@ -1,0 +1,133 @@
+"""The blocking half of a durable store: what SQLite and Postgres each supply."""
+
+from __future__ import annotations
+
+import abc
+import secrets
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple, Protocol, get_args
+
+from . import limits
+from .errors import StoreError
+from .journal import INLINE_PAYLOAD_BYTES, Entry, Liveness, RunSummary, Snapshot
+
+Mode = Literal["create", "write", "read"]
+MODES = get_args(Mode)
+
+Row = tuple[Any, ...]
+
+
+class Unavailable(StoreError):
+    """The whole store is out of reach, so work that waited alongside would fare no better."""
+
+
+class Append(NamedTuple):
+    """One call of `Store.append` that is within the limits."""
+
+    run: str
+    previous: bytes
+    entries: Sequence[Entry]
+    size: int
+
+
+class Worker(Protocol):
+    """A daemon thread that runs jobs in order."""
+
+    def post(self, job: Callable[[], None]) -> None: ...
+
+    def retire(self) -> None:
+        """End the thread after the jobs already posted."""
+
+
+class Backend(abc.ABC):
+    """A database, opened by the first method that needs it.
+
+    Writes are called on one worker. Reads are called on `readers` others, or on the same one.
+    """
+
+    readers = 0
+
+    def __init__(self, location: str, mode: Mode) -> None:
+        self.location = location
+        self.mode = mode
+        self.sender = secrets.token_hex(16)
+
+    @abc.abstractmethod
+    def start_worker(self, exclusively: Callable[[Callable[[], None]], None] | None) -> Worker:
+        """Start a thread. The writer's gets `exclusively`, to run upkeep of its own with."""
+
+    @abc.abstractmethod
+    def append(self, batch: Sequence[Append]) -> list[bool]:
+        """Try each append in order, in one commit. Any error but `Unavailable` wrote nothing."""
+
+    @abc.abstractmethod
+    def select(self, query: str, **parameters: object) -> list[Row]:
+        """Run a named query that only reads."""
+
+    @abc.abstractmethod
+    def change(self, query: str, **parameters: object) -> bool:
+        """Commit a named statement, and say whether it changed anything."""
+
+    @abc.abstractmethod
+    def liveness(self, sender: str) -> Liveness: ...
+
+    @abc.abstractmethod
+    def rest(self) -> None:
+        """Put down what must not meet a fork or an exit, but stay alive as a sender and usable."""
+
+    @abc.abstractmethod
+    def disown(self) -> None:
+        """In a forked child, drop what was inherited without disturbing the parent."""
+
+    @abc.abstractmethod
+    def close(self) -> None: ...
+
+    def check_writable(self) -> None:
+        if self.mode == "read":
+            raise StoreError(f"the store {self.location} was opened for reading only")
+
+    def read(self, run: str, start: int, limit: int | None) -> list[Entry]:
+        limits.check_name(run)
+        rows = self.select(
+            "read",
+            run=run,
+            start=limits.row_limit(start),
+            limit=limits.row_limit(limit),
+            inline=INLINE_PAYLOAD_BYTES,
+        )
+        return list(map(Entry._make, rows))
+
+    def payload(self, run: str, position: int) -> bytes | None:
+        limits.check_name(run)
+        rows = self.select("payload", run=run, position=limits.row_limit(position))
+        return rows[0][0] if rows else None
+
+    def snapshot(self, run: str) -> Snapshot | None:
+        limits.check_name(run)
+        rows = self.select("snapshot", run=run)
+        return Snapshot._make(rows[0]) if rows else None
+
+    def save_snapshot(self, run: str, snapshot: Snapshot) -> None:
+        self.check_writable()
+        limits.check_name(run)
+        limits.check_size(snapshot.state, "a snapshot")
+        self.change("save_snapshot", run=run, position=snapshot.position, state=snapshot.state)
+
+    def runs(
+        self, after: str | None, limit: int | None, prefix: str, unsettled: bool, before: int | None
+    ) -> list[RunSummary]:
+        low, high = limits.id_range(after, prefix)
+        rows = self.select(
+            "runs",
+            low=low,
+            high=high,
+            unsettled=1 if unsettled else 0,
+            before=limits.MAX_INTEGER if before is None else min(before, limits.MAX_INTEGER),
+            limit=limits.row_limit(limit),
+        )
+        return list(map(RunSummary._make, rows))
+
+    def delete(self, run: str, last: bytes) -> bool:
+        self.check_writable()
+        limits.check_name(run)
+        return self.change("delete", run=run, last=last)

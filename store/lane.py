@@ -1,0 +1,181 @@
+"""A queue of store work with one thread, which turns waiting appends into shared commits."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, NamedTuple, TypeVar
+
+from .backend import Append, Backend, Unavailable, Worker
+from .errors import StoreError
+from .journal import Entry
+from .limits import check_append
+
+T = TypeVar("T")
+
+SHARED_COMMIT_APPENDS = 512
+SHARED_COMMIT_BYTES = 4 * 2**20
+"""A commit takes no further append that would carry it past either of these."""
+
+
+class Promise(Future[T]):
+    """A future for work that goes ahead whatever becomes of its caller."""
+
+    def cancel(self) -> bool:
+        return False
+
+
+class Call(NamedTuple):
+    """Any work but an append."""
+
+    promise: Promise[Any]
+    work: Callable[[], Any]
+    fence: bool = False
+    """Later appends must not overtake it."""
+
+
+AppendCall = tuple[Promise[bool], str, bytes, Sequence[Entry]]
+
+
+def complete(promise: Promise[Any], outcome: object) -> None:
+    try:
+        if isinstance(outcome, StoreError):
+            promise.set_exception(outcome)
+        else:
+            promise.set_result(outcome)
+    except BaseException:
+        # A future guards itself against a callback's Exception, but not against SystemExit and
+        # its like, which would strand the rest of the commit.
+        logging.getLogger("onceward.store").exception("a callback of a store's future failed")
+
+
+class Lane:
+    """Runs its jobs in order, except that appends overtake calls in order to share a commit."""
+
+    def __init__(self, backend: Backend, *, writer: bool) -> None:
+        self.busy = threading.RLock()
+        """Held while the backend works, and never while a future is completed."""
+        self.worker: Worker | None = None
+        self._backend = backend
+        self._writer = writer
+        self._waiting: deque[Call | AppendCall] = deque()
+        self._woken = False
+        self._draining = False
+
+    @property
+    def idle(self) -> bool:
+        return not (self._waiting or self._draining)
+
+    def submit(self, job: Call | AppendCall) -> None:
+        """Queue a job. Callers take turns."""
+        if self.worker is None:
+            try:
+                self.worker = self._backend.start_worker(self._upkeep if self._writer else None)
+            except RuntimeError as error:
+                complete(job[0], self._failure(error))
+                return
+        self._waiting.append(job)
+        if not self._woken:
+            self._woken = True
+            try:
+                self.worker.post(self._drain)
+            except BaseException:  # A KeyboardInterrupt here must not put the lane to sleep.
+                self._woken = False
+                raise
+
+    def _upkeep(self, work: Callable[[], None]) -> None:
+        self._attempt(work)
+
+    def _drain(self) -> None:
+        self._draining = True
+        self._woken = False
+        try:
+            while self._waiting:
+                self._round()
+        finally:
+            self._draining = False
+
+    def _round(self) -> None:
+        appends: list[AppendCall] = []
+        calls: list[Call] = []
+        for _ in range(len(self._waiting)):
+            job = self._waiting.popleft()
+            if isinstance(job, Call):
+                calls.append(job)
+                if job.fence:
+                    break
+            else:
+                appends.append(job)
+        if appends:
+            self._append_all(appends)
+        outage: Unavailable | None = None
+        for call in calls:
+            outcome = self._attempt(call.work) if call.fence or not outage else _copy(outage)
+            if isinstance(outcome, Unavailable):
+                outage = outcome
+            complete(call.promise, outcome)
+
+    def _append_all(self, jobs: list[AppendCall]) -> None:
+        promises: list[Promise[bool]] = []
+        batch: list[Append] = []
+        total = 0
+        outage: Unavailable | None = None
+        for promise, run, previous, entries in jobs:
+            try:
+                size = check_append(run, previous, entries)
+            except Exception as error:
+                outage = self._commit(promises, batch, outage)
+                promises, batch, total = [], [], 0
+                complete(promise, self._failure(error))
+                continue
+            if total + size > SHARED_COMMIT_BYTES or len(batch) == SHARED_COMMIT_APPENDS:
+                outage = self._commit(promises, batch, outage)
+                promises, batch, total = [], [], 0
+            promises.append(promise)
+            batch.append(Append(run, previous, entries, size))
+            total += size
+        self._commit(promises, batch, outage)
+
+    def _commit(
+        self, promises: list[Promise[bool]], batch: list[Append], outage: Unavailable | None
+    ) -> Unavailable | None:
+        """Complete `promises`. An outage is passed on, so that it is waited out only once."""
+        if not batch:
+            return outage
+        outcome = outage or self._attempt(self._backend.append, batch)
+        if isinstance(outcome, list):
+            for promise, landed in zip(promises, outcome, strict=True):
+                complete(promise, landed)
+        elif isinstance(outcome, Unavailable):
+            for promise in promises:
+                complete(promise, _copy(outcome))
+            return outcome
+        elif len(batch) == 1:
+            complete(promises[0], outcome)
+        else:
+            # The fault may lie with one append, such as the only one too large for the disk.
+            for promise, append in zip(promises, batch, strict=True):
+                outage = self._commit([promise], [append], outage)
+        return outage
+
+    def _attempt(self, work: Callable[..., T], *arguments: object) -> T | StoreError:
+        try:
+            with self.busy:
+                return work(*arguments)
+        except Exception as error:
+            return self._failure(error)
+
+    def _failure(self, error: Exception) -> StoreError:
+        if isinstance(error, StoreError):
+            # The chain and the frames may hold a driver's view of the connection's secrets.
+            return _copy(error)
+        return StoreError(
+            f"the store {self._backend.location} failed: {type(error).__name__}: {error}"
+        )
+
+
+def _copy(error: StoreError) -> StoreError:
+    return type(error)(*error.args)

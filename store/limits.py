@@ -1,0 +1,78 @@
+"""What every store accepts, and how long it waits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .errors import StoreError
+from .journal import GENESIS, Entry
+
+MAX_NAME_BYTES = 1000
+"""The longest run id or action, in UTF-8."""
+
+MAX_PAYLOAD_BYTES = 256 * 2**20
+"""The largest body, payload or snapshot."""
+
+MAX_APPEND_BYTES = 768 * 2**20
+"""All the bodies and payloads of one append. Postgres takes no message of 1 GiB."""
+
+MAX_INTEGER = 2**63 - 1
+
+WAIT_SECONDS = 10.0
+"""How long an operation waits for a lock, or for a server to come back, before it fails."""
+
+
+def check_name(name: str, what: str = "a run id") -> None:
+    """Refuse text that some store could not keep exactly."""
+    if not isinstance(name, str) or not name or "\0" in name:
+        raise StoreError(f"{what} must be a non-empty string without NUL characters")
+    try:
+        size = len(name.encode())
+    except UnicodeEncodeError:
+        raise StoreError(f"{what} must be valid Unicode, without lone surrogates") from None
+    if size > MAX_NAME_BYTES:
+        raise StoreError(f"{what} of {size:,} bytes is over the limit of {MAX_NAME_BYTES:,}")
+
+
+def check_size(data: bytes, what: str) -> int:
+    """The length of `data`, if it is within the limit."""
+    size = len(data)
+    if size > MAX_PAYLOAD_BYTES:
+        raise StoreError(f"{what} of {size:,} bytes is over the limit of {MAX_PAYLOAD_BYTES:,}")
+    return size
+
+
+def check_append(run: str, previous: bytes, entries: Sequence[Entry]) -> int:
+    """Refuse a malformed or oversize append, and return its size in bytes."""
+    check_name(run)
+    if not entries:
+        raise StoreError("an append needs at least one entry")
+    size = 0
+    for expected, entry in enumerate(entries, max(entries[0].position, 1)):
+        if entry.position != expected:
+            raise StoreError("an append's positions must be consecutive and at least 1")
+        if not len(entry.hash) == len(previous) == len(GENESIS):
+            raise StoreError(f"an entry's hash must be {len(GENESIS)} bytes long")
+        if entry.authorizes is not None:
+            check_name(entry.authorizes, "an action")
+        size += check_size(entry.body, "an entry")
+        if entry.payload is not None:
+            size += check_size(entry.payload, "a payload")
+    if size > MAX_APPEND_BYTES:
+        raise StoreError(f"an append of {size:,} bytes is over the limit of {MAX_APPEND_BYTES:,}")
+    return size
+
+
+def id_range(after: str | None, prefix: str) -> tuple[str, str]:
+    """Inclusive bounds on the run ids that start with `prefix` and come after `after`."""
+    if prefix:
+        check_name(prefix, "a prefix")
+    if after:
+        check_name(after)
+    past_every_id = "\U0010ffff" * (MAX_NAME_BYTES // 4)
+    return max(prefix, after + "\x01" if after else ""), prefix + past_every_id
+
+
+def row_limit(limit: int | None) -> int:
+    """A limit that every database reads in the same way."""
+    return MAX_INTEGER if limit is None else max(0, min(limit, MAX_INTEGER))

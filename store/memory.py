@@ -1,0 +1,139 @@
+"""A store that keeps nothing past its process, for evaluating scenarios."""
+
+from __future__ import annotations
+
+import secrets
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import TypeVar
+
+from . import limits
+from .errors import StoreError
+from .journal import GENESIS, INLINE_PAYLOAD_BYTES, Entry, Liveness, RunSummary, Snapshot, Store
+
+T = TypeVar("T")
+
+
+class MemoryStore(Store):
+    """Journals in dictionaries. Every future is complete when it is returned."""
+
+    def __init__(self) -> None:
+        self._sender = secrets.token_hex(16)
+        self._lock = threading.Lock()
+        self._closed = False
+        self._entries: dict[str, list[Entry]] = {}
+        self._authorized: dict[str, set[str]] = {}
+        self._snapshots: dict[str, Snapshot] = {}
+
+    def __repr__(self) -> str:
+        return "<Store in memory>"
+
+    def __str__(self) -> str:
+        return "memory"
+
+    @property
+    def sender(self) -> str:
+        return self._sender
+
+    def _now(self, run: str | None, work: Callable[[], T]) -> Future[T]:
+        future: Future[T] = Future()
+        try:
+            with self._lock:
+                if self._closed:
+                    raise StoreError("the store in memory is closed")
+                if run is not None:
+                    limits.check_name(run)
+                future.set_result(work())
+        except StoreError as error:
+            future.set_exception(error)
+        return future
+
+    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Future[bool]:
+        def work() -> bool:
+            limits.check_append(run, previous, entries)
+            journal = self._entries.get(run, [])
+            last = journal[-1].hash if journal else GENESIS
+            if entries[0].position != len(journal) + 1 or previous != last:
+                return False
+            actions = [entry.authorizes for entry in entries if entry.authorizes is not None]
+            if len(set(actions).difference(self._authorized.get(run, set()))) < len(actions):
+                return False
+            self._authorized.setdefault(run, set()).update(actions)
+            self._entries.setdefault(run, journal).extend(entries)
+            return True
+
+        return self._now(None, work)
+
+    def read(self, run: str, start: int, limit: int | None = None) -> Future[list[Entry]]:
+        def work() -> list[Entry]:
+            first = max(start - 1, 0)
+            return [
+                entry._replace(payload=None)
+                if len(entry.payload or b"") > INLINE_PAYLOAD_BYTES
+                else entry
+                for entry in self._entries.get(run, [])[first : first + limits.row_limit(limit)]
+            ]
+
+        return self._now(run, work)
+
+    def payload(self, run: str, position: int) -> Future[bytes | None]:
+        def work() -> bytes | None:
+            journal = self._entries.get(run, [])
+            return journal[position - 1].payload if 1 <= position <= len(journal) else None
+
+        return self._now(run, work)
+
+    def snapshot(self, run: str) -> Future[Snapshot | None]:
+        return self._now(run, lambda: self._snapshots.get(run))
+
+    def save_snapshot(self, run: str, snapshot: Snapshot) -> Future[None]:
+        def work() -> None:
+            limits.check_size(snapshot.state, "a snapshot")
+            oldest = self._snapshots[run].position if run in self._snapshots else 1
+            if oldest <= snapshot.position <= len(self._entries.get(run, [])):
+                self._snapshots[run] = snapshot
+
+        return self._now(run, work)
+
+    def runs(
+        self,
+        *,
+        after: str | None = None,
+        limit: int | None = None,
+        prefix: str = "",
+        unsettled: bool = False,
+        updated_before_us: int | None = None,
+    ) -> Future[list[RunSummary]]:
+        def work() -> list[RunSummary]:
+            low, high = limits.id_range(after, prefix)
+            found = [
+                RunSummary(run, end.position, first.time_us, end.time_us, end.unsettled, end.hash)
+                for run, journal in self._entries.items()
+                for first, end in [(journal[0], journal[-1])]
+                if low <= run <= high
+                and (end.unsettled or not unsettled)
+                and (updated_before_us is None or end.time_us < updated_before_us)
+            ]
+            return sorted(found)[: limits.row_limit(limit)]
+
+        return self._now(None, work)
+
+    def delete(self, run: str, last: bytes) -> Future[bool]:
+        def work() -> bool:
+            if run not in self._entries or self._entries[run][-1].hash != last:
+                return False
+            del self._entries[run], self._authorized[run]
+            self._snapshots.pop(run, None)
+            return True
+
+        return self._now(run, work)
+
+    def liveness(self, sender: str) -> Future[Liveness]:
+        return self._now(None, lambda: Liveness.ALIVE if sender == self._sender else Liveness.DEAD)
+
+    def close(self) -> Future[None]:
+        self._closed = True
+        done: Future[None] = Future()
+        done.set_result(None)
+        return done

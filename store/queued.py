@@ -1,0 +1,209 @@
+"""The non-blocking face of a backend, and its life through close, exit and fork."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import os
+import threading
+import time
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from .backend import Backend
+from .errors import StoreError
+from .journal import Entry, Liveness, RunSummary, Snapshot, Store
+from .lane import AppendCall, Call, Lane, Promise
+
+T = TypeVar("T")
+
+EXIT_WAIT_SECONDS = 15.0
+"""How long the end of the process waits for work that is still queued."""
+
+_EXIT_POLL_SECONDS = 0.001
+
+
+class _Engine:
+    """Everything that the threads need. It never refers to its store, so that can be collected."""
+
+    def __init__(self, make_backend: Callable[[], Backend]) -> None:
+        self._make_backend = make_backend
+        self._closing: Promise[None] | None = None
+        self._start()
+
+    def _start(self) -> None:
+        self._turn = threading.RLock()
+        self.backend = self._make_backend()
+        self.lanes = [Lane(self.backend, writer=n == 0) for n in range(1 + self.backend.readers)]
+
+    def submit(self, job: Call | AppendCall, lane: int = 0) -> None:
+        with self._turn:
+            if self._closing is None:
+                self.lanes[lane].submit(job)
+                return
+        job[0].set_exception(StoreError(f"the store {self.backend.location} is closed"))
+
+    def close(self) -> Future[None]:
+        with self._turn:
+            if self._closing is not None:
+                return self._closing
+            closing = self._closing = Promise()
+        self._wind_down([lane for lane in self.lanes if lane.worker], closing)
+        return closing
+
+    def _wind_down(self, lanes: list[Lane], closing: Promise[None]) -> None:
+        """Let each lane finish in turn. The last one closes the backend."""
+        if not lanes:
+            closing.set_result(None)
+            return
+        lane = lanes.pop()
+
+        def then(done: Future[None]) -> None:
+            assert lane.worker is not None
+            lane.worker.retire()
+            if error := done.exception():
+                closing.set_exception(error)
+            else:
+                self._wind_down(lanes, closing)
+
+        drained: Promise[None] = Promise()
+        drained.add_done_callback(then)
+        lane.submit(Call(drained, (lambda: None) if lanes else self.backend.close, fence=True))
+
+    def wait_until_idle(self, deadline: float) -> None:
+        while not all(lane.idle for lane in self.lanes) and time.monotonic() < deadline:
+            time.sleep(_EXIT_POLL_SECONDS)
+
+    def restart_in_child(self) -> None:
+        """Start afresh, as a new sender. The work that was queued stays the parent's."""
+        self.backend.disown()
+        self._start()
+        if self._closing is not None:
+            self._closing = None
+            self.close()
+
+
+class QueuedStore(Store):
+    """Hands each call to a backend's threads."""
+
+    def __init__(self, make_backend: Callable[[], Backend]) -> None:
+        self._engine = _Engine(make_backend)
+        with _registry_lock:
+            _engines.add(self._engine)
+        weakref.finalize(self, self._engine.close).atexit = False
+
+    def __repr__(self) -> str:
+        return f"<Store {self}>"
+
+    def __str__(self) -> str:
+        return self._engine.backend.location
+
+    @property
+    def sender(self) -> str:
+        return self._engine.backend.sender
+
+    def _ask(self, key: object, method: Callable[..., T], *arguments: Any) -> Future[T]:
+        promise: Promise[T] = Promise()
+        readers = self._engine.backend.readers
+        lane = 1 + hash(str(key)) % readers if readers else 0
+        self._engine.submit(Call(promise, lambda: method(*arguments)), lane)
+        return promise
+
+    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Future[bool]:
+        promise: Promise[bool] = Promise()
+        self._engine.submit((promise, run, previous, tuple(entries)))
+        return promise
+
+    def read(self, run: str, start: int, limit: int | None = None) -> Future[list[Entry]]:
+        return self._ask(run, self._engine.backend.read, run, start, limit)
+
+    def payload(self, run: str, position: int) -> Future[bytes | None]:
+        return self._ask(run, self._engine.backend.payload, run, position)
+
+    def snapshot(self, run: str) -> Future[Snapshot | None]:
+        return self._ask(run, self._engine.backend.snapshot, run)
+
+    def save_snapshot(self, run: str, snapshot: Snapshot) -> Future[None]:
+        promise: Promise[None] = Promise()
+        backend = self._engine.backend
+        self._engine.submit(Call(promise, lambda: backend.save_snapshot(run, snapshot)))
+        return promise
+
+    def runs(
+        self,
+        *,
+        after: str | None = None,
+        limit: int | None = None,
+        prefix: str = "",
+        unsettled: bool = False,
+        updated_before_us: int | None = None,
+    ) -> Future[list[RunSummary]]:
+        runs = self._engine.backend.runs
+        return self._ask(None, runs, after, limit, prefix, unsettled, updated_before_us)
+
+    def delete(self, run: str, last: bytes) -> Future[bool]:
+        promise: Promise[bool] = Promise()
+        backend = self._engine.backend
+        self._engine.submit(Call(promise, lambda: backend.delete(run, last), fence=True))
+        return promise
+
+    def liveness(self, sender: str) -> Future[Liveness]:
+        return self._ask(sender, self._engine.backend.liveness, sender)
+
+    def close(self) -> Future[None]:
+        return self._engine.close()
+
+
+_engines: weakref.WeakSet[_Engine] = weakref.WeakSet()
+_registry_lock = threading.RLock()
+_paused: list[Lane] = []
+
+
+def _before_exit() -> None:
+    """Let queued work land. Senders stay alive, since a daemon thread may still be in a tool."""
+    deadline = time.monotonic() + EXIT_WAIT_SECONDS
+    with _registry_lock:
+        engines = list(_engines)
+    for engine in engines:
+        engine.wait_until_idle(deadline)
+        if engine.lanes[0].worker is not None:
+            engine.submit(Call(Promise(), engine.backend.rest, fence=True))
+    for engine in engines:
+        engine.wait_until_idle(deadline)
+
+
+def _before_fork() -> None:
+    """Hold every lane between two jobs, so that the child inherits nothing half done."""
+    _registry_lock.acquire()
+    engines = list(_engines)
+    for lane in [lane for engine in engines for lane in engine.lanes]:
+        lane.busy.acquire()
+        _paused.append(lane)
+    for engine in engines:
+        with contextlib.suppress(StoreError):
+            engine.backend.rest()
+
+
+def _after_fork_in_parent() -> None:
+    while _paused:
+        _paused.pop().busy.release()
+    _registry_lock.release()
+
+
+def _after_fork_in_child() -> None:
+    global _registry_lock
+    _registry_lock = threading.RLock()
+    _paused.clear()
+    for engine in list(_engines):
+        engine.restart_in_child()
+
+
+atexit.register(_before_exit)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork,
+        after_in_parent=_after_fork_in_parent,
+        after_in_child=_after_fork_in_child,
+    )

@@ -1,0 +1,58 @@
+-- name: settings
+-- Sync every commit (on macOS, through the drive's cache), and shrink the log after a large one.
+PRAGMA synchronous = FULL;
+PRAGMA fullfsync = ON;
+PRAGMA journal_size_limit = 16777216;
+PRAGMA temp_store = MEMORY;
+
+-- name: header
+-- Whose file this is, its format, and how long it should be.
+SELECT * FROM pragma_application_id, pragma_user_version, pragma_page_count, pragma_page_size;
+
+-- name: schema
+SELECT type || ' ' || name FROM sqlite_master;
+
+-- name: append
+-- The last line is repeated for each further entry.
+INSERT INTO appends
+    (run, previous, position, kind, time_us, authorizes, unsettled, body, payload, hash)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- name: read
+SELECT position, kind, time_us, authorizes, unsettled, body,
+       CASE WHEN length(payload) <= :inline THEN payload END, hash
+FROM entries
+WHERE run = :run AND position >= :start
+ORDER BY position
+LIMIT :limit;
+
+-- name: payload
+SELECT payload FROM entries WHERE run = :run AND position = :position;
+
+-- name: snapshot
+SELECT position, state FROM snapshots WHERE run = :run;
+
+-- name: save_snapshot
+-- Only for an entry that exists, and never in place of a later snapshot.
+INSERT INTO snapshots (run, position, state)
+SELECT run, position, :state FROM entries WHERE run = :run AND position = :position
+ON CONFLICT (run) DO UPDATE SET position = excluded.position, state = excluded.state
+WHERE excluded.position >= snapshots.position;
+
+-- name: runs
+-- Each run's first entry beside its last.
+SELECT opening.run, latest.position, opening.time_us, latest.time_us, latest.unsettled, latest.hash
+FROM entries AS opening INDEXED BY first_entries
+CROSS JOIN entries AS latest ON latest.rowid = (
+    SELECT rowid FROM entries WHERE run = opening.run ORDER BY position DESC LIMIT 1
+)
+WHERE opening.position = 1 AND opening.run BETWEEN :low AND :high
+  AND latest.unsettled >= :unsettled AND latest.time_us < :before
+ORDER BY opening.run
+LIMIT :limit;
+
+-- name: delete
+-- Only if nothing was appended since the caller looked.
+DELETE FROM entries
+WHERE run = :run
+  AND :last = (SELECT hash FROM entries WHERE run = :run ORDER BY position DESC LIMIT 1);

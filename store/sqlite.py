@@ -1,0 +1,240 @@
+"""The SQLite backend: one connection, in WAL mode, that syncs every commit."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import sqlite3
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from . import limits, sqlite_file
+from .backend import Append, Backend, Mode, Row, Worker
+from .errors import StoreError
+from .file_locks import CommitLock, SenderLock, make_lock_folder, sender_liveness
+from .journal import Liveness
+from .sqlite_thread import SqliteThread
+from .statements import queries
+
+T = TypeVar("T")
+
+STATEMENT_ROWS = 96
+"""The most entries in one statement, which stays under the 999 variables of any SQLite."""
+
+STATEMENT_BYTES = 2**20
+"""Past this size entries are inserted one by one, which spares SQLite a temporary copy."""
+
+CLOSE_WAIT_SECONDS = 1.0
+
+_RETRY_SECONDS = 0.005
+_COLUMNS = 10
+_NEEDS_REOPENING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class SqliteBackend(Backend):
+    """Before 3.51.3, SQLite can lose a commit that overlaps another connection's checkpoint.
+
+    Checkpoints run inside a commit and at close, so both happen under the commit lock.
+    """
+
+    def __init__(self, path: str, mode: Mode) -> None:
+        super().__init__(path, mode)
+        self._db: sqlite3.Connection | None = None
+        self._onlooker = sqlite_file.Onlooker(path)
+        self._verified = False
+        self._commit_lock: CommitLock | None = None
+        self._sender_lock: SenderLock | None = None
+
+    def start_worker(self, exclusively: object) -> Worker:
+        return SqliteThread(lambda: self._connect(time.monotonic() + limits.WAIT_SECONDS))
+
+    def append(self, batch: Sequence[Append]) -> list[bool]:
+        self.check_writable()
+        return self._run(_append, batch, commits=True)
+
+    def select(self, query: str, **parameters: object) -> list[Row]:
+        return self._run(_select, (queries("sqlite")[query], parameters))
+
+    def change(self, query: str, **parameters: object) -> bool:
+        return self._run(_change, (queries("sqlite")[query], parameters), commits=True)
+
+    def liveness(self, sender: str) -> Liveness:
+        return self._run(lambda _, name: sender_liveness(self.location, name), sender)
+
+    def _run(
+        self, work: Callable[[sqlite3.Connection, Any], T], argument: object, commits: bool = False
+    ) -> T:
+        deadline = time.monotonic() + limits.WAIT_SECONDS
+        while True:
+            try:
+                if self.mode == "read":
+                    self._verify(deadline)
+                    return self._onlooker.look(lambda db: work(db, argument), deadline)
+                db = self._db or self._connect(deadline)
+                if not commits:
+                    return work(db, argument)
+                lock = self._lock(deadline)
+                try:
+                    return work(db, argument)
+                finally:
+                    lock.release()
+            except (sqlite3.Error, OSError) as error:
+                if sqlite_file.result_code(error) in _NEEDS_REOPENING:
+                    self.rest()
+                    self._verified = False
+                if not sqlite_file.is_busy(error):
+                    raise sqlite_file.explain(self.location, error) from None
+            # Switching to WAL ignores SQLite's own busy timeout, so that is retried here too.
+            if time.monotonic() > deadline:
+                raise sqlite_file.locked(self.location)
+            time.sleep(_RETRY_SECONDS)
+
+    def _lock(self, deadline: float) -> CommitLock:
+        if self._commit_lock is None:
+            make_lock_folder(self.location)
+            self._commit_lock = CommitLock(self.location)
+        if not self._commit_lock.acquire(deadline):
+            raise sqlite_file.locked(self.location)
+        return self._commit_lock
+
+    def _verify(self, deadline: float) -> None:
+        if self._verified:
+            return
+        if not sqlite_file.exists(self.location):
+            raise StoreError(f"there is no store at {self.location}")
+        self._onlooker.look(functools.partial(sqlite_file.verify, self.location), deadline)
+        self._verified = True
+
+    def _connect(self, deadline: float) -> sqlite3.Connection:
+        path = self.location
+        try:
+            # Nothing is made beside a file until it is known to be a store.
+            if self.mode != "create" or self._sender_lock or sqlite_file.exists(path):
+                self._verify(deadline)
+            sqlite_file.check_access(path)
+            lock = self._lock(deadline)
+            try:
+                if not self._verified and not sqlite_file.exists(path):
+                    sqlite_file.create(path)
+                self._verify(deadline)
+                self._onlooker.close()
+                if self._sender_lock is None:
+                    sqlite_file.mark_created(path)
+                    self._sender_lock = SenderLock(path, self.sender)
+                self._db = _open_for_writing(path)
+                return self._db
+            finally:
+                lock.release()
+        except BaseException:
+            self._onlooker.close()
+            self._verified = False
+            raise
+
+    def rest(self) -> None:
+        self._onlooker.close()
+        db, self._db = self._db, None
+        if db is None:
+            return
+        # Closing checkpoints only when no other connection is open. A lock that stays taken
+        # belongs to one that is, or to one that cannot commit yet, so closing is safe then too.
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(StoreError, OSError):
+                stack.callback(self._lock(time.monotonic() + CLOSE_WAIT_SECONDS).release)
+            db.close()
+
+    def disown(self) -> None:
+        for lock in self._commit_lock, self._sender_lock:
+            if lock is not None:
+                lock.disown()
+        self._commit_lock = self._sender_lock = None
+
+    def close(self) -> None:
+        self.rest()
+        for lock in self._commit_lock, self._sender_lock:
+            if lock is not None:
+                lock.close()
+        self._commit_lock = self._sender_lock = None
+
+
+def _open_for_writing(path: str) -> sqlite3.Connection:
+    db = sqlite_file.connect(path, "mode=rw")
+    try:
+        if db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
+            raise StoreError(f"cannot use the store {path}: its file system does not support WAL")
+        db.executescript(queries("sqlite")["settings"])
+        db.execute(queries("sqlite")["header"]).fetchall()
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def _select(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> list[Row]:
+    return db.execute(*query).fetchall()
+
+
+def _change(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> bool:
+    return db.execute(*query).rowcount > 0
+
+
+@functools.cache
+def _insert(rows: int) -> str:
+    statement = queries("sqlite")["append"]
+    return statement + f", {statement[statement.rindex('(') :]}" * (rows - 1)
+
+
+def _values(batch: Sequence[Append]) -> list[object]:
+    values: list[object] = []
+    for run, previous, entries, _ in batch:
+        for entry in entries:
+            values += (run, previous, *entry)
+            previous = entry.hash
+    return values
+
+
+def _append(db: sqlite3.Connection, batch: Sequence[Append]) -> list[bool]:
+    """Usually every append fits, and the whole commit is one statement."""
+    values = _values(batch)
+    rows = len(values) // _COLUMNS
+    at_once = rows == 1 or sum([append.size for append in batch]) <= STATEMENT_BYTES
+    try:
+        if at_once and rows <= STATEMENT_ROWS:
+            db.execute(_insert(rows), values)
+        else:
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                _insert_all(db, values, STATEMENT_ROWS if at_once else 1)
+    except sqlite3.IntegrityError as error:
+        _raise_unless_conflict(error)
+        return [False] if len(batch) == 1 else _append_each(db, batch)
+    return [True] * len(batch)
+
+
+def _append_each(db: sqlite3.Connection, batch: Sequence[Append]) -> list[bool]:
+    landed = []
+    with db:
+        db.execute("BEGIN IMMEDIATE")
+        for append in batch:
+            db.execute("SAVEPOINT append")
+            try:
+                _insert_all(db, _values([append]), 1)
+                landed.append(True)
+            except sqlite3.IntegrityError as error:
+                _raise_unless_conflict(error)
+                db.execute("ROLLBACK TO append")
+                landed.append(False)
+            db.execute("RELEASE append")
+    return landed
+
+
+def _insert_all(db: sqlite3.Connection, values: list[object], rows_each: int) -> None:
+    step = rows_each * _COLUMNS
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        db.execute(_insert(len(part) // _COLUMNS), part)
+
+
+def _raise_unless_conflict(error: sqlite3.IntegrityError) -> None:
+    if error.sqlite_errorname not in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_TRIGGER"):
+        raise error

@@ -1,0 +1,247 @@
+"""A store's file: making it, reading it without a trace, and saying what is wrong with it.
+
+Only SQLite ever opens the database. Closing any other descriptor for it would drop the POSIX locks
+of every connection in the process.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import functools
+import os
+import sqlite3
+import stat
+import time
+from collections.abc import Callable
+from typing import TypeVar
+from urllib.parse import quote
+
+from . import limits
+from .backend import Row, Unavailable
+from .errors import StoreError
+from .file_locks import lock_folder, open_side_file
+from .statements import check_version, migrations, queries
+
+T = TypeVar("T")
+
+APPLICATION_ID = int.from_bytes(b"once")
+
+FULL_CHECK_BYTES = 8 * 2**20
+"""Up to this size, opening checks every page. A larger file's damage is reported when it is met."""
+
+BUSY_SECONDS = 0.1
+"""How long SQLite itself waits for a lock before the store gets to look at its deadline."""
+
+_CACHED_STATEMENTS = 256
+_SETTLED_NS = 2 * 10**9
+"""A file's time stamp is sure to show its next change once it is this old."""
+
+_CREATED = "created"
+
+
+def connect(path: str, options: str) -> sqlite3.Connection:
+    return sqlite3.connect(
+        f"file:{quote(os.fsencode(path))}?{options}",
+        uri=True,
+        timeout=BUSY_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
+        cached_statements=_CACHED_STATEMENTS,
+    )
+
+
+def result_code(error: BaseException) -> int:
+    """SQLite's primary result code for an error, or 0."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def is_busy(error: BaseException) -> bool:
+    return result_code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL)
+
+
+def exists(path: str) -> bool:
+    """Whether `path` holds anything. An empty file does not, unless a store was made there."""
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        if not os.path.isdir(folder := os.path.dirname(path)):
+            raise StoreError(
+                f"cannot open the store {path}: the folder {folder} does not exist"
+            ) from None
+        return False
+    if not stat.S_ISREG(status.st_mode):
+        what = "a directory" if stat.S_ISDIR(status.st_mode) else "not a regular file"
+        raise StoreError(f"cannot open the store {path}: it is {what}")
+    if status.st_size:
+        return True
+    used = os.path.exists(os.path.join(lock_folder(path), _CREATED)) or _size(path + "-wal")
+    if used and not _size(path):
+        raise StoreError(f"the store {path} is truncated: it held a record and is now empty")
+    return bool(used)
+
+
+def create(path: str) -> None:
+    """Put a whole new store at `path` in one step. The caller holds the commit lock."""
+    draft = os.path.join(lock_folder(path), "new")
+    # A log left by a deleted store would be replayed into this one.
+    _remove(draft, draft + "-wal", draft + "-shm", path + "-wal", path + "-shm", path + "-journal")
+    try:
+        os.close(open_side_file(path, "new"))
+        with contextlib.closing(connect(draft, "mode=rw")) as db:
+            db.executescript(
+                f"PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;"
+                f"BEGIN; {migrations('sqlite')} COMMIT; PRAGMA journal_mode = WAL;"
+            )
+        _sync(draft)
+        os.replace(draft, path)
+    finally:
+        _remove(draft)
+    _sync(os.path.dirname(path))
+
+
+def mark_created(path: str) -> None:
+    os.close(open_side_file(path, _CREATED))
+
+
+def verify(path: str, db: sqlite3.Connection) -> None:
+    """Refuse anything but a whole store in a known format."""
+    application, version, pages, page_bytes = db.execute(queries("sqlite")["header"]).fetchone()
+    if application != APPLICATION_ID:
+        raise StoreError(f"{path} is not an onceward store: it is a foreign SQLite database")
+    check_version(path, version)
+    # In this order, since pages only ever move from the log to the file.
+    logged, size = _size(path + "-wal"), _size(path)
+    if logged + size < pages * page_bytes:
+        raise StoreError(
+            f"the store {path} is truncated: it has {size:,} of {pages * page_bytes:,} bytes"
+        )
+    if missing := _expected_schema() - _schema(db):
+        raise StoreError(f"the store {path} is damaged: its {min(missing)[0]} is missing")
+    if pages * page_bytes <= FULL_CHECK_BYTES:
+        (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise StoreError(f"the store {path} is damaged: {verdict.splitlines()[-1]}")
+
+
+def _schema(db: sqlite3.Connection) -> set[Row]:
+    return set(db.execute(queries("sqlite")["schema"]))
+
+
+@functools.cache
+def _expected_schema() -> set[Row]:
+    with contextlib.closing(sqlite3.connect(":memory:")) as db:
+        db.executescript(migrations("sqlite"))
+        return _schema(db)
+
+
+class Onlooker:
+    """Reads a database without changing it or leaving a file behind.
+
+    A read-only connection creates the log and its index when they are absent, and cannot remove
+    them. So it is used only while they exist, and for one read at a time, which lets the last
+    writer tidy up. Without them the file is complete: it is read as immutable, and the read is
+    repeated if a writer turned up meanwhile.
+    """
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._db: sqlite3.Connection | None = None
+        self._stamp: tuple[int, ...] | None = None
+
+    def look(self, work: Callable[[sqlite3.Connection], T], deadline: float) -> T:
+        while True:
+            stamp = self._stamp_at_rest()
+            if self._db is None or stamp != self._stamp:
+                self.close()
+                self._db = connect(self._path, "mode=ro&immutable=1" if stamp else "mode=ro")
+                self._stamp = stamp
+            keep = stamp is not None and time.time_ns() - stamp[0] > _SETTLED_NS
+            try:
+                result = work(self._db)
+                if stamp is None or stamp == self._stamp_at_rest():
+                    return result
+            except (sqlite3.Error, StoreError) as error:
+                keep = False
+                if not is_busy(error) and stamp == self._stamp_at_rest():
+                    raise
+            finally:
+                if not keep:
+                    self.close()
+            if time.monotonic() > deadline:
+                raise locked(self._path)
+
+    def _stamp_at_rest(self) -> tuple[int, ...] | None:
+        """What changes when the file does, or None while it has a log."""
+        if _size(self._path + "-wal"):
+            return None
+        status = os.stat(self._path)
+        return status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_ino
+
+    def close(self) -> None:
+        if self._db is not None:
+            self._db.close()
+            self._db = None
+
+
+def locked(path: str) -> Unavailable:
+    return Unavailable(
+        f"the store {path} is locked: another connection has held it for more than "
+        f"{limits.WAIT_SECONDS:g} seconds"
+    )
+
+
+def check_access(path: str) -> None:
+    """Refuse to write where SQLite would quietly settle for reading."""
+    folder = os.path.dirname(path)
+    effective = os.access in os.supports_effective_ids
+    for what, name in (f"the folder {folder}", folder), ("the file", path):
+        if os.path.exists(name) and not os.access(name, os.W_OK, effective_ids=effective):
+            raise StoreError(f"cannot write the store {path}: {what} is read-only for this user")
+
+
+def explain(path: str, error: sqlite3.Error | OSError) -> StoreError:
+    """Name the cause of an error from SQLite or the system."""
+    code = result_code(error)
+    number = error.errno if isinstance(error, OSError) else None
+    if code == sqlite3.SQLITE_NOTADB:
+        return StoreError(
+            f"{path} is not an onceward store: it is a foreign file, or its header is truncated "
+            "or damaged"
+        )
+    if code == sqlite3.SQLITE_CORRUPT:
+        return StoreError(f"the store {path} is truncated or damaged: {error}")
+    if code == sqlite3.SQLITE_FULL or number in (errno.ENOSPC, errno.EDQUOT):
+        cause = "the disk is full"
+    elif getattr(error, "sqlite_errorname", "") in ("SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
+        cause = "the disk is full or failing, or a quota or file size limit is reached"
+    elif code == sqlite3.SQLITE_READONLY or number == errno.EROFS:
+        cause = "the file or its folder is read-only"
+    elif number in (errno.EACCES, errno.EPERM) or (
+        code == sqlite3.SQLITE_CANTOPEN and os.path.exists(path) and not os.access(path, os.R_OK)
+    ):
+        cause = "permission is denied"
+    else:
+        return StoreError(f"cannot use the store {path}: {error}")
+    return StoreError(f"cannot use the store {path}: {cause} ({error})")
+
+
+def _size(file: str) -> int:
+    try:
+        return os.stat(file).st_size
+    except FileNotFoundError:
+        return 0
+
+
+def _remove(*files: str) -> None:
+    for file in files:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(file)
+
+
+def _sync(name: str) -> None:
+    descriptor = os.open(name, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
