@@ -1,0 +1,143 @@
+"""Final failures: stored as data, and raised again without importing or constructing anything."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import types
+import weakref
+from typing import Any
+
+import orjson
+
+from onceward.codec import records, wire
+from onceward.errors import ToolFailed
+
+MAX_PART_BYTES = 2**20
+"""A longer message is cut, and a larger attribute is left out."""
+MAX_ATTRIBUTES = 64
+
+_raised_here: weakref.WeakValueDictionary[tuple[str, str], type[ToolFailed]] = (
+    weakref.WeakValueDictionary()
+)
+"""Settles which class is meant where a function has defined several under one name."""
+
+
+def encode_failure(error: ToolFailed) -> bytes:
+    """The error's class names, message and plain-data attributes. This never raises."""
+    kind = type(error)
+    lineage = [
+        (str(each.__module__), each.__qualname__)
+        for each in kind.__mro__
+        if issubclass(each, ToolFailed) and each is not ToolFailed
+    ]
+    if lineage and not _is_stand_in(kind):
+        _raised_here[lineage[0]] = kind
+    try:
+        message = str(error)[:MAX_PART_BYTES]
+    except Exception:
+        message = kind.__name__
+    stored = {
+        "type": kind.__name__,
+        "message": message,
+        "classes": lineage,
+        "attributes": {},
+    }
+    attributes = {}
+    for name in _attribute_names(error)[:MAX_ATTRIBUTES]:
+        with contextlib.suppress(Exception):
+            attributes[name] = _part(getattr(error, name))
+    trees = {name: _part(value, wire.MAX_BYTES, tuples=False) for name, value in stored.items()}
+    with contextlib.suppress(Exception):
+        if error.args != (message,):
+            trees["args"] = _part(list(error.args))
+    return orjson.dumps(trees | {"attributes": attributes})
+
+
+def _part(value: Any, limit: int = MAX_PART_BYTES, tuples: bool = True) -> orjson.Fragment:
+    written = wire.Writer(canonical=False, tuples=tuples).encode(value)
+    if len(written) > limit or b'{"$secret"' in written:
+        raise ValueError
+    return orjson.Fragment(written)
+
+
+def _attribute_names(error: ToolFailed) -> list[str]:
+    slots = [
+        name
+        for kind in type(error).__mro__
+        for name, member in vars(kind).items()
+        if isinstance(member, types.MemberDescriptorType)
+    ]
+    return [
+        name
+        for name in (*vars(error), *slots)
+        if type(name) is str
+        and name.isidentifier()
+        and (name == "__notes__" or not name.startswith("__"))
+    ]
+
+
+def decode_failure(payload: bytes) -> ToolFailed:
+    """The error again: of its own class if that is loaded, or else of a stand-in with its name."""
+    stored = wire.show(payload)
+    lineage = [tuple(each) for each in stored["classes"]]
+    loaded = [*map(_loaded, lineage), ToolFailed]
+    if loaded[0] is not None:
+        with contextlib.suppress(Exception):
+            error = _instance(loaded[0], stored)
+            if str(error) == stored["message"]:
+                return error
+    module, qualname = lineage[0] if lineage else (ToolFailed.__module__, stored["type"])
+    for base in filter(None, loaded[:-1]):
+        with contextlib.suppress(Exception):  # A class may refuse to be derived from.
+            return _replayed(_stand_in(base, stored["type"], module, qualname), stored, payload)
+    return _replayed(_stand_in(ToolFailed, stored["type"], module, qualname), stored, payload)
+
+
+def _loaded(names: tuple[str, str]) -> type[ToolFailed] | None:
+    module, qualname = names
+    if (kind := _raised_here.get(names)) is not None:
+        return kind
+    alike = [
+        each
+        for each in dict.fromkeys(records.subclasses(ToolFailed))
+        if each.__qualname__ == qualname and not _is_stand_in(each)
+    ]
+    # A class is still itself after a move to another module, provided that it has no namesake.
+    moved = alike[0] if len(alike) == 1 else None
+    return next((each for each in alike if each.__module__ == module), moved)
+
+
+def _instance(kind: type[ToolFailed], stored: dict[str, Any]) -> ToolFailed:
+    native: Any = kind
+    while native.__module__ != "builtins":
+        native = native.__base__
+    error: ToolFailed = native.__new__(kind)
+    object.__setattr__(error, "args", tuple(stored.get("args", [stored["message"]])))
+    for name, value in stored["attributes"].items():
+        with contextlib.suppress(Exception):
+            if value is not None or not hasattr(native, name):
+                object.__setattr__(error, name, value)
+    return error
+
+
+def _replayed(kind: type[ToolFailed], stored: dict[str, Any], payload: bytes) -> ToolFailed:
+    error = _instance(kind, stored)
+    vars(error)["__stored__"] = (stored["message"], payload)
+    return error
+
+
+def _is_stand_in(kind: type) -> bool:
+    return "__stand_in__" in vars(kind)
+
+
+@functools.lru_cache(maxsize=256)
+def _stand_in(base: type[ToolFailed], name: str, module: str, qualname: str) -> type[ToolFailed]:
+    namespace = {
+        "__module__": module,
+        "__qualname__": qualname,
+        "__stand_in__": True,
+        "__str__": lambda self: self.__stored__[0],
+        "__reduce__": lambda self: (decode_failure, (self.__stored__[1],)),
+    }
+    return types.new_class(name, (base,), exec_body=lambda body: body.update(namespace))

@@ -1,0 +1,137 @@
+"""Label templates such as "pay:{supplier}": filling them in, and what they can produce."""
+
+from __future__ import annotations
+
+import re
+import string
+from collections.abc import Mapping
+from datetime import date, time
+from typing import Any, NamedTuple
+
+from onceward.codec import scalars, wire
+from onceward.errors import Denied, TooLarge
+
+MAX_LABEL_BYTES = 500
+
+_FIELD = re.compile(r"([^.\[\]]+)((?:\.[^.\[\]]+|\[[^\[\]]+\])*)")
+_STEP = re.compile(r"\.([^.\[\]]+)|\[([^\[\]]+)\]")
+
+
+class _Field(NamedTuple):
+    argument: str
+    path: tuple[str, ...]
+    spec: str
+
+
+class Template:
+    """Literal text around fields. A field names an argument, or a part such as `{order.id}`."""
+
+    def __init__(self, text: str, tool: str) -> None:
+        self._tool = tool
+        self._literals = [""]
+        self._fields: list[_Field] = []
+        try:
+            for literal, field, spec, conversion in string.Formatter().parse(text):
+                self._literals[-1] += literal
+                if field is not None:
+                    self._fields.append(_parse_field(field, spec or "", conversion))
+                    self._literals.append("")
+            if not text:
+                raise ValueError("it is empty")
+            literal = "".join(self._literals)
+            if not _is_text(literal):
+                raise ValueError("it holds a NUL or a lone surrogate")
+            if len(literal.encode()) > MAX_LABEL_BYTES:
+                raise ValueError(f"it is longer than {MAX_LABEL_BYTES} bytes")
+        except ValueError as error:
+            raise ValueError(f"{tool}: the label {text[:80]!r} is not valid: {error}") from None
+        self.arguments = tuple(dict.fromkeys(field.argument for field in self._fields))
+        self.fixed = None if self._fields else self._literals[0]
+        self.pattern = self._literals[0] + ("*" if self._fields else "")
+
+    def render(self, trees: Mapping[str, Any]) -> str:
+        """The label for these arguments, given in their canonical JSON form."""
+        label = self._literals[0]
+        for field, literal in zip(self._fields, self._literals[1:], strict=True):
+            tree = trees.get(field.argument)
+            text = tree if type(tree) is str and field[1:] == ((), "") else self._text(field, trees)
+            label += text + literal
+            if len(label) > MAX_LABEL_BYTES or not label.isascii() or "\0" in label:
+                self._check(label, field)
+        return label
+
+    def _check(self, label: str, field: _Field) -> None:
+        if len(label) <= MAX_LABEL_BYTES and not _is_text(label):
+            raise self._refusal(field, "holds a NUL or a lone surrogate")
+        if len(label) > MAX_LABEL_BYTES or len(label.encode()) > MAX_LABEL_BYTES:
+            raise TooLarge(
+                f"{self._tool} was not called: the argument '{field.argument}' makes its label "
+                f"longer than the limit of {MAX_LABEL_BYTES} bytes"
+            )
+
+    def _text(self, field: _Field, trees: Mapping[str, Any]) -> str:
+        if field.argument not in trees:
+            raise self._refusal(field, "was not given")
+        value = wire.show(wire.dump(trees[field.argument]))
+        try:
+            for step in field.path:
+                by_name = isinstance(value, dict) and (step in value or not step.isdecimal())
+                value = value[step if by_name else int(step)]
+        except (LookupError, TypeError, ValueError):
+            raise self._refusal(field, f"has no part {'.'.join(field.path)}") from None
+        if isinstance(value, dict | list | set | bytes):
+            value = wire.Writer(canonical=True).encode(value).decode()
+        elif isinstance(value, date | time) and not field.spec:
+            value = value.isoformat()
+        try:
+            return format(value, field.spec)
+        except (TypeError, ValueError, OverflowError):
+            raise self._refusal(field, f"does not fit the format {{:{field.spec}}}") from None
+
+    def _refusal(self, field: _Field, fault: str) -> Denied:
+        return Denied(
+            f"{self._tool} was not called: its label needs the argument '{field.argument}', "
+            f"which {fault}"
+        )
+
+    def matches(self, label: str) -> bool:
+        """Whether some arguments give this label. Hints do not narrow it: Python ignores them."""
+        if self.fixed is not None:
+            return label == self.fixed
+        if len(label.encode(errors="replace")) > MAX_LABEL_BYTES:
+            return False
+        first, *middle, last = self._literals
+        position = len(first)
+        for literal in middle:
+            position = label.find(literal, position)
+            if position < 0:
+                return False
+            position += len(literal)
+        if not (label.startswith(first) and label.endswith(last, position)):
+            return False
+        return len(set(self._fields)) == len(self._fields) or self._repeats_agree(label)
+
+    def _repeats_agree(self, label: str) -> bool:
+        pattern = re.escape(self._literals[0])
+        for index, field in enumerate(self._fields):
+            first = self._fields.index(field)
+            pattern += f"(?P<f{index}>.*)" if first == index else f"(?P=f{first})"
+            pattern += re.escape(self._literals[index + 1])
+        return re.fullmatch(pattern, label, re.DOTALL) is not None
+
+    def matches_prefix(self, prefix: str) -> bool:
+        first = self._literals[0]
+        return first.startswith(prefix) or (self.fixed is None and prefix.startswith(first))
+
+
+def _is_text(label: str) -> bool:
+    return "\0" not in label and scalars.is_unicode(label)
+
+
+def _parse_field(field: str, spec: str, conversion: str | None) -> _Field:
+    match = _FIELD.fullmatch(field)
+    if match is None or match[1].isdecimal():
+        raise ValueError("each field must name a parameter, as in {supplier}")
+    if conversion not in (None, "s") or "{" in spec:
+        raise ValueError("a field can have neither a conversion nor a field inside it")
+    return _Field(match[1], tuple(a or b for a, b in _STEP.findall(match[2])), spec)

@@ -1,0 +1,285 @@
+"""Walking a value beside its type hint, either to its normal form or back to the hinted types.
+
+pydantic's own validation is not enough here: it consumes iterators, drops unknown keys, rounds
+large integers and reads the clock for defaults, and each of those would corrupt an identity.
+"""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import enum
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Mapping, Sequence, Set
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from onceward.codec import convert, wire
+from onceward.codec.wire import Members, Named
+
+
+class Misfit(Exception):
+    """The value is not of the shape."""
+
+
+class Mode(NamedTuple):
+    build: bool = False
+    """Make the hinted types from a loaded value, instead of a normal form from a caller's."""
+    convert: bool = True
+    """Whether another spelling, such as "1" for an int or a dict for a model, is ever taken."""
+    trial: bool = False
+    """A union is trying an arm, so a part that does not fit fails the whole."""
+    exact: bool = False
+    """The trial takes no other spellings."""
+    named: bool = False
+    """Records and enum members carry their class names: a union needs them, or a payload has."""
+
+    @property
+    def lax(self) -> bool:
+        return self.convert and not self.exact
+
+    def settled(self) -> Mode:
+        return self._replace(trial=False, exact=False) if self.trial else self
+
+
+class Shape(abc.ABC):
+    """What a type hint says about values. No shape changes the value that it is given."""
+
+    plain = False
+    """Whether all values of the shape are made of JSON's own types."""
+
+    @abc.abstractmethod
+    def fit(self, value: Any, mode: Mode) -> Any:
+        """The value in the form that `mode` asks for. Raises Misfit."""
+
+    def apply(self, value: Any, mode: Mode) -> Any:
+        """Like `fit`, but outside a trial a value that does not fit is left as it is."""
+        try:
+            return self.fit(value, mode)
+        except Misfit:
+            if mode.trial:
+                raise
+            return ANYTHING.fit(value, mode)
+
+    def keeps(self, kind: type) -> bool:
+        """Whether each value of the type `kind`, one of JSON's scalars, is its own normal form."""
+        return True
+
+
+class Anything(Shape):
+    plain = True
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        return wire.unnamed(value) if mode.build and mode.named else value
+
+
+ANYTHING = Anything()
+
+
+class Alias(Shape):
+    """A type alias, which may refer to itself."""
+
+    def __init__(self, target: Callable[[], Shape]) -> None:
+        self._target = target
+
+    @cached_property
+    def target(self) -> Shape:
+        return self._target()
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        return self.target.fit(value, mode)
+
+    def keeps(self, kind: type) -> bool:
+        return False
+
+
+class Scalar(Shape):
+    def __init__(self, kind: type) -> None:
+        self.kind = kind
+        self.plain = kind in (str, int, float, bool, type(None))
+        self._convert = convert.converter(kind)
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if type(value) is self.kind:
+            return value
+        if self._convert is not None and mode.lax:
+            with contextlib.suppress(ValueError, ArithmeticError, NotImplementedError):
+                return self._convert(value)
+        if isinstance(value, self.kind) and not isinstance(value, bool):
+            return value
+        raise Misfit
+
+    def keeps(self, kind: type) -> bool:
+        return kind is self.kind or self._convert is None or kind in (bool, type(None))
+
+
+class Hidden(Shape):
+    """A secret, which is refused as an argument even when it is passed as bare text."""
+
+    def __init__(self, kind: type) -> None:
+        self.kind = kind
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if mode.build and isinstance(value, self.kind):
+            return value
+        if mode.build or value is None:
+            raise Misfit
+        raise wire.secret()
+
+    def keeps(self, kind: type) -> bool:
+        return kind is type(None)
+
+
+class Constant(Shape):
+    """The options of a `Literal`."""
+
+    def __init__(self, options: Sequence[Any]) -> None:
+        self.options = options
+        self.plain = not any(isinstance(option, enum.Enum | bytes) for option in options)
+        self._shapes = [
+            (Member if isinstance(option, enum.Enum) else Scalar)(type(option))
+            for option in options
+        ]
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if any(type(value) is type(option) and value == option for option in self.options):
+            return Member(type(value)).fit(value, mode) if isinstance(value, enum.Enum) else value
+        for option, shape in zip(self.options, self._shapes, strict=True):
+            with contextlib.suppress(Misfit):
+                if shape.fit(value, mode._replace(build=True)) == option:
+                    return shape.fit(option, mode)
+        raise Misfit
+
+    def keeps(self, kind: type) -> bool:
+        return all(type(option) is kind for option in self.options)
+
+
+class Member(Shape):
+    """A member of an enum, whose normal form is its value."""
+
+    def __init__(self, kind: type[enum.Enum]) -> None:
+        self.kind = kind
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        member = value if isinstance(value, self.kind) else self._find(value, mode)
+        if mode.build:
+            return member
+        foreign = mode.named or type(member) is not self.kind
+        return member if foreign else member.value
+
+    def _find(self, value: Any, mode: Mode) -> enum.Enum:
+        if isinstance(value, Named):
+            if value.name != self.kind.__name__ and mode.trial:
+                raise Misfit
+            value = wire.unnamed(value.state)
+        elif not mode.lax or isinstance(value, enum.Enum):
+            raise Misfit
+        if isinstance(value, str) and issubclass(self.kind, int):
+            value = Scalar(int).fit(value, mode)
+        for member in self.kind.__members__.values():
+            held = member.value
+            spelt = tuple(value) if type(value) is list and type(held) is tuple else value
+            if held == spelt and isinstance(held, bool) == isinstance(value, bool):
+                return member
+        if issubclass(self.kind, enum.Flag) and type(value) is int:
+            with contextlib.suppress(ValueError):
+                if self.kind(value).value == value:
+                    return self.kind(value)
+        raise Misfit
+
+    def keeps(self, kind: type) -> bool:
+        return kind is not str or not issubclass(self.kind, int)
+
+
+class Items(Shape):
+    """A collection of one shape, or with `fixed` a tuple that has a shape for each place."""
+
+    def __init__(self, kind: type, parts: Sequence[Shape], fixed: bool = False) -> None:
+        self.kind = kind
+        self.parts = parts
+        self.fixed = fixed
+        self.plain = issubclass(list, kind) and parts[0].plain
+        self._unordered = issubclass(kind, Set)
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if not isinstance(value, (*wire.SEQUENCES, set, frozenset)):
+            raise Misfit
+        foreign = not isinstance(value, self.kind)
+        if foreign and (mode.exact or (isinstance(value, Set) and not self._unordered)):
+            raise Misfit
+        if self.fixed and len(value) != len(self.parts):
+            raise Misfit
+        items = []
+        for index, item in enumerate(value):
+            items.append(self.parts[index if self.fixed else 0].apply(item, mode))
+        if not mode.build:
+            return Members(items) if self._unordered or isinstance(value, Set) else items
+        kind = self.kind if foreign and mode.lax else type(value)
+        if kind not in (list, tuple, deque, set, frozenset):
+            kind = set if self._unordered else list
+        try:
+            return kind(items)
+        except TypeError:
+            raise Misfit from None
+
+
+class Entries(Shape):
+    def __init__(self, kind: type, key: Shape, item: Shape) -> None:
+        self.kind = kind
+        self.key = key
+        self.item = item
+        text_keys = key is ANYTHING or (isinstance(key, Scalar) and key.kind is str)
+        self.plain = issubclass(dict, kind) and text_keys and item.plain
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if not isinstance(value, Mapping):
+            raise Misfit
+        keys = [self.key.apply(key, mode) for key in value]
+        try:
+            distinct = len(set(keys)) == len(keys)
+        except TypeError:
+            distinct = False
+        if not distinct and mode.build:
+            raise Misfit
+        entries = {}
+        for key, item in zip(keys if distinct else value, value.values(), strict=True):
+            entries[key] = self.item.apply(item, mode)
+        if mode.build and mode.convert and self.kind in (OrderedDict, Counter, defaultdict):
+            return defaultdict(None, entries) if self.kind is defaultdict else self.kind(entries)
+        return entries
+
+
+class Either(Shape):
+    """A union. An arm that fits exactly wins over one that fits after conversion."""
+
+    def __init__(self, arms: Sequence[Shape]) -> None:
+        self.arms = sorted(arms, key=lambda arm: (arm is ANYTHING, isinstance(arm, Hidden)))
+        self.plain = all(arm.plain for arm in arms)
+        self._scalars = {arm.kind: arm for arm in arms if isinstance(arm, Scalar)}
+        self._real = [arm for arm in self.arms if arm is not self._scalars.get(type(None))]
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if not mode.build and Decimal in self._scalars and type(value) in (int, float):
+            return self._scalars[Decimal].fit(value, mode)
+        if type(value) in self._scalars:
+            return value
+        if len(self._real) == 1:
+            return self._real[0].fit(value, mode)
+        for exact in (True, False) if mode.lax else (True,):
+            trial = mode._replace(trial=True, exact=exact, named=mode.named or not mode.build)
+            for arm in self._real:
+                try:
+                    return arm.fit(value, trial)
+                except Misfit:
+                    continue
+        if mode.build and not mode.trial:
+            for arm in self._real:
+                with contextlib.suppress(Misfit):
+                    return arm.fit(value, mode)
+        raise Misfit
+
+    def keeps(self, kind: type) -> bool:
+        if Decimal in self._scalars and kind in (int, float):
+            return False
+        return kind in self._scalars or (len(self._real) == 1 and self._real[0].keeps(kind))

@@ -1,0 +1,292 @@
+"""From type hints to shapes, and the shape of models, dataclasses, named tuples and TypedDicts."""
+
+from __future__ import annotations
+
+import collections
+import collections.abc
+import copy
+import dataclasses
+import enum
+import sys
+import types
+import typing
+from collections.abc import Mapping
+from datetime import date, datetime
+from functools import cached_property
+from typing import Any
+
+import pydantic
+from pydantic import BaseModel, RootModel
+
+from onceward.codec import hints, records, shapes, wire
+from onceward.codec.shapes import ANYTHING, Misfit, Mode, Shape
+from onceward.codec.wire import Named
+
+_WRAPPERS = ("Annotated", "Required", "NotRequired", "ReadOnly", "Final")
+_STAND_INS: dict[Any, type] = {
+    pydantic.AwareDatetime: datetime,
+    pydantic.NaiveDatetime: datetime,
+    pydantic.PastDatetime: datetime,
+    pydantic.FutureDatetime: datetime,
+    pydantic.PastDate: date,
+    pydantic.FutureDate: date,
+}
+_COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
+
+
+class Shapes:
+    """Makes shapes. `local` has the classes that were defined inside a function."""
+
+    def __init__(self, local: dict[str, Any]) -> None:
+        self.local = local
+        self._records: dict[tuple[type, tuple[Shape, ...]], Record] = {}
+
+    def of(self, hint: Any, variables: Mapping[Any, Shape] | None = None) -> Shape:
+        """The shape for a resolved hint. One that says nothing usable fits anything."""
+        if isinstance(hint, typing.TypeVar):
+            bound = (variables or {}).get(hint)
+            return bound or (self.of(hint.__bound__) if hint.__bound__ else ANYTHING)
+        if isinstance(hint, typing.NewType):
+            return self.of(hint.__supertype__)
+        kind = typing.get_origin(hint) or (type(None) if hint is None else hint)
+        arguments = typing.get_args(hint)
+        if kind is typing.Literal:
+            return shapes.Constant(arguments)
+        if kind is typing.Annotated or (arguments and getattr(kind, "_name", "") in _WRAPPERS):
+            return self.of(arguments[0], variables)
+        parts = tuple(self.of(each, variables) for each in arguments if each is not ...)
+        if kind is typing.Union or kind is types.UnionType:
+            return shapes.Either(parts)
+        if type(kind).__name__ == "TypeAliasType":
+            given = dict(zip(kind.__type_params__, parts, strict=False))
+            return shapes.Alias(lambda: self.of(self._aliased(kind), given))
+        if not isinstance(kind, type) or kind in (Any, object, hints.NO_HINT):
+            return ANYTHING
+        if kind is tuple and arguments and ... not in arguments:
+            return shapes.Items(tuple, parts, fixed=True)
+        return self._of_class(_STAND_INS.get(kind, kind), parts)
+
+    def _aliased(self, alias: Any) -> Any:
+        try:
+            return hints.resolve(alias.__value__, _module_of(alias), self.local)
+        except NameError:
+            return Any
+
+    def _of_class(self, kind: type, parts: tuple[Shape, ...]) -> Shape:
+        if issubclass(kind, enum.Enum):
+            return shapes.Member(kind)
+        if issubclass(kind, wire.SECRETS):
+            return shapes.Hidden(kind)
+        if records.is_record(kind) or hasattr(kind, "__required_keys__"):
+            return self.record(kind, parts)
+        if issubclass(kind, Mapping):
+            key, item, *_ = (*parts, ANYTHING, ANYTHING)
+            return shapes.Entries(kind, key, item)
+        abstract = kind.__module__ == collections.abc.__name__
+        if kind in _COLLECTIONS or (abstract and any(issubclass(c, kind) for c in (list, set))):
+            return shapes.Items(kind, parts[:1] or (ANYTHING,))
+        return ANYTHING if getattr(kind, "_is_protocol", False) else shapes.Scalar(kind)
+
+    def record(self, kind: type, parts: tuple[Shape, ...] = ()) -> Record:
+        if (kind, parts) not in self._records:
+            self._records[kind, parts] = Record(kind, parts, self)
+        return self._records[kind, parts]
+
+
+def _module_of(thing: Any) -> dict[str, Any]:
+    return getattr(sys.modules.get(thing.__module__), "__dict__", {})
+
+
+class Record(Shape):
+    """The normal form is the dict of all fields, with the class's name if the hint leaves doubt."""
+
+    def __init__(self, kind: type, arguments: tuple[Shape, ...], maker: Shapes) -> None:
+        self.kind: Any = kind
+        self._origin = records.origin(kind)
+        self._variables = dict(zip(getattr(kind, "__parameters__", ()), arguments, strict=False))
+        self._maker = maker
+        self._typed_dict = not records.is_record(kind)
+        self._tuple = records.is_named_tuple(kind)
+        self._model = issubclass(kind, BaseModel)
+        self._root = issubclass(kind, RootModel)
+
+    @cached_property
+    def _fields(self) -> dict[str, records.Field]:
+        return {field.name: field for field in records.fields(self.kind)}
+
+    @cached_property
+    def _shapes(self) -> dict[str, Shape]:
+        annotations: dict[str, Any] = {}
+        local = self._maker.local | {self._origin.__name__: self._origin}
+        if self._model:
+            for name, info in self.kind.model_fields.items():
+                annotations[name] = hints.resolve(info.annotation, _module_of(self.kind), local)
+        else:
+            for base in reversed(self.kind.__mro__):
+                nested = {k: v for k, v in vars(base).items() if isinstance(v, type)}
+                for name, annotation in hints.class_annotations(base).items():
+                    annotations[name] = hints.resolve(annotation, _module_of(base), local | nested)
+        made = {
+            name: self._maker.of(annotations.get(name, Any), self._variables)
+            for name in self._fields
+        }
+        # Literals go first, so that a union leaves the wrong arm before it descends.
+        return dict(sorted(made.items(), key=lambda item: type(item[1]) is not shapes.Constant))
+
+    def keeps(self, kind: type) -> bool:
+        return not self._root
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if self._typed_dict:
+            if not isinstance(value, Mapping):
+                raise Misfit
+            return self._each(self._by_name(value, mode), mode)
+        return self._build(value, mode) if mode.build else self._normal(value, mode)
+
+    def _normal(self, value: Any, mode: Mode) -> Any:
+        if self._model and mode.lax and not isinstance(value, BaseModel):
+            value = self._validated(value)
+        if isinstance(value, self._origin):
+            own = records.origin(type(value)) is self._origin
+            shape = self if own else self._maker.record(type(value))
+            values = shape._each(shape._as_fields(records.state(value)), mode.settled())
+        elif mode.lax and not (records.is_record(type(value)) and not isinstance(value, tuple)):
+            shape, values = self, self._each(self._given(value, mode), mode)
+        else:
+            raise Misfit
+        if self._tuple:
+            return [values[name] for name in shape._fields]
+        state = values["root"] if self._root else values
+        return Named(shape._origin.__name__, state) if mode.named or shape is not self else state
+
+    def _validated(self, value: Any) -> Any:
+        """The model for a dict, so that its validators count; or the dict, if that is safer."""
+        if not isinstance(value, Mapping) and not self._root:
+            return value
+        try:
+            first, second = (self.kind.model_validate(copy.deepcopy(value)) for _ in range(2))
+            return first if first == second and _faithful(value, first) else value
+        except RecursionError:
+            raise
+        except Exception:  # A validator may raise anything, and Python would still run the call.
+            return value
+
+    def _build(self, value: Any, mode: Mode) -> Any:
+        if not isinstance(value, Named):
+            if not mode.lax:
+                raise Misfit
+            values = self._each(self._given(value, mode), mode)
+            if not self._accepts(values):
+                raise Misfit
+            return self._constructed(values)
+        named = (k for k in records.subclasses(self._origin) if k.__name__ == value.name)
+        kind = next(named, None)
+        if kind is None and mode.trial:
+            raise Misfit
+        shape = self if kind in (None, self._origin) else self._maker.record(kind)
+        values = shape._each(shape._given(value.state, mode.settled()), mode.settled())
+        if not shape._accepts(values):
+            if kind is None:
+                raise Misfit
+            values = {name: values[name] for name in values if name in shape._fields}
+        return records.make(shape.kind, values, wire.unnamed(value.notes))
+
+    def _accepts(self, values: Mapping[str, Any]) -> bool:
+        open_ended = self._model and self.kind.model_config.get("extra") == "allow"
+        return open_ended or values.keys() <= self._fields.keys()
+
+    def _constructed(self, values: dict[str, Any]) -> Any:
+        """An instance, through `__post_init__` if that only adds to what is given."""
+        if hasattr(self.kind, "__post_init__"):
+            try:
+                taken = [field.name for field in dataclasses.fields(self.kind) if field.init]
+                made = self.kind(**{name: copy.deepcopy(values[name]) for name in taken})
+                if records.state(made) == values:
+                    return made
+            except Exception:
+                pass
+        return records.make(self.kind, values, {})
+
+    def _as_fields(self, state: Any) -> Any:
+        if self._root:
+            return {"root": state}
+        if self._tuple and isinstance(state, list | tuple) and len(state) <= len(self._fields):
+            return dict(zip(self._fields, state, strict=False))
+        return state
+
+    def _given(self, value: Any, mode: Mode) -> dict[str, Any]:
+        """The fields that a dict gives, by name, with the defaults filled in."""
+        value = self._as_fields(value)
+        if not isinstance(value, Mapping):
+            raise Misfit
+        values = self._by_name(value, mode)
+        if self._tuple and not self._accepts(values):
+            raise Misfit
+        for name, field in self._fields.items():
+            if name in values:
+                continue
+            if field.required:
+                raise Misfit
+            if field.default is not None and (field.constant or mode.build):
+                values[name] = _Default(copy.deepcopy(field.default()))
+        return values
+
+    def _by_name(self, value: Mapping[Any, Any], mode: Mode) -> dict[str, Any]:
+        names = {alias: field.name for field in self._fields.values() for alias in field.aliases}
+        if mode.build:
+            names = {alias: names[alias] for alias in names if alias not in self._fields}
+        values = {names.get(key, key): item for key, item in value.items()}
+        if len(values) < len(value) or (mode.trial and not self._accepts(values)):
+            raise Misfit
+        return values
+
+    def _each(self, values: Mapping[str, Any], mode: Mode) -> dict[str, Any]:
+        done = dict(values)
+        for name, shape in self._shapes.items():
+            if name not in values:
+                continue
+            item = values[name]
+            if type(item) is not _Default:
+                done[name] = shape.apply(item, mode)
+            else:
+                done[name] = item.value if mode.build else shape.apply(item.value, mode.settled())
+        for name in values.keys() - self._shapes.keys():
+            done[name] = ANYTHING.fit(values[name], mode)
+        return done
+
+
+@dataclasses.dataclass(slots=True)
+class _Default:
+    """A default, which counts whether or not it fits its own hint."""
+
+    value: Any
+
+
+def _faithful(given: Any, made: Any) -> bool:
+    """Whether validation kept all that was given, and added nothing that varies."""
+    if isinstance(made, RootModel) and not isinstance(given, RootModel):
+        return _faithful(given, made.root)
+    if isinstance(given, Mapping) and records.is_record(type(made)):
+        rest = dict(given)
+        for field in records.fields(type(made)):
+            key = next((key for key in (*field.aliases, field.name) if key in rest), None)
+            if key is None:
+                if not field.constant and field.default is not None:
+                    return False
+            elif field.name not in getattr(made, "model_fields_set", [field.name]):
+                return False
+            elif not _faithful(rest.pop(key), getattr(made, field.name)):
+                return False
+        return rest.keys() <= (getattr(made, "model_extra", None) or {}).keys()
+    if isinstance(given, Mapping) and isinstance(made, Mapping):
+        pairs = zip(given.items(), made.items(), strict=False)
+        return len(given) == len(made) and all(
+            _faithful(item, made.get(key, other)) for (key, item), (_, other) in pairs
+        )
+    if isinstance(made, wire.SEQUENCES) and isinstance(given, set | frozenset):
+        return False
+    if isinstance(made, wire.SEQUENCES) and isinstance(given, wire.SEQUENCES):
+        return all(map(_faithful, given, made))
+    if type(given) is int and type(made) is float:
+        return float(given) == given
+    return isinstance(given, bool) == isinstance(made, bool) or isinstance(given, str)

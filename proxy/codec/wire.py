@@ -1,0 +1,311 @@
+"""Python values as JSON and back, with no type hints at hand.
+
+An object whose only key starts with `$` is a tagged value. A dict that looks like one, or that has
+a key other than text, is written as `{"$dict": [[key, value], ...]}`, so no tag can be forged.
+Records and enum members are `{"$object": [class name, state]}`. A canonical form gives equal
+values equal bytes; the other keeps each value as it was written.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import enum
+import io
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping, Set
+from typing import Any
+
+import orjson
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+
+from onceward.codec import records, scalars
+
+MAX_BYTES = 128 * 2**20
+"""The most that one request or one result may take as JSON."""
+MAX_DEPTH_LEVELS = 200
+
+_FRAGMENT_LEVELS = 50
+"""orjson writes 255 levels at once and a tag takes up to four, so deep values go in parts."""
+_SHARED_BYTES = 512
+"""A container this large is written once, however often it is referred to."""
+_BULK_ITEMS = 32
+
+SECRETS = (SecretStr, SecretBytes, Secret)
+SEQUENCES = (list, tuple, deque)
+
+
+class NoEncoding(Exception):
+    """The message ends the sentence "it holds ...", and never shows a value."""
+
+
+class PastLimit(Exception):
+    """The message ends the sentence "it is ..."."""
+
+
+def too_large() -> PastLimit:
+    return PastLimit(f"larger than the limit of {MAX_BYTES // 2**20} MB")
+
+
+def too_deep() -> PastLimit:
+    return PastLimit(f"nested too deeply (the limit is {MAX_DEPTH_LEVELS} levels)")
+
+
+def secret() -> NoEncoding:
+    return NoEncoding("a secret, which must not be stored")
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Named:
+    """A record or an enum member without its class. `notes` has what a record holds besides."""
+
+    name: str
+    state: Any
+    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Members:
+    """A set whose members need not be hashable."""
+
+    items: list[Any]
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Verbatim:
+    """A whole result that type hints must not convert, because it never fitted them."""
+
+    value: Any
+
+
+def dump(tree: Any) -> bytes:
+    """The canonical bytes of a JSON tree."""
+    return orjson.dumps(tree, option=orjson.OPT_SORT_KEYS)
+
+
+def is_ordinary(keys: Collection[Any]) -> bool:
+    """Whether a dict with these keys can be written as a JSON object."""
+    for key in keys:
+        if type(key) is not str or not (key.isascii() or scalars.is_unicode(key)):
+            return False
+    return len(keys) != 1 or not key.startswith("$")
+
+
+class Writer:
+    """Turns values into trees for orjson, within one allowance of `MAX_BYTES`."""
+
+    def __init__(self, *, canonical: bool, tuples: bool = False) -> None:
+        self.canonical = canonical
+        self.tuples = tuples
+        self.plain = True
+        """Whether all so far was made of JSON's own types, and so comes back as it is."""
+        self._size = 0
+        self._open: set[int] = set()
+        self._shared: dict[int, tuple[object, Any, int, int]] = {}
+
+    def encode(self, value: Any) -> bytes:
+        try:
+            tree = self._write(value, 0)
+        except RecursionError:
+            raise too_deep() from None
+        payload = dump(tree) if self.canonical else orjson.dumps(tree)
+        if len(payload) > MAX_BYTES:
+            raise too_large()
+        return payload
+
+    def _spend(self, size: int) -> None:
+        self._size += size
+        if self._size > MAX_BYTES:
+            raise too_large()
+
+    def _write(self, value: Any, depth: int) -> Any:
+        kind = type(value)
+        if kind is str:
+            self._spend(len(value))
+            return value if value.isascii() else scalars.write_text(value)
+        if kind is int:
+            self._spend(value.bit_length() >> 2)
+            return scalars.write_integer(value)
+        if value is None or kind is bool:
+            return value
+        if kind is float:
+            return scalars.write_float(value, self.canonical)
+        if kind is not dict and kind is not list:
+            self.plain = False
+            tree = self._scalar(value)
+            if tree is not NotImplemented:
+                return tree
+
+        identity, before = id(value), self._size
+        shared = self._shared.get(identity)
+        if shared is not None and depth <= shared[3]:
+            self._spend(shared[2])
+            return shared[1]
+        if identity in self._open:
+            raise NoEncoding("a reference to itself")
+        if depth >= MAX_DEPTH_LEVELS:
+            raise too_deep()
+        self._open.add(identity)
+        try:
+            if kind is dict:
+                tree = self._mapping(value, depth + 1)
+            elif kind is list:
+                tree = self._items(value, depth + 1)
+            else:
+                tree = self._other(value, depth + 1)
+        finally:
+            self._open.remove(identity)
+        if self._size - before >= _SHARED_BYTES:
+            self._shared[identity] = (value, tree, self._size - before, depth)
+        if depth and not depth % _FRAGMENT_LEVELS:
+            return orjson.Fragment(dump(tree) if self.canonical else orjson.dumps(tree))
+        return tree
+
+    def _scalar(self, value: Any) -> Any:
+        if isinstance(value, enum.Enum):
+            equals_its_value = self.canonical and isinstance(value, str | int | float)
+            return self._write(value.value, 0) if equals_its_value else NotImplemented
+        if isinstance(value, SECRETS):
+            if self.canonical or isinstance(value, Secret):
+                raise secret()
+            return {"$secret": self._write(value.get_secret_value(), 0)}
+        if isinstance(value, str):
+            self._spend(len(value))
+        elif isinstance(value, bytes | bytearray | memoryview):
+            self._spend(memoryview(value).nbytes * 4 // 3)
+        return scalars.write_scalar(value, self.canonical)
+
+    def _items(self, items: Collection[Any], depth: int) -> list[Any]:
+        self._spend(2 * len(items))
+        if len(items) >= _BULK_ITEMS:
+            kinds = set(map(type, items))
+            if kinds == {int} and all(end(items) in scalars.JSON_INTEGERS for end in (min, max)):
+                return list(items)
+            if kinds == {str}:
+                self._spend(sum(map(len, items)))
+                if all(map(str.isascii, items)):
+                    return list(items)
+                return list(map(scalars.write_text, items))
+        trees = []
+        for item in items:  # A comprehension would cost a stack frame for each level.
+            trees.append(self._write(item, depth))
+        return trees
+
+    def _mapping(self, mapping: Mapping[Any, Any], depth: int) -> Any:
+        self._spend(4 * len(mapping))
+        if is_ordinary(mapping):
+            self._spend(sum(map(len, mapping)))
+            tree = {}
+            for key, item in mapping.items():
+                tree[key] = self._write(item, depth)
+            return tree
+        pairs = []
+        for key, item in mapping.items():
+            pairs.append([self._write(key, depth), self._write(item, depth)])
+        if self.canonical:
+            # Keys such as the members of a StrEnum are text by now.
+            keys = [key for key, _ in pairs]
+            if is_ordinary(keys) and len(set(keys)) == len(keys):
+                return dict(pairs)
+            pairs.sort(key=dump)
+        return {"$dict": pairs}
+
+    def _other(self, value: Any, depth: int) -> Any:
+        kind = type(value)
+        if kind is Named:
+            return {"$object": [value.name, self._write(value.state, depth - 1)]}
+        if kind is Members or isinstance(value, Set):
+            trees = self._items(value.items if kind is Members else value, depth)
+            by_bytes = {dump(tree): tree for tree in trees}
+            tag = "$frozenset" if kind is frozenset and not self.canonical else "$set"
+            return {tag: [by_bytes[each] for each in sorted(by_bytes)]}
+        if isinstance(value, enum.Enum) or (
+            records.is_record(kind) and not (self.canonical and isinstance(value, tuple))
+        ):
+            parts = [records.origin(kind).__name__, self._write(records.state(value), depth - 1)]
+            notes = {} if self.canonical else self._notes(value, depth)
+            return {"$object": [*parts, notes] if notes else parts}
+        if isinstance(value, (*SEQUENCES, range)):
+            trees = self._items(value, depth)
+            return {"$tuple": trees} if self.tuples and isinstance(value, tuple) else trees
+        if isinstance(value, Mapping):
+            return self._mapping(value, depth)
+        if isinstance(value, io.IOBase | Iterator):
+            raise NoEncoding(f"a stream or iterator ({kind.__name__}), which reading would use up")
+        raise NoEncoding(f"an object of type {kind.__name__}, which has no stable encoding")
+
+    def _notes(self, record: Any, depth: int) -> dict[str, Any]:
+        notes: dict[str, Any] = {}
+        if isinstance(record, BaseModel):
+            unset = type(record).model_fields.keys() - record.model_fields_set
+            if unset:
+                notes["unset"] = sorted(unset)
+        for name, value in records.private_state(record).items():
+            with contextlib.suppress(NoEncoding):
+                tree = self._write(value, depth)
+                notes.setdefault("private", {})[name] = tree
+        return notes
+
+
+def _hashable(value: Any) -> Any:
+    """A key or a set's member again, after tuples became lists and records became dicts."""
+    if isinstance(value, list | tuple):
+        return tuple(map(_hashable, value))
+    if isinstance(value, dict):
+        return tuple((key, _hashable(item)) for key, item in value.items())
+    return frozenset(value) if isinstance(value, set) else value
+
+
+def _read(tree: Any, names: bool) -> Any:
+    """Replace the tagged values of a freshly parsed tree, in place."""
+    if type(tree) is list:
+        for index, item in enumerate(tree):
+            if type(item) is dict or type(item) is list:
+                tree[index] = _read(item, names)
+        return tree
+    if type(tree) is not dict or not tree:
+        return tree
+    for key, item in tree.items():
+        if type(item) is dict or type(item) is list:
+            tree[key] = item = _read(item, names)
+    if len(tree) > 1 or not key.startswith("$"):
+        return tree
+    match key:
+        case "$dict":
+            return {_hashable(name): value for name, value in item}
+        case "$tuple":
+            return tuple(item)
+        case "$set":
+            return set(map(_hashable, item))
+        case "$frozenset":
+            return frozenset(map(_hashable, item))
+        case "$object":
+            return Named(*item) if names else item[1]
+        case "$verbatim":
+            return Verbatim(item) if names else item
+    return scalars.READERS[key](item) if key in scalars.READERS else tree
+
+
+def load(payload: bytes, *, names: bool = True) -> Any:
+    """The value in a payload, with a `Named` for each record and enum member."""
+    tree = orjson.loads(payload)
+    return _read(tree, names) if b'{"$' in payload else tree
+
+
+def show(payload: bytes) -> Any:
+    """A stored request, result or failure as plain Python values. A record becomes its dict."""
+    return load(payload, names=False)
+
+
+def unnamed(value: Any) -> Any:
+    """Part of a loaded value, as `show` would have given it."""
+    kind = type(value)
+    if kind is Named:
+        return unnamed(value.state)
+    if kind is dict:
+        return {_hashable(unnamed(key)): unnamed(item) for key, item in value.items()}
+    if kind is list or kind is tuple:
+        return kind(map(unnamed, value))
+    if kind is set or kind is frozenset:
+        return kind(_hashable(unnamed(item)) for item in value)
+    return value
