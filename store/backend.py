@@ -91,15 +91,15 @@ class Backend(abc.ABC):
         rows = self.select(
             "read",
             run=run,
-            start=limits.row_limit(start),
-            limit=limits.row_limit(limit),
+            start=limits.clamp(start),
+            limit=limits.clamp(limit),
             inline=INLINE_PAYLOAD_BYTES,
         )
         return list(map(Entry._make, rows))
 
     def payload(self, run: str, position: int) -> bytes | None:
         limits.check_name(run)
-        rows = self.select("payload", run=run, position=limits.row_limit(position))
+        rows = self.select("payload", run=run, position=limits.clamp(position))
         return rows[0][0] if rows else None
 
     def snapshot(self, run: str) -> Snapshot | None:
@@ -122,8 +122,8 @@ class Backend(abc.ABC):
             low=low,
             high=high,
             unsettled=1 if unsettled else 0,
-            before=limits.MAX_INTEGER if before is None else min(before, limits.MAX_INTEGER),
-            limit=limits.row_limit(limit),
+            before=limits.clamp(before),
+            limit=limits.clamp(limit),
         )
         return list(map(RunSummary._make, rows))
 

@@ -145,7 +145,7 @@ class Lane:
         """Complete `promises`. An outage is passed on, so that it is waited out only once."""
         if not batch:
             return outage
-        outcome = outage or self._attempt(self._backend.append, batch)
+        outcome = outage if outage else self._attempt(self._backend.append, batch)
         if isinstance(outcome, list):
             for promise, landed in zip(promises, outcome, strict=True):
                 complete(promise, landed)

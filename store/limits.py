@@ -73,6 +73,6 @@ def id_range(after: str | None, prefix: str) -> tuple[str, str]:
     return max(prefix, after + "\x01" if after else ""), prefix + past_every_id
 
 
-def row_limit(limit: int | None) -> int:
-    """A limit that every database reads in the same way."""
-    return MAX_INTEGER if limit is None else max(0, min(limit, MAX_INTEGER))
+def clamp(bound: int | None) -> int:
+    """A limit, position or time as a number that every database reads in the same way."""
+    return MAX_INTEGER if bound is None else max(0, min(bound, MAX_INTEGER))

@@ -72,7 +72,7 @@ class MemoryStore(Store):
                 entry._replace(payload=None)
                 if len(entry.payload or b"") > INLINE_PAYLOAD_BYTES
                 else entry
-                for entry in self._entries.get(run, [])[first : first + limits.row_limit(limit)]
+                for entry in self._entries.get(run, [])[first : first + limits.clamp(limit)]
             ]
 
         return self._now(run, work)
@@ -115,7 +115,7 @@ class MemoryStore(Store):
                 and (end.unsettled or not unsettled)
                 and (updated_before_us is None or end.time_us < updated_before_us)
             ]
-            return sorted(found)[: limits.row_limit(limit)]
+            return sorted(found)[: limits.clamp(limit)]
 
         return self._now(None, work)
 

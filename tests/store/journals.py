@@ -1,6 +1,10 @@
-"""Well-formed entries for the store's tests."""
+"""Well-formed entries, and ways to wait, for the tests of the stores."""
+
+import contextlib
+import time
 
 from onceward.store.journal import GENESIS, Entry, chain
+from onceward.store.queued import QueuedStore
 
 
 class Journal:
@@ -38,3 +42,21 @@ class Journal:
     def reload(self):
         self.entries = self.stored()
         return self
+
+
+@contextlib.contextmanager
+def held_back(store):
+    """Keep a store's writer waiting, so that what is submitted inside shares a commit."""
+    if not isinstance(store, QueuedStore):
+        yield
+        return
+    with store._engine.lanes[0].busy:
+        store.delete("no such run", GENESIS)
+        yield
+
+
+def eventually(condition, seconds=20):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.005)

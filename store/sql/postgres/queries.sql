@@ -1,0 +1,107 @@
+-- name: settings
+-- Whatever the server's defaults: commits are durable, waits are bounded, an idle sender keeps its
+-- session and a vanished one loses it, and a plan made while the tables were small still uses keys.
+SELECT set_config(name, wanted.value, false)
+FROM (VALUES
+    ('synchronous_commit', CASE current_setting('synchronous_commit')
+                           WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END),
+    ('default_transaction_isolation', 'read committed'),
+    ('lock_timeout', %(lock_timeout_ms)s),
+    ('idle_in_transaction_session_timeout', '60s'),
+    ('idle_session_timeout', '0'),
+    ('tcp_keepalives_idle', '10'),
+    ('tcp_keepalives_interval', '5'),
+    ('tcp_keepalives_count', '3'),
+    ('enable_seqscan', 'off'),
+    ('plan_cache_mode', 'force_generic_plan'),
+    ('jit', 'off')
+) AS wanted (name, value)
+WHERE current_setting(name, true) IS NOT NULL;
+
+-- name: schema
+SELECT 1 FROM pg_namespace WHERE nspname = 'onceward';
+
+-- name: parts
+-- The tables, indexes and functions in the schema.
+SELECT part.name::text
+FROM (SELECT relname, relnamespace FROM pg_class
+      UNION ALL SELECT proname, pronamespace FROM pg_proc) AS part (name, namespace)
+WHERE part.namespace = (SELECT oid FROM pg_namespace WHERE nspname = 'onceward');
+
+-- name: version
+SELECT max(version) FROM onceward.format;
+
+-- name: lock_set_up
+-- Workers that start together make the schema one at a time. The keys spell "once" and "ward".
+SELECT pg_advisory_xact_lock(1869505381, 2002874980);
+
+-- name: take_lock
+-- Shared, so that a sender never waits for a session of its own that the server has yet to miss.
+SELECT pg_advisory_lock_shared(%(key)s::bigint);
+
+-- name: release_lock
+SELECT pg_advisory_unlock_shared(%(key)s::bigint);
+
+-- name: holds_lock
+SELECT 1 FROM pg_locks
+WHERE locktype = 'advisory' AND objsubid = 1 AND granted
+  AND (classid::bigint << 32 | objid::bigint) = %(key)s::bigint
+  AND database = (SELECT oid FROM pg_database WHERE datname = current_database());
+
+-- name: ping
+SELECT 1;
+
+-- name: append
+SELECT onceward.append(
+    %(run)b::text[], %(previous)b::bytea[], %(count)b::integer[],
+    %(position)b::bigint[], %(kind)b::text[], %(time_us)b::bigint[], %(authorizes)b::text[],
+    %(unsettled)b::bigint[], %(body)b::bytea[], %(payload)b::bytea[], %(hash)b::bytea[]
+);
+
+-- name: landed
+-- After a lost connection: whether an append is in the journal.
+SELECT 1 FROM onceward.entries
+WHERE run = %(run)s AND position = %(position)s AND hash = %(hash)s;
+
+-- name: exists
+SELECT 1 FROM onceward.runs WHERE id = %(run)s;
+
+-- name: read
+SELECT position, kind, time_us, authorizes, unsettled, body,
+       CASE WHEN octet_length(payload) <= %(inline)s THEN payload END, hash
+FROM onceward.entries
+WHERE run = %(run)s AND position >= %(start)s
+ORDER BY position
+LIMIT %(limit)s;
+
+-- name: payload
+SELECT payload FROM onceward.entries WHERE run = %(run)s AND position = %(position)s;
+
+-- name: snapshot
+SELECT position, state FROM onceward.snapshots WHERE run = %(run)s;
+
+-- name: save_snapshot
+-- Only for an entry that exists, and never in place of a later snapshot.
+INSERT INTO onceward.snapshots AS kept (run, position, state)
+SELECT id, %(position)s::bigint, %(state)s FROM onceward.runs
+WHERE id = %(run)s AND %(position)s::bigint BETWEEN 1 AND length
+FOR KEY SHARE
+ON CONFLICT (run) DO UPDATE SET position = excluded.position, state = excluded.state
+WHERE excluded.position >= kept.position
+RETURNING 1;
+
+-- name: runs
+SELECT id, length, started_us, updated_us, unsettled, hash
+FROM onceward.runs
+WHERE id BETWEEN %(low)s AND %(high)s AND unsettled >= %(unsettled)s AND updated_us < %(before)s
+ORDER BY id
+LIMIT %(limit)s;
+
+-- name: delete
+-- Only if nothing was appended since the caller looked.
+WITH deleted AS (
+    DELETE FROM onceward.runs WHERE id = %(run)s AND hash = %(last)s RETURNING id
+), emptied AS (
+    DELETE FROM onceward.entries WHERE run = %(run)s AND EXISTS (SELECT FROM deleted)
+)
+SELECT 1 FROM deleted;
