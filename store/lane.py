@@ -63,11 +63,6 @@ class Lane:
         self._writer = writer
         self._waiting: deque[Call | AppendCall] = deque()
         self._woken = False
-        self._draining = False
-
-    @property
-    def idle(self) -> bool:
-        return not (self._waiting or self._draining)
 
     def submit(self, job: Call | AppendCall) -> None:
         """Queue a job. Callers take turns."""
@@ -90,13 +85,9 @@ class Lane:
         self._attempt(work)
 
     def _drain(self) -> None:
-        self._draining = True
         self._woken = False
-        try:
-            while self._waiting:
-                self._round()
-        finally:
-            self._draining = False
+        while self._waiting:
+            self._round()
 
     def _round(self) -> None:
         appends: list[AppendCall] = []

@@ -94,7 +94,7 @@ class PostgresBackend(Backend):
             try:
                 return work(session, again)
             except psycopg.Error as error:
-                again = again or session.closed or error.sqlstate is None
+                again = again or session.closed or _is_lost(error)
                 # After a failover the old primary may answer, but only as a standby.
                 if _is_passing(error) or isinstance(error, errors.ReadOnlySqlTransaction):
                     self._close_session()
@@ -251,11 +251,15 @@ def _key(sender: str) -> int:
     return int.from_bytes(hashlib.sha256(sender.encode()).digest()[:8]) >> 1
 
 
-def _is_passing(error: psycopg.Error) -> bool:
-    """A lost or refused connection, a server on its way down, or a deadlock."""
+def _is_lost(error: psycopg.Error) -> bool:
+    """A lost or refused connection, or a server on its way down."""
     if error.sqlstate is None:
         return isinstance(error, psycopg.OperationalError)
-    return error.sqlstate.startswith(("08", "57P", "40"))
+    return error.sqlstate.startswith(("08", "57P"))
+
+
+def _is_passing(error: psycopg.Error) -> bool:
+    return _is_lost(error) or isinstance(error, errors.DeadlockDetected)
 
 
 def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool]:
@@ -264,7 +268,16 @@ def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool
     An earlier attempt that is still committing holds its runs' rows, so this one waits for it. One
     that reaches the server later still finds its positions taken.
     """
-    landed = _commit(session, batch)
+    try:
+        landed = _commit(session, batch)
+    except errors.UniqueViolation:
+        # A second authorization undoes the whole commit, so each append needs one of its own.
+        if len(batch) == 1:
+            landed = [False]
+        elif again:
+            return [_append(session, [append], again)[0] for append in batch]
+        else:
+            raise  # The lane splits the batch, and keeps each outcome if a later one fails.
     if again:
         counted = set()
         for index, (run, _, entries, _) in enumerate(batch):
@@ -282,9 +295,5 @@ def _commit(session: Session, batch: Sequence[Append]) -> list[bool]:
     columns = zip(*(entry for some in entries for entry in some), strict=True)
     parameters: dict[str, Any] = dict(zip(Entry._fields, map(list, columns), strict=True))
     parameters.update(run=list(runs), previous=list(previous), count=list(map(len, entries)))
-    try:
-        ((outcomes,),) = session.run("append", parameters)
-    except errors.UniqueViolation:
-        # A second authorization undoes the whole commit, so each append gets one of its own.
-        return [len(batch) > 1 and _commit(session, [append])[0] for append in batch]
+    ((outcomes,),) = session.run("append", parameters)
     return [landed for _, landed in sorted(zip(order, outcomes, strict=True))]

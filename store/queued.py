@@ -9,7 +9,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 from .backend import Backend
@@ -21,8 +21,6 @@ T = TypeVar("T")
 
 EXIT_WAIT_SECONDS = 15.0
 """How long the end of the process waits for work that is still queued."""
-
-_EXIT_POLL_SECONDS = 0.001
 
 
 class _Engine:
@@ -72,9 +70,10 @@ class _Engine:
         drained.add_done_callback(then)
         lane.submit(Call(drained, (lambda: None) if lanes else self.backend.close, fence=True))
 
-    def wait_until_idle(self, deadline: float) -> None:
-        while not all(lane.idle for lane in self.lanes) and time.monotonic() < deadline:
-            time.sleep(_EXIT_POLL_SECONDS)
+    def after_queued_work(self, work: Callable[[], None]) -> Future[None]:
+        promise: Promise[None] = Promise()
+        self.submit(Call(promise, work, fence=True))
+        return self._closing or promise
 
     def restart_in_child(self) -> None:
         """Start afresh, as a new sender. The work that was queued stays the parent's."""
@@ -165,13 +164,12 @@ def _before_exit() -> None:
     """Let queued work land. Senders stay alive, since a daemon thread may still be in a tool."""
     deadline = time.monotonic() + EXIT_WAIT_SECONDS
     with _registry_lock:
-        engines = list(_engines)
-    for engine in engines:
-        engine.wait_until_idle(deadline)
-        if engine.lanes[0].worker is not None:
-            engine.submit(Call(Promise(), engine.backend.rest, fence=True))
-    for engine in engines:
-        engine.wait_until_idle(deadline)
+        used = [engine for engine in _engines if any(lane.worker for lane in engine.lanes)]
+    # Twice, for what the callbacks of the first round add. Not until idle, which may never come.
+    queued = [engine.after_queued_work(lambda: None) for engine in used]
+    wait(queued, deadline - time.monotonic())
+    queued = [engine.after_queued_work(engine.backend.rest) for engine in used]
+    wait(queued, deadline - time.monotonic())
 
 
 def _before_fork() -> None:
@@ -201,6 +199,9 @@ def _after_fork_in_child() -> None:
 
 
 atexit.register(_before_exit)
+with contextlib.suppress(AttributeError, RuntimeError):
+    # A child of multiprocessing skips atexit. It does run this hook, as concurrent.futures needs.
+    threading._register_atexit(_before_exit)  # type: ignore[attr-defined]
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=_before_fork,

@@ -25,6 +25,9 @@ STATEMENT_ROWS = 96
 STATEMENT_BYTES = 2**20
 """Past this size entries are inserted one by one, which spares SQLite a temporary copy."""
 
+BUSY_APPENDS = 8
+"""A connection that shares a commit between this many appends moves to a longer log."""
+
 CLOSE_WAIT_SECONDS = 1.0
 
 _RETRY_SECONDS = 0.005
@@ -43,6 +46,7 @@ class SqliteBackend(Backend):
         self._db: sqlite3.Connection | None = None
         self._onlooker = sqlite_file.Onlooker(path)
         self._verified = False
+        self._longer_log = False
         self._commit_lock: CommitLock | None = None
         self._sender_lock: SenderLock | None = None
 
@@ -51,6 +55,9 @@ class SqliteBackend(Backend):
 
     def append(self, batch: Sequence[Append]) -> list[bool]:
         self.check_writable()
+        if len(batch) >= BUSY_APPENDS and not self._longer_log:
+            self.select("longer_log")
+            self._longer_log = True
         return self._run(_append, batch, commits=True)
 
     def select(self, query: str, **parameters: object) -> list[Row]:
@@ -123,6 +130,7 @@ class SqliteBackend(Backend):
                     sqlite_file.mark_created(path)
                     self._sender_lock = SenderLock(path, self.sender)
                 self._db = _open_for_writing(path)
+                self._longer_log = False
                 return self._db
             finally:
                 lock.release()

@@ -24,7 +24,6 @@ class PostgresServer:
         return self
 
     def __exit__(self, *_):
-        self.stop("immediate")
         self._server.cleanup()
         shutil.rmtree(self._folder, ignore_errors=True)
 
@@ -63,7 +62,7 @@ def execute(url, statement):
     """Run SQL on a connection of its own, and return the rows, if any."""
     with psycopg.connect(url, autocommit=True) as connection:
         cursor = connection.execute(statement)
-        return cursor.fetchall() if cursor.description else None
+        return None if cursor.description is None else cursor.fetchall()
 
 
 def drop_sender_locks(url):

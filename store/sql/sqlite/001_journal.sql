@@ -1,5 +1,7 @@
 -- Format 1: the journals and their snapshots.
 
+-- A shared commit writes an index page or two for each of its runs, so small pages keep it short.
+PRAGMA page_size = 2048;
 PRAGMA application_id = 1869505381;  -- "once"
 PRAGMA user_version = 1;
 

@@ -2,8 +2,13 @@
 -- Sync every commit (on macOS, through the drive's cache), and shrink the log after a large one.
 PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;
-PRAGMA journal_size_limit = 16777216;
+PRAGMA journal_size_limit = 33554432;
 PRAGMA temp_store = MEMORY;
+
+-- name: longer_log
+-- Shared commits rewrite the same pages, which a rarer checkpoint copies once. Lone commits do
+-- better with SQLite's short log, since a sync is slower while the log is still growing.
+PRAGMA wal_autocheckpoint = 8000;
 
 -- name: header
 -- Whose file this is, its format, and how long it should be.
