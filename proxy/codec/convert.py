@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import functools
 import math
 import re
@@ -97,6 +98,16 @@ def _fraction(value: Any) -> Fraction:
     raise ValueError
 
 
+def _derived(kind: type, base: Any, value: Any) -> Any:
+    """An instance of a subclass of str, int or float, whose own constructor does not run."""
+    if base is str and not isinstance(value, str):
+        raise ValueError
+    plain = str.__str__(value) if base is str else _BY_TYPE[base](value)
+    if type(plain) is not base:
+        raise ValueError
+    return base.__new__(kind, plain)
+
+
 _BY_TYPE: dict[type, Callable[[Any], Any]] = {
     Decimal: _decimal,
     Fraction: _fraction,
@@ -117,4 +128,7 @@ def converter(kind: type) -> Callable[[Any], Any] | None:
         return functools.partial(_parsed, kind)
     if issubclass(kind, (PurePath, *_ADDRESSES)):
         return functools.partial(_constructed, kind)
+    for base in (str, int, float):
+        if kind.__base__ is base and not issubclass(kind, enum.Enum):
+            return functools.partial(_derived, kind, base)
     return None

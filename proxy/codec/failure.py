@@ -132,7 +132,7 @@ def _is_stand_in(kind: type) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _stand_in(base: type[ToolFailed], name: str, module: str, qualname: str) -> type[ToolFailed]:
+def _stand_in(base: Any, name: str, module: str, qualname: str) -> type[ToolFailed]:
     namespace = {
         "__module__": module,
         "__qualname__": qualname,

@@ -107,8 +107,9 @@ def _model_field(name: str, info: FieldInfo) -> Field:
 
 def fields(kind: Any) -> list[Field]:
     """The fields of a record class or a TypedDict."""
-    if hasattr(kind, "__pydantic_fields__"):
-        return [_model_field(name, info) for name, info in kind.__pydantic_fields__.items()]
+    if issubclass(kind, BaseModel) or hasattr(kind, "__pydantic_fields__"):
+        infos = getattr(kind, "__pydantic_fields__", {})
+        return [_model_field(name, info) for name, info in infos.items()]
     if dataclasses.is_dataclass(kind):
         declared = dataclasses.fields(kind)
         return [_field(each.name, each.default, each.default_factory) for each in declared]

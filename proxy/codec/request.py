@@ -5,10 +5,10 @@ from __future__ import annotations
 import contextlib
 import difflib
 import hashlib
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from inspect import Parameter
+from types import MethodType
 from typing import Any, NamedTuple
 
 import orjson
@@ -49,7 +49,7 @@ class _Slot:
     def __init__(self, parameter: Parameter, shape: Shape) -> None:
         self.parameter = parameter
         self.shape = shape
-        self.kept = frozenset(filter(shape.keeps, (str, int, bool, type(None))))
+        self.kept = {kind for kind in (str, int, bool, type(None)) if shape.keeps(kind)}
         self.default: bytes | None = None
         self.default_tree: Any = None
 
@@ -62,14 +62,19 @@ class _Slot:
                     return value
             elif kind is not int or value in scalars.JSON_INTEGERS:
                 return value
-        # Writing the value first refuses streams, cycles and giants before any hint is followed.
-        written = wire.Writer(canonical=True).encode(value)
         try:
+            # Writing the value first refuses streams, cycles and giants before a hint is followed.
+            written = wire.Writer(canonical=True).encode(value)
             normal = self.shape.apply(value, _NORMAL)
+            if normal is not value:
+                written = wire.Writer(canonical=True).encode(normal)
+        except (wire.NoEncoding, wire.PastLimit):
+            raise
         except RecursionError:
             raise wire.too_deep() from None
-        if normal is not value:
-            written = wire.Writer(canonical=True).encode(normal)
+        except Exception as error:  # The value's own code ran, such as a Mapping's or a property.
+            cause = type(error).__name__
+            raise wire.NoEncoding(f"an object that raised {cause} when it was read") from None
         return orjson.Fragment(written)
 
 
@@ -141,8 +146,14 @@ class Parameters:
         if isinstance(fn, classmethod):
             return frozenset(first)
         owner = getattr(fn, "__qualname__", "").rpartition(".")[0]
-        in_class = inspect.isfunction(fn) and owner and not owner.endswith("<locals>")
-        return frozenset(first if in_class and first in (("self",), ("cls",)) else ())
+        if not owner or owner.endswith("<locals>") or isinstance(fn, MethodType | staticmethod):
+            return frozenset()
+        # Under a later `@staticmethod`, `cls: str` is an ordinary argument.
+        return frozenset(
+            name
+            for name in {"self", "cls"}.intersection(first)
+            if self._signature.parameters[name].annotation not in (str, int, "str", "int")
+        )
 
     @cached_property
     def _slots(self) -> dict[str, _Slot]:

@@ -90,7 +90,7 @@ def _change(first: Any, again: Any) -> str | None:
         first, again = pending.pop()
         kind = type(first)
         if kind is not type(again) and records.origin(kind) is not records.origin(type(again)):
-            return f"a {kind.__name__} comes back as a {type(again).__name__}"
+            return f"{kind.__name__} comes back as {type(again).__name__}"
         if kind is str or kind is int or isinstance(first, enum.Enum):
             same = first == again
         elif records.is_record(kind):
@@ -113,5 +113,5 @@ def _change(first: Any, again: Any) -> str | None:
                 else written == scalars.write_scalar(again, canonical=False)
             )
         if not same:
-            return f"a {kind.__name__} comes back with other contents"
+            return f"{kind.__name__} comes back with other contents"
     return None

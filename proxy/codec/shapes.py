@@ -104,7 +104,7 @@ class Scalar(Shape):
         if type(value) is self.kind:
             return value
         if self._convert is not None and mode.lax:
-            with contextlib.suppress(ValueError, ArithmeticError, NotImplementedError):
+            with contextlib.suppress(ValueError, TypeError, ArithmeticError, NotImplementedError):
                 return self._convert(value)
         if isinstance(value, self.kind) and not isinstance(value, bool):
             return value
@@ -246,7 +246,10 @@ class Entries(Shape):
         for key, item in zip(keys if distinct else value, value.values(), strict=True):
             entries[key] = self.item.apply(item, mode)
         if mode.build and mode.convert and self.kind in (OrderedDict, Counter, defaultdict):
-            return defaultdict(None, entries) if self.kind is defaultdict else self.kind(entries)
+            made = self.kind()
+            for key, item in entries.items():
+                made[key] = item
+            return made
         return entries
 
 

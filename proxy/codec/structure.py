@@ -48,7 +48,7 @@ class Shapes:
             return bound or (self.of(hint.__bound__) if hint.__bound__ else ANYTHING)
         if isinstance(hint, typing.NewType):
             return self.of(hint.__supertype__)
-        kind = typing.get_origin(hint) or (type(None) if hint is None else hint)
+        kind: Any = typing.get_origin(hint) or (type(None) if hint is None else hint)
         arguments = typing.get_args(hint)
         if kind is typing.Literal:
             return shapes.Constant(arguments)
@@ -73,7 +73,7 @@ class Shapes:
             return Any
 
     def _of_class(self, kind: type, parts: tuple[Shape, ...]) -> Shape:
-        if issubclass(kind, enum.Enum):
+        if issubclass(kind, enum.Enum) and kind.__members__:
             return shapes.Member(kind)
         if issubclass(kind, wire.SECRETS):
             return shapes.Hidden(kind)
@@ -85,7 +85,7 @@ class Shapes:
         abstract = kind.__module__ == collections.abc.__name__
         if kind in _COLLECTIONS or (abstract and any(issubclass(c, kind) for c in (list, set))):
             return shapes.Items(kind, parts[:1] or (ANYTHING,))
-        return ANYTHING if getattr(kind, "_is_protocol", False) else shapes.Scalar(kind)
+        return ANYTHING if getattr(kind, "_is_protocol", False) else Base(kind, self)
 
     def record(self, kind: type, parts: tuple[Shape, ...] = ()) -> Record:
         if (kind, parts) not in self._records:
@@ -102,7 +102,7 @@ class Record(Shape):
 
     def __init__(self, kind: type, arguments: tuple[Shape, ...], maker: Shapes) -> None:
         self.kind: Any = kind
-        self._origin = records.origin(kind)
+        self._origin: type[Any] = records.origin(kind)
         self._variables = dict(zip(getattr(kind, "__parameters__", ()), arguments, strict=False))
         self._maker = maker
         self._typed_dict = not records.is_record(kind)
@@ -179,8 +179,7 @@ class Record(Shape):
             if not self._accepts(values):
                 raise Misfit
             return self._constructed(values)
-        named = (k for k in records.subclasses(self._origin) if k.__name__ == value.name)
-        kind = next(named, None)
+        kind = _class_for(value, self._origin)
         if kind is None and mode.trial:
             raise Misfit
         shape = self if kind in (None, self._origin) else self._maker.record(kind)
@@ -255,6 +254,35 @@ class Record(Shape):
         return done
 
 
+class Base(shapes.Scalar):
+    """Any other class. A stored record may be of a class that derives from it."""
+
+    def __init__(self, kind: type, maker: Shapes) -> None:
+        super().__init__(kind)
+        self._maker = maker
+
+    def fit(self, value: Any, mode: Mode) -> Any:
+        if mode.build and isinstance(value, Named) and (kind := _class_for(value, self.kind)):
+            return self._maker.of(kind).fit(value, mode)
+        return super().fit(value, mode)
+
+
+def _class_for(value: Named, base: type[Any]) -> type | None:
+    """The loaded class with the stored name. Among namesakes, one with the stored fields wins."""
+    if base.__name__ == value.name:
+        return base if records.is_record(base) else None
+    namesakes = [
+        kind
+        for kind in records.subclasses(base)
+        if kind.__name__ == value.name and (records.is_record(kind) or issubclass(kind, enum.Enum))
+    ]
+    if len(namesakes) > 1 and isinstance(value.state, dict):
+        for kind in filter(records.is_record, namesakes):
+            if {field.name for field in records.fields(kind)} == value.state.keys():
+                return kind
+    return namesakes[0] if namesakes else None
+
+
 @dataclasses.dataclass(slots=True)
 class _Default:
     """A default, which counts whether or not it fits its own hint."""
@@ -273,9 +301,9 @@ def _faithful(given: Any, made: Any) -> bool:
             if key is None:
                 if not field.constant and field.default is not None:
                     return False
-            elif field.name not in getattr(made, "model_fields_set", [field.name]):
-                return False
-            elif not _faithful(rest.pop(key), getattr(made, field.name)):
+            elif field.name not in getattr(made, "model_fields_set", [field.name]) or not _faithful(
+                rest.pop(key), getattr(made, field.name)
+            ):
                 return False
         return rest.keys() <= (getattr(made, "model_extra", None) or {}).keys()
     if isinstance(given, Mapping) and isinstance(made, Mapping):

@@ -25,8 +25,8 @@ MAX_BYTES = 128 * 2**20
 """The most that one request or one result may take as JSON."""
 MAX_DEPTH_LEVELS = 200
 
-_FRAGMENT_LEVELS = 50
-"""orjson writes 255 levels at once and a tag takes up to four, so deep values go in parts."""
+_FRAGMENT_LEVELS = 40
+"""orjson writes 255 levels at once and a tag takes up to five, so deep values go in parts."""
 _SHARED_BYTES = 512
 """A container this large is written once, however often it is referred to."""
 _BULK_ITEMS = 32
@@ -108,6 +108,8 @@ class Writer:
             tree = self._write(value, 0)
         except RecursionError:
             raise too_deep() from None
+        except OverflowError:  # Even the length of a range can be too much.
+            raise too_large() from None
         payload = dump(tree) if self.canonical else orjson.dumps(tree)
         if len(payload) > MAX_BYTES:
             raise too_large()
