@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import secrets
 import threading
 from collections.abc import Callable, Sequence
@@ -25,6 +26,12 @@ class MemoryStore(Store):
         self._entries: dict[str, list[Entry]] = {}
         self._authorized: dict[str, set[str]] = {}
         self._snapshots: dict[str, Snapshot] = {}
+
+    def reopen(self) -> MemoryStore:
+        """The same journals under a new sender, as a restarted process would find them."""
+        store = copy.copy(self)
+        store._sender, store._closed = secrets.token_hex(16), False
+        return store
 
     def __repr__(self) -> str:
         return "<Store in memory>"

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import sqlite3
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from . import limits, sqlite_file
-from .backend import Append, Backend, Mode, Row, Worker
+from .backend import Append, Backend, Mode, Row, Unavailable, Worker
 from .errors import StoreError
 from .file_locks import CommitLock, SenderLock, make_lock_folder, sender_liveness
 from .journal import Liveness
@@ -46,6 +47,7 @@ class SqliteBackend(Backend):
         self._db: sqlite3.Connection | None = None
         self._onlooker = sqlite_file.Onlooker(path)
         self._verified = False
+        self._inode = self._size = 0
         self._longer_log = False
         self._commit_lock: CommitLock | None = None
         self._sender_lock: SenderLock | None = None
@@ -81,6 +83,7 @@ class SqliteBackend(Backend):
                 db = self._db or self._connect(deadline)
                 if not commits:
                     return work(db, argument)
+                self._check_in_place(deadline)
                 lock = self._lock(deadline)
                 try:
                     return work(db, argument)
@@ -96,6 +99,20 @@ class SqliteBackend(Backend):
             if time.monotonic() > deadline:
                 raise sqlite_file.locked(self.location)
             time.sleep(_RETRY_SECONDS)
+
+    def _check_in_place(self, deadline: float) -> None:
+        """SQLite would go on committing to a file that nobody will be able to read again."""
+        try:
+            status = os.stat(self.location)
+        except FileNotFoundError:
+            status = None
+        if status is None or status.st_ino != self._inode:
+            raise Unavailable(f"the store {self.location} was deleted or replaced while in use")
+        if status.st_size < self._size:
+            self._verified = False
+            self._verify(deadline)
+            self._onlooker.close()
+        self._size = status.st_size
 
     def _lock(self, deadline: float) -> CommitLock:
         if self._commit_lock is None:
@@ -129,6 +146,8 @@ class SqliteBackend(Backend):
                 if self._sender_lock is None:
                     sqlite_file.mark_created(path)
                     self._sender_lock = SenderLock(path, self.sender)
+                status = os.stat(path)
+                self._inode, self._size = status.st_ino, status.st_size
                 self._db = _open_for_writing(path)
                 self._longer_log = False
                 return self._db

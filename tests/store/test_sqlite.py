@@ -186,6 +186,21 @@ def test_damage_in_a_large_file_is_reported_when_it_is_met(path, opened, monkeyp
         Journal(opened(path)).stored()
 
 
+def test_nothing_is_committed_to_a_file_that_was_removed_or_cut_while_open(path, opened):
+    fill(path)
+    journal = Journal(opened(path)).reload().add()
+    moved = path.rename(path.with_name("moved"))
+    with pytest.raises(StoreError, match="deleted or replaced"):
+        Journal(journal.store, "new").add()
+    moved.rename(path)
+    journal.add()
+    for size in 8192, 0:
+        os.truncate(path, size)
+        with pytest.raises(StoreError, match="truncated"):
+            Journal(journal.store, "new").add()
+        assert path.stat().st_size == size
+
+
 def test_a_missing_folder_and_a_directory_are_named(tmp_path, opened):
     store = opened(tmp_path / "later" / "store.db")
     with pytest.raises(StoreError, match=r"folder .*later does not exist"):
