@@ -41,7 +41,6 @@ def encode_failure(error: ToolFailed) -> bytes:
         "type": kind.__name__,
         "message": message,
         "classes": lineage,
-        "attributes": {},
     }
     attributes = {}
     for name in _attribute_names(error)[:MAX_ATTRIBUTES]:
@@ -88,10 +87,16 @@ def decode_failure(payload: bytes) -> ToolFailed:
             if str(error) == stored["message"]:
                 return error
     module, qualname = lineage[0] if lineage else (ToolFailed.__module__, stored["type"])
+
+    def stand_in(base: Any) -> ToolFailed:
+        error = _instance(_stand_in(base, stored["type"], module, qualname), stored)
+        vars(error)["__stored__"] = (stored["message"], payload)
+        return error
+
     for base in filter(None, loaded[:-1]):
         with contextlib.suppress(Exception):  # A class may refuse to be derived from.
-            return _replayed(_stand_in(base, stored["type"], module, qualname), stored, payload)
-    return _replayed(_stand_in(ToolFailed, stored["type"], module, qualname), stored, payload)
+            return stand_in(base)
+    return stand_in(ToolFailed)
 
 
 def _loaded(names: tuple[str, str]) -> type[ToolFailed] | None:
@@ -118,12 +123,6 @@ def _instance(kind: type[ToolFailed], stored: dict[str, Any]) -> ToolFailed:
         with contextlib.suppress(Exception):
             if value is not None or not hasattr(native, name):
                 object.__setattr__(error, name, value)
-    return error
-
-
-def _replayed(kind: type[ToolFailed], stored: dict[str, Any], payload: bytes) -> ToolFailed:
-    error = _instance(kind, stored)
-    vars(error)["__stored__"] = (stored["message"], payload)
     return error
 
 

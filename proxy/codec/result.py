@@ -91,7 +91,7 @@ def _change(first: Any, again: Any) -> str | None:
         kind = type(first)
         if kind is not type(again) and records.origin(kind) is not records.origin(type(again)):
             return f"{kind.__name__} comes back as {type(again).__name__}"
-        if kind is str or kind is int or isinstance(first, enum.Enum):
+        if kind in (str, int, bytes) or isinstance(first, enum.Enum):
             same = first == again
         elif records.is_record(kind):
             pending.append((records.state(first), records.state(again)))

@@ -246,7 +246,7 @@ class Entries(Shape):
         for key, item in zip(keys if distinct else value, value.values(), strict=True):
             entries[key] = self.item.apply(item, mode)
         if mode.build and mode.convert and self.kind in (OrderedDict, Counter, defaultdict):
-            made = self.kind()
+            made: dict[Any, Any] = self.kind()
             for key, item in entries.items():
                 made[key] = item
             return made

@@ -196,6 +196,8 @@ class Record(Shape):
 
     def _constructed(self, values: dict[str, Any]) -> Any:
         """An instance, through `__post_init__` if that only adds to what is given."""
+        if self._model and self.kind.model_config.get("use_enum_values"):
+            values = {k: v.value if isinstance(v, enum.Enum) else v for k, v in values.items()}
         if hasattr(self.kind, "__post_init__"):
             try:
                 taken = [field.name for field in dataclasses.fields(self.kind) if field.init]

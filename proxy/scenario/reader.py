@@ -31,6 +31,12 @@ def read_scenarios(path: str | os.PathLike[str]) -> list[Scenario]:
     name = os.path.basename(source).encode(errors="replace").decode()
     if not _is_by_line(name, text):
         return [_parse(text, name, source, 1)]
+    if text.lstrip().startswith(("[\n", "{\n")):
+        line = text.count("\n", 0, len(text) - len(text.lstrip())) + 1
+        raise BadFile(
+            f"{source}, line {line}: each line of a .jsonl file is one whole scenario, with no "
+            "list around them; a scenario that spans lines goes in a .json file"
+        )
     # Joining files with `cat` leaves their byte-order marks at the starts of lines.
     lines = (line.lstrip("\ufeff") for line in text.split("\n"))
     found = [_parse(line, name, source, n) for n, line in enumerate(lines, 1) if line.strip()]

@@ -75,6 +75,11 @@ class Open(BaseModel):
     name: str
 
 
+class Paint(BaseModel):
+    model_config = ConfigDict(use_enum_values=True)
+    colour: Colour
+
+
 class Cat(BaseModel):
     name: str
 

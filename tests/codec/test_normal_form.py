@@ -80,6 +80,7 @@ SAME = [
     (s.Receipt, [s.Receipt(receiptId="r", at=NOON), {"receipt_id": "r", "at": NOON}]),
     (s.Shouted, [s.Shouted(text="a"), {"text": "a"}, {"text": "A"}]),
     (s.Open, [s.Open(name="a", more=1), {"name": "a", "more": 1}]),
+    (s.Paint, [s.Paint(colour=s.Colour.RED), {"colour": 1}]),
     (s.Item | s.Cat, [s.Cat(name="a"), {"name": "a"}]),
     (s.Node, [s.Node(child=s.Leaf()), {"child": {"kind": "leaf"}}]),
     (s.Page[Decimal], [s.Page[Decimal](rows=[1]), s.Page(rows=[1]), {"rows": ["1.0"]}]),

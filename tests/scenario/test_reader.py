@@ -128,6 +128,12 @@ def test_one_scenario_may_span_lines(tmp_path, name):
     assert read(tmp_path, json.dumps(FULL, indent=2), name) == [parse(FULL)]
 
 
+@pytest.mark.parametrize("value", [FULL, [FULL]])
+def test_a_jsonl_file_that_spans_lines_says_so(tmp_path, value):
+    with pytest.raises(BadFile, match=r"line 2: each line of a \.jsonl file is one whole scenario"):
+        read(tmp_path, "\n" + json.dumps(value, indent=2))
+
+
 def test_a_pipe_is_read_by_its_content():
     reading, writing = os.pipe()
     os.write(writing, b'{"workflow": "a"}\n\n{"workflow": "b"}\n')
