@@ -1,47 +1,226 @@
-"""Whether one policy allows everything that another does."""
+"""Whether a new policy allows everything that an old one does.
+
+Each new clause is taken alone. A sequence that it forbids is sought under just a few old clauses,
+at first none. If there is none, the whole old policy has none either. If there is one and the old
+policy forbids it, the clauses that do so join the few, and the search starts again.
+"""
 
 from __future__ import annotations
 
-from collections import deque
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
-from onceward.errors import TooLarge
-from onceward.model.policy import AtMost, Policy
+from onceward.checker.work import Budget
+from onceward.model.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
 
-BUDGET_STEPS = 1_000_000
+BUDGET_STEPS = 3_000_000
+"""A few seconds of work. Twenty labels of the answer count as one step."""
+
+_Runs = list[tuple[str, int]]
+"""A label sequence, as labels with how many times each comes in a row."""
 
 
 def narrowing(old: Policy, new: Policy) -> list[str] | None:
-    """A label sequence that `old` allows and `new` forbids, or None if there is none."""
-    named = [clause.mentions for clause in (*old.clauses, *new.clauses)]
-    exact = {name for labels in named for name in labels.exact}
-    fresh = "?" * (1 + max((len(name) for labels in named for name in labels.names), default=0))
-    prefixes = {"", *(prefix for labels in named for prefix in labels.prefixes)}
-    alphabet = sorted(exact | {prefix + fresh + end for prefix in prefixes for end in "12"})
-    steps = 0
-    for clause in new.clauses:
-        if clause in old.clauses or any(
-            isinstance(clause, AtMost)
-            and isinstance(other, AtMost)
-            and other.of == clause.of
-            and other.limit <= clause.limit
-            for other in old.clauses
-        ):
-            continue
-        seen = {(old.start, clause.start)}
-        queue = deque([(old.start, clause.start, list[str]())])
-        while queue:
-            ours, theirs, word = queue.popleft()
-            for label in alphabet:
-                steps += 1
-                if steps > BUDGET_STEPS:
-                    raise TooLarge("the two policies have too many states to compare")
-                moved = old.step(ours, label)
-                if moved is None:
-                    continue
-                followed = clause.step(theirs, label)
-                if followed is None:
-                    return [*word, label]
-                if (moved, followed) not in seen:
-                    seen.add((moved, followed))
-                    queue.append((moved, followed, [*word, label]))
+    """A label sequence that `old` allows and `new` forbids, or None if there is none.
+
+    Raises `TooLarge` past the budget.
+    """
+    kept = set(old.clauses)
+    added = [clause for clause in new.clauses if clause not in kept]
+    if not added:
+        return None
+    budget, alphabet = Budget(BUDGET_STEPS), _Alphabet([*old.clauses, *added])
+    for clause in added:
+        budget.cause = _cause(clause).__str__
+        few: dict[Clause, None] = {}
+        while (runs := _Attempt(list(few), clause, alphabet, budget).witness()) is not None:
+            objecting = _objecting(old, runs, budget)
+            if not objecting:
+                budget.spend(sum(times for _, times in runs) // 20)
+                return [label for label, times in runs for _ in range(times)]
+            few.update(_with_prerequisites(old, objecting, budget))
     return None
+
+
+def _cause(clause: Clause) -> str:
+    return (
+        f"too many label sequences, or too long ones, must be tried to compare {clause} with the "
+        "policy in force"
+    )
+
+
+class _Alphabet:
+    """Finitely many labels that stand for all of them.
+
+    Labels that are not named behave alike if they have the same longest prefix. Only `exclusive`
+    tells those apart, and two of them are enough to break it.
+    """
+
+    def __init__(self, clauses: Sequence[Clause]) -> None:
+        self._names = {name for clause in clauses for name in clause.mentions.names}
+        self._prefixes = {prefix for clause in clauses for prefix in clause.mentions.prefixes}
+        self._unnamed: dict[str, list[str]] = {}
+
+    def of(self, clauses: Sequence[Clause]) -> list[str]:
+        named = [clause.mentions for clause in clauses]
+        exact = [name for labels in named for name in labels.names if name in labels.exact]
+        prefixes = [prefix for labels in named for prefix in labels.prefixes]
+        unnamed = [label for prefix in (*prefixes, "") for label in self._under(prefix)]
+        return list(dict.fromkeys([*exact, *unnamed, *(prefix + "*" for prefix in prefixes)]))
+
+    def _under(self, prefix: str) -> list[str]:
+        if prefix not in self._unnamed:
+            endings = itertools.chain(("other", "another"), map(chr, itertools.count(ord("A"))))
+            unnamed = (
+                prefix + ending
+                for ending in endings
+                if prefix + ending not in self._names
+                and all(prefix + ending[: n + 1] not in self._prefixes for n in range(len(ending)))
+            )
+            self._unnamed[prefix] = list(itertools.islice(unnamed, 2))
+        return self._unnamed[prefix]
+
+
+class _Attempt:
+    """A depth-first search for a sequence that `few` allow and `target` forbids."""
+
+    def __init__(
+        self, few: list[Clause], target: Clause, alphabet: _Alphabet, budget: Budget
+    ) -> None:
+        self._few, self._target, self._budget = Policy(few), target, budget
+        self._labels = alphabet.of([target, *few])
+        budget.spend(20 + 4 * (len(few) + len(self._labels)))
+
+    def witness(self) -> _Runs | None:
+        start = (self._few.start, self._target.start)
+        seen = {start}
+        stack: list[tuple[PolicyState, Hashable, Any]] = [(*start, None)]
+        while stack:
+            ours, theirs, trail = stack.pop()
+            if self._within_limit(ours, theirs):
+                continue
+            found = []
+            for run, moved, followed in self._moves(ours, theirs):
+                if followed is None:
+                    runs = [run]
+                    while trail:
+                        trail, run = trail
+                        runs.append(run)
+                    return runs[::-1]
+                if (moved, followed) not in seen:
+                    self._budget.spend(4 + len(ours) // 10)
+                    seen.add((moved, followed))
+                    found.append((moved, followed, (trail, run)))
+            stack += reversed(found)
+        return None
+
+    def _moves(
+        self, ours: PolicyState, theirs: Hashable
+    ) -> Iterator[tuple[tuple[str, int], PolicyState, Hashable]]:
+        """The moves worth trying. Each long run comes before its label's single step."""
+        clauses, target, worthwhile = self._few.clauses, self._target, []
+        for label in self._labels:
+            watchers = self._few.watchers(label)
+            self._budget.spend(2 + len(watchers) + len(ours) // 200)
+            moved = self._few.step(ours, label)
+            if moved is None:
+                continue
+            followed = target.step(theirs, label)
+            if followed is None:
+                yield (label, 1), moved, None
+                return
+            if followed == theirs:
+                changed = [clauses[index] for index in watchers if moved[index] != ours[index]]
+                if all(isinstance(clause, AtMost | Exclusive) for clause in changed):
+                    continue  # It only uses up room.
+                if all(isinstance(clause, Before) for clause in changed):
+                    yield (label, 1), moved, followed  # It only opens doors, so take it now.
+                    return
+            worthwhile.append((label, moved, followed))
+        for label, moved, followed in worthwhile:
+            if isinstance(target, AtMost) and followed != theirs:
+                assert isinstance(theirs, int)
+                times, far = _repeat(self._few, ours, label, target.limit - theirs + 1)
+                if times > 1:
+                    count = theirs + times
+                    yield (label, times), far, count if count <= target.limit else None
+            yield (label, 1), moved, followed
+
+    def _within_limit(self, ours: PolicyState, theirs: Any) -> bool:
+        """Whether the old counts leave too little room for the target's count to be exceeded."""
+        if not isinstance(self._target, AtMost):
+            return False
+        covers: list[dict[int, int]] = []
+        for label in self._labels:
+            watchers = self._few.watchers(label)
+            self._budget.spend(2 + 2 * len(watchers))
+            rooms, closed = {}, False
+            for index in watchers:
+                clause, state = self._few.clauses[index], ours[index]
+                if isinstance(clause, AtMost | Exclusive):
+                    closed = closed or clause.step(state, label) is None  # type: ignore[arg-type]
+                if isinstance(clause, AtMost) and isinstance(state, int):
+                    rooms[index] = clause.limit - state
+            if label in self._target.of and not closed:
+                if not rooms:
+                    return False
+                covers.append(rooms)
+        if not covers:
+            return True
+        tightest = dict(min(rooms.items(), key=lambda room: room[1]) for rooms in covers)
+        common = set(covers[0]).intersection(*covers)
+        room = min([sum(tightest.values()), *(covers[0][index] for index in common)])
+        return bool(theirs + room <= self._target.limit)
+
+
+def _repeat(policy: Policy, state: PolicyState, label: str, most: int) -> tuple[int, PolicyState]:
+    """Take an allowed `label` up to `most` times, if after the first it only moves counts."""
+    once: Any = policy.step(state, label)
+    counts, more = [], most - 1
+    for index in policy.watchers(label):
+        clause = policy.clauses[index]
+        if isinstance(clause, AtMost):
+            counts.append(index)
+            more = min(more, clause.limit - once[index])
+        elif clause.step(once[index], label) != once[index]:
+            return 1, once
+    far = list(once)
+    for index in counts:
+        far[index] += more
+    return 1 + more, tuple(far)
+
+
+def _objecting(old: Policy, runs: _Runs, budget: Budget) -> list[Clause]:
+    """The clauses of `old` that forbid the sequence."""
+    states: dict[int, Any] = {}
+    for label, times in runs:
+        for index in old.watchers(label):
+            clause = old.clauses[index]
+            state = states.get(index, clause.start)
+            budget.spend(2)
+            if state is not None and isinstance(clause, AtMost):
+                state = state + times if state + times <= clause.limit else None
+            elif state is not None:
+                for _ in range(times):
+                    budget.spend(1)
+                    previous, state = state, clause.step(state, label)
+                    if state is None or state == previous:
+                        break
+            states[index] = state
+    return [old.clauses[index] for index, state in sorted(states.items()) if state is None]
+
+
+def _with_prerequisites(old: Policy, clauses: list[Clause], budget: Budget) -> dict[Clause, None]:
+    """Adds each `before` that holds up what another one waits for, to save a round apiece."""
+    found, stack = dict.fromkeys(clauses), list(clauses)
+    while stack:
+        clause = stack.pop()
+        for name in clause.first.names if isinstance(clause, Before) else ():
+            for index in old.watchers(name):
+                budget.spend(1)
+                other = old.clauses[index]
+                if isinstance(other, Before) and name in other.then and other not in found:
+                    found[other] = None
+                    stack.append(other)
+    return found

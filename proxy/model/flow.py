@@ -7,6 +7,7 @@ the same at any size. Nothing here recurses. An ill-formed term can be built; it
 from __future__ import annotations
 
 import graphlib
+import operator
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -69,13 +70,15 @@ class Pomset(NamedTuple):
 
     def first(self) -> list[Call]:
         """The calls that nothing precedes."""
+        if not self.order:
+            return list(self.calls)
         later = {b for _, b in self.order}
         return [call for call in self.calls if call.name not in later]
 
     def without(self, call: Call) -> Pomset:
         return Pomset(
-            tuple(other for other in self.calls if other is not call),
-            frozenset(edge for edge in self.order if edge[0] != call.name),
+            tuple([other for other in self.calls if other is not call]),
+            self.order and frozenset([edge for edge in self.order if edge[0] != call.name]),
         )
 
 
@@ -89,6 +92,7 @@ class Results(Flow):
 _interned: weakref.WeakValueDictionary[tuple[object, ...], Any] = weakref.WeakValueDictionary()
 _interning = threading.RLock()
 _F = TypeVar("_F", bound=Flow)
+_flaw_of = operator.attrgetter("flaw")
 
 
 def _intern(key: tuple[object, ...], term: _F) -> _F:
@@ -114,7 +118,7 @@ def call(
 def _group(kind: type[Flow], parts: Sequence[Flow], flaw: str | None = None) -> Flow:
     term = kind()
     term.parts = tuple(parts)
-    term.flaw = next((part.flaw for part in parts if part.flaw), flaw)
+    term.flaw = next(filter(None, map(_flaw_of, parts)), flaw)
     return _intern((kind, term.parts), term)
 
 
@@ -225,17 +229,21 @@ def _names(member: Pomset) -> str:
     return "{" + ", ".join(each.name for each in member.calls) + "}"
 
 
-def fold(flow: Flow, combine: Callable[[Flow, list[T]], T]) -> T:
-    """Combine a term bottom-up and left to right, visiting each occurrence of a part."""
+def fold(flow: Flow, combine: Callable[[Flow, list[T]], T], *, enabled_only: bool = False) -> T:
+    """Combine a term bottom-up and left to right, visiting each occurrence of a part.
+
+    With `enabled_only`, the first part of a sequence stands for all of them.
+    """
     values: list[T] = []
     stack = [(flow, False)]
     while stack:
         term, expanded = stack.pop()
-        if term.parts and not expanded:
+        parts = term.parts[:1] if enabled_only and isinstance(term, Seq) else term.parts
+        if parts and not expanded:
             stack.append((term, True))
-            stack.extend((part, False) for part in reversed(term.parts))
+            stack.extend((part, False) for part in reversed(parts))
             continue
-        split = len(values) - len(term.parts)
+        split = len(values) - len(parts)
         values[split:] = [combine(term, values[split:])]
     return values[0]
 
@@ -359,15 +367,44 @@ def decode(items: list[Any]) -> Flow:
 _Path = tuple["_Path", Flow, int] | None
 
 
-def _frontier(flow: Flow) -> Iterator[tuple[Call, Flow, _Path]]:
+class Move(NamedTuple):
+    """One occurrence of an enabled call. `leaf` is the call, or the listed family that has it."""
+
+    call: Call
+    leaf: Flow
+    path: _Path
+
+    def rest(self) -> Flow:
+        """What remains once the call is processed: the paper's C/x."""
+        first, leaf, path = self
+        rest = EMPTY
+        if isinstance(leaf, Results):
+            members = tuple(m.without(first) for m in leaf.members if first in m.first())
+            rest = _family(members, None)
+        while path is not None:
+            path, term, index = path
+            if not isinstance(term, Choice):
+                rest = _splice(term, index, rest)
+        return rest
+
+
+def _splice(term: Flow, index: int, part: Flow) -> Flow:
+    """A sequence or parallel with one part replaced. The other parts are flat already."""
+    middle = part.parts if type(part) is type(term) or part is EMPTY else (part,)
+    parts = term.parts[:index] + middle + term.parts[index + 1 :]
+    return parts[0] if len(parts) == 1 else _group(type(term), parts)
+
+
+def moves(flow: Flow) -> Iterator[Move]:
+    """The enabled calls, left to right. Unlike a name, a move tells one copy from another."""
     stack: list[tuple[Flow, _Path]] = [(flow, None)]
     while stack:
         term, path = stack.pop()
         if isinstance(term, Call):
-            yield term, term, path
+            yield Move(term, term, path)
         elif isinstance(term, Results):
             for each in dict.fromkeys(c for member in term.members for c in member.first()):
-                yield each, term, path
+                yield Move(each, term, path)
         else:
             open_parts = term.parts[:1] if isinstance(term, Seq) else term.parts
             stack.extend((open_parts[i], (path, term, i)) for i in reversed(range(len(open_parts))))
@@ -375,32 +412,24 @@ def _frontier(flow: Flow) -> Iterator[tuple[Call, Flow, _Path]]:
 
 def enabled(flow: Flow) -> list[Call]:
     """The calls that come first in some result."""
-    return [each for each, _, _ in _frontier(flow)]
+    return [move.call for move in moves(flow)]
 
 
-def _locate(flow: Flow, first: Call) -> tuple[Flow, _Path]:
-    for each, leaf, path in _frontier(flow):
-        if each is first:
-            return leaf, path
+def _locate(flow: Flow, first: Call) -> Move:
+    for move in moves(flow):
+        if move.call is first:
+            return move
     raise LookupError(f"{first.name} is not enabled")
 
 
 def after(flow: Flow, first: Call) -> Flow:
     """What remains once the enabled call `first` is processed: the paper's C/x."""
-    leaf, path = _locate(flow, first)
-    rest = EMPTY
-    if isinstance(leaf, Results):
-        rest = _family(tuple(m.without(first) for m in leaf.members if first in m.first()), None)
-    while path is not None:
-        path, term, index = path
-        if not isinstance(term, Choice):
-            rest = _join(type(term), (*term.parts[:index], rest, *term.parts[index + 1 :]))
-    return rest
+    return _locate(flow, first).rest()
 
 
 def beside(flow: Flow, first: Call) -> frozenset[str]:
     """The calls that remain after the enabled call `first` and that no result orders after it."""
-    leaf, path = _locate(flow, first)
+    _, leaf, path = _locate(flow, first)
     names: set[str] = set()
     if isinstance(leaf, Results):
         later = {first.name}

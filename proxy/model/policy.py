@@ -32,8 +32,18 @@ class Labels:
     def __contains__(self, label: str) -> bool:
         return label in self.exact or label.startswith(self.prefixes)
 
+    def names_for(self, label: str) -> list[str]:
+        """The names that could stand for `label` in this set, the most specific first."""
+        if not self.prefixes:
+            return [label]
+        prefixes = sorted((p for p in self.prefixes if label.startswith(p)), key=len, reverse=True)
+        return [label, *(prefix + "*" for prefix in prefixes)]
+
     def __str__(self) -> str:
         return _shorten(self.names)
+
+
+_EVERYTHING = Labels(("*",), patterns=True)
 
 
 def _shorten(items: Sequence[str]) -> str:
@@ -163,7 +173,7 @@ class Traces(Clause):
         if not self.patterns:
             target = trie[state[0]].get(label)
             return None if target is None else (target,)
-        names = _names_for(label, self.mentions)
+        names = self.mentions.names_for(label)
         reached = {trie[node][name] for node in state for name in names if name in trie[node]}
         return tuple(sorted(reached)) or None
 
@@ -202,7 +212,7 @@ class Automaton(Clause):
         row = self.table.get(state, {})
         if not self.patterns:
             return row.get(label)
-        return next((row[name] for name in _names_for(label, self.mentions) if name in row), None)
+        return next((row[name] for name in self.mentions.names_for(label) if name in row), None)
 
     @cached_property
     def mentions(self) -> Labels:
@@ -216,12 +226,6 @@ class Automaton(Clause):
 
     def __str__(self) -> str:
         return f"automaton(starting at {self.start})"
-
-
-def _names_for(label: str, labels: Labels) -> list[str]:
-    """The ways in which `labels` may name `label`, the most specific first."""
-    prefixes = sorted((p for p in labels.prefixes if label.startswith(p)), key=len, reverse=True)
-    return [label, *(prefix + "*" for prefix in prefixes)]
 
 
 class Policy:
@@ -242,11 +246,28 @@ class Policy:
     def __repr__(self) -> str:
         return f"[{', '.join(map(str, self.clauses))}]"
 
+    @cached_property
+    def _index(self) -> tuple[dict[str, tuple[int, ...]], dict[str, list[int]], set[int]]:
+        """The clauses by the labels and prefixes that they watch, and those prefixes' lengths."""
+        by_name: dict[str, tuple[int, ...]] = {}
+        by_prefix: dict[str, list[int]] = {}
+        for index, clause in enumerate(self.clauses):
+            watched = _EVERYTHING if isinstance(clause, Traces | Automaton) else clause.mentions
+            for name in watched.exact:
+                by_name[name] = (*by_name.get(name, ()), index)
+            for prefix in watched.prefixes:
+                by_prefix.setdefault(prefix, []).append(index)
+        return by_name, by_prefix, set(map(len, by_prefix))
+
     def watchers(self, label: str) -> tuple[int, ...]:
         """The indices of the clauses that `label` may move or that may forbid it."""
         found = self._watchers.get(label)
         if found is None:
-            found = tuple(i for i, clause in enumerate(self.clauses) if clause.watches(label))
+            by_name, by_prefix, lengths = self._index
+            found = by_name.get(label, ())
+            if lengths:
+                matches = (by_prefix.get(label[:length], ()) for length in lengths)
+                found = tuple(sorted(set(found).union(*matches)))
             if len(self._watchers) < _REMEMBERED_LABELS:
                 self._watchers[label] = found
         return found

@@ -1,0 +1,127 @@
+"""The enabled calls of a term, and the sets of them that give every result a next call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+
+from onceward.checker.terms import Listed, Term
+from onceward.model.flow import Call, Choice, Par, Seq
+
+# How attractive it is to cover a part's results with its own calls; lower is better.
+FREE = 0
+"""By calls that change nothing, or that are known to be safe."""
+SINGLE = 1
+BRANCHING = 2
+BAD = 3
+"""Some result has only calls that are forbidden, or known to be unsafe."""
+
+
+class Spot:
+    """One occurrence of a term that holds enabled calls."""
+
+    __slots__ = ("below", "move", "parent", "position", "rank", "term")
+
+    def __init__(self, term: Term, parent: Spot | None, position: int, move: int) -> None:
+        self.term = term
+        self.parent = parent
+        self.position = position
+        """Its index in the parent's parts."""
+        self.move = move
+        """How many enabled calls stand to its left."""
+        self.rank = FREE
+        self.below: list[Spot] | tuple[()] = ()
+
+
+class Frontier:
+    """The caller ranks each of `calls`, and this ranks what stands above them."""
+
+    def __init__(self, root: Term, spend: Callable[[int], None]) -> None:
+        self._spend = spend
+        self._root = Spot(root, None, 0, 0)
+        self.calls: list[Spot] = []
+        self._groups: list[Spot] = []
+        (self.calls if root.kind is Call else self._groups).append(self._root)
+        for spot in self._groups:
+            term, move = spot.term, spot.move
+            parts = term.parts[:1] if term.kind is Seq else term.parts
+            spend(2 + 2 * len(parts))
+            spot.below = below = []
+            seen = set()
+            for position, part in enumerate(parts):
+                if part not in seen:  # An identical copy has the same fate.
+                    seen.add(part)
+                    below.append(child := Spot(part, spot, position, move))
+                    (self.calls if part.kind is Call else self._groups).append(child)
+                move += part.width
+
+    def merge_twins(self, identity: Callable[[Term], Hashable]) -> None:
+        """Of the parts of a parallel that have one `identity`, consider only one."""
+        for spot in self._groups:
+            if spot.term.kind is Par:
+                self._spend(2 * len(spot.below))
+                kept: dict[Hashable, Spot] = {}
+                for child in spot.below:
+                    key = identity(child.term)
+                    if key not in kept or kept[key].rank < child.rank == BAD:
+                        kept[key] = child
+                spot.below = list(kept.values())
+
+    def coverable(self) -> bool:
+        """Whether every result has a first call that is not BAD."""
+        for spot in reversed(self._groups):
+            term, ranks = spot.term, [child.rank for child in spot.below]
+            self._spend(1 + (len(ranks) >> 2))
+            if isinstance(term, Listed):
+                self._spend(len(term.firsts) + (sum(map(len, term.firsts)) >> 3))
+                rank = max([min(map(ranks.__getitem__, first)) for first in term.firsts])
+            else:
+                rank = max(ranks) if term.kind is Choice else min(ranks)
+            branches = rank == SINGLE and len(ranks) > 1 and term.kind is not Par
+            spot.rank = BRANCHING if branches else rank
+        return self._root.rank != BAD
+
+    def cover(self) -> list[Spot]:
+        """After `coverable` said yes: calls of which every result has one, the FREE ones first.
+
+        Among copies, the one with the most shared actions left goes first. That keeps them in lock
+        step, so that few authorizations have to be remembered.
+        """
+        shared = self._root.term.shared
+        found, stack = [], [self._root]
+        while stack:
+            spot = stack.pop()
+            term, below = spot.term, spot.below
+            if not below:
+                found.append(spot)
+            elif isinstance(term, Listed):
+                ranks = [child.rank for child in below]
+                best = {
+                    first[0] if len(first) == 1 else min(first, key=ranks.__getitem__)
+                    for first in term.firsts
+                }
+                found += [below[position] for position in sorted(best)]
+            elif term.kind is Par:
+                ties = [child for child in below if child.rank == spot.rank]
+                if shared:
+                    ties.sort(key=lambda child: -(child.term.actions & shared).bit_count())
+                stack.append(ties[0])
+            else:
+                stack += reversed(below)
+        return sorted(found, key=lambda spot: spot.rank)
+
+    def stranded(self) -> list[Spot]:
+        """After `coverable` said no: the first calls of a result that has only BAD ones."""
+        found, stack = [], [self._root]
+        while stack:
+            spot = stack.pop()
+            term, below = spot.term, spot.below
+            if not below:
+                found.append(spot)
+            elif isinstance(term, Listed):
+                first = next(f for f in term.firsts if all(below[at].rank == BAD for at in f))
+                found += [below[at] for at in first]
+            elif term.kind is Choice:
+                stack.append(next(child for child in below if child.rank == BAD))
+            else:
+                stack += below
+        return sorted(found, key=lambda spot: spot.move)

@@ -1,0 +1,277 @@
+"""Decides the clauses that depend on order: `before`, traces and automata.
+
+A state is safe when every result has a first call that is allowed and leads to a safe state.
+docs/checker.md says why each shortcut here is exact. A state that is not safe gets a `Loss`, which
+names the rule of the proof format that refutes it.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import compress, count, islice
+
+from onceward.checker.frontier import BAD, FREE, SINGLE, Frontier, Spot
+from onceward.checker.question import Question
+from onceward.checker.terms import DONE, Leaf, Term, Terms
+from onceward.checker.work import Budget, Task, bits, drive, overlapping
+from onceward.model.flow import Par, Seq
+from onceward.model.policy import Policy
+
+# What remains; the clauses that can still forbid some of it; those of them that have left their
+# start, as sorted (clause, state) pairs; and the remaining actions that are authorized.
+_State = tuple[Term, int, tuple[tuple[int, Hashable], ...], int]
+
+_COPIES_TRIED = (1, 2)
+
+
+class Loss:
+    """Why a state is unsafe. It stays so under the clauses in `core` alone."""
+
+    __slots__ = ("core", "forbidden", "keep", "premises", "rule")
+
+    def __init__(
+        self,
+        rule: str,
+        premises: Sequence[tuple[int, Loss]],
+        forbidden: Sequence[tuple[int, int]] = (),
+        keep: Sequence[range] = (),
+    ) -> None:
+        self.rule = rule
+        self.premises = premises
+        """Moves, each with the loss that it leads to. A `drop` has one, and no move."""
+        self.forbidden = forbidden
+        """Moves, each with a clause that forbids it."""
+        self.keep = keep
+        self.core = 0
+        for _, loss in premises:
+            self.core |= loss.core
+        for _, clause in forbidden:
+            self.core |= 1 << clause
+
+
+class Ordering:
+    """The ordering clauses of one policy, and every state decided so far."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        self._terms = Terms(policy)
+        self._known: dict[_State, Loss | None] = {}
+
+    def loss(self, question: Question, budget: Budget) -> Loss | None:
+        """Why `question` is unsafe under the ordering clauses, or None if it is safe."""
+        terms = self._terms
+        active = terms.befores | terms.automata | terms.traces
+        if not active:
+            return None
+        terms.budget = budget
+        budget.cause = lambda: "the workflow and the policy's ordering clauses are too long"
+        term = terms.compile(question.flow)
+        active &= term.threat
+        budget.spend(2 + (len(question.state) >> 3) + (len(question.authorized) >> 2))
+        moved = []
+        for index in compress(count(), map(operator.ne, question.state, self._policy.start)):
+            if not active >> index & 1:
+                continue
+            if terms.befores >> index & 1:
+                active ^= 1 << index
+            else:
+                moved.append((index, question.state[index]))
+        authorized = terms.mask(question.authorized)
+        state = _state(term, active, moved, authorized)
+        return None if state is None else drive(self._decide(state))
+
+    def _decide(self, state: _State) -> Task[Loss | None]:
+        budget = self._terms.budget
+        budget.spend(3 + (len(state[2]) >> 2))
+        if state in self._known:
+            return self._known[state]
+        budget.spend(14 + self._terms.toll + len(state[2]))
+        if state[0].width > getattr(budget.cause, "width", 0):
+            budget.cause = _Widest(self._policy, state[0].width, state[1])
+        loss: Loss | None = None
+        pieces = self._pieces(state)
+        if pieces is None:
+            loss = yield from self._play(state)
+        else:
+            loss = yield from self._first_loss(state, pieces)
+        self._known[state] = loss
+        return loss
+
+    def _pieces(self, state: _State) -> list[tuple[Term, list[range]]] | None:
+        """Pieces that share no clause, so that the state is safe exactly when all of them are."""
+        term, active, _, _ = state
+        budget = self._terms.budget
+        units, rest = _units(term)
+        if not any(unit.watch & active for unit in units):
+            start, end = len(units), len(units) + rest.stages
+            while rest.kind is Seq and not rest.parts[0].watch & active:
+                start, rest = start + 1, rest.parts[1]
+            budget.spend(start >> 3)
+            return [(rest, [range(start, end)])]
+        budget.spend(len(units))
+        groups = overlapping([unit.watch & active for unit in (*units, rest)], budget)
+        if len(groups[0]) == len(units) + (rest is not DONE):
+            return None
+        return [self._piece(units, rest, group) for group in groups]
+
+    def _piece(
+        self, units: Sequence[Term], rest: Term, kept: list[int]
+    ) -> tuple[Term, list[range]]:
+        """Some of the `units`, followed by `rest` if `kept` has the position after theirs."""
+        self._terms.budget.spend(2 + len(kept))
+        inside = [at for at in kept if at < len(units)]
+        term = self._terms.parallel([units[at] for at in inside])
+        keep = [range(at, at + 1) for at in inside]
+        if len(inside) < len(kept):
+            term = self._terms.then(term, rest)
+            keep.append(range(len(units), len(units) + rest.stages))
+        return term, keep
+
+    def _first_loss(
+        self, state: _State, pieces: Iterable[tuple[Term, list[range]]]
+    ) -> Task[Loss | None]:
+        for term, keep in pieces:
+            self._terms.budget.spend(1 + (len(state[2]) >> 3))
+            piece = _state(term, *state[1:])
+            loss = None if piece is None else (yield self._decide(piece))
+            if loss is not None:
+                return Loss("drop", [(0, loss)], keep=keep)
+        return None
+
+    def _fewer_copies(self, term: Term) -> Iterable[tuple[Term, list[range]]]:
+        """`term` with fewer copies of its parallel parts. If one is unsafe, so is `term`."""
+        units, rest = _units(term)
+        for copies in _COPIES_TRIED:
+            self._terms.budget.spend(2 + len(units))
+            seen = Counter[Term]()
+            kept = []
+            for at, unit in enumerate(units):
+                seen[unit] += 1
+                if seen[unit] <= copies:
+                    kept.append(at)
+            if len(kept) == len(units):
+                return
+            yield self._piece(units, rest, kept if rest is DONE else [*kept, len(units)])
+
+    def _play(self, state: _State) -> Task[Loss | None]:
+        term, active, moved, authorized = state
+        states = dict(moved)
+        frontier = Frontier(term, self._terms.budget.spend)
+        blocked: dict[Spot, int] = {}
+        for spot in frontier.calls:
+            leaf = spot.term
+            assert isinstance(leaf, Leaf)
+            if leaf.watch & active and not leaf.actions & authorized:
+                clause = self._forbidding(leaf, active, states)
+                if clause is None:
+                    spot.rank = SINGLE
+                else:
+                    spot.rank, blocked[spot] = BAD, clause
+        lost: dict[Spot, Loss] = {}
+        while frontier.coverable():
+            for spot in frontier.cover():
+                following = self._after(state, states, spot)
+                loss = None if following is None else (yield self._decide(following))
+                if loss is not None:
+                    break
+                spot.rank = FREE
+            else:
+                return None
+            leaf = spot.term
+            assert isinstance(leaf, Leaf)
+            if leaf.actions & authorized or not leaf.moves & loss.core:
+                return Loss("skip", [(spot.move, loss)])
+            spot.rank, lost[spot] = BAD, loss
+            if len(lost) == 1 and frontier.coverable():
+                loss = yield from self._first_loss(state, self._fewer_copies(term))
+                if loss is not None:
+                    return loss
+                frontier.merge_twins(lambda part: self._identity(part, state))
+        stranded = frontier.stranded()
+        return Loss(
+            "stuck",
+            [(spot.move, lost[spot]) for spot in stranded if spot in lost],
+            [(spot.move, blocked[spot]) for spot in stranded if spot in blocked],
+        )
+
+    def _identity(self, part: Term, state: _State) -> Hashable:
+        """Equal for two parts that can be swapped without the policy noticing."""
+        term, active, _, authorized = state
+        if part.actions & (term.shared | authorized):
+            return part
+        return drive(self._terms.shape(part, active))
+
+    def _forbidding(self, leaf: Leaf, active: int, states: dict[int, Hashable]) -> int | None:
+        """A clause that forbids the call; a `before` if possible, as it makes the smallest core."""
+        threats, terms = leaf.threat & active, self._terms
+        if waiting := threats & terms.befores:
+            return waiting.bit_length() - 1
+        clauses, label = self._policy.clauses, leaf.call.label
+        while threats:
+            index = threats.bit_length() - 1
+            threats ^= 1 << index
+            clause = clauses[index]
+            terms.budget.spend(terms.step_costs[index])
+            if clause.step(states.get(index, clause.start), label) is None:
+                return index
+        return None
+
+    def _after(self, state: _State, states: dict[int, Hashable], spot: Spot) -> _State | None:
+        _, active, moved, authorized = state
+        leaf, terms, rest = spot.term, self._terms, DONE
+        steps = 2 + (len(moved) >> 2)
+        while spot.parent is not None:
+            rest = terms.replace(spot.parent.term, spot.position, rest)
+            spot = spot.parent
+            steps += 1
+        terms.budget.spend(steps)
+        assert isinstance(leaf, Leaf)
+        if not active & rest.threat:
+            return None
+        if leaf.actions & authorized or not leaf.watch & active:
+            return _state(rest, active, moved, authorized)
+        active &= rest.threat & ~(leaf.moves & terms.befores)
+        changed = dict(states)
+        for index in bits(leaf.moves & active):
+            clause = self._policy.clauses[index]
+            terms.budget.spend(1 + terms.step_costs[index])
+            changed[index] = clause.step(states.get(index, clause.start), leaf.call.label)
+            if changed[index] == clause.start:
+                del changed[index]
+        return _state(rest, active, sorted(changed.items()), authorized | leaf.actions)
+
+
+def _state(
+    term: Term, active: int, moved: Iterable[tuple[int, Hashable]], authorized: int
+) -> _State | None:
+    """The state without what no longer matters; None if nothing can be forbidden any more."""
+    active &= term.threat
+    if not active:
+        return None
+    kept = tuple([pair for pair in moved if active >> pair[0] & 1])
+    return term, active, kept, authorized & term.actions
+
+
+def _units(term: Term) -> tuple[tuple[Term, ...], Term]:
+    """The parallel parts of the first stage, and the later stages."""
+    first, rest = term.parts if term.kind is Seq else (term, DONE)
+    return (first.parts if first.kind is Par else (first,)), rest
+
+
+class _Widest:
+    """The cause of a TooLarge: the state with the most calls to choose from."""
+
+    def __init__(self, policy: Policy, width: int, active: int) -> None:
+        self.policy, self.width, self.active = policy, width, active
+
+    def __call__(self) -> str:
+        named = [str(self.policy.clauses[index]) for index in islice(bits(self.active), 3)]
+        more = self.active.bit_count() - len(named)
+        clauses = ", ".join(named) + (f" and {more} more clauses" if more else "")
+        return (
+            f"up to {self.width} calls can come next at once, and too many of their orders and "
+            f"choices differ under {clauses}. Put more of the workflow in sequence, or let each "
+            "clause watch fewer labels"
+        )

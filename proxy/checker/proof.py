@@ -1,0 +1,72 @@
+"""Writes the search's reasons for a rejection in the format that docs/checker.md defines."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from onceward.checker.binding import bound
+from onceward.checker.counting import Overrun, Picks
+from onceward.checker.ordering import Loss
+from onceward.checker.question import Question
+from onceward.checker.search import BUDGET_STEPS, REMEMBERED_STEPS, Search
+from onceward.model.flow import Choice, Flow, Results
+
+
+def prove(question: Question) -> dict[str, Any]:
+    """A JSON-ready proof that `question` is unsafe. Raises `ValueError` if it is safe."""
+    # This search starts cold, and the one that gave the verdict may have had a head start.
+    reason = Search().refutation(question, BUDGET_STEPS + 2 * REMEMBERED_STEPS)
+    if reason is None:
+        raise ValueError("the question is safe, so it has no rejection proof")
+    if isinstance(reason, Overrun):
+        arms = _arms(question.flow, reason.picks)
+        return bound(question, "count", clause=reason.clause, arms=arms)
+    return bound(question, "search", steps=_steps(reason))
+
+
+def _arms(flow: Flow, picks: Picks) -> list[int]:
+    """The arm taken at each choice of a result, left to right. Equal choices share out `picks`."""
+    unused: dict[Flow, list[int]] = {}
+    for term, arm in reversed(picks):
+        unused.setdefault(term, []).append(arm)
+    arms, stack = [], [flow]
+    while stack:
+        term = stack.pop()
+        if isinstance(term, Choice | Results):
+            arm = unused[term].pop() if unused.get(term) else 0
+            arms.append(arm)
+            stack += term.parts[arm : arm + 1]
+        else:
+            stack += reversed(term.parts)
+    return arms
+
+
+def _steps(root: Loss) -> list[dict[str, Any]]:
+    finished: list[Loss] = []
+    seen, stack = set[Loss](), [(root, False)]
+    while stack:
+        loss, expanded = stack.pop()
+        if expanded:
+            finished.append(loss)
+        elif loss not in seen:
+            seen.add(loss)
+            stack.append((loss, True))
+            stack += [(premise, False) for _, premise in loss.premises]
+    numbers = {loss: number for number, loss in enumerate(reversed(finished))}
+    return [_step(loss, numbers) for loss in numbers]
+
+
+def _step(loss: Loss, numbers: dict[Loss, int]) -> dict[str, Any]:
+    lost = [[move, numbers[premise]] for move, premise in loss.premises]
+    if loss.rule == "stuck":
+        return {"rule": "stuck", "forbidden": list(map(list, loss.forbidden)), "lost": lost}
+    [[move, step]] = lost
+    if loss.rule == "skip":
+        return {"rule": "skip", "move": move, "step": step}
+    keep: list[list[int]] = []
+    for span in loss.keep:
+        if keep and keep[-1][1] == span.start:
+            keep[-1][1] = span.stop
+        else:
+            keep.append([span.start, span.stop])
+    return {"rule": "drop", "keep": keep, "step": step}

@@ -1,0 +1,288 @@
+"""Workflows as the order search holds them: shared, and marked with what the policy sees.
+
+A term has the structure of its `Flow`, except that a sequence is a pair (first stage, the rest),
+so that a step along it costs the same at any length. Sets of clauses and of actions are bit masks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+
+from onceward.checker.work import Budget, Task
+from onceward.model.flow import EMPTY, Call, Choice, Flow, Par, Pomset, Results, Seq
+from onceward.model.policy import Automaton, Before, Policy, Traces
+
+
+class Term:
+    __slots__ = ("actions", "kind", "parts", "shared", "stages", "threat", "watch", "width")
+    kind: type[Flow]
+    parts: tuple[Term, ...]
+    watch: int
+    """The clauses that some call may move, or that may forbid one."""
+    threat: int
+    """The clauses that may forbid some call."""
+    actions: int
+    """The actions that some clause watches."""
+    shared: int
+    """Those of `actions` that two calls have."""
+    width: int
+    """How many calls are enabled."""
+    stages: int
+    """The length of a sequence; 1 for anything else."""
+
+
+class Leaf(Term):
+    __slots__ = ("call", "effects", "moves")
+    call: Call
+    moves: int
+    """The clauses whose state the call may change."""
+    effects: tuple[tuple[int, Hashable], ...]
+    """Each `before` and automaton in `watch`, with a value that is equal for labels it confuses."""
+
+
+class Listed(Term):
+    """A listed family. Its `parts` are the calls that come first in some member."""
+
+    __slots__ = ("firsts", "members", "opens")
+    members: tuple[Pomset, ...]
+    firsts: list[list[int]]
+    """For each member, the positions in `parts` of its first calls."""
+    opens: list[list[Pomset]]
+    """For each of `parts`, the members that it can begin."""
+
+
+def _term(term: Term, kind: type[Flow], parts: tuple[Term, ...], within: Iterable[Term]) -> None:
+    watch = threat = actions = shared = 0
+    for part in within:
+        watch |= part.watch
+        threat |= part.threat
+        shared |= part.shared | (actions & part.actions)
+        actions |= part.actions
+    term.kind, term.parts, term.stages = kind, parts, 1
+    term.watch, term.threat, term.actions, term.shared = watch, threat, actions, shared
+
+
+DONE = Term()
+_term(DONE, Seq, (), ())
+DONE.width = DONE.stages = 0
+
+
+class _Columns:
+    """An automaton by label: what a label does in each state, read from the moves alone."""
+
+    def __init__(self, clause: Automaton) -> None:
+        self.mentions = clause.mentions
+        self.states = len({clause.start, *clause.table, *(to for _, _, to in clause.moves)})
+        self.by_name: dict[str, dict[str, str]] = {}
+        for state, name, target in clause.moves:
+            self.by_name.setdefault(name, {})[state] = target
+
+    def of(self, label: str) -> dict[str, str]:
+        column: dict[str, str] = {}
+        for name in reversed(self.mentions.names_for(label)):
+            column.update(self.by_name.get(name, ()))
+        return column
+
+
+class Terms:
+    """Builds the terms for one policy. Equal terms are one object."""
+
+    def __init__(self, policy: Policy) -> None:
+        self.policy = policy
+        self.budget = Budget(0)
+        self.befores = self.automata = self.traces = 0
+        self.step_costs: dict[int, int] = {}
+        """What one step of each automaton and list of traces costs."""
+        for index, clause in enumerate(policy.clauses):
+            if isinstance(clause, Before):
+                self.befores |= 1 << index
+            elif isinstance(clause, Automaton | Traces):
+                self.automata |= isinstance(clause, Automaton) << index
+                self.traces |= isinstance(clause, Traces) << index
+                prefixes = len(clause.mentions.prefixes) if clause.patterns else 0
+                self.step_costs[index] = 1 + (2 + prefixes // 4 if prefixes else 0)
+        self.toll = len(policy.clauses) >> 9
+        """The steps that keeping the longest masks costs."""
+        self._columns: dict[int, _Columns] = {}
+        self._action_numbers: dict[str, int] = {}
+        self._compiled: dict[Flow, Term] = {EMPTY: DONE}
+        self._interned: dict[object, Term] = {}
+        self._shapes: dict[tuple[Term, int], int] = {}
+        self._shape_numbers: dict[object, int] = {}
+
+    def compile(self, flow: Flow) -> Term:
+        compiled, stack = self._compiled, [flow]
+        while stack:
+            term = stack.pop()
+            if term in compiled:
+                continue
+            if isinstance(term, Call):
+                self._leaf(term)
+                continue
+            if isinstance(term, Results):
+                compiled[term] = self._listed(term.members)
+                continue
+            self.budget.spend(1 + (len(term.parts) >> 3))
+            missing = [part for part in term.parts if part not in compiled]
+            if missing:
+                stack += (term, *reversed(missing))
+                continue
+            parts = list(map(compiled.__getitem__, term.parts))
+            if isinstance(term, Seq):
+                compiled[term] = self._chain(parts, DONE)
+            elif isinstance(term, Par):
+                compiled[term] = self.parallel(parts)
+            else:
+                compiled[term] = self._group(Choice, tuple(parts))
+        return compiled[flow]
+
+    def mask(self, actions: Iterable[str]) -> int:
+        numbers = self._action_numbers
+        return sum(1 << numbers[action] for action in actions if action in numbers)
+
+    def _leaf(self, call: Call) -> Term:
+        self.budget.spend(3 + self.toll)
+        leaf = Leaf()
+        leaf.kind, leaf.parts, leaf.call, leaf.effects = Call, (), call, ()
+        leaf.watch = leaf.threat = leaf.moves = self.traces
+        leaf.actions = leaf.shared = 0
+        leaf.width = leaf.stages = 1
+        if self.befores or self.automata:
+            self._mark(leaf, call.label)
+        if leaf.watch:
+            numbers = self._action_numbers
+            leaf.actions = 1 << numbers.setdefault(call.action, len(numbers))
+            self.toll = (len(numbers) + len(self.policy.clauses)) >> 9
+        self._compiled[call] = leaf
+        return leaf
+
+    def _mark(self, leaf: Leaf, label: str) -> None:
+        effects: list[tuple[int, Hashable]] = []
+        for index in self.policy.watchers(label):
+            clause = self.policy.clauses[index]
+            effect: Hashable
+            if isinstance(clause, Before):
+                self.budget.spend(2)
+                effect = moves = label in clause.first
+                forbids = not moves
+            elif isinstance(clause, Automaton):
+                if index not in self._columns:
+                    self._columns[index] = _Columns(clause)
+                    self.budget.spend(5 + len(clause.moves))
+                column = self._columns[index].of(label)
+                self.budget.spend(3 + len(column) // 2 + (len(clause.mentions.prefixes) >> 3))
+                moves = any(state != target for state, target in column.items())
+                forbids = len(column) < self._columns[index].states
+                effect = self._number(frozenset(column.items()))
+            else:
+                self.budget.spend(1)
+                continue
+            if moves or forbids:
+                leaf.watch |= 1 << index
+                leaf.moves |= moves << index
+                leaf.threat |= forbids << index
+                effects.append((index, effect))
+        leaf.effects = tuple(effects)
+
+    def _listed(self, members: tuple[Pomset, ...]) -> Term:
+        size = sum([len(calls) + len(order) for calls, order in members])
+        self.budget.spend(4 + 2 * len(members) + size + self.toll)
+        known = self._interned.get(members)
+        if known is not None:
+            return known
+        term, compiled = Listed(), self._compiled
+        opens: dict[Call, list[Pomset]] = {}
+        firsts = [member.first() for member in members]
+        for member, first in zip(members, firsts, strict=True):
+            for each in first:
+                opens.setdefault(each, []).append(member)
+        calls = {each: None for member in members for each in member.calls}
+        leaves = [compiled.get(each) or self._leaf(each) for each in calls]
+        _term(term, Results, tuple(map(compiled.__getitem__, opens)), leaves)
+        position = dict(zip(opens, range(len(opens)), strict=True)).__getitem__
+        term.firsts = [list(map(position, first)) for first in firsts]
+        term.members, term.opens, term.width = members, list(opens.values()), len(opens)
+        self._interned[members] = term
+        return term
+
+    def _group(self, kind: type[Flow], parts: tuple[Term, ...]) -> Term:
+        known = self._interned.get((kind, parts))
+        if known is not None:
+            return known
+        self.budget.spend(4 + self.toll + len(parts) * (8 + self.toll) // 24)
+        term = Term()
+        _term(term, kind, parts, parts)
+        if kind is Seq:
+            term.width, term.stages = parts[0].width, 1 + parts[1].stages
+        else:
+            term.width = sum([part.width for part in parts])
+        self._interned[kind, parts] = term
+        return term
+
+    def _chain(self, stages: Sequence[Term], rest: Term) -> Term:
+        self.budget.spend(len(stages) >> 2)
+        known = self._interned.get
+        for stage in reversed(stages):
+            if rest is DONE:
+                rest = stage
+            else:
+                rest = known((Seq, (stage, rest))) or self._group(Seq, (stage, rest))
+        return rest
+
+    def then(self, first: Term, rest: Term) -> Term:
+        """The sequence of two terms."""
+        if first is DONE or rest is DONE:
+            return rest if first is DONE else first
+        stages = []
+        while first.kind is Seq:
+            stage, first = first.parts
+            stages.append(stage)
+        return self._chain([*stages, first], rest)
+
+    def parallel(self, parts: Iterable[Term]) -> Term:
+        flat: list[Term] = []
+        for part in parts:
+            if part.kind is Par:
+                flat += part.parts
+            elif part is not DONE:
+                flat.append(part)
+        self.budget.spend(1 + (len(flat) >> 2))
+        if len(flat) < 2:
+            return flat[0] if flat else DONE
+        return self._group(Par, tuple(flat))
+
+    def replace(self, term: Term, position: int, rest: Term) -> Term:
+        """What remains of `term` once a call has turned its part at `position` into `rest`."""
+        if isinstance(term, Listed):
+            members = term.opens[position]
+            if len(members[0].calls) == 1:
+                return DONE
+            leaf = term.parts[position]
+            assert isinstance(leaf, Leaf)
+            return self._listed(tuple([member.without(leaf.call) for member in members]))
+        if term.kind is Seq:
+            return self.then(rest, term.parts[1])
+        if term.kind is Par:
+            return self.parallel((*term.parts[:position], rest, *term.parts[position + 1 :]))
+        return rest
+
+    def shape(self, term: Term, clauses: int) -> Task[int]:
+        """A number that terms share when `clauses` see no difference but their actions' names."""
+        key = (term, clauses & term.watch)
+        if key not in self._shapes:
+            self.budget.spend(5 + len(term.parts) + self.toll)
+            shape: object = term
+            if isinstance(term, Leaf):
+                self.budget.spend(len(term.effects) >> 2)
+                effects = tuple(effect for effect in term.effects if clauses >> effect[0] & 1)
+                shape = (Call, effects, term.call.label if clauses & self.traces else None)
+            elif not isinstance(term, Listed):
+                parts = []
+                for part in term.parts:
+                    parts.append((yield self.shape(part, clauses)))
+                shape = (term.kind, *(parts if term.kind is Seq else sorted(parts)))
+            self._shapes[key] = self._number(shape)
+        return self._shapes[key]
+
+    def _number(self, value: object) -> int:
+        return self._shape_numbers.setdefault(value, len(self._shape_numbers))

@@ -1,0 +1,281 @@
+"""Checks a rejection proof, trusting the model's terms and clauses but nothing of the search.
+
+A state is *safe* when it is complete, or when each of its results has a first call that the policy
+allows and that leads to a safe state. Two facts follow by induction on the calls that remain, and
+the rules use them freely: a safe state stays safe with fewer clauses, and with fewer results.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import sys
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+from onceward.checker.binding import question_digest, seal
+from onceward.checker.question import Question
+from onceward.checker.strict import fields, items, number, require, rows, same
+from onceward.checker.verify_listed import check_ordered
+from onceward.model import flow as flows
+from onceward.model.flow import Call, Choice, Flow, Move, Par, Results, Seq
+from onceward.model.policy import AtMost, Automaton, Before, Exclusive
+
+_ANY = range(sys.maxsize)
+
+
+def verify(question: Question, proof: Any) -> None:
+    """Return if `proof` shows that `question` is unsafe. Otherwise raise `ValueError`."""
+    checks: dict[str, tuple[Callable[..., None], list[str]]] = {
+        "count": (_check_count, ["clause", "arms"]),
+        "search": (_check_search, ["steps"]),
+        "ordered": (check_ordered, ["executions", "rounds"]),
+    }
+    kind = proof.get("kind") if type(proof) is dict else None
+    if type(kind) is not str or kind not in checks:
+        raise ValueError(f"expected an object whose kind is one of {', '.join(checks)}")
+    check, names = checks[kind]
+    _, digest, sealed, *argument = fields(proof, "kind", "question", "seal", *names)
+    require(same(digest, question_digest(question)), "the proof is for another question")
+    check(question, *argument)
+    require(same(sealed, seal(proof)), "the proof was altered after it was sealed")
+
+
+def result_calls(flow: Flow, arms: Any) -> list[Call]:
+    """The calls of the result that takes `arms` at its choices, left to right."""
+    unused, found, stack = items(arms)[::-1], list[Call](), [flow]
+    while stack:
+        term = stack.pop()
+        if isinstance(term, Call):
+            found.append(term)
+        elif isinstance(term, Choice | Results):
+            require(unused, "a choice is left without an arm")
+            if isinstance(term, Results):
+                found += term.members[number(unused.pop(), range(len(term.members)))].calls
+            else:
+                stack.append(term.parts[number(unused.pop(), range(len(term.parts)))])
+        else:
+            stack += reversed(term.parts)
+    require(not unused, "there are more arms than choices")
+    return found
+
+
+def _check_count(question: Question, index: Any, arms: Any) -> None:
+    """One result breaks a clause that ignores order.
+
+    In a safe state every result has an allowed order. Each order of a result authorizes the same
+    actions, and `at_most` and `exclusive` judge all orders of those alike, so one order is enough.
+    """
+    clause = question.policy.clauses[number(index, range(len(question.state)))]
+    require(isinstance(clause, AtMost | Exclusive), f"{clause} depends on order")
+    labels = {call.action: call.label for call in result_calls(question.flow, arms)}
+    state = question.state[index]
+    for action, label in labels.items():
+        if action not in question.authorized and (state := clause.step(state, label)) is None:
+            return
+    raise ValueError(f"the result does not break {clause}")
+
+
+class Step(NamedTuple):
+    rule: str
+    forbidden: list[list[int]]
+    """[move, clause] rows."""
+    lost: list[list[int]]
+    """[move, later step] rows. A `drop` has one, whose move means nothing."""
+    keep: list[list[int]]
+
+
+def read_steps(steps: Any, clauses: int) -> Iterator[Step]:
+    for at, step in enumerate(items(steps)):
+        later = range(at + 1, len(steps))
+        rule = step.get("rule") if type(step) is dict else None
+        if same(rule, "skip"):
+            _, move, premise = fields(step, "rule", "move", "step")
+            yield Step("skip", [], rows([[move, premise]], _ANY, later), [])
+        elif same(rule, "drop"):
+            _, keep, premise = fields(step, "rule", "keep", "step")
+            yield Step("drop", [], [[0, number(premise, later)]], rows(keep, _ANY, _ANY))
+        else:
+            require(same(rule, "stuck"), f"step {at} is not a stuck, skip or drop")
+            _, forbidden, lost = fields(step, "rule", "forbidden", "lost")
+            yield Step("stuck", rows(forbidden, _ANY, range(clauses)), rows(lost, _ANY, later), [])
+
+
+class _Claim(NamedTuple):
+    """`flow` is unsafe under just the clauses in `states`."""
+
+    flow: Flow
+    states: dict[int, Hashable]
+    authorized: frozenset[str]
+
+
+def _check_search(question: Question, listed: Any) -> None:
+    """Step 0 claims that the question is unsafe, and each step rests its claim on later ones.
+
+    A step's claim is under its *core*: the clauses that it and the steps below it cite. Those are
+    among the clauses of the step above, so the claim carries over to that step.
+    """
+    steps = list(read_steps(listed, len(question.state)))
+    require(steps, "there are no steps")
+    cores: dict[int, frozenset[int]] = {}
+    for at, step in reversed(list(enumerate(steps))):
+        below = [cores[premise] for _, premise in step.lost]
+        cores[at] = frozenset(clause for _, clause in step.forbidden).union(*below)
+    rules = _Rules(question)
+    states = {index: question.state[index] for index in cores[0]}
+    claims = {0: _Claim(question.flow, states, question.authorized)}
+    for at, step in enumerate(steps):
+        try:
+            require(at in claims, "no earlier step uses it")
+            needed = getattr(rules, step.rule)(claims.pop(at), step)
+            for (_, premise), claim in zip(step.lost, needed, strict=True):
+                claim = claim._replace(states={i: claim.states[i] for i in cores[premise]})
+                agree = rules.alike(claims.setdefault(premise, claim), claim)
+                require(agree, f"it needs step {premise} to prove two different states")
+        except ValueError as error:
+            raise ValueError(f"step {at}: {error}") from None
+
+
+def split(flow: Flow, keep: list[list[int]]) -> tuple[Flow, list[Flow], tuple[Flow, ...]]:
+    """The flow that a `drop` keeps, the units that it drops, and the first stage's kept parts.
+
+    The units of a flow are the parallel parts of its first stage, and then its later stages.
+    """
+    stages = flow.parts if isinstance(flow, Seq) and flow.parts else (flow,)
+    first = stages[0].parts if isinstance(stages[0], Par) else stages[:1]
+    units = first + stages[1:]
+    ends = [end for span in keep for end in span]
+    require(ends == sorted(set(ends)) and ends and ends[-1] <= len(units), "bad ranges to keep")
+    gaps = zip([0, *ends[1::2]], [*ends[::2], len(units)], strict=True)
+    dropped = [unit for start, stop in gaps for unit in units[start:stop]]
+    beside = tuple(unit for start, stop in keep for unit in first[start:stop])
+    later = [unit for start, stop in keep for unit in units[max(start, len(first)) : stop]]
+    return flows.sequence([flows.parallel(beside), *later]), dropped, beside
+
+
+class _Rules:
+    """Each rule checks a step against its claim, and returns the claims left for later steps."""
+
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.clauses = question.policy.clauses
+        self.effect = functools.cache(self._effect)
+        self.domain = functools.cache(self._domain)
+
+    def stuck(self, claim: _Claim, step: Step) -> list[_Claim]:
+        """Some result has only first calls that are forbidden or unsafe: the definition."""
+        moves = list(flows.moves(claim.flow))
+        bad = [number(move, range(len(moves))) for move, _ in step.forbidden + step.lost]
+        require(bad and len(set(bad)) == len(bad), "expected some moves, each listed once")
+        for move, index in step.forbidden:
+            call = moves[move].call
+            refused = self.clauses[index].step(claim.states[index], call.label) is None
+            require(refused and call.action not in claim.authorized, f"move {move} is allowed")
+        require(not self._covered(claim, set(bad)), "every result has a move that is not listed")
+        return [self._after(claim, moves[move]) for move, _ in step.lost]
+
+    def skip(self, claim: _Claim, step: Step) -> list[_Claim]:
+        """A call that changes no clause's state, wherever it comes, leads to an unsafe state.
+
+        Such a call keeps a safe state safe. For a result that it begins, take the call that was
+        safe before. Either that is this call, or the two commute and induction applies.
+        """
+        moves = list(flows.moves(claim.flow))
+        move = moves[number(step.lost[0][0], range(len(moves)))]
+        changes = (to for _, row in self._effects(claim, move.call) for _, to in row)
+        require(all(to is None for to in changes), "the call may change a clause's state")
+        return [self._after(claim, move)]
+
+    def drop(self, claim: _Claim, step: Step) -> list[_Claim]:
+        """The flow is unsafe even without some units.
+
+        A unit that no clause sees: skip each call of one of its results as it comes up.
+        A parallel copy of a kept part: give both the same result, and whenever one of the two makes
+        a call, skip it in the other, where it is a reuse. The pair then acts as the part alone.
+        """
+        rest, dropped, beside = split(claim.flow, step.keep)
+        require(dropped, "nothing is dropped")
+        first = claim.flow.parts[0] if isinstance(claim.flow, Seq) else claim.flow
+        parallel = len(first.parts) if isinstance(first, Par) else 1
+        copies = set(beside)
+        for at, unit in enumerate(dropped):
+            if at >= parallel - len(beside) or unit not in copies:
+                seen = any(self._effects(claim, call) for call in flows.calls(unit))
+                require(not seen, "a dropped unit is neither a copy nor unseen by the clauses")
+        return [claim._replace(flow=rest)]
+
+    def alike(self, one: _Claim, other: _Claim) -> bool:
+        """Whether two claims differ only in authorizations that cannot matter."""
+        if one.flow is not other.flow or one.states != other.states:
+            return False
+        differing = one.authorized ^ other.authorized
+        neither = one._replace(authorized=frozenset())
+        calls = flows.calls(one.flow) if differing else ()
+        return not any(call.action in differing and self._effects(neither, call) for call in calls)
+
+    def _after(self, claim: _Claim, move: Move) -> _Claim:
+        call, states = move.call, claim.states
+        if call.action not in claim.authorized:
+            states = {i: self.clauses[i].step(state, call.label) for i, state in states.items()}
+            require(None not in states.values(), "a move that is taken is forbidden")
+        return _Claim(move.rest(), states, claim.authorized | {call.action})
+
+    def _covered(self, claim: _Claim, bad: set[int]) -> bool:
+        """Whether every result may still have a first call outside `bad`.
+
+        A choice needs that of all its arms, a sequence of its first stage, and a parallel of any
+        part. If a part has a result with only bad calls, so has a part of the same shape: swapping
+        the two maps the state to itself.
+        """
+        positions, shape = itertools.count(), self._shaper(claim)
+
+        def combine(term: Flow, covered: list[bool]) -> bool:
+            if isinstance(term, Call):
+                return next(positions) not in bad
+            if isinstance(term, Results):
+                good = {call for call in flows.enabled(term) if next(positions) not in bad}
+                return not any(good.isdisjoint(member.first()) for member in term.members)
+            if not isinstance(term, Par) or len(set(covered)) == 1:
+                return all(covered)
+            shapes = [shape(part) for part in term.parts]
+            return set(shapes) != {s for s, ok in zip(shapes, covered, strict=True) if not ok}
+
+        return flows.fold(claim.flow, combine, enabled_only=True)
+
+    def _shaper(self, claim: _Claim) -> Callable[[Flow], int]:
+        """Numbers terms, ignoring names that neither a clause nor another call can notice."""
+        numbers: dict[Hashable, int] = {}
+        uses = functools.cache(lambda: Counter(call.action for call in flows.calls(claim.flow)))
+
+        def combine(term: Flow, parts: list[int]) -> int:
+            shape: Hashable = term
+            if isinstance(term, Call):
+                effects = self._effects(claim, term)
+                shape = (effects, term.action if effects and uses()[term.action] > 1 else None)
+            elif term.parts:
+                shape = (type(term), *(parts if isinstance(term, Seq) else sorted(parts)))
+            return numbers.setdefault(shape, len(numbers))
+
+        return functools.cache(lambda term: flows.fold(term, combine))
+
+    def _effects(self, claim: _Claim, call: Call) -> frozenset[tuple[int, frozenset[Any]]]:
+        """The clauses that see `call`, each with its effect. None sees a reuse."""
+        if call.action in claim.authorized:
+            return frozenset()
+        seeing = [i for i in self.question.policy.watchers(call.label) if i in claim.states]
+        return frozenset((i, effect) for i in seeing if (effect := self.effect(i, call.label)))
+
+    def _effect(self, index: int, label: str) -> frozenset[tuple[Hashable, Hashable]]:
+        """(state, next state or None) for each state that `label` does not leave as it is."""
+        if not self.domain(index):  # Too many states to list: assume an effect like no other.
+            return frozenset([("any", label)])
+        steps = ((state, self.clauses[index].step(state, label)) for state in self.domain(index))
+        return frozenset((state, target) for state, target in steps if target != state)
+
+    def _domain(self, index: int) -> set[Hashable]:
+        clause = self.clauses[index]
+        if isinstance(clause, Automaton):
+            named = (state for source, _, target in clause.moves for state in (source, target))
+            return {clause.start, self.question.state[index], *named}
+        return {False, True} if isinstance(clause, Before) else set()

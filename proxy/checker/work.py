@@ -1,0 +1,80 @@
+"""What the checker's searches have in common: a budget, a stack on the heap, and grouping."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, TypeVar
+
+from onceward.errors import TooLarge
+
+T = TypeVar("T")
+
+Task = Generator[Any, Any, T]
+"""A function call for `drive`. It yields the tasks that it calls, and is sent their results."""
+
+
+class Budget:
+    """Counts steps. A step is about a microsecond of work, or a hundred bytes kept."""
+
+    __slots__ = ("cause", "limit", "spent")
+
+    def __init__(self, limit: int, cause: Callable[[], str] = str) -> None:
+        self.limit = limit
+        self.spent = 0
+        self.cause = cause
+        """Describes the work in progress, for the error."""
+
+    def spend(self, steps: int) -> None:
+        self.spent += steps
+        if self.spent > self.limit:
+            raise TooLarge(f"no answer within {self.limit:,} steps: {self.cause()}")
+
+
+def drive(task: Task[T]) -> T:
+    """Run a recursive task to its end, however deep it goes."""
+    stack: list[Task[Any]] = [task]
+    result: Any = None
+    while True:
+        try:
+            stack.append(stack[-1].send(result))
+            result = None
+        except StopIteration as stop:
+            stack.pop()
+            result = stop.value
+            if not stack:
+                value: T = result
+                return value
+
+
+def overlapping(masks: Iterable[int], budget: Budget) -> list[list[int]]:
+    """The positions of the non-zero `masks`, grouped so that no two groups share a bit."""
+    equal: dict[int, list[int]] = {}
+    for position, mask in enumerate(masks):
+        if mask:
+            equal.setdefault(mask, []).append(position)
+    groups: list[tuple[int, list[int]]] = []
+    seen = 0
+    for mask, positions in equal.items():
+        common = mask & seen
+        seen |= mask
+        at = last = len(groups)
+        while common:
+            at -= 1
+            if groups[at][0] & common:
+                other, members = groups.pop(at)
+                common &= ~other
+                mask |= other
+                members += positions
+                positions = members
+        groups.append((mask, positions))
+        if last - at > 8:
+            budget.spend((last - at) >> 3)
+    return sorted(sorted(positions) for _, positions in groups)
+
+
+def bits(mask: int) -> Iterable[int]:
+    """The positions of the set bits, lowest first."""
+    while mask:
+        low = mask & -mask
+        yield low.bit_length() - 1
+        mask ^= low
