@@ -1,1 +1,72 @@
 """Agents fork, restore, retry and crash. Their tools still run once."""
+
+from onceward import edits
+from onceward.api.proxy import Proxy
+from onceward.api.run import AsyncRun, Run
+from onceward.errors import (
+    Conflict,
+    Denied,
+    Diverged,
+    EditRejected,
+    InDoubt,
+    InvalidEdit,
+    NotSent,
+    OncewardError,
+    Stale,
+    StoreError,
+    TooLarge,
+    ToolFailed,
+)
+from onceward.model.authority import Authority
+from onceward.model.declare import (
+    Rule,
+    at_most,
+    automaton,
+    before,
+    exclusive,
+    one_of,
+    par,
+    results,
+    seq,
+    step,
+    traces,
+)
+from onceward.model.views import Action, Checkpoint, Outcome
+from onceward.runtime.flight import idempotency_key
+from onceward.runtime.handle import Fork
+
+__all__ = [
+    "Action",
+    "AsyncRun",
+    "Authority",
+    "Checkpoint",
+    "Conflict",
+    "Denied",
+    "Diverged",
+    "EditRejected",
+    "Fork",
+    "InDoubt",
+    "InvalidEdit",
+    "NotSent",
+    "OncewardError",
+    "Outcome",
+    "Proxy",
+    "Rule",
+    "Run",
+    "Stale",
+    "StoreError",
+    "TooLarge",
+    "ToolFailed",
+    "at_most",
+    "automaton",
+    "before",
+    "edits",
+    "exclusive",
+    "idempotency_key",
+    "one_of",
+    "par",
+    "results",
+    "seq",
+    "step",
+    "traces",
+]

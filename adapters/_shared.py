@@ -1,0 +1,114 @@
+"""What all adapters have in common: opening the run, governing foreign tools, wording replies."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from typing import Any, TypedDict
+
+from onceward import (
+    AsyncRun,
+    Authority,
+    Denied,
+    EditRejected,
+    InDoubt,
+    InvalidEdit,
+    NotSent,
+    Proxy,
+    Rule,
+    Run,
+    TooLarge,
+    ToolFailed,
+)
+
+REPLAY_NOTE = "Already done: this call was not run again. This is the earlier result."
+
+REFUSALS = (Denied, InDoubt, NotSent, ToolFailed, TooLarge, EditRejected, InvalidEdit)
+"""The errors that go back to the model as a tool result. A `StoreError` is for the program."""
+
+ToolOptions = Mapping[str, Mapping[str, Any]]
+"""For each tool that is not decorated, by name, the keywords of `Proxy.tool`."""
+
+
+class RunOptions(TypedDict, total=False):
+    """The keywords of `Proxy.run`."""
+
+    workflow: Any
+    policy: Any
+    rules: Mapping[str, Rule] | None
+    authority: Authority | None
+
+
+@contextlib.contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Wraps a framework's imports."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"this adapter needs the extra {extra!r}: install onceward[{extra}] ({error})"
+        ) from error
+
+
+def _required(run_id: Callable[[], str | None]) -> str:
+    found = run_id()
+    if found is None:
+        raise Denied(
+            "the call was not sent, because there is no run to record it in: the program must "
+            "give the adapter a run_id, or enter proxy.run"
+        )
+    return found
+
+
+@contextlib.contextmanager
+def opened(proxy: Proxy, run_id: Callable[[], str | None], options: RunOptions) -> Iterator[Run]:
+    """The enclosing run if there is one, and otherwise the adapter's own."""
+    with proxy.current_run() or proxy.run(_required(run_id), **options) as run:
+        yield run
+
+
+@contextlib.asynccontextmanager
+async def aopened(
+    proxy: Proxy, run_id: Callable[[], str | None], options: RunOptions
+) -> AsyncIterator[AsyncRun]:
+    current = proxy.current_run()
+    async with current.as_async() if current else proxy.run(_required(run_id), **options) as run:
+        yield run
+
+
+_OPTIONS = "_onceward_options"
+
+
+def govern_foreign(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Callable[..., Any]]:
+    """Register a stand-in for each tool that the user did not write, and give them by name.
+
+    Call one through `run.call`, inside `run.observe(body=...)`. Several adapters on one proxy may
+    name the same tool if they give it the same options.
+    """
+    stand_ins = {}
+    for name, given in (tools or {}).items():
+        options = {"name": name, **given}
+        known = proxy.tools.get(options["name"])
+        if known is None or getattr(known, _OPTIONS, None) != options:
+            known = proxy.tool(**options)(_stand_in())
+            setattr(known, _OPTIONS, options)
+        stand_ins[name] = known
+    return stand_ins
+
+
+def _stand_in() -> Callable[..., Any]:
+    def foreign_tool(**arguments: Any) -> Any:
+        raise NotSent("only the framework that owns this tool can run it")
+
+    return foreign_tool
+
+
+def refusal_text(error: Exception) -> str:
+    """One of `REFUSALS`, worded for a model. The text says so, as some APIs have no error flag."""
+    if isinstance(error, ToolFailed):
+        return f"Failed: {error} (This is final. Repeating the call gives the same answer.)"
+    if isinstance(error, NotSent):
+        return f"Not sent: {error} (Nothing happened. The call may be corrected or tried later.)"
+    if isinstance(error, InDoubt):
+        return f"Outcome unknown: {error} Do not try to do it another way; tell the user."
+    return f"Refused: {error}"

@@ -1,0 +1,186 @@
+"""The entry point."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from types import MappingProxyType
+from typing import Any, Self, TypeVar, overload
+
+from onceward.api.run import AsyncRun, Run
+from onceward.errors import Denied, InDoubt
+from onceward.model.authority import Authority
+from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
+from onceward.model.names import checked_name
+from onceward.runtime import resolving
+from onceward.runtime.calling import Call
+from onceward.runtime.engine import Site
+from onceward.runtime.handle import current_scope, enter, leave
+from onceward.runtime.opening import Definition, open_run
+from onceward.runtime.tool import DEFAULT_WAIT_SECONDS, ErrorTypes, Names, Tool
+from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.store import open_store
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+MAX_RUN_ID_BYTES = 1000
+
+
+class Proxy:
+    """Governs tools, and keeps their record in a SQLite file or at a `postgresql://` URL.
+
+    One proxy serves any number of threads and event loops. It opens its store on first use.
+    """
+
+    def __init__(self, store: str | os.PathLike[str]) -> None:
+        first = [open_store(store)]
+        location = os.fsdecode(store)
+        if "://" not in location:
+            location = os.path.realpath(os.path.expanduser(location))
+        self._site = Site(lambda: first.pop() if first else open_store(location))
+        self._functions: dict[str, Callable[..., Any]] = {}
+
+    def __repr__(self) -> str:
+        return f"Proxy({str(self._site.engine.store)!r})"
+
+    @overload
+    def tool(self, function: F, /) -> F: ...
+    @overload
+    def tool(
+        self,
+        function: None = None,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        repeat: bool = False,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: ErrorTypes = (),
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> Callable[[F], F]: ...
+    def tool(self, function: Any = None, /, **options: Any) -> Any:
+        """Make a function a governed tool. It keeps its signature, docstring and kind.
+
+        name: identifies the tool in the record. By default, the function's.
+        key: the arguments that identify an action. Its other arguments must then match.
+        ignore: arguments that are no part of the request, and are never stored or logged.
+        label: what the policy and the workflow see, such as "pay:{supplier}". By default, the name.
+        repeat: equal calls are separate actions, numbered in order.
+        idempotent: the service honours `idempotency_key()`, for ever or for that long.
+        reconcile: given the arguments, returns the result of a call in doubt or raises `NotSent`.
+        not_sent: error types that, like `NotSent`, mean that the request took no effect.
+        wait: how long a call waits for another one that is running.
+        """
+        if function is None:
+            return lambda decorated: self.tool(decorated, **options)
+        if isinstance(function, staticmethod | classmethod):
+            return type(function)(self.tool(function.__func__, **options))
+        tool = Tool(function, **options)
+        if self._site.tools.setdefault(tool.name, tool) is not tool:
+            raise ValueError(
+                f"this proxy already has a tool named {tool.name!r}; give one of them name="
+            )
+        governed = self._functions[tool.name] = _govern(self._site, tool)
+        return governed
+
+    @property
+    def tools(self) -> Mapping[str, Callable[..., Any]]:
+        """The decorated functions, by tool name."""
+        return MappingProxyType(self._functions)
+
+    def run(
+        self,
+        id: str,
+        *,
+        workflow: Workflow | None = None,
+        policy: Clauses = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+    ) -> RunContext:
+        """Start or resume a run, in `with` or `async with`. The id names the thing to protect."""
+        run_id = checked_name(id, "a run's id", MAX_RUN_ID_BYTES)
+        return RunContext(
+            self._site, run_id, Definition.declared(workflow, policy, rules, authority)
+        )
+
+    def current_run(self) -> Run | None:
+        """The run or branch of this proxy that the calling code is inside."""
+        scope = current_scope(self._site)
+        return scope and Run(scope.handle)
+
+    def recover(self) -> list[InDoubt]:
+        """Settle what `idempotent` and `reconcile` can, in all runs; give what stays in doubt."""
+        return run_blocking(resolving.recover(BLOCKING, self._site))
+
+    async def arecover(self) -> list[InDoubt]:
+        return await resolving.recover(AWAITING, self._site)
+
+    def close(self) -> None:
+        """Wait for running tools and release the store. A later call opens it again."""
+        run_blocking(self._site.detach().close(BLOCKING))
+
+    async def aclose(self) -> None:
+        await self._site.detach().close(AWAITING)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+
+class RunContext:
+    """What `Proxy.run` returns. Each entry opens the run anew."""
+
+    def __init__(self, site: Site, run_id: str, definition: Definition) -> None:
+        self._open = functools.partial(open_run, site=site, run_id=run_id, definition=definition)
+
+    def __enter__(self) -> Run:
+        handle = run_blocking(self._open(BLOCKING))
+        enter(handle, opener=self)
+        return Run(handle)
+
+    def __exit__(self, *_: object) -> None:
+        leave(self)
+
+    async def __aenter__(self) -> AsyncRun:
+        handle = await self._open(AWAITING)
+        enter(handle, opener=self)
+        return AsyncRun(handle)
+
+    async def __aexit__(self, *_: object) -> None:
+        leave(self)
+
+
+def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
+    def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+        scope = current_scope(site)
+        if scope is None:
+            raise Denied(
+                f"{tool.name} was not sent: it was called outside any run. Call it inside "
+                "`with proxy.run(id):`. A new thread needs `with run:`, or a copied context"
+            )
+        return Call(scope.handle, tool, args, kwargs, scope.observer)
+
+    async def awaited(*args: Any, **kwargs: Any) -> Any:
+        return await call(args, kwargs).run(AWAITING)
+
+    def blocking(*args: Any, **kwargs: Any) -> Any:
+        return run_blocking(call(args, kwargs).run(BLOCKING))
+
+    governed = functools.wraps(tool.function)(awaited if tool.is_async else blocking)
+    if not hasattr(tool.function, "__name__"):
+        governed.__name__ = governed.__qualname__ = tool.name
+    setattr(governed, TOOL_ATTRIBUTE, tool)
+    return governed

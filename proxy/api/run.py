@@ -1,0 +1,303 @@
+"""Handles on a run. `Run` and `AsyncRun` have the same methods, without and with `await`."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
+
+from onceward import edits
+from onceward.errors import Diverged
+from onceward.model.consent import Consent
+from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule
+from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
+from onceward.runtime import editing, reading, resolving
+from onceward.runtime.calling import Call
+from onceward.runtime.flight import enclosing_flight
+from onceward.runtime.handle import Fork, Handle, HandleView, Observer, current_scope, enter, leave
+from onceward.runtime.tool import ErrorTypes, Tool, error_types
+from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
+
+P = ParamSpec("P")
+T = TypeVar("T")
+B = TypeVar("B", bound="_Branch")
+
+
+class _Branch(HandleView):
+    """What needs no waiting, and so is the same on both kinds of handle."""
+
+    _waiter: Waiter
+
+    @property
+    def id(self) -> str:
+        """The run's id."""
+        return self._handle.run_id
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.id!r} at {self._handle.node}>"
+
+    def __enter__(self) -> Self:
+        enter(self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        leave(self._handle)
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, *_: object) -> None:
+        self.__exit__()
+
+    def as_sync(self) -> Run:
+        """This same handle, with blocking methods."""
+        return Run(self._handle)
+
+    def as_async(self) -> AsyncRun:
+        """This same handle, with methods to await."""
+        return AsyncRun(self._handle)
+
+    @contextmanager
+    def observe(
+        self,
+        *,
+        not_sent: ErrorTypes = (),
+        context: Callable[[inspect.Parameter], bool] | None = None,
+        seen: Collection[str] | None = None,
+        skip: int = 0,
+        body: Callable[..., Any] | None = None,
+    ) -> Iterator[list[Outcome[Any]]]:
+        """For adapters: enter the run, and collect the outcome of each call made in the block.
+
+        `not_sent` adds a framework's pause signals to every tool's own. `context` picks out the
+        parameters that a framework injects, which stay out of the request. `seen` holds the ids of
+        the actions that the conversation has already had: a call to a tool with `repeat` is then
+        the first equal action not among them, after passing over `skip` more. `body` runs in place
+        of the tool's function. Calls that a tool makes in its turn are neither collected nor given
+        `seen` and `body`. A final failure is collected too, with the error as its value.
+        """
+        observer = Observer(error_types(not_sent), context, seen, skip, body, enclosing_flight())
+        enter(self._handle, observer)
+        try:
+            yield observer.outcomes
+        finally:
+            leave(self._handle)
+
+    def _wrap(self, fork: Fork[Handle]) -> Fork[Self]:
+        return Fork(fork.name, type(self)(fork.left), type(self)(fork.right))
+
+    async def _fork(self, edit: edits.Edit) -> Fork[Self]:
+        fork = await editing.perform(self._waiter, self._handle, edit)
+        assert fork is not None
+        return self._wrap(fork)
+
+    async def _call(self, tool: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome[Any]:
+        site = self._handle.site
+        found: Tool | None = (
+            site.tools.get(tool) if isinstance(tool, str) else getattr(tool, TOOL_ATTRIBUTE, None)
+        )
+        if found is None or site.tools.get(found.name) is not found:
+            raise ValueError(f"{getattr(tool, '__name__', tool)!r} is not a tool of this proxy")
+        if inspect.ismethod(tool):
+            args = (tool.__self__, *args)
+        scope = current_scope(site)
+        call = Call(self._handle, found, args, kwargs, scope.observer if scope else None)
+        return call.outcome(await call.run(self._waiter))
+
+
+async def checkpoint(self: _Branch, name: str | None = None) -> Checkpoint:
+    """Save where this branch stands. If the name is taken, give the checkpoint that has it."""
+    return await editing.checkpoint(self._waiter, self._handle, name)
+
+
+async def restore(
+    self: _Branch,
+    checkpoint: Checkpoint | str,
+    *,
+    rule: str | Rule | None = None,
+    consent: Consent = None,
+) -> None:
+    """Continue from the checkpoint. Giving up an unfinished workflow takes `consent`."""
+    edit = edits.RestoreReplace(checkpoint, rule=rule, consent=consent)
+    await editing.perform(self._waiter, self._handle, edit)
+
+
+async def fork_choice(
+    self: B, rule: str | Rule | None = None, *, name: str | None = None
+) -> Fork[B]:
+    """Split into two alternatives. The first call picks one. A known name resumes its fork."""
+    return await self._fork(edits.ForkChoice(rule, name=name))
+
+
+async def fork_parallel(
+    self: B, rule: str | Rule | None = None, *, name: str | None = None
+) -> Fork[B]:
+    """Split into two branches that both go on. A known name resumes its fork."""
+    return await self._fork(edits.ForkParallel(rule, name=name))
+
+
+async def restore_live(
+    self: B,
+    checkpoint: Checkpoint | str,
+    *,
+    rule: str | Rule | None = None,
+    name: str | None = None,
+) -> Fork[B]:
+    """Keep this branch as `.left`, and run a copy of the checkpoint beside it as `.right`."""
+    return await self._fork(edits.RestoreLive(checkpoint, rule=rule, name=name))
+
+
+async def merge_select(
+    self: _Branch,
+    fork: Fork[HandleView] | str,
+    winner: HandleView | Literal["left", "right"],
+    rule: str | Rule | None = None,
+    *,
+    consent: Consent = None,
+) -> None:
+    """End a choice and continue on the winner. Dropping required results takes `consent`."""
+    edit = edits.MergeSelect(fork, winner, rule, consent=consent)
+    await editing.perform(self._waiter, self._handle, edit)
+
+
+async def merge_join(
+    self: _Branch, fork: Fork[HandleView] | str, rule: str | Rule | None = None
+) -> None:
+    """End a parallel fork and continue with all that both arms have seen."""
+    await editing.perform(self._waiter, self._handle, edits.MergeJoin(fork, rule))
+
+
+async def extend(
+    self: _Branch,
+    *,
+    policy: Clauses = None,
+    rules: Mapping[str, Rule] | None = None,
+    consent: Consent = None,
+) -> None:
+    """Replace the policy by a wider one, or add rules. Repeating an extension changes nothing."""
+    edit = edits.Extend(policy=policy, rules=rules, consent=consent)
+    await editing.perform(self._waiter, self._handle, edit)
+
+
+async def check(self: _Branch, edit: edits.Edit) -> edits.Answer:
+    """Decide an edit without making it."""
+    return await editing.check(self._waiter, self._handle, edit)
+
+
+async def commit(self: B, answer: edits.Answer) -> Fork[B] | None:
+    """Make the edit of an answer, checking it again. Raises `Stale` if the record has changed."""
+    fork = await editing.commit(self._waiter, self._handle, answer)
+    return None if fork is None else self._wrap(fork)
+
+
+async def consent_message(self: _Branch, edit: edits.Edit) -> bytes:
+    """The JSON that an authority signs to allow this edit, on the record as it is now."""
+    return await editing.consent_message(self._waiter, self._handle, edit)
+
+
+async def allowed(self: _Branch) -> list[str]:
+    """The labels of the steps that may come next; with no workflow, those the policy allows."""
+    return await reading.allowed(self._waiter, self._handle)
+
+
+async def history(self: _Branch) -> list[HistoryEntry]:
+    """The run's journal, oldest entry first."""
+    return await reading.history(self._waiter, self._handle)
+
+
+async def actions(self: _Branch) -> list[Action]:
+    """The run's actions, in the order of their authorization."""
+    return await reading.actions(self._waiter, self._handle)
+
+
+async def forks(self: B) -> dict[str, Fork[B]]:
+    """The run's open forks, by name."""
+    return {fork.name: self._wrap(fork) for fork in await editing.forks(self._waiter, self._handle)}
+
+
+async def acknowledge(self: _Branch, diverged: Diverged | Iterable[Action | str]) -> None:
+    """Say that this branch knows of these actions, so that a different request is a new one."""
+    await resolving.acknowledge(self._waiter, self._handle, diverged)
+
+
+async def resolve(
+    self: _Branch, action: Action | str, outcome: Any, *, reason: str | None = None
+) -> None:
+    """Record what became of an action: its result, `NotSent()` or `ToolFailed(...)`."""
+    await resolving.resolve(self._waiter, self._handle, action, outcome, reason)
+
+
+def _blocking(
+    method: Callable[Concatenate[B, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[B, P], T]:
+    @functools.wraps(method)
+    def blocking(self: B, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return run_blocking(method(self, *args, **kwargs))
+
+    return blocking
+
+
+class AsyncRun(_Branch):
+    """A run, or one branch of it, from `async with proxy.run(...)`."""
+
+    _waiter = AWAITING
+
+    checkpoint = checkpoint
+    restore = restore
+    restore_live = restore_live
+    fork_choice = fork_choice
+    fork_parallel = fork_parallel
+    merge_select = merge_select
+    merge_join = merge_join
+    extend = extend
+    check = check
+    commit = commit
+    consent_message = consent_message
+    allowed = allowed
+    history = history
+    actions = actions
+    forks = forks
+    acknowledge = acknowledge
+    resolve = resolve
+
+    @overload
+    async def call(
+        self, tool: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> Outcome[T]: ...
+    @overload
+    async def call(
+        self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any
+    ) -> Outcome[Any]: ...
+    async def call(self, tool: Any, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
+        """Call a tool, or the tool with this name, and also learn how the call was resolved."""
+        return await self._call(tool, args, kwargs)
+
+
+class Run(_Branch):
+    """A run, or one branch of it, from `with proxy.run(...)`."""
+
+    _waiter = BLOCKING
+
+    checkpoint = _blocking(checkpoint)
+    restore = _blocking(restore)
+    restore_live = _blocking(restore_live)
+    fork_choice = _blocking(fork_choice)
+    fork_parallel = _blocking(fork_parallel)
+    merge_select = _blocking(merge_select)
+    merge_join = _blocking(merge_join)
+    extend = _blocking(extend)
+    check = _blocking(check)
+    commit = _blocking(commit)
+    consent_message = _blocking(consent_message)
+    allowed = _blocking(allowed)
+    history = _blocking(history)
+    actions = _blocking(actions)
+    forks = _blocking(forks)
+    acknowledge = _blocking(acknowledge)
+    resolve = _blocking(resolve)
+
+    def call(self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
+        """Call a tool, or the tool with this name, and also learn how the call was resolved."""
+        return run_blocking(self._call(tool, args, kwargs))

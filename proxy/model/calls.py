@@ -1,0 +1,154 @@
+"""The transitions of one action: Use, Dispatch, Settle, and what people say about it.
+
+Each takes the record, already moved to the entry's position, the entry's body and its time.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from onceward.model import progress
+from onceward.model.record import (
+    FAILED,
+    IN_DOUBT,
+    SENT,
+    SUCCEEDED,
+    UNSENT,
+    Authorization,
+    Record,
+)
+
+Body = dict[str, Any]
+
+MOVES = {
+    "send": ({UNSENT, IN_DOUBT, SENT}, {SENT}),
+    "settle": ({SENT}, {SUCCEEDED, FAILED, UNSENT, IN_DOUBT}),
+    "late": ({SENT, IN_DOUBT, UNSENT}, {SUCCEEDED}),
+    "resolve": ({SENT, IN_DOUBT, UNSENT, FAILED}, {SUCCEEDED, FAILED, UNSENT}),
+}
+"""For each kind of entry, the statuses that an action may leave and reach. None leaves success."""
+
+
+def new(record: Record, body: Body, time_us: int) -> None:
+    """Use and Dispatch in one: the action is authorized, and its request leaves the queue."""
+    writer, name, label = record.writer, body["action"], body["label"]
+    state = record.policy.step(record.state, label)
+    if state is None or name in record.actions:
+        raise ValueError(f"{name} is already authorized, or the policy forbids it")
+    action = Authorization(
+        name,
+        len(record.actions),
+        body["tool"],
+        label,
+        body["digests"],
+        record.position,
+        body["complete"],
+        time_us,
+        body["attempt"],
+    )
+    _select(record, body["at"])
+    if state is not record.state:
+        writer.assign(record, state=state)
+    writer.put(record.actions, name, action)
+    writer.put(record.unsettled, name, True)
+    _bind(record, body)
+    if "outer" in body:
+        progress.add(record, record.inner, body["outer"], name, True)
+    progress.hide(record, action, body["at"])
+    _advance(record, body)
+
+
+def reuse(record: Record, body: Body, time_us: int) -> None:
+    _select(record, body["at"])
+    progress.reveal(record, body["action"], body["at"])
+    _advance(record, body)
+
+
+def _select(record: Record, branches: dict[str, str | None]) -> None:
+    for branch in branches:
+        if branch not in record.tree.branches or not record.tree.is_current(branch):
+            raise ValueError(f"{branch} is not a current branch")
+        progress.select(record, branch)
+
+
+def _advance(record: Record, body: Body) -> None:
+    steps = [(branch, step) for branch, step in body["at"].items() if step is not None]
+    for branch, step in steps:
+        progress.advance(record, branch, step, body["action"])
+    for branch in body["at"]:
+        if record.tree.parents.get(branch) and branch not in record.horizons:
+            progress.release_barriers(record, branch)
+
+
+def _bind(record: Record, body: Body) -> None:
+    for identity in body.get("identities", ()):
+        if identity not in record.identities:
+            record.writer.put(record.identities, identity, body["action"])
+
+
+def _move(record: Record, kind: str, action: Authorization, status: str, **fields: Any) -> None:
+    sources, targets = MOVES[kind]
+    if action.status not in sources or status not in targets:
+        raise ValueError(f"{kind} cannot take {action.id} from {action.status} to {status}")
+    writer = record.writer
+    writer.put(record.actions, action.id, action._replace(status=status, **fields))
+    if status in (SENT, IN_DOUBT):
+        writer.put(record.unsettled, action.id, True)
+    else:
+        writer.drop(record.unsettled, action.id)
+    if status == SUCCEEDED and record.policy.clauses:
+        satisfied = record.satisfied_by(action.label)
+        if not satisfied <= record.satisfied:
+            writer.assign(record, satisfied=record.satisfied | satisfied)
+
+
+def send(record: Record, body: Body, time_us: int) -> None:
+    """Another attempt under the same authorization. An unsent request may be corrected."""
+    action = record.actions[body["action"]]
+    fields: Body = {"attempt": body["attempt"], "acknowledged": False}
+    if body.get("lost"):
+        fields["strays"] = f"{action.strays} {action.attempt}".strip()
+    if "digests" in body:
+        if action.status != UNSENT:
+            raise ValueError(f"the request of {action.id} changed after it was sent")
+        fields.update(
+            digests=body["digests"], complete=body["complete"], request_at=record.position
+        )
+        _bind(record, body)
+    _move(record, "send", action, SENT, **fields)
+
+
+def settle(record: Record, body: Body, time_us: int) -> None:
+    action = record.actions[body["action"]]
+    if body["attempt"] != action.attempt:
+        raise ValueError(f"{action.id} was settled by an attempt that is not its latest")
+    cause = body.get("cause", "")
+    _move(record, "settle", action, body["status"], outcome_at=record.position, cause=cause)
+
+
+def late(record: Record, body: Body, time_us: int) -> None:
+    """The report of a sender that was given up for lost. It fills a gap but overwrites nothing."""
+    action = record.actions[body["action"]]
+    strays = " ".join(each for each in action.strays.split() if each != body["attempt"])
+    action = action._replace(strays=strays)
+    if body["status"] == SUCCEEDED and action.status in MOVES["late"][0]:
+        outcome = {"outcome_at": record.position, "cause": body.get("cause", "")}
+        _move(record, "late", action, SUCCEEDED, attempt=body["attempt"], **outcome)
+    else:
+        record.writer.put(record.actions, action.id, action)
+
+
+def resolve(record: Record, body: Body, time_us: int) -> None:
+    action = record.actions[body["action"]]
+    cleared = {"attempt": "", "strays": "", "cause": ""}
+    _move(record, "resolve", action, body["status"], outcome_at=record.position, **cleared)
+    progress.reveal(record, action.id, body["branches"])
+
+
+def acknowledge(record: Record, body: Body, time_us: int) -> None:
+    for name in body["actions"]:
+        if name in record.unsettled:
+            record.writer.put(
+                record.actions, name, record.actions[name]._replace(acknowledged=True)
+            )
+        progress.reveal(record, name, body["branches"])

@@ -1,0 +1,101 @@
+"""Who must agree to a rule update, what they sign, and whether they have."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import orjson
+
+from onceward.errors import InvalidEdit
+from onceward.model import edits
+from onceward.model import flow as flows
+from onceward.model.authority import Authority, is_signed
+from onceward.model.record import Event, Record
+
+Consent = bool | bytes | Authority | Sequence[bool | bytes | Authority] | None
+Given = tuple[bool | bytes | Authority, ...]
+
+HOST = ""
+"""Stands for the host program, the authority of a run that names none."""
+
+MESSAGE_FORMAT = "onceward consent 1"
+
+
+class Request(NamedTuple):
+    """The consent that one event takes, on one record."""
+
+    required: frozenset[str]
+    invited: frozenset[str]
+    """Authorities whose policy or rules the event registers. They sign if their key is at hand."""
+    message: bytes
+    purpose: str
+
+
+def given(consent: Consent) -> Given:
+    """Check the argument's type. Text never counts, because a model can write text."""
+    items = list(consent) if isinstance(consent, list | tuple) else [consent]
+    for item in items:
+        if not (item is None or isinstance(item, bool | bytes | Authority)):
+            raise TypeError(
+                "consent takes True, an Authority, a signature as bytes, or a list of them, "
+                f"not {type(item).__name__}"
+            )
+    return tuple(item for item in items if isinstance(item, bool | bytes | Authority) and item)
+
+
+def request(run_id: str, record: Record, event: Event) -> Request:
+    """For an event that is valid on `record` and not yet applied."""
+    removed, required = edits.removal(record, event.kind, event.body)
+    invited = frozenset(event.body.get("authorities", ()))
+    purpose = "removing a required result"
+    if event.kind == "extend" and record.authority:
+        required, purpose = {record.authority}, "extending the run"
+    if not required - {HOST} and not invited:
+        return Request(frozenset(required), invited, b"", purpose)
+    fields = {
+        "format": MESSAGE_FORMAT,
+        "run": run_id,
+        "record": record.digest,
+        "edit": event.kind,
+        "details": {name: value for name, value in event.body.items() if name != "consent"},
+        "removes": flows.encode(removed) if required else None,
+        "authorities": sorted(required - {HOST} | invited),
+    }
+    message = orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
+    return Request(frozenset(required), invited, message, purpose)
+
+
+def collect(record: Record, asked: Request, consents: Given) -> dict[str, str]:
+    """The signatures to journal, by public key; or `InvalidEdit` if a required one is missing."""
+    signatures = {}
+    for key in sorted(asked.required | asked.invited):
+        signature = _signature(key, asked.message, consents)
+        if signature is not None:
+            signatures[key] = signature.hex()
+        elif key == HOST:
+            raise InvalidEdit(f"{asked.purpose} takes consent: pass consent=True")
+        elif key in asked.required:
+            raise InvalidEdit(
+                f"{asked.purpose} takes the consent of the authority {record.authorities[key]!r}: "
+                "pass it with its private key, or its signature over run.consent_message(edit). "
+                "A signature is void for any other run or edit, and once the record has changed"
+            )
+    return signatures
+
+
+def _signature(key: str, message: bytes, consents: Given) -> bytes | None:
+    if key == HOST:
+        return b"" if any(item is True for item in consents) else None
+    for item in consents:
+        if isinstance(item, Authority) and item.can_sign and item.public_key.hex() == key:
+            return item.sign(message)
+        if isinstance(item, bytes) and is_signed(key, message, item):
+            return item
+    return None
+
+
+def recorded(event: Event) -> Given:
+    """The consent that a journalled event carries, for checking it again."""
+    signatures = event.body.get("consent", {})
+    return tuple(key == HOST or bytes.fromhex(text) for key, text in signatures.items())

@@ -1,0 +1,223 @@
+"""What a user writes to declare a workflow, its edit rules and its policy."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from onceward.errors import InvalidEdit
+from onceward.model import flow as flows
+from onceward.model.authority import Authority
+from onceward.model.flow import EMPTY, Call, Flow, Pomset
+from onceward.model.names import checked_name
+from onceward.model.policy import AtMost, Before, Clause, Exclusive, Labels, Policy
+from onceward.model.rules import RegisteredRule
+
+Label = str | Callable[..., Any]
+"""A label, or a tool that stands for the labels it produces."""
+Workflow = Flow | Label
+Clauses = Clause | Sequence["Clauses"] | None
+
+TOOL_ATTRIBUTE = "__onceward__"
+
+
+def _label(value: object, *, exact: bool) -> str:
+    if isinstance(value, str):
+        return checked_name(value, "a label", limit_bytes=500)
+    tool = getattr(value, TOOL_ATTRIBUTE, None)
+    if tool is None:
+        raise TypeError(f"expected a label or a decorated tool, not {type(value).__name__}")
+    if tool.parameters.fixed_label is not None:
+        return str(tool.parameters.fixed_label)
+    if exact:
+        raise ValueError(
+            f"the label of {tool.name} depends on its arguments ({tool.parameters.label}), "
+            "so a step must spell out the label"
+        )
+    return str(tool.parameters.pattern)
+
+
+def step(label: Label, name: str | None = None) -> Flow:
+    """One call. Steps with one label are one action, unless `name` sets one apart."""
+    text = _label(label, exact=True)
+    action = text if name is None else f"{text}#{checked_name(name, 'the name of a step')}"
+    return flows.call(action, action, text)
+
+
+def _flow(part: Workflow) -> Flow:
+    return part if isinstance(part, Flow) else step(part)
+
+
+def seq(*parts: Workflow) -> Flow:
+    """The parts, one after another."""
+    return flows.sequence(map(_flow, parts))
+
+
+def par(*parts: Workflow) -> Flow:
+    """All the parts, in any interleaving."""
+    return flows.parallel(map(_flow, parts))
+
+
+def one_of(*parts: Workflow) -> Flow:
+    """Exactly one of the parts. Each stays required until a call picks one."""
+    return flows.choice(map(_flow, parts))
+
+
+def results(*listed: Iterable[Workflow | tuple[Workflow, ...]]) -> Flow:
+    """Explicit results that may share steps, so that a shared step picks none of them.
+
+    Each result is a list of steps and of tuples; a tuple puts its steps in order.
+    """
+    members = []
+    for result in listed:
+        if isinstance(result, str):
+            raise TypeError("each result is a list of steps and of tuples of steps")
+        chains = [[_call(s) for s in (i if isinstance(i, tuple) else (i,))] for i in result]
+        order = {(a.name, b.name) for c in chains for a, b in pairwise(c)}
+        calls = dict.fromkeys(call for chain in chains for call in chain)
+        members.append(Pomset(tuple(calls), frozenset(order)))
+    return flows.family(members)
+
+
+def _call(part: Workflow) -> Call:
+    term = _flow(part)
+    if not isinstance(term, Call):
+        raise TypeError(f"an explicit result holds single steps, not {term}")
+    return term
+
+
+def contract(workflow: Workflow, what: str = "the workflow") -> Flow:
+    """The workflow with a name of its own for each call, or `InvalidEdit` if it is ill-formed."""
+    flow = _flow(workflow)
+    if flow.flaw:
+        raise InvalidEdit(f"{what} is ill-formed: {flow.flaw}")
+    names = [call.name for call in flows.calls(flow)]
+    taken = set(names)
+    if len(taken) == len(names):
+        return flow
+    uses: Counter[str] = Counter()
+
+    def numbered(call: Call) -> Call:
+        uses[call.name] += 1
+        if uses[call.name] == 1:
+            return call
+        while (name := f"{call.name}~{uses[call.name]}") in taken:
+            uses[call.name] += 1
+        return flows.call(name, call.action, call.label)
+
+    return flows.replace_calls(flow, numbered)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """What an edit adds: a fork appends `left` and `right` to its arms, and a merge `then`.
+
+    With `source` or `checkpoint`, the rule applies only where exactly that workflow remains.
+    `authority` requires the results that the rule adds; by default the run's authority does.
+    """
+
+    left: Workflow | None = None
+    right: Workflow | None = None
+    then: Workflow | None = None
+    source: Workflow | None = None
+    checkpoint: Workflow | None = None
+    authority: Authority | None = None
+
+
+def registered(rule: Rule, name: str) -> RegisteredRule:
+    if not isinstance(rule, Rule):
+        raise TypeError(f"the rule {name!r} must be a Rule, not {type(rule).__name__}")
+
+    def part(workflow: Workflow | None) -> Flow | None:
+        return None if workflow is None else contract(workflow, f"the rule {name!r}")
+
+    return RegisteredRule(
+        part(rule.left) or EMPTY,
+        part(rule.right) or EMPTY,
+        part(rule.then) or EMPTY,
+        part(rule.source),
+        part(rule.checkpoint),
+        key_of(rule.authority),
+    )
+
+
+def key_of(authority: Authority | None) -> str:
+    if authority is not None and not isinstance(authority, Authority):
+        raise TypeError(f"authority must be an Authority, not {type(authority).__name__}")
+    return "" if authority is None else authority.public_key.hex()
+
+
+def _pattern(label: Label) -> str:
+    name = _label(label, exact=False)
+    if "*" in name[:-1]:
+        raise ValueError(f"a * may only end a label, so {name!r} is not a pattern")
+    return name
+
+
+def _labels(*labels: Label) -> Labels:
+    if not labels:
+        raise ValueError("a policy clause needs at least one label")
+    return Labels(tuple(dict.fromkeys(map(_pattern, labels))), patterns=True)
+
+
+def at_most(n: int, *labels: Label) -> Clause:
+    """No more than `n` actions, in all, have one of these labels."""
+    if not isinstance(n, int) or isinstance(n, bool):
+        raise TypeError(f"at_most takes a count first, not {type(n).__name__}")
+    if not 0 <= n < 2**63:
+        raise ValueError("the count of at_most must be between 0 and 2**63")
+    return AtMost(n, _labels(*labels))
+
+
+def before(a: Label, b: Label) -> Clause:
+    """No `b` is authorized until an `a` has succeeded."""
+    return Before(_labels(a), _labels(b))
+
+
+def exclusive(*labels: Label) -> Clause:
+    """At most one distinct label among these occurs, any number of times."""
+    return Exclusive(_labels(*labels))
+
+
+def traces(*allowed: Sequence[Label]) -> Clause:
+    """The labels of all the run's actions, in order, begin one of these sequences."""
+    if any(isinstance(trace, str) for trace in allowed):
+        raise TypeError("each trace is a list of labels")
+    return _clause({"traces": [[_pattern(label) for label in trace] for trace in allowed]})
+
+
+def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
+    """Every action's label needs a move in `moves[state][label]`. All states accept."""
+
+    def state(name: str) -> str:
+        return checked_name(name, "a state of an automaton")
+
+    table = {
+        state(source): {_pattern(label): state(target) for label, target in row.items()}
+        for source, row in moves.items()
+    }
+    return _clause({"dfa": {"start": state(start), "next": table}})
+
+
+def _clause(fields: dict[str, Any]) -> Clause:
+    return Policy.decode([fields | {"patterns": True}]).clauses[0]
+
+
+def policy_of(clauses: Clauses) -> Policy:
+    found: list[Clause] = []
+    stack = [[] if clauses is None else clauses]
+    while stack:
+        item = stack.pop()
+        if isinstance(item, Clause):
+            found.append(item)
+        elif isinstance(item, list | tuple):
+            stack.extend(reversed(item))
+        else:
+            raise TypeError(
+                "a policy is a clause such as at_most(...), or a list of clauses, "
+                f"not {type(item).__name__}"
+            )
+    return Policy(found)

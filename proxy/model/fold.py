@@ -1,0 +1,64 @@
+"""The record is a fold of events. Deciding, committing, restarting and auditing all use this."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from onceward.model import calls, edits
+from onceward.model.record import Event, Record
+from onceward.model.undo import Trail, revert
+
+_Transition = Callable[[Record, dict[str, Any], int], None]
+
+RULE_UPDATES: dict[str, _Transition] = {
+    "start": edits.start,
+    "extend": edits.extend,
+    "fork_choice": edits.fork_choice,
+    "fork_parallel": edits.fork_parallel,
+    "restore_replace": edits.restore_replace,
+    "restore_live": edits.restore_live,
+    "merge_select": edits.merge_select,
+    "merge_join": edits.merge_join,
+}
+
+_TRANSITIONS: dict[str, _Transition] = {
+    **RULE_UPDATES,
+    "checkpoint": edits.checkpoint,
+    "new": calls.new,
+    "reuse": calls.reuse,
+    "send": calls.send,
+    "settle": calls.settle,
+    "late": calls.late,
+    "resolve": calls.resolve,
+    "acknowledge": calls.acknowledge,
+}
+
+
+def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trail:
+    """Apply one event whole, or raise and change nothing. `revert` takes the result back."""
+    writer = record.writer
+    trail: Trail = []
+    fields = vars(record)
+    trail += (fields, "position", record.position), (fields, "digest", record.digest)
+    record.position += 1
+    writer.trail = trail
+    try:
+        _TRANSITIONS[kind](record, body, time_us)
+    except BaseException:
+        revert(trail)
+        raise
+    finally:
+        writer.trail = None
+    return trail
+
+
+@contextmanager
+def trial(record: Record, event: Event) -> Iterator[None]:
+    """Look at the record as the event would leave it."""
+    trail = apply(record, event.kind, event.body, 0)
+    try:
+        yield
+    finally:
+        revert(trail)

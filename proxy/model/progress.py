@@ -1,0 +1,106 @@
+"""How branches advance, close and learn of actions. Calls and edits both build on this."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+from onceward.model import flow as flows
+from onceward.model.flow import EMPTY
+from onceward.model.record import SUCCEEDED, Authorization, Record, Unseen
+from onceward.model.tree import Waits
+
+V = TypeVar("V")
+
+
+def close(record: Record, node: str) -> None:
+    """The node and all below it can no longer act, so they see nothing from now on."""
+    for each in record.tree.everything(node):
+        if each not in record.horizons:
+            record.writer.put(record.horizons, each, len(record.actions))
+
+
+def select(record: Record, branch: str) -> None:
+    """Progress on a branch decides every open choice around it."""
+    tree = record.tree
+    for name, child in tree.ancestors(branch):
+        group = tree.groups[name]
+        if group.kind == "choice" and not group.selected:
+            side, other = ("left", group.right) if child == group.left else ("right", group.left)
+            record.writer.put(tree.groups, name, group._replace(selected=side))
+            close(record, other)
+
+
+def advance(record: Record, name: str, step: str, action: str) -> None:
+    """Process an enabled workflow call: the paper's HStep."""
+    branch = record.tree.branches[name]
+    call = next((each for each in flows.enabled(branch.flow) if each.name == step), None)
+    if call is None or call.action != action:
+        raise ValueError(f"{step} is not an enabled call of {name} for the action {action}")
+    waits = pending(record, (*branch.waits, (action, flows.beside(branch.flow, call))))
+    moved = branch._replace(flow=flows.after(branch.flow, call), waits=waits)
+    record.writer.put(record.tree.branches, name, moved)
+    add(record, record.processed, name, step, action)
+
+
+def pending(record: Record, waits: Iterable[tuple[str, frozenset[str]]]) -> Waits:
+    return tuple(wait for wait in waits if record.actions[wait[0]].status != SUCCEEDED)
+
+
+def release_barriers(record: Record, node: str) -> None:
+    """Let a merge's own branch take over from each complete region around `node`."""
+    tree = record.tree
+    for name, _ in list(tree.ancestors(node)):
+        group = tree.groups[name]
+        if group.kind != "then":
+            continue
+        child = group.left
+        if not tree.is_complete(child):
+            return
+        heads, successor = tree.heads(child), group.right
+        waited = dict.fromkeys(action for head in heads for action, _ in tree.branches[head].waits)
+        waits = pending(record, ((action, frozenset()) for action in waited))
+        branch = tree.branches[successor]._replace(waits=waits)
+        if branch.flow is EMPTY:
+            branch = branch._replace(authority=tree.branches[heads[0]].authority)
+        record.writer.put(tree.branches, successor, branch)
+        record.writer.put(record.unseen, successor, unseen_by_all(record, heads))
+        for each in tree.current(child):
+            record.writer.put(tree.successors, each, successor)
+        close(record, child)
+        tree.replace(name, successor)
+
+
+def add(record: Record, table: dict[str, dict[str, V]], key: str, member: str, value: V) -> None:
+    if key not in table:
+        record.writer.put(table, key, {})
+    record.writer.put(table[key], member, value)
+
+
+def hide(record: Record, action: Authorization, witnesses: Iterable[str]) -> None:
+    """Only `witnesses` have seen this new action."""
+    for head in record.tree.heads(record.tree.root):
+        if head not in witnesses:
+            add(record, record.unseen[head], action.tool, action.id, True)
+
+
+def reveal(record: Record, action_id: str, branches: Iterable[str]) -> None:
+    """The branches have now seen the action, and with it whatever its tool called."""
+    stack = [action_id]
+    while stack:
+        action = record.actions[stack.pop()]
+        stack.extend(record.inner.get(action.id, ()))
+        for branch in branches:
+            record.writer.drop(record.unseen[branch].get(action.tool, {}), action.id)
+
+
+def copy(unseen: Unseen) -> Unseen:
+    return {tool: dict(actions) for tool, actions in unseen.items() if actions}
+
+
+def unseen_by_all(record: Record, heads: Sequence[str]) -> Unseen:
+    first, *others = (record.unseen[head] for head in heads)
+    return {
+        tool: {a: True for a in actions if all(a in other.get(tool, ()) for other in others)}
+        for tool, actions in first.items()
+    }

@@ -1,0 +1,165 @@
+"""The execution record of one run: everything that its journal folds to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from onceward.model import flow as flows
+from onceward.model.flow import EMPTY, Flow
+from onceward.model.policy import Before, Policy, PolicyState
+from onceward.model.rules import RegisteredRule
+from onceward.model.tree import Branch, Tree
+from onceward.model.undo import Writer
+
+SENT = "sent"
+IN_DOUBT = "in_doubt"
+UNSENT = "unsent"
+SUCCEEDED = "succeeded"
+FAILED = "failed"
+
+Unseen = dict[str, dict[str, bool]]
+"""Actions by tool. The inner dicts serve as ordered sets."""
+
+
+class Event(NamedTuple):
+    """A change to the record, as one journal entry holds it."""
+
+    kind: str
+    body: dict[str, Any]
+    payload: bytes | None = None
+
+
+class Authorization(NamedTuple):
+    """One line of the authorization log, and what became of its request."""
+
+    id: str
+    order: int
+    tool: str
+    label: str
+    digests: str
+    """The canonical request's digests, separated by spaces."""
+    request_at: int
+    """The position of the entry whose payload is the request."""
+    complete: bool
+    """Whether the stored request is enough to call the tool again."""
+    first_sent_us: int
+    attempt: str
+    """The latest send, as `sender/number`."""
+    status: str = SENT
+    outcome_at: int = 0
+    """The position of the entry whose payload is the result or the failure."""
+    cause: str = ""
+    """Why the action is in doubt, or why its result was not stored."""
+    strays: str = ""
+    """Earlier attempts that lost their lock and have not reported, so may still be running."""
+    acknowledged: bool = False
+
+    def has_request(self, digests: Iterable[str]) -> bool:
+        return any(digest in self.digests for digest in digests)
+
+
+class Saved(NamedTuple):
+    """A checkpoint."""
+
+    branch: Branch
+    unseen: Unseen
+    horizon: int
+    """How many actions were authorized when it was taken."""
+    counts: dict[str, int]
+    """How many equal calls each repeatable request had had."""
+
+
+class Opened(NamedTuple):
+    """A fork or live restore, whose key is its group's name."""
+
+    kind: str
+    name: str
+    rule: str | None
+    left: str
+    right: str
+    checkpoint: str | None = None
+    merged: str = ""
+    """`left`, `right` or `both`, once merged."""
+
+
+class Record:
+    """Changed only by `onceward.model.fold.apply`, and only through `writer`."""
+
+    def __init__(self) -> None:
+        self.writer = Writer()
+        self.position = 0
+        self.digest = ""
+
+        self.nonce = ""
+        """Random, so that equal runs in two stores share no digest and no idempotency key."""
+        self.strict = False
+        self.workflow: Flow | None = None
+        self.rules: dict[str, RegisteredRule] = {}
+        self.labels: frozenset[str] = frozenset()
+        """The labels that the workflow and the rules declare."""
+        self.authority = ""
+        """The run's public key, or empty when the host program is the authority."""
+        self.authorities: dict[str, str] = {}
+        """Names by public key."""
+        self.policies: tuple[Policy, ...] = (Policy(),)
+        """Every policy that the run has held; the last is in force."""
+        self.state: PolicyState = ()
+        self.satisfied: frozenset[int] = frozenset()
+        """The `before` clauses whose first label has succeeded."""
+
+        self.tree = Tree(self.writer)
+        self.checkpoints: dict[str, Saved] = {}
+        self.forks: dict[str, Opened] = {}
+        self.processed: dict[str, dict[str, str]] = {}
+        """For each branch, the action of each workflow call that it has processed."""
+        self.unseen: dict[str, Unseen] = {}
+        """For each branch, the actions that were authorized out of its sight."""
+        self.horizons: dict[str, int] = {}
+        """For each node that can no longer act, how many actions were authorized by then."""
+
+        self.actions: dict[str, Authorization] = {}
+        self.identities: dict[str, str] = {}
+        """The action for each identity that is not itself an action's id."""
+        self.unsettled: dict[str, bool] = {}
+        """The actions that are sent or in doubt."""
+        self.inner: dict[str, dict[str, bool]] = {}
+        """The actions that each action's tool called."""
+
+    @property
+    def policy(self) -> Policy:
+        return self.policies[-1]
+
+    @property
+    def requires_results(self) -> bool:
+        return self.workflow is not None or bool(self.rules)
+
+    def remaining(self) -> Flow:
+        return self.tree.flow(self.tree.root) if self.requires_results else EMPTY
+
+    def authorized_in(self, flow: Flow) -> frozenset[str]:
+        return frozenset(c.action for c in flows.calls(flow) if c.action in self.actions)
+
+    def log(self) -> list[str]:
+        """The labels of the authorizations, in order."""
+        return [action.label for action in self.actions.values()]
+
+    def find(self, identities: Iterable[str]) -> Authorization | None:
+        for identity in identities:
+            if found := self.actions.get(self.identities.get(identity, identity)):
+                return found
+        return None
+
+    def has_seen(self, node: str, action: Authorization) -> bool:
+        if action.order >= self.horizons.get(node, action.order + 1):
+            return False
+        return action.id not in self.unseen.get(node, {}).get(action.tool, ())
+
+    def satisfied_by(self, label: str) -> set[int]:
+        """The `before` clauses that a success with this label satisfies."""
+        clauses = self.policy.clauses
+        return {
+            index
+            for index in self.policy.watchers(label)
+            if isinstance(clause := clauses[index], Before) and label in clause.first
+        }

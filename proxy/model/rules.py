@@ -1,0 +1,82 @@
+"""Edit rules as a run holds them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from onceward.model import flow as flows
+from onceward.model.flow import EMPTY, Call, Flow, Results, Seq
+
+
+class RegisteredRule(NamedTuple):
+    left: Flow = EMPTY
+    right: Flow = EMPTY
+    then: Flow = EMPTY
+    source: Flow | None = None
+    checkpoint: Flow | None = None
+    authority: str = ""
+    """A public key, or empty for the run's own authority."""
+
+    def calls(self) -> Iterator[Call]:
+        for part in (self.left, self.right, self.then):
+            yield from flows.calls(part)
+
+    def encode(self) -> dict[str, Any]:
+        return {
+            name: flows.encode(value) if isinstance(value, Flow) else value
+            for name, value in self._asdict().items()
+            if value is not self._field_defaults[name] and value != ""
+        }
+
+    @classmethod
+    def decode(cls, fields: Mapping[str, Any]) -> RegisteredRule:
+        values: dict[str, Any] = {
+            name: value if name == "authority" else flows.decode(value)
+            for name, value in fields.items()
+        }
+        return cls(**values)
+
+
+class Shapes:
+    """Numbers workflows, equally when they differ only in call names and the order of operands."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[object, int] = {}
+
+    def number(self, flow: Flow, rename: Mapping[str, str] | None = None) -> int:
+        """`rename` maps actions to the ones that they should be read as."""
+        renamed = rename or {}
+
+        def action(call: Call) -> str:
+            return renamed.get(call.action, call.action)
+
+        def combine(term: Flow, parts: list[int]) -> int:
+            key: object
+            if isinstance(term, Call):
+                key = action(term)
+            elif isinstance(term, Results):
+                place = _places(term, action)
+                key = frozenset(
+                    (
+                        frozenset(place[call.name] for call in member.calls),
+                        frozenset((place[a], place[b]) for a, b in member.order),
+                    )
+                    for member in term.members
+                )
+            else:
+                key = (type(term), *(parts if isinstance(term, Seq) else sorted(parts)))
+            return self._numbers.setdefault(key, len(self._numbers))
+
+        return flows.fold(flow, combine)
+
+
+def _places(term: Results, action: Callable[[Call], str]) -> dict[str, tuple[str, int]]:
+    """Each call as its action and a number that tells it from the action's other calls."""
+    uses: Counter[str] = Counter()
+    places = {}
+    for call in flows.calls(term):
+        uses[action(call)] += 1
+        places[call.name] = (action(call), uses[action(call)])
+    return places

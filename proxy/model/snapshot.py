@@ -1,0 +1,91 @@
+"""A record as bytes, so that opening a long run does not fold its whole journal.
+
+A snapshot is only a cache, and no part of the store's format: one that is damaged, or was written
+with another `LAYOUT`, is ignored.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from typing import Any
+
+import orjson
+
+from onceward.model import flow as flows
+from onceward.model.flow import Flow
+from onceward.model.policy import Policy
+from onceward.model.record import Authorization, Opened, Record, Saved
+from onceward.model.rules import RegisteredRule
+from onceward.model.tree import Branch, Group
+
+LAYOUT = b"1"
+
+_PLAIN = (
+    *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
+    *("unseen", "horizons", "identities", "unsettled", "inner"),
+)
+_PLAIN_IN_TREE = ("root", "parents", "successors")
+
+
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(LAYOUT + data).digest()
+
+
+def dump(record: Record) -> bytes:
+    numbers: dict[Flow, int] = {}
+
+    def branch(each: Branch) -> list[Any]:
+        waits = [[action, sorted(free)] for action, free in each.waits]
+        return [numbers.setdefault(each.flow, len(numbers)), waits, each.authority]
+
+    tree = record.tree
+    state = {name: getattr(record, name) for name in _PLAIN}
+    state |= {name: getattr(tree, name) for name in _PLAIN_IN_TREE}
+    state |= {
+        "workflow": record.workflow and flows.encode(record.workflow),
+        "rules": {name: rule.encode() for name, rule in record.rules.items()},
+        "labels": sorted(record.labels),
+        "policies": [policy.encode() for policy in record.policies],
+        "state": record.state,
+        "satisfied": sorted(record.satisfied),
+        "branches": {name: branch(each) for name, each in tree.branches.items()},
+        "groups": tree.groups,
+        "forks": record.forks,
+        "checkpoints": {
+            name: [branch(saved.branch), *saved[1:]] for name, saved in record.checkpoints.items()
+        },
+        "actions": list(record.actions.values()),
+        "flows": [flows.encode(flow) for flow in numbers],
+    }
+    data = orjson.dumps(state, default=tuple)
+    return _checksum(data) + data
+
+
+def load(snapshot: bytes) -> Record | None:
+    checksum, data = snapshot[:32], snapshot[32:]
+    if checksum != _checksum(data):
+        return None
+    state = orjson.loads(data)
+    terms = [flows.decode(each) for each in state["flows"]]
+
+    def branch(number: int, waits: list[Any], authority: str) -> Branch:
+        return Branch(terms[number], tuple((a, frozenset(free)) for a, free in waits), authority)
+
+    record = Record()
+    tree = record.tree
+    vars(record).update({name: state[name] for name in _PLAIN})
+    vars(tree).update({name: state[name] for name in _PLAIN_IN_TREE})
+    record.workflow = state["workflow"] and flows.decode(state["workflow"])
+    record.rules = {name: RegisteredRule.decode(rule) for name, rule in state["rules"].items()}
+    record.labels = frozenset(state["labels"])
+    record.policies = tuple(map(Policy.decode, state["policies"]))
+    record.state = tuple(tuple(each) if isinstance(each, list) else each for each in state["state"])
+    record.satisfied = frozenset(state["satisfied"])
+    tree.branches = {name: branch(*each) for name, each in state["branches"].items()}
+    tree.groups = {name: Group(*group) for name, group in state["groups"].items()}
+    record.forks = {name: Opened(*opened) for name, opened in state["forks"].items()}
+    record.checkpoints = {
+        name: Saved(branch(*saved), *rest) for name, (saved, *rest) in state["checkpoints"].items()
+    }
+    record.actions = {row[0]: Authorization._make(row) for row in state["actions"]}
+    return record

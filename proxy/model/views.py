@@ -1,0 +1,63 @@
+"""Read-only values that the API hands out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Generic, Literal, TypeVar
+
+T = TypeVar("T")
+
+Status = Literal["running", "in_doubt", "unsent", "succeeded", "failed"]
+
+
+@dataclass(frozen=True)
+class Action:
+    """One authorized effect, as it stood when this value was made."""
+
+    run_id: str
+    id: str
+    tool: str
+    label: str
+    status: Status
+    request: dict[str, Any]
+    """The stored arguments, by name."""
+    result: Any
+    """The result if it succeeded, the `ToolFailed` if it failed, and otherwise None."""
+    idempotency_key: str
+
+    def __hash__(self) -> int:
+        return hash(self.idempotency_key)
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[T]):
+    """What a call gave, and how."""
+
+    value: T
+    action: Action
+    resolution: Literal["new", "reuse", "retry"]
+    """Whether the call authorized the action, reused it at a new place, or repeated a call."""
+    replayed: bool
+    """True when this call did not run the tool."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    run_id: str
+    name: str
+
+
+@dataclass(frozen=True)
+class HistoryEntry:
+    """One entry of a run's journal."""
+
+    position: int
+    kind: str
+    time: datetime
+    action: str | None
+    """The id of the action that it is about."""
+    label: str | None
+    value: Any
+    """The request, result or failure that it stored, as plain values."""
+    details: dict[str, Any]

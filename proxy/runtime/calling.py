@@ -1,0 +1,353 @@
+"""One governed call, from its arguments to its outcome."""
+
+from __future__ import annotations
+
+import hashlib
+import time
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from onceward.codec import Request, show
+from onceward.errors import Denied, NotSent, StoreError, ToolFailed
+from onceward.model.record import FAILED, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
+from onceward.model.views import Action, Outcome
+from onceward.runtime import reading, refusals, telemetry
+from onceward.runtime.admission import (
+    CLOSED,
+    Admission,
+    Blocked,
+    Intent,
+    Refusal,
+    Resolution,
+    admit,
+    check_request,
+)
+from onceward.runtime.facts import Facts
+from onceward.runtime.flight import Flight, Plan, enclosing_flight, key_for
+from onceward.runtime.handle import Counts, Handle, Observer
+from onceward.runtime.tool import Tool
+from onceward.runtime.waiting import Waiter
+from onceward.store.journal import Liveness
+
+POLL_SECONDS = (0.002, 0.1)
+"""The first and the longest pause between looks at an attempt that another process is running."""
+
+
+class _Next(NamedTuple):
+    """What the call does once its decision is durable."""
+
+    move: Literal["fly", "follow", "wait", "replay", "doubt"]
+    action: Authorization | None
+    resolution: Resolution
+    name: str
+
+
+def _settled_at(step: _Next) -> int:
+    """A success is final, so replaying one needs no look at the store."""
+    return step.action.outcome_at if step.action and step.action.status == SUCCEEDED else 0
+
+
+class Call:
+    def __init__(
+        self,
+        handle: Handle,
+        tool: Tool,
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        observer: Observer | None = None,
+    ) -> None:
+        self.handle = handle
+        self.tool = tool
+        self.args = args
+        self.kwargs = kwargs
+        self.enclosing = enclosing_flight()
+        self.outer = self.enclosing
+        if self.outer and self.outer.handle.opening.nonce != handle.opening.nonce:
+            self.outer = None
+        self.not_sent = tool.not_sent + observer.not_sent if observer else tool.not_sent
+        self.context = observer.context if observer else None
+        self.observer = observer if observer and observer.within is self.enclosing else None
+        self.wait_s = tool.wait_s
+        self.place: tuple[str, str] | None = None
+        """The branch and the workflow call, for a caller that names them."""
+        self.only_doubt = False
+        """Set by recovery, which leaves an unsent action alone."""
+        self.action = ""
+        """Empty until the call has been admitted."""
+        self.resolution: Resolution = "retry"
+        self.replayed = True
+        self._ledger = handle.ledger
+        self._request: Request
+        self._number = 0
+        self._flight: Flight | None = None
+        self._failure: ToolFailed | None = None
+        self._deadline = 0.0
+        self._pause_s = POLL_SECONDS[0]
+
+    async def run(self, waiter: Waiter) -> Any:
+        with telemetry.span(f"call {self.tool.name}", self.handle.run_id) as span:
+            error_name = None
+            try:
+                value = await self._numbered(waiter)
+            except BaseException as error:
+                error_name = type(error).__name__
+                if self.enclosing:
+                    self.enclosing.escaped.append(error)
+                if self.observer and error is self._failure:
+                    self.observer.outcomes.append(self.outcome(error))
+                raise
+            finally:
+                telemetry.report(
+                    span,
+                    "call",
+                    self.handle.run_id,
+                    tool=self.tool.name,
+                    action=self.action or None,
+                    resolution=self.resolution if self.action else None,
+                    replayed=self.replayed if self.action else None,
+                    error=error_name,
+                )
+        if self.observer:
+            self.observer.outcomes.append(self.outcome(value))
+        return value
+
+    def outcome(self, value: Any) -> Outcome[Any]:
+        action = Action(
+            self.handle.run_id,
+            self.action,
+            self.tool.name,
+            self._request.label,
+            "failed" if self._failure else "succeeded",
+            show(self._request.payload),
+            value,
+            key_for(self.handle.opening.nonce, self.action),
+        )
+        return Outcome(value, action, self.resolution, self.replayed)
+
+    async def _numbered(self, waiter: Waiter) -> Any:
+        self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
+        if not self.tool.repeat or self.action:
+            return await self._drive(waiter)
+        counts, identity = self._counts(), f"{self.tool.name}:{self._request.identities[-1]}"
+        self._number = counts.take(identity)
+        try:
+            return await self._drive(waiter)
+        except BaseException as error:
+            if error is not self._failure:
+                counts.give_back(identity, self._number)
+            raise
+
+    def _counts(self) -> Counts:
+        if self.observer and self.observer.seen is not None:
+            return self.observer.counts
+        return self.outer.counts if self.outer else self.handle.counts
+
+    async def _drive(self, waiter: Waiter) -> Any:
+        while True:
+            try:
+                step = await self._commit(waiter)
+            except Refusal as refusal:
+                raise await refusals.explain(
+                    waiter, self.handle, self._request.label, refusal
+                ) from None
+            except Blocked as blocked:
+                if not await self._wait_for(waiter, blocked.action):
+                    raise refusals.still_running(self._request.label, blocked.action) from None
+                continue
+            if not self.action:
+                self.action, self.resolution = step.name, step.resolution
+            if step.move == "fly":
+                return await self._fly(waiter)
+            if step.action is None:
+                continue
+            if step.move == "replay":
+                return await self._replay(waiter, step.action)
+            if step.move == "wait":
+                flight = self._ledger.engine.flights.get(step.action.attempt)
+                try:
+                    if await self._wait_for(waiter, step.action):
+                        continue
+                except StoreError:
+                    if flight and flight.report and flight.report.status == SUCCEEDED:
+                        return flight.value
+                    raise
+            raise await refusals.in_doubt(waiter, self.handle, step.action)
+
+    async def _commit(self, waiter: Waiter) -> _Next:
+        def decide(record: Record, facts: Facts) -> tuple[Event | None, _Next]:
+            return self._decide(waiter, record, facts)
+
+        try:
+            step = await self._ledger.transact(waiter, decide, _settled_at)
+        except (Refusal, Blocked):
+            self._withdraw()
+            raise
+        except BaseException:
+            # Cancelled or failed around a commit that may have landed. The body has not started.
+            if self._flight:
+                self._flight.finish()
+            raise
+        if step.move != "fly":
+            self._withdraw()
+        return step
+
+    def _withdraw(self) -> None:
+        if self._flight:
+            self._flight.withdraw()
+            self._flight = None
+
+    def _intent(self, record: Record) -> Intent:
+        tool, request = self.tool, self._request
+        node, step = self.place or (self.handle.locate(record), None)
+        identities = tuple([f"{tool.name}:{identity}" for identity in request.identities])
+        if self._number:
+            identities = self._occurrence(record, identities)
+        return Intent(
+            tool.name,
+            request.label,
+            identities,
+            request.digests,
+            tool.parameters.keyed,
+            bool(record.labels) and tool.is_declared(record.labels),
+            node,
+            step,
+        )
+
+    def _occurrence(self, record: Record, identities: tuple[str, ...]) -> tuple[str, ...]:
+        within = (
+            f"/{hashlib.sha256(self.outer.action.encode()).hexdigest()[:16]}" if self.outer else ""
+        )
+
+        def nth(number: int) -> tuple[str, ...]:
+            return tuple([f"{identity}{within}#{number}" for identity in identities])
+
+        if self.observer is None or self.observer.seen is None:
+            return nth(self._number)
+        number, to_pass = 0, self._number + self.observer.skip
+        while to_pass:
+            number += 1
+            known = record.find(nth(number))
+            if known is None or known.id not in self.observer.seen:
+                to_pass -= 1
+        return nth(number)
+
+    def _decide(self, waiter: Waiter, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
+        intent = self._intent(record)
+        if self.action:
+            admission = Admission("retry", self.action, {})
+        else:
+            admission = admit(record, facts, intent)
+        name, resolution = admission.action, admission.resolution
+        if resolution == "reuse":
+            event = Event("reuse", {"action": name, "at": admission.at})
+            return event, _Next("follow", None, resolution, name)
+        body: dict[str, Any] = {"action": name}
+        if resolution == "new":
+            body |= {"at": admission.at, "tool": intent.tool, "label": intent.label}
+            if self.outer:
+                body["outer"] = self.outer.action
+            return self._send(waiter, "new", body, Plan(), intent), _Next("fly", None, "new", name)
+
+        action = record.actions[name]
+        live = self.place is not None or record.tree.is_current(intent.node)
+        check_request(action, intent, live)
+        if action.status in (SUCCEEDED, FAILED):
+            return None, _Next("replay", action, resolution, name)
+        if action.status == UNSENT:
+            if self.only_doubt:
+                return None, _Next("doubt", action, resolution, name)
+            if not live:
+                raise Refusal(CLOSED)
+            corrected = None if action.has_request(intent.digests) else intent
+            return self._send(waiter, "send", body, Plan(), corrected), _Next(
+                "fly", None, resolution, name
+            )
+        liveness = facts.liveness(action.attempt) if action.status == SENT else Liveness.DEAD
+        if liveness is Liveness.ALIVE:
+            return None, _Next("wait", action, resolution, name)
+        plan = self._plan_for_doubt(action, liveness) if live else None
+        if plan is None:
+            return None, _Next("doubt", action, resolution, name)
+        if liveness is Liveness.LOST:
+            body["lost"] = True
+        return self._send(waiter, "send", body, plan, None), _Next("fly", None, resolution, name)
+
+    def _plan_for_doubt(self, action: Authorization, liveness: Liveness) -> Plan | None:
+        if self.tool.may_resend(time.time_ns() // 1000 - action.first_sent_us):
+            return Plan(doubtful=True)
+        if self.tool.reconcile is None:
+            return None
+        return Plan(True, ask_first=True, may_send=liveness is Liveness.DEAD and not action.strays)
+
+    def _send(
+        self, waiter: Waiter, kind: str, body: dict[str, Any], plan: Plan, binding: Intent | None
+    ) -> Event:
+        """The entry that starts an attempt. With `binding` it also stores the request."""
+        if self._flight is None:
+            self._flight = Flight(self._ledger, self.handle, self.tool, waiter)
+        flight = self._flight
+        flight.action, flight.plan = body["action"], plan
+        body["attempt"] = flight.attempt
+        if binding is None:
+            return Event(kind, body)
+        body |= {"digests": " ".join(binding.digests), "complete": self._request.complete}
+        if aliases := [each for each in binding.identities if each != flight.action]:
+            body["identities"] = aliases
+        return Event(kind, body, self._request.payload)
+
+    async def _fly(self, waiter: Waiter) -> Any:
+        flight = self._flight
+        assert flight is not None
+        body = (self.observer and self.observer.body) or self.tool.function
+        work = flight.fly(waiter, body, self.args, self.kwargs, self.not_sent)
+        await waiter.complete(work, flight.finish)
+        self.replayed = not flight.sent
+        error = flight.error
+        if error is None:
+            if flight.warning:
+                warnings.warn(flight.warning, stacklevel=6)
+            return flight.value
+        if isinstance(error, ToolFailed):
+            self._failure = error
+        elif not flight.sent and isinstance(error, Exception):
+            action = await flight.ledger.view(waiter, lambda record, _: record.actions[self.action])
+            cause = (
+                "its sender lost its lock and may still be running, so reconcile cannot rule it out"
+                if isinstance(error, NotSent) and not flight.plan.may_send
+                else f"reconcile raised {type(error).__name__}"
+            )
+            raise await refusals.in_doubt(waiter, self.handle, action, cause) from error
+        raise error
+
+    async def _replay(self, waiter: Waiter, action: Authorization) -> Any:
+        payload = await self._ledger.payload(waiter, action.outcome_at)
+        if payload is None:
+            raise Denied(
+                f"{action.label} has already succeeded and is not sent again, but its result "
+                f"could not be stored: {action.cause}"
+            )
+        value = reading.decode_outcome(self.tool, action, payload)
+        if action.status == FAILED:
+            self._failure = value
+            raise value
+        return value
+
+    async def _wait_for(self, waiter: Waiter, action: Authorization) -> bool:
+        """Wait for news of a running attempt. False if waiting longer is not possible."""
+        flight = self._ledger.engine.flights.get(action.attempt)
+        if not self._deadline:
+            self._deadline = time.monotonic() + self.wait_s
+        left_s = self._deadline - time.monotonic()
+        if flight is None:
+            if left_s <= 0:
+                return False
+            await waiter.sleep(min(left_s, self._pause_s))
+            self._pause_s = min(2 * self._pause_s, POLL_SECONDS[1])
+            return True
+        if flight.would_block(waiter):
+            return False
+        await flight.wait(waiter, left_s)
+        if flight.is_over:
+            await flight.land(waiter)
+        return flight.is_over

@@ -1,0 +1,156 @@
+"""Everything that a proxy holds for an open store, and how that ends: by close, fork or exit."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import itertools
+import logging
+import os
+import threading
+import time
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from onceward.errors import StoreError
+from onceward.runtime import telemetry
+from onceward.runtime.facts import Oracle
+from onceward.runtime.ledger import Ledger
+from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
+from onceward.store.journal import Store
+
+if TYPE_CHECKING:
+    from onceward.runtime.flight import Flight
+    from onceward.runtime.tool import Tool
+
+CACHED_RUNS = 128
+"""Recently opened runs that stay in memory although no handle refers to them."""
+CLOSE_WAIT_SECONDS = 30.0
+RETRY_SETTLE_SECONDS = (0.05, 5.0)
+"""The first and the longest pause between tries to store an outcome that the store refused."""
+
+CrashHook = Callable[[str], None]
+"""Called with the name of each crash point as it is reached, such as `after-commit:new`."""
+
+
+class Engine:
+    def __init__(self, store: Store, hook: CrashHook | None) -> None:
+        self.store = store
+        self.hook = hook
+        self.oracle = Oracle()
+        self.pid = os.getpid()
+        self.flights: dict[str, Flight] = {}
+        """The attempts that are being committed, are running, or have an outcome to store."""
+        self._attempts = itertools.count(1)
+        self._lock = threading.RLock()
+        self._ledgers: weakref.WeakValueDictionary[str, Ledger] = weakref.WeakValueDictionary()
+        self._recent: OrderedDict[str, Ledger] = OrderedDict()
+        self._backlog: list[Flight] = []
+        self._closing = False
+
+    def reach(self, point: str, detail: str) -> None:
+        if self.hook is not None:
+            self.hook(f"{point}:{detail}")
+
+    def ledger(self, run_id: str) -> Ledger:
+        with self._lock:
+            ledger = self._ledgers.get(run_id)
+            if ledger is None:
+                ledger = self._ledgers[run_id] = Ledger(self, run_id)
+            self._recent[run_id] = ledger
+            self._recent.move_to_end(run_id)
+            if len(self._recent) > CACHED_RUNS:
+                self._recent.popitem(last=False)
+            return ledger
+
+    def next_attempt(self) -> str:
+        return f"{self.store.sender}/{next(self._attempts)}"
+
+    def retire(self, flight: Flight) -> None:
+        if self.flights.pop(flight.attempt, None) and self._closing and not self.flights:
+            self.store.close()
+
+    def settle_later(self, flight: Flight) -> None:
+        """Keep trying to store the flight's outcome. Until then its sender counts as running."""
+        with self._lock:
+            self._backlog.append(flight)
+            if len(self._backlog) > 1:
+                return
+            _with_backlog.add(self)
+        with contextlib.suppress(RuntimeError):  # No thread starts during exit; `_at_exit` serves.
+            threading.Thread(target=self._work_off, name="onceward-settle", daemon=True).start()
+
+    def _work_off(self) -> None:
+        pause, longest = RETRY_SETTLE_SECONDS
+        while True:
+            run_blocking(self.flush(BLOCKING))
+            with self._lock:
+                self._backlog = [each for each in self._backlog if each.attempt in self.flights]
+                if not self._backlog:
+                    return
+            time.sleep(pause)
+            pause = min(2 * pause, longest)
+
+    async def flush(self, waiter: Waiter) -> None:
+        for flight in list(self._backlog):
+            try:
+                await flight.land(waiter)
+            except StoreError as error:
+                where = {"run": flight.ledger.run_id, "action": flight.action}
+                telemetry.decided("not stored", level=logging.WARNING, cause=str(error), **where)
+            except BaseException:
+                if self.hook is None:
+                    raise
+                self.retire(flight)  # A simulated crash: the outcome dies with its process.
+
+    async def close(self, waiter: Waiter) -> None:
+        """The sender's lock outlives every body, or another process could take it for dead."""
+        deadline = time.monotonic() + CLOSE_WAIT_SECONDS
+        try:
+            for flight in list(self.flights.values()):
+                if not flight.would_block(waiter):
+                    await flight.wait(waiter, max(0.0, deadline - time.monotonic()))
+            await self.flush(waiter)
+        finally:
+            self._closing = True
+            self._recent.clear()
+            closed = None if self.flights else self.store.close()
+        if closed is not None:
+            await waiter.result(closed)
+
+
+_with_backlog: weakref.WeakSet[Engine] = weakref.WeakSet()
+
+
+@atexit.register
+def _at_exit() -> None:
+    for engine in list(_with_backlog):
+        if engine.pid == os.getpid():
+            run_blocking(engine.flush(BLOCKING))
+
+
+class Site:
+    """What outlives an engine: where the store is, and which tools exist."""
+
+    def __init__(self, connect: Callable[[], Store], hook: CrashHook | None = None) -> None:
+        self.connect = connect
+        self.hook = hook
+        self.tools: dict[str, Tool] = {}
+        self._engines = {os.getpid(): Engine(connect(), hook)}
+
+    @property
+    def engine(self) -> Engine:
+        """A forked child starts afresh, as its parent's locks and attempts are not its own."""
+        pid = os.getpid()
+        engine = self._engines.get(pid)
+        if engine is None:
+            engine = self._engines.setdefault(pid, Engine(self.connect(), self.hook))
+        return engine
+
+    def detach(self) -> Engine:
+        """Forget all that is in memory. The next use opens the store again."""
+        engine = self.engine
+        self._engines = {engine.pid: Engine(self.connect(), self.hook)}
+        return engine

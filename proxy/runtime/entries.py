@@ -1,0 +1,97 @@
+"""Events as journal entries and back, with the hash chain checked on the way in."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import AsyncIterator
+from typing import Any
+
+import orjson
+
+from onceward.errors import OncewardError, StoreError
+from onceward.model import fold
+from onceward.model.record import Event, Record
+from onceward.runtime.waiting import Waiter
+from onceward.store.journal import GENESIS, Entry, Store, chain
+
+PAGE_ENTRIES = 2000
+
+
+def _digest(payload: bytes) -> str:
+    return hashlib.sha256(payload).hexdigest()[:32]
+
+
+def last_hash(record: Record) -> bytes:
+    return bytes.fromhex(record.digest) or GENESIS
+
+
+def _authorizes(kind: str, body: dict[str, Any]) -> str | None:
+    return body["action"] if kind == "new" else None
+
+
+def seal(record: Record, event: Event, time_us: int) -> Entry:
+    """The entry for an event that was just applied. Moves the record's digest to it."""
+    kind, fields, payload = event
+    body = orjson.dumps(fields if payload is None else {**fields, "payload": _digest(payload)})
+    head = (record.position, kind, time_us, _authorizes(kind, fields), len(record.unsettled), body)
+    entry = Entry(*head, payload, chain(last_hash(record), *head))
+    record.digest = entry.hash.hex()
+    return entry
+
+
+def damaged(run_id: str, position: int, cause: str) -> StoreError:
+    return StoreError(f"the journal of run {run_id!r} is damaged at entry {position}: {cause}")
+
+
+def event_of(run_id: str, record: Record, entry: Entry) -> Event:
+    """The event of the entry that follows `record`, once its place in the chain is checked."""
+    if entry.position != record.position + 1:
+        raise damaged(run_id, record.position + 1, "the entry is missing")
+    try:
+        intact = chain(last_hash(record), *entry[:6]) == entry.hash
+    except TypeError:
+        intact = False
+    if not intact:
+        raise damaged(run_id, entry.position, "its hash does not match")
+    return Event(entry.kind, body_of(run_id, entry), entry.payload)
+
+
+def body_of(run_id: str, entry: Entry) -> dict[str, Any]:
+    try:
+        body = orjson.loads(entry.body)
+    except ValueError:
+        body = None
+    if not isinstance(body, dict):
+        raise damaged(run_id, entry.position, "its body is not a JSON object")
+    return body
+
+
+def absorb(run_id: str, record: Record, entry: Entry) -> None:
+    """Fold a stored entry into the record."""
+    event = event_of(run_id, record, entry)
+    try:
+        fold.apply(record, event.kind, event.body, entry.time_us)
+    except (OncewardError, LookupError, TypeError, ValueError) as error:
+        raise damaged(run_id, entry.position, f"it does not apply ({error!r})") from error
+    record.digest = entry.hash.hex()
+
+
+async def payload_of(waiter: Waiter, store: Store, run_id: str, entry: Entry) -> bytes | None:
+    """The entry's whole payload, checked against the digest in its body."""
+    expected = body_of(run_id, entry).get("payload")
+    if expected is None:
+        return None
+    payload = entry.payload
+    if payload is None:
+        payload = await waiter.result(store.payload(run_id, entry.position))
+    if not isinstance(payload, bytes) or _digest(payload) != expected:
+        raise damaged(run_id, entry.position, "its payload does not match its digest")
+    return payload
+
+
+async def pages(waiter: Waiter, store: Store, run_id: str) -> AsyncIterator[list[Entry]]:
+    """A run's whole journal, as it is stored."""
+    start = 1
+    while page := await waiter.result(store.read(run_id, start, PAGE_ENTRIES)):
+        yield page
+        start = page[-1].position + 1

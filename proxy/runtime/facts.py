@@ -1,0 +1,95 @@
+"""What a decision needs from outside the record: the checker's verdicts and senders' liveness.
+
+A decision runs under its run's lock and never waits. When it needs something slow it raises `Need`;
+the transaction gets it with the lock released, and then decides again from the top.
+"""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Awaitable, Callable, Hashable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from onceward.checker.question import Question
+from onceward.checker.search import BUDGET_STEPS, QUICK_STEPS, Search
+from onceward.errors import TooLarge
+from onceward.model.flow import EMPTY
+from onceward.model.record import IN_DOUBT, SENT, Authorization, Record
+from onceward.runtime.waiting import Waiter
+from onceward.store.journal import Liveness
+
+if TYPE_CHECKING:
+    from onceward.runtime.engine import Engine
+
+T = TypeVar("T")
+
+
+def question_of(record: Record) -> Question:
+    flow = record.remaining()
+    return Question(flow, record.policy, record.state, record.authorized_in(flow))
+
+
+class Oracle:
+    """One search, whose states all the runs of a proxy share. Nobody queues for it."""
+
+    def __init__(self) -> None:
+        self._search = Search()
+        self._lock = threading.Lock()
+
+    def safe(self, question: Question, budget: int = BUDGET_STEPS) -> bool:
+        if question.flow is EMPTY:
+            return True
+        if not self._lock.acquire(blocking=False):
+            return Search().safe(question, budget)
+        try:
+            return self._search.safe(question, budget)
+        finally:
+            self._lock.release()
+
+
+class Need(Exception):
+    def __init__(self, key: Hashable, fetch: Callable[[Waiter], Awaitable[object]]) -> None:
+        self.key = key
+        self.fetch = fetch
+
+
+class Facts:
+    """What one transaction has learnt so far."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.known: dict[Hashable, Any] = {}
+
+    def computed(self, key: Hashable, work: Callable[[], T]) -> T:
+        if key not in self.known:
+            raise Need(key, lambda waiter: waiter.compute(work))
+        value: T = self.known[key]
+        return value
+
+    def safe(self, question: Question) -> bool:
+        oracle = self._engine.oracle
+        if question not in self.known:
+            try:
+                self.known[question] = oracle.safe(question, QUICK_STEPS)
+            except TooLarge:
+                return self.computed(question, functools.partial(oracle.safe, question))
+        return bool(self.known[question])
+
+    def liveness(self, attempt: str) -> Liveness:
+        """Whether the attempt may still be running."""
+        store = self._engine.store
+        sender = attempt.rpartition("/")[0]
+        if sender == store.sender:
+            return Liveness.ALIVE if attempt in self._engine.flights else Liveness.DEAD
+        key = ("liveness", sender)
+        if key not in self.known:
+            raise Need(key, lambda waiter: waiter.result(store.liveness(sender)))
+        liveness: Liveness = self.known[key]
+        return liveness
+
+    def status(self, action: Authorization) -> str:
+        """The action's status, in which a request whose sender is gone is in doubt."""
+        if action.status == SENT and self.liveness(action.attempt) is not Liveness.ALIVE:
+            return IN_DOUBT
+        return action.status

@@ -1,0 +1,232 @@
+"""One attempt to send a request: the tool's body, what its ending means, and storing that."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import functools
+import hashlib
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from onceward.codec import Unstorable, encode_failure
+from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.runtime.facts import Facts
+from onceward.runtime.handle import Counts, Handle, enter, leave
+from onceward.runtime.ledger import Ledger
+from onceward.runtime.tool import Tool
+from onceward.runtime.waiting import BLOCKING, Waiter, is_async
+
+LOOP_CHECK_SECONDS = 0.5
+"""How often a waiter checks that the event loop of the attempt that it waits for still exists."""
+
+_current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
+
+
+def key_for(nonce: str, action: str) -> str:
+    digest = hashlib.sha256(f"{nonce} {action}".encode()).digest()
+    return str(uuid.UUID(bytes=digest[:16], version=4))
+
+
+def idempotency_key() -> str:
+    """The key of the action whose tool, or whose `reconcile`, is running. It is a UUID.
+
+    It is the same for every attempt of one action, and differs between actions, runs and stores.
+    """
+    flight = _current.get()
+    if flight is None:
+        raise OncewardError("idempotency_key() works only inside a tool that a proxy is running")
+    return key_for(flight.handle.opening.nonce, flight.action)
+
+
+def enclosing_flight() -> Flight | None:
+    """The attempt whose body this code is part of. A task that outlives the body is not."""
+    flight = _current.get()
+    return flight if flight is not None and flight.running else None
+
+
+class Report(NamedTuple):
+    status: str
+    payload: bytes | None = None
+    cause: str = ""
+
+
+class Plan(NamedTuple):
+    """How an attempt must go about it, given what is known of the attempts before."""
+
+    doubtful: bool = False
+    """An earlier attempt may have taken effect."""
+    ask_first: bool = False
+    may_send: bool = True
+
+
+class Flight:
+    """Registered before its entry is appended, so that a request in our name is never unowned."""
+
+    def __init__(self, ledger: Ledger, handle: Handle, tool: Tool, waiter: Waiter) -> None:
+        self.engine = engine = ledger.engine
+        self.handle = handle
+        self.ledger = ledger
+        self.tool = tool
+        self.attempt = engine.next_attempt()
+        self.outer = enclosing_flight()
+        self.action = ""
+        self.plan = Plan()
+        self.running = False
+        self.report: Report | None = None
+        """None until a body has started."""
+        self.value: Any = None
+        self.error: BaseException | None = None
+        self.sent = False
+        self.warning: str | None = None
+        self.escaped: list[BaseException] = []
+        """What the tools that this one called have raised. Those errors do not speak for it."""
+        self._thread = threading.get_ident()
+        self._loop = None if waiter is BLOCKING else asyncio.get_running_loop()
+        self._over: Future[None] = Future()
+        self._finishing = threading.Lock()
+        engine.flights[self.attempt] = self
+
+    @functools.cached_property
+    def counts(self) -> Counts:
+        """Calls inside a body are numbered within it, since a replay skips them all."""
+        return Counts()
+
+    async def fly(
+        self,
+        waiter: Waiter,
+        body: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        not_sent: tuple[type[BaseException], ...],
+    ) -> None:
+        """Once the attempt is committed: run it, and store how it ended."""
+        tool = self.tool
+        if self.plan.ask_first and tool.reconcile is not None:
+            await self._run(waiter, tool.reconcile, args, kwargs, (NotSent,))
+            if self._refused((NotSent,)) and self.plan.may_send:
+                self.plan, self.report = Plan(), Report(UNSENT)
+        if not self.plan.ask_first:
+            await self._run(waiter, body, args, kwargs, not_sent)
+            self.sent = True
+        with contextlib.suppress(
+            StoreError
+        ):  # The caller still gets the outcome; `finish` retries.
+            await self.land(waiter)
+
+    async def _run(
+        self,
+        waiter: Waiter,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        not_sent: tuple[type[BaseException], ...],
+    ) -> None:
+        tool = self.tool
+        asynchronous = tool.is_async if function is tool.function else is_async(function)
+        self.engine.reach("before-body", tool.name)
+        self.report, self.error = Report(IN_DOUBT, cause="it was interrupted"), None
+        token = _current.set(self)
+        enter(self.handle)
+        self.running = True
+        try:
+            self.value = await waiter.invoke(
+                functools.partial(function, *args, **kwargs), asynchronous
+            )
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            self.error = error
+        finally:
+            self.running = False
+        leave(self.handle)
+        _current.reset(token)
+        self.engine.reach("after-body", tool.name)
+        self.report = self._interpret(not_sent)
+
+    def _refused(self, not_sent: tuple[type[BaseException], ...]) -> bool:
+        error = self.error
+        return isinstance(error, not_sent) and not any(error is each for each in self.escaped)
+
+    def _interpret(self, not_sent: tuple[type[BaseException], ...]) -> Report:
+        if isinstance(self.error, ToolFailed):
+            return Report(FAILED, encode_failure(self.error))
+        if self.error is None:
+            try:
+                payload, self.warning = self.tool.results.encode(self.value)
+            except Unstorable as reason:
+                self.warning = f"the result of {self.tool.name} cannot be replayed: {reason}"
+                return Report(SUCCEEDED, cause=str(reason))
+            return Report(SUCCEEDED, payload)
+        if not self._refused(not_sent):
+            # Only the type is kept: the message may quote an ignored argument.
+            return Report(IN_DOUBT, cause=f"it raised {type(self.error).__name__}")
+        if self.plan.doubtful:
+            return Report(IN_DOUBT, cause="an earlier attempt may still take effect")
+        return Report(UNSENT)
+
+    async def land(self, waiter: Waiter) -> None:
+        """Settle. Safe to repeat, and to call when the attempt's own entry never landed."""
+        if self.attempt in self.engine.flights:
+            await self.ledger.transact(waiter, self._settlement)
+            self.engine.retire(self)
+
+    def _settlement(self, record: Record, facts: Facts) -> tuple[Event | None, None]:
+        action = record.actions.get(self.action)
+        if action is None or record.nonce != self.handle.opening.nonce:
+            return None, None
+        latest = action.attempt == self.attempt
+        if action.status != SENT if latest else self.report is None:
+            return None, None
+        report = self.report or Report(
+            IN_DOUBT if self.plan.doubtful else UNSENT, cause=action.cause
+        )
+        body = {"action": action.id, "attempt": self.attempt, "status": report.status}
+        if report.cause:
+            body["cause"] = report.cause
+        return Event("settle" if latest else "late", body, report.payload), None
+
+    def finish(self) -> None:
+        """However the attempt ended, wake its waiters, and see to it that the ending is stored."""
+        if self._finishing.acquire(blocking=False):
+            if self.attempt in self.engine.flights:
+                self.engine.settle_later(self)
+            self._over.set_result(None)
+
+    def withdraw(self) -> None:
+        """No entry names this attempt."""
+        self.engine.retire(self)
+        self.finish()
+
+    @property
+    def is_over(self) -> bool:
+        if self._loop is not None and self._loop.is_closed():
+            self.running = False
+            self.finish()
+        return self._over.done()
+
+    def would_block(self, waiter: Waiter) -> bool:
+        """Whether waiting here would keep the attempt from ever ending."""
+        if self.is_over:
+            return False
+        if self._thread == threading.get_ident() and (waiter is BLOCKING or self._loop is None):
+            return True
+        return any(flight is self for flight in _around())
+
+    async def wait(self, waiter: Waiter, timeout_s: float) -> None:
+        deadline = time.monotonic() + timeout_s
+        while not self.is_over and (left := deadline - time.monotonic()) > 0:
+            await waiter.wait(self._over, min(left, LOOP_CHECK_SECONDS))
+
+
+def _around() -> Iterator[Flight]:
+    flight = enclosing_flight()
+    while flight is not None:
+        yield flight
+        flight = flight.outer

@@ -1,0 +1,229 @@
+"""One run's record in memory, kept equal to its journal.
+
+A decision is applied to the record at once and appended behind whatever is still in flight, so the
+calls of one run share commits too. Nobody is answered before the entries that the answer rests on
+are durable. If an append fails, it and all that followed it are taken back.
+"""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from onceward.errors import OncewardError
+from onceward.model import fold, snapshot
+from onceward.model.record import Event, Record
+from onceward.model.undo import Trail, revert
+from onceward.runtime import entries
+from onceward.runtime.facts import Facts, Need
+from onceward.runtime.waiting import Waiter
+from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Snapshot
+
+if TYPE_CHECKING:
+    from onceward.runtime.engine import Engine
+
+T = TypeVar("T")
+
+Decision = Callable[[Record, Facts], tuple[Event | None, T]]
+"""Reads the record, changes nothing, and gives the event to commit, if any, and an answer."""
+
+SNAPSHOT_EVERY_ENTRIES = 2000
+"""Or every tenth of the journal if that is more, which keeps the cost per call constant."""
+CACHED_PAYLOADS = 128
+
+
+class Verdict(Exception):
+    """A decision's answer that commits nothing and is not yet worded for the caller."""
+
+
+class _Pending(NamedTuple):
+    entry: Entry
+    trail: Trail
+    future: Future[bool]
+
+
+def _landed(future: Future[bool]) -> bool:
+    return future.exception() is None and future.result()
+
+
+class Ledger:
+    def __init__(self, engine: Engine, run_id: str) -> None:
+        self.engine = engine
+        self.run_id = run_id
+        self._lock = threading.RLock()
+        self._pending: deque[_Pending] = deque()
+        self._install(Record())
+
+    def _install(self, record: Record) -> None:
+        self._record = record
+        self._durable = record.position
+        self._durable_hash = entries.last_hash(record)
+        self._snapshot_at = record.position
+        self._payloads: dict[int, bytes] = {}
+        self._behind = True
+
+    async def transact(
+        self, waiter: Waiter, decide: Decision[T], final: Callable[[T], int] | None = None
+    ) -> T:
+        """Decide on the current record and commit the decision, or lose the race and decide again.
+
+        An answer that commits nothing is given only after a fresh look at the store, unless `final`
+        names the position of a durable entry that settles it for good.
+        """
+        facts, fresh = Facts(self.engine), False
+        while True:
+            if self._behind:
+                await self.refresh(waiter)
+                fresh = True
+            refusal: Exception | None = None
+            try:
+                with self._lock:
+                    self._reap()
+                    if self._behind:
+                        continue
+                    event = saved = None
+                    try:
+                        event, answer = decide(self._record, facts)
+                    except (OncewardError, Verdict) as error:
+                        refusal = error
+                    if event is not None:
+                        saved = self._append(event)
+                    elif refusal is None and final and 0 < final(answer) <= self._durable:
+                        return answer
+                    last = self._pending[-1].future if self._pending else None
+            except Need as need:
+                facts.known[need.key] = await need.fetch(waiter)
+                fresh = False
+                continue
+            if event is None and not fresh:
+                await self.refresh(waiter)
+                fresh = True
+                continue
+            if last is not None:
+                await waiter.wait(last)
+                with self._lock:
+                    self._reap()
+                if not (last.result() if event else _landed(last)):
+                    self._behind = True
+                    continue
+            if refusal is not None:
+                raise refusal
+            if saved is not None:
+                self.engine.store.save_snapshot(self.run_id, saved)
+            if event is not None:
+                self.engine.reach("after-commit", event.kind)
+            return answer
+
+    async def view(self, waiter: Waiter, look: Callable[[Record, Facts], T]) -> T:
+        """Answer from the committed record, as it stands now."""
+        return await self.transact(waiter, lambda record, facts: (None, look(record, facts)))
+
+    def _append(self, event: Event) -> Snapshot | None:
+        record, now_us = self._record, time.time_ns() // 1000
+        self.engine.reach("before-commit", event.kind)
+        previous = entries.last_hash(record)
+        trail = fold.apply(record, event.kind, event.body, now_us)
+        try:
+            entry = entries.seal(record, event, now_us)
+            if event.kind in fold.RULE_UPDATES:
+                self.engine.reach("inside-update", event.kind)
+            future = self.engine.store.append(self.run_id, previous, (entry,))
+        except BaseException:
+            revert(trail)
+            raise
+        self._pending.append(_Pending(entry, trail, future))
+        due = self._snapshot_at + max(SNAPSHOT_EVERY_ENTRIES, record.position // 10)
+        if record.position < due:
+            return None
+        self._snapshot_at = record.position
+        return Snapshot(record.position, snapshot.dump(record))
+
+    def _reap(self) -> None:
+        while self._pending and self._pending[0].future.done():
+            if _landed(self._pending[0].future):
+                self._confirm(self._pending.popleft().entry)
+            else:
+                self._take_back()
+
+    def _confirm(self, entry: Entry) -> None:
+        self._durable, self._durable_hash = entry.position, entry.hash
+        if entry.payload is not None and entry.kind == "settle":
+            self._remember(entry.position, entry.payload)
+
+    def _take_back(self) -> None:
+        while self._pending:
+            revert(self._pending.pop().trail)
+            self._behind = True
+
+    def _remember(self, position: int, payload: bytes) -> None:
+        if len(payload) <= INLINE_PAYLOAD_BYTES:
+            self._payloads[position] = payload
+            if len(self._payloads) > CACHED_PAYLOADS:
+                del self._payloads[next(iter(self._payloads))]
+
+    async def refresh(self, waiter: Waiter) -> None:
+        """Catch up with what other writers have committed."""
+        store, try_snapshot = self.engine.store, True
+        while True:
+            with self._lock:
+                self._reap()
+                record, anchor, anchor_hash = self._record, self._durable, self._durable_hash
+            page = await waiter.result(store.read(self.run_id, anchor or 1, entries.PAGE_ENTRIES))
+            more = len(page) == entries.PAGE_ENTRIES
+            if more and not anchor and try_snapshot:
+                try_snapshot = False
+                if await self._load_snapshot(waiter):
+                    continue
+            with self._lock:
+                self._reap()
+                if record is not self._record:
+                    continue
+                if anchor and (not page or page[0].hash != anchor_hash):
+                    # The run was deleted, or the snapshot belongs to another history.
+                    self._take_back()
+                    self._install(Record())
+                    continue
+                self._absorb(page)
+                if not more:
+                    self._behind = False
+                    return
+
+    def _absorb(self, page: list[Entry]) -> None:
+        for entry in page:
+            if entry.position <= self._durable:
+                continue
+            if self._pending and self._pending[0].entry.hash == entry.hash:
+                self._confirm(self._pending.popleft().entry)
+                continue
+            self._take_back()
+            entries.absorb(self.run_id, self._record, entry)
+            self._durable, self._durable_hash = entry.position, entry.hash
+
+    async def _load_snapshot(self, waiter: Waiter) -> bool:
+        saved = await waiter.result(self.engine.store.snapshot(self.run_id))
+        if saved is None:
+            return False
+        record = await waiter.compute(lambda: snapshot.load(saved.state))
+        with self._lock:
+            if not record or self._pending or record.position <= self._durable:
+                return False
+            self._install(record)
+            return True
+
+    async def payload(self, waiter: Waiter, position: int) -> bytes | None:
+        """The payload of a durable entry."""
+        payload = self._payloads.get(position)
+        if payload is None:
+            store = self.engine.store
+            page = await waiter.result(store.read(self.run_id, position, 1))
+            if not page or page[0].position != position:
+                raise entries.damaged(self.run_id, position, "the entry is missing")
+            payload = await entries.payload_of(waiter, store, self.run_id, page[0])
+            if payload is not None:
+                with self._lock:
+                    self._remember(position, payload)
+        return payload

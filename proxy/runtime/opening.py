@@ -1,0 +1,148 @@
+"""Starts a run, or resumes it."""
+
+from __future__ import annotations
+
+import secrets
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from onceward.model import declare
+from onceward.model import flow as flows
+from onceward.model.authority import Authority
+from onceward.model.declare import Clauses, Rule, Workflow
+from onceward.model.edits import MAIN
+from onceward.model.flow import Flow
+from onceward.model.names import checked_name
+from onceward.model.policy import Policy
+from onceward.model.record import Event, Record
+from onceward.model.rules import RegisteredRule
+from onceward.runtime import updating
+from onceward.runtime.engine import Site
+from onceward.runtime.facts import Facts
+from onceward.runtime.handle import Counts, Handle, Opening
+from onceward.runtime.waiting import Waiter
+
+
+class Definition(NamedTuple):
+    """What a run starts with, or is extended by. None stands for a part that was not given."""
+
+    workflow: Flow | None = None
+    policy: Policy | None = None
+    rules: Mapping[str, RegisteredRule] = {}
+    authority: str = ""
+    authorities: tuple[Authority, ...] = ()
+    strict: bool = False
+    """The paper's setting, for scenarios: no `start` checkpoint, and no renaming of added calls."""
+
+    @classmethod
+    def declared(
+        cls,
+        workflow: Workflow | None = None,
+        policy: Clauses = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+    ) -> Definition:
+        rules = rules or {}
+        registered = {
+            checked_name(name, "a rule's name"): declare.registered(rule, name)
+            for name, rule in rules.items()
+        }
+        named = (authority, *(rule.authority for rule in rules.values()))
+        return cls(
+            None if workflow is None else declare.contract(workflow),
+            None if policy is None else declare.policy_of(policy),
+            registered,
+            declare.key_of(authority),
+            tuple(each for each in named if each is not None),
+        )
+
+    def extension(self) -> Event:
+        return Event("extend", self._registered())
+
+    def start(self) -> Event:
+        body = self._registered() | {
+            "nonce": secrets.token_hex(16),
+            "strict": self.strict,
+            "workflow": self.workflow and flows.encode(self.workflow),
+            "policy": (self.policy or Policy()).encode(),
+            "authority": self.authority,
+        }
+        return Event("start", body)
+
+    def _registered(self) -> dict[str, Any]:
+        return {
+            "policy": self.policy and self.policy.encode(),
+            "rules": {name: rule.encode() for name, rule in self.rules.items()},
+            "authorities": {each.public_key.hex(): each.name for each in self.authorities},
+        }
+
+
+class _Opened(NamedTuple):
+    nonce: str
+    node: str
+    differences: list[str]
+
+
+async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definition) -> Handle:
+    ledger = site.engine.ledger(run_id)
+    opened = await ledger.view(waiter, lambda record, _: _resume(record, definition))
+    if opened is None:
+
+        def decide(record: Record, facts: Facts) -> tuple[Event | None, _Opened]:
+            if found := _resume(record, definition):
+                return None, found
+            event = updating.judge(
+                run_id, record, facts, definition.start(), definition.authorities
+            )
+            return event, _Opened(event.body["nonce"], MAIN, [])
+
+        opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
+    if opened.differences:
+        warnings.warn(
+            f"the run {run_id!r} exists, so its stored definition rules: it never held the given "
+            f"{' and '.join(opened.differences)}. Use run.extend to widen a policy or add rules",
+            stacklevel=4,
+        )
+    if definition.policy and not definition.strict:
+        for label in _unproducible(site, definition.policy):
+            warnings.warn(
+                f"the policy names {label!r}, which no registered tool can produce; is it a typo?",
+                stacklevel=4,
+            )
+    return Handle(Opening(site, run_id, opened.nonce), opened.node, Counts())
+
+
+async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | None:
+    """A handle on the whole run, or None if the store has no such run. Writes nothing."""
+    ledger = site.engine.ledger(run_id)
+    opened = await ledger.view(waiter, lambda record, _: _resume(record, Definition()))
+    return opened and Handle(Opening(site, run_id, opened.nonce), opened.node, Counts())
+
+
+def _resume(record: Record, given: Definition) -> _Opened | None:
+    if not record.nonce:
+        return None
+    differences = {
+        "workflow": given.workflow not in (None, record.workflow),
+        "policy": given.policy is not None and not was_held(given.policy, record.policies),
+        "rules": any(record.rules.get(name) != rule for name, rule in given.rules.items()),
+        "authority": given.authority not in ("", record.authority),
+    }
+    node = record.tree.entry(record.tree.root)
+    return _Opened(record.nonce, node, [part for part, differs in differences.items() if differs])
+
+
+def was_held(policy: Policy, held: tuple[Policy, ...]) -> bool:
+    return any(set(policy.clauses) == set(each.clauses) for each in held)
+
+
+def _unproducible(site: Site, policy: Policy) -> Iterator[str]:
+    tools = [tool.parameters for tool in list(site.tools.values())]
+    fixed = {tool.fixed_label for tool in tools}
+    for name in dict.fromkeys(n for clause in policy.clauses for n in clause.mentions.names):
+        if name.endswith("*"):
+            if not any(tool.can_label_prefix(name[:-1]) for tool in tools):
+                yield name
+        elif name not in fixed and not any(tool.can_label(name) for tool in tools):
+            yield name

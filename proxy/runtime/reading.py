@@ -1,0 +1,162 @@
+"""What a handle can see: actions, history, and the calls that are allowed now."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any, cast
+
+from onceward.checker.question import Question
+from onceward.codec import decode_failure, show
+from onceward.model.flow import Call
+from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
+from onceward.model.views import Action, HistoryEntry, Status
+from onceward.runtime import admission, entries
+from onceward.runtime.admission import Admission, Blocked, Refusal
+from onceward.runtime.facts import Facts
+from onceward.runtime.flight import key_for
+from onceward.runtime.handle import Handle
+from onceward.runtime.tool import Tool
+from onceward.runtime.waiting import Waiter
+from onceward.store.journal import Entry
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_READ_IN_BULK_ACTIONS = 64
+
+
+def moment(time_us: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=time_us)
+
+
+def decode_outcome(tool: Tool | None, action: Authorization, payload: bytes) -> Any:
+    if action.status == FAILED:
+        return decode_failure(payload)
+    return tool.results.decode(payload) if tool else show(payload)
+
+
+async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = None) -> list[Action]:
+    """The actions with these ids, or all of the run's, in the order of their authorization."""
+    wanted = None if ids is None else list(ids)
+    ledger = handle.ledger
+
+    def look(record: Record, facts: Facts) -> list[tuple[Authorization, str]]:
+        handle.locate(record)
+        found = (
+            record.actions.values() if wanted is None else map(record.actions.__getitem__, wanted)
+        )
+        return [(action, facts.status(action)) for action in found]
+
+    listed = await ledger.view(waiter, look)
+    store = ledger.engine.store
+    stored: dict[int, Entry] = {}
+    if len(listed) > _READ_IN_BULK_ACTIONS:
+        async for page in entries.pages(waiter, store, handle.run_id):
+            stored |= {entry.position: entry for entry in page}
+
+    async def payload(position: int) -> bytes | None:
+        if position in stored:
+            return await entries.payload_of(waiter, store, handle.run_id, stored[position])
+        return await ledger.payload(waiter, position)
+
+    views = []
+    for action, status in listed:
+        request = await payload(action.request_at)
+        outcome = await payload(action.outcome_at) if status in (SUCCEEDED, FAILED) else None
+        tool = handle.site.tools.get(action.tool)
+        views.append(
+            Action(
+                handle.run_id,
+                action.id,
+                action.tool,
+                action.label,
+                cast(Status, "running" if status == SENT else status),
+                show(request) if request else {},
+                None if outcome is None else decode_outcome(tool, action, outcome),
+                key_for(handle.opening.nonce, action.id),
+            )
+        )
+    return views
+
+
+async def history(waiter: Waiter, handle: Handle) -> list[HistoryEntry]:
+    await handle.ledger.view(waiter, lambda record, _: handle.locate(record))
+    store, run_id = handle.ledger.engine.store, handle.run_id
+    labels: dict[str, str] = {}
+    listed = []
+    async for page in entries.pages(waiter, store, run_id):
+        for entry in page:
+            details = entries.body_of(run_id, entry)
+            payload = await entries.payload_of(waiter, store, run_id, entry)
+            details.pop("payload", None)
+            action = details.pop("action", None)
+            if entry.kind == "new":
+                labels[action] = details.pop("label")
+            value = None if payload is None else show(payload)
+            when = moment(entry.time_us)
+            listed.append(
+                HistoryEntry(
+                    entry.position, entry.kind, when, action, labels.get(action), value, details
+                )
+            )
+    return listed
+
+
+def _is_open(record: Record, facts: Facts, option: Admission, label: str) -> bool:
+    """Whether the policy and the order let the call through. One that would wait counts."""
+    if admission.is_forbidden(record, option, label):
+        return False
+    try:
+        admission.check_order(record, facts, option, label)
+    except Refusal:
+        return False
+    except Blocked:
+        pass
+    return True
+
+
+async def allowed_steps(
+    waiter: Waiter, handle: Handle, *, whole_run: bool = False
+) -> list[tuple[str, Call]]:
+    """The workflow calls that the handle's branches may make next, each with its branch."""
+
+    def look(record: Record, facts: Facts) -> list[tuple[str, Call, Question]]:
+        node = record.tree.root if whole_run else handle.locate(record)
+        heads = record.tree.heads(node) if record.tree.is_current(node) else []
+        options = (
+            (head, call, admission.at_step(record, head, call))
+            for head, call in admission.steps(record, heads)
+        )
+        return [
+            (head, call, admission.prospect(record, option, call.label))
+            for head, call, option in options
+            if _is_open(record, facts, option, call.label)
+        ]
+
+    candidates = await handle.ledger.view(waiter, look)
+    if not candidates:
+        return []
+    safe = handle.ledger.engine.oracle.safe
+    return await waiter.compute(lambda: [(head, call) for head, call, q in candidates if safe(q)])
+
+
+async def allowed(waiter: Waiter, handle: Handle) -> list[str]:
+    def look(record: Record, facts: Facts) -> list[str] | None:
+        if record.requires_results:
+            return None
+        if not record.tree.is_current(handle.locate(record)):
+            return []
+        labels = _candidate_labels(record, list(handle.site.tools.values()))
+        return [each for each in labels if _is_open(record, facts, Admission("new", "", {}), each)]
+
+    labels = await handle.ledger.view(waiter, look)
+    if labels is None:
+        labels = [call.label for _, call in await allowed_steps(waiter, handle)]
+    return sorted(set(labels))
+
+
+def _candidate_labels(record: Record, tools: Sequence[Tool]) -> set[str]:
+    """Each tool's label or pattern, and the labels of its own that the policy tells apart."""
+    named = {name for clause in record.policy.clauses for name in clause.mentions.exact}
+    named.update(state for state in record.state if isinstance(state, str))
+    labels = {tool.parameters.pattern for tool in tools}
+    return labels | {name for name in named if any(t.parameters.can_label(name) for t in tools)}

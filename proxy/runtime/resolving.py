@@ -1,0 +1,171 @@
+"""Ways out of doubt: a person's word, or asking the tools again after a crash."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from onceward.codec import Results, Unstorable, encode_failure
+from onceward.errors import Denied, Diverged, InDoubt, NotSent, StoreError, ToolFailed
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.model.views import Action
+from onceward.runtime import opening, reading, refusals, telemetry
+from onceward.runtime.calling import Call
+from onceward.runtime.engine import Site
+from onceward.runtime.facts import Facts
+from onceward.runtime.handle import Handle
+from onceward.runtime.waiting import Waiter
+from onceward.store.journal import Liveness
+
+RUNS_PER_PAGE = 500
+
+
+def _untyped() -> Any:
+    """Stands in for a tool that this process does not have."""
+
+
+def _known(handle: Handle, record: Record, action: Action | str) -> str:
+    if not isinstance(action, Action | str):
+        raise TypeError(f"expected an Action or its id, not {type(action).__name__}")
+    if isinstance(action, Action) and action.run_id != handle.run_id:
+        raise Denied(f"the action belongs to the run {action.run_id!r}, not {handle.run_id!r}")
+    name = action.id if isinstance(action, Action) else action
+    if name not in record.actions:
+        raise Denied(f"the run {handle.run_id!r} has no action {name!r}")
+    return name
+
+
+def _heads(handle: Handle, record: Record) -> list[str]:
+    node = handle.locate(record)
+    return record.tree.heads(node) if record.tree.is_current(node) else []
+
+
+def _encode(handle: Handle, tool_name: str, outcome: Any) -> tuple[str, bytes | None]:
+    if isinstance(outcome, type) and issubclass(outcome, NotSent | ToolFailed):
+        outcome = outcome()
+    if isinstance(outcome, NotSent):
+        return UNSENT, None
+    if isinstance(outcome, ToolFailed):
+        return FAILED, encode_failure(outcome)
+    if isinstance(outcome, BaseException):
+        raise TypeError("an outcome is a result, NotSent() or ToolFailed(...), and no other error")
+    tool = handle.site.tools.get(tool_name)
+    try:
+        return SUCCEEDED, (tool.results if tool else Results(_untyped, tool_name)).encode(outcome)[
+            0
+        ]
+    except Unstorable as reason:
+        raise ValueError(f"the result cannot be stored: {reason}") from None
+
+
+async def resolve(
+    waiter: Waiter,
+    handle: Handle,
+    action: Action | str,
+    outcome: Any,
+    reason: str | None,
+    *,
+    mark_seen: bool = True,
+) -> None:
+    if reason is not None and not isinstance(reason, str):
+        raise TypeError("a reason is a str")
+    ledger = handle.ledger
+    found = await ledger.view(waiter, lambda r, _: r.actions[_known(handle, r, action)])
+    status, payload = _encode(handle, found.tool, outcome)
+    if (flight := ledger.engine.flights.get(found.attempt)) and flight.is_over:
+        await flight.land(waiter)
+
+    def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+        current = record.actions[_known(handle, record, action)]
+        if current.status == SUCCEEDED:
+            raise Denied(f"{current.label} has succeeded, and a result is never overwritten")
+        if current.status == FAILED and status != UNSENT:
+            raise Denied(f"{current.label} has failed for good; only NotSent() reopens it")
+        attempts = current.strays.split() + ([current.attempt] if current.status == SENT else [])
+        if any(facts.liveness(attempt) is Liveness.ALIVE for attempt in attempts):
+            raise Denied(f"{current.label} is still running, so its outcome is not yet known")
+        if current.status == status:
+            return None, None
+        if current.attempt != found.attempt:
+            raise Denied(f"{current.label} was sent again just now; look at it once more")
+        branches = _heads(handle, record) if mark_seen else []
+        body = {"action": current.id, "status": status, "reason": reason, "branches": branches}
+        return Event("resolve", body, payload), None
+
+    await ledger.transact(waiter, decide)
+    telemetry.decided("resolve", run=handle.run_id, action=found.id, status=status)
+
+
+async def acknowledge(
+    waiter: Waiter, handle: Handle, seen: Diverged | Iterable[Action | str]
+) -> None:
+    if isinstance(seen, Diverged):
+        seen = seen.actions
+    listed = [seen] if isinstance(seen, Action | str) else list(seen)
+
+    def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+        heads = _heads(handle, record)
+        if not heads:
+            raise Denied("this handle's branch was replaced or dropped; open the run again")
+        news = [
+            action.id
+            for action in (record.actions[_known(handle, record, each)] for each in listed)
+            if (action.id in record.unsettled and not action.acknowledged)
+            or not all(record.has_seen(head, action) for head in heads)
+        ]
+        return Event("acknowledge", {"actions": news, "branches": heads}) if news else None, None
+
+    await handle.ledger.transact(waiter, decide)
+
+
+async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
+    store = site.engine.store
+    found: list[str] = []
+    while page := await waiter.result(
+        store.runs(after=found[-1] if found else None, limit=RUNS_PER_PAGE, unsettled=True)
+    ):
+        found += (summary.id for summary in page)
+    return found
+
+
+async def doubts(waiter: Waiter, handle: Handle) -> list[InDoubt]:
+    def look(record: Record, facts: Facts) -> dict[str, str]:
+        actions = (record.actions[name] for name in record.unsettled)
+        in_doubt = sorted(
+            (a for a in actions if facts.status(a) == IN_DOUBT), key=lambda a: a.order
+        )
+        return {action.id: action.cause for action in in_doubt}
+
+    causes = await handle.ledger.view(waiter, look)
+    views = await reading.actions(waiter, handle, causes)
+    return [
+        refusals.doubt_about(each, causes[each.id]) for each in views if each.status == IN_DOUBT
+    ]
+
+
+async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:
+    remaining: list[InDoubt] = []
+    for run_id in await unsettled_runs(waiter, site):
+        if handle := await opening.open_existing(waiter, site, run_id):
+            for doubt in await doubts(waiter, handle):
+                await _try_again(waiter, handle, doubt.action)
+            remaining += await doubts(waiter, handle)
+    return remaining
+
+
+async def _try_again(waiter: Waiter, handle: Handle, view: Action) -> None:
+    tool = handle.site.tools.get(view.tool)
+    action = await handle.ledger.view(waiter, lambda record, _: record.actions[view.id])
+    if tool is None or not action.complete or not (tool.idempotent or tool.reconcile):
+        return
+    payload = await handle.ledger.payload(waiter, action.request_at)
+    try:
+        call = Call(handle, tool, *tool.parameters.arguments(payload or b"{}"))
+        call.action, call.wait_s, call.only_doubt = action.id, 0, True
+        await call.run(waiter)
+    except StoreError:
+        raise
+    except Exception as error:  # Whatever it means for the action is in the record by now.
+        where = {"run": handle.run_id, "action": action.id, "error": type(error).__name__}
+        telemetry.decided("not recovered", level=logging.INFO, **where)

@@ -1,0 +1,57 @@
+"""One log event for each decision and one span for each call and edit. Neither holds arguments."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+_logger = logging.getLogger("onceward")
+_logger.addHandler(logging.NullHandler())
+_NO_SPAN = contextlib.nullcontext()
+
+
+def decided(event: str, *, level: int = logging.DEBUG, **fields: object) -> None:
+    """Silent unless the program has configured structlog or enabled the `onceward` logger."""
+    structlog: Any = sys.modules.get("structlog")
+    if structlog is not None and getattr(structlog, "is_configured", bool)():
+        structlog.get_logger("onceward").log(level, event, **fields)
+    elif _logger.isEnabledFor(level):
+        from structlog import processors, wrap_logger
+
+        renderer = processors.KeyValueRenderer(key_order=["event"])
+        wrap_logger(_logger, processors=[renderer]).log(level, event, **fields)
+
+
+def span(name: str, run_id: str) -> contextlib.AbstractContextManager[Any]:
+    """Gives an OpenTelemetry span, or None at no cost while the program has set no provider."""
+    trace: Any = sys.modules.get("opentelemetry.trace")
+    provider = getattr(trace, "get_tracer_provider", None)
+    if provider is None or isinstance(provider(), trace.ProxyTracerProvider):
+        return _NO_SPAN
+    return _span(trace, name, run_id)
+
+
+@contextlib.contextmanager
+def _span(trace: Any, name: str, run_id: str) -> Iterator[Any]:
+    with trace.get_tracer("onceward").start_as_current_span(
+        f"onceward {name}",
+        attributes={"onceward.run": run_id},
+        record_exception=False,  # Error messages quote arguments and results.
+        set_status_on_exception=False,
+    ) as current:
+        try:
+            yield current
+        except Exception as error:
+            current.set_attribute("error.type", type(error).__name__)
+            current.set_status(trace.StatusCode.ERROR)
+            raise
+
+
+def report(current: Any, event: str, run_id: str, **fields: str | bool | None) -> None:
+    """Tell the log, and the span if there is one, how a call or an edit ended."""
+    decided(event, level=logging.DEBUG, run=run_id, **fields)
+    if current is not None:
+        current.set_attributes({f"onceward.{k}": v for k, v in fields.items() if v is not None})

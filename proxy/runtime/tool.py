@@ -1,0 +1,92 @@
+"""A registered tool: its function, and what its author has declared about it."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from datetime import timedelta
+from typing import Any
+
+from onceward.codec import Parameters, Results
+from onceward.errors import NotSent
+from onceward.model.names import checked_name
+from onceward.runtime.waiting import is_async
+
+DEFAULT_WAIT_SECONDS = 120.0
+MAX_TOOL_NAME_BYTES = 200
+
+Names = str | Iterable[str] | None
+ErrorTypes = type[BaseException] | Iterable[type[BaseException]]
+
+
+def error_types(types: ErrorTypes) -> tuple[type[BaseException], ...]:
+    found = tuple(types) if isinstance(types, Iterable) else (types,)
+    if not all(isinstance(each, type) and issubclass(each, BaseException) for each in found):
+        raise TypeError("not_sent takes an exception class or several")
+    return found
+
+
+class Tool:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        repeat: bool = False,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: ErrorTypes = (),
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> None:
+        if not callable(function):
+            raise TypeError("a tool must be a function; the decorator's options are keywords")
+        inner = function
+        while isinstance(inner, functools.partial):
+            inner = inner.func
+        name = getattr(inner, "__name__", type(inner).__name__) if name is None else name
+        self.name = checked_name(name, "a tool's name", MAX_TOOL_NAME_BYTES)
+        for each in (inner, inspect.unwrap(inner), type(inner).__call__):
+            if inspect.isgeneratorfunction(each) or inspect.isasyncgenfunction(each):
+                raise TypeError(f"{name} is a generator, which cannot be replayed; return a list")
+        if not isinstance(repeat, bool):
+            raise TypeError("repeat takes True or False")
+        if not isinstance(idempotent, bool | timedelta):
+            raise TypeError("idempotent takes True, or a timedelta for how long keys are kept")
+        if isinstance(idempotent, timedelta) and idempotent < timedelta(0):
+            raise ValueError("idempotent cannot be a negative time")
+        if reconcile is not None and not callable(reconcile):
+            raise TypeError("reconcile takes a function of the tool's arguments")
+        self.wait_s = wait.total_seconds() if isinstance(wait, timedelta) else wait
+        if not isinstance(self.wait_s, int | float) or math.isnan(self.wait_s) or self.wait_s < 0:
+            raise ValueError("wait takes a timedelta or a number of seconds, not below zero")
+
+        self.function = function
+        self.is_async = is_async(function)
+        self.parameters = Parameters(function, name=self.name, key=key, ignore=ignore, label=label)
+        self.results = Results(function, self.name)
+        self.repeat = repeat
+        self.idempotent = idempotent
+        self.reconcile = reconcile
+        self.not_sent: tuple[type[BaseException], ...] = (NotSent, *error_types(not_sent))
+        self._declared_in: tuple[frozenset[str], bool] = (frozenset(), False)
+
+    def is_declared(self, labels: frozenset[str]) -> bool:
+        """Whether the tool can produce one of a run's labels, and so is bound to its steps."""
+        if self.parameters.fixed_label is not None:
+            return self.parameters.fixed_label in labels
+        known, answer = self._declared_in
+        if known is not labels and known != labels:
+            answer = any(self.parameters.can_label(label) for label in labels)
+        self._declared_in = labels, answer
+        return answer
+
+    def may_resend(self, age_us: int) -> bool:
+        """Whether the service still knows the key of a request first sent that long ago."""
+        if isinstance(self.idempotent, timedelta):
+            return age_us < self.idempotent / timedelta(microseconds=1)
+        return self.idempotent

@@ -1,0 +1,86 @@
+"""The atomic rule update: derive the target, check it, and commit it on that same record."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Awaitable
+from typing import TypeVar
+
+from onceward.checker.explain import explain
+from onceward.checker.inclusion import narrowing
+from onceward.checker.proof import prove
+from onceward.checker.question import Question
+from onceward.errors import EditRejected, InvalidEdit, Stale
+from onceward.model import consent, fold
+from onceward.model.policy import Policy
+from onceward.model.record import Event, Record
+from onceward.runtime import telemetry
+from onceward.runtime.facts import Facts, question_of
+from onceward.runtime.ledger import Verdict
+from onceward.runtime.waiting import Waiter
+
+T = TypeVar("T")
+
+
+class Unsafe(Verdict):
+    """The edit is valid, and the checker rejects it."""
+
+    def __init__(self, kind: str, question: Question, record: Record) -> None:
+        self.kind = kind
+        self.question = question
+        self.digest = record.digest
+        self.log = record.log()
+
+    def rejection(self) -> EditRejected:
+        proof = prove(self.question)
+        subject = "the workflow" if self.kind == "start" else self.kind
+        message = f"{subject} is rejected: {explain(self.question, proof, log=self.log)}"
+        return EditRejected(message, digest=self.digest, proof=proof)
+
+
+def judge(run_id: str, record: Record, facts: Facts, event: Event, given: consent.Given) -> Event:
+    """The event with its signatures, ready to commit; or `InvalidEdit`, or `Unsafe`."""
+    with fold.trial(record, event):
+        question = question_of(record)
+    if event.kind == "extend":
+        _check_widening(record.policy, question.policy, facts)
+    signatures = consent.collect(record, consent.request(run_id, record, event), given)
+    if not facts.safe(question):
+        raise Unsafe(event.kind, question, record)
+    return Event(event.kind, {**event.body, "consent": signatures}) if signatures else event
+
+
+def _check_widening(old: Policy, new: Policy, facts: Facts) -> None:
+    if set(new.clauses) <= set(old.clauses):
+        return
+    lost = facts.computed((old, new), functools.partial(narrowing, old, new))
+    if lost is not None:
+        shown = lost if len(lost) <= 12 else [*lost[:6], f"... {len(lost) - 7} more", lost[-1]]
+        raise InvalidEdit(
+            f"a policy may only widen, but the new one forbids [{', '.join(shown)}], "
+            "which the current one allows"
+        )
+
+
+def check_unchanged(record: Record, digest: str) -> None:
+    if record.digest != digest:
+        raise Stale("the record has changed since the edit was checked; check it again")
+
+
+async def reported(waiter: Waiter, run_id: str, kind: str, update: Awaitable[T]) -> T:
+    """Run a transaction that may call `judge`. The proof of a rejection is built outside it."""
+    with telemetry.span(kind, run_id) as span:
+        answer = "accepted"
+        try:
+            try:
+                return await update
+            except Unsafe as unsafe:
+                raise await waiter.compute(unsafe.rejection) from None
+        except BaseException as error:
+            answer = _ANSWERS.get(type(error), type(error).__name__)
+            raise
+        finally:
+            telemetry.report(span, "edit", run_id, edit=kind, answer=answer)
+
+
+_ANSWERS: dict[type, str] = {EditRejected: "rejected", InvalidEdit: "invalid", Stale: "stale"}

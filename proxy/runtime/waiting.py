@@ -1,0 +1,175 @@
+"""The two ways to wait. The runtime is written once, as coroutines that are handed one of them.
+
+`BLOCKING` never suspends, so a sync caller runs the runtime on its own thread with no event loop.
+`AWAITING` suspends on the caller's loop. Neither hands work to a loop of the library's own.
+"""
+
+from __future__ import annotations
+
+import abc
+import asyncio
+import concurrent.futures
+import contextlib
+import contextvars
+import functools
+import inspect
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def is_async(function: object) -> bool:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(
+        type(function).__call__
+    )
+
+
+class Waiter(abc.ABC):
+    @abc.abstractmethod
+    async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
+        """Return once the future is done or the time is up. The future is never cancelled."""
+
+    async def result(self, future: Future[T]) -> T:
+        await self.wait(future)
+        return future.result()
+
+    @abc.abstractmethod
+    async def sleep(self, seconds: float) -> None: ...
+
+    @abc.abstractmethod
+    async def compute(self, work: Callable[[], T]) -> T:
+        """Run slow, pure work without holding up an event loop."""
+
+    @abc.abstractmethod
+    async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
+        """Call a user's function of either kind."""
+
+    @abc.abstractmethod
+    async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
+        """Run `work` to its end even if the caller is cancelled, then call `finish`."""
+
+
+class _Blocking(Waiter):
+    async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
+        with contextlib.suppress(concurrent.futures.TimeoutError):
+            future.exception(timeout_s)
+
+    async def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        return work()
+
+    async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
+        if not asynchronous:
+            return function()
+        # This thread may be running a loop already, so the coroutine gets a thread of its own.
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            return pool.submit(contextvars.copy_context().run, asyncio.run, function()).result()
+
+    async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
+        try:
+            await work
+        finally:
+            finish()
+
+
+class _Inbox:
+    """Wakes a loop once for all the futures that one shared commit completes."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.loop = loop
+        self._ready: deque[asyncio.Future[None]] = deque()
+        self._signalled = False
+
+    def post(self, waiter: asyncio.Future[None], _: object) -> None:
+        self._ready.append(waiter)
+        if not self._signalled:
+            self._signalled = True
+            with contextlib.suppress(RuntimeError):  # The loop has closed, so nobody is waiting.
+                self.loop.call_soon_threadsafe(self._drain)
+
+    def _drain(self) -> None:
+        self._signalled = False
+        while self._ready:
+            _wake(self._ready.popleft())
+
+
+def _wake(waiter: asyncio.Future[None]) -> None:
+    if not waiter.done():
+        waiter.set_result(None)
+
+
+class _Awaiting(Waiter):
+    def __init__(self) -> None:
+        self._local = threading.local()
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
+        if future.done():
+            return
+        loop = asyncio.get_running_loop()
+        inbox: _Inbox | None = getattr(self._local, "inbox", None)
+        if inbox is None or inbox.loop is not loop:
+            inbox = self._local.inbox = _Inbox(loop)
+        waiter = loop.create_future()
+        future.add_done_callback(functools.partial(inbox.post, waiter))
+        timer = None if timeout_s is None else loop.call_later(timeout_s, _wake, waiter)
+        try:
+            await waiter
+        finally:
+            if timer:
+                timer.cancel()
+
+    async def sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        return await asyncio.to_thread(work)
+
+    async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
+        if asynchronous:
+            return await function()
+        # A thread cannot be cancelled, so its attempt must not end before it does.
+        running = asyncio.get_running_loop().run_in_executor(
+            None, contextvars.copy_context().run, function
+        )
+        while not running.done():
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.wait([running])
+        return running.result()
+
+    async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
+        loop = asyncio.get_running_loop()
+        task, waiter = loop.create_task(work), loop.create_future()
+
+        def done(_: object) -> None:
+            self._tasks.discard(task)
+            finish()
+            _wake(waiter)
+
+        self._tasks.add(task)
+        task.add_done_callback(done)
+        await waiter
+        task.result()
+
+
+BLOCKING: Waiter = _Blocking()
+AWAITING: Waiter = _Awaiting()
+
+
+def run_blocking(work: Coroutine[Any, Any, T]) -> T:
+    """Finish a runtime coroutine that was given `BLOCKING`."""
+    try:
+        work.send(None)
+    except StopIteration as stop:
+        value: T = stop.value
+        return value
+    raise AssertionError("a blocking operation suspended")
