@@ -1,0 +1,6 @@
+"""`python -m onceward`."""
+
+from onceward.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="onceward")
