@@ -1,8 +1,10 @@
 """Agents fork, restore, retry and crash. Their tools still run once."""
 
 from onceward import edits
+from onceward.api.offline import check, verify
 from onceward.api.proxy import Proxy
 from onceward.api.run import AsyncRun, Run
+from onceward.checker.registration import TransitionSystem
 from onceward.errors import (
     Conflict,
     Denied,
@@ -57,9 +59,11 @@ __all__ = [
     "StoreError",
     "TooLarge",
     "ToolFailed",
+    "TransitionSystem",
     "at_most",
     "automaton",
     "before",
+    "check",
     "edits",
     "exclusive",
     "idempotency_key",
@@ -69,4 +73,5 @@ __all__ = [
     "seq",
     "step",
     "traces",
+    "verify",
 ]

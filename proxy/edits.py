@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
+from onceward.checker.question import Question
 from onceward.model.consent import Consent
 from onceward.model.declare import Clauses, Rule
 from onceward.model.views import Checkpoint
@@ -123,6 +124,8 @@ class Rejected(_Refused):
     """The edit would strand a required result."""
 
     proof: dict[str, Any] = field(repr=False, compare=False)
+    question: Question = field(repr=False, compare=False)
+    """For `onceward.verify(question, proof)`."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from onceward.store.errors import OncewardError, StoreError
 
 if TYPE_CHECKING:
+    from onceward.checker.question import Question
     from onceward.model.views import Action
 
 __all__ = [
@@ -76,12 +77,18 @@ class ToolFailed(OncewardError):
 
 
 class EditRejected(_WithFields):
-    """The edit would strand a required result. `proof` shows it, for the record with `digest`."""
+    """The edit would strand a required result. `digest` names the record that was checked.
 
-    def __init__(self, message: str, *, digest: str, proof: dict[str, Any]) -> None:
+    `onceward.verify(error.question, error.proof)` checks the proof.
+    """
+
+    def __init__(
+        self, message: str, *, digest: str, proof: dict[str, Any], question: Question
+    ) -> None:
         super().__init__(message)
         self.digest = digest
         self.proof = proof
+        self.question = question
 
 
 class InvalidEdit(OncewardError):

@@ -10,6 +10,7 @@ from types import MappingProxyType
 from typing import Any, Self, TypeVar, overload
 
 from onceward.api.run import AsyncRun, Run
+from onceward.checker.registration import TransitionSystem
 from onceward.errors import Denied, InDoubt
 from onceward.model.authority import Authority
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
@@ -97,7 +98,7 @@ class Proxy:
         self,
         id: str,
         *,
-        workflow: Workflow | None = None,
+        workflow: Workflow | TransitionSystem | None = None,
         policy: Clauses = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,

@@ -83,7 +83,7 @@ async def check(waiter: Waiter, handle: Handle, edit: edits.Edit) -> edits.Answe
     except InvalidEdit as error:
         return edits.Invalid(edit, *where, str(error))
     except EditRejected as error:
-        return edits.Rejected(edit, *where, str(error), error.proof)
+        return edits.Rejected(edit, *where, str(error), error.proof, error.question)
     return edits.Accepted(edit, *where)
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from onceward.checker.registration import TransitionSystem
 from onceward.model import declare
 from onceward.model import flow as flows
 from onceward.model.authority import Authority
@@ -24,6 +25,12 @@ from onceward.runtime.handle import Counts, Handle, Opening
 from onceward.runtime.waiting import Waiter
 
 
+def flow_of(workflow: Workflow | TransitionSystem) -> Flow:
+    return declare.contract(
+        workflow.workflow() if isinstance(workflow, TransitionSystem) else workflow
+    )
+
+
 class Definition(NamedTuple):
     """What a run starts with, or is extended by. None stands for a part that was not given."""
 
@@ -38,7 +45,7 @@ class Definition(NamedTuple):
     @classmethod
     def declared(
         cls,
-        workflow: Workflow | None = None,
+        workflow: Workflow | TransitionSystem | None = None,
         policy: Clauses = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
@@ -50,7 +57,7 @@ class Definition(NamedTuple):
         }
         named = (authority, *(rule.authority for rule in rules.values()))
         return cls(
-            None if workflow is None else declare.contract(workflow),
+            None if workflow is None else flow_of(workflow),
             None if policy is None else declare.policy_of(policy),
             registered,
             declare.key_of(authority),

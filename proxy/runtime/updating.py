@@ -35,7 +35,7 @@ class Unsafe(Verdict):
         proof = prove(self.question)
         subject = "the workflow" if self.kind == "start" else self.kind
         message = f"{subject} is rejected: {explain(self.question, proof, log=self.log)}"
-        return EditRejected(message, digest=self.digest, proof=proof)
+        return EditRejected(message, digest=self.digest, proof=proof, question=self.question)
 
 
 def judge(run_id: str, record: Record, facts: Facts, event: Event, given: consent.Given) -> Event:

@@ -1,0 +1,66 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet
+
+# The folders map onto one package, which tools only follow through a strict editable install.
+# That install lists the files one by one, so it is redone whenever the list changes.
+SOURCES := $(shell find proxy store adapters -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d' ' -f1)
+INSTALLED := $(VENV)/.installed-$(SOURCES)
+TOOLS := $(VENV)/.tools
+
+.PHONY: demo test lint fuzz kills bench dist-check pins clean
+
+demo: $(INSTALLED)  ## Watch an agent get restored, forked and killed while it pays once
+	@$(BIN)/python examples/laptop_demo.py
+
+test: $(INSTALLED) $(TOOLS)  ## Run the tests
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(INSTALLED) $(TOOLS)  ## ruff, strict mypy and the import contracts
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p onceward
+	$(BIN)/lint-imports
+
+fuzz: $(INSTALLED) $(TOOLS)  ## A long run of the state machine; SEED picks another one
+	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine.py \
+		--timeout 0 --hypothesis-seed $(or $(SEED),1)
+
+kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
+	$(BIN)/python -m tests.fleet.kills --kills 1000
+
+bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries
+	$(BIN)/python -m benchmarks.checker
+	$(BIN)/python -m benchmarks.calls
+	$(BIN)/python -m benchmarks.long_lives
+
+dist-check: $(INSTALLED) $(TOOLS)  ## Install from a wheel and from git; test the oldest and newest Python
+	$(BIN)/python -m tests.distribution
+
+pins:  ## Resolve requirements.txt afresh from pyproject.toml
+	rm -rf build/pins && $(PYTHON) -m venv build/pins
+	build/pins/bin/python -m pip install --quiet --upgrade pip
+	build/pins/bin/python -m pip install --quiet '.[all]' --group dev --group peers
+	build/pins/bin/python -m pip freeze --all --exclude onceward --exclude pip > requirements.txt
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(VENV)/.created: requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "onceward needs Python 3.11 or later; set PYTHON=")'
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --upgrade 'pip>=25.1'
+	@touch $@
+
+$(INSTALLED): $(VENV)/.created pyproject.toml
+	$(PIP) -c requirements.txt -e . -C editable_mode=strict
+	@rm -f $(VENV)/.installed-* && touch $@
+
+$(TOOLS): $(VENV)/.created pyproject.toml
+	$(PIP) -c requirements.txt -e '.[all]' -C editable_mode=strict --group dev
+	@touch $@
+
+$(VENV)/.peers: $(VENV)/.created pyproject.toml
+	$(PIP) -c requirements.txt --group peers
+	@touch $@

@@ -1,0 +1,102 @@
+"""The checker with no store, for unit tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from onceward.checker import draw, literal
+from onceward.checker.explain import explain
+from onceward.checker.proof import prove
+from onceward.checker.question import Question
+from onceward.checker.registration import TransitionSystem
+from onceward.checker.search import Search
+from onceward.checker.verify import verify as verify_proof
+from onceward.errors import InvalidEdit
+from onceward.model import declare
+from onceward.model import flow as flows
+from onceward.model.declare import Clauses, Workflow
+from onceward.runtime.opening import flow_of
+
+Format = Literal["mermaid", "dot"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What `check` found. It is true in an `if` exactly when the workflow is accepted."""
+
+    answer: Literal["accepted", "rejected", "invalid"]
+    reason: str = ""
+    proof: dict[str, Any] | None = field(default=None, repr=False)
+    question: Question | None = field(default=None, repr=False)
+    """What was asked, for `verify`. Its structure is private."""
+
+    def __bool__(self) -> bool:
+        return self.answer == "accepted"
+
+    def allowed(self) -> list[str]:
+        """The labels of the calls that may come first."""
+        if self.question is None or not self:
+            return []
+        flow, policy, state, authorized = self.question
+        search, labels = Search(), set()
+        for call in flows.enabled(flow):
+            moved = state if call.action in authorized else policy.step(state, call.label)
+            rest = flows.after(flow, call)
+            still = (authorized | {call.action}) & {each.action for each in flows.calls(rest)}
+            if moved is not None and search.safe(Question(rest, policy, moved, still)):
+                labels.add(call.label)
+        return sorted(labels)
+
+    def ordered_proof(self) -> dict[str, Any]:
+        """The paper's own proof of a rejection, which lists every execution. For small cases."""
+        return literal.ordered_proof(self._asked())
+
+    def draw_workflow(self, format: Format = "mermaid") -> str:
+        return draw.draw_workflow(self._asked().flow, format)
+
+    def draw_automaton(self, format: Format = "mermaid") -> str:
+        """The minimal automaton of the safe executions. For small cases."""
+        return draw.draw_automaton(self._asked(), format)
+
+    def _asked(self) -> Question:
+        if self.question is None:
+            raise InvalidEdit(self.reason)
+        return self.question
+
+
+def check(
+    workflow: Workflow | TransitionSystem, policy: Clauses = None, *, after: Sequence[str] = ()
+) -> Verdict:
+    """Decide whether every result of the workflow can finish under the policy.
+
+    `after` lists labels that are already authorized, as they would be on a restore to the start.
+    """
+    if isinstance(after, str):
+        raise TypeError("after takes a list of labels")
+    rules = declare.policy_of(policy)
+    try:
+        flow = flow_of(workflow)
+    except InvalidEdit as error:
+        return Verdict("invalid", str(error))
+    state = rules.after(after)
+    if state is None:
+        return Verdict("invalid", f"the policy does not allow [{', '.join(after)}]")
+    authorized = frozenset(after) & {call.action for call in flows.calls(flow)}
+    question = Question(flow, rules, state, authorized)
+    if Search().safe(question):
+        return Verdict("accepted", question=question)
+    proof = prove(question)
+    return Verdict("rejected", explain(question, proof, log=after), proof, question)
+
+
+def verify(question: Question | None, proof: Any) -> bool:
+    """Whether `proof` shows that the question of a verdict or a rejection must be rejected."""
+    if question is None:
+        return False
+    try:
+        verify_proof(question, proof)
+    except ValueError:
+        return False
+    return True
