@@ -39,8 +39,12 @@ def seal(record: Record, event: Event, time_us: int) -> Entry:
     return entry
 
 
+class Damaged(StoreError):
+    """One run's journal cannot be trusted. The store's other runs may be sound."""
+
+
 def damaged(run_id: str, position: int, cause: str) -> StoreError:
-    return StoreError(f"the journal of run {run_id!r} is damaged at entry {position}: {cause}")
+    return Damaged(f"the journal of run {run_id!r} is damaged at entry {position}: {cause}")
 
 
 def event_of(run_id: str, record: Record, entry: Entry) -> Event:
@@ -71,7 +75,7 @@ def absorb(run_id: str, record: Record, entry: Entry) -> None:
     event = event_of(run_id, record, entry)
     try:
         fold.apply(record, event.kind, event.body, entry.time_us)
-    except (OncewardError, LookupError, TypeError, ValueError) as error:
+    except (OncewardError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(run_id, entry.position, f"it does not apply ({error!r})") from error
     record.digest = entry.hash.hex()
 
