@@ -38,16 +38,25 @@ class Unsafe(Verdict):
         return EditRejected(message, digest=self.digest, proof=proof, question=self.question)
 
 
-def judge(run_id: str, record: Record, facts: Facts, event: Event, given: consent.Given) -> Event:
-    """The event with its signatures, ready to commit; or `InvalidEdit`, or `Unsafe`."""
+def derive(
+    run_id: str, record: Record, event: Event, given: consent.Given
+) -> tuple[Event, Question]:
+    """The event with its signatures, and the target to check; or `InvalidEdit`."""
     with fold.trial(record, event):
         question = question_of(record)
+    if signatures := consent.collect(record, consent.request(run_id, record, event), given):
+        event = Event(event.kind, {**event.body, "consent": signatures})
+    return event, question
+
+
+def judge(run_id: str, record: Record, facts: Facts, event: Event, given: consent.Given) -> Event:
+    """The event with its signatures, ready to commit; or `InvalidEdit`, or `Unsafe`."""
+    event, question = derive(run_id, record, event, given)
     if event.kind == "extend":
         _check_widening(record.policy, question.policy, facts)
-    signatures = consent.collect(record, consent.request(run_id, record, event), given)
     if not facts.safe(question):
         raise Unsafe(event.kind, question, record)
-    return Event(event.kind, {**event.body, "consent": signatures}) if signatures else event
+    return event
 
 
 def _check_widening(old: Policy, new: Policy, facts: Facts) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from onceward.checker.question import Question
 from onceward.errors import Denied, InDoubt, InvalidEdit, Stale, TooLarge
@@ -13,6 +13,7 @@ from onceward.model.record import Event, Record
 from onceward.model.rules import RegisteredRule
 from onceward.runtime import reading, updating
 from onceward.runtime.calling import Call
+from onceward.runtime.crashing import Crash, CrashAt, restart
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import Facts, question_of
 from onceward.runtime.handle import Handle
@@ -21,6 +22,8 @@ from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.scenario.schema import RuleFlows, Scenario, Step
 from onceward.store.journal import Store
+
+T = TypeVar("T")
 
 _REFUSALS: dict[type[Exception], str] = {
     Denied: "denied",
@@ -64,17 +67,30 @@ class Player:
         run_blocking(self.site.detach().close(BLOCKING))
 
     def play(self, step: Step) -> Played:
+        """Take one step. If it reaches the crash point that it names, restart."""
+        return self.play_until(step, CrashAt(step.crash))
+
+    def play_until(self, step: Step, hook: CrashAt) -> Played:
+        engine = self.site.engine
+        engine.hook = hook
         try:
             return Played(self._answer(step))
+        except Crash as crash:
+            self._handle = None
+            restart(self.site)
+            return Played("crashed", f"the process died at {crash.point}")
         except updating.Unsafe as unsafe:
             return Played("rejected", unsafe=unsafe)
         except tuple(_REFUSALS) as error:
             answer = next(name for kind, name in _REFUSALS.items() if isinstance(error, kind))
             return Played(answer, str(error))
+        finally:
+            if hook.crashed is None:
+                engine.hook = None
 
     def allowed(self) -> dict[str, list[str]]:
         """The calls that each branch may make next."""
-        handle = self._opened()
+        handle = self.opened()
         found: dict[str, list[str]] = {}
         if handle is not None:
             for branch, call in run_blocking(
@@ -85,10 +101,23 @@ class Player:
 
     def question(self) -> Question:
         """The current workflow, with the policy's state."""
-        ledger = self.site.engine.ledger(self.run_id)
-        return run_blocking(ledger.view(BLOCKING, lambda record, _: question_of(record)))
+        return self.look(question_of)
 
-    def _opened(self) -> Handle | None:
+    def question_after(self, step: Step) -> Question:
+        """What the checker would be asked about an edit, without asking it. Or `InvalidEdit`."""
+        if step.do in ("call", "checkpoint", "commit", "restart"):
+            raise InvalidEdit(f"a {step.do} step is never rejected")
+        return self.look(
+            lambda record: updating.derive(
+                self.run_id, record, self._event(record, step), (step.consent,)
+            )[1]
+        )
+
+    def look(self, at: Callable[[Record], T]) -> T:
+        ledger = self.site.engine.ledger(self.run_id)
+        return run_blocking(ledger.view(BLOCKING, lambda record, _: at(record)))
+
+    def opened(self) -> Handle | None:
         if self._handle is None:
             self._handle = run_blocking(open_existing(BLOCKING, self.site, self.run_id))
         return self._handle
@@ -111,7 +140,7 @@ class Player:
         return "accepted"
 
     def _call(self, branch: str, name: str) -> str:
-        handle = self._opened()
+        handle = self.opened()
         if handle is None:
             raise Denied("the run has not started")
         action = self.scenario.actions.get(name, name)
@@ -124,20 +153,20 @@ class Player:
         def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
             if digest is not None:
                 updating.check_unchanged(record, digest)
-            if step.do != "start" and not record.nonce:
-                raise InvalidEdit("the run has not started")
-            event = self._event(step)
+            event = self._event(record, step)
             if step.do != "checkpoint":
                 event = updating.judge(self.run_id, record, facts, event, (step.consent,))
             return event if commit else None, record.digest
 
         return run_blocking(self.site.engine.ledger(self.run_id).transact(BLOCKING, decide))
 
-    def _event(self, step: Step) -> Event:
+    def _event(self, record: Record, step: Step) -> Event:
         scenario = self.scenario
         if step.do == "start":
             rules = _registered(scenario.rules)
             return Definition(scenario.workflow, scenario.policy, rules, strict=True).start()
+        if not record.nonce:
+            raise InvalidEdit("the run has not started")
         if step.do == "extend":
             return Definition(policy=step.policy, rules=_registered(step.rules)).extension()
         if step.do == "checkpoint":
