@@ -1,0 +1,129 @@
+"""An agent buys one laptop for a school. It is restored, forked and killed along the way.
+
+It does so twice, unprotected and then through onceward. The supplier is another process, reached
+over HTTP, and the counts at the end are the supplier's.
+"""
+
+import asyncio
+import http.client
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from onceward import Denied, EditRejected, Proxy, before, exclusive, one_of, seq
+
+
+def ask(port, method, path):
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=10)
+    connection.request(method, path)
+    return json.load(connection.getresponse())
+
+
+def say(who, text):
+    print(f"  {who:<9}{text}", flush=True)
+
+
+def die():
+    say("SIGKILL", "the process dies between paying and shipping")
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+async def unprotected(port, first_life):
+    def send(effect):
+        say("sent", ask(port, "POST", f"/unprotected/{effect}"))
+
+    send("reserve")
+    send("approve")
+    say("restore", "back to the checkpoint before the approval")
+    send("approve")
+    say("fork", "one branch for each supplier")
+    send("pay:R")
+    send("pay:L")
+    if first_life:
+        die()
+    send("ship")
+
+
+async def protected(port, first_life, store):
+    proxy = Proxy(store)
+
+    def send(effect):
+        return ask(port, "POST", f"/onceward/{effect}")
+
+    @proxy.tool(key="order")
+    def reserve(order: str) -> str:
+        return send("reserve")
+
+    @proxy.tool(key="order")
+    def approve(order: str) -> str:
+        return send("approve")
+
+    @proxy.tool(key=("order", "supplier"), label="pay:{supplier}")
+    def pay(order: str, supplier: str) -> str:
+        return send(f"pay:{supplier}")
+
+    @proxy.tool(key="order")
+    def ship(order: str) -> str:
+        return send("ship")
+
+    async def call(branch, tool, *arguments):
+        try:
+            outcome = await branch.call(tool, "42", *arguments)
+            say("replayed" if outcome.replayed else "sent", outcome.value)
+        except Denied as refusal:
+            say("denied", refusal)
+
+    laptop = seq(reserve, approve, one_of(seq("pay:L", ship), seq("pay:R", ship)))
+    policy = [before(approve, "pay:*"), exclusive("pay:L", "pay:R")]
+    async with proxy, proxy.run("po-42", workflow=laptop, policy=policy) as run:
+        await call(run, reserve)
+        checkpoint = await run.checkpoint("before approval")
+        await call(run, approve)
+        try:
+            await run.restore(checkpoint, consent=True)
+            say("restore", "back to the checkpoint before the approval")
+        except EditRejected as rejection:
+            say("rejected", rejection)
+        await call(run, approve)
+        fork = await run.fork_choice(name="suppliers")
+        say("fork", "one branch for each supplier")
+        await call(fork.right, pay, "R")
+        await call(fork.left, pay, "L")
+        if first_life:
+            die()
+        await run.merge_select(fork, fork.right, consent=True)
+        await call(run, ship)
+
+
+def main():
+    shop = [sys.executable, Path(__file__).parent / "support" / "supplier.py"]
+    with (
+        subprocess.Popen(shop, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as supplier,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        port = int(supplier.stdout.readline())
+        for mode, title in [("unprotected", "Unprotected"), ("onceward", "Through onceward")]:
+            print(f"\n{title}", flush=True)
+            agent = [sys.executable, __file__, mode, str(port), str(Path(folder, "agent.db"))]
+            assert subprocess.run([*agent, "first"]).returncode == -signal.SIGKILL
+            say("restart", "the same program runs again")
+            subprocess.run([*agent, "second"], check=True)
+        bare, governed = ask(port, "GET", "/unprotected"), ask(port, "GET", "/onceward")
+
+    print(f"\n{'The supplier counted':<22}{'unprotected':>12}{'onceward':>10}")
+    for effect, count in bare.items():
+        print(f"  {effect:<20}{count:>12}{governed.get(effect, 0):>10}")
+    assert governed == {"reserve": 1, "approve": 1, "pay:R": 1, "ship": 1}
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        main()
+    else:
+        mode, port, store, life = sys.argv[1:]
+        known = (int(port), life == "first")
+        asyncio.run(protected(*known, store) if mode == "onceward" else unprotected(*known))
