@@ -12,7 +12,7 @@ import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from onceward.errors import StoreError
 from onceward.runtime import telemetry
@@ -134,6 +134,9 @@ def _at_exit() -> None:
 class Site:
     """What outlives an engine: where the store is, and which tools exist."""
 
+    divert: ClassVar[Callable[[Site], Site] | None] = None
+    """Set by the test kit. Gives the site whose engine serves in place of a site's own."""
+
     def __init__(self, connect: Callable[[], Store], hook: CrashHook | None = None) -> None:
         self.connect = connect
         self.hook = hook
@@ -142,6 +145,10 @@ class Site:
 
     @property
     def engine(self) -> Engine:
+        return (Site.divert(self) if Site.divert else self).own_engine
+
+    @property
+    def own_engine(self) -> Engine:
         """A forked child starts afresh, as its parent's locks and attempts are not its own."""
         pid = os.getpid()
         engine = self._engines.get(pid)
@@ -151,6 +158,7 @@ class Site:
 
     def detach(self) -> Engine:
         """Forget all that is in memory. The next use opens the store again."""
-        engine = self.engine
-        self._engines = {engine.pid: Engine(self.connect(), self.hook)}
+        site = Site.divert(self) if Site.divert else self
+        engine = site.own_engine
+        site._engines = {engine.pid: Engine(site.connect(), site.hook)}
         return engine
