@@ -202,7 +202,10 @@ class Counting:
                 else:
                     gathered[index] = [table[index]]
         budget.spend(len(gathered) * (1 + self._toll))
-        return {i: each[0] if len(each) == 1 else _sum(each) for i, each in gathered.items()}
+        return {
+            index: shares[0] if len(shares) == 1 else _sum(shares, budget)
+            for index, shares in gathered.items()
+        }
 
     def _either(
         self, term: Flow, arms: list[dict[int, _Share]], budget: Budget
@@ -216,13 +219,14 @@ class Counting:
         return {index: (0, (fork,), fork.items, fork.bound) for index, fork in forks.items()}
 
 
-def _sum(shares: list[_Share]) -> _Share:
+def _sum(shares: list[_Share], budget: Budget) -> _Share:
     forced = items = bound = 0
     forks: list[_Fork] = []
     for share in shares:
         forced |= share[0]
         if share[1]:
             forks += share[1]
+    budget.spend(len(forks) >> 3)
     for fork in forks:
         items |= fork.items
         bound += fork.bound

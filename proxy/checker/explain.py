@@ -67,36 +67,49 @@ def _dead_end(question: Question, proof: dict[str, Any], log: Sequence[str], can
     """Follow the proof's first branch down to a state where a result has only forbidden calls."""
     flow, policy, state, _ = question
     steps = list(read_steps(proof["steps"], len(state)))
-    authorized, taken, others = set(question.authorized), list[str](), ""
-    step = steps[0]
+    taken: list[str] = []
+    detour: tuple[str, Clause, str] | None = None
+    step, branched = steps[0], False
     while step.lost:
-        (move, premise), *alternatives = step.lost
+        position, premise = step.lost[0]
         if step.rule == "drop":
             flow = split(flow, step.keep)[0]
         else:
             moves = list(flows.moves(flow))
-            if step.forbidden and not others:
+            move = moves[position]
+            if step.forbidden and not detour:
                 blocked, index = step.forbidden[0]
-                label, clause = moves[blocked].call.label, policy.clauses[index]
-                first = _name(moves[move].call.label)
-                others = f"; {_clause(clause)} does not let {_name(label)} go ahead of {first}"
-            elif alternatives and not others:
-                others = "; every other order strands a result too"
-            call, flow = moves[move].call, moves[move].rest()
-            if call.action not in authorized:
-                authorized.add(call.action)
-                taken.append(call.label)
+                detour = moves[blocked].call.label, policy.clauses[index], move.call.label
+            branched = branched or len(step.lost) > 1
+            if step.rule == "stuck" or _selects(move):
+                taken.append(move.call.label)
+            flow = move.rest()
         step = steps[premise]
 
     enabled = flows.enabled(flow)
     refusals = _knot([(enabled[move].label, policy.clauses[i]) for move, i in step.forbidden])
-    reasons = [_reason(clause, None, label, () if taken else log) for label, clause in refusals]
-    reasons = list(dict.fromkeys(reasons))
+    by_clause: dict[Clause, list[str]] = {}
+    for label, clause in refusals:
+        by_clause.setdefault(clause, []).append(label)
+    reasons = [_out_of_order(*each, () if taken else log) for each in by_clause.items()]
     if len(reasons) > _LISTED_REASONS:
-        reasons[_LISTED_REASONS:] = [f"{len(reasons) - _LISTED_REASONS} more are held up likewise"]
-    after = f"after {_names(taken)}, " if taken else ""
+        reasons[_LISTED_REASONS:] = [f"{len(reasons) - _LISTED_REASONS} more clauses do likewise"]
+    after = f"after {_names(taken, distinct=False)}, " if taken else ""
     through = _names([label for label, _ in refusals])
-    return f"{after}the result through {through} {cannot}: {_join(reasons)}{others}"
+    text = f"{after}the result through {through} {cannot}: {_join(reasons)}"
+    if detour:
+        label, clause, first = detour
+        subject = "it" if [clause] == list(by_clause) else _clause(clause)
+        return f"{text}; nor does {subject} let {_name(label)} go ahead of {_name(first)}"
+    return f"{text}; every other order strands a result too" if branched else text
+
+
+def _selects(move: flows.Move) -> bool:
+    """Whether the move rules out some results."""
+    path = move.path
+    while path and not isinstance(path[1], flows.Choice):
+        path = path[0]
+    return bool(path) or move.leaf is not move.call
 
 
 def _knot(refusals: list[tuple[str, Clause]]) -> list[tuple[str, Clause]]:
@@ -124,10 +137,14 @@ def _reason(clause: Clause, state: Hashable, label: str, log: Sequence[str]) -> 
         if not state:
             return f"{_clause(clause)} allows no such call"
         return f"{_spent(clause, state, log)}, and {_clause(clause)} allows no more"
+    return _out_of_order(clause, [label], log)
+
+
+def _out_of_order(clause: Clause, labels: list[str], log: Sequence[str]) -> str:
     if isinstance(clause, Before):
-        return f"{_clause(clause)} needs {_name(str(clause.first))} ahead of {_name(label)}"
+        return f"{_clause(clause)} needs {_name(str(clause.first))} ahead of {_names(labels)}"
     where = f"after {_names(log, distinct=False)}" if log else "at that point"
-    return f"{_clause(clause)} forbids {_name(label)} {where}"
+    return f"{_clause(clause)} forbids {_names(labels)} {where}"
 
 
 def _spent(clause: AtMost, count: int, log: Sequence[str]) -> str:

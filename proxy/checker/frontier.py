@@ -73,7 +73,10 @@ class Frontier:
             self._spend(1 + (len(ranks) >> 2))
             if isinstance(term, Listed):
                 self._spend(len(term.firsts) + (sum(map(len, term.firsts)) >> 3))
-                rank = max([min(map(ranks.__getitem__, first)) for first in term.firsts])
+                rank = max(ranks)
+                if min(ranks) < rank:
+                    of = dict(zip(term.openers, ranks, strict=True)).__getitem__
+                    rank = max([min(map(of, first)) for first in term.firsts])
             else:
                 rank = max(ranks) if term.kind is Choice else min(ranks)
             branches = rank == SINGLE and len(ranks) > 1 and term.kind is not Par
@@ -83,7 +86,7 @@ class Frontier:
     def cover(self) -> list[Spot]:
         """After `coverable` said yes: calls of which every result has one, the FREE ones first.
 
-        Among copies, the one with the most shared actions left goes first. That keeps them in lock
+        Among copies, the one with the most actions left goes first. That keeps them in lock
         step, so that few authorizations have to be remembered.
         """
         shared = self._root.term.shared
@@ -94,17 +97,14 @@ class Frontier:
             if not below:
                 found.append(spot)
             elif isinstance(term, Listed):
-                ranks = [child.rank for child in below]
-                best = {
-                    first[0] if len(first) == 1 else min(first, key=ranks.__getitem__)
-                    for first in term.firsts
-                }
-                found += [below[position] for position in sorted(best)]
+                spots = dict(zip(term.openers, below, strict=True))
+                of = {call: child.rank for call, child in spots.items()}.__getitem__
+                best = [each[0] if len(each) == 1 else min(each, key=of) for each in term.firsts]
+                found += map(spots.__getitem__, dict.fromkeys(best))
             elif term.kind is Par:
                 ties = [child for child in below if child.rank == spot.rank]
-                if shared:
-                    ties.sort(key=lambda child: -(child.term.actions & shared).bit_count())
-                stack.append(ties[0])
+                copies = [child for child in ties if child.term.actions & shared] if shared else ()
+                stack.append(max(copies, key=_actions_left, default=ties[0]))
             else:
                 stack += reversed(below)
         return sorted(found, key=lambda spot: spot.rank)
@@ -118,10 +118,15 @@ class Frontier:
             if not below:
                 found.append(spot)
             elif isinstance(term, Listed):
-                first = next(f for f in term.firsts if all(below[at].rank == BAD for at in f))
-                found += [below[at] for at in first]
+                spots = dict(zip(term.openers, below, strict=True))
+                bad = {call for call, child in spots.items() if child.rank == BAD}
+                found += map(spots.__getitem__, next(filter(bad.issuperset, term.firsts)))
             elif term.kind is Choice:
                 stack.append(next(child for child in below if child.rank == BAD))
             else:
                 stack += below
         return sorted(found, key=lambda spot: spot.move)
+
+
+def _actions_left(spot: Spot) -> int:
+    return spot.term.actions.bit_count()

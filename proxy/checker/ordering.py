@@ -14,7 +14,7 @@ from itertools import compress, count, islice
 
 from onceward.checker.frontier import BAD, FREE, SINGLE, Frontier, Spot
 from onceward.checker.question import Question
-from onceward.checker.terms import DONE, Leaf, Term, Terms
+from onceward.checker.terms import DONE, Leaf, Listed, Term, Terms
 from onceward.checker.work import Budget, Task, bits, drive, overlapping
 from onceward.model.flow import Par, Seq
 from onceward.model.policy import Policy
@@ -58,6 +58,8 @@ class Ordering:
         self._policy = policy
         self._terms = Terms(policy)
         self._known: dict[_State, Loss | None] = {}
+        self._widest = (0, 0)
+        """The most calls that this question has had enabled at once, and the clauses there."""
 
     def loss(self, question: Question, budget: Budget) -> Loss | None:
         """Why `question` is unsafe under the ordering clauses, or None if it is safe."""
@@ -65,11 +67,18 @@ class Ordering:
         active = terms.befores | terms.automata | terms.traces
         if not active:
             return None
-        terms.budget = budget
-        budget.cause = lambda: "the workflow and the policy's ordering clauses are too long"
+        terms.budget, budget.cause, self._widest = budget, self._cause, (0, 0)
+        try:
+            state = self._start(question, active)
+            return None if state is None else drive(self._decide(state))
+        finally:
+            budget.cause = str  # Breaks a cycle, so that forgotten states are freed at once.
+
+    def _start(self, question: Question, active: int) -> _State | None:
+        terms = self._terms
         term = terms.compile(question.flow)
         active &= term.threat
-        budget.spend(2 + (len(question.state) >> 3) + (len(question.authorized) >> 2))
+        terms.budget.spend(2 + (len(question.state) >> 3) + (len(question.authorized) >> 2))
         moved = []
         for index in compress(count(), map(operator.ne, question.state, self._policy.start)):
             if not active >> index & 1:
@@ -78,9 +87,20 @@ class Ordering:
                 active ^= 1 << index
             else:
                 moved.append((index, question.state[index]))
-        authorized = terms.mask(question.authorized)
-        state = _state(term, active, moved, authorized)
-        return None if state is None else drive(self._decide(state))
+        return _state(term, active, moved, terms.mask(question.authorized))
+
+    def _cause(self) -> str:
+        width, active = self._widest
+        if not width:
+            return "the workflow has too many calls whose order the policy watches"
+        named = [str(self._policy.clauses[index]) for index in islice(bits(active), 3)]
+        more = active.bit_count() - len(named)
+        clauses = ", ".join(named) + (f" and {more} more clauses" if more else "")
+        return (
+            f"the workflow, which enables up to {width} calls at once, has too many orders and "
+            f"choices that differ under {clauses}. Put more of it in sequence, or let each clause "
+            "watch fewer labels"
+        )
 
     def _decide(self, state: _State) -> Task[Loss | None]:
         budget = self._terms.budget
@@ -88,14 +108,10 @@ class Ordering:
         if state in self._known:
             return self._known[state]
         budget.spend(14 + self._terms.toll + len(state[2]))
-        if state[0].width > getattr(budget.cause, "width", 0):
-            budget.cause = _Widest(self._policy, state[0].width, state[1])
-        loss: Loss | None = None
+        if state[0].width > self._widest[0]:
+            self._widest = state[0].width, state[1]
         pieces = self._pieces(state)
-        if pieces is None:
-            loss = yield from self._play(state)
-        else:
-            loss = yield from self._first_loss(state, pieces)
+        loss = yield from self._first_loss(state, pieces) if pieces else self._play(state)
         self._known[state] = loss
         return loss
 
@@ -158,13 +174,16 @@ class Ordering:
     def _play(self, state: _State) -> Task[Loss | None]:
         term, active, moved, authorized = state
         states = dict(moved)
+        if isinstance(term, Listed) and term.last:  # Each call is a whole result: no order to seek.
+            for move, leaf in enumerate(term.parts):
+                if (clause := self._forbidding(leaf, state, states)) is not None:
+                    return Loss("stuck", [], [(move, clause)])
+            return None
         frontier = Frontier(term, self._terms.budget.spend)
         blocked: dict[Spot, int] = {}
         for spot in frontier.calls:
-            leaf = spot.term
-            assert isinstance(leaf, Leaf)
-            if leaf.watch & active and not leaf.actions & authorized:
-                clause = self._forbidding(leaf, active, states)
+            if spot.term.watch & active and not spot.term.actions & authorized:
+                clause = self._forbidding(spot.term, state, states)
                 if clause is None:
                     spot.rank = SINGLE
                 else:
@@ -203,18 +222,20 @@ class Ordering:
             return part
         return drive(self._terms.shape(part, active))
 
-    def _forbidding(self, leaf: Leaf, active: int, states: dict[int, Hashable]) -> int | None:
+    def _forbidding(self, leaf: Term, state: _State, states: dict[int, Hashable]) -> int | None:
         """A clause that forbids the call; a `before` if possible, as it makes the smallest core."""
-        threats, terms = leaf.threat & active, self._terms
+        assert isinstance(leaf, Leaf)
+        if leaf.actions & state[3]:
+            return None
+        threats, terms = leaf.threat & state[1], self._terms
         if waiting := threats & terms.befores:
             return waiting.bit_length() - 1
-        clauses, label = self._policy.clauses, leaf.call.label
         while threats:
             index = threats.bit_length() - 1
             threats ^= 1 << index
-            clause = clauses[index]
+            clause = self._policy.clauses[index]
             terms.budget.spend(terms.step_costs[index])
-            if clause.step(states.get(index, clause.start), label) is None:
+            if clause.step(states.get(index, clause.start), leaf.call.label) is None:
                 return index
         return None
 
@@ -258,20 +279,3 @@ def _units(term: Term) -> tuple[tuple[Term, ...], Term]:
     """The parallel parts of the first stage, and the later stages."""
     first, rest = term.parts if term.kind is Seq else (term, DONE)
     return (first.parts if first.kind is Par else (first,)), rest
-
-
-class _Widest:
-    """The cause of a TooLarge: the state with the most calls to choose from."""
-
-    def __init__(self, policy: Policy, width: int, active: int) -> None:
-        self.policy, self.width, self.active = policy, width, active
-
-    def __call__(self) -> str:
-        named = [str(self.policy.clauses[index]) for index in islice(bits(self.active), 3)]
-        more = self.active.bit_count() - len(named)
-        clauses = ", ".join(named) + (f" and {more} more clauses" if more else "")
-        return (
-            f"up to {self.width} calls can come next at once, and too many of their orders and "
-            f"choices differ under {clauses}. Put more of the workflow in sequence, or let each "
-            "clause watch fewer labels"
-        )

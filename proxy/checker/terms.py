@@ -6,7 +6,9 @@ so that a step along it costs the same at any length. Sets of clauses and of act
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 
 from onceward.checker.work import Budget, Task
 from onceward.model.flow import EMPTY, Call, Choice, Flow, Par, Pomset, Results, Seq
@@ -41,14 +43,21 @@ class Leaf(Term):
 
 
 class Listed(Term):
-    """A listed family. Its `parts` are the calls that come first in some member."""
+    """A listed family. Its `parts` are the leaves of `openers`."""
 
-    __slots__ = ("firsts", "members", "opens")
+    __slots__ = ("firsts", "last", "members", "openers", "opens")
     members: tuple[Pomset, ...]
-    firsts: list[list[int]]
-    """For each member, the positions in `parts` of its first calls."""
-    opens: list[list[Pomset]]
-    """For each of `parts`, the members that it can begin."""
+    last: bool
+    """Whether each member is a single call."""
+    firsts: list[Sequence[Call]]
+    """The first calls of each member."""
+    openers: list[Call]
+    """The calls that come first in some member."""
+    opens: dict[Call, list[Pomset]]
+    """The members that each opener can begin; filled when one is first taken."""
+
+
+_calls_of, _order_of = operator.itemgetter(0), operator.itemgetter(1)
 
 
 def _term(term: Term, kind: type[Flow], parts: tuple[Term, ...], within: Iterable[Term]) -> None:
@@ -141,7 +150,7 @@ class Terms:
         return sum(1 << numbers[action] for action in actions if action in numbers)
 
     def _leaf(self, call: Call) -> Term:
-        self.budget.spend(3 + self.toll)
+        self.budget.spend(2 + self.toll)
         leaf = Leaf()
         leaf.kind, leaf.parts, leaf.call, leaf.effects = Call, (), call, ()
         leaf.watch = leaf.threat = leaf.moves = self.traces
@@ -151,8 +160,10 @@ class Terms:
             self._mark(leaf, call.label)
         if leaf.watch:
             numbers = self._action_numbers
-            leaf.actions = 1 << numbers.setdefault(call.action, len(numbers))
-            self.toll = (len(numbers) + len(self.policy.clauses)) >> 9
+            number = numbers.setdefault(call.action, len(numbers))
+            leaf.actions = 1 << number
+            if not number & 511:
+                self.toll = (len(numbers) + len(self.policy.clauses)) >> 9
         self._compiled[call] = leaf
         return leaf
 
@@ -185,23 +196,19 @@ class Terms:
         leaf.effects = tuple(effects)
 
     def _listed(self, members: tuple[Pomset, ...]) -> Term:
-        size = sum([len(calls) + len(order) for calls, order in members])
-        self.budget.spend(4 + 2 * len(members) + size + self.toll)
+        calls = list(chain.from_iterable(map(_calls_of, members)))
+        size = len(calls) + sum(map(len, map(_order_of, members)))
+        self.budget.spend(4 + len(members) + size + self.toll)
         known = self._interned.get(members)
         if known is not None:
             return known
         term, compiled = Listed(), self._compiled
-        opens: dict[Call, list[Pomset]] = {}
-        firsts = [member.first() for member in members]
-        for member, first in zip(members, firsts, strict=True):
-            for each in first:
-                opens.setdefault(each, []).append(member)
-        calls = {each: None for member in members for each in member.calls}
-        leaves = [compiled.get(each) or self._leaf(each) for each in calls]
-        _term(term, Results, tuple(map(compiled.__getitem__, opens)), leaves)
-        position = dict(zip(opens, range(len(opens)), strict=True)).__getitem__
-        term.firsts = [list(map(position, first)) for first in firsts]
-        term.members, term.opens, term.width = members, list(opens.values()), len(opens)
+        leaves = {each: compiled.get(each) or self._leaf(each) for each in dict.fromkeys(calls)}
+        term.members, term.last = members, len(calls) == len(members)
+        term.firsts = list(map(_calls_of if term.last else Pomset.first, members))
+        term.openers = list(dict.fromkeys(chain.from_iterable(term.firsts)))
+        _term(term, Results, tuple(map(leaves.__getitem__, term.openers)), leaves.values())
+        term.width, term.opens = len(term.openers), {}
         self._interned[members] = term
         return term
 
@@ -254,12 +261,15 @@ class Terms:
     def replace(self, term: Term, position: int, rest: Term) -> Term:
         """What remains of `term` once a call has turned its part at `position` into `rest`."""
         if isinstance(term, Listed):
-            members = term.opens[position]
+            if not term.opens:
+                for member, first in zip(term.members, term.firsts, strict=True):
+                    for each in first:
+                        term.opens.setdefault(each, []).append(member)
+            call = term.openers[position]
+            members = term.opens[call]
             if len(members[0].calls) == 1:
                 return DONE
-            leaf = term.parts[position]
-            assert isinstance(leaf, Leaf)
-            return self._listed(tuple([member.without(leaf.call) for member in members]))
+            return self._listed(tuple([member.without(call) for member in members]))
         if term.kind is Seq:
             return self.then(rest, term.parts[1])
         if term.kind is Par:

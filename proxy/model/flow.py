@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import graphlib
 import operator
+import os
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -72,14 +73,17 @@ class Pomset(NamedTuple):
         """The calls that nothing precedes."""
         if not self.order:
             return list(self.calls)
-        later = {b for _, b in self.order}
+        later = set(map(_later_of, self.order))
         return [call for call in self.calls if call.name not in later]
 
     def without(self, call: Call) -> Pomset:
-        return Pomset(
-            tuple([other for other in self.calls if other is not call]),
-            self.order and frozenset([edge for edge in self.order if edge[0] != call.name]),
-        )
+        """The rest of this result after `call`, which is one of its first."""
+        calls, order = self
+        at = calls.index(call)
+        rest = calls[:at] + calls[at + 1 :]
+        if len(rest) < 2 or not order:
+            return Pomset(rest, _UNORDERED)
+        return Pomset(rest, order.difference([edge for edge in order if edge[0] == call.name]))
 
 
 class Results(Flow):
@@ -89,16 +93,44 @@ class Results(Flow):
     members: tuple[Pomset, ...]
 
 
-_interned: weakref.WeakValueDictionary[tuple[object, ...], Any] = weakref.WeakValueDictionary()
-_interning = threading.RLock()
+class _Entry(weakref.ref[Any]):
+    """WeakValueDictionary would do, but it takes twice as long to add and to drop a term."""
+
+    __slots__ = ("key",)
+    key: tuple[object, ...]
+
+
+_interned: dict[tuple[object, ...], _Entry] = {}
+_forgetting = threading.RLock()
+"""Adding needs no lock: keys hash and compare without Python code, so `setdefault` is atomic."""
 _F = TypeVar("_F", bound=Flow)
 _flaw_of = operator.attrgetter("flaw")
+_later_of = operator.itemgetter(1)
+_UNORDERED: frozenset[tuple[str, str]] = frozenset()
+
+if hasattr(os, "register_at_fork"):  # A child must not inherit the lock from another thread.
+    os.register_at_fork(
+        before=_forgetting.acquire,
+        after_in_parent=_forgetting.release,
+        after_in_child=_forgetting.release,
+    )
 
 
 def _intern(key: tuple[object, ...], term: _F) -> _F:
-    with _interning:
-        known: _F = _interned.setdefault(key, term)
-    return known
+    entry = _Entry(term, _forget)
+    entry.key = key
+    while True:
+        first = _interned.setdefault(key, entry)
+        known: _F | None = first()
+        if known is not None:
+            return known
+        _forget(first)
+
+
+def _forget(entry: _Entry) -> None:
+    with _forgetting:
+        if _interned.get(entry.key) is entry:
+            del _interned[entry.key]
 
 
 def call(
@@ -194,18 +226,22 @@ def _cyclic(order: frozenset[tuple[str, str]]) -> bool:
 def _family_flaw(members: Sequence[Pomset]) -> str | None:
     if not members:
         return "a list of results is empty"
-    by_size: dict[int, list[tuple[set[str], Pomset]]] = {}
+    by_size: dict[int, list[tuple[Set[str], Pomset]]] = {}
     for member in members:
-        names = {each.name for each in member.calls}
-        if len(names) < len(member.calls):
-            return f"the result {_names(member)} lists a call twice"
+        places: dict[str, int] = {}
+        for each in member.calls:
+            if each.name in places:
+                return f"the result {_names(member)} lists a call twice"
+            places[each.name] = len(places)
+        forward = True
         for earlier, later in member.order:
-            if earlier not in names or later not in names:
+            if earlier not in places or later not in places:
                 return f"the result {_names(member)} orders {earlier} and {later} but lacks one"
-        if member.order and _cyclic(member.order):
+            forward = forward and places[earlier] < places[later]
+        if not forward and _cyclic(member.order):
             return f"the order of the result {_names(member)} is cyclic"
-        by_size.setdefault(len(names), []).append((names, member))
-    smaller: list[tuple[set[str], Pomset]] = []
+        by_size.setdefault(len(places), []).append((places.keys(), member))
+    smaller: list[tuple[Set[str], Pomset]] = []
     for size in sorted(by_size):
         for few, short in smaller:
             for many, long in by_size[size]:
@@ -218,7 +254,7 @@ def _family_flaw(members: Sequence[Pomset]) -> str | None:
     return None
 
 
-def _can_start(names: set[str], short: Pomset, long: Pomset) -> bool:
+def _can_start(names: Set[str], short: Pomset, long: Pomset) -> bool:
     """Whether a complete order of `short`, whose calls are `names`, begins an order of `long`."""
     if any(later in names and earlier not in names for earlier, later in long.order):
         return False

@@ -66,9 +66,13 @@ class Clause(abc.ABC):
     def mentions(self) -> Labels:
         """The labels that the clause names."""
 
+    @property
+    def watched(self) -> Labels:
+        """Any other label is allowed in every state and changes none."""
+        return self.mentions
+
     def watches(self, label: str) -> bool:
-        """False only if `label` is allowed in every state and changes none."""
-        return label in self.mentions
+        return label in self.watched
 
     @abc.abstractmethod
     def encode(self) -> dict[str, Any]:
@@ -163,9 +167,11 @@ class Traces(Clause):
         for trace in self.traces:
             node = 0
             for name in trace:
-                node = nodes[node].setdefault(name, len(nodes))
-                if node == len(nodes):
+                row = nodes[node]
+                if name not in row:
+                    row[name] = len(nodes)
                     nodes.append({})
+                node = row[name]
         return nodes
 
     def step(self, state: tuple[int, ...], label: str) -> tuple[int, ...] | None:
@@ -182,8 +188,9 @@ class Traces(Clause):
         names = dict.fromkeys(name for trace in self.traces for name in trace)
         return Labels(tuple(names), self.patterns)
 
-    def watches(self, label: str) -> bool:
-        return True
+    @property
+    def watched(self) -> Labels:
+        return _EVERYTHING
 
     def encode(self) -> dict[str, Any]:
         return {"traces": [list(trace) for trace in self.traces]}
@@ -218,8 +225,9 @@ class Automaton(Clause):
     def mentions(self) -> Labels:
         return Labels(tuple(dict.fromkeys(name for _, name, _ in self.moves)), self.patterns)
 
-    def watches(self, label: str) -> bool:
-        return True
+    @property
+    def watched(self) -> Labels:
+        return _EVERYTHING
 
     def encode(self) -> dict[str, Any]:
         return {"dfa": {"start": self.start, "next": self.table}}
@@ -252,7 +260,7 @@ class Policy:
         by_name: dict[str, tuple[int, ...]] = {}
         by_prefix: dict[str, list[int]] = {}
         for index, clause in enumerate(self.clauses):
-            watched = _EVERYTHING if isinstance(clause, Traces | Automaton) else clause.mentions
+            watched = clause.watched
             for name in watched.exact:
                 by_name[name] = (*by_name.get(name, ()), index)
             for prefix in watched.prefixes:
