@@ -68,6 +68,8 @@ class _Branch(HandleView):
         seen: Collection[str] | None = None,
         skip: int = 0,
         body: Callable[..., Any] | None = None,
+        unseen: Collection[str] = (),
+        ahead: Iterable[Mapping[str, Any]] = (),
     ) -> Iterator[list[Outcome[Any]]]:
         """For adapters: enter the run, and collect the outcome of each call made in the block.
 
@@ -77,8 +79,14 @@ class _Branch(HandleView):
         the first equal action not among them, after passing over `skip` more. `body` runs in place
         of the tool's function. Calls that a tool makes in its turn are neither collected nor given
         `seen` and `body`. A final failure is collected too, with the error as its value.
+
+        `unseen` holds the ids of actions that the conversation lacks although the branch has seen
+        them, as after a refused restore: they too make a different keyless request `Diverged`.
+        `ahead` holds the keyword arguments of the turn's earlier calls to the same tool, each laid
+        over the call's own: one more action is passed over for each that is an equal request.
         """
         observer = Observer(error_types(not_sent), context, seen, skip, body, enclosing_flight())
+        observer.unseen, observer.ahead = unseen, ahead
         enter(self._handle, observer)
         try:
             yield observer.outcomes

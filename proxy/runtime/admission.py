@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from onceward.checker.question import Question
@@ -41,6 +41,8 @@ class Intent(NamedTuple):
     node: str
     step: str | None = None
     """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
+    unseen: Collection[str] = ()
+    """Actions that the caller has not seen, whatever its branch has."""
 
 
 class Admission(NamedTuple):
@@ -337,6 +339,7 @@ def _check_divergence(record: Record, facts: Facts, intent: Intent, heads: list[
     if intent.keyed:
         return
     unseen = {name: True for head in heads for name in record.unseen[head].get(intent.tool, ())}
+    unseen |= {name: True for name in intent.unseen if name in record.actions}
     suspects = []
     for name in {**unseen, **record.unsettled}:
         action = record.actions[name]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import time
 import warnings
@@ -9,7 +10,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 from onceward.codec import Request, show
-from onceward.errors import Denied, NotSent, StoreError, ToolFailed
+from onceward.errors import Denied, NotSent, StoreError, TooLarge, ToolFailed
 from onceward.model.record import FAILED, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
 from onceward.model.views import Action, Outcome
 from onceward.runtime import reading, refusals, telemetry
@@ -80,6 +81,7 @@ class Call:
         self._ledger = handle.ledger
         self._request: Request
         self._number = 0
+        self._ahead = 0
         self._flight: Flight | None = None
         self._failure: ToolFailed | None = None
         self._deadline = 0.0
@@ -130,6 +132,7 @@ class Call:
         if not self.tool.repeat or self.action:
             return await self._drive(waiter)
         counts, identity = self._counts(), f"{self.tool.name}:{self._request.identities[-1]}"
+        self._ahead = self._equal_ahead()
         self._number = counts.take(identity)
         try:
             return await self._drive(waiter)
@@ -137,6 +140,16 @@ class Call:
             if error is not self._failure:
                 counts.give_back(identity, self._number)
             raise
+
+    def _equal_ahead(self) -> int:
+        equal = 0
+        for kwargs in self.observer.ahead if self.observer else ():
+            with contextlib.suppress(TypeError, Denied, TooLarge):  # That call is no action.
+                other = self.tool.parameters.request(
+                    self.args, {**self.kwargs, **kwargs}, self.context
+                )
+                equal += other.identities[-1] == self._request.identities[-1]
+        return equal
 
     def _counts(self) -> Counts:
         if self.observer and self.observer.seen is not None:
@@ -212,6 +225,7 @@ class Call:
             bool(record.labels) and tool.is_declared(record.labels),
             node,
             step,
+            self.observer.unseen if self.observer else (),
         )
 
     def _occurrence(self, record: Record, identities: tuple[str, ...]) -> tuple[str, ...]:
@@ -224,7 +238,7 @@ class Call:
 
         if self.observer is None or self.observer.seen is None:
             return nth(self._number)
-        number, to_pass = 0, self._number + self.observer.skip
+        number, to_pass = 0, self._number + self.observer.skip + self._ahead
         while to_pass:
             number += 1
             known = record.find(nth(number))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from inspect import Parameter
@@ -133,6 +133,8 @@ class Observer:
     """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
     outcomes: list[Outcome[Any]] = field(default_factory=list)
     counts: Counts = field(default_factory=Counts)
+    unseen: Collection[str] = ()
+    ahead: Iterable[Mapping[str, Any]] = ()
 
 
 class Scope(NamedTuple):
