@@ -68,6 +68,9 @@ class _Branch(HandleView):
         seen: Collection[str] | None = None,
         skip: int = 0,
         body: Callable[..., Any] | None = None,
+        tally: dict[str, Any] | None = None,
+        unseen: Collection[str] = (),
+        tag: str | None = None,
         unseen: Collection[str] = (),
         ahead: Iterable[Mapping[str, Any]] = (),
     ) -> Iterator[list[Outcome[Any]]]:
@@ -80,6 +83,11 @@ class _Branch(HandleView):
         of the tool's function. Calls that a tool makes in its turn are neither collected nor given
         `seen` and `body`. A final failure is collected too, with the error as its value.
 
+        Blocks that are given one `tally`, a dict that starts empty, number their equal calls
+        together. `unseen` holds the ids of actions that the caller has not seen although its branch
+        has, so that a different request is `Diverged`. `tag` is stored with each entry that the
+        calls write, and comes back in the details of `history`.
+
         `unseen` holds the ids of actions that the conversation lacks although the branch has seen
         them, as after a refused restore: they too make a different keyless request `Diverged`.
         `ahead` holds the keyword arguments of the turn's earlier calls to the same tool, each laid
@@ -87,6 +95,9 @@ class _Branch(HandleView):
         """
         observer = Observer(error_types(not_sent), context, seen, skip, body, enclosing_flight())
         observer.unseen, observer.ahead = unseen, ahead
+        observer.unseen, observer.tag = unseen, tag
+        if tally is not None:
+            observer.counts = tally.setdefault("counts", observer.counts)
         enter(self._handle, observer)
         try:
             yield observer.outcomes

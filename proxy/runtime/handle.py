@@ -131,6 +131,8 @@ class Observer:
     body: Callable[..., Any] | None = None
     within: object = None
     """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
+    unseen: Collection[str] = ()
+    tag: str | None = None
     outcomes: list[Outcome[Any]] = field(default_factory=list)
     counts: Counts = field(default_factory=Counts)
     unseen: Collection[str] = ()
