@@ -69,7 +69,6 @@ class _Branch(HandleView):
         skip: int = 0,
         body: Callable[..., Any] | None = None,
         tally: dict[str, Any] | None = None,
-        unseen: Collection[str] = (),
         tag: str | None = None,
         unseen: Collection[str] = (),
         ahead: Iterable[Mapping[str, Any]] = (),
@@ -84,9 +83,8 @@ class _Branch(HandleView):
         `seen` and `body`. A final failure is collected too, with the error as its value.
 
         Blocks that are given one `tally`, a dict that starts empty, number their equal calls
-        together. `unseen` holds the ids of actions that the caller has not seen although its branch
-        has, so that a different request is `Diverged`. `tag` is stored with each entry that the
-        calls write, and comes back in the details of `history`.
+        together. `tag` is stored with each entry that the calls write, and comes back in the
+        details of `history`.
 
         `unseen` holds the ids of actions that the conversation lacks although the branch has seen
         them, as after a refused restore: they too make a different keyless request `Diverged`.
@@ -95,7 +93,7 @@ class _Branch(HandleView):
         """
         observer = Observer(error_types(not_sent), context, seen, skip, body, enclosing_flight())
         observer.unseen, observer.ahead = unseen, ahead
-        observer.unseen, observer.tag = unseen, tag
+        observer.tag = tag
         if tally is not None:
             observer.counts = tally.setdefault("counts", observer.counts)
         enter(self._handle, observer)

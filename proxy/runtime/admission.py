@@ -41,8 +41,6 @@ class Intent(NamedTuple):
     node: str
     step: str | None = None
     """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
-    unseen: Sequence[str] = ()
-    """Actions that the caller has not seen, whatever its branch has."""
     unseen: Collection[str] = ()
     """Actions that the caller has not seen, whatever its branch has."""
 
@@ -341,7 +339,6 @@ def _check_divergence(record: Record, facts: Facts, intent: Intent, heads: list[
     if intent.keyed:
         return
     unseen = {name: True for head in heads for name in record.unseen[head].get(intent.tool, ())}
-    unseen |= {name: True for name in intent.unseen if name in record.actions}
     unseen |= {name: True for name in intent.unseen if name in record.actions}
     suspects = []
     for name in {**unseen, **record.unsettled}:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -84,6 +83,9 @@ class Call:
         self._ahead = 0
         self._flight: Flight | None = None
         self._failure: ToolFailed | None = None
+        self._final = False
+        """Whether the action is known to have succeeded or failed for good."""
+        self._node = handle.node
         self._deadline = 0.0
         self._pause_s = POLL_SECONDS[0]
 
@@ -96,6 +98,9 @@ class Call:
                 error_name = type(error).__name__
                 if self.enclosing:
                     self.enclosing.escaped.append(error)
+                elif isinstance(error, Exception) and self._flight:
+                    for flight in list(self._ledger.engine.flights.values()):
+                        flight.disclaim(error, self.tool)
                 if self.observer and error is self._failure:
                     self.observer.outcomes.append(self.outcome(error))
                 raise
@@ -136,8 +141,8 @@ class Call:
         self._number = counts.take(identity)
         try:
             return await self._drive(waiter)
-        except BaseException as error:
-            if error is not self._failure:
+        except BaseException:
+            if not self._final:
                 counts.give_back(identity, self._number)
             raise
 
@@ -159,8 +164,20 @@ class Call:
     async def _drive(self, waiter: Waiter) -> Any:
         while True:
             try:
+                return await self._steps(waiter)
+            except StoreError:
+                ledger = self._ledger
+                if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
+                    raise
+                self._ledger = self.handle.ledger  # The proxy was closed before anything was sent.
+
+    async def _steps(self, waiter: Waiter) -> Any:
+        while True:
+            try:
                 step = await self._commit(waiter)
             except Refusal as refusal:
+                if self._node != self.handle.node:
+                    continue  # An edit through this same handle came first, and has moved it.
                 raise await refusals.explain(
                     waiter, self.handle, self._request.label, refusal
                 ) from None
@@ -185,7 +202,9 @@ class Call:
                     if flight and flight.report and flight.report.status == SUCCEEDED:
                         return flight.value
                     raise
-            raise await refusals.in_doubt(waiter, self.handle, step.action)
+            doubt = await refusals.in_doubt(waiter, self.handle, step.action)
+            if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
+                raise doubt
 
     async def _commit(self, waiter: Waiter) -> _Next:
         def decide(record: Record, facts: Facts) -> tuple[Event | None, _Next]:
@@ -212,6 +231,7 @@ class Call:
 
     def _intent(self, record: Record) -> Intent:
         tool, request = self.tool, self._request
+        self._node = self.handle.node
         node, step = self.place or (self.handle.locate(record), None)
         identities = tuple([f"{tool.name}:{identity}" for identity in request.identities])
         if self._number:
@@ -253,10 +273,12 @@ class Call:
         else:
             admission = admit(record, facts, intent)
         name, resolution = admission.action, admission.resolution
-        if resolution == "reuse":
-            event = Event("reuse", {"action": name, "at": admission.at})
-            return event, _Next("follow", None, resolution, name)
         body: dict[str, Any] = {"action": name}
+        if self.observer and self.observer.tag is not None:
+            body["tag"] = self.observer.tag
+        if resolution == "reuse":
+            event = Event("reuse", body | {"at": admission.at})
+            return event, _Next("follow", None, resolution, name)
         if resolution == "new":
             body |= {"at": admission.at, "tool": intent.tool, "label": intent.label}
             if self.outer:
@@ -318,14 +340,15 @@ class Call:
         await waiter.complete(work, flight.finish)
         self.replayed = not flight.sent
         error = flight.error
+        self._final = error is None or isinstance(error, ToolFailed)
         if error is None:
             if flight.warning:
-                warnings.warn(flight.warning, stacklevel=6)
+                telemetry.warn(flight.warning)
             return flight.value
         if isinstance(error, ToolFailed):
             self._failure = error
         elif not flight.sent and isinstance(error, Exception):
-            action = await flight.ledger.view(waiter, lambda record, _: record.actions[self.action])
+            action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
             cause = (
                 "its sender lost its lock and may still be running, so reconcile cannot rule it out"
                 if isinstance(error, NotSent) and not flight.plan.may_send
@@ -336,6 +359,7 @@ class Call:
 
     async def _replay(self, waiter: Waiter, action: Authorization) -> Any:
         payload = await self._ledger.payload(waiter, action.outcome_at)
+        self._final = True
         if payload is None:
             raise Denied(
                 f"{action.label} has already succeeded and is not sent again, but its result "

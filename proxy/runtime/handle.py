@@ -72,6 +72,11 @@ class Opening:
     forks: dict[str, dict[str, Counts]] = field(default_factory=dict)
     """The counts of both arms of each open fork that this opening has made or resumed."""
     merged: set[str] = field(default_factory=set)
+    turns: Counter[str] = field(default_factory=Counter)
+    """How many unnamed forks and checkpoints each handle has made or resumed."""
+
+    def has_met(self, group: str) -> bool:
+        return group in self.forks or group in self.merged
 
 
 class Handle:
@@ -87,6 +92,8 @@ class Handle:
         self.counts = counts
         self.arm = arm
         """The fork and the side that the handle was made for."""
+        self.restored = False
+        """Whether this handle, or one that it was forked from, has made a restore."""
         self._ledger = self.site.engine.ledger(self.run_id)
 
     @property
@@ -131,7 +138,6 @@ class Observer:
     body: Callable[..., Any] | None = None
     within: object = None
     """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
-    unseen: Collection[str] = ()
     tag: str | None = None
     outcomes: list[Outcome[Any]] = field(default_factory=list)
     counts: Counts = field(default_factory=Counts)
