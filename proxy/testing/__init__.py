@@ -1,0 +1,5 @@
+"""Crash an agent at every point, restart it, and check that no effect ran twice."""
+
+from onceward.testing.sweep import CrashTestFailed, crash_test
+
+__all__ = ["CrashTestFailed", "crash_test"]

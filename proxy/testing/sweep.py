@@ -1,0 +1,133 @@
+"""One trial without a crash, and then one for each crash point."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from onceward.testing import modes, verdict
+from onceward.testing.life import EXIT, Agent, Ending
+from onceward.testing.verdict import Effects, Tally
+
+Report = dict[str, Literal["finished", "in doubt"]]
+
+DEFAULT_TIMEOUT_SECONDS = 60.0
+MAX_POINTS = 10_000
+
+_one_at_a_time = threading.Lock()
+
+
+class CrashTestFailed(AssertionError):
+    """`point` names the crash point, or is None if the fault showed without a crash."""
+
+    def __init__(self, message: str, point: str | None = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
+def crash_test(
+    agent: Agent,
+    effects: Effects,
+    *,
+    kill: bool = False,
+    reset: Callable[[], object] | None = None,
+    at: str | None = None,
+    timeout: float = DEFAULT_TIMEOUT_SECONDS,
+) -> Report:
+    """Crash the agent at each point that it passes, run it again, and count its effects.
+
+    Every proxy in the process uses a scratch store meanwhile. Raises `CrashTestFailed` at the first
+    point that repeats or loses an effect, and otherwise says how each point's restart ended.
+
+    agent: a sync or async function of no arguments, which opens its own run.
+    effects: the effects so far as the outside world saw them: a list, a mapping from effect to
+        count, or a function that returns one of those or a number.
+    kill: run the agent in forked processes, and crash them with SIGKILL.
+    reset: called before each trial, to clear what the agent or a service remembers.
+    at: the only point to try, such as "after-body:pay#1".
+    timeout: the seconds that one run of the agent may take.
+    """
+    __tracebackhide__ = True
+    if not callable(agent):
+        raise TypeError("the agent is a function of no arguments; pass it without calling it")
+    if not 0 < timeout <= threading.TIMEOUT_MAX:
+        raise ValueError("timeout takes a finite number of seconds above zero")
+    if not _one_at_a_time.acquire(blocking=False):
+        raise RuntimeError("another crash test is running in this process")
+    try:
+        return _Sweep(agent, effects, kill, reset, timeout).run(at)
+    finally:
+        _one_at_a_time.release()
+
+
+@dataclass
+class _Sweep:
+    agent: Agent
+    effects: Effects
+    kill: bool
+    reset: Callable[[], object] | None
+    timeout_s: float
+
+    def run(self, at: str | None) -> Report:
+        __tracebackhide__ = True
+        clean, _, expected = self._trial(None)
+        if fault := verdict.unfinished(clean, self.timeout_s) or self._vacuous(clean, expected):
+            if clean.hung and self.kill:
+                fault += "\nA forked process has none of the test's threads, nor its pools' workers"
+            raise CrashTestFailed(f"with no crash, {fault}")
+        report: Report = {}
+        points = list(clean.points) if at is None else [at]
+        for point in points:
+            if len(points) > MAX_POINTS:
+                raise CrashTestFailed(f"the agent passes more than {MAX_POINTS} crash points")
+            first, last, happened = self._trial(point)
+            if fault := (
+                verdict.repeated(expected, happened, last)
+                or verdict.unfinished(last, self.timeout_s)
+                or verdict.lost(expected, happened, last)
+            ):
+                raise self._failure(first.crashed, point, fault.rstrip())
+            if first.crashed:
+                report[first.crashed] = "in doubt" if last.doubts else "finished"
+            if at is None:  # Concurrent calls may pass points that the first trial did not.
+                known = set(points)
+                points += [each for each in first.points if each not in known]
+        if not report:
+            raise CrashTestFailed(
+                f"the agent never reached {at}; it passes {', '.join(clean.points)}"
+            )
+        return report
+
+    def _trial(self, point: str | None) -> tuple[Ending, Ending, Tally]:
+        """The first life, the last one, and the effects of both."""
+        if self.reset is not None:
+            self.reset()
+        before = verdict.tally(self.effects)
+        mode = modes.with_kills if self.kill else modes.in_process
+        with mode(self.agent, self.timeout_s) as live:
+            first = live(point)
+            last = live(None) if first.crashed and not first.hung else first
+        after = verdict.tally(self.effects)
+        if before - after:
+            raise CrashTestFailed(
+                "an effect vanished while the agent ran. `effects` must give all that have "
+                "happened, and only `reset` may clear them"
+            )
+        return first, last, after - before
+
+    def _vacuous(self, clean: Ending, expected: Tally) -> str | None:
+        if all(point.startswith(EXIT) for point in clean.points):
+            return "the agent passed no crash point: it opened no run on any proxy in its process"
+        if expected:
+            return None
+        apart = ". With kill=True, count in a file or a server, as the agent's memory is its own"
+        return f"`effects` showed no effect, so there is nothing to check{apart * self.kill}"
+
+    def _failure(self, crashed: str | None, point: str, fault: str) -> CrashTestFailed:
+        when = (
+            f"after a crash at {crashed}" if crashed else f"in a trial that never reached {point}"
+        )
+        point = crashed or point
+        return CrashTestFailed(f"{when}, {fault}\nReplay: crash_test(..., at={point!r})", point)
