@@ -349,6 +349,8 @@ class Call:
             self._failure = error
         elif not flight.sent and isinstance(error, Exception):
             action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
+            if action.status in (SUCCEEDED, FAILED):  # It was settled while `reconcile` ran.
+                return await self._replay(waiter, action)
             cause = (
                 "its sender lost its lock and may still be running, so reconcile cannot rule it out"
                 if isinstance(error, NotSent) and not flight.plan.may_send
