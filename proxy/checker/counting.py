@@ -181,7 +181,7 @@ class Counting:
 
     def _of_call(self, call: Call, budget: Budget) -> dict[int, _Share]:
         watchers = () if call.action in self._authorized else self._policy.watchers(call.label)
-        budget.spend(2 + len(watchers) * (2 + self._toll))
+        budget.spend(2 + len(watchers) * (3 + 2 * self._toll))
         found: dict[int, _Share] = {}
         for index in watchers:
             if index in self._items:
@@ -210,7 +210,7 @@ class Counting:
     def _either(
         self, term: Flow, arms: list[dict[int, _Share]], budget: Budget
     ) -> dict[int, _Share]:
-        budget.spend(sum(map(len, arms)) * (3 + self._toll))
+        budget.spend(sum(map(len, arms)) * (4 + self._toll))
         gathered: dict[int, list[tuple[int, _Share]]] = {}
         for arm, table in enumerate(arms):
             for index, share in table.items():
@@ -226,7 +226,7 @@ def _sum(shares: list[_Share], budget: Budget) -> _Share:
         forced |= share[0]
         if share[1]:
             forks += share[1]
-    budget.spend(len(forks) >> 3)
+    budget.spend(len(forks) * (1 + (forced.bit_length() >> 12)) >> 2)
     for fork in forks:
         items |= fork.items
         bound += fork.bound

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from onceward.checker.terms import Listed, Term
 from onceward.model.flow import Call, Choice, Par, Seq
@@ -89,43 +89,45 @@ class Frontier:
         Among copies, the one with the most actions left goes first. That keeps them in lock
         step, so that few authorizations have to be remembered.
         """
-        shared = self._root.term.shared
-        found, stack = [], [self._root]
-        while stack:
-            spot = stack.pop()
-            term, below = spot.term, spot.below
-            if not below:
-                found.append(spot)
-            elif isinstance(term, Listed):
-                spots = dict(zip(term.openers, below, strict=True))
-                of = {call: child.rank for call, child in spots.items()}.__getitem__
-                best = [each[0] if len(each) == 1 else min(each, key=of) for each in term.firsts]
-                found += map(spots.__getitem__, dict.fromkeys(best))
-            elif term.kind is Par:
-                ties = [child for child in below if child.rank == spot.rank]
-                copies = [child for child in ties if child.term.actions & shared] if shared else ()
-                stack.append(max(copies, key=_actions_left, default=ties[0]))
-            else:
-                stack += reversed(below)
-        return sorted(found, key=lambda spot: spot.rank)
+        return sorted(self._descend(self._best), key=lambda spot: spot.rank)
 
     def stranded(self) -> list[Spot]:
         """After `coverable` said no: the first calls of a result that has only BAD ones."""
-        found, stack = [], [self._root]
+        return sorted(self._descend(_worst), key=lambda spot: spot.move)
+
+    def _descend(self, select: Callable[[Spot], Sequence[Spot]]) -> Iterator[Spot]:
+        stack = [self._root]
         while stack:
             spot = stack.pop()
-            term, below = spot.term, spot.below
-            if not below:
-                found.append(spot)
-            elif isinstance(term, Listed):
-                spots = dict(zip(term.openers, below, strict=True))
-                bad = {call for call, child in spots.items() if child.rank == BAD}
-                found += map(spots.__getitem__, next(filter(bad.issuperset, term.firsts)))
-            elif term.kind is Choice:
-                stack.append(next(child for child in below if child.rank == BAD))
+            if spot.below:
+                stack += reversed(select(spot))
             else:
-                stack += below
-        return sorted(found, key=lambda spot: spot.move)
+                yield spot
+
+    def _best(self, spot: Spot) -> Sequence[Spot]:
+        term = spot.term
+        if isinstance(term, Listed):
+            spots = dict(zip(term.openers, spot.below, strict=True))
+            rank = {call: child.rank for call, child in spots.items()}.__getitem__
+            best = [each[0] if len(each) == 1 else min(each, key=rank) for each in term.firsts]
+            return [spots[call] for call in dict.fromkeys(best)]
+        if term.kind is not Par:
+            return spot.below
+        ties = [child for child in spot.below if child.rank == spot.rank]
+        shared = self._root.term.shared
+        copies = [child for child in ties if child.term.actions & shared] if shared else ()
+        return [max(copies, key=_actions_left, default=ties[0])]
+
+
+def _worst(spot: Spot) -> Sequence[Spot]:
+    term = spot.term
+    if isinstance(term, Listed):
+        pairs = zip(term.openers, spot.below, strict=True)
+        bad = {call: child for call, child in pairs if child.rank == BAD}
+        return [bad[call] for call in next(filter(set(bad).issuperset, term.firsts))]
+    if term.kind is Choice:
+        return [next(child for child in spot.below if child.rank == BAD)]
+    return spot.below
 
 
 def _actions_left(spot: Spot) -> int:

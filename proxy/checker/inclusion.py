@@ -7,6 +7,7 @@ policy forbids it, the clauses that do so join the few, and the search starts ag
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
@@ -32,7 +33,7 @@ def narrowing(old: Policy, new: Policy) -> list[str] | None:
         return None
     budget, alphabet = Budget(BUDGET_STEPS), _Alphabet([*old.clauses, *added])
     for clause in added:
-        budget.cause = _cause(clause).__str__
+        budget.cause = functools.partial(_cause, clause)
         few: dict[Clause, None] = {}
         while (runs := _Attempt(list(few), clause, alphabet, budget).witness()) is not None:
             objecting = _objecting(old, runs, budget)
@@ -147,7 +148,7 @@ class _Attempt:
                     yield (label, times), far, count if count <= target.limit else None
             yield (label, 1), moved, followed
 
-    def _within_limit(self, ours: PolicyState, theirs: Any) -> bool:
+    def _within_limit(self, ours: Any, theirs: Any) -> bool:
         """Whether the old counts leave too little room for the target's count to be exceeded."""
         if not isinstance(self._target, AtMost):
             return False
@@ -159,8 +160,8 @@ class _Attempt:
             for index in watchers:
                 clause, state = self._few.clauses[index], ours[index]
                 if isinstance(clause, AtMost | Exclusive):
-                    closed = closed or clause.step(state, label) is None  # type: ignore[arg-type]
-                if isinstance(clause, AtMost) and isinstance(state, int):
+                    closed = closed or clause.step(state, label) is None
+                if isinstance(clause, AtMost):
                     rooms[index] = clause.limit - state
             if label in self._target.of and not closed:
                 if not rooms:

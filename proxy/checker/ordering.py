@@ -91,7 +91,7 @@ class Ordering:
 
     def _cause(self) -> str:
         width, active = self._widest
-        if not width:
+        if width < 2:
             return "the workflow has too many calls whose order the policy watches"
         named = [str(self._policy.clauses[index]) for index in islice(bits(active), 3)]
         more = active.bit_count() - len(named)

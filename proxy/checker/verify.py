@@ -191,18 +191,14 @@ class _Rules:
         """The flow is unsafe even without some units.
 
         A unit that no clause sees: skip each call of one of its results as it comes up.
-        A parallel copy of a kept part: give both the same result, and whenever one of the two makes
-        a call, skip it in the other, where it is a reuse. The pair then acts as the part alone.
+        A copy of a kept part of the first stage: give both the same result, and once one of them
+        has made a call, skip it in the other, where it is a reuse. The pair acts as the part alone.
         """
         rest, dropped, beside = split(claim.flow, step.keep)
         require(dropped, "nothing is dropped")
-        first = claim.flow.parts[0] if isinstance(claim.flow, Seq) else claim.flow
-        parallel = len(first.parts) if isinstance(first, Par) else 1
-        copies = set(beside)
-        for at, unit in enumerate(dropped):
-            if at >= parallel - len(beside) or unit not in copies:
-                seen = any(self._effects(claim, call) for call in flows.calls(unit))
-                require(not seen, "a dropped unit is neither a copy nor unseen by the clauses")
+        for unit in set(dropped).difference(beside):
+            seen = any(self._effects(claim, call) for call in flows.calls(unit))
+            require(not seen, "a dropped unit is neither a copy nor unseen by the clauses")
         return [claim._replace(flow=rest)]
 
     def alike(self, one: _Claim, other: _Claim) -> bool:

@@ -198,17 +198,45 @@ def test_no_proof_carries_over_to_a_safe_neighbour():
     assert tried > 100
 
 
-def test_one_step_cannot_stand_for_two_states():
-    question = ask(par("a", "b"), {"traces": [["a"], ["b", "a"]]})
-    steps = [
-        {"rule": "stuck", "forbidden": [], "lost": [[0, 1], [1, 1]]},
-        {"rule": "stuck", "forbidden": [[0, 0]], "lost": []},
-    ]
+A2, B2 = call("a2", "a2", "a"), call("b2", "b2", "b")
+LOOKALIKES = {
+    "shared action": (par("a", A2, seq("g", "a", "q")), [["a", "g", "q", "a"]]),
+    "order": (par(seq("a", "b"), seq(B2, A2)), [["a", "b", "b", "a"]]),
+    "operator": (par(seq("a", "b"), one_of(A2, B2)), [["a", "b", "a"], ["a", "b", "b"]]),
+}
+
+
+@pytest.mark.parametrize(("flow", "traces"), LOOKALIKES.values(), ids=LOOKALIKES)
+def test_parts_that_only_look_alike_are_not_twins(flow, traces):
+    question = ask(flow, {"traces": traces})
+    assert literal.safe(question)
+    steps = dict(forgeries(question, random.Random(0)))["stuck"]
+    with pytest.raises(ValueError, match="step 0: every result has a move"):
+        verify(question, bound(question, "search", steps=steps))
+
+
+@pytest.mark.parametrize(
+    ("flow", "traces", "lost"),
+    [
+        (par("a", "b"), [["a"], ["b", "a"]], [[[0, 1], [1, 1]]]),
+        (
+            seq(par("a", "b"), "c"),
+            [["a", "b"], ["b", "a", "c"]],
+            [[[0, 1], [1, 2]], [[0, 3]], [[0, 3]]],
+        ),
+        (seq(one_of(A2, "a"), "a"), [["a"]], [[[0, 1], [1, 1]]]),
+    ],
+    ids=["workflow", "policy state", "authorizations"],
+)
+def test_one_step_cannot_stand_for_two_states(flow, traces, lost):
+    question = ask(flow, {"traces": traces})
+    steps = [{"rule": "stuck", "forbidden": [], "lost": each} for each in lost]
+    steps.append({"rule": "stuck", "forbidden": [[0, 0]], "lost": []})
     with pytest.raises(ValueError, match="two different states"):
         verify(question, bound(question, "search", steps=steps))
 
 
-def test_a_later_stage_is_not_a_parallel_copy():
+def test_a_call_that_opens_the_way_cannot_be_dropped():
     question = ask(seq("a", "b", "a", "c"), {"before": ["b", "c"]})
     steps = [
         {"rule": "drop", "keep": [[3, 4]], "step": 1},
