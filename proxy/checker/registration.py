@@ -11,7 +11,9 @@ from onceward.checker.executions import Result, results_of
 from onceward.checker.traces import NOTHING, Endless, Languages, Symbol, Trace
 from onceward.checker.work import Budget
 from onceward.errors import InvalidEdit
+from onceward.model import declare
 from onceward.model import flow as flows
+from onceward.model.declare import Workflow
 from onceward.model.flow import Call, Flow, Pomset
 
 BUDGET_STEPS = 4_000_000
@@ -30,15 +32,15 @@ class Mismatch(InvalidEdit):
 class TransitionSystem:
     """An agent's workflow as a finite graph.
 
-    Each of `transitions` is (state, step, next state), where the step is a label, a `step(...)`, or
-    None for an internal move. `results` maps terminal states to the names of their results; states
-    with one name are one result. Paths that can reach no result are ignored.
+    Each of `transitions` is (state, step, next state), where the step is a label, a tool, a
+    `step(...)`, or None for an internal move. `results` maps terminal states to the names of their
+    results; states with one name are one result. Paths that can reach no result are ignored.
     """
 
     def __init__(
         self,
         start: Hashable,
-        transitions: Iterable[tuple[Hashable, str | Flow | None, Hashable]],
+        transitions: Iterable[tuple[Hashable, Workflow | None, Hashable]],
         results: Mapping[Any, str],
     ) -> None:
         self.start = start
@@ -83,10 +85,9 @@ class TransitionSystem:
             raise InvalidEdit(flow.flaw)
         return flow
 
-    def check(self, workflow: Flow) -> None:
+    def check(self, workflow: Workflow) -> None:
         """Raise `InvalidEdit`, with a `trace`, unless the results and traces match one to one."""
-        if flaw := flows.ill_formed(workflow):
-            raise InvalidEdit(flaw)
+        workflow = declare.contract(workflow)
         budget = _budget()
         languages = Languages(budget)
         ours = self._by_result(languages, budget)
@@ -105,9 +106,9 @@ class TransitionSystem:
     def _symbol(self, step: object) -> Symbol | None:
         if step is None:
             return None
-        call = flows.call(step) if isinstance(step, str) else step
+        call = declare.step(step) if isinstance(step, str) or callable(step) else step
         if not isinstance(call, Call):
-            raise TypeError(f"a step is a label, a single step or None, not {step!r}")
+            raise TypeError(f"a step is a label, a tool, a single step or None, not {step!r}")
         known = self._calls.setdefault(call.action, call)
         if known.label != call.label:
             raise InvalidEdit(f"{call.action} has two labels, {known.label} and {call.label}")
