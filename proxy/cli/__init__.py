@@ -6,6 +6,7 @@ import contextlib
 import importlib
 import io
 import os
+import re
 import sys
 from typing import Any
 
@@ -19,7 +20,21 @@ EXIT_INTERRUPTED = 130
 EXIT_CLOSED_PIPE = 141
 """What a shell reports for SIGPIPE, so that a cut-off answer is not taken for a verdict."""
 
+_PASSWORD = re.compile(r"(://?[^\s:/@]*:).*(?=@)|(password\s*=\s*)\S+", re.IGNORECASE)
+"""A URL typed in the wrong place is quoted back, as an unknown argument, run or file."""
+
 _MODULES = {
+    "doubts": "doubt",
+    "resolve": "doubt",
+    "runs": "looking",
+    "show": "looking",
+    "export": "files",
+    "page": "files",
+    "audit": "upkeep",
+    "copy": "upkeep",
+    "prune": "upkeep",
+    "keygen": "keys",
+    "sign": "keys",
     "replay": "scenarios",
     "check": "scenarios",
     "verify": "scenarios",
@@ -57,8 +72,10 @@ class _Commands(click.Group):
         except (KeyboardInterrupt, click.Abort):
             click.echo("onceward: interrupted", err=True)
             ctx.exit(EXIT_INTERRUPTED)
+        except click.UsageError as error:
+            raise click.UsageError(_one_line(error.format_message()), error.ctx) from None
         except (OncewardError, OSError) as error:
-            click.echo(f"onceward: {plain(_cause(error))}", err=True)
+            click.echo(f"onceward: {_one_line(_cause(error))}", err=True)
             if isinstance(error, OSError) and error.filename is None:
                 _discard_output()
             ctx.exit(EXIT_ERROR)
@@ -67,7 +84,12 @@ class _Commands(click.Group):
 def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror and error.filename is not None:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(line.strip() for line in str(error).split("\n"))
+    return str(error)
+
+
+def _one_line(message: str) -> str:
+    joined = " ".join(line.strip() for line in message.split("\n"))
+    return plain(_PASSWORD.sub(r"\1\2***", joined))
 
 
 def _discard_output() -> None:
@@ -76,10 +98,28 @@ def _discard_output() -> None:
         os.dup2(null.fileno(), sys.stdout.fileno())
 
 
+def _show_version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        from importlib import metadata
+
+        try:
+            click.echo(f"onceward {metadata.version('onceward')}")
+        except metadata.PackageNotFoundError:
+            click.echo("onceward (not installed, so its version is unknown)")
+        ctx.exit()
+
+
 @click.group(
     cls=_Commands, name="onceward", context_settings={"help_option_names": ["-h", "--help"]}
 )
-@click.version_option(package_name="onceward", message="onceward %(version)s")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and exit.",
+)
 def main() -> None:
     """Inspect and operate onceward's stores, and check scenario files.
 

@@ -1,0 +1,254 @@
+"""Takes nothing in a store on trust: folds each journal afresh and makes each decision again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from onceward.admin import journals
+from onceward.checker.question import Question
+from onceward.errors import InvalidEdit, OncewardError, TooLarge
+from onceward.model import consent, fold, snapshot
+from onceward.model import flow as flows
+from onceward.model.record import Authorization, Event, Record
+from onceward.runtime import admission, entries, updating
+from onceward.runtime.engine import Engine
+from onceward.runtime.facts import Facts
+from onceward.store.journal import Entry, RunSummary, Snapshot, Store
+
+T = TypeVar("T")
+
+MAX_FINDINGS_PER_RUN = 20
+
+_MALFORMED = (OncewardError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
+
+
+class Finding(NamedTuple):
+    run: str
+    position: int
+    check: str
+    message: str
+
+
+class _Fault(Exception):
+    """Its arguments are the check that failed, and why."""
+
+
+@dataclass
+class Audited:
+    run: str
+    entries: int = 0
+    decisions: int = 0
+    digest: str = ""
+    findings: list[Finding] = field(default_factory=list)
+
+
+class _Hindsight(Facts):
+    """Answers at once, and from the journal alone: an action is what its last entry says."""
+
+    def computed(self, key: Hashable, work: Callable[[], T]) -> T:
+        return work()
+
+    def safe(self, question: Question) -> bool:
+        return self._engine.oracle.safe(question)
+
+    def status(self, action: Authorization) -> str:
+        return action.status
+
+
+class Auditor:
+    def __init__(self, store: Store, on_entry: Callable[[], None] = lambda: None) -> None:
+        self._store = store
+        self._facts = _Hindsight(Engine(store, None))
+        self._on_entry = on_entry
+
+    def audit(self, run_id: str, listed: RunSummary | None) -> Audited | None:
+        """None if there is no such run, or it was deleted meanwhile."""
+        store = self._store
+        first = store.read(run_id, 1, 1).result()
+        if not first:
+            return None
+        if listed and listed.started_us != first[0].time_us:
+            listed = journals.summary(store, run_id)
+        result = Audited(run_id)
+        for position, check, message in self._faults(result, listed):
+            result.findings.append(Finding(run_id, position, check, message))
+            if len(result.findings) == MAX_FINDINGS_PER_RUN:
+                break
+        return None if result.findings and store.read(run_id, 1, 1).result() != first else result
+
+    def _faults(self, result: Audited, listed: RunSummary | None) -> Iterator[tuple[int, str, str]]:
+        run_id, record = result.run, Record()
+        # The snapshot is read first, so that the journal reaches it whoever is appending.
+        saved = self._store.snapshot(run_id).result()
+        for entry in journals.stored(self._store, run_id):
+            position = record.position + 1
+            if fault := journals.fault_in_chain(entries.last_hash(record), position, entry):
+                yield position, "chain", fault
+                return
+            try:
+                event = Event(entry.kind, entries.body_of(run_id, entry))
+            except entries.Damaged:
+                yield position, "transition", "its body is not a JSON object"
+                return
+            if fault := self._fault_in_payload(run_id, entry, event):
+                yield position, "payload", fault
+            refusal = self._refusal(result, record, event)
+            if refusal:
+                yield position, *refusal
+            try:
+                fold.apply(record, event.kind, event.body, entry.time_us)
+            except _MALFORMED as error:
+                if not refusal:
+                    yield position, "transition", _inapplicable(event, error)
+                return
+            record.digest = result.digest = entry.hash.hex()
+            result.entries = position
+            self._on_entry()
+            for fault in _faults_in_index(record, entry, event, listed):
+                yield position, "index", fault
+            if saved and saved.position == position and not _agrees(saved, record):
+                yield position, "snapshot", "the snapshot differs from the fold of the journal"
+        if saved and not 0 < saved.position <= record.position:
+            yield saved.position, "snapshot", "the snapshot is of an entry that the journal lacks"
+        if listed and listed.length > record.position:
+            yield listed.length, "index", "the list of runs has an entry that the journal lacks"
+
+    def _fault_in_payload(self, run_id: str, entry: Entry, event: Event) -> str | None:
+        if "payload" not in event.body:
+            if entry.payload is not None:
+                return "it has a payload that the chain does not cover"
+            return "it stores no request" if "digests" in event.body else None
+        try:
+            journals.payload(self._store, run_id, entry)
+        except entries.Damaged:
+            return "its payload does not match its digest"
+        return None
+
+    def _refusal(self, result: Audited, record: Record, event: Event) -> tuple[str, str] | None:
+        """The check that should have kept this event out of the journal, and why."""
+        try:
+            if not record.position and event.kind != "start":
+                raise _Fault("transition", "the journal does not begin with a start")
+            if event.kind in fold.RULE_UPDATES:
+                result.decisions += 1
+                _check_update(result.run, record, self._facts, event)
+            elif event.kind in ("new", "reuse"):
+                result.decisions += 1
+                _check_call(record, self._facts, event)
+        except _Fault as fault:
+            return fault.args[0], fault.args[1]
+        except TooLarge as error:
+            return "undecided", f"it could not be checked again: {error}"
+        except _MALFORMED as error:
+            return "transition", _inapplicable(event, error)
+        return None
+
+
+def _inapplicable(event: Event, error: Exception) -> str:
+    cause = str(error) if isinstance(error, OncewardError | ValueError) else repr(error)
+    return f"{event.kind} does not apply to the record: {cause}"
+
+
+def _check_update(run_id: str, record: Record, facts: Facts, event: Event) -> None:
+    signatures = event.body.get("consent", {})
+    bare = Event(event.kind, {name: v for name, v in event.body.items() if name != "consent"})
+    with fold.trial(record, bare):
+        pass
+    try:
+        asked = consent.request(run_id, record, bare)
+        given = consent.recorded(event)
+        valid = consent.collect(record, asked, given)
+    except (InvalidEdit, ValueError):
+        raise _Fault("consent", f"{event.kind} lacks a valid consent that it requires") from None
+    if valid != signatures:
+        raise _Fault("consent", f"{event.kind} carries a signature that is not valid for it")
+    try:
+        updating.judge(run_id, record, facts, bare, given)
+    except updating.Unsafe:
+        raise _Fault("safety", f"{event.kind} strands a required result") from None
+    except InvalidEdit as error:
+        raise _Fault("widening", str(error)) from None
+
+
+def _check_call(record: Record, facts: Facts, event: Event) -> None:
+    body, is_new = event.body, event.kind == "new"
+    name = body["action"]
+    label = body["label"] if is_new else record.actions[name].label
+    use = admission.Admission("new" if is_new else "reuse", name, body["at"])
+    # A scenario names its steps, and gives its calls no identity of their own.
+    if is_new and (earlier := record.find([name, *(() if record.strict else _aliases(body))])):
+        raise _Fault("identity", f"{label} is the action {earlier.id}, which is already authorized")
+    if admission.is_forbidden(record, use, label):
+        clause = record.policy.forbidding(record.state, label)
+        raise _Fault("policy", f"{label} is forbidden by {clause}")
+    _check_steps(record, use, label)
+    if record.requires_results and not facts.safe(admission.prospect(record, use, label)):
+        raise _Fault("safety", f"{label} strands a required result")
+    try:
+        admission.check_order(record, facts, use, label)
+    except admission.Refusal as refusal:
+        raise _Fault("order", f"{label} was admitted although {refusal.reason}") from None
+    except admission.Blocked as blocked:
+        raise _Fault("order", f"{label} did not wait for {blocked.action.label}") from None
+
+
+def _aliases(body: dict[str, Any]) -> list[str]:
+    return list(body.get("identities", ()))
+
+
+def _check_steps(record: Record, use: admission.Admission, label: str) -> None:
+    if not use.at:
+        raise _Fault("step", f"{label} was made on no branch")
+    for branch, step in use.at.items():
+        if branch not in record.tree.branches or not record.tree.is_current(branch):
+            raise _Fault("step", f"{label} was made on {branch}, which is not a current branch")
+        if step is None:
+            if _is_declared(record, use, label):
+                raise _Fault("step", f"{label} belongs to the workflow, but was made at no step")
+        elif not any(
+            (call.name, call.action, call.label) == (step, use.action, label)
+            for call in flows.enabled(record.tree.branches[branch].flow)
+        ):
+            raise _Fault("step", f"{label} is not a next step of {branch}")
+
+
+def _is_declared(record: Record, use: admission.Admission, label: str) -> bool:
+    """An action that was authorized before a rule declared its label stays outside the steps."""
+    if use.resolution == "new" and label in record.labels:
+        return True
+    declared = [*flows.calls(record.workflow or flows.EMPTY)]
+    declared += (call for rule in record.rules.values() for call in rule.calls())
+    return any(call.action == use.action for call in declared)
+
+
+def _faults_in_index(
+    record: Record, entry: Entry, event: Event, listed: RunSummary | None
+) -> Iterator[str]:
+    """The columns that the database enforces and searches without reading a body."""
+    if entry.authorizes != (event.body["action"] if event.kind == "new" else None):
+        yield "the column `authorizes` does not name the action that the entry authorizes"
+    if entry.unsettled != len(record.unsettled):
+        yield f"the column `unsettled` is {entry.unsettled}, and should be {len(record.unsettled)}"
+    if listed and listed.length == entry.position:
+        stated = (listed.updated_us, listed.unsettled, listed.hash)
+        if stated != (entry.time_us, entry.unsettled, entry.hash):
+            yield "the list of runs disagrees with the entry"
+
+
+def _agrees(saved: Snapshot, record: Record) -> bool:
+    """One that fails its checksum, or has another layout, is never used and so does no harm."""
+    try:
+        cached = snapshot.load(saved.state)
+    except _MALFORMED:
+        return False
+    return cached is None or _contents(cached) == _contents(snapshot.load(snapshot.dump(record)))
+
+
+def _contents(record: Record | None) -> list[dict[str, Any]]:
+    assert record is not None
+    return [
+        {name: v for name, v in vars(part).items() if v not in (record.writer, record.tree)}
+        for part in (record, record.tree)
+    ]

@@ -1,0 +1,132 @@
+"""Runs and actions as JSON objects. The terminal, `--json` and the page all show these."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from onceward.admin import journals, values
+from onceward.admin.standing import Standing
+from onceward.codec import show
+from onceward.model import flow as flows
+from onceward.model.record import FAILED, SUCCEEDED, Authorization
+from onceward.model.views import Status
+from onceward.runtime import entries
+from onceward.runtime.reading import moment
+from onceward.store.journal import Entry
+
+Report = dict[str, Any]
+
+EXPORT_FORMAT = "onceward export 1"
+
+
+def timestamp(time_us: int) -> str:
+    try:
+        return moment(time_us).isoformat(timespec="microseconds").replace("+00:00", "Z")
+    except OverflowError:
+        return f"{time_us} microseconds"
+
+
+def journal(run: Standing) -> Iterator[Entry]:
+    """The entries that the run's record is the fold of."""
+    record = run.record
+    return journals.chained(run.store, run.run_id, record.position, entries.last_hash(record))
+
+
+def _entry(run: Standing, position: int) -> Entry:
+    entry = journals.entry_at(run.store, run.run_id, position)
+    if entry is None:
+        raise entries.damaged(run.run_id, position, "the entry is missing")
+    return entry
+
+
+def value_of(run: Standing, entry: Entry) -> Any:
+    """The request, result or failure that the entry stores."""
+    payload = journals.payload(run.store, run.run_id, entry)
+    try:
+        return None if payload is None else values.jsonable(show(payload))
+    except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError):
+        raise entries.damaged(run.run_id, entry.position, "its payload is no value") from None
+
+
+def counts(run: Standing) -> dict[str, int]:
+    found = run.counts()
+    return {status: found[status] for status in get_args(Status)}
+
+
+def overview(run: Standing) -> Report:
+    record = run.record
+    return {
+        "run": run.run_id,
+        "state": run.state(),
+        "outstanding": run.outstanding(),
+        "started": timestamp(_entry(run, 1).time_us),
+        "updated": timestamp(_entry(run, record.position).time_us),
+        "entries": record.position,
+        "digest": record.digest,
+        "counts": counts(run),
+        "workflow": record.workflow and flows.describe(record.workflow),
+        "remaining": None if (rest := record.remaining()) is flows.EMPTY else flows.describe(rest),
+        "policy": [str(clause) for clause in record.policy.clauses],
+        "rules": list(record.rules),
+        "authority": record.authorities.get(record.authority),
+        "branches": record.tree.heads(record.tree.root),
+        "open_forks": run.open_forks(),
+        "checkpoints": list(record.checkpoints),
+    }
+
+
+def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = None) -> Report:
+    """`held` has the entries that the caller has read already, by position."""
+
+    def at(position: int) -> Entry:
+        return held[position] if held else _entry(run, position)
+
+    status = run.status(found)
+    ending = at(found.outcome_at) if found.outcome_at and found.status == status else None
+    outcome = value_of(run, ending) if ending and status in (SUCCEEDED, FAILED) else None
+    resolution = None
+    if ending and ending.kind == "resolve":
+        reason = entries.body_of(run.run_id, ending).get("reason")
+        resolution = {"time": timestamp(ending.time_us), "reason": reason}
+    return {
+        "run": run.run_id,
+        "action": found.id,
+        "number": found.order + 1,
+        "tool": found.tool,
+        "label": found.label,
+        "status": status,
+        "cause": run.cause(found),
+        "first_sent": timestamp(found.first_sent_us),
+        "idempotency_key": run.key(found),
+        "arguments": value_of(run, at(found.request_at)),
+        "arguments_complete": found.complete,
+        "result": outcome if status == SUCCEEDED else None,
+        "failure": _failure(outcome) if status == FAILED else None,
+        "resolved": resolution,
+    }
+
+
+def _failure(stored: Any) -> Report:
+    fields = stored if isinstance(stored, dict) else {}
+    return {name: fields.get(name) for name in ("type", "message", "attributes")}
+
+
+def export(run: Standing) -> Report:
+    held = {entry.position: entry for entry in journal(run)}
+    return {
+        "format": EXPORT_FORMAT,
+        **overview(run),
+        "actions": [action(run, each, held) for each in run.record.actions.values()],
+        "journal": [
+            {
+                "position": entry.position,
+                "kind": entry.kind,
+                "time": timestamp(entry.time_us),
+                "hash": entry.hash.hex(),
+                "details": entries.body_of(run.run_id, entry),
+                "value": value_of(run, entry),
+            }
+            for entry in held.values()
+        ],
+    }

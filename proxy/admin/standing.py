@@ -1,0 +1,130 @@
+"""Where a run stands now: what is running, what is in doubt, and what keeps it from being done."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from onceward.admin import journals
+from onceward.model.flow import EMPTY
+from onceward.model.record import IN_DOUBT, SENT, UNSENT, Authorization, Record
+from onceward.runtime.engine import Engine
+from onceward.runtime.entries import Damaged
+from onceward.runtime.facts import Facts
+from onceward.runtime.flight import key_for
+from onceward.runtime.ledger import Ledger
+from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.store.journal import Liveness, RunSummary, Store
+
+RUNNING = "running"
+UNFINISHED = "unfinished"
+FINISHED = "finished"
+DAMAGED = "damaged"
+STATES = (IN_DOUBT, RUNNING, UNFINISHED, FINISHED, DAMAGED)
+
+_GONE = {
+    Liveness.DEAD: "its sender is gone",
+    Liveness.LOST: "its sender lost its lock: it died, or only lost its connection",
+}
+
+
+@dataclass(frozen=True)
+class Standing:
+    store: Store
+    run_id: str
+    record: Record
+    attempts: dict[str, Liveness]
+    """The attempts that have not reported, each with what the system says of its sender."""
+
+    def status(self, action: Authorization) -> str:
+        if action.status != SENT:
+            return action.status
+        return RUNNING if self.attempts[action.attempt] is Liveness.ALIVE else IN_DOUBT
+
+    def cause(self, action: Authorization) -> str | None:
+        """Why the action is in doubt, or why its result was not stored."""
+        if action.status == SENT:
+            return _GONE.get(self.attempts[action.attempt])
+        return action.cause or None
+
+    def key(self, action: Authorization) -> str:
+        return key_for(self.record.nonce, action.id)
+
+    def having(self, status: str) -> list[Authorization]:
+        return [each for each in self.record.actions.values() if self.status(each) == status]
+
+    def counts(self) -> Counter[str]:
+        return Counter(map(self.status, self.record.actions.values()))
+
+    def open_forks(self) -> list[str]:
+        forks, tree = self.record.forks, self.record.tree
+        return [f.name for group, f in forks.items() if not f.merged and tree.is_current(group)]
+
+    def outstanding(self) -> list[str]:
+        """Everything that keeps the run from being finished, in words."""
+        counts = self.counts()
+        conditions = {
+            "an action is in doubt": counts[IN_DOUBT],
+            "an action is running": Liveness.ALIVE in self.attempts.values(),
+            "an action is unsent and may be tried again": counts[UNSENT],
+            "the workflow is unfinished": self.record.remaining() is not EMPTY,
+            "a fork is open": self.open_forks(),
+        }
+        return [words for words, holds in conditions.items() if holds]
+
+    def state(self) -> str:
+        if self.having(IN_DOUBT):
+            return IN_DOUBT
+        if Liveness.ALIVE in self.attempts.values():
+            return RUNNING
+        return UNFINISHED if self.outstanding() else FINISHED
+
+    def find(self, name: str) -> Authorization:
+        """The action with this id or idempotency key, or the only one with this label."""
+        actions = self.record.actions
+        if name in actions:
+            return actions[name]
+        found = [each for each in actions.values() if self.key(each) == name]
+        found = found or [each for each in actions.values() if each.label == name]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise journals.NotFound(
+                f"{len(found)} actions of the run {self.run_id!r} have the label {name!r}: "
+                "give the id or the idempotency key of one"
+            )
+        raise journals.NotFound(f"the run {self.run_id!r} has no action {name!r}")
+
+
+def _unreported(record: Record) -> Iterator[str]:
+    for action in record.actions.values():
+        yield from action.strays.split()
+        if action.status == SENT:
+            yield action.attempt
+
+
+def read(store: Store, run_id: str) -> Standing:
+    """The ledger reads again after it asks about a sender, so a clean exit is never a doubt."""
+
+    def look(record: Record, facts: Facts) -> Standing:
+        attempts = {attempt: facts.liveness(attempt) for attempt in _unreported(record)}
+        return Standing(store, run_id, record, attempts)
+
+    standing = run_blocking(Ledger(Engine(store, None), run_id).view(BLOCKING, look))
+    if not standing.record.nonce:
+        raise journals.no_such_run(store, run_id)
+    return standing
+
+
+def survey(
+    store: Store, runs: Iterable[RunSummary]
+) -> Iterator[tuple[RunSummary, Standing | Damaged]]:
+    """Each run that still exists. A damaged one does not hide those after it."""
+    for run in runs:
+        try:
+            yield run, read(store, run.id)
+        except journals.NotFound:
+            continue
+        except Damaged as damage:
+            yield run, damage

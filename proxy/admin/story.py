@@ -1,0 +1,169 @@
+"""A run as a drawing without coordinates: marks in columns and lanes, and lines between them."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from onceward.model.record import Record
+from onceward.runtime import entries
+from onceward.store.journal import Entry
+
+Body = dict[str, Any]
+
+
+class Point(NamedTuple):
+    column: int
+    lane: int
+
+
+class Line(NamedTuple):
+    start: Point
+    end: Point
+    kind: Literal["flow", "merge", "dropped", "open"] = "flow"
+    """`dropped` and `open` end a branch, at no mark."""
+
+
+@dataclass
+class Mark:
+    """A call, a checkpoint or an edit; or, with the kind `arm`, where one side of a fork begins."""
+
+    kind: str
+    entry: Entry
+    body: Body
+    column: int
+    lanes: list[int]
+    """One call may advance several branches."""
+    source: Point | None = None
+    """The checkpoint that a restore goes back to."""
+
+
+@dataclass(eq=False)
+class _Track:
+    """A line that is still being drawn. Joined branches share one."""
+
+    lane: int
+    tip: Point
+
+
+@dataclass
+class Story:
+    """Give `add` each entry in order."""
+
+    run_id: str
+    record: Record = field(default_factory=Record)
+    marks: list[Mark] = field(default_factory=list)
+    lines: list[Line] = field(default_factory=list)
+    columns: int = 0
+    lanes: int = 1
+    _tracks: dict[str, _Track] = field(default_factory=dict)
+    _checkpoints: dict[str, Point] = field(default_factory=dict)
+
+    def add(self, entry: Entry) -> Body:
+        tree, body = self.record.tree, entries.body_of(self.run_id, entry)
+        merging = entry.kind in ("merge_select", "merge_join") and body.get("group") in tree.groups
+        merged = self._merged_by(entry.kind, body) if merging else []
+        entries.absorb(self.run_id, self.record, entry)
+        match entry.kind:
+            case "start":
+                self._tracks["main"] = _Track(0, Point(0, 0))
+                self._checkpoints["start"] = self._mark(entry, body, ["main"])
+            case "new" | "reuse":
+                self._mark(entry, body, list(body["at"]) or list(self._tracks))
+            case "checkpoint":
+                self._checkpoints[body["name"]] = self._mark(entry, body, [body["branch"]])
+            case "extend":
+                self._mark(entry, body, list(self._tracks)[:1])
+            case "fork_choice" | "fork_parallel":
+                self._fork(entry, body)
+            case "restore_replace" | "restore_live":
+                self._restore(entry, body)
+            case "merge_select" | "merge_join":
+                self._join(merged)
+                self._mark(entry, body, merged[:1])
+            case _:
+                return body
+        self._follow_the_tree()
+        return body
+
+    def finish(self) -> None:
+        for track in dict.fromkeys(self._tracks.values()):
+            self.lines.append(Line(track.tip, Point(self.columns, track.lane), "open"))
+
+    def _mark(self, entry: Entry, body: Body, branches: list[str]) -> Point:
+        tracks = sorted({self._tracks[name] for name in branches}, key=lambda track: track.lane)
+        self.marks.append(Mark(entry.kind, entry, body, self.columns, [t.lane for t in tracks]))
+        for track in tracks:
+            self._extend(track)
+        self.columns += 1
+        return tracks[0].tip
+
+    def _extend(self, track: _Track) -> None:
+        point = Point(self.columns, track.lane)
+        if track.tip.column < point.column:
+            self.lines.append(Line(track.tip, point))
+        track.tip = point
+
+    def _free_lane(self, below: int) -> int:
+        taken = {track.lane for track in self._tracks.values()}
+        lane = next(each for each in itertools.count(below + 1) if each not in taken)
+        self.lanes = max(self.lanes, lane + 1)
+        return lane
+
+    def _fork(self, entry: Entry, body: Body) -> None:
+        point = self._mark(entry, body, [body["branch"]])
+        left = self._tracks.pop(body["branch"])
+        if left in self._tracks.values():
+            left = _Track(self._free_lane(point.lane), point)
+        self._tracks[body["left"]] = left
+        self._tracks[body["right"]] = _Track(self._free_lane(left.lane), point)
+        for side in ("left", "right"):
+            track = self._tracks[body[side]]
+            self.marks.append(Mark("arm", entry, {"side": side}, self.columns, [track.lane]))
+            self._extend(track)
+        self.columns += 1
+
+    def _restore(self, entry: Entry, body: Body) -> None:
+        old = self._tracks[body["branch"]]
+        if entry.kind == "restore_live":
+            lane = self._free_lane(old.lane)
+            self._tracks[body["restored"]] = _Track(lane, Point(self.columns, lane))
+        else:
+            self._tracks[body["restored"]] = self._tracks.pop(body["branch"])
+        self._mark(entry, body, [body["restored"]])
+        self.marks[-1].source = self._checkpoints[body["checkpoint"]]
+
+    def _merged_by(self, kind: str, body: Body) -> list[str]:
+        """The branches that go on as one. Those of a fork that is still open keep their lanes."""
+        tree, forks, name = self.record.tree, self.record.forks, body["group"]
+        kept = tree.groups[name].arm(body.get("winner", "")) if kind == "merge_select" else name
+
+        def is_apart(head: str) -> bool:
+            around = (group for group, _ in tree.ancestors(head))
+            inner = itertools.takewhile(lambda group: group != name, around)
+            return any(group in forks and not forks[group].merged for group in inner)
+
+        heads = tree.heads(kept)
+        return [head for head in heads if not is_apart(head)] or heads[:1]
+
+    def _join(self, branches: list[str]) -> None:
+        first, *others = sorted({self._tracks[name] for name in branches}, key=lambda t: t.lane)
+        end = Point(self.columns, first.lane)
+        self.lines += (Line(track.tip, end, "merge") for track in others)
+        for name, track in self._tracks.items():
+            if track in others:
+                self._tracks[name] = first
+
+    def _follow_the_tree(self) -> None:
+        """End the branches that the entry dropped, and hand on those that a merge dissolved."""
+        tree = self.record.tree
+        heads = set(tree.heads(tree.root))
+        for name in [each for each in self._tracks if each not in heads]:
+            successor = tree.follow(name)
+            if successor in heads:
+                self._tracks.setdefault(successor, self._tracks[name])
+                self._join([name, successor])
+            track = self._tracks.pop(name)
+            if track not in self._tracks.values():
+                self.lines.append(Line(track.tip, Point(self.columns - 1, track.lane), "dropped"))

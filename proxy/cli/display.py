@@ -1,0 +1,124 @@
+"""Tables, fields and progress for a person at a terminal. All text passes through `plain`."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import click
+
+from onceward.cli.output import plain
+
+CELL_CHARACTERS = 48
+VALUE_CHARACTERS = 2000
+_UNWRAPPED_COLUMNS = 100_000
+"""An id that was wrapped or cut could not be pasted into the next command."""
+
+
+def say(text: str = "") -> None:
+    click.echo(plain(text))
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def words(status: str) -> str:
+    return "IN DOUBT" if status == "in_doubt" else status
+
+
+def clock(timestamp: str) -> str:
+    return f"{timestamp[:10]} {timestamp[11:19]} UTC" if timestamp.endswith("Z") else timestamp
+
+
+def as_text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def clipped(text: str, limit: int = CELL_CHARACTERS) -> str:
+    return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def abridged(shown: Any, limit: int) -> Any:
+    """An object with its long members cut, so that a huge argument does not hide the amount."""
+    if not isinstance(shown, dict) or not shown or len(as_text(shown)) <= limit:
+        return shown
+    share = max(CELL_CHARACTERS, limit // (2 * len(shown)))
+    texts = {name: item if type(item) is str else as_text(item) for name, item in shown.items()}
+    return {
+        clipped(name, share): clipped(text, share) if len(text) > share else shown[name]
+        for name, text in texts.items()
+    }
+
+
+def value(shown: Any) -> str:
+    text = as_text(shown)
+    if len(text) <= VALUE_CHARACTERS:
+        return text
+    short = clipped(as_text(abridged(shown, VALUE_CHARACTERS)), VALUE_CHARACTERS)
+    return f"{short} (cut from {len(text):,} characters; --json has them all)"
+
+
+def fields(named: Mapping[str, object], indent: int = 2) -> None:
+    """One line for each field that has something to say."""
+    shown = {name: text for name, text in named.items() if text not in (None, "")}
+    width = max(map(len, shown), default=0)
+    for name, text in shown.items():
+        say(f"{'':{indent}}{name:{width}}  {text}")
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(*headings, box=None, pad_edge=False)
+    for row in rows:
+        grid.add_row(*(Text(plain(str(cell))) for cell in row))
+    rendered = io.StringIO()
+    Console(file=rendered, width=_UNWRAPPED_COLUMNS, height=1, color_system=None).print(grid)
+    for line in rendered.getvalue().splitlines():
+        click.echo(line.rstrip())
+
+
+@contextlib.contextmanager
+def progress(doing: str, unit: str) -> Iterator[Callable[..., None]]:
+    """Gives a function that counts work done. It shows on stderr, and only on a terminal."""
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield lambda amount=1: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn("line"), f"{doing}: {{task.completed:,}} {unit}", TimeElapsedColumn()
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(doing, total=None)
+        yield lambda amount=1: bar.advance(task, amount)
+
+
+def action(report: Mapping[str, Any]) -> None:
+    """One action in full."""
+    say(f"{report['label']}: {words(report['status'])}")
+    failure, resolved = report["failure"], report["resolved"]
+    stored = report["status"] == "succeeded" and not report["cause"]
+    fields(
+        {
+            "run": report["run"],
+            "action": report["action"],
+            "tool": report["tool"],
+            "arguments": value(report["arguments"]),
+            "not stored": None if report["arguments_complete"] else "the ignored arguments",
+            "idempotency key": report["idempotency_key"],
+            "first sent": clock(report["first_sent"]),
+            "why": report["cause"] if report["status"] != "running" else None,
+            "result": value(report["result"]) if stored else None,
+            "failure": failure and f"{failure['type']}: {value(failure['message'])}",
+            "resolved": resolved and f"{clock(resolved['time'])}: {value(resolved['reason'])}",
+        }
+    )

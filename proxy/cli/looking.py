@@ -1,0 +1,191 @@
+"""`runs` and `show`: what a store holds."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import click
+
+from onceward.admin import journals, reports, standing
+from onceward.admin.reports import Report
+from onceward.cli import display
+from onceward.cli.options import json_option, moment_ago, opened, prefix_option, store_option
+from onceward.cli.output import emit_json
+from onceward.model.record import IN_DOUBT, SUCCEEDED
+from onceward.runtime.entries import Damaged
+from onceward.store.journal import RunSummary
+
+DEFAULT_ROWS = 50
+MAX_ROWS = 10**9
+
+
+@click.command()
+@store_option
+@prefix_option
+@click.option("--state", type=click.Choice(standing.STATES), help="Only runs in this state.")
+@click.option("--older-than", metavar="AGE", callback=moment_ago, help="Last entry before: 30d.")
+@click.option("--newer-than", metavar="AGE", callback=moment_ago, help="Last entry within: 2h.")
+@click.option("--after", metavar="RUN", help="Start past this id, for the next page.")
+@click.option(
+    "--limit",
+    type=click.IntRange(1, MAX_ROWS),
+    metavar="N",
+    default=DEFAULT_ROWS,
+    help=f"Runs on a page; {DEFAULT_ROWS} by default.",
+)
+@json_option
+def runs(
+    location: str,
+    prefix: str,
+    state: str | None,
+    older_than: int | None,
+    newer_than: int | None,
+    after: str | None,
+    limit: int,
+    as_json: bool,
+) -> None:
+    """List runs in the order of their ids, a page at a time.
+
+    \b
+    Example:
+      onceward runs --store agent.db --prefix po- --newer-than 2h
+
+    Exit codes: 0 listed, even if no run matches, 2 error.
+    """
+    with opened(location) as store, display.progress("Looking", "runs") as advance:
+
+        def matching() -> Iterator[Report]:
+            listed = journals.summaries(
+                store,
+                after=after,
+                prefix=prefix,
+                unsettled=state == IN_DOUBT,
+                updated_before_us=older_than,
+            )
+            recent = (run for run in listed if newer_than is None or run.updated_us >= newer_than)
+            for row in itertools.starmap(_row, standing.survey(store, recent)):
+                advance()
+                if state in (None, row["state"]):
+                    yield row
+
+        rows = list(itertools.islice(matching(), limit + 1))
+    following = rows[limit - 1]["run"] if len(rows) > limit else None
+    if as_json:
+        emit_json({"runs": rows[:limit], "next": following})
+    elif not rows:
+        display.say("No runs match.")
+    else:
+        display.table(
+            ("RUN", "STATE", "ACTIONS", "STARTED", "UPDATED"),
+            (
+                (
+                    row["run"],
+                    display.words(row["state"]),
+                    sum(row["counts"].values()) if row["counts"] else "?",
+                    display.clock(row["started"]),
+                    display.clock(row["updated"]),
+                )
+                for row in rows[:limit]
+            ),
+        )
+        if following is not None:
+            display.say("There are more: give the last id to --after, or raise --limit.")
+
+
+def _row(listed: RunSummary, run: standing.Standing | Damaged) -> Report:
+    return {
+        "run": listed.id,
+        "state": standing.DAMAGED if isinstance(run, Damaged) else run.state(),
+        "counts": None if isinstance(run, Damaged) else reports.counts(run),
+        "entries": listed.length,
+        "started": reports.timestamp(listed.started_us),
+        "updated": reports.timestamp(listed.updated_us),
+    }
+
+
+@click.command()
+@click.argument("run_id", metavar="RUN")
+@click.argument("action", required=False)
+@store_option
+@click.option(
+    "--last",
+    type=click.IntRange(0),
+    metavar="N",
+    default=DEFAULT_ROWS,
+    help=f"How many actions to list, besides those with no success; {DEFAULT_ROWS} by default.",
+)
+@json_option
+def show(run_id: str, action: str | None, location: str, last: int, as_json: bool) -> None:
+    """Show one run and its actions, or one action in full.
+
+    ACTION is an id, an idempotency key, or a label that only one action has.
+
+    \b
+    Example:
+      onceward show --store agent.db po-42
+
+    Exit codes: 0 shown, 2 no such run or action, or another error.
+    """
+    with opened(location) as store:
+        run = standing.read(store, run_id)
+        if action is not None:
+            (emit_json if as_json else display.action)(reports.action(run, run.find(action)))
+            return
+        every = run.record.actions.values()
+        chosen = [a for a in every if a.order >= len(every) - last or a.status != SUCCEEDED]
+        report = reports.overview(run) | {
+            "actions": [reports.action(run, each) for each in chosen],
+            "actions_omitted": len(every) - len(chosen),
+        }
+    (emit_json if as_json else _describe)(report)
+
+
+def _describe(report: Report) -> None:
+    def listing(name: str) -> str:
+        return display.clipped(", ".join(report[name]), display.VALUE_CHARACTERS)
+
+    display.say(f"{report['run']}: {display.words(report['state'])}")
+    display.fields(
+        {
+            "outstanding": "; ".join(report["outstanding"]),
+            "started": display.clock(report["started"]),
+            "updated": display.clock(report["updated"]),
+            "workflow": display.clipped(report["workflow"] or "", display.VALUE_CHARACTERS),
+            "remaining": display.clipped(report["remaining"] or "", display.VALUE_CHARACTERS),
+            "policy": listing("policy"),
+            "rules": listing("rules"),
+            "authority": report["authority"],
+            "branches": listing("branches"),
+            "open forks": listing("open_forks"),
+            "checkpoints": listing("checkpoints"),
+            "journal": f"{display.counted(report['entries'], 'entry', 'entries')}, "
+            f"ending in {report['digest']}",
+        }
+    )
+    if report["actions"]:
+        display.say()
+        display.table(
+            ("#", "ACTION", "LABEL", "STATUS", "ARGUMENTS", "OUTCOME"),
+            map(_line, report["actions"]),
+        )
+    if omitted := report["actions_omitted"]:
+        display.say(
+            f"{display.counted(omitted, 'earlier success', 'earlier successes')} not shown."
+        )
+
+
+def _line(action: Report) -> tuple[object, ...]:
+    outcome = action["cause"] or ""
+    if action["failure"]:
+        outcome = str(action["failure"]["message"])
+    elif action["status"] == SUCCEEDED and not outcome:
+        outcome = display.as_text(action["result"])
+    return (
+        action["number"],
+        action["action"],
+        display.clipped(action["label"]),
+        display.words(action["status"]),
+        display.clipped(display.as_text(action["arguments"])),
+        display.clipped(outcome),
+    )

@@ -1,0 +1,213 @@
+"""`audit`, `copy` and `prune`: work on a whole store."""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from typing import get_args
+
+import click
+
+from onceward.admin import copying, journals, pruning, reports
+from onceward.admin.audit import Auditor, Finding
+from onceward.cli import display
+from onceward.cli.display import counted, say
+from onceward.cli.options import (
+    EXIT_NO,
+    json_option,
+    moment_ago,
+    note,
+    opened,
+    prefix_option,
+    refuse,
+    store_option,
+)
+from onceward.cli.output import emit_json
+
+_PROTECTION = (
+    "Deleting a run ends its protection: if its id is opened again, every call is new and is sent "
+    "again, under a new idempotency key."
+)
+
+
+@click.command()
+@click.argument("run_ids", metavar="[RUN]...", nargs=-1)
+@store_option
+@prefix_option
+@json_option
+@click.pass_context
+def audit(
+    ctx: click.Context, run_ids: tuple[str, ...], location: str, prefix: str, as_json: bool
+) -> None:
+    """Check the journals, and make every decision in them again.
+
+    It checks the chain, the payloads, the indexed columns and the snapshot, and each call and edit
+    against the policy, the workflow, the order, the checker and the consent that it needed.
+
+    \b
+    Example:
+      onceward audit --store agent.db
+
+    Exit codes: 0 all is sound, 1 there are findings, 2 error.
+    """
+    if run_ids and prefix:
+        raise click.UsageError("give run ids or --prefix, not both")
+    findings: list[Finding] = []
+    totals = {"runs": 0, "entries": 0, "decisions": 0}
+    with opened(location) as store, display.progress("Auditing", "entries") as advance:
+        auditor = Auditor(store, advance)
+        named = ((name, journals.summary(store, name)) for name in dict.fromkeys(run_ids))
+        every = ((run.id, run) for run in journals.summaries(store, prefix=prefix))
+        for name, listed in named if run_ids else every:
+            if result := auditor.audit(name, listed):
+                findings += result.findings
+                totals["runs"] += 1
+                totals["entries"] += result.entries
+                totals["decisions"] += result.decisions
+            elif run_ids:
+                raise journals.no_such_run(store, name)
+    if as_json:
+        emit_json({**totals, "findings": [each._asdict() for each in findings]})
+    else:
+        for each in findings:
+            say(f"{each.run}, entry {each.position}: {each.check}: {each.message}")
+        say(
+            f"Audited {counted(totals['runs'], 'run')}, "
+            f"{counted(totals['entries'], 'entry', 'entries')} and "
+            f"{counted(totals['decisions'], 'decision')}: "
+            f"{counted(len(findings), 'finding') if findings else 'all is sound'}."
+        )
+    ctx.exit(EXIT_NO if findings else 0)
+
+
+@click.command()
+@store_option
+@click.option(
+    "--to",
+    "destination",
+    metavar="STORE",
+    required=True,
+    envvar="ONCEWARD_TARGET",
+    show_envvar=True,
+    help="The store to copy into. It is made if there is none.",
+)
+@click.option("--final", is_flag=True, help="For a move: fail if the source is still in use.")
+@json_option
+@click.pass_context
+def copy(ctx: click.Context, location: str, destination: str, final: bool, as_json: bool) -> None:
+    """Copy every run to another store, and verify the copy.
+
+    Run it again to resume, or to bring a backup up to date. A run whose history differs in the
+    target is left alone. A copy knows nothing of later calls, so agents that use it would send them
+    again: before a move, stop the agents and copy with --final.
+
+    \b
+    Example:
+      onceward copy --store agent.db --to backup.db
+
+    Exit codes: 0 copied and verified, 1 a run differs or is damaged, or with --final the source is
+    in use, 2 error.
+    """
+    outcomes = Counter(dict.fromkeys(get_args(copying.Outcome), 0))
+    added = 0
+    problems, running = [], []
+    with opened(location) as source, opened(destination, "create") as target:
+        if str(source) == str(target):
+            raise click.UsageError("the source and the target are the same store")
+        with display.progress("Copying", "runs") as advance:
+            for each in copying.copy(source, target):
+                advance()
+                outcomes[each.outcome] += 1
+                added += each.entries
+                if each.message:
+                    problems.append({"run": each.run, "kind": each.outcome, "why": each.message})
+                if each.running:
+                    running.append({"run": each.run, "actions": each.running})
+        left_out = {problem["run"] for problem in problems}
+        behind = [run for run in copying.behind(source, target) if run not in left_out]
+    if as_json:
+        report = {"problems": problems, "running": running, "behind": behind}
+        emit_json({"runs": outcomes, "entries_added": added, **report})
+    else:
+        for problem in problems:
+            say(f"{problem['run']}: not copied: {problem['why']}")
+        tally = ", ".join(f"{number:,} {outcome}" for outcome, number in outcomes.items() if number)
+        say(f"Runs: {tally or 'none'}. Added {counted(added, 'entry', 'entries')}.")
+    if running:
+        note(
+            f"Actions were running in {counted(len(running), 'run')}. The copy cannot see their "
+            "senders' locks, so it shows them in doubt. Do not resolve or recover them there: "
+            "copy again once they have ended."
+        )
+    if behind:
+        note(f"{counted(len(behind), 'run')} moved on during the copy. Copy again to catch up.")
+    ctx.exit(EXIT_NO if problems or (final and (running or behind)) else 0)
+
+
+@click.command()
+@store_option
+@click.option(
+    "--older-than",
+    metavar="AGE",
+    required=True,
+    callback=moment_ago,
+    help="How long ago a run's last entry must be, such as 90d. Units: s, m, h, d, w.",
+)
+@prefix_option
+@click.option("--dry-run", is_flag=True, help="Only say what would be deleted.")
+@click.option("--yes", is_flag=True, help="Do not ask: these runs will never be opened again.")
+@json_option
+def prune(
+    location: str, older_than: int, prefix: str, dry_run: bool, yes: bool, as_json: bool
+) -> None:
+    """Delete old finished runs, which ends their protection.
+
+    If a deleted run's id is opened again, every call in it is sent again. A run is kept if it has
+    an action that is running, in doubt or unsent, an unfinished workflow or an open fork, or if it
+    changes meanwhile.
+
+    \b
+    Example:
+      onceward prune --store agent.db --older-than 90d --dry-run
+
+    Exit codes: 0 done, 1 refused for want of confirmation, 2 error.
+    """
+    with opened(location, "read" if dry_run else "write") as store:
+        found = []
+        with display.progress("Looking", "runs") as advance:
+            for each in pruning.candidates(store, older_than, prefix):
+                advance()
+                found.append(each)
+        finished = sum(not each.kept_because for each in found)
+        if finished:
+            note(_PROTECTION)
+        if finished and not dry_run:
+            if not yes:
+                _confirm(finished)
+            done = []
+            with display.progress("Deleting", "runs") as advance:
+                for each in pruning.delete(store, found):
+                    advance()
+                    done.append(each)
+            found = done
+    gone = [each for each in found if not each.kept_because]
+    kept = [each for each in found if each.kept_because]
+    if as_json:
+        reasons = [{"run": each.run, "why": each.kept_because} for each in kept]
+        names = [each.run for each in gone]
+        emit_json({"would_delete" if dry_run else "deleted": names, "kept": reasons})
+        return
+    verb = "would delete" if dry_run else "deleted"
+    for each in gone:
+        say(f"{verb} {each.run} (last entry {display.clock(reports.timestamp(each.updated_us))})")
+    for each in kept:
+        say(f"kept {each.run}: {each.kept_because}")
+    say(f"{verb.capitalize()} {len(gone):,} of {counted(len(found), 'old run')}.")
+
+
+def _confirm(finished: int) -> None:
+    runs = counted(finished, "finished run")
+    if sys.stdin is None or not sys.stdin.isatty():
+        refuse(f"deleting {runs} takes --yes; --dry-run lists them")
+    if not click.confirm(f"Delete {runs}?", err=True):
+        refuse("nothing was deleted")
