@@ -1,0 +1,283 @@
+"""Runs the tool calls of one model turn from the position that its conversation has in the run."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import inspect
+import reprlib
+import typing
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import pydantic_core
+
+from onceward import (
+    Action,
+    AsyncRun,
+    Conflict,
+    Denied,
+    Diverged,
+    EditRejected,
+    InvalidEdit,
+    Outcome,
+    Proxy,
+    Run,
+    StoreError,
+    TooLarge,
+)
+from onceward.adapters._position import Conversation, Journal, Mark, Position, digest
+from onceward.adapters._shared import (
+    REFUSALS,
+    REPLAY_NOTE,
+    RunOptions,
+    aopened,
+    opened,
+    refusal_text,
+)
+
+QUOTED_BY_THE_CORE_ACTIONS = 5
+"""A `Diverged` quotes its last few actions. The model is given the others too."""
+QUOTED_VALUE_CHARACTERS = 300
+
+_short = reprlib.Repr()
+_short.maxstring = _short.maxother = QUOTED_VALUE_CHARACTERS
+_short.maxdict = _short.maxlist = 12
+
+_enclosing: ContextVar[tuple[Turn, Mark] | None] = ContextVar("onceward_turn", default=None)
+
+
+class Foreign(NamedTuple):
+    """A call to a tool that is governed through its stand-in."""
+
+    stand_in: Callable[..., Any]
+    arguments: Mapping[str, Any]
+    body: Callable[..., Any]
+
+
+class Reply(NamedTuple):
+    value: Any
+    note: str = ""
+    """What the model is told ahead of the value, or in place of it if the call was refused."""
+    refused: bool = False
+
+
+def annotated_as(kind: type) -> Callable[[inspect.Parameter], bool]:
+    """Picks out the parameters that take a framework's context."""
+
+    def takes(parameter: inspect.Parameter) -> bool:
+        hint = parameter.annotation
+        if typing.get_origin(hint) is typing.Annotated:
+            hint = typing.get_args(hint)[0]
+        hint = typing.get_origin(hint) or hint
+        return isinstance(hint, type) and issubclass(hint, kind)
+
+    return takes
+
+
+def check_names(tool: str, options: Mapping[str, Any], parameters: Collection[str] | None) -> None:
+    """A stand-in takes any argument, so it would not notice a misspelt `key` or `ignore`."""
+    for option in ("key", "ignore"):
+        given = options.get(option) or ()
+        for name in [given] if isinstance(given, str) else given:
+            if parameters and name not in parameters:
+                known = ", ".join(sorted(set(parameters)))
+                raise ValueError(f"{tool}: {option} names {name!r}, but its parameters are {known}")
+
+
+def plain(value: Any, *, exclude_none: bool = False) -> Any:
+    """A result as JSON data, or failing that as text: the effect has happened regardless."""
+    try:
+        return pydantic_core.to_jsonable_python(
+            value, fallback=str, bytes_mode="base64", exclude_none=exclude_none
+        )
+    except ValueError:
+        return str(value)
+
+
+async def _done(result: Any) -> Any:
+    return await result if inspect.isawaitable(result) else result
+
+
+class Turn:
+    """Shared by a turn's calls, which may overlap. With `blocking`, its coroutines never suspend.
+
+    `observing` holds the framework's keywords for `Run.observe`.
+    """
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        conversation: Conversation,
+        run_id: Callable[[], str | None],
+        options: RunOptions,
+        *,
+        blocking: bool = False,
+        **observing: Any,
+    ) -> None:
+        self.id = conversation.turn()
+        self._proxy = proxy
+        self._conversation = conversation
+        current = proxy.current_run()
+        self._run_id = current.id if current else run_id()
+        self._options = options
+        self._blocking = blocking
+        self._observing: dict[str, Any] = observing | {"tally": {}}
+        self._arriving = asyncio.Lock()
+        self._queues: dict[str, asyncio.Lock] = {}
+        self._position: Position | None = None
+        self._not_restored = ""
+
+    @contextlib.asynccontextmanager
+    async def _opened(self) -> AsyncIterator[Run | AsyncRun]:
+        if self._blocking:
+            with opened(self._proxy, lambda: self._run_id, self._options) as run:
+                yield run.as_sync()
+        else:
+            async with aopened(self._proxy, lambda: self._run_id, self._options) as awaited:
+                yield awaited
+
+    def _around(self) -> tuple[Position, Mark] | None:
+        """The call whose tool is running this conversation, if that is in the same run."""
+        if found := _enclosing.get():
+            turn, mark = found
+            if turn._position and (turn._proxy, turn._run_id) == (self._proxy, self._run_id):
+                return turn._position, mark
+        return None
+
+    async def _locate(self, run: Run | AsyncRun) -> Position:
+        return Position(self._conversation, Journal(await _done(run.history())), self._around())
+
+    async def _arrive(self) -> Position:
+        """Once for the turn: bring the record to where the conversation stands."""
+        async with self._arriving:
+            if self._position is None:
+                async with self._opened() as run:
+                    position = await self._locate(run)
+                    if checkpoint := position.rewound_to():
+                        await self._restore(run, checkpoint)
+                    # A closed branch takes neither, and its calls will say so.
+                    with contextlib.suppress(Denied, InvalidEdit):
+                        await _done(run.acknowledge(position.known))
+                        if not checkpoint and position.needs_checkpoint():
+                            await _done(run.checkpoint())
+                self._position = position
+            return self._position
+
+    async def _restore(self, run: Run | AsyncRun, checkpoint: str) -> None:
+        try:
+            await _done(run.restore(checkpoint))
+        except (EditRejected, InvalidEdit, TooLarge) as error:
+            if (await self._locate(run)).rewound_to():  # Else another worker got there first.
+                self._not_restored = (
+                    "This conversation was rewound, but restoring the record was refused: "
+                    f"{str(error).rstrip('.')}. What was done stays done, and is not repeated."
+                )
+
+    async def link(self) -> None:
+        """Record the turn although it may call nothing, since the next one names only this."""
+        if self._run_id is not None:
+            async with self._opened() as run:
+                position = self._position or await self._locate(run)
+                await _record(run, position.checkpoints(position.mark(self.id), (), ()))
+
+    async def answer(
+        self, index: int | None, name: str, tool: Callable[[], Awaitable[Any]] | Foreign
+    ) -> Reply:
+        """Run a pending call. `index` is None for a call that the history does not hold."""
+        if self._run_id is None:
+            return await self._without_run(tool)
+        position = await self._arrive()
+        if index is not None:
+            mark = position.pending[index]
+        elif (found := _enclosing.get()) and found[0] is self:
+            mark = found[1]
+        else:
+            mark = position.mark(digest(self.id, name))
+        # Replays that come first in the turn must clear the way for the new requests after them.
+        in_order = index is not None and any(each in name for each in position.unseen.values())
+        queue = self._queues.setdefault(name, asyncio.Lock()) if in_order else asyncio.Lock()
+        async with queue, self._opened() as run:
+            return await self._observed(run, position, mark, tool)
+
+    async def _without_run(self, tool: Callable[[], Awaitable[Any]] | Foreign) -> Reply:
+        try:
+            if isinstance(tool, Foreign):
+                async with self._opened():
+                    raise AssertionError("a run was opened without an id")
+            return Reply(await tool())
+        except REFUSALS as error:
+            return Reply(None, refusal_text(error), refused=True)
+
+    async def _observed(
+        self,
+        run: Run | AsyncRun,
+        position: Position,
+        mark: Mark,
+        tool: Callable[[], Awaitable[Any]] | Foreign,
+    ) -> Reply:
+        value, refusal = None, None
+        with run.observe(
+            seen=position.had,
+            unseen=list(position.unseen),
+            tag=mark.tag(),
+            body=tool.body if isinstance(tool, Foreign) else None,
+            **self._observing,
+        ) as outcomes:
+            token = _enclosing.set((self, mark))
+            try:
+                if isinstance(tool, Foreign):
+                    value = (await _done(run.call(tool.stand_in, **tool.arguments))).value
+                else:
+                    value = await tool()
+            except REFUSALS as error:
+                refusal = error
+            finally:
+                _enclosing.reset(token)
+
+        shown = [each for each in outcomes if refusal is None or each.value is refusal]
+        had = [each.action.id for each in shown]
+        told = [each.id for each in _receipts(refusal) if each.status in ("succeeded", "failed")]
+        for action in had:
+            position.unseen.pop(action, None)
+        if had or told:
+            await _record(run, position.checkpoints(mark, had, told))
+        notes = [
+            self._not_restored if outcomes or refusal else "",
+            _refusal_note(refusal) if refusal else "",
+            _replay_note(shown),
+        ]
+        return Reply(value, "\n".join(filter(None, notes)), refusal is not None)
+
+
+async def _record(run: Run | AsyncRun, checkpoints: Sequence[str]) -> None:
+    # The model must get its result regardless. An unrecorded reply only counts as unseen.
+    with contextlib.suppress(InvalidEdit, StoreError):
+        for name in checkpoints:
+            await _done(run.checkpoint(name))
+
+
+def _receipts(refusal: Exception | None) -> list[Action]:
+    if isinstance(refusal, Diverged):
+        return refusal.actions
+    return [refusal.action] if isinstance(refusal, Conflict) else []
+
+
+def _refusal_note(refusal: Exception) -> str:
+    lines = [refusal_text(refusal)]
+    if isinstance(refusal, Diverged):
+        lines += (
+            f"Also earlier: {each.tool} {_short.repr(each.request)}: {_short.repr(each.result)}"
+            for each in refusal.actions[:-QUOTED_BY_THE_CORE_ACTIONS]
+        )
+        if all(each.status in ("succeeded", "failed") for each in refusal.actions):
+            lines.append("If this is a further request, send it again now that you know of these.")
+    return "\n".join(lines)
+
+
+def _replay_note(outcomes: Sequence[Outcome[Any]]) -> str:
+    replayed = [each.action.label for each in outcomes if each.replayed]
+    if len(replayed) == len(outcomes):
+        return REPLAY_NOTE if replayed else ""
+    return f"Already done, and not run again: {', '.join(replayed)}." if replayed else ""
