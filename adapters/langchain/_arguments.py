@@ -1,0 +1,106 @@
+"""Tells the arguments that a model wrote from those that LangChain and LangGraph inject."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import types
+import typing
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+from langchain_core.callbacks.base import BaseCallbackManager
+from langchain_core.messages import ToolCall
+from langchain_core.runnables import RunnableConfig
+from langchain_core.tools import BaseTool, InjectedToolArg
+from langchain_core.tools.base import get_all_basemodel_annotations
+from langgraph.prebuilt import ToolRuntime
+
+from onceward.adapters.mcp.arguments import Schema
+
+_INJECTED_BY_NAME = ("callbacks", "run_manager", "runtime")
+_CONTEXT_TYPES = (InjectedToolArg, ToolRuntime, BaseCallbackManager)
+
+
+def _is_context(hint: Any) -> bool:
+    origin = typing.get_origin(hint)
+    if origin in (Annotated, typing.Union, types.UnionType):
+        return any(map(_is_context, typing.get_args(hint)))
+    kind = origin or hint
+    return (
+        kind is RunnableConfig
+        or isinstance(kind, InjectedToolArg)
+        or (isinstance(kind, type) and issubclass(kind, _CONTEXT_TYPES))
+    )
+
+
+@dataclass(frozen=True)
+class Context:
+    """The test that `run.observe` takes. Equal ones share the proxy's cached answer."""
+
+    names: frozenset[str] = frozenset()
+    """What only a tool's schema marks as injected, and not the hints of its function."""
+
+    def __call__(self, parameter: inspect.Parameter) -> bool:
+        name, hint = parameter.name, parameter.annotation
+        if name in self.names or _is_context(hint):
+            return True
+        # A tool that another tool calls may well take `runtime: str`.
+        untyped = hint in (parameter.empty, Any) or isinstance(hint, str)
+        return name in _INJECTED_BY_NAME and (untyped or "Callback" in str(hint))
+
+
+class Arguments:
+    """What LangChain passes to a tool's `_run`, once it has validated the model's arguments."""
+
+    def __init__(self, tool: BaseTool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.args = args
+        self.kwargs = kwargs
+        self._tool = tool
+
+    @cached_property
+    def _injected(self) -> frozenset[str]:
+        """Those that LangGraph adds to the model's, before validation."""
+        schema = self._tool.args_schema
+        hints = get_all_basemodel_annotations(schema) if isinstance(schema, type) else {}
+        runtimes = (name for name, value in self.kwargs.items() if isinstance(value, ToolRuntime))
+        marked = (name for name, hint in hints.items() if _is_context(hint))
+        return frozenset([*marked, *runtimes, *self._tool._injected_args_keys])
+
+    @cached_property
+    def _added(self) -> set[str]:
+        """Those that LangChain adds after validation."""
+        names = {"run_manager"}
+        for method in (self._tool._run, self._tool._arun):
+            with contextlib.suppress(NameError, TypeError):  # Then LangChain adds none either.
+                hints = typing.get_type_hints(method)
+                names.update(name for name, hint in hints.items() if hint is RunnableConfig)
+        return names
+
+    def context(self) -> Context:
+        return Context(self._injected - self._tool._injected_args_keys)
+
+    def request(self) -> dict[str, Any]:
+        """For a tool that is not decorated. Raises `BadArguments`."""
+        named = dict(zip(self._tool.args, self.args, strict=False)) if self.args else {}
+        context = self._injected | self._added
+        named |= {name: value for name, value in self.kwargs.items() if name not in context}
+        if not isinstance(self._tool.args_schema, dict):
+            return named
+        # LangChain passes on whatever it is given for a JSON schema, as MCP tools have.
+        schema = Schema(self._tool.args_schema)
+        mended = schema.checked(named)
+        self.kwargs = self.kwargs | {name: mended[name] for name in mended if name in self.kwargs}
+        return schema.request(mended, spelt_out=schema.names)
+
+    def of_others(self, calls: Iterable[ToolCall], *, foreign: bool) -> Iterator[dict[str, Any]]:
+        """The keywords that the proxy would be given for each of these calls that is valid."""
+        injected = self._injected - self._added
+        lent = {name: value for name, value in self.kwargs.items() if name in injected}
+        for call in calls:
+            # The tool's own validators run here. Whatever they raise, that call is no effect.
+            with contextlib.suppress(Exception):
+                args, kwargs = self._tool._to_args_and_kwargs(call["args"] | lent, call["id"])
+                yield Arguments(self._tool, args, kwargs).request() if foreign else kwargs

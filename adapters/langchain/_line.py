@@ -1,0 +1,219 @@
+"""The visits that a branch has had, read back from the run's history.
+
+A visit is one execution of a turn's tool calls. It begins with a checkpoint whose name says where
+the graph stood, so the record alone is enough to recognise a rewind, in any process.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from onceward import Run, edits
+from onceward.adapters.langchain._conversation import digest
+
+DEPARTURE = "langgraph left"
+"""Begins the name of the checkpoint that keeps the place from which a restore departs."""
+
+_NAME = re.compile(
+    r"langgraph \d+ step=(-?\d+) turn=(\w*) prompt=(\w*) opening=(\w*) "
+    r"(missed|refused)=(\d+)-(\d+) at=(\S*)"
+)
+FINAL = ("succeeded", "failed")
+
+
+class Place(NamedTuple):
+    """Where a graph stands. The texts are digests, empty where there is nothing to digest."""
+
+    step: int
+    turn: str
+    prompt: str
+    opening: str
+    path: tuple[tuple[str, str], ...]
+    """From the root graph inwards: each graph's thread and namespace, and its checkpoint's id."""
+
+
+class Visit(NamedTuple):
+    name: str
+    position: int
+    place: Place
+    missed: range
+    """The positions of the visits that the graph gave up, with no restore, to come here."""
+    refused: bool
+    """Whether that restore was refused, and not merely needless."""
+
+    @property
+    def key(self) -> str:
+        return digest(self.name)
+
+    @classmethod
+    def at(cls, position: int, place: Place, missed: range, refused: bool) -> Visit:
+        path = ",".join(f"{graph}:{checkpoint}" for graph, checkpoint in place.path)
+        name = (
+            f"langgraph {position} step={place.step} turn={place.turn} prompt={place.prompt} "
+            f"opening={place.opening} {'refused' if refused else 'missed'}="
+            f"{missed.start}-{missed.stop} at={path}"
+        )
+        return cls(name, position, place, missed, refused)
+
+    @classmethod
+    def named(cls, name: str, position: int) -> Visit | None:
+        if not (match := _NAME.fullmatch(name)):
+            return None
+        step, turn, prompt, opening, why, start, stop, at = match.groups()
+        levels = (each.partition(":") for each in at.split(",") if each)
+        path = tuple((graph, checkpoint) for graph, _, checkpoint in levels)
+        place = Place(int(step), turn, prompt, opening, path)
+        return cls(name, position, place, range(int(start), int(stop)), why == "refused")
+
+
+class Touch(NamedTuple):
+    """The branch made a call for an action, or else acknowledged it."""
+
+    position: int
+    action: str
+    called: bool
+    visit: str = ""
+    """The key of the visit that made the call. By default, the latest one is taken for it."""
+
+
+class _Link(NamedTuple):
+    item: Visit | Touch
+    visit: Visit | None
+    """The latest visit, which may be `item`."""
+    before: _Link | None
+
+
+@dataclass(eq=False)
+class _Branch:
+    last: _Link | None = None
+    after: dict[str, str] = field(default_factory=dict)
+    """By a visit's key, the checkpoint that was taken when it was over."""
+
+    def add(self, item: Visit | Touch) -> None:
+        visit = item if isinstance(item, Visit) else self.last and self.last.visit
+        self.last = _Link(item, visit, self.last)
+
+    def items(self) -> list[Visit | Touch]:
+        items, link = [], self.last
+        while link:
+            items.append(link.item)
+            link = link.before
+        return items[::-1]
+
+
+class Line:
+    """What the handle's branch has done, leaving out whatever restores have cut away."""
+
+    def __init__(self, run: Run) -> None:
+        self.position = 0
+        self.labels: dict[str, str] = {}
+        self.statuses: dict[str, str] = {}
+        self.reported: dict[str, int] = {}
+        """The position at which each action's tool gave its final outcome."""
+        self.outer: dict[str, str] = {}
+        """For an action that a tool called, the one that the model called."""
+        self.waived: set[str] = set()
+        """The actions that the host acknowledged while they were in doubt."""
+        self._main = _Branch()
+        self._branches: dict[str, _Branch] = {}
+        self._arms: dict[str, tuple[str, str]] = {}
+        self._saved: dict[str, _Link | None] = {}
+        self._callers: dict[str, list[str]] = {}
+        self._tags: dict[str, str] = {}
+        for entry in run.history():
+            self.position = entry.position
+            if entry.action and entry.label:
+                self.labels[entry.action] = entry.label
+            self._apply(entry.kind, entry.action or "", entry.details)
+
+        branch = self._branch(run.check(edits.Extend()).branch) if self._arms else self._main
+        self.after = branch.after
+        self.visits: list[Visit] = []
+        self.touches: dict[int, list[Touch]] = {0: []}
+        """By the position of their visit. Under zero are those that came before any."""
+        positions = {"": 0}
+        for item in branch.items():
+            if isinstance(item, Visit):
+                self.visits.append(item)
+                self.touches[item.position] = []
+                positions[item.key] = positions[""] = item.position
+            else:
+                self.touches[positions.get(item.visit, positions[""])].append(item)
+
+    def is_final(self, action: str) -> bool:
+        return self.statuses.get(action) in FINAL
+
+    def actions(self, positions: range) -> list[str]:
+        """Those that the visits at these positions touched."""
+        visits = (each for each in self.visits if each.position in positions)
+        return [touch.action for visit in visits for touch in self.touches[visit.position]]
+
+    def _branch(self, name: str) -> _Branch:
+        return self._branches.get(name, self._main)
+
+    def _apply(self, kind: str, action: str, details: dict[str, Any]) -> None:
+        if kind in ("new", "reuse", "send"):
+            self._called(kind, action, details)
+        elif kind in ("settle", "late", "resolve"):
+            if not (kind == "late" and details["status"] != "succeeded"):
+                self.statuses[action] = details["status"]
+            if kind == "settle" and self.is_final(action):
+                self.reported[action] = self.position
+        elif kind == "acknowledge":
+            self.waived.update(each for each in details["actions"] if not self.is_final(each))
+            for each in details["actions"]:
+                self._touch(details["branches"], Touch(self.position, each, called=False))
+        elif kind == "checkpoint":
+            self._checkpoint(self._branch(details["branch"]), details["name"])
+        elif kind == "restore_replace":
+            branch = self._branches[details["restored"]] = self._branch(details["branch"])
+            branch.last = self._saved.get(details["checkpoint"])
+        elif kind in ("fork_choice", "fork_parallel", "restore_live"):
+            self._fork(details)
+        elif kind in ("merge_select", "merge_join"):
+            self._merge(details)
+
+    def _called(self, kind: str, action: str, details: dict[str, Any]) -> None:
+        if kind != "reuse":
+            self.statuses[action] = "sent"
+            self.waived.discard(action)
+        if kind != "send":
+            self._callers[action] = list(details["at"])
+        if outer := details.get("outer"):
+            self.outer[action] = self.outer.get(outer, outer)
+        visit = self._tags[action] = details.get("tag") or self._tags.get(outer or "", "")
+        self._touch(self._callers[action], Touch(self.position, action, True, visit))
+
+    def _touch(self, branches: list[str], touch: Touch) -> None:
+        for branch in set(map(self._branch, branches)):
+            branch.add(touch)
+
+    def _checkpoint(self, branch: _Branch, name: str) -> None:
+        self._saved[name] = branch.last
+        visit = Visit.named(name, self.position)
+        if (visit or name.startswith(DEPARTURE)) and branch.last and branch.last.visit:
+            branch.after.setdefault(branch.last.visit.key, name)
+        if visit:
+            branch.add(visit)
+
+    def _fork(self, details: dict[str, Any]) -> None:
+        source = self._branches[details["group"]] = self._branch(details["branch"])
+        left = details.get("left", details["branch"])
+        right = details.get("right") or details["restored"]
+        copied = self._saved.get(details["checkpoint"]) if "checkpoint" in details else source.last
+        self._branches[left] = _Branch(source.last, dict(source.after))
+        self._branches[right] = _Branch(copied, dict(source.after))
+        self._arms[details["group"]] = left, right
+
+    def _merge(self, details: dict[str, Any]) -> None:
+        left, right = map(self._branch, self._arms[details["group"]])
+        kept = {"left": [left], "right": [right]}.get(details.get("winner", ""), [left, right])
+        merged = self._branches[details["merged"]] = self._branch(details["group"])
+        merged.last = None
+        items = {item for arm in kept for item in arm.items()}
+        for item in sorted(items, key=lambda each: each.position):
+            merged.add(item)
+        # Until their workflow is finished, calls are still made on the arms.
+        self._branches |= {name: merged for name, arm in self._branches.items() if arm in kept}
