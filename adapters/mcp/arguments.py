@@ -26,8 +26,10 @@ class BadArguments(Exception):
 
 
 class Schema:
-    def __init__(self, source: _Node) -> None:
+    def __init__(self, source: _Node, output: _Node | None = None) -> None:
         self.source = source
+        self.output = output
+        """The schema of the tool's structured result."""
 
     @cached_property
     def names(self) -> list[str]:

@@ -7,6 +7,7 @@ import contextlib
 import json
 import logging
 import signal
+import warnings
 from collections.abc import Iterable
 from typing import NoReturn
 
@@ -39,7 +40,9 @@ def main(file: str, check: bool, offline: bool) -> None:
         if offline:
             _describe(config, config.tools)
         else:
-            asyncio.run(_run(config, check))
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: logging.warning("%s", message)
+                asyncio.run(_run(config, check))
     except BadFile as error:
         _stop(BAD_FILE, str(error))
     except (ImportError, StoreError, _Unavailable) as error:

@@ -18,7 +18,7 @@ from mcp.shared.subscriptions import ResourceUpdated, ServerEvent, event_from_wi
 from mcp.types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import BaseModel, ConfigDict
 
-from onceward.adapters.mcp.link import Json, dumped
+from onceward.adapters.mcp.link import Json, dumped, notification
 
 MAX_BACKLOG_NOTIFICATIONS = 1000
 """For each client that reads too slowly. Past it, the oldest are dropped."""
@@ -73,8 +73,7 @@ class Channel:
             self.level is None or LOG_LEVELS.index(params["level"]) < LOG_LEVELS.index(self.level)
         ):
             return
-        kind = types.Notification[Json | None, str]
-        self._backlog.append(kind(method=method, params=params or None))
+        self._backlog.append(notification(method, params))
         if self._sending is None or self._sending.done():
             self._sending = asyncio.create_task(self._send())
 
@@ -185,7 +184,8 @@ class Clients:
         return await channel.ask(method, params)
 
     def _addressee(self) -> Channel | None:
-        """Never a guess between clients, which would show one the affairs of another."""
+        """On stdio the upstream does not say which request a message is about, so it is a
+        client's only if no other client is waiting."""
         if caller := _sender.get():
             return caller
         callers = list(self._waiting.values())

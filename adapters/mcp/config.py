@@ -76,6 +76,13 @@ class KeyPlace(Form):
         return self
 
 
+class Lookup(Form):
+    """The tool that tells what became of a call, and how its answer begins if nothing did."""
+
+    tool: Name
+    absent: Name
+
+
 class RunSource(Form):
     """What names the run of a call."""
 
@@ -100,6 +107,7 @@ class ToolSettings(Form):
     repeat: bool = False
     idempotent: Annotated[Any, AfterValidator(_flag_or_seconds)] = False
     idempotency_key: KeyPlace | None = None
+    reconcile: Lookup | None = None
     on_error: Literal["in_doubt", "failed", "not_sent"] = "in_doubt"
     not_sent: Names = Field(default_factory=list)
     wait: Seconds | None = None
@@ -110,6 +118,8 @@ class ToolSettings(Form):
             raise ValueError(f"{min(extra)} means nothing for a tool with effect = false")
         if self.repeat and self.key is not None:
             raise ValueError("with repeat, the client's key tells calls apart, so leave out key")
+        if self.repeat and self.reconcile and not self.idempotency_key:
+            raise ValueError("with repeat, reconcile needs idempotency_key to tell calls apart")
         if self.hidden in (*self.identifying, *self.ignore):
             raise ValueError("the gateway fills in the idempotency key, so no option can use it")
         return self
@@ -133,7 +143,7 @@ class ToolSettings(Form):
         return [*(self.key or ()), *(name for _, name in self.label_parts if name)]
 
     def options(self) -> dict[str, Any]:
-        """The keywords of `Proxy.tool`."""
+        """The keywords of `Proxy.tool`, but for `reconcile`."""
         lasting = self.idempotent
         return {
             "key": self.key,

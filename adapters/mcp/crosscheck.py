@@ -17,6 +17,8 @@ def check(config: Config, schemas: Mapping[str, Schema]) -> None:
     for name, settings in config.tools.items():
         if name in schemas:
             check_arguments(name, settings, schemas[name])
+            if settings.reconcile:
+                _check_lookup(config, name, settings.reconcile.tool, schemas)
         elif not settings.optional:
             raise Fault(f"the upstream has no such tool{_hint(name, schemas)}", ("tools", name))
     tools = {name: config.tool(name) for name in (*schemas, *config.tools)}
@@ -48,6 +50,25 @@ def check_arguments(name: str, settings: ToolSettings, schema: Schema) -> None:
             if not schema.declares(argument):
                 cause = f"the tool has no argument {shown(argument)}{_hint(argument, schema.names)}"
                 raise Fault(cause, ("tools", name, option))
+
+
+def _check_lookup(config: Config, name: str, lookup: str, schemas: Mapping[str, Schema]) -> None:
+    settings = config.tool(name)
+    if lookup not in schemas:
+        cause = f"the upstream has no such tool{_hint(lookup, schemas)}"
+    elif config.tool(lookup).effect:
+        cause = f"{shown(lookup)} is called freely, so it must have effect = false"
+    elif schemas[name].output and _shape(schemas[name]) != _shape(schemas[lookup]):
+        cause = f"its result stands in for that of {shown(name)}, but its output schema differs"
+    elif settings.repeat and settings.hidden and not schemas[lookup].declares(settings.hidden):
+        cause = f"with repeat, it must take the idempotency key as {shown(settings.hidden)}"
+    else:
+        return
+    raise Fault(cause, ("tools", name, "reconcile", "tool"))
+
+
+def _shape(schema: Schema) -> dict[str, object]:
+    return {k: v for k, v in (schema.output or {}).items() if k not in ("title", "description")}
 
 
 def _hint(word: str, known: Collection[str]) -> str:

@@ -1,14 +1,14 @@
-"""A call to a tool with an effect: its run, its request, and what the upstream's reply proves."""
+"""A call to a tool with an effect: its run, its request, and the reply that the client gets."""
 
 from __future__ import annotations
 
 import contextlib
 import json
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import Any
 
-from mcp import ConnectionClosedError, MCPError, RequestTimeoutError, types
+from mcp import MCPError, types
 
 from onceward import (
     Denied,
@@ -18,14 +18,14 @@ from onceward import (
     Proxy,
     StoreError,
     ToolFailed,
-    idempotency_key,
 )
 from onceward.adapters._shared import REFUSALS, REPLAY_NOTE, govern_foreign, refusal_text
 from onceward.adapters.mcp import crosscheck
 from onceward.adapters.mcp.arguments import BadArguments, Schema
+from onceward.adapters.mcp.attempts import Paused, Send, Unknown, attempt, is_result, reconciler
 from onceward.adapters.mcp.clients import Caller
-from onceward.adapters.mcp.config import Config, KeyPlace, ToolSettings
-from onceward.adapters.mcp.link import Json, Undelivered
+from onceward.adapters.mcp.config import Config, ToolSettings
+from onceward.adapters.mcp.link import Json
 from onceward.adapters.mcp.upstream import Upstream
 from onceward.scenario.faults import Fault
 
@@ -33,36 +33,7 @@ CLIENT_KEY = "onceward/key"
 REPLAYED = "onceward/replayed"
 REFUSED = "onceward/refused"
 
-Send = Callable[[Json, Json, dict[str, str]], Awaitable[Json]]
-"""Forwards a call, given its parameters, further `_meta` and HTTP headers."""
-
 logger = logging.getLogger(__name__)
-
-# The upstream asks for something before it will run the tool, or never dispatched the request.
-_PRECONDITIONS = (
-    types.URL_ELICITATION_REQUIRED,
-    types.MISSING_REQUIRED_CLIENT_CAPABILITY,
-    types.HEADER_MISMATCH,
-)
-
-
-class _Paused(NotSent):
-    """The client must supply something and call again. `reply` goes to it untouched."""
-
-    def __init__(self, reply: Json | MCPError) -> None:
-        self.reply = reply
-
-
-class _Unknown(Exception):
-    """The request left, and what came of it is not known. The record keeps the class's name."""
-
-
-class UpstreamError(_Unknown):
-    pass
-
-
-class UpstreamLost(_Unknown):
-    pass
 
 
 class Effects:
@@ -82,15 +53,15 @@ class Effects:
         name = params["name"]
         settings = self._config.tool(name)
         try:
-            return self._reply(name, await self._govern(caller, params, settings, schema, send))
-        except _Paused as pause:
+            return _reply(await self._govern(caller, params, settings, schema, send), schema)
+        except Paused as pause:
             if isinstance(pause.reply, MCPError):
                 raise pause.reply from None
             return pause.reply
-        except _Unknown as error:
+        except Unknown as error:
             advice = (
                 "Repeat exactly the same call to find out; it will not take effect twice."
-                if settings.idempotent
+                if settings.idempotent or settings.reconcile
                 else "It is not sent again. Do not try to do it another way; tell the user."
             )
             text = f"Outcome unknown: {name} may or may not have taken effect. {advice} {error}"
@@ -106,7 +77,10 @@ class Effects:
             raise MCPError(types.INTERNAL_ERROR, cause) from None
 
     def _tool(self, name: str, settings: ToolSettings) -> Callable[..., Any]:
-        return govern_foreign(self._proxy, {name: settings.options()})[name]
+        if name not in self._proxy.tools:
+            options = settings.options() | {"reconcile": reconciler(name, settings, self._upstream)}
+            govern_foreign(self._proxy, {name: options})
+        return self._proxy.tools[name]
 
     async def _govern(
         self, caller: Caller, params: Json, settings: ToolSettings, schema: Schema, send: Send
@@ -120,14 +94,7 @@ class Effects:
             request[CLIENT_KEY] = _name(caller.meta.get(CLIENT_KEY)) or _no_client_key(name)
 
         async def body(**_: Any) -> Json:
-            try:
-                await self._upstream.link()
-            except Undelivered as error:
-                raise NotSent(f"{error}.") from None
-            now = await self._upstream.schema(name)
-            if now is None or now.source != schema.source:
-                raise NotSent(f"the upstream has just changed or removed {name}.")
-            return await _attempt(params | {"arguments": arguments}, settings, send)
+            return await attempt(params | {"arguments": arguments}, settings, schema, send)
 
         try:
             tool = self._tool(name, settings)
@@ -157,14 +124,15 @@ class Effects:
             )
         return source.prefix + name
 
-    def _reply(self, name: str, outcome: Outcome[Any]) -> Json:
-        result: Json = outcome.value
-        if not (isinstance(result, dict) and _is_content(result.get("content"))):
-            result = _from_operator(result, self._upstream.output_schemas.get(name))
-        result = result | {"_meta": {**result.get("_meta", {}), REPLAYED: outcome.replayed}}
-        if outcome.replayed:
-            result["content"] = [*result["content"], _text(REPLAY_NOTE)]
-        return result
+
+def _reply(outcome: Outcome[Any], schema: Schema) -> Json:
+    result: Json = outcome.value
+    if not is_result(result):
+        result = _from_operator(result, schema.output)
+    result = result | {"_meta": {**result.get("_meta", {}), REPLAYED: outcome.replayed}}
+    if outcome.replayed:
+        result["content"] = [*result["content"], _text(REPLAY_NOTE)]
+    return result
 
 
 def _arguments(name: str, given: Json, settings: ToolSettings, schema: Schema) -> Json:
@@ -192,62 +160,6 @@ def _no_client_key(tool: str) -> str:
         f"{tool} was not sent: it may run again with equal arguments, so only the client can tell "
         f"a new call from a retry. It must send the _meta entry {CLIENT_KEY!r}, with a value "
         "that is new for each call and the same for each retry."
-    )
-
-
-async def _attempt(params: Json, settings: ToolSettings, send: Send) -> Json:
-    """The body of the tool: one request, and how it ended, in the terms of the record."""
-    place, key = settings.idempotency_key or KeyPlace.model_construct(), idempotency_key()
-    if place.argument:
-        params = params | {"arguments": params["arguments"] | {place.argument: key}}
-    try:
-        result = await send(
-            params,
-            {place.meta: key} if place.meta else {},
-            {place.header: key} if place.header else {},
-        )
-    except Undelivered as error:
-        raise NotSent(f"{error}.") from None
-    except (ConnectionClosedError, RequestTimeoutError) as error:
-        raise UpstreamLost(f"The upstream gave no answer: {error}.") from None
-    except MCPError as error:
-        if error.code in _PRECONDITIONS:
-            raise _Paused(error) from None
-        if error.code in (types.PARSE_ERROR, types.CONNECTION_CLOSED, types.REQUEST_TIMEOUT):
-            raise UpstreamLost(f"The upstream's answer was lost: {error}.") from None
-        raise _declared(error.message, settings) from None
-    except ValueError:
-        raise UpstreamLost("The upstream's answer is malformed.") from None
-
-    kind = result.get("resultType", "complete")
-    if kind == "input_required":
-        raise _Paused(result)
-    if kind != "complete" or not _is_content(result.get("content")):
-        raise UpstreamLost("The upstream's answer is not the result of a tool.")
-    if result.get("isError"):
-        texts = [block["text"] for block in result["content"] if block["type"] == "text"]
-        raise _declared("\n".join(texts) or json.dumps(result.get("structuredContent")), settings)
-    meta = {
-        name: value
-        for name, value in (result.get("_meta") or {}).items()
-        if not name.startswith("onceward/")
-    }
-    kept = {name: value for name, value in result.items() if name not in ("resultType", "_meta")}
-    return kept | {"_meta": meta} if meta else kept
-
-
-def _declared(message: str, settings: ToolSettings) -> Exception:
-    """An error does not show that nothing happened, unless the file says that it does."""
-    if settings.on_error == "not_sent" or message.startswith(tuple(settings.not_sent)):
-        return NotSent(message)
-    if settings.on_error == "failed":
-        return ToolFailed(message)
-    return UpstreamError(f"The upstream reported: {message}")
-
-
-def _is_content(content: Any) -> bool:
-    return isinstance(content, list) and all(
-        isinstance(block, dict) and "type" in block for block in content
     )
 
 

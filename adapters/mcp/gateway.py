@@ -13,7 +13,7 @@ from mcp import MCPError, types
 from mcp.server import Server
 from mcp.server.lowlevel.server import HandlerEntry
 from mcp.server.subscriptions import ListenHandler
-from mcp.types.methods import CACHEABLE_METHODS
+from mcp.types.methods import CACHEABLE_METHODS, MONOLITH_NOTIFICATIONS
 from pydantic import ValidationError
 
 from onceward import Proxy
@@ -22,7 +22,7 @@ from onceward.adapters.mcp.arguments import Schema
 from onceward.adapters.mcp.clients import LOG_LEVELS, Caller, Clients, Context, without_tasks
 from onceward.adapters.mcp.config import Config
 from onceward.adapters.mcp.effects import Effects
-from onceward.adapters.mcp.link import Exchange, Json, Undelivered
+from onceward.adapters.mcp.link import Exchange, Json, Undelivered, notification
 from onceward.adapters.mcp.upstream import Upstream
 from onceward.scenario.faults import Fault
 
@@ -33,6 +33,8 @@ INPUT_POLL_SECONDS = 0.25
 
 logger = logging.getLogger(__name__)
 
+# Only what the gateway has read goes on: a lenient parser upstream might take "Name" for "name".
+_CALL_FIELDS = ("name", "arguments", "inputResponses", "requestState")
 _Handler = Callable[[Caller, Json], Awaitable[Json]]
 
 
@@ -57,11 +59,6 @@ class Gateway(Server[Any]):
         self.add_request_handler(
             "subscriptions/listen", types.SubscriptionsListenRequestParams, self._listen
         )
-        for method, handler in (
-            ("notifications/initialized", self._attend),
-            ("notifications/roots/list_changed", self._roots_changed),
-        ):
-            self.add_notification_handler(method, types.NotificationParams, handler)
 
     @contextlib.asynccontextmanager
     async def started(self, *, record: bool = True) -> AsyncIterator[None]:
@@ -95,7 +92,17 @@ class Gateway(Server[Any]):
     def get_request_handler(self, method: str) -> HandlerEntry[Any] | None:
         if method == "server/discover" and not self.is_modern:
             return None  # Clients then shake hands, and so can be asked what the upstream asks.
+        if method not in self._own and method.strip().lower() == "tools/call":
+            return None
         return super().get_request_handler(method) or HandlerEntry(types.RequestParams, self._relay)
+
+    def get_notification_handler(self, method: str) -> HandlerEntry[Any] | None:
+        if method == "notifications/initialized":
+            return HandlerEntry(types.NotificationParams, self._attend)
+        custom = method.startswith("notifications/") and method not in MONOLITH_NOTIFICATIONS
+        if custom or method == "notifications/roots/list_changed":
+            return HandlerEntry(types.NotificationParams, self._pass_on)
+        return None
 
     def notified(self, method: str, params: Json) -> None:
         if method == "notifications/subscriptions/acknowledged":
@@ -147,26 +154,21 @@ class Gateway(Server[Any]):
         return result
 
     async def _forward(
-        self,
-        caller: Caller,
-        params: Json,
-        meta: Json | None = None,
-        headers: dict[str, str] | None = None,
+        self, caller: Caller, params: Json, exchange: Exchange | None = None
     ) -> Json:
+        exchange = exchange or Exchange()
+        exchange.capabilities = caller.capabilities
         link = await self.upstream.link()
-        with self.clients.forwarding(caller, modern=link.is_modern) as own:
-            result = await self.upstream.request(
-                caller.context.method,
-                params | {"_meta": own | (meta or {})},
-                Exchange(caller.capabilities, headers or {}),
-            )
+        with self.clients.forwarding(caller, modern=link.is_modern) as meta:
+            method = caller.context.method
+            result = await self.upstream.request(method, params | {"_meta": meta}, exchange)
         stamped = result.pop("_meta", None) or {}
         rest = {k: v for k, v in stamped.items() if k != types.SERVER_INFO_META_KEY}
         return result | {"_meta": rest} if rest else result
 
     async def _call_tool(self, caller: Caller, params: Json) -> Json:
         name = params["name"]
-        params = {key: value for key, value in params.items() if key != "task"}
+        params = {key: value for key, value in params.items() if key in _CALL_FIELDS}
         if not self.config.tool(name).effect:
             return await self._forward(caller, params)
         if (schema := await self.upstream.schema(name)) is None:
@@ -240,7 +242,8 @@ class Gateway(Server[Any]):
                     self.upstream.unwatch(peer.uris)
                     peer.uris.clear()
 
-    async def _roots_changed(self, context: Context, _: Any) -> None:
+    async def _pass_on(self, context: Context, _: Any) -> None:
         with contextlib.suppress(Undelivered):
-            if not (link := await self.upstream.link()).is_modern:
-                await link.session.send_notification(types.RootsListChangedNotification())
+            link, params = await self.upstream.link(), dict(context.params or {})
+            if not (link.is_modern and context.method in MONOLITH_NOTIFICATIONS):
+                await link.session.send_notification(notification(context.method, params))

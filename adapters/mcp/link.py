@@ -27,6 +27,7 @@ from mcp.types.methods import MONOLITH_NOTIFICATIONS
 from mcp.types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import TypeAdapter
 
+from onceward.adapters.mcp.arguments import Schema
 from onceward.adapters.mcp.config import UpstreamSettings
 
 CONNECT_SECONDS = 10.0
@@ -58,7 +59,10 @@ class Exchange:
     """What goes with one request, and the status of each HTTP request that it took (0: none)."""
 
     capabilities: Json | None = None
+    meta: Json = field(default_factory=dict)
     headers: Mapping[str, str] = field(default_factory=dict)
+    schema: Schema | None = None
+    """For a call: what its arguments were checked against, which must still hold as it leaves."""
     statuses: list[int] = field(default_factory=list)
 
 
@@ -72,7 +76,11 @@ def dumped(model: Any) -> Json:
     return model.model_dump(by_alias=True, mode="json", exclude_none=True) if model else {}
 
 
-def root_cause(error: BaseException) -> BaseException:
+def notification(method: str, params: Json) -> Any:
+    return types.Notification[Json | None, str](method=method, params=params or None)
+
+
+def _root_cause(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     return error
@@ -84,11 +92,11 @@ class Link:
     session: ClientSession
 
     def __init__(
-        self, settings: UpstreamSettings, listener: Listener, mode: str, capabilities: Json | None
+        self, settings: UpstreamSettings, listener: Listener, mode: str, hello: Json
     ) -> None:
         self._settings = settings
         self._listener = listener
-        self._capabilities = capabilities
+        self._hello = hello
         self._requests = 0
         self._settled = asyncio.Event()
         self._ending = asyncio.Event()
@@ -116,6 +124,8 @@ class Link:
         """Raises Undelivered if that is certain. After any other error, anything may have run."""
         if not self.usable:
             raise Undelivered("the connection to the upstream is closed")
+        if exchange.meta:
+            params = params | {"_meta": params.get("_meta", {}) | exchange.meta}
         request = types.Request[Json, str](method=method, params=params)
         token = _exchange.set(exchange)
         self._requests += 1
@@ -166,7 +176,7 @@ class Link:
                 self._settled.set()
                 await self._ending.wait()
         except Exception as error:
-            self._error = root_cause(error)
+            self._error = _root_cause(error)
         finally:
             self._ended()
             self._settled.set()
@@ -200,9 +210,8 @@ class Link:
     async def _speak_for_client(self, message: MCPMessage[Any], call_next: SendNext) -> Json:
         """The upstream should see what the client can do, and not what the gateway can."""
         exchange = _exchange.get()
-        if message.method == "initialize" and self._capabilities is not None:
-            params = {**message.params, "capabilities": self._capabilities}
-            message = dataclasses.replace(message, params=params)
+        if message.method == "initialize":
+            message = dataclasses.replace(message, params={**message.params, **self._hello})
         elif exchange and exchange.capabilities is not None and self.is_modern:
             message = message.with_meta({types.CLIENT_CAPABILITIES_META_KEY: exchange.capabilities})
         return await call_next(message)

@@ -11,9 +11,11 @@ from typing import Any, Self
 
 from mcp import stdio_server, types
 from mcp.server.runner import serve_loop
+from mcp.types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
 from onceward.adapters.mcp.clients import without_tasks
 from onceward.adapters.mcp.gateway import Gateway
+from onceward.adapters.mcp.link import Json
 
 FIRST_MESSAGE_SECONDS = 0.5
 
@@ -55,24 +57,27 @@ class _Lines:
         return line
 
 
-def _opening(line: str) -> tuple[Any, Any]:
-    """The method of a client's first message, and the capabilities that it declares."""
+def _opening(line: str) -> tuple[Any, Json]:
+    """The method of a client's first message, and what a handshake should say for that client."""
     with contextlib.suppress(ValueError, RecursionError):
         match json.loads(line):
-            case {"method": "initialize", "params": {"capabilities": dict() as declared}}:
-                return "initialize", without_tasks(declared)
+            case {"method": "initialize", "params": {"capabilities": dict() as declared} as params}:
+                hello = {"capabilities": without_tasks(declared)}
+                if params.get("protocolVersion") in HANDSHAKE_PROTOCOL_VERSIONS:
+                    hello["protocolVersion"] = params["protocolVersion"]
+                return "initialize", hello
             case {
                 "method": method,
                 "params": {"_meta": {types.CLIENT_CAPABILITIES_META_KEY: dict() as declared}},
             }:
-                return method, without_tasks(declared)
-    return None, None
+                return method, {"capabilities": without_tasks(declared)}
+    return None, {}
 
 
 async def serve(gateway: Gateway) -> None:
     """The upstream is met as the client would have met it: in its protocol, with its abilities."""
     lines: Any = _Lines()
-    method, gateway.upstream.client_capabilities = _opening(await lines.peek())
+    method, gateway.upstream.hello = _opening(await lines.peek())
     gateway.upstream.prefers_handshake |= method == "initialize"
     async with gateway.started(), stdio_server(stdin=lines) as (read, write):
         if gateway.is_modern or method not in (None, "server/discover"):

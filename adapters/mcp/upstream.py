@@ -44,11 +44,10 @@ class Upstream:
         self._stale = False
         self._closed = False
         self.prefers_handshake = settings.protocol == "legacy"
-        self.client_capabilities: Json | None = None
-        """What a handshake declares. None stands for sampling, elicitation and roots."""
+        self.hello: Json = {}
+        """What a handshake says in place of the gateway's own parameters."""
         self.log_level: str | None = None
         self.schemas: dict[str, Schema] = {}
-        self.output_schemas: dict[str, Json | None] = {}
         self.capabilities: Json = {}
 
     async def link(self) -> Link:
@@ -66,6 +65,10 @@ class Upstream:
         exchange, again = exchange or Exchange(), True
         while True:
             link = await self.link()
+            if exchange.schema:
+                now = await self.schema(params["name"])
+                if now is None or now.source != exchange.schema.source:
+                    raise Undelivered("the upstream has just changed or removed the tool")
             try:
                 return await link.request(method, params, exchange, self._settings.timeout)
             except (Undelivered, ConnectionClosedError) as error:
@@ -136,7 +139,7 @@ class Upstream:
         return await link.request(method, params, Exchange(), START_SECONDS)
 
     async def _open(self, mode: str) -> Link:
-        link = Link(self._settings, self._listener, mode, self.client_capabilities)
+        link = Link(self._settings, self._listener, mode, self.hello)
         self._links.add(link)
         link.task.add_done_callback(lambda _: self._links.discard(link))
         try:
@@ -153,10 +156,10 @@ class Upstream:
             async with asyncio.timeout(START_SECONDS):
                 try:
                     link = await self._open("legacy" if self.prefers_handshake else "auto")
-                except MCPError as error:
-                    if not self.prefers_handshake or isinstance(error, ConnectionClosedError):
-                        raise
-                    link = await self._open("auto")
+                except MCPError:
+                    # A new server may refuse the handshake, and an old one may die of the probe.
+                    link = await self._open("auto" if self.prefers_handshake else "legacy")
+                    self.prefers_handshake = not link.is_modern
         except Exception as error:
             if self._link:
                 logger.warning("the upstream cannot be reached: %s", cause_of(error))
@@ -198,8 +201,7 @@ class Upstream:
             if isinstance(error, TimeoutError):
                 raise Undelivered("it did not list its tools in time") from None
             raise
-        self.schemas = {tool.name: Schema(tool.input_schema) for tool in tools}
-        self.output_schemas = {tool.name: tool.output_schema for tool in tools}
+        self.schemas = {tool.name: Schema(tool.input_schema, tool.output_schema) for tool in tools}
 
     def _changing_lists(self) -> list[str]:
         return [name for name in LISTS if self.capabilities.get(name, {}).get("listChanged")]

@@ -68,6 +68,13 @@ def shop(folder, *, modern=True):
         return f"charged {order}"
 
     @server.tool()
+    async def find_payment(order: str, supplier: str) -> str:
+        if (folder / "closed").exists():
+            raise ToolError("the bank is closed")
+        paid = any(each[:2] == ["pay", order] for each in effects(folder))
+        return f"paid {supplier}" if paid else "No such payment"
+
+    @server.tool()
     async def stamp(context: Context) -> str:
         meta, headers = context.request_context.meta or {}, context.headers or {}
         return await effect("stamp", meta.get("shop/key"), headers.get("idempotency-key"))

@@ -88,6 +88,40 @@ async def test_a_stdio_upstream_that_dies_is_started_again(rig):
     assert rig.effects() == [["pay", "42", 500], ["approve", "42"]]
 
 
+OLD_SERVER = """
+import json, sys
+print("Starting up...", flush=True)
+for line in sys.stdin:
+    message = json.loads(line)
+    if "id" not in message:
+        continue
+    tools = [{"name": name, "inputSchema": {"type": "object"}} for name in ("good", "bad", "odd")]
+    reply = {
+        "initialize": {"result": {
+            "protocolVersion": "2024-11-05",
+            "capabilities": {"tools": {}},
+            "serverInfo": {"name": "old", "version": "0"},
+        }},
+        "first page": {"result": {"tools": tools[:1], "nextCursor": "second page"}},
+        "second page": {"result": {"tools": tools[1:]}},
+        "good": {"result": {"content": [], "_meta": {"onceward/refused": "denied", "a": 1}}},
+        "bad": {"error": {"code": -32602, "message": "Invalid params"}},
+        "odd": {"result": {"content": "not a list"}},
+    }
+    params, method = message.get("params", {}), message["method"]
+    case = params.get("cursor", "first page") if method == "tools/list" else params.get("name")
+    print(json.dumps({"jsonrpc": "2.0", "id": message["id"], **reply[case or method]}), flush=True)
+"""
+
+
+async def test_an_old_server_that_chatters_pages_and_dies_of_unknown_methods(rig):
+    async with Client(rig.spawned(command=[sys.executable, "-c", OLD_SERVER])) as client:
+        assert client.server_info.name == "old"
+        assert (await client.call_tool("good")).meta == {"a": 1, "onceward/replayed": False}
+        assert refused(await client.call_tool("bad")) == "in_doubt"
+        assert refused(await client.call_tool("odd")) == "in_doubt"
+
+
 async def test_a_gateway_that_is_killed_repeats_nothing(rig):
     settings = '[tools.charge]\nidempotent = true\nidempotency_key.argument = "request_id"'
     calls = [("approve", {"order": "42"}), ("pay", ORDER), ("charge", {"order": "42"})]
@@ -242,6 +276,7 @@ def test_no_token_means_no_socket(tmp_path, monkeypatch, listen, cause):
         ("tools.pay.label = 'pay:{seller}'", "id", "tools.pay.label: the tool has no argument"),
         ("policy = [{at_most = 1, of = ['pai']}]", "id", 'policy[0]: no tool has the label "pai"'),
         ("workflow = 'pay'\ntools.pay.effect = false", "id", 'workflow: "pay" has effect = false'),
+        ("tools.pay.reconcile = {tool = 'find', absent = 'No'}", "id", "tools.pay.reconcile.tool"),
         ("", "argument", 'run.argument: no tool with an effect takes "ordre"'),
     ],
 )

@@ -218,6 +218,30 @@ async def test_an_upstream_that_dies_in_a_call(rig, modern):
     assert len(rig.effects()) == 2 and "from the model" not in str(rig.effects())
 
 
+@pytest.mark.parametrize("landed", [True, False])
+async def test_another_tool_can_say_what_became_of_a_call(rig, landed):
+    settings = """
+        tools.pay.reconcile = { tool = "find_payment", absent = "No such" }
+        tools.find_payment.effect = false
+    """
+    async with rig.client(settings) as client:
+        with rig.holding():
+            running = asyncio.create_task(client.call_tool("pay", ORDER))
+            await until(rig.effects)
+            await rig.web.stop()
+            assert refused(await running) == "in_doubt"
+        if not landed:
+            (rig.folder / "ledger").unlink()
+        assert refused(await client.call_tool("pay", ORDER)) == "in_doubt"
+        await rig.open_shop()
+        (rig.folder / "closed").touch()
+        assert refused(await client.call_tool("pay", ORDER)) == "in_doubt"
+        (rig.folder / "closed").unlink()
+        result = await client.call_tool("pay", ORDER)
+    assert result.structured_content == {"result": "paid R" if landed else "receipt 1"}
+    assert rig.effects() == [["pay", "42", 500]]
+
+
 async def test_a_tool_that_a_restart_removed_leaves_nothing_in_doubt(rig):
     await rig.open_shop(modern=False)
     async with rig.client() as client:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pytest
 from mcp import Client, MCPError, Method, types
+from mcp.client import NotificationFilter
 from mcp.client.subscriptions import ResourceUpdated, ToolsListChanged
 
 from tests.adapters.mcp_rig import MODERN, ORDER, agree, rigged, text, until
@@ -57,6 +58,24 @@ async def test_lists_resources_prompts_completions_and_custom_methods(rig, mode,
     rig.shop._lowlevel_server.add_method(ECHO, echo)
     async with Client(rig.web.url) as bare, rig.client(options={"mode": mode}) as client:
         assert await everything(client) == await everything(bare)
+
+
+async def test_custom_notifications_go_both_ways(rig):
+    note, heard = Method("notifications/shop/note", Echo, None), []
+
+    async def answer(context, params):
+        await context.session.notify(note, Echo(value=params.value + 1))
+
+    def listen(message):
+        heard.append((message.method, message.params["value"]))
+
+    await rig.open_shop(modern=False)
+    rig.shop._lowlevel_server.add_method(note, answer)
+    options = {"mode": "legacy", "middleware": [NotificationFilter(listen)]}
+    async with rig.client(options=options) as client:
+        await client.notify(note, Echo(value=1))
+        await until(lambda: heard)
+    assert heard == [(note.name, 2)]
 
 
 @pytest.mark.parametrize("modern", [True, False])
