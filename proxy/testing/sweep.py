@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -102,8 +103,9 @@ class _Sweep:
 
     def _trial(self, point: str | None) -> tuple[Ending, Ending, Tally]:
         """The first life, the last one, and the effects of both."""
-        if self.reset is not None:
-            self.reset()
+        if self.reset is not None and inspect.iscoroutine(unstarted := self.reset()):
+            unstarted.close()
+            raise TypeError("reset takes a sync function")
         before = verdict.tally(self.effects)
         mode = modes.with_kills if self.kill else modes.in_process
         with mode(self.agent, self.timeout_s) as live:

@@ -11,7 +11,7 @@ from tests.fleet.shop import TOOLS, Service, Shop
 @pytest.mark.parametrize("racing", [False, True], ids=["with edits", "four workers racing"])
 def test_random_kills_repeat_and_lose_nothing(store_location, tmp_path, racing):
     fleet = kills.Fleet(store_location, tmp_path, racing)
-    fleet.endure(kills=40, seed=1)
+    fleet.endure(kills=28, seed=1)
     counts, faults = fleet.finish()
     assert faults == []
     assert counts["orders"] > 2

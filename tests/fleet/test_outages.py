@@ -69,46 +69,46 @@ def test_a_run_goes_on_through_server_restarts(postgres_server, direct, world):
     assert statuses(direct) == ["succeeded"] * 3
 
 
+MARKERS = {"new": b"laptop", "settle": b"receipt", "restore": b"restore"}
+"""Bytes that first pass the relay in the commit of each entry."""
+
+
 @pytest.mark.parametrize("lose", ["request", "reply"])
-@pytest.mark.parametrize("commit", ["new", "settle", "restore"])
+@pytest.mark.parametrize("commit", MARKERS)
 def test_a_commit_whose_connection_drops_lands_once(remote, direct, relay, world, commit, lose):
-    remote.tool(world.do, name="pay")
+    remote.tool(lambda item: world.do(item) and "receipt", name="pay")
     with remote.run("order") as run:
-        relay.trap(commit.encode(), lose)
-        assert run.call("pay", "a").value == "a"
+        relay.trap(MARKERS[commit], lose)
+        assert run.call("pay", "laptop").value == "receipt"
         run.restore("start")
         assert relay.sprung.wait(30)
         if lose == "request":
             relay.deliver()
-        assert run.call("pay", "a").replayed
-    assert [kind.split("_")[0] for kind in kinds(direct)] == [
-        "start",
-        "new",
-        "settle",
-        "restore",
-        "reuse",
-    ]
-    assert world.effects() == ["a"]
+        assert run.call("pay", "laptop").replayed
+    landed = [kind.split("_")[0] for kind in kinds(direct)]
+    assert landed == ["start", "new", "settle", "restore", "reuse"]
+    assert world.effects() == ["laptop"]
 
 
 @pytest.mark.parametrize("lose", ["request", "reply"])
-def test_a_tool_does_not_run_on_a_commit_that_is_unconfirmed(
-    remote, relay, world, monkeypatch, lose
+def test_a_tool_does_not_run_on_an_unconfirmed_commit(
+    remote, direct, relay, world, monkeypatch, lose
 ):
     remote.tool(world.do, name="pay")
     with remote.run("order") as run:
         with monkeypatch.context() as patch:
             patch.setattr(limits, "WAIT_SECONDS", 0.2)
-            relay.trap(b"new", lose, then_refuse=True)
-            with pytest.raises(StoreError):
-                run.call("pay", "a")
+            relay.trap(MARKERS["new"], lose, then_refuse=True)
+            with pytest.raises(StoreError, match="may have been committed"):
+                run.call("pay", "laptop")
+        eventually(lambda: ("new" in kinds(direct)) == (lose == "reply"))
         assert world.effects() == []
         relay.refusing = False
         eventually(lambda: _answers(run))
-        assert run.call("pay", "a").value == "a"
+        assert run.call("pay", "laptop").value == "laptop"
         if lose == "request":
             relay.deliver()
-    assert (statuses(remote), world.effects()) == (["succeeded"], ["a"])
+    assert (statuses(direct), world.effects()) == (["succeeded"], ["laptop"])
 
 
 def _answers(run):

@@ -133,13 +133,19 @@ def test_a_slow_tool_is_waited_for_before_the_restart(proxy, world, monkeypatch)
         time.sleep(0.1)
         world.do_tagged(name)
 
-    send = proxy.tool(slow, reconcile=lambda name: world.look_up(name) and None)
+    def look_up(name):
+        inside.release()
+        world.look_up(name)
+
+    send = proxy.tool(slow, reconcile=look_up)
     other = proxy.tool(world.do)
 
     def agent():
-        threading.Thread(target=in_own_run, args=(proxy, send, "slow")).start()
-        inside.acquire(timeout=0.2)
+        thread = threading.Thread(target=in_own_run, args=(proxy, send, "slow"))
+        thread.start()
+        assert inside.acquire(timeout=30)
         in_own_run(proxy, other, "other")
+        thread.join()
 
     crash_test(agent, world.effects, at="before-commit:new#2", reset=world.clear)
     assert sorted(world.effects()) == ["other", "slow"]

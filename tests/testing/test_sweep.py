@@ -156,7 +156,7 @@ def test_a_doubt_may_be_wrapped_or_lead_to_an_alert_but_not_be_hidden_by_another
     assert "KeyError: 'receipt'" in str(failure_of(lambda: agent(False), world.effects))
 
 
-async def test_edits_nested_tools_and_a_proxy_built_by_the_agent(world, kill, tmp_path):
+async def test_edits_nested_tools_and_a_proxy_built_by_the_agent(world, tmp_path):
     async def agent():
         async with Proxy(tmp_path / "missing" / "real.db") as proxy:
             pay = proxy.tool(world.do_once, name="pay", idempotent=True)
@@ -170,8 +170,10 @@ async def test_edits_nested_tools_and_a_proxy_built_by_the_agent(world, kill, tm
                 await run.restore("start")
                 await order()
 
-    report = crash_test(agent, world.effects, kill=kill)
+    killed = crash_test(agent, world.effects, kill=True, at="inside-update#2")
+    report = crash_test(agent, world.effects)
     assert set(report.values()) == {"finished"}
+    assert killed.items() < report.items()
     assert {"before-body:pay#1", "after-commit:settle#2"} <= set(report)
     assert sum(point.startswith("inside-update") for point in report) == 2
 
@@ -266,6 +268,8 @@ def test_an_agent_that_hangs_or_dies_is_reported(world, kill):
 def test_misuse_is_refused(world):
     with pytest.raises(TypeError, match="without calling it"):
         crash_test(None, world.effects)
+    with pytest.raises(TypeError, match="reset takes"):
+        crash_test(print, world.effects, reset=lambda: asyncio.sleep(0))
     with pytest.raises(ValueError, match="timeout"):
         crash_test(print, world.effects, timeout=0)
     assert "another crash test" in str(failure_of(lambda: crash_test(print, []), world.effects))
