@@ -41,7 +41,6 @@ class Function:
         self.description = inspect.getdoc(source)
         source = source if inspect.isroutine(source) else source.__call__
         self.is_async = inspect.iscoroutinefunction(source)
-        hints = typing.get_type_hints(source, include_extras=True)
         # What a partial has fixed is the program's to choose, so the model is not offered it.
         offered = [
             p for p in inspect.signature(function).parameters.values() if p.name not in fixed
@@ -60,7 +59,11 @@ class Function:
         vars(collect)["__signature__"] = inspect.Signature(
             [p if p.kind is p.VAR_KEYWORD else p.replace(kind=p.KEYWORD_ONLY) for p in offered]
         )
-        collect.__annotations__ = {each.name: hints.get(each.name, Any) for each in offered}
+        collect.__annotations__ = {
+            each.name: Any if each.annotation is each.empty else each.annotation for each in offered
+        }
+        module = getattr(inspect.unwrap(source), "__globals__", {})
+        collect.__annotations__ = typing.get_type_hints(collect, module, include_extras=True)
         self._adapter = pydantic.TypeAdapter[dict[str, Any]](typing.cast(Any, collect))
         self._schema = self._adapter.json_schema()
 

@@ -248,3 +248,7 @@ class Position:
             " ".join([start, *shown[index : index + ACTIONS_PER_CHECKPOINT]])
             for index in range(0, len(shown) or 1, ACTIONS_PER_CHECKPOINT)
         ]
+
+    def retraction(self, mark: Mark) -> str:
+        """The name that records that the reply showed nothing after all."""
+        return f"{mark.tag()} #{self._journal.length + 1}"

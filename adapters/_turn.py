@@ -6,12 +6,9 @@ import asyncio
 import contextlib
 import inspect
 import reprlib
-import typing
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
-
-import pydantic_core
 
 from onceward import (
     Action,
@@ -61,39 +58,6 @@ class Reply(NamedTuple):
     note: str = ""
     """What the model is told ahead of the value, or in place of it if the call was refused."""
     refused: bool = False
-
-
-def annotated_as(kind: type) -> Callable[[inspect.Parameter], bool]:
-    """Picks out the parameters that take a framework's context."""
-
-    def takes(parameter: inspect.Parameter) -> bool:
-        hint = parameter.annotation
-        if typing.get_origin(hint) is typing.Annotated:
-            hint = typing.get_args(hint)[0]
-        hint = typing.get_origin(hint) or hint
-        return isinstance(hint, type) and issubclass(hint, kind)
-
-    return takes
-
-
-def check_names(tool: str, options: Mapping[str, Any], parameters: Collection[str] | None) -> None:
-    """A stand-in takes any argument, so it would not notice a misspelt `key` or `ignore`."""
-    for option in ("key", "ignore"):
-        given = options.get(option) or ()
-        for name in [given] if isinstance(given, str) else given:
-            if parameters and name not in parameters:
-                known = ", ".join(sorted(set(parameters)))
-                raise ValueError(f"{tool}: {option} names {name!r}, but its parameters are {known}")
-
-
-def plain(value: Any, *, exclude_none: bool = False) -> Any:
-    """A result as JSON data, or failing that as text: the effect has happened regardless."""
-    try:
-        return pydantic_core.to_jsonable_python(
-            value, fallback=str, bytes_mode="base64", exclude_none=exclude_none
-        )
-    except ValueError:
-        return str(value)
 
 
 async def _done(result: Any) -> Any:
@@ -242,7 +206,11 @@ class Turn:
         for action in had:
             position.unseen.pop(action, None)
         if had or told:
-            await _record(run, position.checkpoints(mark, had, told))
+            try:
+                await _record(run, position.checkpoints(mark, had, told))
+            except asyncio.CancelledError:  # The model will read of a timeout instead.
+                await _record(run, [position.retraction(mark)])
+                raise
         notes = [
             self._not_restored if outcomes or refusal else "",
             _refusal_note(refusal) if refusal else "",

@@ -18,7 +18,8 @@ from onceward.adapters._openai_functions import BadArguments, Function
 from onceward.adapters._openai_items import ToolCall, field, read_calls
 from onceward.adapters._position import Conversation, digest
 from onceward.adapters._shared import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._turn import Foreign, Reply, Turn, check_names, plain
+from onceward.adapters._signatures import check_names, plain
+from onceward.adapters._turn import Foreign, Reply, Turn
 
 with needs_extra("openai"):
     from openai import pydantic_function_tool

@@ -18,7 +18,8 @@ from onceward import Proxy
 from onceward.adapters._openai_items import read_calls
 from onceward.adapters._position import Conversation, digest
 from onceward.adapters._shared import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._turn import Foreign, Reply, Turn, annotated_as, check_names, plain
+from onceward.adapters._signatures import annotated_as, check_names, plain, warn_of_near_misses
+from onceward.adapters._turn import Foreign, Reply, Turn
 
 with needs_extra("openai-agents"):
     from agents import FunctionTool, ItemHelpers, RunContextWrapper, Tool, function_tool
@@ -72,6 +73,7 @@ class OncewardTools:
         """Copies of the function tools, with all their settings. A function becomes a tool."""
         made = (function_tool(each) if inspect.isroutine(each) else each for each in tools)
         wrapped: list[Any] = [self._wrap(t) if isinstance(t, FunctionTool) else t for t in made]
+        warn_of_near_misses(self._options, [t.name for t in wrapped if isinstance(t, FunctionTool)])
         return wrapped
 
     def _wrap(self, tool: FunctionTool) -> FunctionTool:

@@ -15,7 +15,8 @@ from onceward import Proxy
 from onceward.adapters._openai_items import ToolCall
 from onceward.adapters._position import Conversation
 from onceward.adapters._shared import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._turn import Foreign, Reply, Turn, annotated_as, check_names, plain
+from onceward.adapters._signatures import annotated_as, check_names, plain, warn_of_near_misses
+from onceward.adapters._turn import Foreign, Reply, Turn
 
 with needs_extra("pydantic-ai"):
     from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, ToolFailed
@@ -101,6 +102,11 @@ class _Governed(WrapperToolset[Any]):
 
     async def for_run(self, ctx: RunContext[Any]) -> Self:
         return dataclasses.replace(self, wrapped=await self.wrapped.for_run(ctx), latest=[])
+
+    async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
+        tools = await self.wrapped.get_tools(ctx)
+        warn_of_near_misses(self.owner._options, tools)
+        return tools
 
     def _step(self, ctx: RunContext[Any]) -> _Step:
         response = next((m for m in ctx.messages[::-1] if isinstance(m, ModelResponse)), None)

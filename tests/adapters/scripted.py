@@ -174,8 +174,8 @@ class Agents:
         return Talk(result.to_input_list(), agents_replies(result))
 
 
-def pydantic_model(*turns):
-    script = iter(turns)
+def pydantic_model(*turns, script=None):
+    script = script or iter(turns)
 
     def respond(messages, info):
         made = [parts.ToolCallPart(*each) for each in calls_of(next(script, []))]

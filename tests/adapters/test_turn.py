@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from onceward import Authority, NotSent, Proxy, ToolFailed, at_most, seq
+from onceward import AsyncRun, Authority, NotSent, Proxy, ToolFailed, at_most, seq
 from onceward.adapters._shared import REPLAY_NOTE
 from tests.adapters import scripted
 from tests.adapters.scripted import OPTIONS, ModelDown, call, restores, shop, statuses
@@ -272,6 +272,29 @@ async def test_a_misspelt_key_of_a_foreign_tool_is_an_error(kind, proxy, effects
         agent = kind(shop(effects), proxy, run_id="r", tools={"charge": {"key": "ordre"}})
         await agent.say([], call("charge", order="A1", cents=5))
     assert effects == []
+
+
+@pytest.mark.parametrize("kind", [scripted.Agents, scripted.Pydantic])
+async def test_a_misspelt_name_of_a_foreign_tool_draws_a_warning(kind, proxy, effects):
+    with pytest.warns(UserWarning, match="did you mean 'charge'"):
+        await kind(shop(effects), proxy, run_id="r", tools={"chrge": {}}).say([])
+
+
+async def test_a_reply_cancelled_while_it_is_recorded_was_not_seen(proxy, effects, monkeypatch):
+    agent = scripted.Responses(shop(effects, proxy), proxy, run_id="r")
+    checkpoint = AsyncRun.checkpoint
+
+    async def cancelled_once(run, name=None):
+        monkeypatch.undo()
+        await checkpoint(run, name)
+        raise asyncio.CancelledError
+
+    monkeypatch.setattr(AsyncRun, "checkpoint", cancelled_once)
+    history = scripted.response([coffee("a")])["output"]
+    with pytest.raises(asyncio.CancelledError):
+        await agent.dispatcher.adispatch(history)
+    history.append({"type": "function_call_output", "call_id": "a", "output": "Timed out."})
+    assert (await agent.say(history, coffee())).replies == [f"{REPLAY_NOTE}\ncup-1"]
 
 
 async def test_other_tools_pass_through_and_may_call_governed_ones(kind, proxy, effects):

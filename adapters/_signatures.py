@@ -1,0 +1,60 @@
+"""What adapters need to know of a tool's name, parameters and result."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import typing
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import pydantic_core
+
+NEAR_MISS_RATIO = 0.85
+"""How alike two names must be, by `difflib`, for one to pass as a misspelling of the other."""
+
+
+def annotated_as(kind: type) -> Callable[[inspect.Parameter], bool]:
+    """Picks out the parameters that take a framework's context."""
+
+    def takes(parameter: inspect.Parameter) -> bool:
+        hint = parameter.annotation
+        if typing.get_origin(hint) is typing.Annotated:
+            hint = typing.get_args(hint)[0]
+        hint = typing.get_origin(hint) or hint
+        return isinstance(hint, type) and issubclass(hint, kind)
+
+    return takes
+
+
+def check_names(tool: str, options: Mapping[str, Any], parameters: Collection[str] | None) -> None:
+    """A stand-in takes any argument, so it would not notice a misspelt `key` or `ignore`."""
+    for option in ("key", "ignore"):
+        given = options.get(option) or ()
+        for name in [given] if isinstance(given, str) else given:
+            if parameters and name not in parameters:
+                known = ", ".join(sorted(set(parameters)))
+                raise ValueError(f"{tool}: {option} names {name!r}, but its parameters are {known}")
+
+
+def plain(value: Any, *, exclude_none: bool = False) -> Any:
+    """A result as JSON data, or failing that as text: the effect has happened regardless."""
+    try:
+        return pydantic_core.to_jsonable_python(
+            value, fallback=str, bytes_mode="base64", exclude_none=exclude_none
+        )
+    except ValueError:
+        return str(value)
+
+
+def warn_of_near_misses(named: Collection[str], offered: Collection[str]) -> None:
+    """A name in `tools` may be meant for another agent, so only a likely slip is reported."""
+    others = [each for each in offered if each not in named]
+    for name in (each for each in named if each not in offered):
+        prefixed = [each for each in others if each.endswith(f"_{name}")]
+        if close := prefixed or difflib.get_close_matches(name, others, 1, NEAR_MISS_RATIO):
+            warnings.warn(
+                f"tools names {name!r}, which the agent lacks; did you mean {close[0]!r}?",
+                stacklevel=3,
+            )
