@@ -63,7 +63,7 @@ class Story:
     def add(self, entry: Entry) -> Body:
         tree, body = self.record.tree, entries.body_of(self.run_id, entry)
         merging = entry.kind in ("merge_select", "merge_join") and body.get("group") in tree.groups
-        merged = self._merged_by(entry.kind, body) if merging else []
+        merged = self._merged_by(entry.kind, body) if merging else {}
         entries.absorb(self.run_id, self.record, entry)
         match entry.kind:
             case "start":
@@ -80,8 +80,10 @@ class Story:
             case "restore_replace" | "restore_live":
                 self._restore(entry, body)
             case "merge_select" | "merge_join":
-                self._join(merged)
-                self._mark(entry, body, merged[:1])
+                as_one = [h for h, apart in merged.items() if not (apart and tree.is_current(h))]
+                as_one = as_one or list(merged)[:1]
+                self._join(as_one)
+                self._mark(entry, body, as_one[:1])
             case _:
                 return body
         self._follow_the_tree()
@@ -134,8 +136,8 @@ class Story:
         self._mark(entry, body, [body["restored"]])
         self.marks[-1].source = self._checkpoints[body["checkpoint"]]
 
-    def _merged_by(self, kind: str, body: Body) -> list[str]:
-        """The branches that go on as one. Those of a fork that is still open keep their lanes."""
+    def _merged_by(self, kind: str, body: Body) -> dict[str, bool]:
+        """The branches that a merge keeps, and for each whether an open fork holds it apart."""
         tree, forks, name = self.record.tree, self.record.forks, body["group"]
         kept = tree.groups[name].arm(body.get("winner", "")) if kind == "merge_select" else name
 
@@ -144,8 +146,7 @@ class Story:
             inner = itertools.takewhile(lambda group: group != name, around)
             return any(group in forks and not forks[group].merged for group in inner)
 
-        heads = tree.heads(kept)
-        return [head for head in heads if not is_apart(head)] or heads[:1]
+        return {head: is_apart(head) for head in tree.heads(kept)}
 
     def _join(self, branches: list[str]) -> None:
         first, *others = sorted({self._tracks[name] for name in branches}, key=lambda t: t.lane)

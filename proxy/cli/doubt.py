@@ -60,11 +60,11 @@ def doubts(ctx: click.Context, location: str, prefix: str, as_json: bool) -> Non
     elif found:
         for each in found:
             display.action(each)
-            display.say(f"  {_command(location, each)} ...")
+            display.say(f"  {_command(location, each)}")
             display.say()
         display.say(
-            f"{display.counted(len(found), 'action')} in doubt. Ask the service what happened, "
-            "then finish the command with --reason TEXT"
+            f"{display.counted(len(found), 'action')} in doubt. Ask the service, "
+            "then replace the dots with --reason TEXT"
         )
         display.say("and one of --result JSON, --not-sent and --failed MESSAGE.")
     elif not damaged:
@@ -75,13 +75,14 @@ def doubts(ctx: click.Context, location: str, prefix: str, as_json: bool) -> Non
 
 
 def _command(location: str, action: reports.Report) -> str:
-    """The start of a `resolve` that is safe to paste. A URL stays out, for its password's sake."""
+    """A `resolve` that is safe to paste. A URL stays out, since it may hold a password."""
     from_environment = click.get_current_context().get_parameter_source("location") is (
         click.core.ParameterSource.ENVIRONMENT
     )
     store = "" if from_environment else f" -s {'URL' if '://' in location else _quoted(location)}"
-    run = "RUN" if action["run"].startswith("-") else _quoted(action["run"])
-    return f"onceward resolve{store} {run} {action['idempotency_key']}"
+    names = f"{_quoted(action['run'])} {action['idempotency_key']}"
+    rest = f"... -- {names}" if action["run"].startswith("-") else f"{names} ..."
+    return f"onceward resolve{store} {rest}"
 
 
 def _quoted(word: str) -> str:

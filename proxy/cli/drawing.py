@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import string
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,6 @@ from onceward.cli.output import plain
 from onceward.model.fold import RULE_UPDATES
 
 CAPTION_CELLS = 18
-CELL_PIXELS = 7
 LANE_PIXELS = 66
 RADIUS_PIXELS = 13
 BOX_PIXELS = 38
@@ -22,6 +22,12 @@ MAX_RAILS = 5
 """Links that overlap get a rail each, up to this many. The rest share the last."""
 _MARGIN_PIXELS = 14
 _CORNER_PIXELS = 7
+
+_CHARACTER_PIXELS = (
+    dict.fromkeys(string.ascii_uppercase + "#&+<=>^~", 10)
+    | dict.fromkeys("MWmw@%", 13)
+    | dict.fromkeys("fijlrt .,:;-'", 5)
+)
 
 TITLES = {
     "start": "Start",
@@ -85,6 +91,11 @@ def _caption(text: str) -> str:
     return set_cell_size(shown, CAPTION_CELLS - 1).rstrip() + "…"
 
 
+def _pixels(text: str) -> int:
+    """An upper estimate of the text's width, in whichever font the browser picks."""
+    return sum(_CHARACTER_PIXELS.get(each, 8 if each.isascii() else 13) for each in text)
+
+
 def _wording(story: Story, mark: Mark) -> tuple[str, str]:
     body = mark.body
     if mark.kind in ("new", "reuse"):
@@ -102,7 +113,7 @@ def _wording(story: Story, mark: Mark) -> tuple[str, str]:
 def _half_width(mark: Mark, title: str, caption: str) -> int:
     if mark.kind in ("new", "reuse"):
         return RADIUS_PIXELS
-    return (max(len(title) * (CELL_PIXELS + 1), cell_len(caption) * CELL_PIXELS) + 14) // 2
+    return (max(_pixels(title), _pixels(caption)) + 18) // 2
 
 
 def _rails(spans: dict[int, int]) -> dict[int, int]:
@@ -136,7 +147,7 @@ def draw(story: Story) -> Drawing:
     for mark, title, caption in worded:
         half = _half_width(mark, title, caption)
         halves |= {Point(mark.column, lane): half for lane in mark.lanes}
-        room = max(2 * half + 22, cell_len(caption) * CELL_PIXELS + 12, 58)
+        room = max(2 * half + 22, _pixels(caption) + 12, 58)
         widths[mark.column] = max(widths[mark.column], room)
     edges = list(itertools.accumulate(widths, initial=_MARGIN_PIXELS))
     xs = [(left + right) // 2 for left, right in itertools.pairwise(edges)]

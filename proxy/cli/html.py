@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import functools
 import hashlib
 import json
 from collections import defaultdict
@@ -38,6 +39,21 @@ _HAPPENED = {
 
 def _asset(name: str) -> str:
     return (resources.files("onceward.cli") / "templates" / name).read_text(encoding="utf-8")
+
+
+@functools.cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda each: plain(each) if type(each) is str else each,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"clock": display.clock, "counted": display.counted}
+    environment.filters["clipped"] = display.clipped
+    return environment.get_template("page.html")
 
 
 def _allowed(source: str) -> str:
@@ -107,18 +123,8 @@ def render(run: Standing, on_entry: Callable[[], None] = lambda: None) -> str:
             "history_omitted": max(0, len(history[found.id]) - MAX_HISTORY_LINES),
         }
 
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(_asset),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda each: plain(each) if type(each) is str else each,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"clock": display.clock, "counted": display.counted}
-    environment.filters["clipped"] = display.clipped
     style, script = _asset("page.css"), _asset("page.js")
-    return environment.get_template("page.html").render(
+    return _template().render(
         run=reports.overview(run),
         actions=actions,
         figure=drawing.draw(story),

@@ -205,9 +205,13 @@ def prune(
     say(f"{verb.capitalize()} {len(gone):,} of {counted(len(found), 'old run')}.")
 
 
+def _can_ask() -> bool:
+    return sys.stdin is not None and sys.stdin.isatty()
+
+
 def _confirm(finished: int) -> None:
     runs = counted(finished, "finished run")
-    if sys.stdin is None or not sys.stdin.isatty():
+    if not _can_ask():
         refuse(f"deleting {runs} takes --yes; --dry-run lists them")
     if not click.confirm(f"Delete {runs}?", err=True):
         refuse("nothing was deleted")

@@ -1,0 +1,3 @@
+from tests.admin.fixtures import local, shop
+
+__all__ = ["local", "shop"]
