@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from datetime import timedelta
@@ -21,7 +22,7 @@ from onceward.runtime.engine import Site
 from onceward.runtime.handle import current_scope, enter, leave
 from onceward.runtime.opening import Definition, open_run
 from onceward.runtime.tool import DEFAULT_WAIT_SECONDS, ErrorTypes, Names, Tool
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.runtime.waiting import AWAITING, BLOCKING, is_async, on_event_loop, run_blocking
 from onceward.store import open_store
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -47,7 +48,21 @@ class Proxy:
         return f"Proxy({str(self._site.engine.store)!r})"
 
     @overload
-    def tool(self, function: F, /) -> F: ...
+    def tool(
+        self,
+        function: F,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        repeat: bool = False,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: ErrorTypes = (),
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> F: ...
     @overload
     def tool(
         self,
@@ -177,7 +192,12 @@ def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
     async def awaited(*args: Any, **kwargs: Any) -> Any:
         return await call(args, kwargs).run(AWAITING)
 
+    # A plain decorator may stand between this one and an `async def`, and pass its coroutine on.
+    hides_async = is_async(inspect.unwrap(tool.function))
+
     def blocking(*args: Any, **kwargs: Any) -> Any:
+        if hides_async and on_event_loop():
+            return awaited(*args, **kwargs)
         return run_blocking(call(args, kwargs).run(BLOCKING))
 
     governed = functools.wraps(tool.function)(awaited if tool.is_async else blocking)

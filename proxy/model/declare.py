@@ -127,6 +127,12 @@ class Rule:
     authority: Authority | None = None
 
 
+def by_name(rules: Mapping[str, Rule] | None) -> Mapping[str, Rule]:
+    if rules is not None and not isinstance(rules, Mapping):
+        raise TypeError(f"rules takes a dict of names and rules, not {type(rules).__name__}")
+    return rules or {}
+
+
 def registered(rule: Rule, name: str) -> RegisteredRule:
     if not isinstance(rule, Rule):
         raise TypeError(f"the rule {name!r} must be a Rule, not {type(rule).__name__}")

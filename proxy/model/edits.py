@@ -85,7 +85,7 @@ def checkpoint(record: Record, body: Body, time_us: int) -> None:
     if body["name"] in record.checkpoints:
         raise InvalidEdit(f"the checkpoint name {body['name']!r} is taken")
     unseen = progress.copy(record.unseen[body["branch"]])
-    saved = Saved(branch, unseen, len(record.actions), body["counts"])
+    saved = Saved(branch, unseen, len(record.actions), body["counts"], body.get("turn", ""))
     record.writer.put(record.checkpoints, body["name"], saved)
 
 
@@ -112,7 +112,7 @@ def _fork(record: Record, body: Body, kind: Literal["choice", "parallel"]) -> No
     progress.close(record, old)
     record.tree.graft(old, body["group"], Group(kind, body["left"], body["right"]))
     opened = Opened(f"fork_{kind}", body["name"], body["rule"], body["left"], body["right"])
-    record.writer.put(record.forks, body["group"], opened)
+    record.writer.put(record.forks, body["group"], opened._replace(turn=body.get("turn", "")))
     _finish(record, body["group"])
 
 
@@ -129,7 +129,7 @@ def restore_live(record: Record, body: Body, time_us: int) -> None:
     _restore(record, body)
     record.tree.graft(old, group, Group("parallel", old, restored))
     opened = Opened("restore_live", body["name"], body["rule"], old, restored, body["checkpoint"])
-    record.writer.put(record.forks, group, opened)
+    record.writer.put(record.forks, group, opened._replace(turn=body.get("turn", "")))
     _finish(record, group)
 
 

@@ -68,6 +68,8 @@ class Saved(NamedTuple):
     """How many actions were authorized when it was taken."""
     counts: dict[str, int]
     """How many equal calls each repeatable request had had."""
+    turn: str = ""
+    """With no name, its place in the program that took it. See `onceward.runtime.rerun`."""
 
 
 class Opened(NamedTuple):
@@ -81,6 +83,8 @@ class Opened(NamedTuple):
     checkpoint: str | None = None
     merged: str = ""
     """`left`, `right` or `both`, once merged."""
+    turn: str = ""
+    """With no name, its place in the program that made it."""
 
 
 class Record:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,10 +13,10 @@ from onceward.model.declare import Rule
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Opened, Record
 from onceward.model.views import Checkpoint
-from onceward.runtime import updating
+from onceward.runtime import rerun, updating
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Counts, Fork, Handle, HandleView
-from onceward.runtime.opening import Definition, was_held
+from onceward.runtime.opening import Definition, warn_of_typos, was_held
 from onceward.runtime.waiting import Waiter
 
 _KINDS: dict[type, str] = {
@@ -57,10 +57,13 @@ async def perform(
             if checked.branch != handle.locate(record):
                 raise InvalidEdit("the edit was checked on another branch; commit it from there")
         plan = _judged(handle, record, facts, edit)
-        return plan.event, plan
+        return plan.event, plan._replace(arrive=functools.cache(plan.arrive))
 
-    update = handle.ledger.transact(waiter, decide)
-    return (await updating.reported(waiter, handle.run_id, _kind(edit), update)).arrive()
+    kind = _kind(edit)
+    if isinstance(edit, edits.Extend):
+        warn_of_typos(handle.site, declare.policy_of(edit.policy))
+    update = handle.ledger.transact(waiter, decide, landed=lambda plan: plan.arrive())
+    return (await updating.reported(waiter, handle.run_id, kind, update)).arrive()
 
 
 async def commit(waiter: Waiter, handle: Handle, answer: edits.Answer) -> Fork[Handle] | None:
@@ -105,10 +108,17 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
     if name is not None:
         checked_name(name, "a checkpoint's name")
 
+    turn = ""
+
     def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
+        nonlocal turn
         node = handle.locate(record)
         if name in record.checkpoints:
             return None, name
+        if name is None:
+            turn = rerun.turn(handle, record, "checkpoint")
+            if earlier := rerun.earlier_checkpoint(handle, record, node):
+                return None, earlier
         chosen = name or f"checkpoint-{record.position + 1}"
         while chosen in record.checkpoints:
             chosen += "'"
@@ -117,10 +127,12 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
             "branch": _only_branch(record, node),
             "counts": handle.counts.passed(),
         }
-        return Event("checkpoint", body), chosen
+        return Event("checkpoint", body | {"turn": turn} if turn else body), chosen
 
     update = handle.ledger.transact(waiter, decide)
     chosen = await updating.reported(waiter, handle.run_id, "checkpoint", update)
+    if turn:
+        rerun.take(handle, turn)
     return Checkpoint(handle.run_id, chosen)
 
 
@@ -141,8 +153,8 @@ def _judged(handle: Handle, record: Record, facts: Facts, edit: edits.Edit) -> _
         event = updating.judge(handle.run_id, record, facts, plan.event, given + plan.signers)
         return plan._replace(event=event)
     except (InvalidEdit, updating.Unsafe):
-        if isinstance(edit, _Forking) and (group := _interrupted(handle, record, edit)):
-            return _resume(handle, record, group)
+        if isinstance(edit, _Forking) and (again := _made_before(handle, record, edit)):
+            return again
         raise
 
 
@@ -205,8 +217,8 @@ def _restore(handle: Handle, record: Record, node: str, edit: edits.RestoreRepla
     counts = _saved_counts(record, name, handle.counts)
 
     def arrive() -> None:
-        handle.node = restored if node == branch else node
         handle.counts.reset(counts.passed())
+        handle.node, handle.restored = restored if node == branch else node, True
 
     body = {"branch": branch, "checkpoint": name, "restored": restored}
     return _Plan(Event("restore_replace", body | {"rule": _rule_name(record, edit.rule)}), arrive)
@@ -227,21 +239,26 @@ def _fork(handle: Handle, record: Record, node: str, edit: _Forking) -> _Plan:
     kind, rule, saved = wanted = _wanted(handle, record, edit)
     position = record.position + 1
     name = group = f"fork-{position}"
-    if edit.name is not None:
+    turn = ""
+    if edit.name is None:
+        turn = rerun.turn(handle, record, "fork")
+        if rerun.is_due(handle, record) and (again := _made_before(handle, record, edit)):
+            return again
+    else:
         name, group = checked_name(edit.name, "a fork's name"), f"{edit.name}@{position}"
-        for earlier, opened in record.forks.items():
-            if opened.name != name or earlier in handle.opening.merged:
-                continue
-            is_open = not opened.merged and record.tree.is_current(earlier)
-            if is_open:
+        if earlier := rerun.named_fork(handle, record, name):
+            if is_open := rerun.is_open(record, earlier):
                 _check_live(record, node)
-            if _made(opened) != wanted or (is_open and not record.tree.encloses(node, earlier)):
+            elsewhere = is_open and not record.tree.encloses(node, earlier)
+            if elsewhere or _made(record.forks[earlier]) != wanted:
                 raise InvalidEdit(f"the name {name!r} belongs to another fork")
             return _resume(handle, record, earlier)
 
     branch = _only_branch(record, node)
     left, right = f"{name}.left@{position}", f"{name}.right@{position}"
     body: dict[str, Any] = {"branch": branch, "group": group, "name": name, "rule": rule}
+    if turn:
+        body["turn"] = turn
     if saved is None:
         body |= {"left": left, "right": right}
     else:
@@ -251,6 +268,8 @@ def _fork(handle: Handle, record: Record, node: str, edit: _Forking) -> _Plan:
 
     def arrive() -> Fork[Handle]:
         handle.node = group if node == branch else node
+        if turn:
+            rerun.take(handle, turn)
         return _arms(handle, group, name, left, right, right_counts)
 
     return _Plan(Event(kind, body), arrive)
@@ -268,11 +287,13 @@ def _arms(
 ) -> Fork[Handle]:
     opening = handle.opening
     counts = opening.forks.setdefault(group, {"left": handle.counts.copy(), "right": right_counts})
-    return Fork(
+    fork = Fork(
         name,
         Handle(opening, left, counts["left"], (group, "left")),
         Handle(opening, right, counts["right"], (group, "right")),
     )
+    fork.left.restored = fork.right.restored = handle.restored
+    return fork
 
 
 def _open(record: Record, node: str) -> list[str]:
@@ -280,17 +301,26 @@ def _open(record: Record, node: str) -> list[str]:
     return [each for each in record.tree.current(node) if each in forks and not forks[each].merged]
 
 
-def _interrupted(handle: Handle, record: Record, edit: _Forking) -> str | None:
-    """The unnamed fork that an earlier run of this program made at this point and left open."""
-    node = handle.locate(record)
-    if edit.name is None and record.tree.is_current(node):
-        with contextlib.suppress(InvalidEdit):
-            for group in _open(record, node)[:1]:
-                opened = record.forks[group]
-                unknown = group == opened.name and group not in handle.opening.forks
-                if unknown and _made(opened) == _wanted(handle, record, edit):
-                    return group
-    return None
+def _made_before(handle: Handle, record: Record, edit: _Forking) -> _Plan | None:
+    """Resume the fork that an earlier run of this program made at this point, if there is one."""
+    group = rerun.earlier_fork(handle, record, edit.name)
+    if group is None:
+        return None
+    opened, node = record.forks[group], handle.locate(record)
+    if rerun.is_open(record, group) and not record.tree.encloses(node, group):
+        return None
+    if handle.arm is None and not record.tree.is_current(node):
+        return None
+    if _made(opened) != _wanted(handle, record, edit):
+        return None
+    resumed = _resume(handle, record, group)
+
+    def arrive() -> Fork[Handle] | None:
+        if opened.turn:
+            rerun.take(handle, opened.turn)
+        return resumed.arrive()
+
+    return _Plan(None, arrive)
 
 
 def _arm(view: object, handle: Handle) -> tuple[str, str]:
@@ -349,7 +379,7 @@ def _merge(
 
 def _extend(record: Record, node: str, edit: edits.Extend) -> _Plan:
     _check_live(record, node)
-    given = edit.rules or {}
+    given = declare.by_name(edit.rules)
     new_rules = {
         name: rule
         for name, rule in given.items()

@@ -12,10 +12,12 @@ import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, ClassVar
 
 from onceward.errors import StoreError
 from onceward.runtime import telemetry
+from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import Oracle
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
@@ -49,6 +51,7 @@ class Engine:
         self._recent: OrderedDict[str, Ledger] = OrderedDict()
         self._backlog: list[Flight] = []
         self._closing = False
+        self.closed = False
 
     def reach(self, point: str, detail: str) -> None:
         if self.hook is not None:
@@ -68,9 +71,22 @@ class Engine:
     def next_attempt(self) -> str:
         return f"{self.store.sender}/{next(self._attempts)}"
 
+    def register(self, flight: Flight) -> None:
+        with self._lock:
+            if self.closed:
+                raise StoreError(f"the store {self.store} is closed")
+            self.flights[flight.attempt] = flight
+
     def retire(self, flight: Flight) -> None:
-        if self.flights.pop(flight.attempt, None) and self._closing and not self.flights:
-            self.store.close()
+        if self.flights.pop(flight.attempt, None) and self._closing:
+            self._release_if_idle()
+
+    def _release_if_idle(self) -> Future[None] | None:
+        with self._lock:
+            if self.flights:
+                return None
+            self.closed = True
+        return self.store.close()
 
     def settle_later(self, flight: Flight) -> None:
         """Keep trying to store the flight's outcome. Until then its sender counts as running."""
@@ -94,12 +110,16 @@ class Engine:
             pause = min(2 * pause, longest)
 
     async def flush(self, waiter: Waiter) -> None:
-        for flight in list(self._backlog):
+        """Store the outcome of each attempt that has ended, if the store will take it."""
+        ended = [each for each in list(self.flights.values()) if each.is_over]
+        for flight in dict.fromkeys(ended + self._backlog):
             try:
                 await flight.land(waiter)
             except StoreError as error:
                 where = {"run": flight.ledger.run_id, "action": flight.action}
                 telemetry.decided("not stored", level=logging.WARNING, cause=str(error), **where)
+                if isinstance(error, Damaged):  # No later try would fare better.
+                    self.retire(flight)
             except BaseException:
                 if self.hook is None:
                     raise
@@ -116,7 +136,7 @@ class Engine:
         finally:
             self._closing = True
             self._recent.clear()
-            closed = None if self.flights else self.store.close()
+            closed = self._release_if_idle()
         if closed is not None:
             await waiter.result(closed)
 

@@ -91,7 +91,8 @@ class Flight:
         self._loop = None if waiter is BLOCKING else asyncio.get_running_loop()
         self._over: Future[None] = Future()
         self._finishing = threading.Lock()
-        engine.flights[self.attempt] = self
+        self._outlives_loop = False
+        engine.register(self)
 
     @functools.cached_property
     def counts(self) -> Counts:
@@ -135,20 +136,35 @@ class Flight:
         token = _current.set(self)
         enter(self.handle)
         self.running = True
+        work = functools.partial(function, *args, **kwargs)
+        if self._loop is not None and not asynchronous:
+            self._outlives_loop = True
+            work = functools.partial(self._on_thread, work)
         try:
-            self.value = await waiter.invoke(
-                functools.partial(function, *args, **kwargs), asynchronous
-            )
+            self.value = await waiter.invoke(work, asynchronous)
         except GeneratorExit:
             raise
         except BaseException as error:
             self.error = error
         finally:
-            self.running = False
+            self.running = self._outlives_loop = False
         leave(self.handle)
         _current.reset(token)
         self.engine.reach("after-body", tool.name)
         self.report = self._interpret(not_sent)
+
+    def _on_thread(self, work: Callable[[], Any]) -> Any:
+        """A body on a thread of its own keeps running when its caller's loop is closed."""
+        try:
+            return work()
+        finally:
+            self._outlives_loop = False
+
+    def disclaim(self, error: BaseException, tool: Tool) -> None:
+        """The body may have called `tool` on another thread, which does not share its context."""
+        elsewhere = self._outlives_loop or self._thread != threading.get_ident()
+        if elsewhere and tool is not self.tool and isinstance(error, self.tool.not_sent):
+            self.escaped.append(error)
 
     def _refused(self, not_sent: tuple[type[BaseException], ...]) -> bool:
         error = self.error
@@ -164,6 +180,8 @@ class Flight:
                 self.warning = f"the result of {self.tool.name} cannot be replayed: {reason}"
                 return Report(SUCCEEDED, cause=str(reason))
             return Report(SUCCEEDED, payload)
+        if isinstance(self.error, asyncio.CancelledError) and not self._refused(not_sent):
+            return Report(IN_DOUBT, cause="it was interrupted")
         if not self._refused(not_sent):
             # Only the type is kept: the message may quote an ignored argument.
             return Report(IN_DOUBT, cause=f"it raised {type(self.error).__name__}")
@@ -206,7 +224,7 @@ class Flight:
 
     @property
     def is_over(self) -> bool:
-        if self._loop is not None and self._loop.is_closed():
+        if self._loop is not None and self._loop.is_closed() and not self._outlives_loop:
             self.running = False
             self.finish()
         return self._over.done()

@@ -7,6 +7,7 @@ are durable. If an append fails, it and all that followed it are taken back.
 
 from __future__ import annotations
 
+import functools
 import threading
 import time
 from collections import deque
@@ -44,6 +45,7 @@ class _Pending(NamedTuple):
     entry: Entry
     trail: Trail
     future: Future[bool]
+    then: Callable[[], object] | None
 
 
 def _landed(future: Future[bool]) -> bool:
@@ -56,23 +58,30 @@ class Ledger:
         self.run_id = run_id
         self._lock = threading.RLock()
         self._pending: deque[_Pending] = deque()
+        self._lost: tuple[str, int] | None = None
+        """The nonce and position of an entry that the store once held, and no longer does."""
         self._install(Record())
 
     def _install(self, record: Record) -> None:
         self._record = record
         self._durable = record.position
         self._durable_hash = entries.last_hash(record)
-        self._snapshot_at = record.position
+        self._snapshot_at = self._installed_at = record.position
         self._payloads: dict[int, bytes] = {}
         self._behind = True
 
     async def transact(
-        self, waiter: Waiter, decide: Decision[T], final: Callable[[T], int] | None = None
+        self,
+        waiter: Waiter,
+        decide: Decision[T],
+        final: Callable[[T], int] | None = None,
+        landed: Callable[[T], object] | None = None,
     ) -> T:
         """Decide on the current record and commit the decision, or lose the race and decide again.
 
         An answer that commits nothing is given only after a fresh look at the store, unless `final`
-        names the position of a durable entry that settles it for good.
+        names the position of a durable entry that settles it for good. `landed` gets the answer as
+        soon as its event is known to be durable, even if the caller was cancelled meanwhile.
         """
         facts, fresh = Facts(self.engine), False
         while True:
@@ -91,7 +100,7 @@ class Ledger:
                     except (OncewardError, Verdict) as error:
                         refusal = error
                     if event is not None:
-                        saved = self._append(event)
+                        saved = self._append(event, landed and functools.partial(landed, answer))
                     elif refusal is None and final and 0 < final(answer) <= self._durable:
                         return answer
                     last = self._pending[-1].future if self._pending else None
@@ -122,7 +131,7 @@ class Ledger:
         """Answer from the committed record, as it stands now."""
         return await self.transact(waiter, lambda record, facts: (None, look(record, facts)))
 
-    def _append(self, event: Event) -> Snapshot | None:
+    def _append(self, event: Event, then: Callable[[], object] | None) -> Snapshot | None:
         record, now_us = self._record, time.time_ns() // 1000
         self.engine.reach("before-commit", event.kind)
         previous = entries.last_hash(record)
@@ -135,7 +144,7 @@ class Ledger:
         except BaseException:
             revert(trail)
             raise
-        self._pending.append(_Pending(entry, trail, future))
+        self._pending.append(_Pending(entry, trail, future, then))
         due = self._snapshot_at + max(SNAPSHOT_EVERY_ENTRIES, record.position // 10)
         if record.position < due:
             return None
@@ -145,14 +154,17 @@ class Ledger:
     def _reap(self) -> None:
         while self._pending and self._pending[0].future.done():
             if _landed(self._pending[0].future):
-                self._confirm(self._pending.popleft().entry)
+                self._confirm()
             else:
                 self._take_back()
 
-    def _confirm(self, entry: Entry) -> None:
+    def _confirm(self) -> None:
+        entry, _, _, then = self._pending.popleft()
         self._durable, self._durable_hash = entry.position, entry.hash
         if entry.payload is not None and entry.kind == "settle":
             self._remember(entry.position, entry.payload)
+        if then:
+            then()
 
     def _take_back(self) -> None:
         while self._pending:
@@ -184,20 +196,29 @@ class Ledger:
                     continue
                 if anchor and (not page or page[0].hash != anchor_hash):
                     # The run was deleted, or the snapshot belongs to another history.
+                    if anchor > self._installed_at and self._lost_in(record) is None:
+                        self._lost = record.nonce, anchor
                     self._take_back()
                     self._install(Record())
                     continue
                 self._absorb(page)
+                if position := self._lost_in(self._record):
+                    cause = "it was there earlier, so the store has been cut or rolled back"
+                    raise entries.damaged(self.run_id, position, cause)
                 if not more:
                     self._behind = False
                     return
+
+    def _lost_in(self, record: Record) -> int | None:
+        """A run that was deleted and started again has another nonce, and has lost nothing."""
+        return self._lost[1] if self._lost and self._lost[0] == record.nonce else None
 
     def _absorb(self, page: list[Entry]) -> None:
         for entry in page:
             if entry.position <= self._durable:
                 continue
             if self._pending and self._pending[0].entry.hash == entry.hash:
-                self._confirm(self._pending.popleft().entry)
+                self._confirm()
                 continue
             self._take_back()
             entries.absorb(self.run_id, self._record, entry)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from onceward.model.names import checked_name
 from onceward.model.policy import Policy
 from onceward.model.record import Event, Record
 from onceward.model.rules import RegisteredRule
-from onceward.runtime import updating
+from onceward.runtime import telemetry, updating
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Counts, Handle, Opening
@@ -50,7 +49,7 @@ class Definition(NamedTuple):
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
     ) -> Definition:
-        rules = rules or {}
+        rules = declare.by_name(rules)
         registered = {
             checked_name(name, "a rule's name"): declare.registered(rule, name)
             for name, rule in rules.items()
@@ -106,17 +105,12 @@ async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definiti
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
     if opened.differences:
-        warnings.warn(
+        telemetry.warn(
             f"the run {run_id!r} exists, so its stored definition rules: it never held the given "
-            f"{' and '.join(opened.differences)}. Use run.extend to widen a policy or add rules",
-            stacklevel=4,
+            f"{' and '.join(opened.differences)}. Use run.extend to widen a policy or add rules"
         )
     if definition.policy and not definition.strict:
-        for label in _unproducible(site, definition.policy):
-            warnings.warn(
-                f"the policy names {label!r}, which no registered tool can produce; is it a typo?",
-                stacklevel=4,
-            )
+        warn_of_typos(site, definition.policy)
     return Handle(Opening(site, run_id, opened.nonce), opened.node, Counts())
 
 
@@ -142,6 +136,13 @@ def _resume(record: Record, given: Definition) -> _Opened | None:
 
 def was_held(policy: Policy, held: tuple[Policy, ...]) -> bool:
     return any(set(policy.clauses) == set(each.clauses) for each in held)
+
+
+def warn_of_typos(site: Site, policy: Policy) -> None:
+    for label in _unproducible(site, policy):
+        telemetry.warn(
+            f"the policy names {label!r}, which no registered tool can produce; is it a typo?"
+        )
 
 
 def _unproducible(site: Site, policy: Policy) -> Iterator[str]:

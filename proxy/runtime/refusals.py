@@ -29,6 +29,13 @@ _ENDINGS = {
     "unsent": "was not sent",
 }
 
+_AFTER_CONFLICT = {
+    "succeeded": "It is already done: use that result",
+    "failed": "That failure is final",
+    "running": "Repeat that request exactly to get its result",
+    "in_doubt": "Someone must find out whether it took effect, and resolve it",
+}
+
 
 def _call(action: Action) -> str:
     arguments = ", ".join(f"{name}={_short.repr(value)}" for name, value in action.request.items())
@@ -49,7 +56,7 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
         earlier = await reading.actions(waiter, handle, [each.id for each in refusal.actions])
         done = "; ".join(map(_receipt, earlier[-QUOTED_ACTIONS:]))
         if refusal.kind == "conflict":
-            advice = "Use that outcome, or repeat that request exactly"
+            advice = _AFTER_CONFLICT.get(earlier[0].status, "Repeat that request exactly")
             return Conflict(f"{opening}. {done}. {advice}.", action=earlier[0])
         advice = "Repeat that request exactly, or acknowledge it if this call is really another one"
         return Diverged(f"{opening}. {done}. {advice}.", actions=earlier)

@@ -13,6 +13,7 @@ from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals, telemetry
 from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
+from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
@@ -52,11 +53,12 @@ def _encode(handle: Handle, tool_name: str, outcome: Any) -> tuple[str, bytes | 
         raise TypeError("an outcome is a result, NotSent() or ToolFailed(...), and no other error")
     tool = handle.site.tools.get(tool_name)
     try:
-        return SUCCEEDED, (tool.results if tool else Results(_untyped, tool_name)).encode(outcome)[
-            0
-        ]
+        payload, changes = Results(_untyped, tool_name).encode(outcome)
+        if tool and changes:  # Plain data is kept plain, and so replays as the annotated type.
+            payload, _ = tool.results.encode(outcome)
     except Unstorable as reason:
         raise ValueError(f"the result cannot be stored: {reason}") from None
+    return SUCCEEDED, payload
 
 
 async def resolve(
@@ -117,6 +119,7 @@ async def acknowledge(
         return Event("acknowledge", {"actions": news, "branches": heads}) if news else None, None
 
     await handle.ledger.transact(waiter, decide)
+    telemetry.decided("acknowledge", run=handle.run_id, actions=len(listed))
 
 
 async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
@@ -146,11 +149,18 @@ async def doubts(waiter: Waiter, handle: Handle) -> list[InDoubt]:
 
 async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:
     remaining: list[InDoubt] = []
+    damage: Damaged | None = None
+    await site.engine.flush(waiter)
     for run_id in await unsettled_runs(waiter, site):
-        if handle := await opening.open_existing(waiter, site, run_id):
-            for doubt in await doubts(waiter, handle):
-                await _try_again(waiter, handle, doubt.action)
-            remaining += await doubts(waiter, handle)
+        try:
+            if handle := await opening.open_existing(waiter, site, run_id):
+                for doubt in await doubts(waiter, handle):
+                    await _try_again(waiter, handle, doubt.action)
+                remaining += await doubts(waiter, handle)
+        except Damaged as error:  # One damaged run does not hold up the recovery of the others.
+            damage = damage or error
+    if damage:
+        raise damage
     return remaining
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,12 +18,23 @@ def decided(event: str, *, level: int = logging.DEBUG, **fields: object) -> None
     """Silent unless the program has configured structlog or enabled the `onceward` logger."""
     structlog: Any = sys.modules.get("structlog")
     if structlog is not None and getattr(structlog, "is_configured", bool)():
-        structlog.get_logger("onceward").log(level, event, **fields)
+        logger = structlog.get_logger("onceward")
     elif _logger.isEnabledFor(level):
         from structlog import processors, wrap_logger
 
-        renderer = processors.KeyValueRenderer(key_order=["event"])
-        wrap_logger(_logger, processors=[renderer]).log(level, event, **fields)
+        logger = wrap_logger(_logger, processors=[processors.KeyValueRenderer(key_order=["event"])])
+    else:
+        return
+    with contextlib.suppress(Exception):  # A log that fails must not cost a caller its result.
+        getattr(logger, logging.getLevelName(level).lower())(event, **fields)
+
+
+def warn(message: str) -> None:
+    """Warn at the nearest line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("onceward."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def span(name: str, run_id: str) -> contextlib.AbstractContextManager[Any]:

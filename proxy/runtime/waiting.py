@@ -31,6 +31,10 @@ def is_async(function: object) -> bool:
     )
 
 
+def on_event_loop() -> bool:
+    return asyncio._get_running_loop() is not None
+
+
 class Waiter(abc.ABC):
     @abc.abstractmethod
     async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
@@ -49,7 +53,7 @@ class Waiter(abc.ABC):
 
     @abc.abstractmethod
     async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
-        """Call a user's function of either kind."""
+        """Call a user's function of either kind, and finish a coroutine that it returns."""
 
     @abc.abstractmethod
     async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
@@ -68,11 +72,12 @@ class _Blocking(Waiter):
         return work()
 
     async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
-        if not asynchronous:
-            return function()
+        value = function()
+        if not inspect.iscoroutine(value):
+            return value
         # This thread may be running a loop already, so the coroutine gets a thread of its own.
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            return pool.submit(contextvars.copy_context().run, asyncio.run, function()).result()
+            return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
     async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
         try:
@@ -137,14 +142,15 @@ class _Awaiting(Waiter):
     async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
         if asynchronous:
             return await function()
-        # A thread cannot be cancelled, so its attempt must not end before it does.
-        running = asyncio.get_running_loop().run_in_executor(
-            None, contextvars.copy_context().run, function
-        )
-        while not running.done():
+        # Not the loop's executor: its few threads could all be waiting for a body in its queue.
+        pool = concurrent.futures.ThreadPoolExecutor(1, "onceward-tool")
+        running = pool.submit(contextvars.copy_context().run, function)
+        pool.shutdown(wait=False)
+        while not running.done():  # A thread cannot be cancelled, so its attempt goes on too.
             with contextlib.suppress(asyncio.CancelledError):
-                await asyncio.wait([running])
-        return running.result()
+                await self.wait(running)
+        value = running.result()
+        return await value if inspect.iscoroutine(value) else value
 
     async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
         loop = asyncio.get_running_loop()

@@ -1,0 +1,72 @@
+"""Finds the forks and checkpoints that an earlier run of the same program made.
+
+One with a name is found by that. One without is found by its turn: `fork 1.left/2` is the second
+unnamed fork made on the left arm of the first. An opening never finds what it made itself.
+"""
+
+from __future__ import annotations
+
+from onceward.model.record import Record
+from onceward.runtime.handle import Handle
+
+
+def turn(handle: Handle, record: Record, kind: str) -> str:
+    """The turn of the handle's next unnamed `fork` or `checkpoint`."""
+    place = f"{kind} "
+    if handle.arm is not None:
+        group, side = handle.arm
+        opened = record.forks[group]
+        place += f"{opened.turn.removeprefix('fork ') or opened.name}.{side}/"
+    return f"{place}{handle.opening.turns[place] + 1}"
+
+
+def take(handle: Handle, taken: str) -> None:
+    place = taken.rstrip("0123456789")
+    handle.opening.turns[place] = int(taken.removeprefix(place))
+
+
+def is_open(record: Record, group: str) -> bool:
+    return not record.forks[group].merged and record.tree.is_current(group)
+
+
+def named_fork(handle: Handle, record: Record, name: str) -> str | None:
+    """The first fork with the name that this opening has not merged yet."""
+    groups = [
+        group
+        for group, opened in record.forks.items()
+        if opened.name == name and group not in handle.opening.merged
+    ]
+    if handle.restored:  # What was forked before the restore does not stand for a fork after it.
+        groups = [group for group in groups if is_open(record, group)]
+    return groups[0] if groups else None
+
+
+def earlier_fork(handle: Handle, record: Record, name: str | None) -> str | None:
+    """The latest fork that another opening made under the name, or else at this turn."""
+    wanted = turn(handle, record, "fork")
+    for group, opened in reversed(record.forks.items()):
+        if opened.turn == wanted if name is None else opened.name == name:
+            return None if handle.opening.has_met(group) else group
+    return None
+
+
+def is_due(handle: Handle, record: Record) -> bool:
+    """Whether to resume this turn's fork even where a new one could be made.
+
+    One that is open must be finished, and a second by the same rule would require its steps twice.
+    """
+    group = earlier_fork(handle, record, None)
+    if group is None:
+        return False
+    return is_open(record, group) or (bool(record.forks[group].rule) and not handle.restored)
+
+
+def earlier_checkpoint(handle: Handle, record: Record, node: str) -> str | None:
+    """The checkpoint of this turn, if the handle spans a fork that the program has yet to reach."""
+    tree = record.tree
+    forks = [each for each in tree.current(node) if each in record.forks]
+    if not tree.is_current(node) or len(tree.heads(node)) < 2 or handle.opening.has_met(forks[0]):
+        return None
+    wanted = turn(handle, record, "checkpoint"), handle.counts.passed()
+    saved = reversed(record.checkpoints.items())
+    return next((name for name, each in saved if (each.turn, each.counts) == wanted), None)
