@@ -1,0 +1,201 @@
+"""Which calls are the same action: requests, keys, labels, and divergence."""
+
+import asyncio
+import math
+
+import pytest
+from pydantic import BaseModel
+
+from onceward import Conflict, Denied, Diverged, NotSent, ToolFailed, at_most, exclusive
+from tests.api.shop import PAY_ONCE, statuses
+
+
+class Address(BaseModel):
+    city: str
+    floor: int = 0
+
+
+async def test_a_restored_run_pays_once(stored):
+    approve, pay, _ = stored.laptop()
+    async with stored.run(policy=PAY_ONCE) as run:
+        start = await run.checkpoint()
+        await approve("42")
+        receipt = await pay("42", "R", 999)
+        await run.restore(start)
+        assert await pay("42", "R", 999) == receipt
+        with pytest.raises(Conflict, match=r"pay\(.*supplier='R'.*returned 'pay R 999 #2'") as no:
+            await pay("42", "L", 950)
+    assert no.value.request == {"order": "42", "supplier": "R", "cents": 999}
+    assert no.value.result == receipt
+    assert stored.effects == ["approve 42", "pay R 999"]
+
+
+async def test_spellings_of_one_request_are_one_action(shop):
+    received = []
+
+    @shop.tool
+    def ship(to: Address, kilos: float, tags: dict[str, int], express: bool = False) -> int:
+        received.append(to)
+        return len(received)
+
+    mine = {"city": "Oslo"}
+    async with shop.run():
+        assert await ship(mine, 1, {"a": 1, "b": 2}) == 1
+        assert await ship(tags={"b": 2, "a": 1}, kilos=1.0, to=Address(city="Oslo")) == 1
+        assert await ship(Address(city="Oslo", floor=0), 1, {"a": 1, "b": 2}, False) == 1
+    assert received[0] is mine
+
+
+async def test_values_that_only_look_alike_are_different_actions(shop):
+    note = shop.tool(lambda value: shop.act("note"), name="note")
+    values = [1, True, "1", None, math.nan, 2**80, 2**80 + 1]
+    async with shop.run():
+        first = [await note(value) for value in values]
+        assert [await note(value) for value in values] == first
+    assert len(shop.effects) == len(values)
+
+
+@pytest.mark.parametrize("key", [None, "order"])
+async def test_a_new_defaulted_parameter_keeps_old_actions(ashop, key):
+    old = ashop.tool(lambda order: ashop.act("old"), name="pay", key=key)
+    later = ashop.other()
+    new = later.tool(lambda order, currency="EUR": later.act("new"), name="pay", key=key)
+    async with ashop.run(), later.run():
+        assert await old("42") == await new("42") == await new("42", "EUR")
+    assert ashop.effects == ["old"]
+
+
+async def test_identity_holds_within_one_tool_and_one_run(shop):
+    pay, refund = shop.several("pay refund")
+    for run_id in "one", "two", "one":
+        async with shop.run(run_id):
+            await pay("42")
+            await refund("42")
+    assert shop.effects == ["pay 42", "refund 42"] * 2
+
+
+async def test_key_and_ignore_take_several_names(shop):
+    @shop.tool(key=["order", "line"], ignore=("trace", "client"))
+    def pay(order: str, line: int, cents: int, trace: str = "", client=None) -> str:
+        return shop.act(f"{order} {line} {trace}")
+
+    async with shop.run():
+        await pay("42", 1, 100, "first", object())
+        await pay("42", 1, 100, "second", object())
+        await pay("42", 2, 100, "third")
+        with pytest.raises(Conflict):
+            await pay("42", 2, 101)
+    assert shop.effects == ["42 1 first", "42 2 third"]
+
+
+@pytest.mark.parametrize(
+    ("ending", "status"), [(ToolFailed("no"), "failed"), (OSError(), "in_doubt")]
+)
+async def test_a_key_stays_bound_when_its_call_does_not_succeed(shop, ending, status):
+    pay = shop.payer(idempotent=True)
+    shop.then(ending)
+    async with shop.run():
+        with pytest.raises(type(ending)):
+            await pay("42", "R", 1)
+        with pytest.raises(Conflict) as conflict:
+            await pay("42", "R", 2)
+    assert conflict.value.action.status == status
+    assert "pay R 2" not in shop.effects
+
+
+async def test_the_policy_sees_labels_and_counts_actions_not_calls(shop):
+    pay = shop.payer()
+    async with shop.run(policy=[exclusive("pay:*"), at_most(2, pay)]) as run:
+        for order in "1", "1", "1":
+            await pay(order, "R")
+        with pytest.raises(Denied, match=r"pay:L was not sent.*exclusive\(pay:\*\)") as denied:
+            await pay("2", "L")
+        assert denied.value.allowed == await run.allowed() == ["pay:R"]
+        await pay("2", "R")
+        with pytest.raises(Denied, match="at_most"):
+            await pay("3", "R")
+    assert shop.effects == ["pay R 100"] * 2
+
+
+async def test_call_reports_how_it_was_resolved(shop):
+    pay = shop.payer()
+    async with shop.run() as run:
+        outcomes = [await run.call(pay, "42", "R"), await run.call("pay", "42", supplier="R")]
+        await run.restore("start")
+        outcomes.append(await run.call(pay, "42", "R"))
+        assert {each.action for each in outcomes} == set(await run.actions())
+        with pytest.raises(ValueError, match="not a tool of this proxy"):
+            await run.call(shop.other().payer(), "42", "R")
+    how = [(each.resolution, each.replayed) for each in outcomes]
+    assert how == [("new", False), ("retry", True), ("reuse", True)]
+
+
+@pytest.mark.parametrize("way", ["reuse", "acknowledge"])
+async def test_a_rewording_after_a_restore_diverges_until_the_action_is_seen(shop, way):
+    email, other = shop.several("email other")
+    async with shop.run() as run:
+        await email("hello")
+        await run.restore("start")
+        await other()
+    await shop.restart()
+    async with shop.run() as run:
+        with pytest.raises(Diverged, match="returned 'email hello #1'") as diverged:
+            await email("hi")
+        assert [each.request for each in diverged.value.actions] == [{"item": "hello"}]
+        await (email("hello") if way == "reuse" else run.acknowledge(diverged.value))
+        await email("hi")
+    assert shop.effects == ["email hello", "other", "email hi"]
+
+
+@pytest.mark.parametrize("way", ["resolve", "acknowledge"])
+async def test_a_rewording_diverges_while_the_tool_has_an_action_in_doubt(shop, way):
+    email = shop.simple("email")
+    async with shop.run() as run:
+        doubt = await shop.doubt(email, "hello")
+        with pytest.raises(Diverged, match="is in doubt") as diverged:
+            await email("hi")
+        if way == "resolve":
+            await run.resolve(doubt.action, "sent")
+        else:
+            await run.acknowledge(diverged.value)
+        await email("hi")
+    assert shop.effects == ["email hello", "email hi"]
+
+
+async def test_only_what_was_done_after_the_checkpoint_is_unseen(shop):
+    email = shop.simple("email")
+    async with shop.run() as run:
+        await email("a")
+        saved = await run.checkpoint()
+        await email("b")
+        await email("c")
+        await run.restore(saved)
+        await email("b")
+        with pytest.raises(Diverged) as diverged:
+            await email("d")
+    assert [each.request["item"] for each in diverged.value.actions] == ["c"]
+
+
+async def test_an_arm_has_not_seen_the_other_until_they_join(shop):
+    email = shop.simple("email")
+    async with shop.run() as run:
+        fork = await run.fork_parallel()
+        await fork.left.call(email, "a")
+        with pytest.raises(Diverged):
+            await fork.right.call(email, "b")
+        await run.merge_join(fork)
+        await email("b")
+    assert shop.effects == ["email a", "email b"]
+
+
+async def test_keyed_unsent_and_concurrent_calls_do_not_diverge(shop):
+    pay, email = shop.payer(), shop.simple("email")
+    async with shop.run() as run:
+        await pay("1", "R")
+        shop.then(NotSent())
+        with pytest.raises(NotSent):
+            await email("bad address")
+        await run.restore("start")
+        await pay("2", "R")
+        await asyncio.gather(email("a"), email("b"))
+        assert await statuses(run) == ["succeeded", "unsent", *["succeeded"] * 3]

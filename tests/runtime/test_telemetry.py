@@ -1,0 +1,112 @@
+"""Logs and spans: one for each decision, and never an argument in them."""
+
+import contextlib
+import logging
+
+import pytest
+import structlog
+from opentelemetry import trace
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import SimpleSpanProcessor
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+
+from onceward import Conflict, InvalidEdit, OncewardError
+
+SECRET = "sk-live-5ecre7"
+
+
+@pytest.fixture(autouse=True)
+def unconfigured():
+    structlog.reset_defaults()
+    yield
+    structlog.reset_defaults()
+
+
+@pytest.fixture
+def spans(monkeypatch):
+    provider, exporter = TracerProvider(shutdown_on_exit=False), InMemorySpanExporter()
+    provider.add_span_processor(SimpleSpanProcessor(exporter))
+    monkeypatch.setattr(trace, "_TRACER_PROVIDER", provider)
+    return exporter.get_finished_spans
+
+
+async def some_decisions(shop):
+    pay = shop.payer()
+    async with shop.run("watched") as run:
+        await pay("order-77", "acme")
+        await pay("order-77", "acme")
+        with pytest.raises(Conflict):
+            await pay("order-77", "other")
+        await run.restore("start")
+        with pytest.raises(InvalidEdit):
+            await run.restore("nowhere")
+
+
+async def test_nothing_is_logged_by_default(shop, capfd, caplog):
+    await some_decisions(shop)
+    assert tuple(capfd.readouterr()) == ("", "")
+    assert "watched" not in caplog.text
+
+
+async def test_structlog_gets_one_event_for_each_decision(shop):
+    with structlog.testing.capture_logs() as events:
+        await some_decisions(shop)
+    events = [each for each in events if each["run"] == "watched"]
+    told = [(e["event"], e.get("answer") or e["resolution"] or e["error"]) for e in events]
+    assert told == [
+        *[("edit", "accepted"), ("call", "new"), ("call", "retry"), ("call", "Conflict")],
+        *[("edit", "accepted"), ("edit", "invalid")],
+    ]
+    assert "order-77" not in repr(events)
+    assert "acme" not in repr(events)
+
+
+async def test_any_logger_class_works_and_a_failing_one_costs_no_result(ashop, capsys):
+    def broken(*_):
+        raise OSError
+
+    pay = ashop.simple("pay")
+    async with ashop.run():
+        structlog.configure(wrapper_class=structlog.BoundLogger)
+        await pay("a")
+        assert "pay" in capsys.readouterr().out
+        structlog.configure(processors=[broken])
+        assert await pay("b") == "pay b #2"
+
+
+async def test_each_call_and_edit_has_a_span(shop, spans):
+    await some_decisions(shop)
+    names = [span.name.removeprefix("onceward ") for span in spans()]
+    assert names == ["start", *["call pay"] * 3, *["restore_replace"] * 2]
+    assert [span.status.is_ok for span in spans()] == [True, True, True, False, True, False]
+    assert [span.attributes["onceward.replayed"] for span in spans()[1:3]] == [False, True]
+    exported = "".join(span.to_json() for span in spans())
+    assert "order-77" not in exported
+    assert "acme" not in exported
+
+
+async def test_an_ignored_argument_is_in_no_file_log_span_or_error(shop, spans, caplog, tmp_path):
+    caplog.set_level(logging.DEBUG, "onceward")
+
+    def reconcile(order, cents, token):
+        raise OSError(f"401 for {token}")
+
+    @shop.tool(key="order", ignore="token", reconcile=reconcile)
+    def pay(order: str, cents, token: str) -> str:
+        if order == "lost":
+            raise OSError(f"500 for {token}")
+        return "paid"
+
+    seen = []
+    async with shop.run() as run:
+        for order, cents in ("1", 1), ("1", 2), ("2", object()), ("lost", 1), ("lost", 1):
+            with contextlib.suppress(OSError):
+                try:
+                    seen.append(await run.call(pay, order, cents, SECRET))
+                except OncewardError as error:
+                    seen.append((error, vars(error)))
+        seen += await run.history(), await run.actions(), await shop.recover()
+    files = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert (len(seen), b"lost" in files, "tool='pay'" in caplog.text) == (7, True, True)
+    assert SECRET.encode() not in files
+    assert SECRET not in repr(seen) + caplog.text + "".join(each.to_json() for each in spans())
