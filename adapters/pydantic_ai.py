@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, Unpack
 
 import pydantic
+import pydantic_core
 
 from onceward import Proxy
 from onceward.adapters._openai_items import ToolCall
@@ -219,10 +220,12 @@ def _tool_returns() -> pydantic.TypeAdapter[ToolReturn[Any]]:
 
 def _revived(stored: Any) -> Any:
     """A foreign tool's stored result, with the framework's own types back in it."""
-    text = pydantic.TypeAdapter(Any).dump_json(stored)
-    if isinstance(stored, dict) and stored.get("kind") == "tool-return":
-        return _tool_returns().validate_json(text)
-    return tool_return_content_ta.validate_json(text)
+    is_return = isinstance(stored, dict) and stored.get("kind") == "tool-return"
+    adapter = _tool_returns() if is_return else tool_return_content_ta
+    try:
+        return adapter.validate_json(pydantic_core.to_json(stored))
+    except ValueError:  # Plain data that only resembles one of those types.
+        return stored
 
 
 def _noted(note: str, value: Any) -> Any:

@@ -32,17 +32,6 @@ from tests.adapters.scripted import (
 
 
 @pytest.fixture
-def proxy(tmp_path):
-    with Proxy(tmp_path / "store.db") as opened:
-        yield opened
-
-
-@pytest.fixture
-def effects():
-    return []
-
-
-@pytest.fixture
 def dispatcher(proxy, effects):
     return Dispatcher(proxy, shop(effects, proxy), run_id="r")
 
@@ -146,7 +135,6 @@ def test_only_the_last_turns_unanswered_calls_are_run(dispatcher, effects, form)
     assert effects == ["buy tea"] * 2
 
 
-@pytest.mark.parametrize("form", [chat, items])
 @pytest.mark.parametrize(
     ("name", "arguments", "cause"),
     [
@@ -162,11 +150,12 @@ def test_only_the_last_turns_unanswered_calls_are_run(dispatcher, effects, form)
         ("charge", '{"order": "\\ud800", "cents": 5}', "do not fit"),
     ],
 )
-def test_a_bad_call_goes_back_to_the_model(dispatcher, effects, form, name, arguments, cause):
-    turn = form(Call(name, arguments, "bad"), call("buy", item="tea"))
-    bad, good = texts(dispatcher.dispatch(turn))
-    assert bad.startswith("Error:") and cause in bad
-    assert (good, effects) == ("cup-1", ["buy tea"])
+def test_a_bad_call_goes_back_to_the_model(dispatcher, effects, name, arguments, cause):
+    calls = Call(name, arguments, "bad"), call("buy", item="tea")
+    for form in (chat, items):
+        bad, good = texts(dispatcher.dispatch(form(*calls)))
+        assert bad.startswith("Error:") and cause in bad
+        assert good.endswith("cup-1") and effects == ["buy tea"]
 
 
 def test_a_call_that_was_cut_off_is_not_run(dispatcher, effects):

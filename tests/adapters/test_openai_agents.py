@@ -6,7 +6,7 @@ import json
 
 import pytest
 
-from onceward import Proxy, ToolFailed
+from onceward import ToolFailed
 from onceward.adapters._shared import REPLAY_NOTE
 from tests.adapters.scripted import (
     OPTIONS,
@@ -22,17 +22,6 @@ from tests.adapters.scripted import (
 )
 
 Runner, function_tool = agents.Runner, agents.function_tool
-
-
-@pytest.fixture
-def proxy(tmp_path):
-    with Proxy(tmp_path / "store.db") as opened:
-        yield opened
-
-
-@pytest.fixture
-def effects():
-    return []
 
 
 @pytest.fixture(params=["decorated", "foreign"])

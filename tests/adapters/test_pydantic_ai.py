@@ -7,7 +7,6 @@ import threading
 import pydantic
 import pytest
 
-from onceward import Proxy
 from onceward.adapters._shared import REPLAY_NOTE
 from tests.adapters.scripted import (
     OPTIONS,
@@ -20,17 +19,6 @@ from tests.adapters.scripted import (
     statuses,
 )
 from tests.adapters.scripted import pydantic_ai as ai
-
-
-@pytest.fixture
-def proxy(tmp_path):
-    with Proxy(tmp_path / "store.db") as opened:
-        yield opened
-
-
-@pytest.fixture
-def effects():
-    return []
 
 
 def agent_of(function, settings=None, **more):
@@ -245,6 +233,16 @@ async def test_a_replay_gives_back_content_files_and_metadata(govern):
     assert again.metadata == first.metadata
     shown = [m.parts[-1].content for m in result.new_messages()[2::2]]
     assert [each[-1].data for each in shown] == [image.data] * 2
+
+
+@pytest.mark.parametrize("data", [{"kind": "tool-return"}, {"kind": "binary"}, [1, None], 2**80])
+async def test_plain_data_is_replayed_as_it_was(govern, data):
+    def fetch():
+        return data
+
+    result = await play(govern(fetch), call("fetch"), call("fetch"))
+    first, again = pydantic_results(result.new_messages())
+    assert first.content == again.content["result"] == data
 
 
 async def test_a_file_is_replayed_as_a_file(govern):

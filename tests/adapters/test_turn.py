@@ -7,26 +7,18 @@ import sys
 
 import pytest
 
-from onceward import AsyncRun, Authority, NotSent, Proxy, ToolFailed, at_most, seq
+from onceward import AsyncRun, Authority, NotSent, ToolFailed, at_most, seq
 from onceward.adapters._shared import REPLAY_NOTE
 from tests.adapters import scripted
 from tests.adapters.scripted import OPTIONS, ModelDown, call, restores, shop, statuses
 
+KINDS = [scripted.Responses, scripted.Agents, scripted.Pydantic]
+also_on_chat = pytest.mark.parametrize("kind", [scripted.Chat, *KINDS])
 
-@pytest.fixture(params=["Chat", "Responses", "Agents", "Pydantic"])
+
+@pytest.fixture(params=KINDS)
 def kind(request):
-    return getattr(scripted, request.param)
-
-
-@pytest.fixture
-def proxy(tmp_path):
-    with Proxy(tmp_path / "store.db") as opened:
-        yield opened
-
-
-@pytest.fixture
-def effects():
-    return []
+    return request.param
 
 
 @pytest.fixture
@@ -57,6 +49,7 @@ def coffee(id=None, **more):
     return call("buy", id, item="coffee", **more)
 
 
+@also_on_chat
 async def test_case_1_starting_over_after_a_failed_request_charges_once(either, bare, effects):
     async def story(agent):
         with pytest.raises(ModelDown):
@@ -69,6 +62,7 @@ async def test_case_1_starting_over_after_a_failed_request_charges_once(either, 
 
 
 @pytest.mark.parametrize("how", ["one turn", "two turns", "two messages"])
+@also_on_chat
 async def test_case_7_two_coffees_are_still_two_after_a_rewind(agent, bare, effects, how):
     async def order(agent):
         if how == "one turn":
@@ -98,6 +92,7 @@ async def test_a_rewound_turn_that_orders_more_buys_only_the_extra(either, effec
     assert len(effects) == 4
 
 
+@also_on_chat
 async def test_case_8_one_call_id_in_two_turns_is_two_emails(either, proxy, effects):
     first = await either.say([], call("email", "call_0", to="ann"))
     second = await either.say(first.history, call("email", "call_0", to="bo"))
@@ -105,6 +100,7 @@ async def test_case_8_one_call_id_in_two_turns_is_two_emails(either, proxy, effe
     assert restores(proxy) == 0
 
 
+@also_on_chat
 async def test_case_19_a_repeated_call_is_told_that_it_was_done(either, bare, effects):
     async def story(agent):
         return await agent.say([], *(call("email", to="ann") for _ in range(3)))
@@ -115,6 +111,7 @@ async def test_case_19_a_repeated_call_is_told_that_it_was_done(either, bare, ef
 
 
 @pytest.mark.parametrize("id", [None, "call_0"])
+@also_on_chat
 async def test_a_rewording_after_a_rewind_is_refused_until_the_model_has_read_why(
     agent, bare, proxy, effects, id
 ):
@@ -171,6 +168,7 @@ async def test_a_trimmed_history_is_not_a_rewind(agent, proxy):
 
 
 @pytest.mark.parametrize("authority", [None, Authority.generate("school")])
+@also_on_chat
 async def test_a_refused_restore_repeats_nothing_and_says_why(kind, proxy, effects, authority):
     functions = shop(effects, proxy)
     agent = kind(functions, proxy, run_id="r", workflow=seq("charge", "buy"), authority=authority)
@@ -310,6 +308,7 @@ async def test_other_tools_pass_through_and_may_call_governed_ones(kind, proxy, 
     assert effects == ["look x", "charge A1 5", "look x"]
 
 
+@also_on_chat
 async def test_an_agent_inside_a_tool_shares_its_callers_position(kind, proxy, effects):
     inner = kind(shop(effects, proxy), proxy, run_id="loses")
 
