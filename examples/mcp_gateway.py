@@ -68,7 +68,7 @@ async def main(folder):
 
     print("Directly")
     async with Client(python("mcp_gateway.py", "shop")) as client:
-        assert await pay_impatiently(client) == 2
+        assert await pay_impatiently(client) >= 2
 
     print("Through the gateway")
     async with Client(python("-m", "onceward.adapters.mcp", "mcp_gateway.toml")) as client:

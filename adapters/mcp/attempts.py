@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import unicodedata
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -86,7 +87,7 @@ def reconciler(name: str, settings: ToolSettings, upstream: Upstream) -> Callabl
             del params["arguments"][settings.hidden]
         exchange.capabilities = {}
         result = _stored(await upstream.request("tools/call", params, exchange))
-        if _wording(result).startswith(lookup.absent):
+        if _begins(_wording(result), [lookup.absent]):
             raise NotSent
         if result.get("isError"):
             raise UpstreamError
@@ -129,9 +130,13 @@ def _wording(result: Json) -> str:
     return "\n".join(texts) or json.dumps(result.get("structuredContent"))
 
 
+def _begins(message: str, beginnings: list[str]) -> bool:
+    return unicodedata.normalize("NFC", message).startswith(tuple(beginnings))
+
+
 def _declared(message: str, settings: ToolSettings) -> Exception:
     """An error does not show that nothing happened, unless the file says that it does."""
-    if settings.on_error == "not_sent" or message.startswith(tuple(settings.not_sent)):
+    if settings.on_error == "not_sent" or _begins(message, settings.not_sent):
         return NotSent(message)
     if settings.on_error == "failed":
         return ToolFailed(message)

@@ -54,9 +54,12 @@ class _Unavailable(Exception):
 
 
 def _stop(status: int, message: str) -> NoReturn:
-    shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in message)
-    click.echo(f"onceward-mcp: {shown}", err=True)
+    click.echo(f"onceward-mcp: {_printable(message)}", err=True)
     raise SystemExit(status)
+
+
+def _printable(text: str) -> str:
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 async def _run(config: Config, check: bool) -> None:
@@ -99,7 +102,7 @@ def _describe(config: Config, tools: Iterable[str]) -> None:
     """Nothing that may hold a secret is shown."""
 
     def show(name: str, value: object) -> None:
-        click.echo(f"{name}: {json.dumps(value, sort_keys=True)}")
+        click.echo(_printable(f"{name}: {json.dumps(value, ensure_ascii=False)}"))
 
     show("listen", config.listen.model_dump(exclude_none=True) if config.listen else "stdio")
     show("run", config.run.model_dump(exclude_defaults=True))
@@ -110,6 +113,6 @@ def _describe(config: Config, tools: Iterable[str]) -> None:
     for name in tools:
         tool = config.tool(name)
         show(
-            f"tool {json.dumps(name)}",
+            f"tool {json.dumps(name, ensure_ascii=False)}",
             {"effect": tool.effect} | tool.model_dump(exclude_defaults=True),
         )

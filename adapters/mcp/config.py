@@ -165,6 +165,8 @@ class UpstreamSettings(Form):
     @model_validator(mode="after")
     def _check(self) -> Self:
         _exactly_one(self, "command", "url")
+        if self.command and not self.command[0]:
+            raise ValueError("the first word of command cannot be empty")
         kind, foreign = ("url", {"env", "cwd"}) if self.url else ("command", {"headers"})
         if stray := self.model_fields_set & foreign:
             raise ValueError(f"{min(stray)} does not go with {kind}")
@@ -224,6 +226,8 @@ def load(name: str) -> Config:
     """Raises BadFile. Neither the store nor the upstream is touched."""
     table = toml_file.read(name)
     try:
+        for part in table.keys() & {"run", "tools", "workflow", "policy"}:  # Paths stay as typed.
+            table[part] = toml_file.composed(table[part], (part,))
         file = validate(_File, table, ())
         folder = os.path.dirname(os.path.abspath(name))
         _check_places(file)

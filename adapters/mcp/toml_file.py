@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import tomllib
+import unicodedata
 from typing import Any
 
 from onceward.scenario.faults import Fault, Path, shown
@@ -66,6 +67,18 @@ def located(name: str, fault: Fault) -> BadFile:
         parts[SHOWN_PATH_PARTS // 2 : -SHOWN_PATH_PARTS // 2] = [" ... "]
     cause = re.sub(r"\b(expected|not) an object\b", r"\1 a table", fault.cause)
     return BadFile(f"{name}: {''.join(parts).removeprefix('.')}: {cause}")
+
+
+def composed(value: Any, path: Path) -> Any:
+    """With each accent joined to its letter, so that a name is one name however it was typed."""
+    if isinstance(value, list):
+        return [composed(item, (*path, n)) for n, item in enumerate(value)]
+    if isinstance(value, dict):
+        table = {composed(key, path): composed(item, (*path, key)) for key, item in value.items()}
+        if len(table) < len(value):
+            raise Fault("a name is here twice, with its accents written in two ways", path)
+        return table
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value
 
 
 def _check_nesting(name: str, text: str) -> None:

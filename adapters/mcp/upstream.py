@@ -241,4 +241,6 @@ def cause_of(error: BaseException) -> str:
         error = error.__cause__
     if isinstance(error, TimeoutError):
         return f"it did not answer within {START_SECONDS:.0f} seconds"
+    if isinstance(error, ConnectionClosedError):
+        return "it ended before it had answered"
     return str(error) or type(error).__name__

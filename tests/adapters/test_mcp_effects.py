@@ -4,7 +4,7 @@ import asyncio
 from pathlib import Path
 
 import pytest
-from mcp import Client, MCPError, RequestTimeoutError, types
+from mcp import Client, MCPError, types
 from starlette.responses import PlainTextResponse
 
 from onceward import NotSent
@@ -27,9 +27,13 @@ async def test_a_client_that_times_out_and_retries_pays_once(rig, store_location
     async def time_out_and_retry(client):
         before = len(rig.effects())
         with rig.holding():
-            while len(rig.effects()) == before:
-                with pytest.raises(RequestTimeoutError):
-                    await client.call_tool("pay", ORDER, read_timeout_seconds=0.1)
+            deadline = asyncio.timeout(None)  # It runs out once the money has moved.
+            with pytest.raises(TimeoutError):
+                async with deadline:
+                    first = asyncio.create_task(client.call_tool("pay", ORDER))
+                    await until(lambda: len(rig.effects()) > before)
+                    deadline.reschedule(0)
+                    await first
             retry = asyncio.create_task(client.call_tool("pay", ORDER))
             await asyncio.sleep(0.05)
         return await retry, len(rig.effects()) - before
@@ -176,11 +180,15 @@ async def test_the_workflow_and_the_policy_rule(rig):
 
 @pytest.mark.parametrize("place", ['meta = "shop/key"', 'header = "Idempotency-Key"'])
 async def test_the_idempotency_key_goes_where_the_file_says(rig, place):
-    async with rig.client(f"tools.stamp.idempotency_key.{place}", upstream="timeout = 0.3") as c:
+    async with rig.client(f"tools.stamp.idempotency_key.{place}") as client:
         with rig.holding():
-            assert refused(await c.call_tool("stamp", meta={"shop/key": "mine"})) == "in_doubt"
+            running = asyncio.create_task(client.call_tool("stamp", meta={"shop/key": "mine"}))
+            await until(rig.effects)
+            await rig.web.stop()
+            await running
+        await rig.open_shop()
         await rig.resolve(NotSent())
-        await c.call_tool("stamp")
+        await client.call_tool("stamp")
     first, second = (each[1 if "meta" in place else 2] for each in rig.effects())
     assert first == second and len(first) == 36
 
@@ -266,6 +274,13 @@ async def test_http_errors(rig, status, kind):
     await rig.open_shop(wrap=wrap)
     async with rig.client('tools.pay.on_error = "failed"') as client:
         assert refused(await client.call_tool("pay", ORDER)) == kind
+
+
+async def test_an_upstream_that_is_too_slow_leaves_the_call_in_doubt(rig):
+    async with rig.client('tools.pay.on_error = "not_sent"', upstream="timeout = 0.05") as client:
+        with rig.holding():
+            assert refused(await client.call_tool("pay", ORDER)) == "in_doubt"
+    assert await rig.statuses() == ["in_doubt"]
 
 
 async def test_failing_to_resume_a_stream_is_not_failing_to_send(rig):

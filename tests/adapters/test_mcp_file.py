@@ -1,6 +1,7 @@
 """The gateway's file, however it was saved and however it is damaged."""
 
 import codecs
+import unicodedata
 
 import pytest
 from click.testing import CliRunner
@@ -69,6 +70,14 @@ def test_it_reads_the_same_however_it_was_saved(tmp_path, name, data):
     assert vars(variant) == vars(plain) | {"name": variant.name}
     assert variant.store == str(tmp_path / "données.db")
     assert variant.tools["régler"].key == ["numéro"]
+
+
+def test_accents_name_the_same_run_and_tools_however_they_are_typed(tmp_path):
+    file = tmp_path / "gateway.toml"
+    file.write_text(SAMPLE, encoding="utf-8")
+    joined = load(str(file))
+    file.write_text(unicodedata.normalize("NFD", SAMPLE), encoding="utf-8")
+    assert vars(load(str(file))) | {"store": joined.store} == vars(joined)
 
 
 BAD = {

@@ -188,3 +188,19 @@ async def test_questions_go_to_the_client_whose_call_raised_them(rig):
         )
         assert text(await no.call_tool("consult")) == "False file:///shop"
     assert sorted(rig.effects()) == [["wire", "a", True], ["wire", "b", False]]
+
+
+async def test_a_question_from_a_stdio_upstream_is_not_put_to_the_wrong_client(rig):
+    file = {"command": rig.stdio_shop, "upstream": 'protocol = "legacy"'}
+    async with (
+        rig.gateway("listen.port = 0", **file) as gateway,
+        rig.served(gateway) as url,
+        Client(url, elicitation_callback=agree) as one,
+        Client(url, elicitation_callback=agree) as other,
+    ):
+        assert text(await one.call_tool("wire", {"order": "a"})) == "receipt 1"
+        with rig.holding():
+            waiting = asyncio.create_task(other.call_tool("pay", ORDER))
+            await until(lambda: len(rig.effects()) == 2)
+            assert "cannot tell which client" in text(await one.call_tool("wire", {"order": "b"}))
+        await waiting
