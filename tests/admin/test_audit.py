@@ -203,7 +203,7 @@ def test_tampering_is_found(local, statement, expected):
     local.paid("run")
     local.proxy.close()
     tamper(statement)
-    assert findings("run") == [expected]
+    assert findings("run") == findings() == [expected]
     assert f"run, entry {expected[0]}: {expected[1]}: " in command("audit", "run").stdout
 
 

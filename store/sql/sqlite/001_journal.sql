@@ -24,9 +24,6 @@ CREATE UNIQUE INDEX one_entry_per_position ON entries (run, position);
 CREATE UNIQUE INDEX one_authorization_per_action ON entries (run, authorizes)
 WHERE authorizes IS NOT NULL;
 
--- The list of runs. Only a run's first append touches it.
-CREATE INDEX first_entries ON entries (run, time_us) WHERE position = 1;
-
 CREATE TABLE snapshots (
     run      TEXT    NOT NULL PRIMARY KEY,
     position INTEGER NOT NULL,

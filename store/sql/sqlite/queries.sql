@@ -45,15 +45,21 @@ ON CONFLICT (run) DO UPDATE SET position = excluded.position, state = excluded.s
 WHERE excluded.position >= snapshots.position;
 
 -- name: runs
--- Each run's first entry beside its last.
-SELECT opening.run, latest.position, opening.time_us, latest.time_us, latest.unsettled, latest.hash
-FROM entries AS opening INDEXED BY first_entries
-CROSS JOIN entries AS latest ON latest.rowid = (
-    SELECT rowid FROM entries WHERE run = opening.run ORDER BY position DESC LIMIT 1
+-- Each run's first entry beside its last. Hopping along the index gives the ids in order, stops at
+-- the limit, and also finds a damaged run that has lost its first entry.
+WITH RECURSIVE ids (run) AS (
+    SELECT min(run) FROM entries WHERE run >= :low
+    UNION ALL
+    SELECT (SELECT min(run) FROM entries WHERE run > ids.run) FROM ids WHERE ids.run <= :high
 )
-WHERE opening.position = 1 AND opening.run BETWEEN :low AND :high
-  AND latest.unsettled >= :unsettled AND latest.time_us < :before
-ORDER BY opening.run
+SELECT ids.run, latest.position,
+       (SELECT time_us FROM entries WHERE run = ids.run ORDER BY position LIMIT 1),
+       latest.time_us, latest.unsettled, latest.hash
+FROM ids
+CROSS JOIN entries AS latest ON latest.rowid = (
+    SELECT rowid FROM entries WHERE run = ids.run ORDER BY position DESC LIMIT 1
+)
+WHERE ids.run <= :high AND latest.unsettled >= :unsettled AND latest.time_us < :before
 LIMIT :limit;
 
 -- name: delete
