@@ -19,12 +19,14 @@ from langgraph.errors import GraphInterrupt, is_invalid_resume
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
 from onceward import Denied, Diverged, NotSent, Outcome, Proxy
-from onceward.adapters._shared import REFUSALS, REPLAY_NOTE, refusal_text
+from onceward.adapters._shared import REFUSALS
+from onceward.adapters._turn import _refusal_note, _replay_note
 from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
 from onceward.adapters.langchain._conversation import MARK_KEY, Conversation, Mark
 from onceward.adapters.langchain._line import FINAL
 from onceward.adapters.langchain._rewinds import Position
+from onceward.adapters.langchain._travel import enclosing_visits
 from onceward.adapters.mcp.arguments import BadArguments
 
 T = TypeVar("T")
@@ -99,8 +101,12 @@ class ToolCall:
             )
         if request.tool is not None:
             request = request.override(tool=self._guarded(request.tool, position))
-        with self.observing(position, context=Context()):
-            yield request
+        token = enclosing_visits.set((*enclosing_visits.get(), position.visit))
+        try:
+            with self.observing(position, context=Context()):
+                yield request
+        finally:
+            enclosing_visits.reset(token)
 
     @contextlib.contextmanager
     def observing(self, position: Position, **options: Any) -> Iterator[None]:
@@ -108,7 +114,7 @@ class ToolCall:
             not_sent=GraphInterrupt,
             seen=position.seen,
             unseen=position.unseen,
-            tag=position.visit,
+            tag=" ".join(enclosing_visits.get()),
             **options,
         ) as outcomes:
             try:
@@ -158,10 +164,7 @@ class ToolCall:
             if not isinstance(error, REFUSALS):
                 raise error
         self._refusals.append(error)
-        text = refusal_text(error)
-        if isinstance(error, Diverged) and all(each.status in FINAL for each in error.actions):
-            text += " Making this call again in your next turn acknowledges it."
-        name = self.request.tool_call["name"]
+        text, name = _refusal_note(error), self.request.tool_call["name"]
         return ToolMessage(text, tool_call_id=self.id, name=name, status="error")
 
     def annotated(self, reply: T) -> T:
@@ -169,12 +172,7 @@ class ToolCall:
         position = self._position
         if position is None or not (self.outcomes or self._refusals):
             return reply
-        replayed = [each.action.label for each in self.outcomes if each.replayed]
-        notes = [position.note] if position.note else []
-        if len(replayed) == len(self.outcomes) and not self._refusals:
-            notes.append(REPLAY_NOTE)
-        elif replayed:
-            notes.append(f"Already done, and not run again: {', '.join(replayed)}.")
+        notes = [position.note, "" if self._refusals else _replay_note(self.outcomes)]
         quoted = (a for each in self._refusals if isinstance(each, Diverged) for a in each.actions)
         mark = Mark(
             position.run.id,
@@ -184,7 +182,7 @@ class ToolCall:
         )
 
         def change(message: ToolMessage) -> ToolMessage:
-            content, note = message.content, "\n".join(notes)
+            content, note = message.content, "\n".join(filter(None, notes))
             if note and isinstance(content, list):
                 content = [{"type": "text", "text": note}, *content]
             elif note:

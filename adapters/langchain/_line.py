@@ -74,8 +74,8 @@ class Touch(NamedTuple):
     position: int
     action: str
     called: bool
-    visit: str = ""
-    """The key of the visit that made the call. By default, the latest one is taken for it."""
+    visits: str = ""
+    """The keys of the visit that made the call and of those around it. By default, the latest."""
 
 
 class _Link(NamedTuple):
@@ -140,7 +140,8 @@ class Line:
                 self.touches[item.position] = []
                 positions[item.key] = positions[""] = item.position
             else:
-                self.touches[positions.get(item.visit, positions[""])].append(item)
+                for key in [key for key in item.visits.split() if key in positions] or [""]:
+                    self.touches[positions[key]].append(item)
 
     def is_final(self, action: str) -> bool:
         return self.statuses.get(action) in FINAL
@@ -183,8 +184,8 @@ class Line:
             self._callers[action] = list(details["at"])
         if outer := details.get("outer"):
             self.outer[action] = self.outer.get(outer, outer)
-        visit = self._tags[action] = details.get("tag") or self._tags.get(outer or "", "")
-        self._touch(self._callers[action], Touch(self.position, action, True, visit))
+        visits = self._tags[action] = details.get("tag") or self._tags.get(outer or "", "")
+        self._touch(self._callers[action], Touch(self.position, action, True, visits))
 
     def _touch(self, branches: list[str], touch: Touch) -> None:
         for branch in set(map(self._branch, branches)):

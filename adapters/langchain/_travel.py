@@ -6,6 +6,9 @@ import asyncio
 import contextlib
 import enum
 import time
+from collections.abc import Mapping
+from contextvars import ContextVar
+from typing import Any
 
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.base import BaseCheckpointSaver, CheckpointTuple
@@ -26,6 +29,9 @@ SAVE_POLL_SECONDS = 0.005
 _CHECKPOINTER = "__pregel_checkpointer"
 _DURABILITY = "__pregel_durability"
 
+enclosing_visits: ContextVar[tuple[str, ...]] = ContextVar("onceward_visits", default=())
+"""For an agent that runs inside another's tool, the keys of the visits around it."""
+
 
 class Standing(enum.Enum):
     SAME = "this visit: a parallel call, a retry or a resume"
@@ -39,7 +45,23 @@ def thread_of(request: ToolCallRequest) -> str | None:
     return None if thread in (None, "") else str(thread)
 
 
+def _graphs_around(configurable: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Each enclosing graph's namespace and checkpoint, outermost first.
+
+    After time travel into a subgraph, the map also holds the one that was asked for.
+    """
+    task = configurable.get("checkpoint_ns", "")
+    by_depth: dict[int, tuple[str, str]] = {}
+    for namespace, at in (configurable.get("checkpoint_map") or {}).items():
+        depth = namespace.count("|") + bool(namespace)
+        if depth <= task.count("|") and (depth not in by_depth or task.startswith(f"{namespace}|")):
+            by_depth[depth] = namespace, at
+    return [by_depth[depth] for depth in sorted(by_depth)]
+
+
 class Travel:
+    """Compares visits with one tool call: by marks, then by checkpoints, then by messages."""
+
     def __init__(
         self,
         request: ToolCallRequest,
@@ -54,9 +76,7 @@ class Travel:
         self._loop = loop
         self._loaded: dict[tuple[str, str], CheckpointTuple | None] = {}
         self._marked = {mark.visit for mark in conversation.marks}
-        self._graphs: list[tuple[str, str]] = sorted(
-            (configurable.get("checkpoint_map") or {}).items(), key=lambda each: len(each[0])
-        )[:MAX_PATH_GRAPHS]
+        self._graphs = _graphs_around(configurable)[:MAX_PATH_GRAPHS]
         thread = thread_of(request)
         self.place = Place(
             int(config.get("metadata", {}).get("langgraph_step", 0)),
@@ -73,7 +93,8 @@ class Travel:
             return Standing.SAME
         if visit.key in self._marked:
             return Standing.PAST
-        if idle and there.turn in self.conversation.answered:
+        is_around = visit.key in enclosing_visits.get()
+        if is_around or (idle and there.turn in self.conversation.answered):
             found = Standing.PAST
         else:
             found = self._by_checkpoints(there) or self._by_messages(there)

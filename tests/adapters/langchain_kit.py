@@ -5,6 +5,7 @@ import os
 
 os.environ["LANGSMITH_TRACING"] = "false"
 
+import pytest
 from langchain.agents import create_agent
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage, ToolMessage
@@ -13,11 +14,21 @@ from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.prebuilt import ToolNode, tools_condition
 
+from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters.langchain import OncewardMiddleware
+
 THREAD = {"configurable": {"thread_id": "t"}}
+KINDS = pytest.mark.parametrize("kind", ["agent", "node"])
+MODES = pytest.mark.parametrize("mode", ["invoke", "ainvoke"])
 
 
 def call(tool, /, **args):
     return {"name": tool, "args": args}
+
+
+ANN = call("email", to="ann")
+REWORDED = call("email", to="ann", text="hi")
+BOB = call("email", to="bob")
 
 
 def user(text="go"):
@@ -121,3 +132,23 @@ def mailer(proxy=None, **options):
         return f"receipt-{len(sent)}"
 
     return (proxy.tool(**options)(email) if proxy else email), sent
+
+
+def replay_of(text):
+    return f"{REPLAY_NOTE}\n{text}"
+
+
+def with_parent(agent):
+    graph = StateGraph(MessagesState).add_node("agent", agent.graph).add_edge(START, "agent")
+    graph.add_node("after", lambda _: {"messages": [("ai", "after")]})
+    agent.graph = graph.compile(checkpointer=InMemorySaver())
+    return agent
+
+
+def mail_agent(proxy, options=None, **how):
+    email, sent = mailer(proxy)
+    return Agent([email], proxy and OncewardMiddleware(proxy, **options or {}), **how), sent
+
+
+def fork(agent, *turns, **options):
+    return agent.run(None, *turns, config=agent.before("model"), **options)
