@@ -6,8 +6,9 @@ import abc
 import enum
 import hashlib
 from collections.abc import Sequence
-from concurrent.futures import Future
 from typing import NamedTuple
+
+from .promise import Promise
 
 GENESIS = bytes(32)
 """The hash that precedes a run's first entry."""
@@ -80,7 +81,7 @@ class Store(abc.ABC):
     """Append-only journals, one per run.
 
     Every method may be called from any thread and returns at once, without blocking on I/O. The
-    future belongs to no event loop, cannot be cancelled, and fails only with `StoreError`. It is
+    promise belongs to no event loop and fails only with `StoreError`. It is
     completed on a store thread while the store holds none of its own locks, so a callback may call
     the store again. The first call opens the store; after a failed open, the next call tries again.
     """
@@ -91,7 +92,7 @@ class Store(abc.ABC):
         """Names this store object in this process. It is `ALIVE` before any append of its lands."""
 
     @abc.abstractmethod
-    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Future[bool]:
+    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
         """Durably add consecutive entries, all or none.
 
         False, with nothing written, unless the run ends at `entries[0].position - 1` with the hash
@@ -101,19 +102,19 @@ class Store(abc.ABC):
         """
 
     @abc.abstractmethod
-    def read(self, run: str, start: int, limit: int | None = None) -> Future[list[Entry]]:
+    def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         """Entries from position `start` on, including every append completed before this call."""
 
     @abc.abstractmethod
-    def payload(self, run: str, position: int) -> Future[bytes | None]:
+    def payload(self, run: str, position: int) -> Promise[bytes | None]:
         """The whole payload of one entry."""
 
     @abc.abstractmethod
-    def snapshot(self, run: str) -> Future[Snapshot | None]:
+    def snapshot(self, run: str) -> Promise[Snapshot | None]:
         """The run's latest snapshot."""
 
     @abc.abstractmethod
-    def save_snapshot(self, run: str, snapshot: Snapshot) -> Future[None]:
+    def save_snapshot(self, run: str, snapshot: Snapshot) -> Promise[None]:
         """Keep `snapshot` in place of an older one, if the run still exists."""
 
     @abc.abstractmethod
@@ -125,17 +126,17 @@ class Store(abc.ABC):
         prefix: str = "",
         unsettled: bool = False,
         updated_before_us: int | None = None,
-    ) -> Future[list[RunSummary]]:
+    ) -> Promise[list[RunSummary]]:
         """Runs in the byte order of their UTF-8 ids, starting past the id `after`."""
 
     @abc.abstractmethod
-    def delete(self, run: str, last: bytes) -> Future[bool]:
+    def delete(self, run: str, last: bytes) -> Promise[bool]:
         """Remove a run and its snapshot, only if its last entry still has the hash `last`."""
 
     @abc.abstractmethod
-    def liveness(self, sender: str) -> Future[Liveness]:
+    def liveness(self, sender: str) -> Promise[Liveness]:
         """Ask the system whether a sender still holds its lock. Time plays no part."""
 
     @abc.abstractmethod
-    def close(self) -> Future[None]:
+    def close(self) -> Promise[None]:
         """Finish the work already queued, then release the connections and the sender's lock."""

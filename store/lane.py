@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 from .backend import Append, Backend, Unavailable, Worker
 from .errors import StoreError
 from .journal import Entry
 from .limits import check_append
+from .promise import Promise
 
 T = TypeVar("T")
 
 SHARED_COMMIT_APPENDS = 512
 SHARED_COMMIT_BYTES = 4 * 2**20
 """A commit takes no further append that would carry it past either of these."""
-
-
-class Promise(Future[T]):
-    """A future for work that goes ahead whatever becomes of its caller."""
-
-    def cancel(self) -> bool:
-        return False
 
 
 class Call(NamedTuple):
@@ -41,15 +33,10 @@ AppendCall = tuple[Promise[bool], str, bytes, Sequence[Entry]]
 
 
 def complete(promise: Promise[Any], outcome: object) -> None:
-    try:
-        if isinstance(outcome, StoreError):
-            promise.set_exception(outcome)
-        else:
-            promise.set_result(outcome)
-    except BaseException:
-        # A future guards itself against a callback's Exception, but not against SystemExit and
-        # its like, which would strand the rest of the commit.
-        logging.getLogger("onceward.store").exception("a callback of a store's future failed")
+    if isinstance(outcome, StoreError):
+        promise.set_exception(outcome)
+    else:
+        promise.set_result(outcome)
 
 
 class Lane:
@@ -57,7 +44,7 @@ class Lane:
 
     def __init__(self, backend: Backend, *, writer: bool) -> None:
         self.busy = threading.RLock()
-        """Held while the backend works, and never while a future is completed."""
+        """Held while the backend works, and never while a promise is completed."""
         self.worker: Worker | None = None
         self._backend = backend
         self._writer = writer

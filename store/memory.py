@@ -6,18 +6,18 @@ import copy
 import secrets
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from typing import TypeVar
 
 from . import limits
 from .errors import StoreError
 from .journal import GENESIS, INLINE_PAYLOAD_BYTES, Entry, Liveness, RunSummary, Snapshot, Store
+from .promise import Promise
 
 T = TypeVar("T")
 
 
 class MemoryStore(Store):
-    """Journals in dictionaries. Every future is complete when it is returned."""
+    """Journals in dictionaries. Every promise is complete when it is returned."""
 
     def __init__(self) -> None:
         self._sender = secrets.token_hex(16)
@@ -43,20 +43,20 @@ class MemoryStore(Store):
     def sender(self) -> str:
         return self._sender
 
-    def _now(self, run: str | None, work: Callable[[], T]) -> Future[T]:
-        future: Future[T] = Future()
+    def _now(self, run: str | None, work: Callable[[], T]) -> Promise[T]:
+        promise: Promise[T] = Promise()
         try:
             with self._lock:
                 if self._closed:
                     raise StoreError("the store in memory is closed")
                 if run is not None:
                     limits.check_name(run)
-                future.set_result(work())
+                promise.set_result(work())
         except StoreError as error:
-            future.set_exception(error)
-        return future
+            promise.set_exception(error)
+        return promise
 
-    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Future[bool]:
+    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
         def work() -> bool:
             limits.check_append(run, previous, entries)
             journal = self._entries.get(run, [])
@@ -72,7 +72,7 @@ class MemoryStore(Store):
 
         return self._now(None, work)
 
-    def read(self, run: str, start: int, limit: int | None = None) -> Future[list[Entry]]:
+    def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         def work() -> list[Entry]:
             first = max(start - 1, 0)
             return [
@@ -84,17 +84,17 @@ class MemoryStore(Store):
 
         return self._now(run, work)
 
-    def payload(self, run: str, position: int) -> Future[bytes | None]:
+    def payload(self, run: str, position: int) -> Promise[bytes | None]:
         def work() -> bytes | None:
             journal = self._entries.get(run, [])
             return journal[position - 1].payload if 1 <= position <= len(journal) else None
 
         return self._now(run, work)
 
-    def snapshot(self, run: str) -> Future[Snapshot | None]:
+    def snapshot(self, run: str) -> Promise[Snapshot | None]:
         return self._now(run, lambda: self._snapshots.get(run))
 
-    def save_snapshot(self, run: str, snapshot: Snapshot) -> Future[None]:
+    def save_snapshot(self, run: str, snapshot: Snapshot) -> Promise[None]:
         def work() -> None:
             limits.check_size(snapshot.state, "a snapshot")
             oldest = self._snapshots[run].position if run in self._snapshots else 1
@@ -111,7 +111,7 @@ class MemoryStore(Store):
         prefix: str = "",
         unsettled: bool = False,
         updated_before_us: int | None = None,
-    ) -> Future[list[RunSummary]]:
+    ) -> Promise[list[RunSummary]]:
         def work() -> list[RunSummary]:
             low, high = limits.id_range(after, prefix)
             found = [
@@ -126,7 +126,7 @@ class MemoryStore(Store):
 
         return self._now(None, work)
 
-    def delete(self, run: str, last: bytes) -> Future[bool]:
+    def delete(self, run: str, last: bytes) -> Promise[bool]:
         def work() -> bool:
             if run not in self._entries or self._entries[run][-1].hash != last:
                 return False
@@ -136,11 +136,11 @@ class MemoryStore(Store):
 
         return self._now(run, work)
 
-    def liveness(self, sender: str) -> Future[Liveness]:
+    def liveness(self, sender: str) -> Promise[Liveness]:
         return self._now(None, lambda: Liveness.ALIVE if sender == self._sender else Liveness.DEAD)
 
-    def close(self) -> Future[None]:
+    def close(self) -> Promise[None]:
         self._closed = True
-        done: Future[None] = Future()
+        done: Promise[None] = Promise()
         done.set_result(None)
         return done

@@ -9,13 +9,13 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
 from .backend import Backend
 from .errors import StoreError
 from .journal import Entry, Liveness, RunSummary, Snapshot, Store
-from .lane import AppendCall, Call, Lane, Promise
+from .lane import AppendCall, Call, Lane
+from .promise import Promise
 
 T = TypeVar("T")
 
@@ -43,7 +43,7 @@ class _Engine:
                 return
         job[0].set_exception(StoreError(f"the store {self.backend.location} is closed"))
 
-    def close(self) -> Future[None]:
+    def close(self) -> Promise[None]:
         with self._turn:
             if self._closing is not None:
                 return self._closing
@@ -58,7 +58,7 @@ class _Engine:
             return
         lane = lanes.pop()
 
-        def then(done: Future[None]) -> None:
+        def then(done: Promise[None]) -> None:
             assert lane.worker is not None
             lane.worker.retire()
             if error := done.exception():
@@ -70,7 +70,7 @@ class _Engine:
         drained.add_done_callback(then)
         lane.submit(Call(drained, (lambda: None) if lanes else self.backend.close, fence=True))
 
-    def after_queued_work(self, work: Callable[[], None]) -> Future[None]:
+    def after_queued_work(self, work: Callable[[], None]) -> Promise[None]:
         promise: Promise[None] = Promise()
         self.submit(Call(promise, work, fence=True))
         return self._closing or promise
@@ -103,28 +103,28 @@ class QueuedStore(Store):
     def sender(self) -> str:
         return self._engine.backend.sender
 
-    def _ask(self, key: object, method: Callable[..., T], *arguments: Any) -> Future[T]:
+    def _ask(self, key: object, method: Callable[..., T], *arguments: Any) -> Promise[T]:
         promise: Promise[T] = Promise()
         readers = self._engine.backend.readers
         lane = 1 + hash(str(key)) % readers if readers else 0
         self._engine.submit(Call(promise, lambda: method(*arguments)), lane)
         return promise
 
-    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Future[bool]:
+    def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
         promise: Promise[bool] = Promise()
         self._engine.submit((promise, run, previous, tuple(entries)))
         return promise
 
-    def read(self, run: str, start: int, limit: int | None = None) -> Future[list[Entry]]:
+    def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         return self._ask(run, self._engine.backend.read, run, start, limit)
 
-    def payload(self, run: str, position: int) -> Future[bytes | None]:
+    def payload(self, run: str, position: int) -> Promise[bytes | None]:
         return self._ask(run, self._engine.backend.payload, run, position)
 
-    def snapshot(self, run: str) -> Future[Snapshot | None]:
+    def snapshot(self, run: str) -> Promise[Snapshot | None]:
         return self._ask(run, self._engine.backend.snapshot, run)
 
-    def save_snapshot(self, run: str, snapshot: Snapshot) -> Future[None]:
+    def save_snapshot(self, run: str, snapshot: Snapshot) -> Promise[None]:
         promise: Promise[None] = Promise()
         backend = self._engine.backend
         self._engine.submit(Call(promise, lambda: backend.save_snapshot(run, snapshot)))
@@ -138,20 +138,20 @@ class QueuedStore(Store):
         prefix: str = "",
         unsettled: bool = False,
         updated_before_us: int | None = None,
-    ) -> Future[list[RunSummary]]:
+    ) -> Promise[list[RunSummary]]:
         runs = self._engine.backend.runs
         return self._ask(None, runs, after, limit, prefix, unsettled, updated_before_us)
 
-    def delete(self, run: str, last: bytes) -> Future[bool]:
+    def delete(self, run: str, last: bytes) -> Promise[bool]:
         promise: Promise[bool] = Promise()
         backend = self._engine.backend
         self._engine.submit(Call(promise, lambda: backend.delete(run, last), fence=True))
         return promise
 
-    def liveness(self, sender: str) -> Future[Liveness]:
+    def liveness(self, sender: str) -> Promise[Liveness]:
         return self._ask(sender, self._engine.backend.liveness, sender)
 
-    def close(self) -> Future[None]:
+    def close(self) -> Promise[None]:
         return self._engine.close()
 
 
@@ -163,13 +163,16 @@ _paused: list[Lane] = []
 def _before_exit() -> None:
     """Let queued work land. Senders stay alive, since a daemon thread may still be in a tool."""
     deadline = time.monotonic() + EXIT_WAIT_SECONDS
+
+    def wait_for(promises: list[Promise[None]]) -> None:
+        for promise in promises:
+            promise.wait(deadline - time.monotonic())
+
     with _registry_lock:
         used = [engine for engine in _engines if any(lane.worker for lane in engine.lanes)]
     # Twice, for what the callbacks of the first round add. Not until idle, which may never come.
-    queued = [engine.after_queued_work(lambda: None) for engine in used]
-    wait(queued, deadline - time.monotonic())
-    queued = [engine.after_queued_work(engine.backend.rest) for engine in used]
-    wait(queued, deadline - time.monotonic())
+    wait_for([engine.after_queued_work(lambda: None) for engine in used])
+    wait_for([engine.after_queued_work(engine.backend.rest) for engine in used])
 
 
 def _before_fork() -> None:

@@ -12,7 +12,6 @@ import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import TYPE_CHECKING, ClassVar
 
 from onceward.errors import StoreError
@@ -22,6 +21,7 @@ from onceward.runtime.facts import Oracle
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
 from onceward.store.journal import Store
+from onceward.store.promise import Promise
 
 if TYPE_CHECKING:
     from onceward.runtime.flight import Flight
@@ -81,7 +81,7 @@ class Engine:
         if self.flights.pop(flight.attempt, None) and self._closing:
             self._release_if_idle()
 
-    def _release_if_idle(self) -> Future[None] | None:
+    def _release_if_idle(self) -> Promise[None] | None:
         with self._lock:
             if self.flights:
                 return None

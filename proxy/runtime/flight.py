@@ -10,7 +10,6 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -22,6 +21,7 @@ from onceward.runtime.handle import Counts, Handle, enter, leave
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, Waiter, is_async
+from onceward.store.promise import Promise
 
 LOOP_CHECK_SECONDS = 0.5
 """How often a waiter checks that the event loop of the attempt that it waits for still exists."""
@@ -89,7 +89,7 @@ class Flight:
         """What the tools that this one called have raised. Those errors do not speak for it."""
         self._thread = threading.get_ident()
         self._loop = None if waiter is BLOCKING else asyncio.get_running_loop()
-        self._over: Future[None] = Future()
+        self._over: Promise[None] = Promise()
         self._finishing = threading.Lock()
         self._outlives_loop = False
         engine.register(self)
@@ -116,9 +116,8 @@ class Flight:
         if not self.plan.ask_first:
             await self._run(waiter, body, args, kwargs, not_sent)
             self.sent = True
-        with contextlib.suppress(
-            StoreError
-        ):  # The caller still gets the outcome; `finish` retries.
+        # The caller gets the outcome even if the store refuses it, and `finish` tries again.
+        with contextlib.suppress(StoreError):
             await self.land(waiter)
 
     async def _run(

@@ -12,7 +12,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from onceward.errors import OncewardError
@@ -23,6 +22,7 @@ from onceward.runtime import entries
 from onceward.runtime.facts import Facts, Need
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Snapshot
+from onceward.store.promise import Promise
 
 if TYPE_CHECKING:
     from onceward.runtime.engine import Engine
@@ -44,12 +44,12 @@ class Verdict(Exception):
 class _Pending(NamedTuple):
     entry: Entry
     trail: Trail
-    future: Future[bool]
+    promise: Promise[bool]
     then: Callable[[], object] | None
 
 
-def _landed(future: Future[bool]) -> bool:
-    return future.exception() is None and future.result()
+def _landed(promise: Promise[bool]) -> bool:
+    return promise.exception() is None and promise.result()
 
 
 class Ledger:
@@ -103,7 +103,7 @@ class Ledger:
                         saved = self._append(event, landed and functools.partial(landed, answer))
                     elif refusal is None and final and 0 < final(answer) <= self._durable:
                         return answer
-                    last = self._pending[-1].future if self._pending else None
+                    last = self._pending[-1].promise if self._pending else None
             except Need as need:
                 facts.known[need.key] = await need.fetch(waiter)
                 fresh = False
@@ -140,11 +140,11 @@ class Ledger:
             entry = entries.seal(record, event, now_us)
             if event.kind in fold.RULE_UPDATES:
                 self.engine.reach("inside-update", event.kind)
-            future = self.engine.store.append(self.run_id, previous, (entry,))
+            promise = self.engine.store.append(self.run_id, previous, (entry,))
         except BaseException:
             revert(trail)
             raise
-        self._pending.append(_Pending(entry, trail, future, then))
+        self._pending.append(_Pending(entry, trail, promise, then))
         due = self._snapshot_at + max(SNAPSHOT_EVERY_ENTRIES, record.position // 10)
         if record.position < due:
             return None
@@ -152,8 +152,8 @@ class Ledger:
         return Snapshot(record.position, snapshot.dump(record))
 
     def _reap(self) -> None:
-        while self._pending and self._pending[0].future.done():
-            if _landed(self._pending[0].future):
+        while self._pending and self._pending[0].promise.done():
+            if _landed(self._pending[0].promise):
                 self._confirm()
             else:
                 self._take_back()

@@ -17,8 +17,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine
-from concurrent.futures import Future
 from typing import Any, TypeVar
+
+from onceward.store.promise import Promise
 
 T = TypeVar("T")
 
@@ -37,12 +38,12 @@ def on_event_loop() -> bool:
 
 class Waiter(abc.ABC):
     @abc.abstractmethod
-    async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
-        """Return once the future is done or the time is up. The future is never cancelled."""
+    async def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> None:
+        """Return once the promise is done or the time is up."""
 
-    async def result(self, future: Future[T]) -> T:
-        await self.wait(future)
-        return future.result()
+    async def result(self, promise: Promise[T]) -> T:
+        await self.wait(promise)
+        return promise.result()
 
     @abc.abstractmethod
     async def sleep(self, seconds: float) -> None: ...
@@ -61,9 +62,8 @@ class Waiter(abc.ABC):
 
 
 class _Blocking(Waiter):
-    async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
-        with contextlib.suppress(concurrent.futures.TimeoutError):
-            future.exception(timeout_s)
+    async def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> None:
+        promise.wait(timeout_s)
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -87,7 +87,7 @@ class _Blocking(Waiter):
 
 
 class _Inbox:
-    """Wakes a loop once for all the futures that one shared commit completes."""
+    """Wakes a loop once for all the promises that one shared commit completes."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
@@ -117,15 +117,15 @@ class _Awaiting(Waiter):
         self._local = threading.local()
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def wait(self, future: Future[Any], timeout_s: float | None = None) -> None:
-        if future.done():
+    async def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> None:
+        if promise.done():
             return
         loop = asyncio.get_running_loop()
         inbox: _Inbox | None = getattr(self._local, "inbox", None)
         if inbox is None or inbox.loop is not loop:
             inbox = self._local.inbox = _Inbox(loop)
         waiter = loop.create_future()
-        future.add_done_callback(functools.partial(inbox.post, waiter))
+        promise.add_done_callback(functools.partial(inbox.post, waiter))
         timer = None if timeout_s is None else loop.call_later(timeout_s, _wake, waiter)
         try:
             await waiter
@@ -146,9 +146,11 @@ class _Awaiting(Waiter):
         pool = concurrent.futures.ThreadPoolExecutor(1, "onceward-tool")
         running = pool.submit(contextvars.copy_context().run, function)
         pool.shutdown(wait=False)
-        while not running.done():  # A thread cannot be cancelled, so its attempt goes on too.
+        over: Promise[object] = Promise()
+        running.add_done_callback(over.set_result)
+        while not over.done():  # A thread cannot be cancelled, so its attempt goes on too.
             with contextlib.suppress(asyncio.CancelledError):
-                await self.wait(running)
+                await self.wait(over)
         value = running.result()
         return await value if inspect.iscoroutine(value) else value
 

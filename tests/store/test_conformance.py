@@ -229,15 +229,13 @@ def test_a_callback_may_call_the_store(store):
     assert finished.result(30) == journal.entries
 
 
-def test_cancelling_stops_nothing_and_a_closed_loop_breaks_nothing(store):
+def test_a_callback_into_a_closed_loop_breaks_nothing(store):
     journal = Journal(store)
 
     async def give_up():
-        future = journal.send()
-        asyncio.wrap_future(future).cancel()
-        await asyncio.sleep(0)
-        assert not future.cancel()
-        asyncio.wrap_future(journal.send())
+        loop = asyncio.get_running_loop()
+        for _ in range(2):
+            journal.send().add_done_callback(lambda _: loop.call_soon_threadsafe(int))
 
     with held_back(store):
         thread = threading.Thread(target=asyncio.run, args=(give_up(),))
