@@ -166,7 +166,7 @@ class Position:
                 shown.update(each for each in reply.shown if read or each[0] == "+")
         digests = {action: digest(action) for action in journal.tools}
         self.had = {action for action, short in digests.items() if f"+{short}" in shown}
-        """The actions whose results are in the conversation."""
+        """The actions whose results are in the conversation. The turn's calls share the set."""
         known = self.had | {action for action, short in digests.items() if f"?{short}" in shown}
         self.known = sorted(known & journal.final)
         """Those, and the ones whose receipts the model has read in a refusal."""

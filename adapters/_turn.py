@@ -87,7 +87,7 @@ class Turn:
         self._run_id = current.id if current else run_id()
         self._options = options
         self._blocking = blocking
-        self._observing: dict[str, Any] = observing | {"tally": {}}
+        self._observing = observing
         self._arriving = asyncio.Lock()
         self._queues: dict[str, asyncio.Lock] = {}
         self._position: Position | None = None

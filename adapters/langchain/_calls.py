@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
 from langchain_core.messages import ToolMessage
@@ -112,7 +112,7 @@ class ToolCall:
     def observing(self, position: Position, **options: Any) -> Iterator[None]:
         with position.run.observe(
             not_sent=GraphInterrupt,
-            seen=position.seen,
+            seen=set(position.seen),  # A retry of this call must get the same actions.
             unseen=position.unseen,
             tag=" ".join(enclosing_visits.get()),
             **options,
@@ -222,7 +222,7 @@ class _Attempt:
     @contextlib.contextmanager
     def observed(self) -> Iterator[None]:
         context = self.arguments.context() if self._decorated else Context()
-        options = {"context": context, "body": self._body(), **self._ahead()}
+        options = {"context": context, "body": self._body(), "ahead": self._ahead()}
         try:
             with self._call.observing(self._position, **options):
                 yield
@@ -247,12 +247,12 @@ class _Attempt:
             value = tuple(value) if self._has_artifact and isinstance(value, list) else value
         self.result = value
 
-    def _ahead(self) -> dict[str, Any]:
+    def _ahead(self) -> Iterable[Mapping[str, Any]]:
         """How a tool with `repeat` finds the equal calls that are ahead of this one in the turn."""
         calls = self._call.conversation.ahead
         if self.stand_in or (self._decorated and not self.arguments.args):
-            return {"ahead": self.arguments.of_others(calls, foreign=bool(self.stand_in))}
-        return {"skip": sum(each["args"] == self._call.request.tool_call["args"] for each in calls)}
+            return self.arguments.of_others(calls, foreign=bool(self.stand_in))
+        return [{} for each in calls if each["args"] == self._call.request.tool_call["args"]]
 
     def _body(self) -> Function | None:
         """Runs in place of the governed function, to store what it returns in a lasting form."""

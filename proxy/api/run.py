@@ -63,39 +63,43 @@ class _Branch(HandleView):
     def observe(
         self,
         *,
-        not_sent: ErrorTypes = (),
-        context: Callable[[inspect.Parameter], bool] | None = None,
-        seen: Collection[str] | None = None,
-        skip: int = 0,
         body: Callable[..., Any] | None = None,
-        tally: dict[str, Any] | None = None,
-        tag: str | None = None,
-        unseen: Collection[str] = (),
+        context: Callable[[inspect.Parameter], bool] | None = None,
+        not_sent: ErrorTypes = (),
+        seen: set[str] | None = None,
         ahead: Iterable[Mapping[str, Any]] = (),
+        unseen: Collection[str] = (),
+        tag: str | None = None,
     ) -> Iterator[list[Outcome[Any]]]:
         """For adapters: enter the run, and collect the outcome of each call made in the block.
 
-        `not_sent` adds a framework's pause signals to every tool's own. `context` picks out the
-        parameters that a framework injects, which stay out of the request. `seen` holds the ids of
-        the actions that the conversation has already had: a call to a tool with `repeat` is then
-        the first equal action not among them, after passing over `skip` more. `body` runs in place
-        of the tool's function. Calls that a tool makes in its turn are neither collected nor given
-        `seen` and `body`. A final failure is collected too, with the error as its value.
+        A final failure is collected too, with the error as its value. Calls that a governed tool
+        makes in its turn are not collected, and get only `context` and `not_sent`.
 
-        Blocks that are given one `tally`, a dict that starts empty, number their equal calls
-        together. `tag` is stored with each entry that the calls write, and comes back in the
-        details of `history`.
-
-        `unseen` holds the ids of actions that the conversation lacks although the branch has seen
-        them, as after a refused restore: they too make a different keyless request `Diverged`.
-        `ahead` holds the keyword arguments of the turn's earlier calls to the same tool, each laid
-        over the call's own: one more action is passed over for each that is an equal request.
+        body: runs in place of the tool's function.
+        context: picks out the parameters that a framework injects, which stay out of the request.
+        not_sent: a framework's pause signals, added to every tool's own.
+        seen: the ids of the actions whose results the conversation has. A call to a tool with
+            `repeat` is the first equal action not in this set, and leaves a mark in it, so blocks
+            that share one set count their equal calls together.
+        ahead: with `seen`, the calls that come first but cannot share the set, each as the keyword
+            arguments in which it may differ. Every equal one is left an action of its own.
+        unseen: the ids of actions that the conversation lacks although the branch has seen them.
+            They too make a different request to a tool with no key `Diverged`.
+        tag: stored with each entry that the calls write, for `history` to give back in `details`.
         """
-        observer = Observer(error_types(not_sent), context, seen, skip, body, enclosing_flight())
-        observer.unseen, observer.ahead = unseen, ahead
-        observer.tag = tag
-        if tally is not None:
-            observer.counts = tally.setdefault("counts", observer.counts)
+        if seen is not None and not isinstance(seen, set):
+            raise TypeError(f"seen is a set that the calls add to, not a {type(seen).__name__}")
+        observer = Observer(
+            within=enclosing_flight(),
+            body=body,
+            context=context,
+            not_sent=error_types(not_sent),
+            seen=seen,
+            ahead=ahead,
+            unseen=unseen,
+            tag=tag,
+        )
         enter(self._handle, observer)
         try:
             yield observer.outcomes

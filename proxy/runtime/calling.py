@@ -25,7 +25,7 @@ from onceward.runtime.admission import (
 )
 from onceward.runtime.facts import Facts
 from onceward.runtime.flight import Flight, Plan, enclosing_flight, key_for
-from onceward.runtime.handle import Counts, Handle, Observer
+from onceward.runtime.handle import Handle, Observer
 from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
@@ -81,6 +81,9 @@ class Call:
         self._request: Request
         self._number = 0
         self._ahead = 0
+        self._seen: set[str] | None = None
+        """An adapter's set, if that numbers this call. `_mark` holds the call's place in it."""
+        self._mark = ""
         self._flight: Flight | None = None
         self._failure: ToolFailed | None = None
         self._final = False
@@ -136,8 +139,10 @@ class Call:
         self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
         if not self.tool.repeat or self.action:
             return await self._drive(waiter)
-        counts, identity = self._counts(), f"{self.tool.name}:{self._request.identities[-1]}"
-        self._ahead = self._equal_ahead()
+        if self.observer and self.observer.seen is not None:
+            return await self._among(waiter, self.observer.seen)
+        counts = self.outer.counts if self.outer else self.handle.counts
+        identity = f"{self.tool.name}:{self._request.identities[-1]}"
         self._number = counts.take(identity)
         try:
             return await self._drive(waiter)
@@ -156,10 +161,14 @@ class Call:
                 equal += other.identities[-1] == self._request.identities[-1]
         return equal
 
-    def _counts(self) -> Counts:
-        if self.observer and self.observer.seen is not None:
-            return self.observer.counts
-        return self.outer.counts if self.outer else self.handle.counts
+    async def _among(self, waiter: Waiter, seen: set[str]) -> Any:
+        self._seen, self._ahead = seen, self._equal_ahead()
+        try:
+            return await self._drive(waiter)
+        except BaseException:
+            if not self._final:  # The next equal call stands for the same action.
+                seen.discard(self._mark)
+            raise
 
     async def _drive(self, waiter: Waiter) -> Any:
         while True:
@@ -234,7 +243,7 @@ class Call:
         self._node = self.handle.node
         node, step = self.place or (self.handle.locate(record), None)
         identities = tuple([f"{tool.name}:{identity}" for identity in request.identities])
-        if self._number:
+        if self._number or self._seen is not None:
             identities = self._occurrence(record, identities)
         return Intent(
             tool.name,
@@ -256,15 +265,15 @@ class Call:
         def nth(number: int) -> tuple[str, ...]:
             return tuple([f"{identity}{within}#{number}" for identity in identities])
 
-        if self.observer is None or self.observer.seen is None:
-            return nth(self._number)
-        number, to_pass = 0, self._number + self.observer.skip + self._ahead
-        while to_pass:
-            number += 1
-            known = record.find(nth(number))
-            if known is None or known.id not in self.observer.seen:
-                to_pass -= 1
-        return nth(number)
+        if self._seen is not None and not self._number:  # Under the ledger's lock, so one by one.
+            to_pass = self._ahead + 1
+            while to_pass:
+                self._number += 1
+                known, self._mark = record.find(nth(self._number)), nth(self._number)[-1]
+                if self._mark not in self._seen and not (known and known.id in self._seen):
+                    to_pass -= 1
+            self._seen.add(self._mark)
+        return nth(self._number)
 
     def _decide(self, waiter: Waiter, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
         intent = self._intent(record)

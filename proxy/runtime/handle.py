@@ -127,22 +127,20 @@ class HandleView:
         self._handle = handle
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Observer:
-    """What an adapter adds to the calls made inside `Run.observe`."""
+    """What an adapter adds to the calls made inside `Run.observe`, which explains the fields."""
 
-    not_sent: tuple[type[BaseException], ...] = ()
-    context: Callable[[Parameter], bool] | None = None
-    seen: Collection[str] | None = None
-    skip: int = 0
-    body: Callable[..., Any] | None = None
-    within: object = None
+    within: object
     """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
-    tag: str | None = None
+    body: Callable[..., Any] | None
+    context: Callable[[Parameter], bool] | None
+    not_sent: tuple[type[BaseException], ...]
+    seen: set[str] | None
+    ahead: Iterable[Mapping[str, Any]]
+    unseen: Collection[str]
+    tag: str | None
     outcomes: list[Outcome[Any]] = field(default_factory=list)
-    counts: Counts = field(default_factory=Counts)
-    unseen: Collection[str] = ()
-    ahead: Iterable[Mapping[str, Any]] = ()
 
 
 class Scope(NamedTuple):
