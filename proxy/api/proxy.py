@@ -6,9 +6,8 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Mapping
-from datetime import timedelta
 from types import MappingProxyType
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Self, TypeVar, Unpack, overload
 
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
@@ -21,7 +20,7 @@ from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import current_scope, enter, leave
 from onceward.runtime.opening import Definition, open_run
-from onceward.runtime.tool import DEFAULT_WAIT_SECONDS, ErrorTypes, Names, Tool
+from onceward.runtime.tool import Options, Tool
 from onceward.runtime.waiting import AWAITING, BLOCKING, is_async, on_event_loop, run_blocking
 from onceward.store import open_store
 
@@ -48,37 +47,9 @@ class Proxy:
         return f"Proxy({str(self._site.engine.store)!r})"
 
     @overload
-    def tool(
-        self,
-        function: F,
-        /,
-        *,
-        name: str | None = None,
-        key: Names = None,
-        ignore: Names = None,
-        label: str | None = None,
-        repeat: bool = False,
-        idempotent: bool | timedelta = False,
-        reconcile: Callable[..., Any] | None = None,
-        not_sent: ErrorTypes = (),
-        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
-    ) -> F: ...
+    def tool(self, function: F, /, **options: Unpack[Options]) -> F: ...
     @overload
-    def tool(
-        self,
-        function: None = None,
-        /,
-        *,
-        name: str | None = None,
-        key: Names = None,
-        ignore: Names = None,
-        label: str | None = None,
-        repeat: bool = False,
-        idempotent: bool | timedelta = False,
-        reconcile: Callable[..., Any] | None = None,
-        not_sent: ErrorTypes = (),
-        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
-    ) -> Callable[[F], F]: ...
+    def tool(self, function: None = None, /, **options: Unpack[Options]) -> Callable[[F], F]: ...
     def tool(self, function: Any = None, /, **options: Any) -> Any:
         """Make a function a governed tool. It keeps its signature, docstring and kind.
 

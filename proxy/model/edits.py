@@ -118,6 +118,8 @@ def _fork(record: Record, body: Body, kind: Literal["choice", "parallel"]) -> No
 
 def restore_replace(record: Record, body: Body, time_us: int) -> None:
     _restore(record, body)
+    name, saved = body["checkpoint"], record.checkpoints[body["checkpoint"]]
+    record.writer.put(record.checkpoints, name, saved._replace(restores=saved.restores + 1))
     progress.close(record, body["branch"])
     record.tree.replace(body["branch"], body["restored"])
     _finish(record, body["restored"])

@@ -70,6 +70,8 @@ class Saved(NamedTuple):
     """How many equal calls each repeatable request had had."""
     turn: str = ""
     """With no name, its place in the program that took it. See `onceward.runtime.rerun`."""
+    restores: int = 0
+    """How many times it has replaced a branch."""
 
 
 class Opened(NamedTuple):

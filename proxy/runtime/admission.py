@@ -77,6 +77,10 @@ class Refusal(Verdict):
         self.grounds = grounds
 
 
+class Ambiguous(Refusal):
+    """The call could belong to any of several branches."""
+
+
 class Blocked(Verdict):
     """The call must come after `action`, which is running."""
 
@@ -269,7 +273,7 @@ def _has_open_choice(record: Record, node: str) -> bool:
 
 
 def _ambiguous(heads: Sequence[str]) -> Refusal:
-    return Refusal(
+    return Ambiguous(
         f"it could belong to any of the branches {', '.join(heads)}; "
         "make it inside `with fork.left:` or `with fork.right:`"
     )

@@ -12,7 +12,7 @@ from onceward.codec import Request, show
 from onceward.errors import Denied, NotSent, StoreError, TooLarge, ToolFailed
 from onceward.model.record import FAILED, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
 from onceward.model.views import Action, Outcome
-from onceward.runtime import reading, refusals, telemetry
+from onceward.runtime import reading, refusals, rerun, telemetry
 from onceward.runtime.admission import (
     CLOSED,
     Admission,
@@ -20,7 +20,6 @@ from onceward.runtime.admission import (
     Intent,
     Refusal,
     Resolution,
-    admit,
     check_request,
 )
 from onceward.runtime.facts import Facts
@@ -143,13 +142,26 @@ class Call:
             return await self._among(waiter, self.observer.seen)
         counts = self.outer.counts if self.outer else self.handle.counts
         identity = f"{self.tool.name}:{self._request.identities[-1]}"
+        if failed := counts.failed.get(identity):
+            for number in await self._reopened(waiter, dict(failed)):
+                if failed.pop(number, None):
+                    counts.give_back(identity, number)
         self._number = counts.take(identity)
         try:
             return await self._drive(waiter)
         except BaseException:
-            if not self._final:
+            if self._failure is not None:
+                counts.failed.setdefault(identity, {})[self._number] = self.action
+            elif not self._final:
                 counts.give_back(identity, self._number)
             raise
+
+    async def _reopened(self, waiter: Waiter, failed: dict[int, str]) -> list[int]:
+        def look(record: Record, facts: Facts) -> list[int]:
+            self.handle.locate(record)
+            return [n for n, name in failed.items() if record.actions[name].status == UNSENT]
+
+        return await self.handle.ledger.view(waiter, look)
 
     def _equal_ahead(self) -> int:
         equal = 0
@@ -280,7 +292,7 @@ class Call:
         if self.action:
             admission = Admission("retry", self.action, {})
         else:
-            admission = admit(record, facts, intent)
+            admission = rerun.admit(self.handle, record, facts, intent)
         name, resolution = admission.action, admission.resolution
         body: dict[str, Any] = {"action": name}
         if self.observer and self.observer.tag is not None:

@@ -117,7 +117,7 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
             return None, name
         if name is None:
             turn = rerun.turn(handle, record, "checkpoint")
-            if earlier := rerun.earlier_checkpoint(handle, record, node):
+            if earlier := rerun.earlier_checkpoint(handle, record):
                 return None, earlier
         chosen = name or f"checkpoint-{record.position + 1}"
         while chosen in record.checkpoints:
@@ -212,12 +212,19 @@ def _saved_counts(record: Record, name: str | None, otherwise: Counts) -> Counts
 
 
 def _restore(handle: Handle, record: Record, node: str, edit: edits.RestoreReplace) -> _Plan:
-    branch, name = _only_branch(record, node), _checkpoint_name(handle, edit.checkpoint)
-    restored = f"{name}@{record.position + 1}"
+    name = _checkpoint_name(handle, edit.checkpoint)
     counts = _saved_counts(record, name, handle.counts)
 
-    def arrive() -> None:
+    def count_back() -> None:
         handle.counts.reset(counts.passed())
+        handle.opening.restores[name] += 1
+
+    if rerun.has_restored(handle, record, name):
+        return _Plan(None, count_back)
+    branch, restored = _only_branch(record, node), f"{name}@{record.position + 1}"
+
+    def arrive() -> None:
+        count_back()
         handle.node, handle.restored = restored if node == branch else node, True
 
     body = {"branch": branch, "checkpoint": name, "restored": restored}
@@ -279,7 +286,14 @@ def _resume(handle: Handle, record: Record, group: str) -> _Plan:
     opened, operands = record.forks[group], record.tree.groups[group]
     left, right = record.tree.entry(operands.left), record.tree.entry(operands.right)
     right_counts = _saved_counts(record, opened.checkpoint, handle.counts)
-    return _Plan(None, lambda: _arms(handle, group, opened.name, left, right, right_counts))
+
+    def arrive() -> Fork[Handle]:
+        fork = _arms(handle, group, opened.name, left, right, right_counts)
+        if opened.merged:
+            fork.left.finished = fork.right.finished = handle.finished | {group}
+        return fork
+
+    return _Plan(None, arrive)
 
 
 def _arms(
@@ -292,7 +306,8 @@ def _arms(
         Handle(opening, left, counts["left"], (group, "left")),
         Handle(opening, right, counts["right"], (group, "right")),
     )
-    fork.left.restored = fork.right.restored = handle.restored
+    for arm in fork.left, fork.right:
+        arm.restored, arm.finished = handle.restored, handle.finished
     return fork
 
 

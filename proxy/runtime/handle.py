@@ -26,6 +26,8 @@ class Counts:
         self._lock = threading.Lock()
         self._taken = dict(taken or {})
         self._returned: dict[str, set[int]] = {}
+        self.failed: dict[str, dict[int, str]] = {}
+        """The failed actions that were passed, by identity and number. `resolve` may reopen one."""
 
     def take(self, identity: str) -> int:
         with self._lock:
@@ -74,6 +76,8 @@ class Opening:
     merged: set[str] = field(default_factory=set)
     turns: Counter[str] = field(default_factory=Counter)
     """How many unnamed forks and checkpoints each handle has made or resumed."""
+    restores: Counter[str] = field(default_factory=Counter)
+    """How many times this opening has restored each checkpoint."""
 
     def has_met(self, group: str) -> bool:
         return group in self.forks or group in self.merged
@@ -94,6 +98,8 @@ class Handle:
         """The fork and the side that the handle was made for."""
         self.restored = False
         """Whether this handle, or one that it was forked from, has made a restore."""
+        self.finished: frozenset[str] = frozenset()
+        """The forks around this handle that were already merged when it was made."""
         self._ledger = self.site.engine.ledger(self.run_id)
 
     @property

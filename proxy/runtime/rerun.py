@@ -1,4 +1,4 @@
-"""Finds the forks and checkpoints that an earlier run of the same program made.
+"""Finds the forks, checkpoints and restores that an earlier run of the same program made.
 
 One with a name is found by that. One without is found by its turn: `fork 1.left/2` is the second
 unnamed fork made on the left arm of the first. An opening never finds what it made itself.
@@ -6,7 +6,10 @@ unnamed fork made on the left arm of the first. An opening never finds what it m
 
 from __future__ import annotations
 
-from onceward.model.record import Record
+from onceward.model.record import FAILED, SUCCEEDED, Record
+from onceward.runtime import admission
+from onceward.runtime.admission import CLOSED, Admission, Ambiguous, Intent, Refusal
+from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
 
 
@@ -29,6 +32,34 @@ def is_open(record: Record, group: str) -> bool:
     return not record.forks[group].merged and record.tree.is_current(group)
 
 
+def is_catching_up(handle: Handle, record: Record) -> bool:
+    """Whether the record is known to be further on than the program that holds the handle.
+
+    It is if the handle spans a fork that this opening has yet to reach, or is on an arm of one
+    whose merge it has yet to reach.
+    """
+    if not handle.finished <= handle.opening.merged:
+        return True
+    tree, node = record.tree, handle.locate(record)
+    if not tree.is_current(node) or len(tree.heads(node)) < 2:
+        return False
+    first = next(each for each in tree.current(node) if each in record.forks)
+    return not handle.opening.has_met(first)
+
+
+def admit(handle: Handle, record: Record, facts: Facts, intent: Intent) -> Admission:
+    """A program that is catching up gets its old outcomes, although their branch is gone."""
+    try:
+        return admission.admit(record, facts, intent)
+    except Refusal as refusal:
+        known = record.find(intent.identities)
+        placeless = isinstance(refusal, Ambiguous) or refusal.reason == CLOSED
+        final = known is not None and known.status in (SUCCEEDED, FAILED)
+        if known and placeless and final and not intent.step and is_catching_up(handle, record):
+            return Admission("retry", known.id, {})
+        raise
+
+
 def named_fork(handle: Handle, record: Record, name: str) -> str | None:
     """The first fork with the name that this opening has not merged yet."""
     groups = [
@@ -36,7 +67,8 @@ def named_fork(handle: Handle, record: Record, name: str) -> str | None:
         for group, opened in record.forks.items()
         if opened.name == name and group not in handle.opening.merged
     ]
-    if handle.restored:  # What was forked before the restore does not stand for a fork after it.
+    # What was forked before a restore does not stand for a fork after it.
+    if handle.restored and not is_catching_up(handle, record):
         groups = [group for group in groups if is_open(record, group)]
     return groups[0] if groups else None
 
@@ -58,14 +90,20 @@ def is_due(handle: Handle, record: Record) -> bool:
     group = earlier_fork(handle, record, None)
     if group is None:
         return False
-    return is_open(record, group) or (bool(record.forks[group].rule) and not handle.restored)
+    by_rule = bool(record.forks[group].rule) and not handle.restored
+    return by_rule or is_open(record, group) or is_catching_up(handle, record)
 
 
-def earlier_checkpoint(handle: Handle, record: Record, node: str) -> str | None:
-    """The checkpoint of this turn, if the handle spans a fork that the program has yet to reach."""
-    tree = record.tree
-    forks = [each for each in tree.current(node) if each in record.forks]
-    if not tree.is_current(node) or len(tree.heads(node)) < 2 or handle.opening.has_met(forks[0]):
+def has_restored(handle: Handle, record: Record, name: str) -> bool:
+    """Whether the record already holds the restore that a program catching up is asking for."""
+    saved = record.checkpoints.get(name)
+    made = saved is not None and saved.restores > handle.opening.restores[name]
+    return made and is_catching_up(handle, record)
+
+
+def earlier_checkpoint(handle: Handle, record: Record) -> str | None:
+    """The checkpoint of this turn, for a program that is catching up."""
+    if not is_catching_up(handle, record):
         return None
     wanted = turn(handle, record, "checkpoint"), handle.counts.passed()
     saved = reversed(record.checkpoints.items())

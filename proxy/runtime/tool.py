@@ -7,7 +7,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypedDict
 
 from onceward.codec import Parameters, Results
 from onceward.errors import NotSent
@@ -26,6 +26,20 @@ def error_types(types: ErrorTypes) -> tuple[type[BaseException], ...]:
     if not all(isinstance(each, type) and issubclass(each, BaseException) for each in found):
         raise TypeError("not_sent takes an exception class or several")
     return found
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `Proxy.tool`."""
+
+    name: str | None
+    key: Names
+    ignore: Names
+    label: str | None
+    repeat: bool
+    idempotent: bool | timedelta
+    reconcile: Callable[..., Any] | None
+    not_sent: ErrorTypes
+    wait: float | timedelta
 
 
 class Tool:

@@ -76,6 +76,17 @@ async def test_the_count_passes_a_failure_but_nothing_unsent_or_in_doubt(shop, b
     assert (failed.status, in_doubt.status) == ("failed", "in_doubt")
 
 
+async def test_a_failure_that_is_resolved_as_unsent_is_the_next_call_again(shop, buy):
+    shop.then(ToolFailed("sold out"))
+    async with shop.run() as run, shop.other().run() as operator:
+        with pytest.raises(ToolFailed):
+            await buy()
+        await operator.resolve((await run.actions())[0], NotSent())
+        assert numbers(await buy(), await buy()) == [1, 2]
+    async with shop.run():
+        assert numbers(await buy(), await buy()) == [1, 2]
+
+
 async def test_the_count_passes_a_success_whose_result_was_not_stored(shop, buy):
     shop.then(object())
     async with shop.run():

@@ -1,11 +1,15 @@
 """A program that stops after any of its steps is run again from the top, to the same end."""
 
+import asyncio
 import itertools
+import os
+import signal
 
 import pytest
 
 from onceward import Denied, InvalidEdit, Rule, seq
-from tests.api.shop import ONE_SUPPLIER, kinds
+from tests.api.shop import ONE_SUPPLIER, Shop, kinds
+from tests.store.processes import Child
 
 RULES = {
     "suppliers": Rule(left="pay:L", right="pay:R"),
@@ -62,12 +66,33 @@ async def beside_a_checkpoint(run, tools, name):
     yield await tools["buy"]()
 
 
+async def with_restores(run, tools, name):
+    saved = await run.checkpoint(name("saved"))
+    yield await tools["buy"]()
+    yield await tools["a"]()
+    yield await run.restore(saved)
+    outer = await run.fork_parallel(name=name("outer"))
+    again = await outer.left.checkpoint(name("again"))
+    yield await outer.left.call(tools["b"])
+    yield await outer.left.restore(again)
+    inner = await outer.left.fork_choice(name=name("inner"))
+    yield
+    yield await inner.right.call(tools["buy"])
+    yield await run.merge_select(inner, inner.right)
+    yield await run.merge_join(outer)
+    last = await run.fork_choice(name=name("last"))
+    yield
+    yield await last.left.call(tools["ship"])
+    yield await run.merge_select(last, last.left)
+
+
 DECLARED = {"workflow": seq("approve"), "rules": RULES, "policy": ONE_SUPPLIER}
 PROGRAMS = {
     choice: (DECLARED, ["approve", "pay R 100", "ship"]),
     nested: (DECLARED, ["approve", "a", "pay L 100", "b", "ship"]),
     one_after_another: ({}, ["buy", "buy", "a", "b", "buy"]),
     beside_a_checkpoint: ({}, ["buy", "buy", "a", "buy"]),
+    with_restores: ({}, ["buy", "a", "b", "ship"]),
 }
 
 
@@ -96,6 +121,28 @@ async def test_a_program_stopped_at_any_step_finishes_when_run_again(ashop, prog
         assert ashop.effects == expected, f"stopped after step {steps}"
         if finished:
             break
+
+
+@pytest.mark.parametrize("named", [True, False], ids=["named", "unnamed"])
+def test_a_process_killed_inside_nested_forks_is_finished_by_the_next(tmp_path, named):
+    log = tmp_path / "effects"
+
+    async def attempt(fatal):
+        shop = Shop(tmp_path / "store.db")
+        shop.laptop(), shop.several("a b")
+        async with shop.run(**DECLARED) as run:
+            async for _ in nested(run, shop.proxy.tools, lambda name: name if named else None):
+                if fatal in shop.effects:
+                    log.write_text("\n".join(shop.effects))
+                    os.kill(os.getpid(), signal.SIGKILL)
+            assert await run.allowed() == []
+        shop.close()
+        return shop.effects
+
+    with Child(lambda: asyncio.run(attempt("pay L 100"))) as child:
+        child.process.join(30)
+    assert child.process.exitcode == -signal.SIGKILL
+    assert log.read_text().splitlines() + asyncio.run(attempt(None)) == PROGRAMS[nested][1]
 
 
 async def test_a_new_turn_of_a_conversation_makes_a_new_unnamed_fork(shop):

@@ -41,6 +41,8 @@ def now(order: str) -> int: return 1
 @proxy.tool(key="order")
 async def later(order: str, cents: int = 0) -> bytes: return b""
 
+proxy.tool(kye="order")  # type: ignore[call-overload]
+
 class Bank:
     @proxy.tool
     def pay(self, cents: int) -> str: return ""
@@ -269,4 +271,5 @@ async def test_every_error_is_a_onceward_error_and_survives_pickling(ashop):
     for error in errors:
         copy = pickle.loads(pickle.dumps(error))
         assert (type(copy), str(copy)) == (type(error), str(error))
-        assert repr(vars(copy)) == repr(vars(error))
+        for name, field in vars(error).items():  # An error inside a field equals only itself.
+            assert getattr(copy, name) == field or repr(getattr(copy, name)) == repr(field)
