@@ -6,7 +6,6 @@ import asyncio
 import contextvars
 import functools
 import inspect
-import reprlib
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, Unpack
@@ -14,12 +13,13 @@ from typing import Any, TypeVar, Unpack
 import pydantic_core
 
 from onceward import Proxy, StoreError
-from onceward.adapters._openai_functions import BadArguments, Function
-from onceward.adapters._openai_items import ToolCall, field, read_calls
-from onceward.adapters._position import Conversation, digest
-from onceward.adapters._shared import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._signatures import check_names, plain
-from onceward.adapters._turn import Foreign, Reply, Turn
+from onceward.adapters._shared.functions import Function
+from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, needs_extra
+from onceward.adapters._shared.signatures import check_names, plain
+from onceward.adapters._shared.wording import BadArguments, bad_call_text
+from onceward.adapters._turns.items import ToolCall, field, read_calls
+from onceward.adapters._turns.position import Conversation, digest
+from onceward.adapters._turns.turn import Foreign, Reply, Turn
 
 with needs_extra("openai"):
     from openai import pydantic_function_tool
@@ -126,7 +126,7 @@ class Dispatcher:
         try:
             function, arguments = self._parse(call)
         except BadArguments as fault:
-            return _item(call, f"Error: {reprlib.repr(call.name)} was not run, as {fault}")
+            return _item(call, bad_call_text(call.name, fault))
         try:
             reply = await turn.answer(index, call.name, self._tool(function, arguments, blocking))
         except Exception as error:

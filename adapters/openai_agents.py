@@ -15,11 +15,17 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NamedTuple, Unpack
 
 from onceward import Proxy
-from onceward.adapters._openai_items import read_calls
-from onceward.adapters._position import Conversation, digest
-from onceward.adapters._shared import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._signatures import annotated_as, check_names, plain, warn_of_near_misses
-from onceward.adapters._turn import Foreign, Reply, Turn
+from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, needs_extra
+from onceward.adapters._shared.signatures import (
+    annotated_as,
+    check_names,
+    plain,
+    warn_of_near_misses,
+)
+from onceward.adapters._shared.wording import BadArguments, bad_call_text
+from onceward.adapters._turns.items import read_calls
+from onceward.adapters._turns.position import Conversation, digest
+from onceward.adapters._turns.turn import Foreign, Reply, Turn
 
 with needs_extra("openai-agents"):
     from agents import FunctionTool, ItemHelpers, RunContextWrapper, Tool, function_tool
@@ -27,7 +33,7 @@ with needs_extra("openai-agents"):
     from agents._tool_invocation import tool_invocation_identity
     from agents.tool_context import ToolContext
 
-    from onceward.adapters.mcp.arguments import BadArguments, Schema
+    from onceward.adapters._shared.schema import Schema
 
 __all__ = ["OncewardTools"]
 
@@ -112,7 +118,7 @@ class OncewardTools:
                 turn, index = self._turn(ctx)
                 reply = await turn.answer(index, tool.name, call)
             except BadArguments as fault:
-                reply = Reply(None, f"Error: {tool.name} was not run: {fault}", refused=True)
+                reply = Reply(None, bad_call_text(tool.name, fault), refused=True)
             except _ErrorResult as error:
                 reply = Reply(None, error.args[0], refused=True)
             return _output(tool, ctx, reply._replace(value=returned[0]) if returned else reply)

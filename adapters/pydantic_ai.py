@@ -13,11 +13,17 @@ import pydantic
 import pydantic_core
 
 from onceward import Proxy
-from onceward.adapters._openai_items import ToolCall
-from onceward.adapters._position import Conversation
-from onceward.adapters._shared import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._signatures import annotated_as, check_names, plain, warn_of_near_misses
-from onceward.adapters._turn import Foreign, Reply, Turn
+from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, needs_extra
+from onceward.adapters._shared.signatures import (
+    annotated_as,
+    check_names,
+    plain,
+    warn_of_near_misses,
+)
+from onceward.adapters._shared.wording import BadArguments, bad_call_text
+from onceward.adapters._turns.items import ToolCall
+from onceward.adapters._turns.position import Conversation
+from onceward.adapters._turns.turn import Foreign, Reply, Turn
 
 with needs_extra("pydantic-ai"):
     from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, ToolFailed
@@ -35,7 +41,7 @@ with needs_extra("pydantic-ai"):
     from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
     from pydantic_ai.toolsets.function import FunctionToolsetTool
 
-    from onceward.adapters.mcp.arguments import BadArguments, Schema
+    from onceward.adapters._shared.schema import Schema
 
 __all__ = ["Onceward"]
 
@@ -151,7 +157,7 @@ class _Governed(WrapperToolset[Any]):
             try:
                 tool_args = schema.checked(tool_args)
             except BadArguments as fault:
-                raise ModelRetry(f"{name} was not run: {fault}") from None
+                raise ModelRetry(bad_call_text(name, fault)) from None
             arguments = schema.request(tool_args, schema.names)
         check_names(name, self.owner._options[name], [*arguments, *schema.names])
 

@@ -1,6 +1,6 @@
 """LangChain agents and LangGraph tool nodes. Needs the extra `langchain`."""
 
-from onceward.adapters._shared import needs_extra
+from onceward.adapters._shared.runs import needs_extra
 
 with needs_extra("langchain"):
     from onceward.adapters.langchain._middleware import OncewardMiddleware

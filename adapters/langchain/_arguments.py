@@ -18,7 +18,7 @@ from langchain_core.tools import BaseTool, InjectedToolArg
 from langchain_core.tools.base import get_all_basemodel_annotations
 from langgraph.prebuilt import ToolRuntime
 
-from onceward.adapters.mcp.arguments import Schema
+from onceward.adapters._shared.schema import Schema
 
 _INJECTED_BY_NAME = ("callbacks", "run_manager", "runtime")
 _CONTEXT_TYPES = (InjectedToolArg, ToolRuntime, BaseCallbackManager)

@@ -18,16 +18,20 @@ from langchain_core.tools import BaseTool
 from langgraph.errors import GraphInterrupt, is_invalid_resume
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
-from onceward import Denied, Diverged, NotSent, Outcome, Proxy
-from onceward.adapters._shared import REFUSALS
-from onceward.adapters._turn import _refusal_note, _replay_note
+from onceward import Denied, NotSent, Outcome, Proxy
+from onceward.adapters._shared.wording import (
+    REFUSALS,
+    BadArguments,
+    bad_call_text,
+    receipts_in,
+    refusal_text,
+    replay_note,
+)
 from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
 from onceward.adapters.langchain._conversation import MARK_KEY, Conversation, Mark
-from onceward.adapters.langchain._line import FINAL
 from onceward.adapters.langchain._rewinds import Position
 from onceward.adapters.langchain._travel import enclosing_visits
-from onceward.adapters.mcp.arguments import BadArguments
 
 T = TypeVar("T")
 Function = Callable[..., Any]
@@ -164,7 +168,10 @@ class ToolCall:
             if not isinstance(error, REFUSALS):
                 raise error
         self._refusals.append(error)
-        text, name = _refusal_note(error), self.request.tool_call["name"]
+        name = self.request.tool_call["name"]
+        text = (
+            bad_call_text(name, error) if isinstance(error, BadArguments) else refusal_text(error)
+        )
         return ToolMessage(text, tool_call_id=self.id, name=name, status="error")
 
     def annotated(self, reply: T) -> T:
@@ -172,13 +179,12 @@ class ToolCall:
         position = self._position
         if position is None or not (self.outcomes or self._refusals):
             return reply
-        notes = [position.note, "" if self._refusals else _replay_note(self.outcomes)]
-        quoted = (a for each in self._refusals if isinstance(each, Diverged) for a in each.actions)
+        notes = [position.note, "" if self._refusals else replay_note(self.outcomes)]
         mark = Mark(
             position.run.id,
             position.visit,
             had=[each.action.id for each in self.outcomes],
-            shown=[action.id for action in quoted if action.status in FINAL],
+            shown=[action for each in self._refusals for action in receipts_in(each)],
         )
 
         def change(message: ToolMessage) -> ToolMessage:
@@ -230,9 +236,7 @@ class _Attempt:
             raise carrier.args[0] from None
         except _ErrorReply:
             self.result = self._returned[0]
-        except BadArguments as error:
-            self._refuse(NotSent(f"the arguments do not fit the tool's schema: {error}."))
-        except REFUSALS as error:
+        except (BadArguments, *REFUSALS) as error:
             self._refuse(error)
 
     def _refuse(self, error: Exception) -> None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from onceward import Run, edits
+from onceward.adapters._shared.wording import FINAL
 from onceward.adapters.langchain._conversation import digest
 
 DEPARTURE = "langgraph left"
@@ -20,7 +21,6 @@ _NAME = re.compile(
     r"langgraph \d+ step=(-?\d+) turn=(\w*) prompt=(\w*) opening=(\w*) "
     r"(missed|refused)=(\d+)-(\d+) at=(\S*)"
 )
-FINAL = ("succeeded", "failed")
 
 
 class Place(NamedTuple):

@@ -16,7 +16,8 @@ from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode
 from langgraph.types import Command
 
 from onceward import Authority, Proxy, StoreError
-from onceward.adapters._shared import REFUSALS, RunOptions, ToolOptions, govern_foreign, opened
+from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, opened
+from onceward.adapters._shared.wording import REFUSALS
 from onceward.adapters.langchain._calls import ToolCall
 from onceward.adapters.langchain._conversation import Conversation
 from onceward.adapters.langchain._rewinds import Position, settle

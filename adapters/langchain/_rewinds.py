@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from onceward import Denied, EditRejected, InvalidEdit, Run, TooLarge, edits
+from onceward.adapters._shared.wording import refused_restore_note
 from onceward.adapters.langchain._conversation import Conversation
 from onceward.adapters.langchain._line import DEPARTURE, Line, Visit
 from onceward.adapters.langchain._travel import Standing, Travel
-
-QUOTED_LABELS = 20
 
 
 class Position(NamedTuple):
@@ -66,7 +65,8 @@ def settle(run: Run, travel: Travel, consent: Any) -> Position:
         and not (line.is_final(action) and known & {action, line.outer.get(action)})
     ]
     seen = had | _had_before(line, visit).difference(lost)
-    note = reason and _note(reason, [line.labels[each] for each in line.actions(visit.missed)])
+    standing = [line.labels[each] for each in line.actions(visit.missed)]
+    note = reason and refused_restore_note(reason, standing)
     return Position(run, visit.key if recorded else "", seen, unseen, note)
 
 
@@ -139,12 +139,3 @@ def _had_before(line: Line, visit: Visit) -> set[str]:
         if touch.called
         and max(touch.position, line.reported.get(touch.action, visit.position)) < visit.position
     }
-
-
-def _note(reason: str, labels: Sequence[str]) -> str:
-    done = ", ".join(list(dict.fromkeys(labels))[-QUOTED_LABELS:])
-    return (
-        "This conversation was rewound, but the restore of its record was refused: "
-        f"{reason.rstrip('.')}. No tool argument can change that; only the host program can. "
-        f"Calls made before the rewind still stand{done and f' ({done})'}, so go on from there."
-    )

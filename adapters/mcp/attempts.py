@@ -10,7 +10,7 @@ from typing import Any
 from mcp import ConnectionClosedError, MCPError, RequestTimeoutError, types
 
 from onceward import NotSent, ToolFailed, idempotency_key
-from onceward.adapters.mcp.arguments import Schema
+from onceward.adapters._shared.schema import Schema
 from onceward.adapters.mcp.config import ToolSettings
 from onceward.adapters.mcp.link import Exchange, Json, Undelivered
 from onceward.adapters.mcp.upstream import Upstream

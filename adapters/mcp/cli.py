@@ -14,7 +14,7 @@ from typing import NoReturn
 import click
 
 from onceward import StoreError
-from onceward.adapters._shared import needs_extra
+from onceward.adapters._shared.runs import needs_extra
 from onceward.adapters.mcp.config import Config, load
 from onceward.scenario.text import BadFile
 

@@ -16,7 +16,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from onceward import OncewardError, Proxy
-from onceward.adapters._shared import RunOptions, govern_foreign
+from onceward.adapters._shared.runs import RunOptions, govern_foreign
 from onceward.adapters.mcp import toml_file
 from onceward.adapters.mcp.declarations import Declarations, Form
 from onceward.scenario.faults import Fault, Path, shown, validate

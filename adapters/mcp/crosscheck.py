@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Mapping
 
-from onceward.adapters.mcp.arguments import Schema
+from onceward.adapters._shared.schema import Schema
 from onceward.adapters.mcp.config import Config, ToolSettings
 from onceward.scenario.faults import Fault, shown
 

@@ -19,9 +19,18 @@ from onceward import (
     StoreError,
     ToolFailed,
 )
-from onceward.adapters._shared import REFUSALS, REPLAY_NOTE, govern_foreign, refusal_text
+from onceward.adapters._shared.runs import govern_foreign
+from onceward.adapters._shared.schema import Schema
+from onceward.adapters._shared.wording import (
+    REFUSALS,
+    REPLAY_NOTE,
+    BadArguments,
+    bad_call_text,
+    lost_reply_text,
+    maybe_resend_text,
+    refusal_text,
+)
 from onceward.adapters.mcp import crosscheck
-from onceward.adapters.mcp.arguments import BadArguments, Schema
 from onceward.adapters.mcp.attempts import Paused, Send, Unknown, attempt, is_result, reconciler
 from onceward.adapters.mcp.clients import Caller
 from onceward.adapters.mcp.config import Config, ToolSettings
@@ -59,17 +68,13 @@ class Effects:
                 raise pause.reply from None
             return pause.reply
         except Unknown as error:
-            advice = (
-                "Repeat exactly the same call to find out; it will not take effect twice."
-                if settings.idempotent or settings.reconcile
-                else "It is not sent again. Do not try to do it another way; tell the user."
-            )
-            text = f"Outcome unknown: {name} may or may not have taken effect. {advice} {error}"
-            return _refusal("in_doubt", text)
+            recoverable = bool(settings.idempotent or settings.reconcile)
+            return _refusal("in_doubt", lost_reply_text(name, error, recoverable=recoverable))
+        except BadArguments as fault:
+            return _refusal("not_sent", bad_call_text(name, fault))
         except REFUSALS as error:
             if isinstance(error, NotSent) and settings.idempotent:
-                # This may have been a resend, and then it says nothing of the attempt before.
-                return _refusal("not_sent", f"Not sent this time: {error} (Try it again later.)")
+                return _refusal("not_sent", maybe_resend_text(error))
             return _refusal(_kind(error), refusal_text(error))
         except StoreError as error:
             logger.error("%s", error)
@@ -145,8 +150,6 @@ def _arguments(name: str, given: Json, settings: ToolSettings, schema: Schema) -
             f"{name} was not sent: the upstream has changed it, and the gateway's settings no "
             f"longer fit ({fault.cause}). Tell the user."
         ) from None
-    except BadArguments as error:
-        raise NotSent(f"the arguments of {name} are not valid: {error}.") from None
 
 
 def _name(value: Any) -> str:

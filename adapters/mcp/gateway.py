@@ -17,8 +17,8 @@ from mcp.types.methods import CACHEABLE_METHODS, MONOLITH_NOTIFICATIONS
 from pydantic import ValidationError
 
 from onceward import Proxy
+from onceward.adapters._shared.schema import Schema
 from onceward.adapters.mcp import crosscheck, toml_file
-from onceward.adapters.mcp.arguments import Schema
 from onceward.adapters.mcp.clients import LOG_LEVELS, Caller, Clients, Context, without_tasks
 from onceward.adapters.mcp.config import Config
 from onceward.adapters.mcp.effects import Effects

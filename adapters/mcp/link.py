@@ -27,7 +27,7 @@ from mcp.types.methods import MONOLITH_NOTIFICATIONS
 from mcp.types.version import MODERN_PROTOCOL_VERSIONS
 from pydantic import TypeAdapter
 
-from onceward.adapters.mcp.arguments import Schema
+from onceward.adapters._shared.schema import Schema
 from onceward.adapters.mcp.config import UpstreamSettings
 
 CONNECT_SECONDS = 10.0

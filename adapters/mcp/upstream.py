@@ -12,7 +12,7 @@ from typing import Any
 
 from mcp import ConnectionClosedError, MCPError, types
 
-from onceward.adapters.mcp.arguments import Schema
+from onceward.adapters._shared.schema import Schema
 from onceward.adapters.mcp.config import UpstreamSettings
 from onceward.adapters.mcp.link import Exchange, Json, Link, Listener, Undelivered, dumped
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters.langchain_killed import build
 from tests.adapters.langchain_kit import call, replies, restores
 

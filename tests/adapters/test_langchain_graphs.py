@@ -11,7 +11,7 @@ from langgraph.graph import START, MessagesState, StateGraph
 from langgraph.types import Command, Send, interrupt
 
 from onceward import at_most
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from onceward.adapters.langchain import OncewardMiddleware
 from tests.adapters.langchain_kit import (
     ANN,

@@ -18,7 +18,7 @@ from langchain_core.tools import (
 from langgraph.types import Command
 from pydantic import BaseModel
 
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from onceward.adapters.langchain import OncewardMiddleware
 from tests.adapters.langchain_kit import (
     ANN,

@@ -8,7 +8,7 @@ from langgraph.checkpoint.sqlite.aio import AsyncSqliteSaver
 from langgraph.graph.message import REMOVE_ALL_MESSAGES
 
 from onceward import Authority, Proxy, at_most, one_of, seq
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from onceward.adapters.langchain import OncewardMiddleware
 from tests.adapters.langchain_kit import (
     ANN,

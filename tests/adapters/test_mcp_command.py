@@ -16,7 +16,7 @@ from click.testing import CliRunner
 from mcp import Client, MCPError, StdioServerParameters, types
 from mcp.client.streamable_http import streamable_http_client
 
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from onceward.adapters.mcp import web
 from onceward.adapters.mcp.cli import main
 from onceward.adapters.mcp.config import load

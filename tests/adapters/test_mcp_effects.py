@@ -8,7 +8,7 @@ from mcp import Client, MCPError, types
 from starlette.responses import PlainTextResponse
 
 from onceward import NotSent
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters.mcp_rig import ORDER, agree, refused, rigged, text, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcp.MCPDeprecationWarning")

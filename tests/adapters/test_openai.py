@@ -16,7 +16,7 @@ import pydantic
 import pytest
 
 from onceward import Proxy
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from onceward.adapters.openai import Dispatcher
 from tests.adapters.scripted import (
     Call,

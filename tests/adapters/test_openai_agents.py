@@ -7,7 +7,7 @@ import json
 import pytest
 
 from onceward import ToolFailed
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters.scripted import (
     OPTIONS,
     Call,

@@ -7,7 +7,7 @@ import threading
 import pydantic
 import pytest
 
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters.scripted import (
     OPTIONS,
     Onceward,

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from onceward import AsyncRun, Authority, NotSent, ToolFailed, at_most, seq
-from onceward.adapters._shared import REPLAY_NOTE
+from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters import scripted
 from tests.adapters.scripted import OPTIONS, ModelDown, call, restores, shop, statuses
 

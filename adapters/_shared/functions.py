@@ -1,4 +1,4 @@
-"""A Python function as an OpenAI model sees it: a schema, and arguments in JSON."""
+"""A Python function as a model sees it: a schema, and arguments in JSON."""
 
 from __future__ import annotations
 
@@ -12,11 +12,9 @@ from typing import Any
 
 import pydantic
 
+from onceward.adapters._shared.wording import BadArguments
+
 QUOTED_FAULTS = 10
-
-
-class BadArguments(Exception):
-    """The message is for the model."""
 
 
 def _no_constant(name: str) -> None:

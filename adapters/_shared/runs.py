@@ -1,4 +1,4 @@
-"""What all adapters have in common: opening the run, governing foreign tools, wording replies."""
+"""Importing a framework, opening the run, and governing tools that the user did not write."""
 
 from __future__ import annotations
 
@@ -6,25 +6,7 @@ import contextlib
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from typing import Any, TypedDict
 
-from onceward import (
-    AsyncRun,
-    Authority,
-    Denied,
-    EditRejected,
-    InDoubt,
-    InvalidEdit,
-    NotSent,
-    Proxy,
-    Rule,
-    Run,
-    TooLarge,
-    ToolFailed,
-)
-
-REPLAY_NOTE = "Already done: this call was not run again. This is the earlier result."
-
-REFUSALS = (Denied, InDoubt, NotSent, ToolFailed, TooLarge, EditRejected, InvalidEdit)
-"""The errors that go back to the model as a tool result. A `StoreError` is for the program."""
+from onceward import AsyncRun, Authority, Denied, NotSent, Proxy, Rule, Run
 
 ToolOptions = Mapping[str, Mapping[str, Any]]
 """For each tool that is not decorated, by name, the keywords of `Proxy.tool`."""
@@ -101,14 +83,3 @@ def _stand_in() -> Callable[..., Any]:
         raise NotSent("only the framework that owns this tool can run it")
 
     return foreign_tool
-
-
-def refusal_text(error: Exception) -> str:
-    """One of `REFUSALS`, worded for a model. The text says so, as some APIs have no error flag."""
-    if isinstance(error, ToolFailed):
-        return f"Failed: {error} (This is final. Repeating the call gives the same answer.)"
-    if isinstance(error, NotSent):
-        return f"Not sent: {error} (Nothing happened. The call may be corrected or tried later.)"
-    if isinstance(error, InDoubt):
-        return f"Outcome unknown: {error} Do not try to do it another way; tell the user."
-    return f"Refused: {error}"

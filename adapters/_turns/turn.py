@@ -5,42 +5,29 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import inspect
-import reprlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from onceward import (
-    Action,
     AsyncRun,
-    Conflict,
     Denied,
-    Diverged,
     EditRejected,
     InvalidEdit,
-    Outcome,
     Proxy,
     Run,
     StoreError,
     TooLarge,
 )
-from onceward.adapters._position import Conversation, Journal, Mark, Position, digest
-from onceward.adapters._shared import (
+from onceward.adapters._shared.runs import RunOptions, aopened, opened
+from onceward.adapters._shared.wording import (
     REFUSALS,
-    REPLAY_NOTE,
-    RunOptions,
-    aopened,
-    opened,
+    receipts_in,
     refusal_text,
+    refused_restore_note,
+    replay_note,
 )
-
-QUOTED_BY_THE_CORE_ACTIONS = 5
-"""A `Diverged` quotes its last few actions. The model is given the others too."""
-QUOTED_VALUE_CHARACTERS = 300
-
-_short = reprlib.Repr()
-_short.maxstring = _short.maxother = QUOTED_VALUE_CHARACTERS
-_short.maxdict = _short.maxlist = 12
+from onceward.adapters._turns.position import Conversation, Journal, Mark, Position, digest
 
 _enclosing: ContextVar[tuple[Turn, Mark] | None] = ContextVar("onceward_turn", default=None)
 
@@ -133,11 +120,9 @@ class Turn:
         try:
             await _done(run.restore(checkpoint))
         except (EditRejected, InvalidEdit, TooLarge) as error:
-            if (await self._locate(run)).rewound_to():  # Else another worker got there first.
-                self._not_restored = (
-                    "This conversation was rewound, but restoring the record was refused: "
-                    f"{str(error).rstrip('.')}. What was done stays done, and is not repeated."
-                )
+            position = await self._locate(run)
+            if position.rewound_to():  # Else another worker got there first.
+                self._not_restored = refused_restore_note(str(error), [*position.unseen.values()])
 
     async def link(self) -> None:
         """Record the turn although it may call nothing, since the next one names only this."""
@@ -202,7 +187,7 @@ class Turn:
 
         shown = [each for each in outcomes if refusal is None or each.value is refusal]
         had = [each.action.id for each in shown]
-        told = [each.id for each in _receipts(refusal) if each.status in ("succeeded", "failed")]
+        told = receipts_in(refusal)
         for action in had:
             position.unseen.pop(action, None)
         if had or told:
@@ -213,8 +198,8 @@ class Turn:
                 raise
         notes = [
             self._not_restored if outcomes or refusal else "",
-            _refusal_note(refusal) if refusal else "",
-            _replay_note(shown),
+            refusal_text(refusal) if refusal else "",
+            replay_note(shown),
         ]
         return Reply(value, "\n".join(filter(None, notes)), refusal is not None)
 
@@ -224,28 +209,3 @@ async def _record(run: Run | AsyncRun, checkpoints: Sequence[str]) -> None:
     with contextlib.suppress(InvalidEdit, StoreError):
         for name in checkpoints:
             await _done(run.checkpoint(name))
-
-
-def _receipts(refusal: Exception | None) -> list[Action]:
-    if isinstance(refusal, Diverged):
-        return refusal.actions
-    return [refusal.action] if isinstance(refusal, Conflict) else []
-
-
-def _refusal_note(refusal: Exception) -> str:
-    lines = [refusal_text(refusal)]
-    if isinstance(refusal, Diverged):
-        lines += (
-            f"Also earlier: {each.tool} {_short.repr(each.request)}: {_short.repr(each.result)}"
-            for each in refusal.actions[:-QUOTED_BY_THE_CORE_ACTIONS]
-        )
-        if all(each.status in ("succeeded", "failed") for each in refusal.actions):
-            lines.append("If this is a further request, send it again now that you know of these.")
-    return "\n".join(lines)
-
-
-def _replay_note(outcomes: Sequence[Outcome[Any]]) -> str:
-    replayed = [each.action.label for each in outcomes if each.replayed]
-    if len(replayed) == len(outcomes):
-        return REPLAY_NOTE if replayed else ""
-    return f"Already done, and not run again: {', '.join(replayed)}." if replayed else ""

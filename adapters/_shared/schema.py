@@ -15,14 +15,12 @@ from urllib.parse import unquote
 import jsonschema  # type: ignore[import-untyped, unused-ignore]
 from referencing import Registry
 
+from onceward.adapters._shared.wording import BadArguments
+
 MAX_NESTING_LEVELS = 100
 SHOWN_ERROR_CHARACTERS = 400
 
 _Node = dict[str, Any]
-
-
-class BadArguments(Exception):
-    """The arguments do not fit the schema."""
 
 
 class Schema:
@@ -67,13 +65,13 @@ class Schema:
             if len(message) > SHOWN_ERROR_CHARACTERS:
                 half = SHOWN_ERROR_CHARACTERS // 2
                 message = f"{message[:half]} ... {message[-half:]}"
-            raise BadArguments(f"{place}: {message}" if place else message)
+            raise BadArguments(f"its arguments do not fit: {place and f'{place}: '}{message}")
         return mended
 
     def request(self, arguments: _Node, spelt_out: Collection[str]) -> _Node:
         """What identifies a call. An argument at its default is the same as none.
 
-        Defaults are dropped, so that an upstream that gains a parameter does not make old actions
+        Defaults are dropped, so that a tool that gains a parameter does not make old actions
         new. Those in `spelt_out` are filled in instead, as a key or a label needs their values.
         """
         short = self._normal(self.source, arguments, fill=False)
@@ -94,7 +92,7 @@ class Schema:
             whole = self._validator
             validator = whole if node is self.source else whole.evolve(schema=node)
             return jsonschema.exceptions.best_match(validator.iter_errors(value))
-        except Exception:  # The schema is broken, so the upstream must be the judge.
+        except Exception:  # The schema is broken, so the tool must be the judge.
             return None
 
     def _nodes(self, node: Any, through: tuple[str, ...] = ("allOf",)) -> list[_Node]:
@@ -217,9 +215,9 @@ def _same(a: Any, b: Any) -> bool:
 
 
 def _check_plain(value: Any, depth: int) -> None:
-    """Refuse what parsers let in but what could not be written to the upstream unchanged."""
+    """Refuse what parsers let in but what could not be passed on unchanged."""
     if depth > MAX_NESTING_LEVELS:
-        raise BadArguments(f"they are nested more than {MAX_NESTING_LEVELS} levels deep")
+        raise BadArguments(f"its arguments are nested more than {MAX_NESTING_LEVELS} levels deep")
     if isinstance(value, dict | list):
         for each in (*value, *value.values()) if isinstance(value, dict) else value:
             _check_plain(each, depth + 1)
@@ -239,7 +237,7 @@ def _multiple_of(validator: Any, unit: Any, value: Any, _: Any) -> Iterator[Exce
 
 
 def _pattern(_: Any, pattern: Any, value: Any, __: Any) -> Iterator[Exception]:
-    """A pattern that only JavaScript can read is left to the upstream."""
+    """A pattern that only JavaScript can read is left to the tool."""
     with contextlib.suppress(re.error):
         if isinstance(value, str) and not re.search(pattern, value):
             yield jsonschema.ValidationError(f"{value!r} does not match {pattern!r}")

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from onceward.adapters._position import digest
+from onceward.adapters._turns.position import digest
 
 
 class ToolCall(NamedTuple):

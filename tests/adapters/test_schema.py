@@ -3,7 +3,8 @@
 import pytest
 from pydantic import BaseModel
 
-from onceward.adapters.mcp.arguments import BadArguments, Schema
+from onceward.adapters._shared.schema import Schema
+from onceward.adapters._shared.wording import BadArguments
 
 
 class Line(BaseModel):

@@ -1,0 +1,1 @@
+"""What any adapter may use. Nothing here imports a framework; only `schema` needs an extra."""

@@ -1,0 +1,1 @@
+"""Follows a conversation by its list of tool calls: for OpenAI, the Agents SDK and Pydantic AI."""
