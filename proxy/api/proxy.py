@@ -18,8 +18,8 @@ from onceward.model.names import checked_name
 from onceward.runtime import resolving
 from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
-from onceward.runtime.handle import current_scope, enter, leave
 from onceward.runtime.opening import Definition, open_run
+from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.tool import Options, Tool
 from onceward.runtime.waiting import AWAITING, BLOCKING, is_async, on_event_loop, run_blocking
 from onceward.store import open_store

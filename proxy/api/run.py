@@ -16,7 +16,8 @@ from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime import editing, reading, resolving
 from onceward.runtime.calling import Call
 from onceward.runtime.flight import enclosing_flight
-from onceward.runtime.handle import Fork, Handle, HandleView, Observer, current_scope, enter, leave
+from onceward.runtime.handle import Fork, Handle, HandleView
+from onceward.runtime.scope import Observer, current_scope, enter, leave
 from onceward.runtime.tool import ErrorTypes, Tool, error_types
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
 
@@ -223,9 +224,12 @@ async def allowed(self: _Branch) -> list[str]:
     return await reading.allowed(self._waiter, self._handle)
 
 
-async def history(self: _Branch) -> list[HistoryEntry]:
-    """The run's journal, oldest entry first."""
-    return await reading.history(self._waiter, self._handle)
+async def history(self: _Branch, *, after: int = 0, values: bool = True) -> list[HistoryEntry]:
+    """The run's journal, oldest entry first, from the entry that follows the position `after`.
+
+    With `values=False` no request or result is read, and each entry's `value` is None.
+    """
+    return await reading.history(self._waiter, self._handle, after, values)
 
 
 async def actions(self: _Branch) -> list[Action]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import time
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
@@ -24,7 +23,9 @@ from onceward.runtime.admission import (
 )
 from onceward.runtime.facts import Facts
 from onceward.runtime.flight import Flight, Plan, enclosing_flight, key_for
-from onceward.runtime.handle import Handle, Observer
+from onceward.runtime.handle import Handle
+from onceward.runtime.repeats import Counted, FirstUnseen, Occurrence
+from onceward.runtime.scope import Observer
 from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
@@ -78,11 +79,7 @@ class Call:
         self.replayed = True
         self._ledger = handle.ledger
         self._request: Request
-        self._number = 0
-        self._ahead = 0
-        self._seen: set[str] | None = None
-        """An adapter's set, if that numbers this call. `_mark` holds the call's place in it."""
-        self._mark = ""
+        self._occurrence: Occurrence | None = None
         self._flight: Flight | None = None
         self._failure: ToolFailed | None = None
         self._final = False
@@ -138,23 +135,27 @@ class Call:
         self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
         if not self.tool.repeat or self.action:
             return await self._drive(waiter)
+        self._occurrence = occurrence = await self._next_occurrence(waiter)
+        try:
+            return await self._drive(waiter)
+        except BaseException:
+            if self._failure is not None:
+                occurrence.failed(self.action)
+            elif not self._final:
+                occurrence.give_back()
+            raise
+
+    async def _next_occurrence(self, waiter: Waiter) -> Occurrence:
+        outer = self.outer.action if self.outer else ""
         if self.observer and self.observer.seen is not None:
-            return await self._among(waiter, self.observer.seen)
+            return FirstUnseen(outer, self.observer.seen, self._equal_ahead())
         counts = self.outer.counts if self.outer else self.handle.counts
         identity = f"{self.tool.name}:{self._request.identities[-1]}"
         if failed := counts.failed.get(identity):
             for number in await self._reopened(waiter, dict(failed)):
                 if failed.pop(number, None):
                     counts.give_back(identity, number)
-        self._number = counts.take(identity)
-        try:
-            return await self._drive(waiter)
-        except BaseException:
-            if self._failure is not None:
-                counts.failed.setdefault(identity, {})[self._number] = self.action
-            elif not self._final:
-                counts.give_back(identity, self._number)
-            raise
+        return Counted(outer, counts, identity)
 
     async def _reopened(self, waiter: Waiter, failed: dict[int, str]) -> list[int]:
         def look(record: Record, facts: Facts) -> list[int]:
@@ -172,15 +173,6 @@ class Call:
                 )
                 equal += other.identities[-1] == self._request.identities[-1]
         return equal
-
-    async def _among(self, waiter: Waiter, seen: set[str]) -> Any:
-        self._seen, self._ahead = seen, self._equal_ahead()
-        try:
-            return await self._drive(waiter)
-        except BaseException:
-            if not self._final:  # The next equal call stands for the same action.
-                seen.discard(self._mark)
-            raise
 
     async def _drive(self, waiter: Waiter) -> Any:
         while True:
@@ -255,8 +247,8 @@ class Call:
         self._node = self.handle.node
         node, step = self.place or (self.handle.locate(record), None)
         identities = tuple([f"{tool.name}:{identity}" for identity in request.identities])
-        if self._number or self._seen is not None:
-            identities = self._occurrence(record, identities)
+        if self._occurrence:
+            identities = self._occurrence.identities(record, identities)
         return Intent(
             tool.name,
             request.label,
@@ -268,24 +260,6 @@ class Call:
             step,
             self.observer.unseen if self.observer else (),
         )
-
-    def _occurrence(self, record: Record, identities: tuple[str, ...]) -> tuple[str, ...]:
-        within = (
-            f"/{hashlib.sha256(self.outer.action.encode()).hexdigest()[:16]}" if self.outer else ""
-        )
-
-        def nth(number: int) -> tuple[str, ...]:
-            return tuple([f"{identity}{within}#{number}" for identity in identities])
-
-        if self._seen is not None and not self._number:  # Under the ledger's lock, so one by one.
-            to_pass = self._ahead + 1
-            while to_pass:
-                self._number += 1
-                known, self._mark = record.find(nth(self._number)), nth(self._number)[-1]
-                if self._mark not in self._seen and not (known and known.id in self._seen):
-                    to_pass -= 1
-            self._seen.add(self._mark)
-        return nth(self._number)
 
     def _decide(self, waiter: Waiter, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
         intent = self._intent(record)
@@ -317,9 +291,8 @@ class Call:
             if not live:
                 raise Refusal(CLOSED)
             corrected = None if action.has_request(intent.digests) else intent
-            return self._send(waiter, "send", body, Plan(), corrected), _Next(
-                "fly", None, resolution, name
-            )
+            event = self._send(waiter, "send", body, Plan(), corrected)
+            return event, _Next("fly", None, resolution, name)
         liveness = facts.liveness(action.attempt) if action.status == SENT else Liveness.DEAD
         if liveness is Liveness.ALIVE:
             return None, _Next("wait", action, resolution, name)

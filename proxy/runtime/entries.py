@@ -93,9 +93,12 @@ async def payload_of(waiter: Waiter, store: Store, run_id: str, entry: Entry) ->
     return payload
 
 
-async def pages(waiter: Waiter, store: Store, run_id: str) -> AsyncIterator[list[Entry]]:
-    """A run's whole journal, as it is stored."""
-    start = 1
+async def pages(
+    waiter: Waiter, store: Store, run_id: str, start: int = 1
+) -> AsyncIterator[list[Entry]]:
+    """A run's journal from a position on, as it is stored."""
     while page := await waiter.result(store.read(run_id, start, PAGE_ENTRIES)):
         yield page
+        if len(page) < PAGE_ENTRIES:
+            return
         start = page[-1].position + 1

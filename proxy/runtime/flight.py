@@ -17,8 +17,10 @@ from onceward.codec import Unstorable, encode_failure
 from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.runtime.facts import Facts
-from onceward.runtime.handle import Counts, Handle, enter, leave
+from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.repeats import Counts
+from onceward.runtime.scope import enter, leave
 from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, Waiter, is_async
 from onceward.store.promise import Promise

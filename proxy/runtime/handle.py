@@ -1,67 +1,18 @@
-"""A place in a run from which calls and edits are made, and the context that carries it."""
+"""A place in a run from which calls and edits are made."""
 
 from __future__ import annotations
 
-import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
-from contextvars import ContextVar
 from dataclasses import dataclass, field
-from inspect import Parameter
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 from onceward.errors import StoreError
 from onceward.model.record import Record
-from onceward.model.views import Outcome
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.repeats import Counts
 
 R = TypeVar("R", covariant=True)
-
-
-class Counts:
-    """Numbers the equal calls to a tool with `repeat`."""
-
-    def __init__(self, taken: Mapping[str, int] | None = None) -> None:
-        self._lock = threading.Lock()
-        self._taken = dict(taken or {})
-        self._returned: dict[str, set[int]] = {}
-        self.failed: dict[str, dict[int, str]] = {}
-        """The failed actions that were passed, by identity and number. `resolve` may reopen one."""
-
-    def take(self, identity: str) -> int:
-        with self._lock:
-            if returned := self._returned.get(identity):
-                returned.remove(number := min(returned))
-                return number
-            self._taken[identity] = self._taken.get(identity, 0) + 1
-            return self._taken[identity]
-
-    def give_back(self, identity: str, number: int) -> None:
-        """The call got no final outcome, so the next equal call stands for the same action."""
-        with self._lock:
-            if number <= self._taken.get(identity, 0):
-                self._returned.setdefault(identity, set()).add(number)
-
-    def passed(self) -> dict[str, int]:
-        with self._lock:
-            return {
-                identity: min(self._returned.get(identity) or [taken + 1]) - 1
-                for identity, taken in self._taken.items()
-            }
-
-    def copy(self) -> Counts:
-        return Counts(self.passed())
-
-    def raise_to(self, *others: Counts) -> None:
-        passed = Counter(self.passed())
-        for other in others:
-            passed |= Counter(other.passed())
-        self.reset(passed)
-
-    def reset(self, taken: Mapping[str, int]) -> None:
-        with self._lock:
-            self._taken, self._returned = dict(taken), {}
 
 
 @dataclass
@@ -131,53 +82,3 @@ class HandleView:
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle
-
-
-@dataclass(frozen=True, kw_only=True)
-class Observer:
-    """What an adapter adds to the calls made inside `Run.observe`, which explains the fields."""
-
-    within: object
-    """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
-    body: Callable[..., Any] | None
-    context: Callable[[Parameter], bool] | None
-    not_sent: tuple[type[BaseException], ...]
-    seen: set[str] | None
-    ahead: Iterable[Mapping[str, Any]]
-    unseen: Collection[str]
-    tag: str | None
-    outcomes: list[Outcome[Any]] = field(default_factory=list)
-
-
-class Scope(NamedTuple):
-    """The handles entered so far in this context, innermost first."""
-
-    handle: Handle
-    observer: Observer | None
-    opener: object
-    outer: Scope | None
-
-
-_scope: ContextVar[Scope | None] = ContextVar("onceward_scope", default=None)
-
-
-def current_scope(site: Site) -> Scope | None:
-    scope = _scope.get()
-    while scope is not None and scope.handle.site is not site:
-        scope = scope.outer
-    return scope
-
-
-def enter(handle: Handle, observer: Observer | None = None, opener: object = None) -> None:
-    if observer is None and (around := current_scope(handle.site)):
-        observer = around.observer
-    _scope.set(Scope(handle, observer, opener or handle, _scope.get()))
-
-
-def leave(opener: object) -> None:
-    """No token is kept, since a fixture or a generator may leave in another context."""
-    scope = _scope.get()
-    while scope is not None and scope.opener is not opener:
-        scope = scope.outer
-    if scope is not None:
-        _scope.set(scope.outer)

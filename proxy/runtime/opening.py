@@ -20,7 +20,8 @@ from onceward.model.rules import RegisteredRule
 from onceward.runtime import telemetry, updating
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import Facts
-from onceward.runtime.handle import Counts, Handle, Opening
+from onceward.runtime.handle import Handle, Opening
+from onceward.runtime.repeats import Counts
 from onceward.runtime.waiting import Waiter
 
 

@@ -22,6 +22,8 @@ from onceward.store.journal import Entry
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _READ_IN_BULK_ACTIONS = 64
+_LAST_POSITION = 2**62
+"""Beyond any journal, and within what a database takes for an integer."""
 
 
 def moment(time_us: int) -> datetime:
@@ -78,26 +80,33 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
     return views
 
 
-async def history(waiter: Waiter, handle: Handle) -> list[HistoryEntry]:
-    await handle.ledger.view(waiter, lambda record, _: handle.locate(record))
+async def history(
+    waiter: Waiter, handle: Handle, after: int = 0, values: bool = True
+) -> list[HistoryEntry]:
+    if type(after) is not int:
+        raise TypeError(f"after is the position of an entry, not a {type(after).__name__}")
+    if after < 0:
+        raise ValueError(f"after is the position of an entry, or 0, and not {after}")
     store, run_id = handle.ledger.engine.store, handle.run_id
-    labels: dict[str, str] = {}
+    pages = entries.pages(waiter, store, run_id, min(after, _LAST_POSITION) + 1)
+    stored = [(entry, entries.body_of(run_id, entry)) async for page in pages for entry in page]
+
+    def look(record: Record, facts: Facts) -> dict[str | None, str]:
+        handle.locate(record)
+        named = (record.actions.get(details.get("action", "")) for _, details in stored)
+        return {action.id: action.label for action in named if action}
+
+    labels = await handle.ledger.view(waiter, look)
     listed = []
-    async for page in entries.pages(waiter, store, run_id):
-        for entry in page:
-            details = entries.body_of(run_id, entry)
-            payload = await entries.payload_of(waiter, store, run_id, entry)
-            details.pop("payload", None)
-            action = details.pop("action", None)
-            if entry.kind == "new":
-                labels[action] = details.pop("label")
-            value = None if payload is None else show(payload)
-            when = moment(entry.time_us)
-            listed.append(
-                HistoryEntry(
-                    entry.position, entry.kind, when, action, labels.get(action), value, details
-                )
-            )
+    for entry, details in stored:
+        payload = await entries.payload_of(waiter, store, run_id, entry) if values else None
+        details.pop("payload", None)
+        action = details.pop("action", None)
+        if entry.kind == "new":
+            del details["label"]
+        value, when = None if payload is None else show(payload), moment(entry.time_us)
+        label = labels.get(action)
+        listed.append(HistoryEntry(entry.position, entry.kind, when, action, label, value, details))
     return listed
 
 

@@ -1,0 +1,63 @@
+"""The context that carries the current handle, and an adapter's additions, to each call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from inspect import Parameter
+from typing import Any, NamedTuple
+
+from onceward.model.views import Outcome
+from onceward.runtime.engine import Site
+from onceward.runtime.handle import Handle
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observer:
+    """What an adapter adds to the calls made inside `Run.observe`, which explains the fields."""
+
+    within: object
+    """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
+    body: Callable[..., Any] | None
+    context: Callable[[Parameter], bool] | None
+    not_sent: tuple[type[BaseException], ...]
+    seen: set[str] | None
+    ahead: Iterable[Mapping[str, Any]]
+    unseen: Collection[str]
+    tag: str | None
+    outcomes: list[Outcome[Any]] = field(default_factory=list)
+
+
+class Scope(NamedTuple):
+    """The handles entered so far in this context, innermost first."""
+
+    handle: Handle
+    observer: Observer | None
+    opener: object
+    outer: Scope | None
+
+
+_scope: ContextVar[Scope | None] = ContextVar("onceward_scope", default=None)
+
+
+def current_scope(site: Site) -> Scope | None:
+    scope = _scope.get()
+    while scope is not None and scope.handle.site is not site:
+        scope = scope.outer
+    return scope
+
+
+def enter(handle: Handle, observer: Observer | None = None, opener: object = None) -> None:
+    if observer is None and (around := current_scope(handle.site)):
+        observer = around.observer
+    _scope.set(Scope(handle, observer, opener or handle, _scope.get()))
+
+
+def leave(opener: object) -> None:
+    """No token is kept, since a fixture or a generator may leave in another context."""
+    scope = _scope.get()
+    while scope is not None and scope.opener is not opener:
+        scope = scope.outer
+    if scope is not None:
+        _scope.set(scope.outer)
