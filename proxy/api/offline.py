@@ -39,15 +39,9 @@ class Verdict:
         """The labels of the calls that may come first."""
         if self.question is None or not self:
             return []
-        flow, policy, state, authorized = self.question
-        search, labels = Search(), set()
-        for call in flows.enabled(flow):
-            moved = state if call.action in authorized else policy.step(state, call.label)
-            rest = flows.after(flow, call)
-            still = (authorized | {call.action}) & {each.action for each in flows.calls(rest)}
-            if moved is not None and search.safe(Question(rest, policy, moved, still)):
-                labels.add(call.label)
-        return sorted(labels)
+        question, search = self.question, Search()
+        following = ((move.call, question.after(move)) for move in flows.moves(question.flow))
+        return sorted({call.label for call, each in following if each and search.safe(each)})
 
     def ordered_proof(self) -> dict[str, Any]:
         """The paper's own proof of a rejection, which lists every execution. For small cases."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from onceward.model.flow import Flow
+from onceward.model.flow import Flow, Move, calls
 from onceward.model.policy import Policy, PolicyState
 
 
@@ -22,3 +22,13 @@ class Question(NamedTuple):
     """The policy's state after the authorizations so far."""
     authorized: frozenset[str]
     """The actions of `flow` that are already authorized. A call to one is a reuse."""
+
+    def after(self, move: Move) -> Question | None:
+        """The question once an enabled call is processed, or None if the policy forbids it."""
+        call, state = move.call, self.state
+        moved = state if call.action in self.authorized else self.policy.step(state, call.label)
+        if moved is None:
+            return None
+        rest = move.rest()
+        reusable = (self.authorized | {call.action}).intersection(c.action for c in calls(rest))
+        return Question(rest, self.policy, moved, reusable)

@@ -76,14 +76,17 @@ class Ledger:
         decide: Decision[T],
         final: Callable[[T], int] | None = None,
         landed: Callable[[T], object] | None = None,
+        *,
+        fresh: bool = False,
     ) -> T:
         """Decide on the current record and commit the decision, or lose the race and decide again.
 
         An answer that commits nothing is given only after a fresh look at the store, unless `final`
         names the position of a durable entry that settles it for good. `landed` gets the answer as
         soon as its event is known to be durable, even if the caller was cancelled meanwhile.
+        `fresh` says that the caller has just had that look.
         """
-        facts, fresh = Facts(self.engine), False
+        facts = Facts(self.engine)
         while True:
             if self._behind:
                 await self.refresh(waiter)
@@ -129,7 +132,8 @@ class Ledger:
 
     async def view(self, waiter: Waiter, look: Callable[[Record, Facts], T]) -> T:
         """Answer from the committed record, as it stands now."""
-        return await self.transact(waiter, lambda record, facts: (None, look(record, facts)))
+        await self.refresh(waiter)
+        return await self.transact(waiter, lambda r, facts: (None, look(r, facts)), fresh=True)
 
     def _append(self, event: Event, then: Callable[[], object] | None) -> Snapshot | None:
         record, now_us = self._record, time.time_ns() // 1000

@@ -8,12 +8,13 @@ from typing import Any, cast
 
 from onceward.checker.question import Question
 from onceward.codec import decode_failure, show
+from onceward.model import flow as flows
 from onceward.model.flow import Call
 from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, HistoryEntry, Status
 from onceward.runtime import admission, entries
 from onceward.runtime.admission import Admission, Blocked, Refusal
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import Facts, question_of
 from onceward.runtime.flight import key_for
 from onceward.runtime.handle import Handle
 from onceward.runtime.tool import Tool
@@ -128,24 +129,30 @@ async def allowed_steps(
 ) -> list[tuple[str, Call]]:
     """The workflow calls that the handle's branches may make next, each with its branch."""
 
-    def look(record: Record, facts: Facts) -> list[tuple[str, Call, Question]]:
-        node = record.tree.root if whole_run else handle.locate(record)
-        heads = record.tree.heads(node) if record.tree.is_current(node) else []
-        options = (
-            (head, call, admission.at_step(record, head, call))
-            for head, call in admission.steps(record, heads)
-        )
+    def look(record: Record, facts: Facts) -> tuple[Question, list[str | None]]:
+        tree = record.tree
+        node = tree.root if whole_run else handle.locate(record)
+        own = set(tree.heads(node) if tree.is_current(node) else ())
+
+        def is_open(head: str, call: Call) -> bool:
+            option = admission.at_step(record, head, call)
+            return head in own and _is_open(record, facts, option, call.label)
+
+        steps = admission.steps(record, tree.heads(tree.root))
+        return question_of(record), [head if is_open(head, call) else None for head, call in steps]
+
+    question, heads = await handle.ledger.view(waiter, look)
+    safe = handle.ledger.engine.oracle.safe
+
+    def decide() -> list[tuple[str, Call]]:
+        # The joined workflow has its enabled calls in the order of its branches.
         return [
-            (head, call, admission.prospect(record, option, call.label))
-            for head, call, option in options
-            if _is_open(record, facts, option, call.label)
+            (head, move.call)
+            for head, move in zip(heads, flows.moves(question.flow), strict=True)
+            if head is not None and (following := question.after(move)) and safe(following)
         ]
 
-    candidates = await handle.ledger.view(waiter, look)
-    if not candidates:
-        return []
-    safe = handle.ledger.engine.oracle.safe
-    return await waiter.compute(lambda: [(head, call) for head, call, q in candidates if safe(q)])
+    return await waiter.compute(decide) if any(heads) else []
 
 
 async def allowed(waiter: Waiter, handle: Handle) -> list[str]:
