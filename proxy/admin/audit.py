@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 from onceward.admin import journals
 from onceward.checker.question import Question
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
-from onceward.model import consent, fold, snapshot
+from onceward.model import consent, fold, snapshot, stepping
 from onceward.model import flow as flows
 from onceward.model.record import Authorization, Event, Record
 from onceward.runtime import admission, entries, updating
@@ -209,7 +209,7 @@ def _check_steps(record: Record, use: admission.Admission, label: str) -> None:
                 raise _Fault("step", f"{label} belongs to the workflow, but was made at no step")
         elif not any(
             (call.name, call.action, call.label) == (step, use.action, label)
-            for call in flows.enabled(record.tree.branches[branch].flow)
+            for call in stepping.enabled(record.tree.branches[branch].flow)
         ):
             raise _Fault("step", f"{label} is not a next step of {branch}")
 

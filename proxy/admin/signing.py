@@ -10,6 +10,7 @@ import orjson
 
 from onceward.errors import OncewardError
 from onceward.model import flow as flows
+from onceward.model import postfix
 from onceward.model.authority import Authority
 from onceward.model.consent import MESSAGE_FORMAT
 
@@ -48,7 +49,7 @@ def sign(authority: Authority, message: bytes) -> dict[str, Any]:
     if authority.public_key.hex() not in fields["authorities"]:
         raise NotSigned(f"the message does not ask for the consent of this key, {authority.name!r}")
     try:
-        removed = flows.EMPTY if fields["removes"] is None else flows.decode(fields["removes"])
+        removed = flows.EMPTY if fields["removes"] is None else postfix.decode(fields["removes"])
         removes = None if removed is flows.EMPTY else flows.describe(removed)
     except (AttributeError, LookupError, TypeError, ValueError):
         raise NotSigned("this is not a consent message: what it removes is no workflow") from None

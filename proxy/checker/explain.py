@@ -9,6 +9,7 @@ from onceward.checker.proof import prove
 from onceward.checker.question import Question
 from onceward.checker.verify import read_steps, result_calls, split
 from onceward.model import flow as flows
+from onceward.model import stepping
 from onceward.model.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
 
 _LISTED_NAMES = 5
@@ -75,7 +76,7 @@ def _dead_end(question: Question, proof: dict[str, Any], log: Sequence[str], can
         if step.rule == "drop":
             flow = split(flow, step.keep)[0]
         else:
-            moves = list(flows.moves(flow))
+            moves = list(stepping.moves(flow))
             move = moves[position]
             if step.forbidden and not detour:
                 blocked, index = step.forbidden[0]
@@ -86,7 +87,7 @@ def _dead_end(question: Question, proof: dict[str, Any], log: Sequence[str], can
             flow = move.rest()
         step = steps[premise]
 
-    enabled = flows.enabled(flow)
+    enabled = stepping.enabled(flow)
     refusals = _knot([(enabled[move].label, policy.clauses[i]) for move, i in step.forbidden])
     by_clause: dict[Clause, list[str]] = {}
     for label, clause in refusals:
@@ -104,7 +105,7 @@ def _dead_end(question: Question, proof: dict[str, Any], log: Sequence[str], can
     return f"{text}; every other order strands a result too" if branched else text
 
 
-def _selects(move: flows.Move) -> bool:
+def _selects(move: stepping.Move) -> bool:
     """Whether the move rules out some results."""
     path = move.path
     while path and not isinstance(path[1], flows.Choice):

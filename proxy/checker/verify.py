@@ -19,8 +19,10 @@ from onceward.checker.question import Question
 from onceward.checker.strict import fields, items, number, require, rows, same
 from onceward.checker.verify_listed import check_ordered
 from onceward.model import flow as flows
-from onceward.model.flow import Call, Choice, Flow, Move, Par, Results, Seq
+from onceward.model import stepping
+from onceward.model.flow import Call, Choice, Flow, Par, Results, Seq
 from onceward.model.policy import AtMost, Automaton, Before, Exclusive
+from onceward.model.stepping import Move
 
 _ANY = range(sys.maxsize)
 
@@ -165,7 +167,7 @@ class _Rules:
 
     def stuck(self, claim: _Claim, step: Step) -> list[_Claim]:
         """Some result has only first calls that are forbidden or unsafe: the definition."""
-        moves = list(flows.moves(claim.flow))
+        moves = list(stepping.moves(claim.flow))
         bad = [number(move, range(len(moves))) for move, _ in step.forbidden + step.lost]
         require(bad and len(set(bad)) == len(bad), "expected some moves, each listed once")
         for move, index in step.forbidden:
@@ -181,7 +183,7 @@ class _Rules:
         Such a call keeps a safe state safe. For a result that it begins, take the call that was
         safe before. Either that is this call, or the two commute and induction applies.
         """
-        moves = list(flows.moves(claim.flow))
+        moves = list(stepping.moves(claim.flow))
         move = moves[number(step.lost[0][0], range(len(moves)))]
         changes = (to for _, row in self._effects(claim, move.call) for _, to in row)
         require(all(to is None for to in changes), "the call may change a clause's state")
@@ -230,7 +232,7 @@ class _Rules:
             if isinstance(term, Call):
                 return next(positions) not in bad
             if isinstance(term, Results):
-                good = {call for call in flows.enabled(term) if next(positions) not in bad}
+                good = {call for call in stepping.enabled(term) if next(positions) not in bad}
                 return not any(good.isdisjoint(member.first()) for member in term.members)
             if not isinstance(term, Par) or len(set(covered)) == 1:
                 return all(covered)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import orjson
 
 from onceward.errors import InvalidEdit
-from onceward.model import edits
-from onceward.model import flow as flows
+from onceward.model import edits, postfix
 from onceward.model.authority import Authority, is_signed
 from onceward.model.record import Event, Record
 
@@ -59,7 +58,7 @@ def request(run_id: str, record: Record, event: Event) -> Request:
         "record": record.digest,
         "edit": event.kind,
         "details": {name: value for name, value in event.body.items() if name != "consent"},
-        "removes": flows.encode(removed) if required else None,
+        "removes": postfix.encode(removed) if required else None,
         "authorities": sorted(required - {HOST} | invited),
     }
     message = orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)

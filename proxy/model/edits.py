@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from onceward.errors import InvalidEdit
 from onceward.model import flow as flows
-from onceward.model import progress
+from onceward.model import postfix, progress
 from onceward.model.flow import EMPTY, Call, Flow
 from onceward.model.policy import Policy
 from onceward.model.record import SUCCEEDED, Opened, Record, Saved, Unseen
@@ -28,7 +28,7 @@ START = "start"
 def start(record: Record, body: Body, time_us: int) -> None:
     if record.nonce:
         raise InvalidEdit("the run has already started")
-    workflow = None if body["workflow"] is None else flows.decode(body["workflow"])
+    workflow = None if body["workflow"] is None else postfix.decode(body["workflow"])
     branch = Branch(EMPTY if workflow is None else _well_formed(workflow, "the workflow"))
     policy = Policy.decode(body["policy"])
     record.writer.assign(

@@ -31,7 +31,9 @@ class Flow:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return decode, (encode(self),)
+        from onceward.model import postfix  # It imports this module.
+
+        return postfix.decode, (postfix.encode(self),)
 
 
 class Call(Flow):
@@ -91,6 +93,10 @@ class Results(Flow):
 
     __slots__ = ("members",)
     members: tuple[Pomset, ...]
+
+    def without(self, call: Call) -> Flow:
+        """The rest of each result that `call` begins."""
+        return _family(tuple(m.without(call) for m in self.members if call in m.first()), None)
 
 
 class _Entry(weakref.ref[Any]):
@@ -176,6 +182,13 @@ def sequence(parts: Iterable[Flow]) -> Flow:
 
 def parallel(parts: Iterable[Flow]) -> Flow:
     return _join(Par, parts)
+
+
+def splice(term: Flow, index: int, part: Flow) -> Flow:
+    """A sequence or parallel with one part replaced. The other parts are flat already."""
+    middle = part.parts if type(part) is type(term) or part is EMPTY else (part,)
+    parts = term.parts[:index] + middle + term.parts[index + 1 :]
+    return parts[0] if len(parts) == 1 else _group(type(term), parts)
 
 
 def choice(parts: Iterable[Flow]) -> Flow:
@@ -309,14 +322,14 @@ def ill_formed(flow: Flow) -> str | None:
     return None
 
 
-_BUILDERS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
+BUILDERS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
     "seq": sequence,
     "par": parallel,
     "choice": choice,
 }
 
 
-def _tag(term: Flow) -> str:
+def tag_of(term: Flow) -> str:
     return type(term).__name__.lower()
 
 
@@ -327,7 +340,7 @@ def replace_calls(flow: Flow, replace: Callable[[Call], Call]) -> Flow:
         if isinstance(term, Call):
             return replace(term)
         if not isinstance(term, Results):
-            return _BUILDERS[_tag(term)](parts)
+            return BUILDERS[tag_of(term)](parts)
         if term.flaw:
             return term
         new = {each.name: replace(each) for each in calls(term)}
@@ -350,141 +363,6 @@ def describe(flow: Flow) -> str:
             return term.action
         if isinstance(term, Results):
             return f"results({', '.join(_names(member) for member in term.members)})"
-        return f"{'one_of' if isinstance(term, Choice) else _tag(term)}({', '.join(parts)})"
+        return f"{'one_of' if isinstance(term, Choice) else tag_of(term)}({', '.join(parts)})"
 
     return fold(flow, combine)
-
-
-def encode(flow: Flow) -> list[Any]:
-    """A JSON form in postfix order, which stays flat however deep the term is."""
-    items: list[Any] = []
-
-    def fields(each: Call) -> list[str]:
-        return [each.name, each.action, each.label, each.authority]
-
-    def emit(term: Flow, parts: list[None]) -> None:
-        if isinstance(term, Call):
-            items.append(["call", *fields(term)])
-        elif isinstance(term, Results):
-            members = [
-                [[fields(each) for each in member.calls], sorted(map(list, member.order))]
-                for member in term.members
-            ]
-            items.append(["results", members])
-        else:
-            items.append([_tag(term), len(parts)])
-
-    fold(flow, emit)
-    return items
-
-
-def decode(items: list[Any]) -> Flow:
-    """The inverse of `encode`."""
-    values: list[Flow] = []
-    for tag, *fields in items:
-        if tag == "call":
-            values.append(call(*fields))
-        elif tag == "results":
-            values.append(
-                family(
-                    Pomset(
-                        tuple(call(*each) for each in listed), frozenset((a, b) for a, b in order)
-                    )
-                    for listed, order in fields[0]
-                )
-            )
-        else:
-            split = len(values) - fields[0]
-            values[split:] = [_BUILDERS[tag](values[split:])]
-    return values[0]
-
-
-# The path from a part up to the root: (the rest of the path, the enclosing term, the part's index).
-_Path = tuple["_Path", Flow, int] | None
-
-
-class Move(NamedTuple):
-    """One occurrence of an enabled call. `leaf` is the call, or the listed family that has it."""
-
-    call: Call
-    leaf: Flow
-    path: _Path
-
-    def rest(self) -> Flow:
-        """What remains once the call is processed: the paper's C/x."""
-        first, leaf, path = self
-        rest = EMPTY
-        if isinstance(leaf, Results):
-            members = tuple(m.without(first) for m in leaf.members if first in m.first())
-            rest = _family(members, None)
-        while path is not None:
-            path, term, index = path
-            if not isinstance(term, Choice):
-                rest = _splice(term, index, rest)
-        return rest
-
-
-def _splice(term: Flow, index: int, part: Flow) -> Flow:
-    """A sequence or parallel with one part replaced. The other parts are flat already."""
-    middle = part.parts if type(part) is type(term) or part is EMPTY else (part,)
-    parts = term.parts[:index] + middle + term.parts[index + 1 :]
-    return parts[0] if len(parts) == 1 else _group(type(term), parts)
-
-
-def moves(flow: Flow) -> Iterator[Move]:
-    """The enabled calls, left to right. Unlike a name, a move tells one copy from another."""
-    stack: list[tuple[Flow, _Path]] = [(flow, None)]
-    while stack:
-        term, path = stack.pop()
-        if isinstance(term, Call):
-            yield Move(term, term, path)
-        elif isinstance(term, Results):
-            for each in dict.fromkeys(c for member in term.members for c in member.first()):
-                yield Move(each, term, path)
-        else:
-            open_parts = term.parts[:1] if isinstance(term, Seq) else term.parts
-            stack.extend((open_parts[i], (path, term, i)) for i in reversed(range(len(open_parts))))
-
-
-def enabled(flow: Flow) -> list[Call]:
-    """The calls that come first in some result."""
-    return [move.call for move in moves(flow)]
-
-
-def _locate(flow: Flow, first: Call) -> Move:
-    for move in moves(flow):
-        if move.call is first:
-            return move
-    raise LookupError(f"{first.name} is not enabled")
-
-
-def after(flow: Flow, first: Call) -> Flow:
-    """What remains once the enabled call `first` is processed: the paper's C/x."""
-    return _locate(flow, first).rest()
-
-
-def beside(flow: Flow, first: Call) -> frozenset[str]:
-    """The calls that remain after the enabled call `first` and that no result orders after it."""
-    _, leaf, path = _locate(flow, first)
-    names: set[str] = set()
-    if isinstance(leaf, Results):
-        later = {first.name}
-        for member in leaf.members:
-            if first in member.first():
-                names.update(each.name for each in member.calls)
-                later |= _descendants(member, first.name)
-        names -= later
-    while path is not None:
-        path, term, index = path
-        if isinstance(term, Par):
-            for part in (*term.parts[:index], *term.parts[index + 1 :]):
-                names.update(each.name for each in calls(part))
-    return frozenset(names)
-
-
-def _descendants(member: Pomset, name: str) -> set[str]:
-    found, level = set[str](), {name}
-    while level:
-        level = {later for earlier, later in member.order if earlier in level} - found
-        found |= level
-    return found

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
-from onceward.model import flow as flows
+from onceward.model import stepping
 from onceward.model.flow import EMPTY
 from onceward.model.record import SUCCEEDED, Authorization, Record, Unseen
 from onceward.model.tree import Waits
@@ -34,11 +34,11 @@ def select(record: Record, branch: str) -> None:
 def advance(record: Record, name: str, step: str, action: str) -> None:
     """Process an enabled workflow call: the paper's HStep."""
     branch = record.tree.branches[name]
-    call = next((each for each in flows.enabled(branch.flow) if each.name == step), None)
+    call = next((each for each in stepping.enabled(branch.flow) if each.name == step), None)
     if call is None or call.action != action:
         raise ValueError(f"{step} is not an enabled call of {name} for the action {action}")
-    waits = pending(record, (*branch.waits, (action, flows.beside(branch.flow, call))))
-    moved = branch._replace(flow=flows.after(branch.flow, call), waits=waits)
+    waits = pending(record, (*branch.waits, (action, stepping.beside(branch.flow, call))))
+    moved = branch._replace(flow=stepping.after(branch.flow, call), waits=waits)
     record.writer.put(record.tree.branches, name, moved)
     add(record, record.processed, name, step, action)
 

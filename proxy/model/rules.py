@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from onceward.model import flow as flows
+from onceward.model import postfix
 from onceward.model.flow import EMPTY, Call, Flow, Results, Seq
 
 
@@ -25,7 +26,7 @@ class RegisteredRule(NamedTuple):
 
     def encode(self) -> dict[str, Any]:
         return {
-            name: flows.encode(value) if isinstance(value, Flow) else value
+            name: postfix.encode(value) if isinstance(value, Flow) else value
             for name, value in self._asdict().items()
             if value is not self._field_defaults[name] and value != ""
         }
@@ -33,7 +34,7 @@ class RegisteredRule(NamedTuple):
     @classmethod
     def decode(cls, fields: Mapping[str, Any]) -> RegisteredRule:
         values: dict[str, Any] = {
-            name: value if name == "authority" else flows.decode(value)
+            name: value if name == "authority" else postfix.decode(value)
             for name, value in fields.items()
         }
         return cls(**values)

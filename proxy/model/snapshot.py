@@ -11,7 +11,7 @@ from typing import Any
 
 import orjson
 
-from onceward.model import flow as flows
+from onceward.model import postfix
 from onceward.model.flow import Flow
 from onceward.model.policy import Policy
 from onceward.model.record import Authorization, Opened, Record, Saved
@@ -42,7 +42,7 @@ def dump(record: Record) -> bytes:
     state = {name: getattr(record, name) for name in _PLAIN}
     state |= {name: getattr(tree, name) for name in _PLAIN_IN_TREE}
     state |= {
-        "workflow": record.workflow and flows.encode(record.workflow),
+        "workflow": record.workflow and postfix.encode(record.workflow),
         "rules": {name: rule.encode() for name, rule in record.rules.items()},
         "labels": sorted(record.labels),
         "policies": [policy.encode() for policy in record.policies],
@@ -55,7 +55,7 @@ def dump(record: Record) -> bytes:
             name: [branch(saved.branch), *saved[1:]] for name, saved in record.checkpoints.items()
         },
         "actions": list(record.actions.values()),
-        "flows": [flows.encode(flow) for flow in numbers],
+        "flows": [postfix.encode(flow) for flow in numbers],
     }
     data = orjson.dumps(state, default=tuple)
     return _checksum(data) + data
@@ -66,7 +66,7 @@ def load(snapshot: bytes) -> Record | None:
     if checksum != _checksum(data):
         return None
     state = orjson.loads(data)
-    terms = [flows.decode(each) for each in state["flows"]]
+    terms = [postfix.decode(each) for each in state["flows"]]
 
     def branch(number: int, waits: list[Any], authority: str) -> Branch:
         return Branch(terms[number], tuple((a, frozenset(free)) for a, free in waits), authority)
@@ -75,7 +75,7 @@ def load(snapshot: bytes) -> Record | None:
     tree = record.tree
     vars(record).update({name: state[name] for name in _PLAIN})
     vars(tree).update({name: state[name] for name in _PLAIN_IN_TREE})
-    record.workflow = state["workflow"] and flows.decode(state["workflow"])
+    record.workflow = state["workflow"] and postfix.decode(state["workflow"])
     record.rules = {name: RegisteredRule.decode(rule) for name, rule in state["rules"].items()}
     record.labels = frozenset(state["labels"])
     record.policies = tuple(map(Policy.decode, state["policies"]))

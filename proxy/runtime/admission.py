@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from onceward.checker.question import Question
 from onceward.model import flow as flows
-from onceward.model import fold
+from onceward.model import fold, stepping
 from onceward.model.flow import EMPTY, Call
 from onceward.model.policy import Before
 from onceward.model.record import (
@@ -198,7 +198,7 @@ def _declared_actions(record: Record, label: str) -> list[str]:
 
 def steps(record: Record, heads: Sequence[str]) -> Iterator[tuple[str, Call]]:
     for head in heads:
-        for call in flows.enabled(record.tree.branches[head].flow):
+        for call in stepping.enabled(record.tree.branches[head].flow):
             yield head, call
 
 
@@ -240,10 +240,10 @@ def _interchangeable(record: Record, places: list[tuple[str, Call]]) -> bool:
     if not others or any(other != head for other, _ in others):
         return False
     flow, shapes = record.tree.branches[head].flow, Shapes()
-    left = shapes.number(flows.after(flow, first))
+    left = shapes.number(stepping.after(flow, first))
     return all(
         shapes.number(
-            flows.after(flow, call), {call.action: first.action, first.action: call.action}
+            stepping.after(flow, call), {call.action: first.action, first.action: call.action}
         )
         == left
         for _, call in others

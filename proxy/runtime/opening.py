@@ -7,8 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from onceward.checker.registration import TransitionSystem
-from onceward.model import declare
-from onceward.model import flow as flows
+from onceward.model import declare, postfix
 from onceward.model.authority import Authority
 from onceward.model.declare import Clauses, Rule, Workflow
 from onceward.model.edits import MAIN
@@ -71,7 +70,7 @@ class Definition(NamedTuple):
         body = self._registered() | {
             "nonce": secrets.token_hex(16),
             "strict": self.strict,
-            "workflow": self.workflow and flows.encode(self.workflow),
+            "workflow": self.workflow and postfix.encode(self.workflow),
             "policy": (self.policy or Policy()).encode(),
             "authority": self.authority,
         }

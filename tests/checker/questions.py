@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from onceward.checker.executions import results_of
 from onceward.checker.question import Question
 from onceward.model import flow as flows
+from onceward.model import stepping
 from onceward.model.flow import Pomset, call
 from onceward.model.policy import Policy
 
@@ -46,7 +47,7 @@ def counter(limit, labels, free=()):
 def successors(question):
     """Each enabled call, with the question after it, or None if the policy forbids it."""
     flow, policy, state, authorized = question
-    for move in flows.moves(flow):
+    for move in stepping.moves(flow):
         action = move.call.action
         moved = state if action in authorized else policy.step(state, move.call.label)
         rest = move.rest()

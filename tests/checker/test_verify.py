@@ -15,6 +15,7 @@ from onceward.checker.search import Search
 from onceward.checker.verify import split, verify
 from onceward.checker.verify_listed import verify_automaton
 from onceward.model import flow as flows
+from onceward.model import stepping
 from onceward.model.flow import call
 from tests.checker.questions import ask, counter, one_of, par, random_question, seq, successors
 
@@ -146,7 +147,7 @@ def forgeries(question, rng):
             tail += shifted(steps, 1 + len(tail))
     if forbidden or lost:
         yield "stuck", [{"rule": "stuck", "forbidden": forbidden, "lost": lost}, *tail]
-    everything = [[move, 0] for move, _ in enumerate(flows.moves(question.flow))]
+    everything = [[move, 0] for move, _ in enumerate(stepping.moves(question.flow))]
     yield "lie", [{"rule": "stuck", "forbidden": everything, "lost": []}]
     for ends in rng.sample(list(itertools.combinations(range(5), 2)), 4):
         try:

@@ -1,0 +1,51 @@
+"""The stored form of a workflow term."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from onceward.model.flow import BUILDERS, Call, Flow, Pomset, Results, call, family, fold, tag_of
+
+
+def encode(flow: Flow) -> list[Any]:
+    """A JSON form in postfix order, which stays flat however deep the term is."""
+    items: list[Any] = []
+
+    def fields(each: Call) -> list[str]:
+        return [each.name, each.action, each.label, each.authority]
+
+    def emit(term: Flow, parts: list[None]) -> None:
+        if isinstance(term, Call):
+            items.append(["call", *fields(term)])
+        elif isinstance(term, Results):
+            members = [
+                [[fields(each) for each in member.calls], sorted(map(list, member.order))]
+                for member in term.members
+            ]
+            items.append(["results", members])
+        else:
+            items.append([tag_of(term), len(parts)])
+
+    fold(flow, emit)
+    return items
+
+
+def decode(items: list[Any]) -> Flow:
+    """The inverse of `encode`."""
+    values: list[Flow] = []
+    for tag, *fields in items:
+        if tag == "call":
+            values.append(call(*fields))
+        elif tag == "results":
+            values.append(
+                family(
+                    Pomset(
+                        tuple(call(*each) for each in listed), frozenset((a, b) for a, b in order)
+                    )
+                    for listed, order in fields[0]
+                )
+            )
+        else:
+            split = len(values) - fields[0]
+            values[split:] = [BUILDERS[tag](values[split:])]
+    return values[0]
