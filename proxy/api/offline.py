@@ -14,7 +14,7 @@ from onceward.checker.registration import TransitionSystem
 from onceward.checker.search import Search
 from onceward.checker.verify import verify as verify_proof
 from onceward.errors import InvalidEdit
-from onceward.model import declare
+from onceward.model import declare, stepping
 from onceward.model import flow as flows
 from onceward.model.declare import Clauses, Workflow
 from onceward.runtime.opening import flow_of
@@ -40,7 +40,7 @@ class Verdict:
         if self.question is None or not self:
             return []
         question, search = self.question, Search()
-        following = ((move.call, question.after(move)) for move in flows.moves(question.flow))
+        following = ((move.call, question.after(move)) for move in stepping.moves(question.flow))
         return sorted({call.label for call, each in following if each and search.safe(each)})
 
     def ordered_proof(self) -> dict[str, Any]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from onceward.model.flow import Flow, Move, calls
+from onceward.model.flow import Flow, calls
 from onceward.model.policy import Policy, PolicyState
+from onceward.model.stepping import Move
 
 
 class Question(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from onceward.checker.question import Question
 from onceward.codec import decode_failure, show
-from onceward.model import flow as flows
+from onceward.model import stepping
 from onceward.model.flow import Call
 from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, HistoryEntry, Status
@@ -148,7 +148,7 @@ async def allowed_steps(
         # The joined workflow has its enabled calls in the order of its branches.
         return [
             (head, move.call)
-            for head, move in zip(heads, flows.moves(question.flow), strict=True)
+            for head, move in zip(heads, stepping.moves(question.flow), strict=True)
             if head is not None and (following := question.after(move)) and safe(following)
         ]
 
