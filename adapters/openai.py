@@ -6,15 +6,21 @@ import asyncio
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar, Unpack
+from typing import Any, Unpack
 
 import pydantic_core
 
 from onceward import Proxy, StoreError
 from onceward.adapters._shared.functions import Function
-from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, needs_extra
+from onceward.adapters._shared.runs import (
+    RunOptions,
+    ToolOptions,
+    finish,
+    govern_foreign,
+    needs_extra,
+)
 from onceward.adapters._shared.signatures import check_names, plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters._turns.items import ToolCall, field, read_calls
@@ -28,7 +34,6 @@ with needs_extra("openai"):
 
 __all__ = ["Dispatcher"]
 
-T = TypeVar("T")
 History = Sequence[Any] | Response | Mapping[str, Any]
 
 
@@ -93,7 +98,7 @@ class Dispatcher:
         `history` is the conversation so far, in either API's form, ending with the model's turn.
         With `previous_response_id`, it is the `Response`; dispatch every one of those.
         """
-        return _finish(self._dispatch(history, run_id, blocking=True))
+        return finish(self._dispatch(history, run_id, blocking=True))
 
     async def adispatch(self, history: History, *, run_id: str | None = None) -> list[Any]:
         """Like `dispatch`, but the calls overlap. Sync functions run in threads."""
@@ -152,7 +157,7 @@ class Dispatcher:
             return plain(await invoke())
 
         def blocking_body(**_: Any) -> Any:
-            return _finish(body())
+            return finish(body())
 
         stand_in = self._stand_ins[function.name]
         return Foreign(stand_in, arguments, blocking_body if blocking else body)
@@ -187,16 +192,6 @@ def _read(history: History) -> tuple[Conversation, list[ToolCall]]:
     _, pending = read_calls(field(history, "output"))
     link = name, field(history, "previous_response_id")
     return Conversation([], [digest(name, call.fingerprint()) for call in pending], link), pending
-
-
-def _finish(work: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine that never suspends, on this thread and with no event loop."""
-    try:
-        work.send(None)
-    except StopIteration as stop:
-        value: T = stop.value
-        return value
-    raise AssertionError("a blocking dispatch suspended")
 
 
 async def _invoke(function: Function, arguments: dict[str, Any], blocking: bool) -> Any:

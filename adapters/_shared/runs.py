@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from typing import Any, TypedDict
+import inspect
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping
+from typing import Any, TypedDict, TypeVar
 
 from onceward import AsyncRun, Authority, Denied, NotSent, Proxy, Rule, Run
+
+T = TypeVar("T")
 
 ToolOptions = Mapping[str, Mapping[str, Any]]
 """For each tool that is not decorated, by name, the keywords of `Proxy.tool`."""
@@ -56,6 +59,21 @@ async def aopened(
     current = proxy.current_run()
     async with current.as_async() if current else proxy.run(_required(run_id), **options) as run:
         yield run
+
+
+async def done(result: Any) -> Any:
+    """Lets one coroutine use either a `Run` or an `AsyncRun`."""
+    return await result if inspect.isawaitable(result) else result
+
+
+def finish(work: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that never suspends, on this thread and with no event loop."""
+    try:
+        work.send(None)
+    except StopIteration as stop:
+        value: T = stop.value
+        return value
+    raise AssertionError("a blocking call suspended")
 
 
 _OPTIONS = "_onceward_options"

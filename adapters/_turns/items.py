@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 from onceward.adapters._turns.position import digest
 
+_MAPPINGS = (dict, Mapping)
+"""`dict` is there for speed: every turn reads the whole history."""
+
 
 class ToolCall(NamedTuple):
     id: str
@@ -27,7 +30,7 @@ class ToolCall(NamedTuple):
 
 
 def field(item: Any, name: str) -> Any:
-    return item.get(name) if isinstance(item, Mapping) else getattr(item, name, None)
+    return item.get(name) if isinstance(item, _MAPPINGS) else getattr(item, name, None)
 
 
 def _made(item: Any) -> list[ToolCall]:

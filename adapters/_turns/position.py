@@ -15,6 +15,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from onceward.adapters._shared.journals import Entry
+from onceward.adapters._shared.wording import FINAL
+
 ACTIONS_PER_CHECKPOINT = 16
 """As many as fit in a checkpoint's name. A reply that shows more takes several."""
 
@@ -77,8 +80,8 @@ class _Reply(NamedTuple):
 class Journal:
     """What `run.history()` says about conversations."""
 
-    def __init__(self, entries: Sequence[Any]) -> None:
-        self.length = len(entries)
+    def __init__(self) -> None:
+        self.length = 0
         self.line: list[_Step] = []
         self.forked = False
         self.marks: dict[str, Mark] = {}
@@ -86,16 +89,20 @@ class Journal:
         self.callers: dict[str, list[Mark]] = {}
         """For each action that a conversation asked for, the calls that did."""
         self.tools: dict[str, str] = {}
+        self.digests: dict[str, str] = {}
+        """Each action, by the digest that stands for it in a checkpoint's name."""
         self.final: set[str] = set()
+        self.left: set[str] = set()
+        """The actions that a restore may have taken out of the branch's sight."""
         self._lines: dict[str, tuple[list[_Step], int]] = {}
-        for entry in entries:
-            self._apply(entry.kind, entry.action, entry.details)
 
-    def _apply(self, kind: str, action: str, details: dict[str, Any]) -> None:
+    def apply(self, entry: Entry) -> None:
+        self.length = entry.position
+        kind, action, details = entry.kind, entry.action or "", entry.details
         if kind in ("new", "reuse", "send"):
             self._called(kind, action, details)
         elif kind in ("settle", "late", "resolve"):
-            if details["status"] in ("succeeded", "failed"):
+            if details["status"] in FINAL:
                 self.final.add(action)
             elif kind == "resolve":
                 self.final.discard(action)
@@ -107,7 +114,7 @@ class Journal:
             self._saved(details["name"])
         elif kind == "restore_replace":
             line, length = self._lines.get(details["checkpoint"], ([], 0))
-            self.line = line[:length]
+            self.line, self.left = line[:length], set(self.tools)
         elif kind in _FORKS:
             self.forked = True
 
@@ -116,6 +123,7 @@ class Journal:
         mark = Mark(found[1], found[2], found[3]) if found else None
         if kind == "new":
             self.tools[action] = details["tool"]
+            self.digests[digest(action)] = action
         if mark:
             self.marks[mark.key] = mark
             self.callers.setdefault(action, []).append(mark)
@@ -135,7 +143,7 @@ class Journal:
 
 
 class Position:
-    """What one model turn has seen of the run."""
+    """What one model turn has seen of the run. It keeps no hold on the journal, which moves on."""
 
     def __init__(
         self,
@@ -143,7 +151,8 @@ class Position:
         journal: Journal,
         outer: tuple[Position, Mark] | None = None,
     ) -> None:
-        self._journal = journal
+        self._length = journal.length
+        self._marks, self._replies = journal.marks.copy(), journal.replies.copy()
         self._outer = outer
         keys = list(self._keys([*conversation.answered, *conversation.pending]))
         answered, pending = keys[: len(conversation.answered)], keys[len(conversation.answered) :]
@@ -159,23 +168,29 @@ class Position:
         if outer:
             self._answered |= outer[0]._answered
 
-        shown: set[str] = set()
+        had, told = set[str](), set[str]()
         for reply in journal.replies.values():
             if self._is_answered(reply.mark):
-                read = reply.mark.turn != self._turn
-                shown.update(each for each in reply.shown if read or each[0] == "+")
-        digests = {action: digest(action) for action in journal.tools}
-        self.had = {action for action, short in digests.items() if f"+{short}" in shown}
+                for each in reply.shown:
+                    if each[0] == "+" or reply.mark.turn != self._turn:
+                        (had if each[0] == "+" else told).add(journal.digests.get(each[1:], ""))
+        self.had = had - {""}
         """The actions whose results are in the conversation. The turn's calls share the set."""
-        known = self.had | {action for action, short in digests.items() if f"?{short}" in shown}
-        self.known = sorted(known & journal.final)
-        """Those, and the ones whose receipts the model has read in a refusal."""
+        known = had | told
+        to_tell = known if journal.forked else known & journal.left
+        self.known = sorted(to_tell & journal.final)
+        """The finished actions that the model has read of, and that its branch may not have."""
         self.unseen = {
             action: journal.tools[action]
             for action, callers in journal.callers.items()
             if action not in known and not any(map(self._is_current, callers))
         }
         """The actions that some other history asked for, each with its tool."""
+        self.rewound_to = self._rewound_to(journal)
+        """The checkpoint to restore, if the branch has gone on to calls that the history lacks."""
+        unsaved = bool(journal.line) and journal.line[-1].checkpoint is None
+        self.needs_checkpoint = unsaved and not journal.forked
+        """Whether a rewind to this point would lose calls, such as the program's own."""
 
     def _keys(self, fingerprints: Iterable[str]) -> Iterator[str]:
         """Equal calls are numbered, since some models give every call the same id."""
@@ -189,7 +204,7 @@ class Position:
 
     def _trimmed(self) -> Iterator[str]:
         """The calls of the turns that led here, whether or not the history still has them."""
-        marks = self._journal.marks.values()
+        marks = self._marks.values()
         parents = {mark.turn: mark.parent for mark in marks}
         turns, turn = set(), self._parent
         while turn in parents and turn not in turns and turn != self._turn:
@@ -211,10 +226,9 @@ class Position:
     def mark(self, key: str) -> Mark:
         return Mark(self._turn, self._parent, key)
 
-    def rewound_to(self) -> str | None:
-        """The checkpoint to restore, if the branch has gone on to calls that the history lacks."""
-        line = self._journal.line
-        if self._outer or self._journal.forked:
+    def _rewound_to(self, journal: Journal) -> str | None:
+        line = journal.line
+        if self._outer or journal.forked:
             return None
         first, missed = len(line), False
         for index in reversed(range(len(line))):
@@ -226,24 +240,19 @@ class Position:
         if not missed:
             return None
         saved = [step.checkpoint for step in line[:first] if step.checkpoint]
-        replies = self._journal.replies.values()
+        replies = self._replies.values()
         last = [reply.checkpoint for reply in replies if reply.mark.turn == self._parent]
         if last and set(last).isdisjoint(saved):
             return last[-1]  # The history returns to a branch that an earlier rewind left.
         return saved[-1] if saved else "start"
 
-    def needs_checkpoint(self) -> bool:
-        """Whether a rewind to this point would lose calls, such as the program's own."""
-        line = self._journal.line
-        return bool(line) and line[-1].checkpoint is None and not self._journal.forked
-
     def checkpoints(self, mark: Mark, had: Iterable[str], told: Iterable[str]) -> list[str]:
         """The names that record a reply, unless the journal has the same reply already."""
         shown = sorted({*(f"+{digest(a)}" for a in had), *(f"?{digest(a)}" for a in told)})
-        last = self._journal.replies.get(mark.key)
-        if last and last.mark == mark == self._journal.marks[mark.key] and last.shown == {*shown}:
+        last = self._replies.get(mark.key)
+        if last and last.mark == mark == self._marks[mark.key] and last.shown == {*shown}:
             return []
-        start = f"{mark.tag()} #{self._journal.length}"
+        start = f"{mark.tag()} #{self._length}"
         return [
             " ".join([start, *shown[index : index + ACTIONS_PER_CHECKPOINT]])
             for index in range(0, len(shown) or 1, ACTIONS_PER_CHECKPOINT)
@@ -251,4 +260,4 @@ class Position:
 
     def retraction(self, mark: Mark) -> str:
         """The name that records that the reply showed nothing after all."""
-        return f"{mark.tag()} #{self._journal.length + 1}"
+        return f"{mark.tag()} #{self._length + 1}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import inspect
+import functools
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -19,7 +19,8 @@ from onceward import (
     StoreError,
     TooLarge,
 )
-from onceward.adapters._shared.runs import RunOptions, aopened, opened
+from onceward.adapters._shared.journals import Journals
+from onceward.adapters._shared.runs import RunOptions, aopened, done, opened
 from onceward.adapters._shared.wording import (
     REFUSALS,
     receipts_in,
@@ -29,6 +30,7 @@ from onceward.adapters._shared.wording import (
 )
 from onceward.adapters._turns.position import Conversation, Journal, Mark, Position, digest
 
+_journals = Journals(Journal)
 _enclosing: ContextVar[tuple[Turn, Mark] | None] = ContextVar("onceward_turn", default=None)
 
 
@@ -45,10 +47,6 @@ class Reply(NamedTuple):
     note: str = ""
     """What the model is told ahead of the value, or in place of it if the call was refused."""
     refused: bool = False
-
-
-async def _done(result: Any) -> Any:
-    return await result if inspect.isawaitable(result) else result
 
 
 class Turn:
@@ -98,7 +96,8 @@ class Turn:
         return None
 
     async def _locate(self, run: Run | AsyncRun) -> Position:
-        return Position(self._conversation, Journal(await _done(run.history())), self._around())
+        locate = functools.partial(Position, self._conversation, outer=self._around())
+        return await _journals.read(self._proxy, run, locate)
 
     async def _arrive(self) -> Position:
         """Once for the turn: bring the record to where the conversation stands."""
@@ -106,22 +105,22 @@ class Turn:
             if self._position is None:
                 async with self._opened() as run:
                     position = await self._locate(run)
-                    if checkpoint := position.rewound_to():
+                    if checkpoint := position.rewound_to:
                         await self._restore(run, checkpoint)
                     # A closed branch takes neither, and its calls will say so.
                     with contextlib.suppress(Denied, InvalidEdit):
-                        await _done(run.acknowledge(position.known))
-                        if not checkpoint and position.needs_checkpoint():
-                            await _done(run.checkpoint())
+                        await done(run.acknowledge(position.known))
+                        if not checkpoint and position.needs_checkpoint:
+                            await done(run.checkpoint())
                 self._position = position
             return self._position
 
     async def _restore(self, run: Run | AsyncRun, checkpoint: str) -> None:
         try:
-            await _done(run.restore(checkpoint))
+            await done(run.restore(checkpoint))
         except (EditRejected, InvalidEdit, TooLarge) as error:
             position = await self._locate(run)
-            if position.rewound_to():  # Else another worker got there first.
+            if position.rewound_to:  # Else another worker got there first.
                 self._not_restored = refused_restore_note(str(error), [*position.unseen.values()])
 
     async def link(self) -> None:
@@ -177,7 +176,7 @@ class Turn:
             token = _enclosing.set((self, mark))
             try:
                 if isinstance(tool, Foreign):
-                    value = (await _done(run.call(tool.stand_in, **tool.arguments))).value
+                    value = (await done(run.call(tool.stand_in, **tool.arguments))).value
                 else:
                     value = await tool()
             except REFUSALS as error:
@@ -208,4 +207,4 @@ async def _record(run: Run | AsyncRun, checkpoints: Sequence[str]) -> None:
     # The model must get its result regardless. An unrecorded reply only counts as unseen.
     with contextlib.suppress(InvalidEdit, StoreError):
         for name in checkpoints:
-            await _done(run.checkpoint(name))
+            await done(run.checkpoint(name))

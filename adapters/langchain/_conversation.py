@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import operator
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from langchain_core.messages import AIMessage, BaseMessage, HumanMessage, ToolCall, ToolMessage
 
@@ -27,11 +28,14 @@ class Mark(NamedTuple):
     """The finished actions that a refusal quoted."""
 
 
-def _mark_of(message: BaseMessage) -> Mark | None:
-    fields = message.response_metadata.get(MARK_KEY) if isinstance(message, ToolMessage) else None
-    if not isinstance(fields, Mapping) or not fields.keys() >= set(Mark._fields):
+def _mark_of(message: ToolMessage) -> Mark | None:
+    try:
+        return Mark._make(_mark_fields(message.response_metadata[MARK_KEY]))
+    except (KeyError, TypeError):
         return None
-    return Mark(*(fields[name] for name in Mark._fields))
+
+
+_mark_fields = operator.itemgetter(*Mark._fields)
 
 
 def _turn_key(message: AIMessage, index: int) -> str:
@@ -74,30 +78,39 @@ class Conversation:
         self.ahead = _ahead(asking.tool_calls, call) if isinstance(asking, AIMessage) else []
         """The turn's earlier calls to the same tool."""
         self.opening = messages[0].id if messages else None
-        self.prompts = [each.content for each in earlier if isinstance(each, HumanMessage)]
-        self.marks = [mark for each in messages if (mark := _mark_of(each))]
-        self.read = [mark for each in earlier if (mark := _mark_of(each))]
+        self.prompts: list[Any] = []
+        self.read: list[Mark] = []
         """The marks of the replies that the model had read when it made this call."""
         self.answered: set[str] = set()
         """The earlier turns in which every call has a reply."""
         self.unheard: set[str] = set()
         """The earlier turns with a call whose outcome may never have reached the model."""
         self._read_turns(earlier)
+        later = (_mark_of(each) for each in messages[index:] if isinstance(each, ToolMessage))
+        self.marks = [*self.read, *filter(None, later)]
 
     def _read_turns(self, messages: Sequence[BaseMessage]) -> None:
-        replies: dict[str | None, ToolMessage] = {}
+        heard: dict[str | None, bool] = {}
         for index in reversed(range(len(messages))):
             message = messages[index]
-            if isinstance(message, ToolMessage):
-                replies[message.tool_call_id] = message
-            elif isinstance(message, AIMessage) and message.tool_calls:
-                key = _turn_key(message, index)
-                found = [replies.get(call["id"]) for call in message.tool_calls]
-                if all(each is not None for each in found):
+            kinds = type(message).__mro__  # Several times quicker than pydantic's isinstance.
+            if ToolMessage in kinds:
+                reply = cast(ToolMessage, message)
+                if mark := _mark_of(reply):
+                    self.read.append(mark)
+                heard[reply.tool_call_id] = bool(mark) or reply.status != "error"
+            elif HumanMessage in kinds:
+                self.prompts.append(message.content)
+            elif AIMessage in kinds and (turn := cast(AIMessage, message)).tool_calls:
+                key = _turn_key(turn, index)
+                found = [heard.get(call["id"]) for call in turn.tool_calls]
+                if None not in found:
                     self.answered.add(key)
-                if any(r is None or (r.status == "error" and not _mark_of(r)) for r in found):
+                if not all(found):
                     self.unheard.add(key)
-                replies = {}
+                heard = {}
+        self.read.reverse()
+        self.prompts.reverse()
 
 
 def _ahead(calls: Sequence[ToolCall], call: ToolCall) -> list[ToolCall]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from onceward import Run, edits
+from onceward.adapters._shared.journals import Entry
 from onceward.adapters._shared.wording import FINAL
 from onceward.adapters.langchain._conversation import digest
 
@@ -95,18 +96,25 @@ class _Branch:
         visit = item if isinstance(item, Visit) else self.last and self.last.visit
         self.last = _Link(item, visit, self.last)
 
-    def items(self) -> list[Visit | Touch]:
+    def since(self, known: _Link | None) -> list[Visit | Touch] | None:
+        """The items that came after a link, or None if the branch does not have that link."""
         items, link = [], self.last
-        while link:
+        while link and link is not known:
             items.append(link.item)
             link = link.before
-        return items[::-1]
+        return items[::-1] if link is known else None
+
+    def items(self) -> list[Visit | Touch]:
+        return self.since(None) or []
 
 
 class Line:
-    """What the handle's branch has done, leaving out whatever restores have cut away."""
+    """What the handle's branch has done, leaving out whatever restores have cut away.
 
-    def __init__(self, run: Run) -> None:
+    It is a fold of the whole journal, which `follow` then turns to one branch.
+    """
+
+    def __init__(self) -> None:
         self.position = 0
         self.labels: dict[str, str] = {}
         self.statuses: dict[str, str] = {}
@@ -116,25 +124,32 @@ class Line:
         """For an action that a tool called, the one that the model called."""
         self.waived: set[str] = set()
         """The actions that the host acknowledged while they were in doubt."""
+        self._restored_at = 0
+        self._began: dict[str, int] = {}
         self._main = _Branch()
         self._branches: dict[str, _Branch] = {}
         self._arms: dict[str, tuple[str, str]] = {}
         self._saved: dict[str, _Link | None] = {}
         self._callers: dict[str, list[str]] = {}
         self._tags: dict[str, str] = {}
-        for entry in run.history():
-            self.position = entry.position
-            if entry.action and entry.label:
-                self.labels[entry.action] = entry.label
-            self._apply(entry.kind, entry.action or "", entry.details)
+        self.after = self._main.after
+        self._start_over()
 
-        branch = self._branch(run.check(edits.Extend()).branch) if self._arms else self._main
-        self.after = branch.after
+    def _start_over(self) -> None:
         self.visits: list[Visit] = []
         self.touches: dict[int, list[Touch]] = {0: []}
         """By the position of their visit. Under zero are those that came before any."""
-        positions = {"": 0}
-        for item in branch.items():
+        self._positions = {"": 0}
+        self._followed: _Link | None = None
+
+    def follow(self, run: Run) -> None:
+        branch = self._branch(run.check(edits.Extend()).branch) if self._arms else self._main
+        items = branch.since(self._followed)
+        if items is None:
+            self._start_over()
+            items = branch.items()
+        self.after, self._followed, positions = branch.after, branch.last, self._positions
+        for item in items:
             if isinstance(item, Visit):
                 self.visits.append(item)
                 self.touches[item.position] = []
@@ -146,15 +161,24 @@ class Line:
     def is_final(self, action: str) -> bool:
         return self.statuses.get(action) in FINAL
 
+    def out_of_sight(self, actions: set[str]) -> list[str]:
+        """Those that are finished, and that a restore or a fork may have kept from the branch."""
+        limit = self.position if self._arms else self._restored_at
+        return sorted(a for a in actions if self._began.get(a, limit) < limit and self.is_final(a))
+
     def actions(self, positions: range) -> list[str]:
         """Those that the visits at these positions touched."""
-        visits = (each for each in self.visits if each.position in positions)
+        visits = [each for each in self.visits if each.position in positions] if positions else []
         return [touch.action for visit in visits for touch in self.touches[visit.position]]
 
     def _branch(self, name: str) -> _Branch:
         return self._branches.get(name, self._main)
 
-    def _apply(self, kind: str, action: str, details: dict[str, Any]) -> None:
+    def apply(self, entry: Entry) -> None:
+        self.position = entry.position
+        kind, action, details = entry.kind, entry.action or "", entry.details
+        if entry.label:
+            self.labels[action] = entry.label
         if kind in ("new", "reuse", "send"):
             self._called(kind, action, details)
         elif kind in ("settle", "late", "resolve"):
@@ -171,12 +195,14 @@ class Line:
         elif kind == "restore_replace":
             branch = self._branches[details["restored"]] = self._branch(details["branch"])
             branch.last = self._saved.get(details["checkpoint"])
+            self._restored_at = self.position
         elif kind in ("fork_choice", "fork_parallel", "restore_live"):
             self._fork(details)
         elif kind in ("merge_select", "merge_join"):
             self._merge(details)
 
     def _called(self, kind: str, action: str, details: dict[str, Any]) -> None:
+        self._began.setdefault(action, self.position)
         if kind != "reuse":
             self.statuses[action] = "sent"
             self.waived.discard(action)

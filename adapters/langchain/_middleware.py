@@ -122,7 +122,7 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
 
         def attempt() -> Position:
             with opened(self._proxy, lambda: run_id, self._options) as run:
-                return settle(run, travel, self._consent)
+                return settle(self._proxy, run, travel, self._consent)
 
         with _lock_for(self._proxy, run_id):
             position = attempt()

@@ -6,11 +6,15 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from onceward import Denied, EditRejected, InvalidEdit, Run, TooLarge, edits
+from onceward import Denied, EditRejected, InvalidEdit, Proxy, Run, TooLarge, edits
+from onceward.adapters._shared.journals import Journals
+from onceward.adapters._shared.runs import finish
 from onceward.adapters._shared.wording import refused_restore_note
 from onceward.adapters.langchain._conversation import Conversation
 from onceward.adapters.langchain._line import DEPARTURE, Line, Visit
 from onceward.adapters.langchain._travel import Standing, Travel
+
+_lines = Journals(Line)
 
 
 class Position(NamedTuple):
@@ -25,8 +29,15 @@ class Position(NamedTuple):
     """For the model, if a restore was refused."""
 
 
-def settle(run: Run, travel: Travel, consent: Any) -> Position:
-    line = Line(run)
+def _line_of(proxy: Proxy, run: Run) -> Line:
+    line = finish(_lines.read(proxy, run, lambda fold: fold))
+    line.follow(run)
+    return line
+
+
+def settle(proxy: Proxy, run: Run, travel: Travel, consent: Any) -> Position:
+    """The caller holds the run's lock, which also keeps its `Line` still."""
+    line = _line_of(proxy, run)
     visit, given_up = _look_back(line, travel)
     reason = ""
     if given_up:
@@ -37,7 +48,7 @@ def settle(run: Run, travel: Travel, consent: Any) -> Position:
     if target := _target(line, travel.conversation, given_up, missed):
         reason = _restore(run, edits.RestoreReplace(target, consent=consent), line.position)
         if not reason:
-            line, missed = Line(run), range(0)
+            line, missed = _line_of(proxy, run), range(0)
     elif visit and visit.refused:
         reason = _reason_again(run, line, visit, consent)
 
@@ -53,7 +64,7 @@ def settle(run: Run, travel: Travel, consent: Any) -> Position:
     had = {action for mark in marks for action in mark.had}
     known = had.union(*(mark.shown for mark in marks))
     # An action in doubt stays in the way, however often the model is told of it.
-    if finished := sorted(filter(line.is_final, known)):
+    if finished := line.out_of_sight(known):
         with contextlib.suppress(Denied):  # The handle is closed, which the call will report.
             run.acknowledge(finished)
 

@@ -1,6 +1,7 @@
 """What `Run.observe` and `Run.history` offer an adapter."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
@@ -95,3 +96,23 @@ async def test_overlapping_calls_share_a_set_and_an_unsent_one_gives_its_place_b
 def test_seen_must_be_a_set(proxy):
     with proxy.run("r") as run, pytest.raises(TypeError, match="set"), run.observe(seen=()):
         pass
+
+
+def test_history_goes_on_from_a_position_and_can_leave_out_values(proxy):
+    send = proxy.tool(name="send")(lambda text: text * 3000)
+    with proxy.run("r") as run:
+        send("a")
+        run.restore("start")
+        send("a")
+        whole = run.history()
+        for after in (*range(len(whole) + 2), 10**30):
+            assert run.history(after=after) == whole[after:]
+        assert (whole[-1].kind, whole[-1].label) == ("reuse", "send")
+        assert run.history(values=False) == [replace(each, value=None) for each in whole]
+        assert "a" * 3000 in [each.value for each in whole]
+
+
+@pytest.mark.parametrize(("after", "error"), [(-1, ValueError), ("1", TypeError)])
+def test_history_refuses_what_is_no_position(proxy, after, error):
+    with proxy.run("r") as run, pytest.raises(error, match="position"):
+        run.history(after=after)
