@@ -6,7 +6,7 @@ import dataclasses
 import enum
 import types
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -95,10 +95,16 @@ def _field(name: str, default: Any, factory: Any, aliases: tuple[str, ...] = ())
     return Field(name, aliases, False, lambda: default, True)
 
 
-def _model_field(name: str, info: FieldInfo) -> Field:
+def _read_as(info: FieldInfo) -> tuple[str, ...]:
     alias = info.validation_alias or info.alias
     choices = alias.choices if isinstance(alias, AliasChoices) else [alias]
-    aliases = tuple(each for each in choices if isinstance(each, str))
+    return tuple(each for each in choices if isinstance(each, str))
+
+
+def _model_field(name: str, info: FieldInfo, taken: Collection[Any]) -> Field:
+    aliases = _read_as(info)
+    if info.serialization_alias and info.serialization_alias not in taken:
+        aliases += (info.serialization_alias,)
     if info.default_factory_takes_validated_data:
         return Field(name, aliases, required=False)
     default = dataclasses.MISSING if info.is_required() else info.default
@@ -109,7 +115,8 @@ def fields(kind: Any) -> list[Field]:
     """The fields of a record class or a TypedDict."""
     if issubclass(kind, BaseModel) or hasattr(kind, "__pydantic_fields__"):
         infos = getattr(kind, "__pydantic_fields__", {})
-        return [_model_field(name, info) for name, info in infos.items()]
+        taken = {*infos, *(alias for info in infos.values() for alias in _read_as(info))}
+        return [_model_field(name, info, taken) for name, info in infos.items()]
     if dataclasses.is_dataclass(kind):
         declared = dataclasses.fields(kind)
         return [_field(each.name, each.default, each.default_factory) for each in declared]

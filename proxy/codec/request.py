@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from onceward.codec import hints, scalars, wire
+from onceward.codec import hints, scalars, twins, wire
 from onceward.codec.label import Template
 from onceward.codec.shapes import ANYTHING, Items, Mode, Shape
 from onceward.codec.structure import Shapes
@@ -39,6 +39,8 @@ class Request(NamedTuple):
     label: str
     complete: bool
     """Whether the payload holds every argument that was passed."""
+    digest_twins: twins.Twins
+    identity_twins: twins.Twins
 
 
 class _Slot:
@@ -76,6 +78,13 @@ class _Slot:
             cause = type(error).__name__
             raise wire.NoEncoding(f"an object that raised {cause} when it was read") from None
         return orjson.Fragment(written)
+
+    def write_as_dicts(self, value: Any) -> tuple[Any, bool]:
+        """The same with dicts for models, and whether that hides a class that the caller chose."""
+        given, normal = (wire.Writer(canonical=True, as_dicts=True) for _ in range(2))
+        given.encode(value)
+        written = normal.encode(self.shape.apply(value, _NORMAL))
+        return orjson.Fragment(written), given.unnamed and normal.unnamed
 
 
 class Parameters:
@@ -223,7 +232,8 @@ class Parameters:
         dropped = self._dropped if context is None else self._dropped_for(context)
         complete = True
         chosen: dict[str, Any] = {}
-        for name, value in self._bind(args, kwargs).items():
+        given = self._bind(args, kwargs)
+        for name, value in given.items():
             if name in dropped or (name[0] == "*" and name[2:] in dropped):
                 complete = False
                 continue
@@ -245,11 +255,14 @@ class Parameters:
             largest = max(whole, key=lambda name: len(wire.dump(whole[name])))
             raise self._refusal(largest, wire.too_large())
         identities = digests = self._digests(payload, whole, chosen)
+        identity_twins = digest_twins = self._twins(payload, digests, whole, chosen, given)
         if self.keyed:
             key = {name: whole[name] for name in self._key if name in whole}
-            identities = self._digests(self._dump(key), key, chosen)
+            written = self._dump(key)
+            identities = self._digests(written, key, chosen)
+            identity_twins = self._twins(written, identities, key, chosen, given)
         label = self.fixed_label or self._template.render(whole)
-        return Request(payload, digests, identities, label, complete)
+        return Request(payload, digests, identities, label, complete, digest_twins, identity_twins)
 
     def _dump(self, trees: dict[str, Any]) -> bytes:
         if self._extras is None or wire.is_ordinary(trees):
@@ -267,6 +280,26 @@ class Parameters:
         short = self._hash.copy()
         short.update(self._dump({name: trees[name] for name in chosen if name in trees}))
         return whole.hexdigest(), short.hexdigest()
+
+    def _twins(
+        self,
+        payload: bytes,
+        own: tuple[str, ...],
+        trees: dict[str, Any],
+        chosen: dict[str, Any],
+        given: dict[str, Any],
+    ) -> twins.Twins:
+        if payload.find(b"{", 1) < 0:
+            return twins.NONE
+        if b'{"$object"' not in payload:
+            return twins.of_dicts(own, own)
+        trees, models = dict(trees), False
+        for name in trees.keys() & chosen.keys():
+            slot = self._slots.get(name) or self._slots[""]
+            trees[name], hidden = slot.write_as_dicts(given[name])
+            models |= hidden
+        as_dicts = self._digests(self._dump(trees), trees, chosen)
+        return twins.of_models(as_dicts) if models else twins.of_dicts(own, as_dicts)
 
     def _refusal(self, name: str, error: Exception) -> Exception:
         start = f"{self._name} was not called: the argument {name!r}"

@@ -152,24 +152,55 @@ class Record(Shape):
             values = shape._each(shape._as_fields(records.state(value)), mode.settled())
         elif mode.lax and not (records.is_record(type(value)) and not isinstance(value, tuple)):
             shape, values = self, self._each(self._given(value, mode), mode)
+        elif records.is_record(type(value)) and not mode.trial and not isinstance(value, tuple):
+            return Named(records.origin(type(value)).__name__, records.state(value), essential=True)
         else:
             raise Misfit
         if self._tuple:
             return [values[name] for name in shape._fields]
         state = values["root"] if self._root else values
-        return Named(shape._origin.__name__, state) if mode.named or shape is not self else state
+        if shape is self and not mode.named:
+            return state
+        essential = shape is not self and self.kind is not BaseModel
+        return Named(shape._origin.__name__, state, essential=essential)
 
     def _validated(self, value: Any) -> Any:
         """The model for a dict, so that its validators count; or the dict, if that is safer."""
         if not isinstance(value, Mapping) and not self._root:
             return value
         try:
+            value = self._without_computed(value)
             first, second = (self.kind.model_validate(copy.deepcopy(value)) for _ in range(2))
             return first if first == second and _faithful(value, first) else value
         except RecursionError:
             raise
         except Exception:  # A validator may raise anything, and Python would still run the call.
             return value
+
+    def _without_computed(self, value: Any) -> Any:
+        """A dump also holds the computed fields, which add nothing if they are what they'd be."""
+        computed = {
+            key: name
+            for name, info in self.kind.model_computed_fields.items()
+            for key in (name, info.alias)
+            if not self._root and key in value
+        }
+        if not computed:
+            return value
+        rest = {key: item for key, item in value.items() if key not in computed}
+        read_as = {
+            info.serialization_alias: name
+            for name, info in self.kind.model_fields.items()
+            if info.validation_alias is None
+        }
+        model = self.kind.model_validate(
+            {read_as.get(key, key): copy.deepcopy(item) for key, item in rest.items()}
+        )
+        for form in ("python", "json"):
+            dump = model.model_dump(mode=form, by_alias=False, include=set(computed.values()))
+            if all(value[key] == dump[name] for key, name in computed.items()):
+                return rest
+        return value
 
     def _build(self, value: Any, mode: Mode) -> Any:
         if not isinstance(value, Named):

@@ -62,6 +62,8 @@ class Named:
     name: str
     state: Any
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    essential: bool = False
+    """The bare state would stand for another class, the one in the hint."""
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -94,9 +96,12 @@ def is_ordinary(keys: Collection[Any]) -> bool:
 class Writer:
     """Turns values into trees for orjson, within one allowance of `MAX_BYTES`."""
 
-    def __init__(self, *, canonical: bool, tuples: bool = False) -> None:
+    def __init__(self, *, canonical: bool, tuples: bool = False, as_dicts: bool = False) -> None:
         self.canonical = canonical
         self.tuples = tuples
+        self.as_dicts = as_dicts
+        self.unnamed = False
+        """Whether `as_dicts` has cost some record its class's name."""
         self.plain = True
         """Whether all so far was made of JSON's own types, and so comes back as it is."""
         self._size = 0
@@ -214,6 +219,9 @@ class Writer:
 
     def _other(self, value: Any, depth: int) -> Any:
         kind = type(value)
+        if self.as_dicts and (not value.essential if kind is Named else _has_dict(kind)):
+            self.unnamed = True
+            return self._write(value.state if kind is Named else records.state(value), depth - 1)
         if kind is Named:
             return {"$object": [value.name, self._write(value.state, depth - 1)]}
         if kind is Members or isinstance(value, Set):
@@ -247,6 +255,10 @@ class Writer:
                 tree = self._write(value, depth)
                 notes.setdefault("private", {})[name] = tree
         return notes
+
+
+def _has_dict(kind: type) -> bool:
+    return records.is_record(kind) and not issubclass(kind, tuple | enum.Enum)
 
 
 def _hashable(value: Any) -> Any:

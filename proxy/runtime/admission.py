@@ -43,6 +43,8 @@ class Intent(NamedTuple):
     """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
     unseen: Collection[str] = ()
     """Actions that the caller has not seen, whatever its branch has."""
+    stored: tuple[str, ...] = ()
+    """The identities that the call leaves with its action."""
 
 
 class Admission(NamedTuple):

@@ -249,17 +249,26 @@ class Call:
         identities = tuple([f"{tool.name}:{identity}" for identity in request.identities])
         if self._occurrence:
             identities = self._occurrence.identities(record, identities)
+        stored, (sought, offered) = identities, request.identity_twins
+        if sought:
+            identities += self._qualified(sought)
+            stored += tuple([each for each in self._qualified(offered) if not record.find([each])])
         return Intent(
             tool.name,
             request.label,
             identities,
-            request.digests,
+            request.digests + request.digest_twins.sought,
             tool.parameters.keyed,
             bool(record.labels) and tool.is_declared(record.labels),
             node,
             step,
             self.observer.unseen if self.observer else (),
+            stored,
         )
+
+    def _qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
+        named = tuple([f"{self.tool.name}:{identity}" for identity in identities])
+        return self._occurrence.numbered(named) if self._occurrence else named
 
     def _decide(self, waiter: Waiter, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
         intent = self._intent(record)
@@ -321,8 +330,9 @@ class Call:
         body["attempt"] = flight.attempt
         if binding is None:
             return Event(kind, body)
-        body |= {"digests": " ".join(binding.digests), "complete": self._request.complete}
-        if aliases := [each for each in binding.identities if each != flight.action]:
+        digests = self._request.digests + self._request.digest_twins.offered
+        body |= {"digests": " ".join(digests), "complete": self._request.complete}
+        if aliases := [each for each in binding.stored if each != flight.action]:
             body["identities"] = aliases
         return Event(kind, body, self._request.payload)
 

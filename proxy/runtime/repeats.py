@@ -66,6 +66,9 @@ class Occurrence(abc.ABC):
 
     def identities(self, record: Record, request: Identities) -> Identities:
         """The identities of the action, given those of the request."""
+        return self.numbered(request)
+
+    def numbered(self, request: Identities) -> Identities:
         return tuple([f"{identity}{self._within}#{self._number}" for identity in request])
 
     @abc.abstractmethod
@@ -103,12 +106,12 @@ class FirstUnseen(Occurrence):
     def identities(self, record: Record, request: Identities) -> Identities:
         while self._to_pass:  # Under the ledger's lock, so calls choose one by one.
             self._number += 1
-            numbered = super().identities(record, request)
+            numbered = self.numbered(request)
             known, self._mark = record.find(numbered), numbered[-1]
             if self._mark not in self._seen and not (known and known.id in self._seen):
                 self._to_pass -= 1
         self._seen.add(self._mark)
-        return super().identities(record, request)
+        return self.numbered(request)
 
     def give_back(self) -> None:
         self._seen.discard(self._mark)

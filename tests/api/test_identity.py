@@ -2,17 +2,41 @@
 
 import asyncio
 import math
+from decimal import Decimal
+from typing import Any
 
 import pytest
-from pydantic import BaseModel
+from pydantic import BaseModel, Field, computed_field
 
 from onceward import Conflict, Denied, Diverged, NotSent, ToolFailed, at_most, exclusive
+from tests.admin.runs import answer
 from tests.api.shop import PAY_ONCE, statuses
 
 
 class Address(BaseModel):
     city: str
     floor: int = 0
+
+
+class Office(BaseModel):
+    city: str
+    floor: int = 0
+
+
+class Flat(Address):
+    pass
+
+
+HOME, OFFICE, FLAT = (kind(city="Oslo") for kind in (Address, Office, Flat))
+PLAIN = HOME.model_dump()
+
+
+def shipping(shop, hint, **options):
+    def ship(order, to):
+        return shop.act("ship")
+
+    ship.__annotations__["to"] = hint
+    return shop.tool(ship, **options)
 
 
 async def test_a_restored_run_pays_once(stored):
@@ -44,6 +68,59 @@ async def test_spellings_of_one_request_are_one_action(shop):
         assert await ship(tags={"b": 2, "a": 1}, kilos=1.0, to=Address(city="Oslo")) == 1
         assert await ship(Address(city="Oslo", floor=0), 1, {"a": 1, "b": 2}, False) == 1
     assert received[0] is mine
+
+
+@pytest.mark.parametrize("key", [None, "order", "to"])
+@pytest.mark.parametrize("hint", [Any, dict, BaseModel, Address | Office, Office | Address | str])
+@pytest.mark.parametrize("values", [(HOME, PLAIN), (PLAIN, HOME)])
+async def test_a_model_and_its_dict_are_one_action_under_any_hint(ashop, hint, key, values):
+    ship = shipping(ashop, hint, key=key)
+    async with ashop.run():
+        assert await ship("1", values[0]) == await ship("1", values[1])
+    assert ashop.effects == ["ship"]
+
+
+@pytest.mark.parametrize("hint", [Any, BaseModel, Address, Address | None, Address | Office])
+@pytest.mark.parametrize("values", [(HOME, OFFICE, FLAT), (FLAT, OFFICE, HOME)])
+async def test_models_of_different_classes_are_different_actions(ashop, hint, values):
+    ship, keyed = shipping(ashop, hint), shipping(ashop, hint, key="order", name="keyed")
+    async with ashop.run():
+        first = [await ship("1", value) for value in values]
+        assert [await ship("1", value) for value in values] == first
+        assert len(ashop.effects) == 3
+        await keyed("1", values[0])
+        for other in values[1:]:
+            with pytest.raises(Conflict):
+                await keyed("1", other)
+    assert answer("audit", "--store", ashop.location)["findings"] == []
+
+
+async def test_repeated_calls_with_models_are_replayed_for_their_dicts(ashop):
+    ship = shipping(ashop, Any, repeat=True)
+    async with ashop.run() as run:
+        first = [await ship("1", [HOME]), await ship("1", [HOME])]
+        await run.restore("start")
+        assert [await ship("1", [PLAIN]), await ship("1", [PLAIN])] == first
+    assert len(ashop.effects) == 2
+
+
+async def test_every_dump_of_a_model_is_that_model(ashop):
+    class Line(BaseModel):
+        price: Decimal = Field(serialization_alias="unitPrice")
+        count: int
+
+        @computed_field(alias="sum")
+        @property
+        def total(self) -> Decimal:
+            return self.price * self.count
+
+    ship, line = shipping(ashop, list[Line]), Line(price="0.10", count=3)
+    async with ashop.run():
+        first = await ship("1", [line])
+        for mode in ("python", "json"):
+            for by_alias in (False, True):
+                assert await ship("1", [line.model_dump(mode=mode, by_alias=by_alias)]) == first
+        assert await ship("1", [line.model_dump() | {"total": 9}]) != first
 
 
 async def test_values_that_only_look_alike_are_different_actions(shop):
