@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar, cast
 
@@ -113,7 +114,7 @@ class ToolCall:
             enclosing_visits.reset(token)
 
     @contextlib.contextmanager
-    def observing(self, position: Position, **options: Any) -> Iterator[None]:
+    def observing(self, position: Position, **options: Any) -> Iterator[list[Outcome[Any]]]:
         with position.run.observe(
             not_sent=GraphInterrupt,
             seen=set(position.seen),  # A retry of this call must get the same actions.
@@ -122,7 +123,7 @@ class ToolCall:
             **options,
         ) as outcomes:
             try:
-                yield
+                yield outcomes
             finally:
                 self.outcomes += outcomes
 
@@ -176,7 +177,14 @@ class ToolCall:
 
     def annotated(self, reply: T) -> T:
         """The reply with what the model must know, and with a mark of what it then knows."""
-        position = self._position
+        position, name = self._position, self.request.tool_call["name"]
+        supplied = self.request.tool is None and name in self.stand_ins
+        if supplied and not self.outcomes and getattr(reply, "status", "") != "error":
+            warnings.warn(
+                f"{name} ran ungoverned: list OncewardMiddleware after the middleware that "
+                "supplies this tool",
+                stacklevel=2,
+            )
         if position is None or not (self.outcomes or self._refusals):
             return reply
         notes = [position.note, "" if self._refusals else replay_note(self.outcomes)]
@@ -218,6 +226,7 @@ class _Attempt:
         self._decorated = _decorated(call.proxy, tool, asynchronous)
         self._has_artifact = tool.response_format == "content_and_artifact"
         self._returned: list[Any] = []
+        self._outcomes: list[Outcome[Any]] = []
         self.result: Any = None
         # An async-only tool under `invoke` fails before it has done anything.
         can_run = asynchronous or getattr(tool, "func", True) is not None
@@ -230,7 +239,7 @@ class _Attempt:
         context = self.arguments.context() if self._decorated else Context()
         options = {"context": context, "body": self._body(), "ahead": self._ahead()}
         try:
-            with self._call.observing(self._position, **options):
+            with self._call.observing(self._position, **options) as self._outcomes:
                 yield
         except _InvalidAnswer as carrier:
             raise carrier.args[0] from None
@@ -249,6 +258,9 @@ class _Attempt:
         elif self.stand_in or self._decorated:
             value = _results.unpack(value, self._call.id)
             value = tuple(value) if self._has_artifact and isinstance(value, list) else value
+        elif any(each.replayed and each.value is value for each in self._outcomes):
+            # The governed function is under another decorator, or inside the tool.
+            value = _results.readdressed(_results.unpack(value, self._call.id), self._call.id)
         self.result = value
 
     def _ahead(self) -> Iterable[Mapping[str, Any]]:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import contextvars
+import functools
 import os
 import threading
 import weakref
 from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 from langchain.agents.middleware import AgentMiddleware
@@ -17,6 +20,7 @@ from langgraph.types import Command
 
 from onceward import Authority, Proxy, StoreError
 from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, opened
+from onceward.adapters._shared.signatures import check_names, warn_of_near_misses
 from onceward.adapters._shared.wording import REFUSALS
 from onceward.adapters.langchain._calls import ToolCall
 from onceward.adapters.langchain._conversation import Conversation
@@ -24,6 +28,8 @@ from onceward.adapters.langchain._rewinds import Position, settle
 from onceward.adapters.langchain._travel import Travel, thread_of
 
 Reply = ToolMessage | Command[Any]
+
+SETTLING_THREADS = 32
 
 _locks: weakref.WeakValueDictionary[object, threading.Lock] = weakref.WeakValueDictionary()
 _locks_lock = threading.Lock()
@@ -33,6 +39,12 @@ def _lock_for(proxy: Proxy, run_id: str | None) -> threading.Lock:
     """Parallel calls take turns to look for a rewind, so that only the first one restores."""
     with _locks_lock:
         return _locks.setdefault((os.getpid(), id(proxy), run_id), threading.Lock())
+
+
+@functools.cache
+def _threads(pid: int) -> ThreadPoolExecutor:
+    """Not the loop's own: these wait for the checkpointer, which may need one of those."""
+    return ThreadPoolExecutor(SETTLING_THREADS, "onceward-langchain")
 
 
 class OncewardMiddleware(AgentMiddleware[Any, Any]):
@@ -62,6 +74,7 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
         # Bad options fail here and not at the first call. Nothing is opened yet.
         proxy.run("any" if run_id is None or callable(run_id) else run_id, **run)
         self._proxy = proxy
+        self._foreign = dict(tools or {})
         self._stand_ins = govern_foreign(proxy, tools)
         self._run_id = run_id
         self._consent = consent
@@ -79,7 +92,7 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Reply]
     ) -> Reply:
-        call = ToolCall(self._proxy, self._stand_ins, request)
+        call = self._call(request)
         try:
             with call.at(self._position(call, None)) as guarded:
                 reply = handler(guarded)
@@ -90,14 +103,24 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Reply]]
     ) -> Reply:
-        call = ToolCall(self._proxy, self._stand_ins, request)
+        call = self._call(request)
         try:
-            position = await asyncio.to_thread(self._position, call, asyncio.get_running_loop())
+            loop, within = asyncio.get_running_loop(), contextvars.copy_context().run
+            position = await loop.run_in_executor(
+                _threads(os.getpid()), within, self._position, call, loop
+            )
             with call.at(position) as guarded:
                 reply = await handler(guarded)
         except REFUSALS as error:
             reply = call.refusal(error)
         return call.annotated(reply)
+
+    def _call(self, request: ToolCallRequest) -> ToolCall:
+        if self._foreign:
+            warn_of_near_misses(self._foreign, [each.name for each in request.runtime.tools])
+        if (tool := request.tool) and tool.name in self._foreign:
+            check_names(tool.name, self._foreign[tool.name], tool.args)
+        return ToolCall(self._proxy, self._stand_ins, request)
 
     def _position(self, call: ToolCall, loop: asyncio.AbstractEventLoop | None) -> Position | None:
         """None for a tool that is not governed itself, and for which no run can be opened."""

@@ -24,13 +24,31 @@ def is_reply(value: Any) -> bool:
 
 def with_reply(value: Any, call_id: str | None, change: Callable[[ToolMessage], Any]) -> Any:
     """A copy in which the message that answers the call is changed, wherever a tool put it."""
+    return _with_replies(value, lambda answered: answered == call_id, change)
 
+
+def readdressed(value: Any, call_id: str | None) -> Any:
+    """A replayed reply whose one message answers an earlier call, as the answer to this call."""
+    found: list[ToolMessage] = []
+    if is_reply(value):
+        _with_replies(value, bool, found.append)
+    return _addressed(value, found[0].tool_call_id, call_id) if len(found) == 1 else value
+
+
+def _addressed(value: Any, first_id: str | None, call_id: str | None) -> Any:
+    fresh = {"tool_call_id": call_id, "id": None}
+    return with_reply(value, first_id, lambda reply: reply.model_copy(update=fresh))
+
+
+def _with_replies(
+    value: Any, wanted: Callable[[Any], bool], change: Callable[[ToolMessage], Any]
+) -> Any:
     def visit(each: Any) -> Any:
-        if isinstance(each, dict) and each.get("tool_call_id") == call_id and "content" in each:
+        if isinstance(each, dict) and wanted(each.get("tool_call_id")) and "content" in each:
             with contextlib.suppress(ValueError):
                 (each,) = convert_to_messages([each])
         if isinstance(each, ToolMessage):
-            return change(each) if each.tool_call_id == call_id else each
+            return change(each) if wanted(each.tool_call_id) else each
         if isinstance(each, Command):
             update = each.update
             if isinstance(update, dict):
@@ -62,9 +80,7 @@ def unpack(stored: Any, call_id: str | None) -> Any:
     """The value that was packed, as an answer to this call. Any other value is left as it is."""
     match stored:
         case {"langgraph": [first_id, str(kind), bytes(data)]}:
-            fresh = {"tool_call_id": call_id, "id": None}
-            value = _serializer.loads_typed((kind, data))
-            return with_reply(value, first_id, lambda reply: reply.model_copy(update=fresh))
+            return _addressed(_serializer.loads_typed((kind, data)), first_id, call_id)
     return stored
 
 

@@ -1,6 +1,16 @@
+import gc
+
 import pytest
 
 from onceward import Proxy
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _frameworks_are_no_garbage():
+    """A full collection would walk all five frameworks, for half a second each time."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture
