@@ -23,7 +23,7 @@ from onceward import (
 REPLAY_NOTE = "Already done: this call was not run again. This is the earlier result."
 
 REFUSALS = (Denied, InDoubt, NotSent, ToolFailed, TooLarge, EditRejected, InvalidEdit)
-"""The errors that go back to the model as a tool result. A `StoreError` is for the program."""
+"""The errors that go back to the model as a tool result. A `StoreError` is raised as it is."""
 
 FINAL = ("succeeded", "failed")
 

@@ -66,6 +66,20 @@ def test_a_reply_from_under_another_decorator_answers_the_new_call(proxy, effect
     assert effects == ["ann"]
 
 
+def test_a_direct_call_replays_an_artifact_pair_as_stored_data(proxy, effects):
+    @proxy.tool
+    def email(to: str):
+        """Send an email."""
+        effects.append(to)
+        return "sent", {"id": 7}
+
+    paired = tool(response_format="content_and_artifact")(email)
+    Agent([paired], OncewardMiddleware(proxy)).run("go", ANN)
+    with proxy.run("t"):
+        assert email("ann")["content"] == "sent"
+    assert effects == ["ann"]
+
+
 class ThreadedSaver(InMemorySaver):
     async def aget_tuple(self, config):
         return await asyncio.to_thread(self.get_tuple, config)
