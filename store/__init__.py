@@ -14,7 +14,10 @@ from .queued import QueuedStore
 __all__ = ["Store", "StoreError", "open_store"]
 
 _URL = re.compile(r"\s*([a-z][a-z0-9+._-]*)://", re.IGNORECASE)
-_CONNECTION_STRING = re.compile(r"(^|\s)(password|dbname|host)\s*=|postgres(ql)?:/", re.IGNORECASE)
+_CONNECTION_STRING = re.compile(
+    r"(^|\s)(password|dbname|host)\s*=|postgres(ql)?:/|^(\w+:?//?)?[^/:]*:[^/]*@",
+    re.IGNORECASE,
+)
 _EXPECTED = "give the path of a SQLite file or a postgresql:// URL"
 
 

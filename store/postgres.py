@@ -179,7 +179,7 @@ class PostgresBackend(Backend):
 
     def _keep_lock(self) -> None:
         """Take the lock again as soon as it is lost, since a tool may still be running."""
-        if not self._opened or time.monotonic() < self._next_upkeep:
+        if self.mode == "read" or not self._opened or time.monotonic() < self._next_upkeep:
             return
         if self._session is not None and self._session.has_news():
             try:

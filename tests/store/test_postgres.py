@@ -1,12 +1,13 @@
 """The Postgres store's schema, secrets and lost connections."""
 
 import logging
+import time
 import traceback
 
 import psycopg
 import pytest
 
-from onceward.store import StoreError, open_store, postgres_session
+from onceward.store import StoreError, open_store, postgres, postgres_session
 from onceward.store.journal import Liveness
 from tests.store.journals import Journal, eventually, held_back
 from tests.store.postgres_server import drop_sender_locks, execute
@@ -142,6 +143,20 @@ def test_an_idle_sender_takes_its_lock_again(postgres_url, relay, opened):
         future = journal.send()
     assert future.result() is True
     assert watcher.liveness(store.sender).result() is Liveness.ALIVE
+
+
+def test_a_reader_that_was_asked_to_write_does_not_keep_connecting(
+    postgres_url, opened, monkeypatch
+):
+    Journal(opened(postgres_url)).add()
+    reader = opened(postgres_url, "read")
+    [run] = reader.runs().result(10)
+    connections = []
+    monkeypatch.setattr(postgres.PostgresBackend, "_connect", lambda self: connections.append(self))
+    with pytest.raises(StoreError, match="reading only"):
+        reader.delete(run.id, run.hash).result(10)
+    time.sleep(3 * postgres.UPKEEP_SECONDS)
+    assert connections == []
 
 
 def test_work_rides_out_a_crash_of_the_server(postgres_server, postgres_url, opened):
