@@ -164,6 +164,7 @@ class _Rules:
         self.clauses = question.policy.clauses
         self.effect = functools.cache(self._effect)
         self.domain = functools.cache(self._domain)
+        self.uses = Counter(call.action for call in flows.calls(question.flow))
 
     def stuck(self, claim: _Claim, step: Step) -> list[_Claim]:
         """Some result has only first calls that are forbidden or unsafe: the definition."""
@@ -217,7 +218,8 @@ class _Rules:
         if call.action not in claim.authorized:
             states = {i: self.clauses[i].step(state, call.label) for i, state in states.items()}
             require(None not in states.values(), "a move that is taken is forbidden")
-        return _Claim(move.rest(), states, claim.authorized | {call.action})
+        recurs = self.uses[call.action] > 1  # If not, no later call can be a reuse of it.
+        return _Claim(move.rest(), states, claim.authorized | ({call.action} if recurs else set()))
 
     def _covered(self, claim: _Claim, bad: set[int]) -> bool:
         """Whether every result may still have a first call outside `bad`.

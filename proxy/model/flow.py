@@ -188,7 +188,13 @@ def splice(term: Flow, index: int, part: Flow) -> Flow:
     """A sequence or parallel with one part replaced. The other parts are flat already."""
     middle = part.parts if type(part) is type(term) or part is EMPTY else (part,)
     parts = term.parts[:index] + middle + term.parts[index + 1 :]
-    return parts[0] if len(parts) == 1 else _group(type(term), parts)
+    if len(parts) == 1:
+        return parts[0]
+    if term.flaw or part.flaw:
+        return _group(type(term), parts)
+    spliced = type(term)()  # Looking at every part for a flaw would be most of a step's cost.
+    spliced.parts, spliced.flaw = parts, None
+    return _intern((type(term), parts), spliced)
 
 
 def choice(parts: Iterable[Flow]) -> Flow:
