@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet
+PIP := $(BIN)/python -m pip --disable-pip-version-check install --quiet --quiet
 
 # The folders map onto one package, which tools only follow through a strict editable install.
 # That install lists the files one by one, so it is redone whenever the list changes.
@@ -49,6 +49,7 @@ clean:
 
 $(VENV)/.created: requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "onceward needs Python 3.11 or later; set PYTHON=")'
+	@echo 'Setting up $(VENV); this happens once.'
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) --upgrade 'pip>=25.1'
 	@touch $@

@@ -75,13 +75,9 @@ def main():
         ratio = asyncio.run(late_over_early(Ours(store)))
         print(f"Call 20,000 of a run costs {ratio:.2f} times call 1.")
         seconds = in_a_fresh_process(reopen_seconds, store)
-        print(
-            f"Reopening a run of {LONG_RUN_CALLS:,} calls and making one more takes {seconds:.2f} s."
-        )
+        print(f"Reopening a run of {LONG_RUN_CALLS:,} calls for one more takes {seconds:.2f} s.")
         early, late = in_a_fresh_process(resident_megabytes, Path(folder, "many.db"))
-        print(
-            f"Resident memory: {early:.1f} MB after 1,000 runs, {late:.1f} MB after {RUNS_SERVED:,}."
-        )
+        print(f"Memory: {early:.1f} MB after 1,000 runs, {late:.1f} MB after {RUNS_SERVED:,}.")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ from onceward.model.declare import (
     step,
     traces,
 )
-from onceward.model.views import Action, Checkpoint, Outcome
+from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime.flight import idempotency_key
 from onceward.runtime.handle import Fork
 
@@ -47,6 +47,7 @@ __all__ = [
     "Diverged",
     "EditRejected",
     "Fork",
+    "HistoryEntry",
     "InDoubt",
     "InvalidEdit",
     "NotSent",

@@ -6,9 +6,9 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
-from onceward import AsyncRun, Proxy, Run
+from onceward import AsyncRun, HistoryEntry, Proxy, Run
 from onceward.adapters._shared.runs import done
 
 KEPT_RUNS = 256
@@ -17,23 +17,8 @@ KEPT_ENTRIES = 100_000
 """In all of a proxy's kept runs together. The latest run stays however long it is."""
 
 
-class Entry(Protocol):
-    """What folds read of an entry of `run.history()`."""
-
-    @property
-    def position(self) -> int: ...
-    @property
-    def kind(self) -> str: ...
-    @property
-    def action(self) -> str | None: ...
-    @property
-    def label(self) -> str | None: ...
-    @property
-    def details(self) -> dict[str, Any]: ...
-
-
 class Fold(Protocol):
-    def apply(self, entry: Entry) -> None: ...
+    def apply(self, entry: HistoryEntry) -> None: ...
 
 
 F = TypeVar("F", bound=Fold)
@@ -43,14 +28,14 @@ T = TypeVar("T")
 class _Kept(Generic[F]):
     def __init__(self, fold: F) -> None:
         self.fold = fold
-        self.last: Entry | None = None
+        self.last: HistoryEntry | None = None
         self.lock = threading.Lock()
 
     @property
     def length(self) -> int:
         return self.last.position if self.last else 0
 
-    def absorb(self, entries: Sequence[Entry]) -> None:
+    def absorb(self, entries: Sequence[HistoryEntry]) -> None:
         for entry in entries:
             if entry.position > self.length:  # Another reader may have been quicker.
                 self.fold.apply(entry)
@@ -74,7 +59,7 @@ class Journals(Generic[F]):
         """What `look` makes of the run's current fold, which stays still until it returns."""
         with self._lock:
             kept = self._kept.get(proxy, {}).get(run.id)
-        entries: list[Entry] = []
+        entries: list[HistoryEntry] = []
         if kept and (last := kept.last):
             # A run that was deleted and begun again has another entry there, if only by its time.
             entries = await done(run.history(after=last.position - 1, values=False))

@@ -15,7 +15,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from onceward.adapters._shared.journals import Entry
+from onceward import HistoryEntry
 from onceward.adapters._shared.wording import FINAL
 
 ACTIONS_PER_CHECKPOINT = 16
@@ -96,7 +96,7 @@ class Journal:
         """The actions that a restore may have taken out of the branch's sight."""
         self._lines: dict[str, tuple[list[_Step], int]] = {}
 
-    def apply(self, entry: Entry) -> None:
+    def apply(self, entry: HistoryEntry) -> None:
         self.length = entry.position
         kind, action, details = entry.kind, entry.action or "", entry.details
         if kind in ("new", "reuse", "send"):

@@ -10,8 +10,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from onceward import Run, edits
-from onceward.adapters._shared.journals import Entry
+from onceward import HistoryEntry, Run, edits
 from onceward.adapters._shared.wording import FINAL
 from onceward.adapters.langchain._conversation import digest
 
@@ -174,7 +173,7 @@ class Line:
     def _branch(self, name: str) -> _Branch:
         return self._branches.get(name, self._main)
 
-    def apply(self, entry: Entry) -> None:
+    def apply(self, entry: HistoryEntry) -> None:
         self.position = entry.position
         kind, action, details = entry.kind, entry.action or "", entry.details
         if entry.label:

@@ -16,7 +16,7 @@ import click
 from onceward import StoreError
 from onceward.adapters._shared.runs import needs_extra
 from onceward.adapters.mcp.config import Config, load
-from onceward.scenario.text import BadFile
+from onceward.files.text import BadFile
 
 FAILED = 1
 BAD_FILE = 2

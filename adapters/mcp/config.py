@@ -19,7 +19,7 @@ from onceward import OncewardError, Proxy
 from onceward.adapters._shared.runs import RunOptions, govern_foreign
 from onceward.adapters.mcp import toml_file
 from onceward.adapters.mcp.declarations import Declarations, Form
-from onceward.scenario.faults import Fault, Path, shown, validate
+from onceward.files.faults import Fault, Path, shown, validate
 
 DEFAULT_PORT = 8750
 DEFAULT_TIMEOUT_SECONDS = 600.0

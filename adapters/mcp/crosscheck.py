@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters.mcp.config import Config, ToolSettings
-from onceward.scenario.faults import Fault, shown
+from onceward.files.faults import Fault, shown
 
 LISTED_NAMES = 20
 

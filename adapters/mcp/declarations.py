@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 import onceward
-from onceward.scenario.faults import Fault, Path, shown, suggestion, validate
+from onceward.files.faults import Fault, Path, shown, suggestion, validate
 
 _COMBINATORS: dict[str, Callable[..., Any]] = {
     "seq": onceward.seq,

@@ -36,7 +36,7 @@ from onceward.adapters.mcp.clients import Caller
 from onceward.adapters.mcp.config import Config, ToolSettings
 from onceward.adapters.mcp.link import Json
 from onceward.adapters.mcp.upstream import Upstream
-from onceward.scenario.faults import Fault
+from onceward.files.faults import Fault
 
 CLIENT_KEY = "onceward/key"
 REPLAYED = "onceward/replayed"

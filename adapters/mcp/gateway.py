@@ -24,7 +24,7 @@ from onceward.adapters.mcp.config import Config
 from onceward.adapters.mcp.effects import Effects
 from onceward.adapters.mcp.link import Exchange, Json, Undelivered, notification
 from onceward.adapters.mcp.upstream import Upstream
-from onceward.scenario.faults import Fault
+from onceward.files.faults import Fault
 
 DRAIN_SECONDS = 30.0
 """How long a gateway that is stopping waits for the outcomes of calls that it has sent."""

@@ -8,8 +8,8 @@ import tomllib
 import unicodedata
 from typing import Any
 
-from onceward.scenario.faults import Fault, Path, shown
-from onceward.scenario.text import BadFile, read_text
+from onceward.files.faults import Fault, Path, shown
+from onceward.files.text import BadFile, read_text
 
 MAX_FILE_CHARACTERS = 2**20
 MAX_NESTING_LEVELS = 100

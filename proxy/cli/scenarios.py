@@ -17,12 +17,12 @@ from onceward.checker import literal
 from onceward.checker.verify import verify as verify_proof
 from onceward.cli.output import emit_json, plain
 from onceward.errors import InvalidEdit, TooLarge
+from onceward.files.faults import Fault, parse_json
+from onceward.files.text import BadFile, read_text
 from onceward.scenario import replay as replaying
-from onceward.scenario.faults import Fault, parse_json
 from onceward.scenario.player import Played, Player
 from onceward.scenario.reader import read_scenarios
 from onceward.scenario.schema import Scenario
-from onceward.scenario.text import BadFile, read_text
 from onceward.store import open_store
 from onceward.store.memory import MemoryStore
 

@@ -58,7 +58,10 @@ class Tool:
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> None:
         if not callable(function):
-            raise TypeError("a tool must be a function; the decorator's options are keywords")
+            raise TypeError(
+                f"a tool must be a function, not a {type(function).__name__}. Put @proxy.tool "
+                "nearest the function, below a framework's decorator, and give options as keywords"
+            )
         inner = function
         while isinstance(inner, functools.partial):
             inner = inner.func

@@ -6,13 +6,14 @@ import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from onceward.files import faults
+from onceward.files.faults import MAX_NESTING_LEVELS, Fault, Path, shown, suggestion, validate
+from onceward.files.text import BadFile, read_text
 from onceward.model import flow
 from onceward.model.flow import Call, Flow, Pomset
 from onceward.model.policy import Policy
-from onceward.scenario import faults, schema
-from onceward.scenario.faults import MAX_NESTING_LEVELS, Fault, Path, shown, suggestion, validate
+from onceward.scenario import schema
 from onceward.scenario.schema import Expect, RuleFlows, Scenario, Step
-from onceward.scenario.text import BadFile, read_text
 
 _OPERATORS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
     "seq": flow.sequence,

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from onceward import at_most, automaton, before, exclusive, one_of, par, results, seq, step, traces
 from onceward.adapters.mcp.cli import main
 from onceward.adapters.mcp.config import load
-from onceward.scenario.text import BadFile
+from onceward.files.text import BadFile
 
 BASE = 'store = "r.db"\nrun.id = "r"\nupstream.command = ["shop"]\n'
 SAMPLE = """\

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pytest
 
+from onceward.files.faults import MAX_NESTING_LEVELS
+from onceward.files.text import MAX_FILE_BYTES, BadFile, read_text
 from onceward.model import flow
 from onceward.model.policy import Policy
-from onceward.scenario.faults import MAX_NESTING_LEVELS
 from onceward.scenario.reader import parse_scenario, read_scenarios
 from onceward.scenario.schema import Expect, RuleFlows, Step
-from onceward.scenario.text import MAX_FILE_BYTES, BadFile, read_text
 
 SAMPLES = Path(__file__).parent.parent / "scenarios"
 START = {"do": "start"}

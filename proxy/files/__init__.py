@@ -1,0 +1,1 @@
+"""Decodes the files that users write, and says where a fault in one is. Knows nothing of runs."""
