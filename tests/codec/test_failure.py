@@ -9,17 +9,17 @@ from onceward.codec import decode_failure, encode_failure, show
 from onceward.errors import ToolFailed
 
 
-class Declined(ToolFailed):
+class TurnedDown(ToolFailed):
     made = 0
 
     def __init__(self, *, code, amount):
-        Declined.made += 1
+        TurnedDown.made += 1
         super().__init__(f"declined: {code}")
         self.code, self.amount = code, amount
         self.client, self.token = object(), SecretStr("hunter2")
 
 
-class Expired(Declined):
+class Expired(TurnedDown):
     pass
 
 
@@ -40,12 +40,12 @@ class Slotted(ToolFailed):
 
 
 def test_a_loaded_class_comes_back_without_its_constructor():
-    payload = encode_failure(Declined(code="funds", amount=(Decimal("0.10"), "EUR")))
-    made = Declined.made
+    payload = encode_failure(TurnedDown(code="funds", amount=(Decimal("0.10"), "EUR")))
+    made = TurnedDown.made
     error = decode_failure(payload)
-    assert (type(error), str(error), Declined.made) == (Declined, "declined: funds", made)
+    assert (type(error), str(error), TurnedDown.made) == (TurnedDown, "declined: funds", made)
     assert vars(error) == {"code": "funds", "amount": (Decimal("0.10"), "EUR")}
-    assert (show(payload)["type"], show(payload)["message"]) == ("Declined", "declined: funds")
+    assert (show(payload)["type"], show(payload)["message"]) == ("TurnedDown", "declined: funds")
     assert b"hunter2" not in payload
 
 
@@ -55,9 +55,9 @@ def test_an_unknown_class_gets_a_stand_in_and_imports_nothing():
     error = decode_failure(payload)
     for each in (error, pickle.loads(pickle.dumps(error)), decode_failure(encode_failure(error))):
         assert (type(each).__name__, str(each), each.code) == ("Stolen", "declined: old", "old")
-        assert isinstance(each, Declined)
+        assert isinstance(each, TurnedDown)
     assert "this" not in sys.modules
-    assert type(decode_failure(payload.replace(b"Declined", b"Gone"))).__bases__ == (ToolFailed,)
+    assert type(decode_failure(payload.replace(b"TurnedDown", b"Gone"))).__bases__ == (ToolFailed,)
 
 
 def test_the_message_survives_the_loss_of_what_it_was_made_from():
