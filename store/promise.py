@@ -29,6 +29,10 @@ class Promise(Generic[T]):
     def done(self) -> bool:
         return self._done
 
+    def value_or(self, otherwise: T) -> T:
+        """The value, or `otherwise` if the work has failed or is not done."""
+        return self._value if self._done and self._error is None else otherwise
+
     def set_result(self, value: T) -> None:
         self._value, self._done = value, True
         self._run_callbacks()

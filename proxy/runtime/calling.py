@@ -79,6 +79,7 @@ class Call:
         self.replayed = True
         self._ledger = handle.ledger
         self._request: Request
+        self._waiter: Waiter
         self._occurrence: Occurrence | None = None
         self._flight: Flight | None = None
         self._failure: ToolFailed | None = None
@@ -89,19 +90,15 @@ class Call:
         self._pause_s = POLL_SECONDS[0]
 
     async def run(self, waiter: Waiter) -> Any:
+        self._waiter = waiter
+        if not telemetry.is_watched():
+            return await self._run()
         with telemetry.span(f"call {self.tool.name}", self.handle.run_id) as span:
             error_name = None
             try:
-                value = await self._numbered(waiter)
+                return await self._run()
             except BaseException as error:
                 error_name = type(error).__name__
-                if self.enclosing:
-                    self.enclosing.escaped.append(error)
-                elif isinstance(error, Exception) and self._flight:
-                    for flight in list(self._ledger.engine.flights.values()):
-                        flight.disclaim(error, self.tool)
-                if self.observer and error is self._failure:
-                    self.observer.outcomes.append(self.outcome(error))
                 raise
             finally:
                 telemetry.report(
@@ -114,9 +111,40 @@ class Call:
                     replayed=self.replayed if self.action else None,
                     error=error_name,
                 )
+
+    async def _run(self) -> Any:
+        try:
+            self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
+            if self.tool.repeat and not self.action:
+                self._occurrence = await self._next_occurrence(self._waiter)
+            while True:
+                try:
+                    value = await self._steps(self._waiter)
+                    break
+                except StoreError:
+                    ledger = self._ledger
+                    if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
+                        raise
+                    self._ledger = self.handle.ledger  # The proxy was closed, and nothing was sent.
+        except BaseException as error:
+            self._raised(error)
+            raise
         if self.observer:
             self.observer.outcomes.append(self.outcome(value))
         return value
+
+    def _raised(self, error: BaseException) -> None:
+        if self._occurrence and self._failure is not None:
+            self._occurrence.failed(self.action)
+        elif self._occurrence and not self._final:
+            self._occurrence.give_back()
+        if self.enclosing:
+            self.enclosing.escaped.append(error)
+        elif isinstance(error, Exception) and self._flight:
+            for flight in list(self._ledger.engine.flights.values()):
+                flight.disclaim(error, self.tool)
+        if self.observer and error is self._failure:
+            self.observer.outcomes.append(self.outcome(error))
 
     def outcome(self, value: Any) -> Outcome[Any]:
         action = Action(
@@ -130,20 +158,6 @@ class Call:
             key_for(self.handle.opening.nonce, self.action),
         )
         return Outcome(value, action, self.resolution, self.replayed)
-
-    async def _numbered(self, waiter: Waiter) -> Any:
-        self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
-        if not self.tool.repeat or self.action:
-            return await self._drive(waiter)
-        self._occurrence = occurrence = await self._next_occurrence(waiter)
-        try:
-            return await self._drive(waiter)
-        except BaseException:
-            if self._failure is not None:
-                occurrence.failed(self.action)
-            elif not self._final:
-                occurrence.give_back()
-            raise
 
     async def _next_occurrence(self, waiter: Waiter) -> Occurrence:
         outer = self.outer.action if self.outer else ""
@@ -174,34 +188,32 @@ class Call:
                 equal += other.identities[-1] == self._request.identities[-1]
         return equal
 
-    async def _drive(self, waiter: Waiter) -> Any:
-        while True:
-            try:
-                return await self._steps(waiter)
-            except StoreError:
-                ledger = self._ledger
-                if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
-                    raise
-                self._ledger = self.handle.ledger  # The proxy was closed before anything was sent.
-
     async def _steps(self, waiter: Waiter) -> Any:
         while True:
             try:
-                step = await self._commit(waiter)
+                step = await self._ledger.transact(waiter, self._decide, _settled_at)
             except Refusal as refusal:
+                self._withdraw()
                 if self._node != self.handle.node:
                     continue  # An edit through this same handle came first, and has moved it.
                 raise await refusals.explain(
                     waiter, self.handle, self._request.label, refusal
                 ) from None
             except Blocked as blocked:
+                self._withdraw()
                 if not await self._wait_for(waiter, blocked.action):
                     raise refusals.still_running(self._request.label, blocked.action) from None
                 continue
+            except BaseException:
+                # Cancelled or failed around a commit that may have landed. No body has started.
+                if self._flight:
+                    self._flight.finish()
+                raise
             if not self.action:
                 self.action, self.resolution = step.name, step.resolution
             if step.move == "fly":
                 return await self._fly(waiter)
+            self._withdraw()
             if step.action is None:
                 continue
             if step.move == "replay":
@@ -218,24 +230,6 @@ class Call:
             doubt = await refusals.in_doubt(waiter, self.handle, step.action)
             if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
                 raise doubt
-
-    async def _commit(self, waiter: Waiter) -> _Next:
-        def decide(record: Record, facts: Facts) -> tuple[Event | None, _Next]:
-            return self._decide(waiter, record, facts)
-
-        try:
-            step = await self._ledger.transact(waiter, decide, _settled_at)
-        except (Refusal, Blocked):
-            self._withdraw()
-            raise
-        except BaseException:
-            # Cancelled or failed around a commit that may have landed. The body has not started.
-            if self._flight:
-                self._flight.finish()
-            raise
-        if step.move != "fly":
-            self._withdraw()
-        return step
 
     def _withdraw(self) -> None:
         if self._flight:
@@ -270,7 +264,7 @@ class Call:
         named = tuple([f"{self.tool.name}:{identity}" for identity in identities])
         return self._occurrence.numbered(named) if self._occurrence else named
 
-    def _decide(self, waiter: Waiter, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
+    def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
         intent = self._intent(record)
         if self.action:
             admission = Admission("retry", self.action, {})
@@ -287,7 +281,7 @@ class Call:
             body |= {"at": admission.at, "tool": intent.tool, "label": intent.label}
             if self.outer:
                 body["outer"] = self.outer.action
-            return self._send(waiter, "new", body, Plan(), intent), _Next("fly", None, "new", name)
+            return self._send("new", body, Plan(), intent), _Next("fly", None, "new", name)
 
         action = record.actions[name]
         live = self.place is not None or record.tree.is_current(intent.node)
@@ -300,7 +294,7 @@ class Call:
             if not live:
                 raise Refusal(CLOSED)
             corrected = None if action.has_request(intent.digests) else intent
-            event = self._send(waiter, "send", body, Plan(), corrected)
+            event = self._send("send", body, Plan(), corrected)
             return event, _Next("fly", None, resolution, name)
         liveness = facts.liveness(action.attempt) if action.status == SENT else Liveness.DEAD
         if liveness is Liveness.ALIVE:
@@ -310,7 +304,7 @@ class Call:
             return None, _Next("doubt", action, resolution, name)
         if liveness is Liveness.LOST:
             body["lost"] = True
-        return self._send(waiter, "send", body, plan, None), _Next("fly", None, resolution, name)
+        return self._send("send", body, plan, None), _Next("fly", None, resolution, name)
 
     def _plan_for_doubt(self, action: Authorization, liveness: Liveness) -> Plan | None:
         if self.tool.may_resend(time.time_ns() // 1000 - action.first_sent_us):
@@ -319,12 +313,10 @@ class Call:
             return None
         return Plan(True, ask_first=True, may_send=liveness is Liveness.DEAD and not action.strays)
 
-    def _send(
-        self, waiter: Waiter, kind: str, body: dict[str, Any], plan: Plan, binding: Intent | None
-    ) -> Event:
+    def _send(self, kind: str, body: dict[str, Any], plan: Plan, binding: Intent | None) -> Event:
         """The entry that starts an attempt. With `binding` it also stores the request."""
         if self._flight is None:
-            self._flight = Flight(self._ledger, self.handle, self.tool, waiter)
+            self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
         flight = self._flight
         flight.action, flight.plan = body["action"], plan
         body["attempt"] = flight.attempt

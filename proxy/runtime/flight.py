@@ -20,7 +20,7 @@ from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.repeats import Counts
-from onceward.runtime.scope import enter, leave
+from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, Waiter, is_async
 from onceward.store.promise import Promise
@@ -28,6 +28,7 @@ from onceward.store.promise import Promise
 LOOP_CHECK_SECONDS = 0.5
 """How often a waiter checks that the event loop of the attempt that it waits for still exists."""
 
+_DESPITE_THE_STORE = contextlib.suppress(StoreError)
 _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
 
 
@@ -119,7 +120,7 @@ class Flight:
             await self._run(waiter, body, args, kwargs, not_sent)
             self.sent = True
         # The caller gets the outcome even if the store refuses it, and `finish` tries again.
-        with contextlib.suppress(StoreError):
+        with _DESPITE_THE_STORE:
             await self.land(waiter)
 
     async def _run(
@@ -135,7 +136,9 @@ class Flight:
         self.engine.reach("before-body", tool.name)
         self.report, self.error = Report(IN_DOUBT, cause="it was interrupted"), None
         token = _current.set(self)
-        enter(self.handle)
+        scope = current_scope(self.handle.site)
+        if entered := scope is None or scope.handle is not self.handle:
+            enter(self.handle)
         self.running = True
         work = functools.partial(function, *args, **kwargs)
         if self._loop is not None and not asynchronous:
@@ -149,7 +152,8 @@ class Flight:
             self.error = error
         finally:
             self.running = self._outlives_loop = False
-        leave(self.handle)
+        if entered:
+            leave(self.handle)
         _current.reset(token)
         self.engine.reach("after-body", tool.name)
         self.report = self._interpret(not_sent)

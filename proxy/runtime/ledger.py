@@ -48,10 +48,6 @@ class _Pending(NamedTuple):
     then: Callable[[], object] | None
 
 
-def _landed(promise: Promise[bool]) -> bool:
-    return promise.exception() is None and promise.result()
-
-
 class Ledger:
     def __init__(self, engine: Engine, run_id: str) -> None:
         self.engine = engine
@@ -94,7 +90,8 @@ class Ledger:
             refusal: Exception | None = None
             try:
                 with self._lock:
-                    self._reap()
+                    if self._pending:
+                        self._reap()
                     if self._behind:
                         continue
                     event = saved = None
@@ -119,7 +116,9 @@ class Ledger:
                 await waiter.wait(last)
                 with self._lock:
                     self._reap()
-                if not (last.result() if event else _landed(last)):
+                if not last.value_or(False):
+                    if event is not None:
+                        last.result()  # Raises if the store failed, rather than refused.
                     self._behind = True
                     continue
             if refusal is not None:
@@ -157,7 +156,7 @@ class Ledger:
 
     def _reap(self) -> None:
         while self._pending and self._pending[0].promise.done():
-            if _landed(self._pending[0].promise):
+            if self._pending[0].promise.value_or(False):
                 self._confirm()
             else:
                 self._take_back()

@@ -14,10 +14,27 @@ _logger.addHandler(logging.NullHandler())
 _NO_SPAN = contextlib.nullcontext()
 
 
+def _configured_structlog() -> Any:
+    structlog = sys.modules.get("structlog")
+    return structlog if structlog and getattr(structlog, "is_configured", bool)() else None
+
+
+def _configured_tracing() -> Any:
+    trace: Any = sys.modules.get("opentelemetry.trace")
+    provider = getattr(trace, "get_tracer_provider", None)
+    return None if provider is None or isinstance(provider(), trace.ProxyTracerProvider) else trace
+
+
+def is_watched() -> bool:
+    """Whether a decision would reach any log or tracer."""
+    return bool(
+        _logger.isEnabledFor(logging.DEBUG) or _configured_structlog() or _configured_tracing()
+    )
+
+
 def decided(event: str, *, level: int = logging.DEBUG, **fields: object) -> None:
     """Silent unless the program has configured structlog or enabled the `onceward` logger."""
-    structlog: Any = sys.modules.get("structlog")
-    if structlog is not None and getattr(structlog, "is_configured", bool)():
+    if structlog := _configured_structlog():
         logger = structlog.get_logger("onceward")
     elif _logger.isEnabledFor(level):
         from structlog import processors, wrap_logger
@@ -39,11 +56,8 @@ def warn(message: str) -> None:
 
 def span(name: str, run_id: str) -> contextlib.AbstractContextManager[Any]:
     """Gives an OpenTelemetry span, or None at no cost while the program has set no provider."""
-    trace: Any = sys.modules.get("opentelemetry.trace")
-    provider = getattr(trace, "get_tracer_provider", None)
-    if provider is None or isinstance(provider(), trace.ProxyTracerProvider):
-        return _NO_SPAN
-    return _span(trace, name, run_id)
+    trace = _configured_tracing()
+    return _NO_SPAN if trace is None else _span(trace, name, run_id)
 
 
 @contextlib.contextmanager
