@@ -6,6 +6,7 @@ temporary folder, and each figure is the median round. Opening the runs is part 
 
 import asyncio
 import contextlib
+import gc
 import itertools
 import multiprocessing
 import statistics
@@ -15,7 +16,6 @@ from pathlib import Path
 
 from benchmarks import peers
 from onceward import Proxy, at_most, seq
-from tests.store.postgres_server import PostgresServer
 
 ROUNDS = 7
 ALONE, TOGETHER = (1, 500), (64, 40)
@@ -73,6 +73,7 @@ class Ours:
 
 
 async def rate(work, runs, calls):
+    gc.collect()  # So that nobody pays for the garbage of the contender before.
     start = time.perf_counter()
     await work(runs, calls)
     return runs * calls / (time.perf_counter() - start)
@@ -151,6 +152,8 @@ def table(heading, rows):
 
 
 def main():
+    from tests.store.postgres_server import PostgresServer  # The workers need none of it.
+
     with tempfile.TemporaryDirectory() as folder:
         rates = asyncio.run(on_sqlite(Path(folder)))
     table("calls a second", rates)

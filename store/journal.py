@@ -98,7 +98,7 @@ class Store(abc.ABC):
         False, with nothing written, unless the run ends at `entries[0].position - 1` with the hash
         `previous`, or if an entry authorizes an action twice. Appends to one run take effect and
         complete in the order of the calls, so one may build on another that is still in flight.
-        Appends that are waiting together share a commit.
+        Appends that are waiting together share commits.
         """
 
     @abc.abstractmethod

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -18,6 +20,9 @@ T = TypeVar("T")
 SHARED_COMMIT_APPENDS = 512
 SHARED_COMMIT_BYTES = 4 * 2**20
 """A commit takes no further append that would carry it past either of these."""
+
+CALLER_SECONDS = 40e-6
+"""About the least that a caller works between one append's answer and its next append."""
 
 
 class Call(NamedTuple):
@@ -39,6 +44,29 @@ def complete(promise: Promise[Any], outcome: object) -> None:
         promise.set_result(outcome)
 
 
+class Pace:
+    """Sizes commits so that callers work while the database does.
+
+    Left alone, busy callers bunch into one commit and all wait for it together. In two halves, one
+    works while the other's commit syncs. That pays if their work takes longer than an extra commit.
+    """
+
+    def __init__(self) -> None:
+        self._quickest_s = math.inf
+        self.answered = 0
+        """The callers who have just had their answer, and so are at work."""
+
+    def committed(self, appends: int, seconds: float) -> None:
+        self.answered = appends
+        self._quickest_s = min(self._quickest_s, seconds)
+
+    def share(self, waiting: int) -> int:
+        """How many of the waiting appends one commit may take."""
+        if waiting > 2 * self.answered and waiting * CALLER_SECONDS > 2 * self._quickest_s:
+            waiting = (waiting + 1) // 2
+        return min(waiting, SHARED_COMMIT_APPENDS)
+
+
 class Lane:
     """Runs its jobs in order, except that appends overtake calls in order to share a commit."""
 
@@ -50,6 +78,7 @@ class Lane:
         self._writer = writer
         self._waiting: deque[Call | AppendCall] = deque()
         self._woken = False
+        self._pace = Pace()
 
     def submit(self, job: Call | AppendCall) -> None:
         """Queue a job. Callers take turns."""
@@ -75,6 +104,7 @@ class Lane:
         self._woken = False
         while self._waiting:
             self._round()
+        self._pace.answered = 0
 
     def _round(self) -> None:
         appends: list[AppendCall] = []
@@ -99,7 +129,7 @@ class Lane:
     def _append_all(self, jobs: list[AppendCall]) -> None:
         promises: list[Promise[bool]] = []
         batch: list[Append] = []
-        total = 0
+        total, share = 0, self._pace.share(len(jobs))
         outage: Unavailable | None = None
         for promise, run, previous, entries in jobs:
             try:
@@ -109,7 +139,7 @@ class Lane:
                 promises, batch, total = [], [], 0
                 complete(promise, self._failure(error))
                 continue
-            if total + size > SHARED_COMMIT_BYTES or len(batch) == SHARED_COMMIT_APPENDS:
+            if total + size > SHARED_COMMIT_BYTES or len(batch) == share:
                 outage = self._commit(promises, batch, outage)
                 promises, batch, total = [], [], 0
             promises.append(promise)
@@ -123,10 +153,13 @@ class Lane:
         """Complete `promises`. An outage is passed on, so that it is waited out only once."""
         if not batch:
             return outage
+        start = time.perf_counter()
         outcome = outage if outage else self._attempt(self._backend.append, batch)
         if isinstance(outcome, list):
+            if outcome[0]:  # A refusal syncs nothing, so it is no measure of a commit.
+                self._pace.committed(len(batch), time.perf_counter() - start)
             for promise, landed in zip(promises, outcome, strict=True):
-                complete(promise, landed)
+                promise.set_result(landed)
         elif isinstance(outcome, Unavailable):
             for promise in promises:
                 complete(promise, _copy(outcome))

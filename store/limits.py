@@ -21,6 +21,8 @@ MAX_INTEGER = 2**63 - 1
 WAIT_SECONDS = 10.0
 """How long an operation waits for a lock, or for a server to come back, before it fails."""
 
+_HASH_BYTES = len(GENESIS)
+
 
 def check_name(name: str, what: str = "a run id") -> None:
     """Refuse text that some store could not keep exactly."""
@@ -34,12 +36,10 @@ def check_name(name: str, what: str = "a run id") -> None:
         raise StoreError(f"{what} of {size:,} bytes is over the limit of {MAX_NAME_BYTES:,}")
 
 
-def check_size(data: bytes, what: str) -> int:
-    """The length of `data`, if it is within the limit."""
+def check_size(data: bytes, what: str) -> None:
     size = len(data)
     if size > MAX_PAYLOAD_BYTES:
         raise StoreError(f"{what} of {size:,} bytes is over the limit of {MAX_PAYLOAD_BYTES:,}")
-    return size
 
 
 def check_append(run: str, previous: bytes, entries: Sequence[Entry]) -> int:
@@ -47,17 +47,19 @@ def check_append(run: str, previous: bytes, entries: Sequence[Entry]) -> int:
     check_name(run)
     if not entries:
         raise StoreError("an append needs at least one entry")
-    size = 0
-    for expected, entry in enumerate(entries, max(entries[0].position, 1)):
-        if entry.position != expected:
+    size, expected = 0, entries[0].position
+    for position, _, _, authorizes, _, body, payload, digest in entries:
+        if not 0 < position == expected:
             raise StoreError("an append's positions must be consecutive and at least 1")
-        if not len(entry.hash) == len(previous) == len(GENESIS):
-            raise StoreError(f"an entry's hash must be {len(GENESIS)} bytes long")
-        if entry.authorizes is not None:
-            check_name(entry.authorizes, "an action")
-        size += check_size(entry.body, "an entry")
-        if entry.payload is not None:
-            size += check_size(entry.payload, "a payload")
+        if not len(digest) == len(previous) == _HASH_BYTES:
+            raise StoreError(f"an entry's hash must be {_HASH_BYTES} bytes long")
+        if authorizes is not None:
+            check_name(authorizes, "an action")
+        size += len(body) + len(payload) if payload else len(body)
+        if size > MAX_PAYLOAD_BYTES:
+            check_size(body, "an entry")
+            check_size(payload or b"", "a payload")
+        expected += 1
     if size > MAX_APPEND_BYTES:
         raise StoreError(f"an append of {size:,} bytes is over the limit of {MAX_APPEND_BYTES:,}")
     return size

@@ -13,8 +13,8 @@ T = TypeVar("T")
 class Promise(Generic[T]):
     """Like `concurrent.futures.Future`, but it cannot be cancelled, and takes no lock.
 
-    A call makes three of these and looks at each several times. With a condition variable behind
-    every look, that was a fifth of the call's time. Here each step is one atomic list or attribute
+    A call makes three of these and looks at each several times. A condition variable behind
+    every look would take a fifth of the call's time. Here each step is one atomic list or attribute
     operation, and whichever side comes last runs a callback.
     """
 
@@ -35,7 +35,8 @@ class Promise(Generic[T]):
 
     def set_result(self, value: T) -> None:
         self._value, self._done = value, True
-        self._run_callbacks()
+        if self._callbacks:
+            self._run_callbacks()
 
     def set_exception(self, error: BaseException) -> None:
         self._error, self._done = error, True

@@ -33,6 +33,7 @@ CLOSE_WAIT_SECONDS = 1.0
 
 _RETRY_SECONDS = 0.005
 _COLUMNS = 10
+_COPIED_BYTES = 4096
 _NEEDS_REOPENING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -212,11 +213,14 @@ def _insert(rows: int) -> str:
 
 
 def _values(batch: Sequence[Append]) -> list[object]:
+    """sqlite3 seeks an adapter for each `bytes`, which costs more than copying a short one."""
     values: list[object] = []
-    for run, previous, entries, _ in batch:
-        for entry in entries:
-            values += (run, previous, *entry)
-            previous = entry.hash
+    for run, first, entries, size in batch:
+        previous, blob = bytearray(first), bytearray if size <= _COPIED_BYTES else bytes
+        for position, kind, time_us, authorizes, unsettled, body, payload, digest in entries:
+            values += (run, previous, position, kind, time_us, authorizes, unsettled, blob(body))
+            previous = bytearray(digest)
+            values += (payload and blob(payload), previous)
     return values
 
 

@@ -98,7 +98,7 @@ class Proxy:
     def current_run(self) -> Run | None:
         """The run or branch of this proxy that the calling code is inside."""
         scope = current_scope(self._site)
-        return scope and Run(scope.handle)
+        return Run(scope.handle) if scope else None
 
     def recover(self) -> list[InDoubt]:
         """Settle what `idempotent` and `reconcile` can, in all runs; give what stays in doubt."""

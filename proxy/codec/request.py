@@ -6,10 +6,11 @@ import contextlib
 import difflib
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from inspect import Parameter
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Any
 
 import orjson
 
@@ -27,7 +28,8 @@ _REMEMBERED_PREDICATES = 16
 _NORMAL = Mode()
 
 
-class Request(NamedTuple):
+@dataclass(slots=True)
+class Request:
     """One call of a tool. Two requests are equal when they share a digest."""
 
     payload: bytes
@@ -123,6 +125,7 @@ class Parameters:
         self.fixed_label = self._template.fixed
         self.pattern = self._template.pattern
         self._key = self._names("key", key)
+        self._key_names = frozenset(self._key)
         self._dropped = frozenset(self._names("ignore", ignore)) | self._receiver(fn)
         if self.keyed and not self._key:
             raise ValueError(f"{name}: key is empty; name a parameter, or leave key out")
@@ -203,7 +206,7 @@ class Parameters:
 
     def _bind(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """The passed arguments by name. An extra one whose name is taken gets `**` in front."""
-        given = dict(zip(self._positional, args, strict=False))
+        given = dict(zip(self._positional, args))  # noqa: B905 (the keyword triples the cost)
         fits = True
         if len(args) > len(given):
             given[self._rest or ""] = args[len(given) :]
@@ -256,7 +259,7 @@ class Parameters:
             raise self._refusal(largest, wire.too_large())
         identities = digests = self._digests(payload, whole, chosen)
         identity_twins = digest_twins = self._twins(payload, digests, whole, chosen, given)
-        if self.keyed:
+        if self.keyed and not self._key_names.issuperset(whole):
             key = {name: whole[name] for name in self._key if name in whole}
             written = self._dump(key)
             identities = self._digests(written, key, chosen)

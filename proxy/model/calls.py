@@ -46,16 +46,21 @@ def new(record: Record, body: Body, time_us: int) -> None:
         time_us,
         body["attempt"],
     )
-    _select(record, body["at"])
+    # An undeclared call on a run's only branch selects no arm, and is out of nobody's sight.
+    alone = body["at"] == {record.tree.root: None} and record.tree.root in record.tree.branches
+    if not alone:
+        _select(record, body["at"])
     if state is not record.state:
         writer.assign(record, state=state)
     writer.put(record.actions, name, action)
     writer.put(record.unsettled, name, True)
-    _bind(record, body)
+    if "identities" in body:
+        _bind(record, body)
     if "outer" in body:
         progress.add(record, record.inner, body["outer"], name, True)
-    progress.hide(record, action, body["at"])
-    _advance(record, body)
+    if not alone:
+        progress.hide(record, action, body["at"])
+        _advance(record, body)
 
 
 def reuse(record: Record, body: Body, time_us: int) -> None:
@@ -86,16 +91,16 @@ def _bind(record: Record, body: Body) -> None:
             record.writer.put(record.identities, identity, body["action"])
 
 
-def _move(record: Record, kind: str, action: Authorization, status: str, **fields: Any) -> None:
+def _move(record: Record, kind: str, action: Authorization, moved: Authorization) -> None:
     sources, targets = MOVES[kind]
+    writer, name, status = record.writer, action.id, moved.status
     if action.status not in sources or status not in targets:
-        raise ValueError(f"{kind} cannot take {action.id} from {action.status} to {status}")
-    writer = record.writer
-    writer.put(record.actions, action.id, action._replace(status=status, **fields))
+        raise ValueError(f"{kind} cannot take {name} from {action.status} to {status}")
+    writer.put(record.actions, name, moved)
     if status in (SENT, IN_DOUBT):
-        writer.put(record.unsettled, action.id, True)
+        writer.put(record.unsettled, name, True)
     else:
-        writer.drop(record.unsettled, action.id)
+        writer.drop(record.unsettled, name)
     if status == SUCCEEDED and record.policy.clauses:
         satisfied = record.satisfied_by(action.label)
         if not satisfied <= record.satisfied:
@@ -115,15 +120,15 @@ def send(record: Record, body: Body, time_us: int) -> None:
             digests=body["digests"], complete=body["complete"], request_at=record.position
         )
         _bind(record, body)
-    _move(record, "send", action, SENT, **fields)
+    _move(record, "send", action, action._replace(status=SENT, **fields))
 
 
 def settle(record: Record, body: Body, time_us: int) -> None:
     action = record.actions[body["action"]]
     if body["attempt"] != action.attempt:
         raise ValueError(f"{action.id} was settled by an attempt that is not its latest")
-    cause = body.get("cause", "")
-    _move(record, "settle", action, body["status"], outcome_at=record.position, cause=cause)
+    moved = action.settled(body["status"], record.position, body.get("cause", ""))
+    _move(record, "settle", action, moved)
 
 
 def late(record: Record, body: Body, time_us: int) -> None:
@@ -132,16 +137,16 @@ def late(record: Record, body: Body, time_us: int) -> None:
     strays = " ".join(each for each in action.strays.split() if each != body["attempt"])
     action = action._replace(strays=strays)
     if body["status"] == SUCCEEDED and action.status in MOVES["late"][0]:
-        outcome = {"outcome_at": record.position, "cause": body.get("cause", "")}
-        _move(record, "late", action, SUCCEEDED, attempt=body["attempt"], **outcome)
+        moved = action.settled(SUCCEEDED, record.position, body.get("cause", ""))
+        _move(record, "late", action, moved._replace(attempt=body["attempt"]))
     else:
         record.writer.put(record.actions, action.id, action)
 
 
 def resolve(record: Record, body: Body, time_us: int) -> None:
     action = record.actions[body["action"]]
-    cleared = {"attempt": "", "strays": "", "cause": ""}
-    _move(record, "resolve", action, body["status"], outcome_at=record.position, **cleared)
+    moved = action.settled(body["status"], record.position, "")
+    _move(record, "resolve", action, moved._replace(attempt="", strays=""))
     progress.reveal(record, action.id, body["branches"])
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from onceward.model import flow as flows
@@ -22,7 +23,8 @@ Unseen = dict[str, dict[str, bool]]
 """Actions by tool. The inner dicts serve as ordered sets."""
 
 
-class Event(NamedTuple):
+@dataclass(slots=True)
+class Event:
     """A change to the record, as one journal entry holds it."""
 
     kind: str
@@ -57,6 +59,14 @@ class Authorization(NamedTuple):
 
     def has_request(self, digests: Iterable[str]) -> bool:
         return any(digest in self.digests for digest in digests)
+
+    def settled(self, status: str, outcome_at: int, cause: str) -> Authorization:
+        """`_replace` for the one change that every call makes, at a third of the cost."""
+        fields = (*self[:_STATUS], status, outcome_at, cause, *self[_STATUS + 3 :])
+        return tuple.__new__(Authorization, fields)
+
+
+_STATUS = Authorization._fields.index("status")
 
 
 class Saved(NamedTuple):

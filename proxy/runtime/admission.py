@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from onceward.checker.question import Question
@@ -29,7 +30,8 @@ Places = dict[str, str | None]
 """The branches that a call is made on, each with its step, or None if no step declares it."""
 
 
-class Intent(NamedTuple):
+@dataclass(slots=True)
+class Intent:
     """A call, reduced to what decides it."""
 
     tool: str
@@ -47,7 +49,8 @@ class Intent(NamedTuple):
     """The identities that the call leaves with its action."""
 
 
-class Admission(NamedTuple):
+@dataclass(slots=True)
+class Admission:
     resolution: Resolution
     action: str
     at: Places
@@ -146,8 +149,9 @@ def _undeclared(
     admission = (
         Admission("reuse", known.id, at) if known else Admission("new", intent.identities[0], at)
     )
-    _check_safety(record, facts, admission, intent.label)
-    check_order(record, facts, admission, intent.label)
+    if record.policy.clauses or record.requires_results:
+        _check_safety(record, facts, admission, intent.label)
+        check_order(record, facts, admission, intent.label)
     return admission
 
 
@@ -266,7 +270,7 @@ def _in_lock_step(record: Record, options: list[Admission]) -> Admission:
     pairs = ((one, other) for i, one in enumerate(heads) for other in heads[:i])
     if any(record.tree.meeting(one, other).kind != "join" for one, other in pairs):
         raise _ambiguous(heads)
-    return first._replace(at=at)
+    return Admission(first.resolution, first.action, at)
 
 
 def _has_open_choice(record: Record, node: str) -> bool:

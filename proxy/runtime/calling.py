@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import time
-from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Coroutine, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from onceward.codec import Request, show
 from onceward.errors import Denied, NotSent, StoreError, TooLarge, ToolFailed
@@ -22,7 +24,7 @@ from onceward.runtime.admission import (
     check_request,
 )
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import Flight, Plan, enclosing_flight, key_for
+from onceward.runtime.flight import AFRESH, Flight, Plan, enclosing_flight, key_for
 from onceward.runtime.handle import Handle
 from onceward.runtime.repeats import Counted, FirstUnseen, Occurrence
 from onceward.runtime.scope import Observer
@@ -34,7 +36,8 @@ POLL_SECONDS = (0.002, 0.1)
 """The first and the longest pause between looks at an attempt that another process is running."""
 
 
-class _Next(NamedTuple):
+@dataclass(slots=True)
+class _Next:
     """What the call does once its decision is durable."""
 
     move: Literal["fly", "follow", "wait", "replay", "doubt"]
@@ -89,10 +92,11 @@ class Call:
         self._deadline = 0.0
         self._pause_s = POLL_SECONDS[0]
 
-    async def run(self, waiter: Waiter) -> Any:
+    def run(self, waiter: Waiter) -> Coroutine[Any, Any, Any]:
         self._waiter = waiter
-        if not telemetry.is_watched():
-            return await self._run()
+        return self._run_watched() if telemetry.is_watched() else self._run()
+
+    async def _run_watched(self) -> Any:
         with telemetry.span(f"call {self.tool.name}", self.handle.run_id) as span:
             error_name = None
             try:
@@ -278,10 +282,10 @@ class Call:
             event = Event("reuse", body | {"at": admission.at})
             return event, _Next("follow", None, resolution, name)
         if resolution == "new":
-            body |= {"at": admission.at, "tool": intent.tool, "label": intent.label}
+            body["at"], body["tool"], body["label"] = admission.at, intent.tool, intent.label
             if self.outer:
                 body["outer"] = self.outer.action
-            return self._send("new", body, Plan(), intent), _Next("fly", None, "new", name)
+            return self._send("new", body, AFRESH, intent), _Next("fly", None, "new", name)
 
         action = record.actions[name]
         live = self.place is not None or record.tree.is_current(intent.node)
@@ -294,7 +298,7 @@ class Call:
             if not live:
                 raise Refusal(CLOSED)
             corrected = None if action.has_request(intent.digests) else intent
-            event = self._send("send", body, Plan(), corrected)
+            event = self._send("send", body, AFRESH, corrected)
             return event, _Next("fly", None, resolution, name)
         liveness = facts.liveness(action.attempt) if action.status == SENT else Liveness.DEAD
         if liveness is Liveness.ALIVE:
@@ -322,17 +326,18 @@ class Call:
         body["attempt"] = flight.attempt
         if binding is None:
             return Event(kind, body)
-        digests = self._request.digests + self._request.digest_twins.offered
-        body |= {"digests": " ".join(digests), "complete": self._request.complete}
-        if aliases := [each for each in binding.stored if each != flight.action]:
-            body["identities"] = aliases
-        return Event(kind, body, self._request.payload)
+        request = self._request
+        body["digests"] = " ".join(request.digests + request.digest_twins.offered)
+        body["complete"] = request.complete
+        if binding.stored != (flight.action,):
+            body["identities"] = [each for each in binding.stored if each != flight.action]
+        return Event(kind, body, request.payload)
 
     async def _fly(self, waiter: Waiter) -> Any:
         flight = self._flight
         assert flight is not None
         body = (self.observer and self.observer.body) or self.tool.function
-        work = flight.fly(waiter, body, self.args, self.kwargs, self.not_sent)
+        work = functools.partial(flight.fly, waiter, body, self.args, self.kwargs, self.not_sent)
         await waiter.complete(work, flight.finish)
         self.replayed = not flight.sent
         error = flight.error

@@ -25,18 +25,15 @@ def last_hash(record: Record) -> bytes:
     return bytes.fromhex(record.digest) or GENESIS
 
 
-def _authorizes(kind: str, body: dict[str, Any]) -> str | None:
-    return body["action"] if kind == "new" else None
-
-
-def seal(record: Record, event: Event, time_us: int) -> Entry:
+def seal(record: Record, previous: bytes, event: Event, time_us: int) -> Entry:
     """The entry for an event that was just applied. Moves the record's digest to it."""
-    kind, fields, payload = event
+    kind, fields, payload = event.kind, event.body, event.payload
     body = orjson.dumps(fields if payload is None else {**fields, "payload": _digest(payload)})
-    head = (record.position, kind, time_us, _authorizes(kind, fields), len(record.unsettled), body)
-    entry = Entry(*head, payload, chain(last_hash(record), *head))
-    record.digest = entry.hash.hex()
-    return entry
+    position, unsettled = record.position, len(record.unsettled)
+    authorizes = fields["action"] if kind == "new" else None
+    digest = chain(previous, position, kind, time_us, authorizes, unsettled, body)
+    record.digest = digest.hex()
+    return Entry(position, kind, time_us, authorizes, unsettled, body, payload, digest)
 
 
 class Damaged(StoreError):

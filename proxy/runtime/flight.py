@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import functools
 import hashlib
 import threading
@@ -11,7 +10,8 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from onceward.codec import Unstorable, encode_failure
 from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
@@ -28,7 +28,6 @@ from onceward.store.promise import Promise
 LOOP_CHECK_SECONDS = 0.5
 """How often a waiter checks that the event loop of the attempt that it waits for still exists."""
 
-_DESPITE_THE_STORE = contextlib.suppress(StoreError)
 _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
 
 
@@ -54,19 +53,26 @@ def enclosing_flight() -> Flight | None:
     return flight if flight is not None and flight.running else None
 
 
-class Report(NamedTuple):
+@dataclass(slots=True)
+class Report:
     status: str
     payload: bytes | None = None
     cause: str = ""
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Plan:
     """How an attempt must go about it, given what is known of the attempts before."""
 
     doubtful: bool = False
     """An earlier attempt may have taken effect."""
     ask_first: bool = False
     may_send: bool = True
+
+
+AFRESH = Plan()
+"""The plan when no earlier attempt can have taken effect."""
+_INTERRUPTED = Report(IN_DOUBT, cause="it was interrupted")
 
 
 class Flight:
@@ -80,7 +86,7 @@ class Flight:
         self.attempt = engine.next_attempt()
         self.outer = enclosing_flight()
         self.action = ""
-        self.plan = Plan()
+        self.plan = AFRESH
         self.running = False
         self.report: Report | None = None
         """None until a body has started."""
@@ -115,13 +121,14 @@ class Flight:
         if self.plan.ask_first and tool.reconcile is not None:
             await self._run(waiter, tool.reconcile, args, kwargs, (NotSent,))
             if self._refused((NotSent,)) and self.plan.may_send:
-                self.plan, self.report = Plan(), Report(UNSENT)
+                self.plan, self.report = AFRESH, Report(UNSENT)
         if not self.plan.ask_first:
             await self._run(waiter, body, args, kwargs, not_sent)
             self.sent = True
-        # The caller gets the outcome even if the store refuses it, and `finish` tries again.
-        with _DESPITE_THE_STORE:
+        try:
             await self.land(waiter)
+        except StoreError:
+            return  # The caller gets the outcome all the same, and `finish` tries again.
 
     async def _run(
         self,
@@ -131,21 +138,25 @@ class Flight:
         kwargs: Mapping[str, Any],
         not_sent: tuple[type[BaseException], ...],
     ) -> None:
-        tool = self.tool
+        tool, engine = self.tool, self.engine
         asynchronous = tool.is_async if function is tool.function else is_async(function)
-        self.engine.reach("before-body", tool.name)
-        self.report, self.error = Report(IN_DOUBT, cause="it was interrupted"), None
+        if engine.hook:
+            engine.reach("before-body", tool.name)
+        self.report, self.error = _INTERRUPTED, None
         token = _current.set(self)
         scope = current_scope(self.handle.site)
         if entered := scope is None or scope.handle is not self.handle:
             enter(self.handle)
         self.running = True
-        work = functools.partial(function, *args, **kwargs)
-        if self._loop is not None and not asynchronous:
-            self._outlives_loop = True
-            work = functools.partial(self._on_thread, work)
         try:
-            self.value = await waiter.invoke(work, asynchronous)
+            if self._loop is None:
+                self.value = await waiter.invoke(functools.partial(function, *args, **kwargs))
+            elif asynchronous:
+                self.value = await function(*args, **kwargs)
+            else:
+                self._outlives_loop = True
+                work = functools.partial(function, *args, **kwargs)
+                self.value = await waiter.invoke(functools.partial(self._on_thread, work))
         except GeneratorExit:
             raise
         except BaseException as error:
@@ -155,7 +166,8 @@ class Flight:
         if entered:
             leave(self.handle)
         _current.reset(token)
-        self.engine.reach("after-body", tool.name)
+        if engine.hook:
+            engine.reach("after-body", tool.name)
         self.report = self._interpret(not_sent)
 
     def _on_thread(self, work: Callable[[], Any]) -> Any:
@@ -176,8 +188,6 @@ class Flight:
         return isinstance(error, not_sent) and not any(error is each for each in self.escaped)
 
     def _interpret(self, not_sent: tuple[type[BaseException], ...]) -> Report:
-        if isinstance(self.error, ToolFailed):
-            return Report(FAILED, encode_failure(self.error))
         if self.error is None:
             try:
                 payload, self.warning = self.tool.results.encode(self.value)
@@ -185,8 +195,10 @@ class Flight:
                 self.warning = f"the result of {self.tool.name} cannot be replayed: {reason}"
                 return Report(SUCCEEDED, cause=str(reason))
             return Report(SUCCEEDED, payload)
+        if isinstance(self.error, ToolFailed):
+            return Report(FAILED, encode_failure(self.error))
         if isinstance(self.error, asyncio.CancelledError) and not self._refused(not_sent):
-            return Report(IN_DOUBT, cause="it was interrupted")
+            return _INTERRUPTED
         if not self._refused(not_sent):
             # Only the type is kept: the message may quote an ignored argument.
             return Report(IN_DOUBT, cause=f"it raised {type(self.error).__name__}")
@@ -217,7 +229,7 @@ class Flight:
 
     def finish(self) -> None:
         """However the attempt ended, wake its waiters, and see to it that the ending is stored."""
-        if self._finishing.acquire(blocking=False):
+        if self._finishing.acquire(False):
             if self.attempt in self.engine.flights:
                 self.engine.settle_later(self)
             self._over.set_result(None)

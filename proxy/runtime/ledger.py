@@ -12,7 +12,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
 
 from onceward.errors import OncewardError
 from onceward.model import fold, snapshot
@@ -41,11 +42,16 @@ class Verdict(Exception):
     """A decision's answer that commits nothing and is not yet worded for the caller."""
 
 
-class _Pending(NamedTuple):
+@dataclass(slots=True)
+class _Pending:
     entry: Entry
     trail: Trail
     promise: Promise[bool]
     then: Callable[[], object] | None
+
+
+def _next_snapshot(position: int) -> int:
+    return position + max(SNAPSHOT_EVERY_ENTRIES, position // 10)
 
 
 class Ledger:
@@ -62,7 +68,8 @@ class Ledger:
         self._record = record
         self._durable = record.position
         self._durable_hash = entries.last_hash(record)
-        self._snapshot_at = self._installed_at = record.position
+        self._installed_at = record.position
+        self._snapshot_due = _next_snapshot(record.position)
         self._payloads: dict[int, bytes] = {}
         self._behind = True
 
@@ -82,7 +89,8 @@ class Ledger:
         soon as its event is known to be durable, even if the caller was cancelled meanwhile.
         `fresh` says that the caller has just had that look.
         """
-        facts = Facts(self.engine)
+        engine, pending = self.engine, self._pending
+        facts = Facts(engine)
         while True:
             if self._behind:
                 await self.refresh(waiter)
@@ -90,7 +98,7 @@ class Ledger:
             refusal: Exception | None = None
             try:
                 with self._lock:
-                    if self._pending:
+                    if pending:
                         self._reap()
                     if self._behind:
                         continue
@@ -103,7 +111,7 @@ class Ledger:
                         saved = self._append(event, landed and functools.partial(landed, answer))
                     elif refusal is None and final and 0 < final(answer) <= self._durable:
                         return answer
-                    last = self._pending[-1].promise if self._pending else None
+                    last = pending[-1].promise if pending else None
             except Need as need:
                 facts.known[need.key] = await need.fetch(waiter)
                 fresh = False
@@ -124,9 +132,9 @@ class Ledger:
             if refusal is not None:
                 raise refusal
             if saved is not None:
-                self.engine.store.save_snapshot(self.run_id, saved)
-            if event is not None:
-                self.engine.reach("after-commit", event.kind)
+                engine.store.save_snapshot(self.run_id, saved)
+            if engine.hook and event is not None:
+                engine.reach("after-commit", event.kind)
             return answer
 
     async def view(self, waiter: Waiter, look: Callable[[Record, Facts], T]) -> T:
@@ -135,39 +143,42 @@ class Ledger:
         return await self.transact(waiter, lambda r, facts: (None, look(r, facts)), fresh=True)
 
     def _append(self, event: Event, then: Callable[[], object] | None) -> Snapshot | None:
-        record, now_us = self._record, time.time_ns() // 1000
-        self.engine.reach("before-commit", event.kind)
-        previous = entries.last_hash(record)
+        engine, record, pending = self.engine, self._record, self._pending
+        now_us = time.time_ns() // 1000
+        if engine.hook:
+            engine.reach("before-commit", event.kind)
+        previous = pending[-1].entry.hash if pending else self._durable_hash
         trail = fold.apply(record, event.kind, event.body, now_us)
         try:
-            entry = entries.seal(record, event, now_us)
-            if event.kind in fold.RULE_UPDATES:
-                self.engine.reach("inside-update", event.kind)
-            promise = self.engine.store.append(self.run_id, previous, (entry,))
+            entry = entries.seal(record, previous, event, now_us)
+            if engine.hook and event.kind in fold.RULE_UPDATES:
+                engine.reach("inside-update", event.kind)
+            promise = engine.store.append(self.run_id, previous, (entry,))
         except BaseException:
             revert(trail)
             raise
-        self._pending.append(_Pending(entry, trail, promise, then))
-        due = self._snapshot_at + max(SNAPSHOT_EVERY_ENTRIES, record.position // 10)
-        if record.position < due:
+        pending.append(_Pending(entry, trail, promise, then))
+        if record.position < self._snapshot_due:
             return None
-        self._snapshot_at = record.position
+        self._snapshot_due = _next_snapshot(record.position)
         return Snapshot(record.position, snapshot.dump(record))
 
     def _reap(self) -> None:
-        while self._pending and self._pending[0].promise.done():
-            if self._pending[0].promise.value_or(False):
+        pending = self._pending
+        while pending and (promise := pending[0].promise).done():
+            if promise.value_or(False):
                 self._confirm()
             else:
                 self._take_back()
 
     def _confirm(self) -> None:
-        entry, _, _, then = self._pending.popleft()
+        landed = self._pending.popleft()
+        entry = landed.entry
         self._durable, self._durable_hash = entry.position, entry.hash
-        if entry.payload is not None and entry.kind == "settle":
-            self._remember(entry.position, entry.payload)
-        if then:
-            then()
+        if entry.kind == "settle" and (payload := entry.payload) is not None:
+            self._remember(self._durable, payload)
+        if landed.then:
+            landed.then()
 
     def _take_back(self) -> None:
         while self._pending:

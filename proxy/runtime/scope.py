@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from inspect import Parameter
-from typing import Any, NamedTuple
+from typing import Any
 
 from onceward.model.views import Outcome
 from onceward.runtime.engine import Site
@@ -29,7 +29,8 @@ class Observer:
     outcomes: list[Outcome[Any]] = field(default_factory=list)
 
 
-class Scope(NamedTuple):
+@dataclass(slots=True)
+class Scope:
     """The handles entered so far in this context, innermost first."""
 
     handle: Handle

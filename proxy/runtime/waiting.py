@@ -16,8 +16,8 @@ import inspect
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Coroutine, Generator
+from typing import Any, ClassVar, TypeVar
 
 from onceward.store.promise import Promise
 
@@ -36,10 +36,23 @@ def on_event_loop() -> bool:
     return asyncio._get_running_loop() is not None
 
 
+class _Over:
+    """A wait that has already ended."""
+
+    def __await__(self) -> Generator[Any, None, None]:
+        yield from ()
+
+
+_OVER = _Over()
+Work = Callable[[], Awaitable[None]]
+
+
 class Waiter(abc.ABC):
+    """Await at once what a method gives: it may have started, or even blocked, by then."""
+
     @abc.abstractmethod
-    async def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> None:
-        """Return once the promise is done or the time is up."""
+    def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
+        """Ends once the promise is done or the time is up."""
 
     async def result(self, promise: Promise[T]) -> T:
         await self.wait(promise)
@@ -53,17 +66,18 @@ class Waiter(abc.ABC):
         """Run slow, pure work without holding up an event loop."""
 
     @abc.abstractmethod
-    async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
-        """Call a user's function of either kind, and finish a coroutine that it returns."""
+    async def invoke(self, function: Callable[[], Any]) -> Any:
+        """Call a user's function, which may block, and finish a coroutine that it returns."""
 
     @abc.abstractmethod
-    async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
+    def complete(self, work: Work, finish: Callable[[], None]) -> Awaitable[None]:
         """Run `work` to its end even if the caller is cancelled, then call `finish`."""
 
 
 class _Blocking(Waiter):
-    async def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> None:
+    def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
         promise.wait(timeout_s)
+        return _OVER
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -71,7 +85,7 @@ class _Blocking(Waiter):
     async def compute(self, work: Callable[[], T]) -> T:
         return work()
 
-    async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
+    async def invoke(self, function: Callable[[], Any]) -> Any:
         value = function()
         if not inspect.iscoroutine(value):
             return value
@@ -79,9 +93,9 @@ class _Blocking(Waiter):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
-    async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
+    async def complete(self, work: Work, finish: Callable[[], None]) -> None:
         try:
-            await work
+            await work()
         finally:
             finish()
 
@@ -103,8 +117,11 @@ class _Inbox:
 
     def _drain(self) -> None:
         self._signalled = False
-        while self._ready:
-            _wake(self._ready.popleft())
+        ready = self._ready
+        while ready:
+            waiter = ready.popleft()
+            if not waiter.done():
+                waiter.set_result(None)
 
 
 def _wake(waiter: asyncio.Future[None]) -> None:
@@ -112,26 +129,57 @@ def _wake(waiter: asyncio.Future[None]) -> None:
         waiter.set_result(None)
 
 
+class _Shield:
+    """Work in a task of its own, which cancelling `over` does not reach."""
+
+    __slots__ = ("_finish", "_task", "over")
+    _held: ClassVar[set[_Shield]] = set()
+    """A loop refers to its tasks only weakly."""
+
+    def __init__(self, work: Work, finish: Callable[[], None]) -> None:
+        loop = asyncio.get_running_loop()
+        self.over: asyncio.Future[None] = loop.create_future()
+        self._finish = finish
+        _Shield._held.add(self)
+        self._task: asyncio.Task[None] | None = None
+        self._task = task = loop.create_task(self._run(work))
+        if self in _Shield._held:  # An eager task may have ended already.
+            task.add_done_callback(self._interrupted)
+
+    async def _run(self, work: Work) -> None:
+        await work()
+        if self._task is not None:  # Ending here rather than in a callback saves a turn of the loop.
+            self._task.remove_done_callback(self._interrupted)
+        _Shield._held.discard(self)
+        self._finish()
+        _wake(self.over)
+
+    def _interrupted(self, task: asyncio.Task[None]) -> None:
+        _Shield._held.discard(self)
+        self._finish()
+        if task.cancelled():
+            self.over.cancel()
+        elif not self.over.done() and (error := task.exception()):
+            self.over.set_exception(error)
+
+
 class _Awaiting(Waiter):
     def __init__(self) -> None:
         self._local = threading.local()
-        self._tasks: set[asyncio.Task[None]] = set()
 
-    async def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> None:
+    def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
         if promise.done():
-            return
+            return _OVER
         loop = asyncio.get_running_loop()
         inbox: _Inbox | None = getattr(self._local, "inbox", None)
         if inbox is None or inbox.loop is not loop:
             inbox = self._local.inbox = _Inbox(loop)
-        waiter = loop.create_future()
+        waiter: asyncio.Future[None] = loop.create_future()
         promise.add_done_callback(functools.partial(inbox.post, waiter))
-        timer = None if timeout_s is None else loop.call_later(timeout_s, _wake, waiter)
-        try:
-            await waiter
-        finally:
-            if timer:
-                timer.cancel()
+        if timeout_s is not None:
+            timer = loop.call_later(timeout_s, _wake, waiter)
+            waiter.add_done_callback(lambda _: timer.cancel())
+        return waiter
 
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
@@ -139,9 +187,7 @@ class _Awaiting(Waiter):
     async def compute(self, work: Callable[[], T]) -> T:
         return await asyncio.to_thread(work)
 
-    async def invoke(self, function: Callable[[], Any], asynchronous: bool) -> Any:
-        if asynchronous:
-            return await function()
+    async def invoke(self, function: Callable[[], Any]) -> Any:
         # Not the loop's executor: its few threads could all be waiting for a body in its queue.
         pool = concurrent.futures.ThreadPoolExecutor(1, "onceward-tool")
         running = pool.submit(contextvars.copy_context().run, function)
@@ -154,19 +200,8 @@ class _Awaiting(Waiter):
         value = running.result()
         return await value if inspect.iscoroutine(value) else value
 
-    async def complete(self, work: Coroutine[Any, Any, None], finish: Callable[[], None]) -> None:
-        loop = asyncio.get_running_loop()
-        task, waiter = loop.create_task(work), loop.create_future()
-
-        def done(_: object) -> None:
-            self._tasks.discard(task)
-            finish()
-            _wake(waiter)
-
-        self._tasks.add(task)
-        task.add_done_callback(done)
-        await waiter
-        task.result()
+    def complete(self, work: Work, finish: Callable[[], None]) -> Awaitable[None]:
+        return _Shield(work, finish).over
 
 
 BLOCKING: Waiter = _Blocking()

@@ -39,7 +39,7 @@ def forge(location, run_id, events, last=lambda entry: entry):
             fold.apply(record, event.kind, event.body, 1)
         except Exception:
             record.position += 1
-        sealed.append(entries.seal(record, event, 1))
+        sealed.append(entries.seal(record, previous, event, 1))
     changed = last(sealed[-1])
     sealed[-1] = changed._replace(hash=chain(previous, *changed[:6]))
     with writing(location) as store:

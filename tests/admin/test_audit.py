@@ -140,7 +140,7 @@ FORGED = {
     "no start": ("transition", [call("a")]),
     "an unknown kind": ("transition", [start(), Event("refund", {})]),
     "a field of the wrong type": ("transition", [start(), call("a", at=["main"])]),
-    "a call with no request": ("payload", [start(), call("a")._replace(payload=None)]),
+    "a call with no request": ("payload", [start(), Event("new", call("a").body)]),
 }
 
 

@@ -258,7 +258,13 @@ def test_a_tool_left_running_on_a_daemon_thread_does_not_hold_up_the_exit(ashop,
     assert [each.action.tool for each in ashop.proxy.recover()] == ["pay"]
 
 
-async def test_a_new_call_costs_two_commits_a_retry_none_and_a_crowd_shares(ashop, monkeypatch):
+@pytest.mark.parametrize(
+    ("caller_seconds", "shared"), [(0, 50), (60, 25)], ids=["slow disk", "slow callers"]
+)
+async def test_a_new_call_costs_two_commits_a_retry_none_and_a_crowd_shares(
+    ashop, monkeypatch, caller_seconds, shared
+):
+    monkeypatch.setattr("onceward.store.lane.CALLER_SECONDS", caller_seconds)
     pay, store = ashop.simple("pay"), ashop.proxy._site.engine.store
     commits, append = [], store._engine.backend.append
     monkeypatch.setattr(
@@ -271,11 +277,11 @@ async def test_a_new_call_costs_two_commits_a_retry_none_and_a_crowd_shares(asho
         async with ashop.run():
             await pay()
         assert commits == [1, 1]
-        with held_back(store):
+        with held_back(store, paced=True):
             crowd = asyncio.gather(*(pay(str(number)) for number in range(50)))
             await asyncio.sleep(0)
         await crowd
-    assert (commits[2], sum(commits)) == (50, 102)
+    assert (commits[2], sum(commits)) == (shared, 102)
 
 
 async def test_a_long_check_leaves_the_loop_turning_and_too_large_changes_nothing(

@@ -4,6 +4,7 @@ import contextlib
 import time
 
 from onceward.store.journal import GENESIS, Entry, chain
+from onceward.store.lane import SHARED_COMMIT_APPENDS
 from onceward.store.queued import QueuedStore
 
 
@@ -45,12 +46,18 @@ class Journal:
 
 
 @contextlib.contextmanager
-def held_back(store):
-    """Keep a store's writer waiting, so that what is submitted inside shares a commit."""
+def held_back(store, paced=False):
+    """Keep a store's writer waiting, so that what is submitted inside shares a commit.
+
+    Unless `paced`, the writer never halves a commit again, which it decides by the clock.
+    """
     if not isinstance(store, QueuedStore):
         yield
         return
-    with store._engine.lanes[0].busy:
+    writer = store._engine.lanes[0]
+    if not paced:
+        writer._pace.share = lambda waiting: SHARED_COMMIT_APPENDS
+    with writer.busy:
         store.delete("no such run", GENESIS)
         yield
 
