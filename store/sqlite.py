@@ -33,6 +33,7 @@ CLOSE_WAIT_SECONDS = 1.0
 
 _RETRY_SECONDS = 0.005
 _COLUMNS = 10
+_ROWS_STEP = 8
 _COPIED_BYTES = 4096
 _NEEDS_REOPENING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -207,9 +208,16 @@ def _change(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> boo
 
 
 @functools.cache
-def _insert(rows: int) -> str:
-    statement = queries("sqlite")["append"]
-    return statement + f", {statement[statement.rindex('(') :]}" * (rows - 1)
+def _statement(rows: int) -> str:
+    row = f"({', '.join('?' * _COLUMNS)})"
+    return queries("sqlite")["append"].replace(row, ", ".join([row] * rows))
+
+
+def _insert(db: sqlite3.Connection, values: list[object]) -> None:
+    """Padding to a few sizes keeps the prepared statements few, and their memory small."""
+    rows = len(values) // _COLUMNS
+    padding = -rows % _ROWS_STEP if rows > _ROWS_STEP else 0
+    db.execute(_statement(rows + padding), [*values, *[0] * (padding * _COLUMNS), rows])
 
 
 def _values(batch: Sequence[Append]) -> list[object]:
@@ -231,7 +239,7 @@ def _append(db: sqlite3.Connection, batch: Sequence[Append]) -> list[bool]:
     at_once = rows == 1 or sum([append.size for append in batch]) <= STATEMENT_BYTES
     try:
         if at_once and rows <= STATEMENT_ROWS:
-            db.execute(_insert(rows), values)
+            _insert(db, values)
         else:
             with db:
                 db.execute("BEGIN IMMEDIATE")
@@ -262,8 +270,7 @@ def _append_each(db: sqlite3.Connection, batch: Sequence[Append]) -> list[bool]:
 def _insert_all(db: sqlite3.Connection, values: list[object], rows_each: int) -> None:
     step = rows_each * _COLUMNS
     for start in range(0, len(values), step):
-        part = values[start : start + step]
-        db.execute(_insert(len(part) // _COLUMNS), part)
+        _insert(db, values[start : start + step])
 
 
 def _raise_unless_conflict(error: sqlite3.IntegrityError) -> None:

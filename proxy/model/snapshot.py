@@ -7,6 +7,8 @@ with another `LAYOUT`, is ignored.
 from __future__ import annotations
 
 import hashlib
+import itertools
+from operator import itemgetter
 from typing import Any
 
 import orjson
@@ -18,7 +20,7 @@ from onceward.model.record import Authorization, Opened, Record, Saved
 from onceward.model.rules import RegisteredRule
 from onceward.model.tree import Branch, Group
 
-LAYOUT = b"1"
+LAYOUT = b"2"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
@@ -27,8 +29,10 @@ _PLAIN = (
 _PLAIN_IN_TREE = ("root", "parents", "successors")
 
 
-def _checksum(data: bytes) -> bytes:
-    return hashlib.sha256(LAYOUT + data).digest()
+def _checksum(data: bytes | memoryview) -> bytes:
+    checksum = hashlib.sha256(LAYOUT)
+    checksum.update(data)
+    return checksum.digest()
 
 
 def dump(record: Record) -> bytes:
@@ -38,7 +42,7 @@ def dump(record: Record) -> bytes:
         waits = [[action, sorted(free)] for action, free in each.waits]
         return [numbers.setdefault(each.flow, len(numbers)), waits, each.authority]
 
-    tree = record.tree
+    tree, actions = record.tree, record.actions.values()
     state = {name: getattr(record, name) for name in _PLAIN}
     state |= {name: getattr(tree, name) for name in _PLAIN_IN_TREE}
     state |= {
@@ -54,7 +58,8 @@ def dump(record: Record) -> bytes:
         "checkpoints": {
             name: [branch(saved.branch), *saved[1:]] for name, saved in record.checkpoints.items()
         },
-        "actions": list(record.actions.values()),
+        # In columns, which load with no list for each action for the garbage collector to visit.
+        "actions": [list(map(itemgetter(n), actions)) for n in range(len(Authorization._fields))],
         "flows": [postfix.encode(flow) for flow in numbers],
     }
     data = orjson.dumps(state, default=tuple)
@@ -62,7 +67,7 @@ def dump(record: Record) -> bytes:
 
 
 def load(snapshot: bytes) -> Record | None:
-    checksum, data = snapshot[:32], snapshot[32:]
+    checksum, data = snapshot[:32], memoryview(snapshot)[32:]
     if checksum != _checksum(data):
         return None
     state = orjson.loads(data)
@@ -87,5 +92,7 @@ def load(snapshot: bytes) -> Record | None:
     record.checkpoints = {
         name: Saved(branch(*saved), *rest) for name, (saved, *rest) in state["checkpoints"].items()
     }
-    record.actions = {row[0]: Authorization._make(row) for row in state["actions"]}
+    columns = state["actions"]
+    actions = map(tuple.__new__, itertools.repeat(Authorization), zip(*columns, strict=True))
+    record.actions = dict(zip(columns[0], actions, strict=True))
     return record

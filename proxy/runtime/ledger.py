@@ -34,7 +34,7 @@ Decision = Callable[[Record, Facts], tuple[Event | None, T]]
 """Reads the record, changes nothing, and gives the event to commit, if any, and an answer."""
 
 SNAPSHOT_EVERY_ENTRIES = 2000
-"""Or every tenth of the journal if that is more, which keeps the cost per call constant."""
+"""Or every twentieth of the journal if that is more, which keeps the cost per call constant."""
 CACHED_PAYLOADS = 128
 
 
@@ -51,7 +51,7 @@ class _Pending:
 
 
 def _next_snapshot(position: int) -> int:
-    return position + max(SNAPSHOT_EVERY_ENTRIES, position // 10)
+    return position + max(SNAPSHOT_EVERY_ENTRIES, position // 20)
 
 
 class Ledger:

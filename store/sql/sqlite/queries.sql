@@ -4,6 +4,7 @@ PRAGMA synchronous = FULL;
 PRAGMA fullfsync = ON;
 PRAGMA journal_size_limit = 33554432;
 PRAGMA temp_store = MEMORY;
+PRAGMA cache_size = -512;  -- KiB. A run's record is in memory, so only the indexes' tips are reread.
 
 -- name: longer_log
 -- Shared commits rewrite the same pages, which a rarer checkpoint copies once. Lone commits do
@@ -18,10 +19,11 @@ SELECT * FROM pragma_application_id, pragma_user_version, pragma_page_count, pra
 SELECT type || ' ' || name FROM sqlite_master;
 
 -- name: append
--- The last line is repeated for each further entry.
+-- The row is repeated for each further entry. Rows past the limit are padding.
+-- Here and below, `+ 0` keeps a recent SQLite from preparing a statement anew for each limit.
 INSERT INTO appends
     (run, previous, position, kind, time_us, authorizes, unsettled, body, payload, hash)
-VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
+SELECT * FROM (VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)) LIMIT ? + 0;
 
 -- name: read
 SELECT position, kind, time_us, authorizes, unsettled, body,
@@ -29,7 +31,7 @@ SELECT position, kind, time_us, authorizes, unsettled, body,
 FROM entries
 WHERE run = :run AND position >= :start
 ORDER BY position
-LIMIT :limit;
+LIMIT :limit + 0;
 
 -- name: payload
 SELECT payload FROM entries WHERE run = :run AND position = :position;
@@ -60,7 +62,7 @@ CROSS JOIN entries AS latest ON latest.rowid = (
     SELECT rowid FROM entries WHERE run = ids.run ORDER BY position DESC LIMIT 1
 )
 WHERE ids.run <= :high AND latest.unsettled >= :unsettled AND latest.time_us < :before
-LIMIT :limit;
+LIMIT :limit + 0;
 
 -- name: delete
 -- Only if nothing was appended since the caller looked.
