@@ -18,9 +18,10 @@ from benchmarks import peers
 from onceward import Proxy, at_most, seq
 
 ROUNDS = 7
-ALONE, TOGETHER = (1, 500), (64, 40)
-PEERS_TOGETHER = (64, 10)
-"""(runs at once, calls in each). The peers get fewer calls, to keep the whole under two minutes."""
+ALONE, TOGETHER = (1, 200), (64, 20)
+"""(runs at once, calls in each), the same for onceward and its peers."""
+TURN_SECONDS = 1.0
+"""A contender repeats its work until its turn has lasted this long."""
 
 
 class Ours:
@@ -74,9 +75,11 @@ class Ours:
 
 async def rate(work, runs, calls):
     gc.collect()  # So that nobody pays for the garbage of the contender before.
-    start = time.perf_counter()
-    await work(runs, calls)
-    return runs * calls / (time.perf_counter() - start)
+    start, done = time.perf_counter(), 0
+    while (seconds := time.perf_counter() - start) < TURN_SECONDS:
+        await work(runs, calls)
+        done += runs * calls
+    return done / seconds
 
 
 async def on_sqlite(folder):
@@ -89,8 +92,8 @@ async def on_sqlite(folder):
         ]
         cases = {
             "raw sqlite3, two commits a call: the floor": (floor, ALONE, None),
-            "LangGraph task, AsyncSqliteSaver": (langgraph, ALONE, PEERS_TOGETHER),
-            "DBOS step, SQLite": (dbos, ALONE, PEERS_TOGETHER),
+            "LangGraph task, AsyncSqliteSaver": (langgraph, ALONE, TOGETHER),
+            "DBOS step, SQLite": (dbos, ALONE, TOGETHER),
             "onceward, async tool": (ours.new, ALONE, TOGETHER),
             "onceward, sync tool": (ours.sync, ALONE, TOGETHER),
             "onceward, 100-step workflow": (ours.workflow, ALONE, (64, 100)),
@@ -168,7 +171,7 @@ def main():
     with PostgresServer() as server:
         for workers in (1, 2, 4):
             row = fleet[f"{workers} worker{'s' * (workers > 1)}"] = []
-            for size in ((1, 200), (64, 15)):
+            for size in (ALONE, TOGETHER):
                 with server.database() as url:
                     row.append(on_postgres(url, workers, size))
     table("Postgres, calls a second in all", fleet)

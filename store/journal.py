@@ -45,8 +45,8 @@ def chain(
     body: bytes,
 ) -> bytes:
     """The hash of an entry, given the hash of the entry before it."""
-    head = f"{position} {kind} {time_us} {unsettled} {len(body)} {authorizes or ''}"
-    return hashlib.sha256(previous + head.encode() + b"\0" + body).digest()
+    head = f"{position} {kind} {time_us} {unsettled} {len(body)} {authorizes or ''}\0"
+    return hashlib.sha256(previous + head.encode() + body).digest()
 
 
 class Snapshot(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -18,10 +18,11 @@ class Promise(Generic[T]):
     operation, and whichever side comes last runs a callback.
     """
 
-    __slots__ = ("_callbacks", "_done", "_error", "_value")
-    _value: T
+    __slots__ = ("_callbacks", "_done", "_error", "value")
 
     def __init__(self) -> None:
+        self.value: T | None = None
+        """None if the work has failed or is not done."""
         self._done = False
         self._error: BaseException | None = None
         self._callbacks: list[Callable[[Promise[T]], object]] = []
@@ -29,12 +30,8 @@ class Promise(Generic[T]):
     def done(self) -> bool:
         return self._done
 
-    def value_or(self, otherwise: T) -> T:
-        """The value, or `otherwise` if the work has failed or is not done."""
-        return self._value if self._done and self._error is None else otherwise
-
     def set_result(self, value: T) -> None:
-        self._value, self._done = value, True
+        self.value, self._done = value, True
         if self._callbacks:
             self._run_callbacks()
 
@@ -78,4 +75,4 @@ class Promise(Generic[T]):
         if self.exception(timeout_s) is not None:
             assert self._error is not None
             raise self._error
-        return self._value
+        return cast("T", self.value)

@@ -12,7 +12,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
 from onceward.errors import OncewardError
@@ -42,12 +41,8 @@ class Verdict(Exception):
     """A decision's answer that commits nothing and is not yet worded for the caller."""
 
 
-@dataclass(slots=True)
-class _Pending:
-    entry: Entry
-    trail: Trail
-    promise: Promise[bool]
-    then: Callable[[], object] | None
+_Pending = tuple[Promise[bool], Entry, Trail, Callable[[], object] | None]
+"""An append in flight, how to take it back, and what to call once it is durable."""
 
 
 def _next_snapshot(position: int) -> int:
@@ -111,7 +106,7 @@ class Ledger:
                         saved = self._append(event, landed and functools.partial(landed, answer))
                     elif refusal is None and final and 0 < final(answer) <= self._durable:
                         return answer
-                    last = pending[-1].promise if pending else None
+                    last = pending[-1][0] if pending else None
             except Need as need:
                 facts.known[need.key] = await need.fetch(waiter)
                 fresh = False
@@ -124,7 +119,7 @@ class Ledger:
                 await waiter.wait(last)
                 with self._lock:
                     self._reap()
-                if not last.value_or(False):
+                if not last.value:
                     if event is not None:
                         last.result()  # Raises if the store failed, rather than refused.
                     self._behind = True
@@ -147,7 +142,7 @@ class Ledger:
         now_us = time.time_ns() // 1000
         if engine.hook:
             engine.reach("before-commit", event.kind)
-        previous = pending[-1].entry.hash if pending else self._durable_hash
+        previous = pending[-1][1].hash if pending else self._durable_hash
         trail = fold.apply(record, event.kind, event.body, now_us)
         try:
             entry = entries.seal(record, previous, event, now_us)
@@ -157,7 +152,7 @@ class Ledger:
         except BaseException:
             revert(trail)
             raise
-        pending.append(_Pending(entry, trail, promise, then))
+        pending.append((promise, entry, trail, then))
         if record.position < self._snapshot_due:
             return None
         self._snapshot_due = _next_snapshot(record.position)
@@ -165,24 +160,24 @@ class Ledger:
 
     def _reap(self) -> None:
         pending = self._pending
-        while pending and (promise := pending[0].promise).done():
-            if promise.value_or(False):
+        while pending and (promise := pending[0][0]).done():
+            if promise.value:
                 self._confirm()
             else:
                 self._take_back()
 
     def _confirm(self) -> None:
-        landed = self._pending.popleft()
-        entry = landed.entry
+        _, entry, _, then = self._pending.popleft()
         self._durable, self._durable_hash = entry.position, entry.hash
         if entry.kind == "settle" and (payload := entry.payload) is not None:
             self._remember(self._durable, payload)
-        if landed.then:
-            landed.then()
+        if then:
+            then()
 
     def _take_back(self) -> None:
         while self._pending:
-            revert(self._pending.pop().trail)
+            _, _, trail, _ = self._pending.pop()
+            revert(trail)
             self._behind = True
 
     def _remember(self, position: int, payload: bytes) -> None:
@@ -231,7 +226,7 @@ class Ledger:
         for entry in page:
             if entry.position <= self._durable:
                 continue
-            if self._pending and self._pending[0].entry.hash == entry.hash:
+            if self._pending and self._pending[0][1].hash == entry.hash:
                 self._confirm()
                 continue
             self._take_back()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Any
 _logger = logging.getLogger("onceward")
 _logger.addHandler(logging.NullHandler())
 _NO_SPAN = contextlib.nullcontext()
+_PROVIDER_IN_ENVIRONMENT = "OTEL_PYTHON_TRACER_PROVIDER" in os.environ
 
 
 def _configured_structlog() -> Any:
@@ -21,6 +23,9 @@ def _configured_structlog() -> Any:
 
 def _configured_tracing() -> Any:
     trace: Any = sys.modules.get("opentelemetry.trace")
+    # The public way to ask searches the environment each time, which takes a fortieth of a call.
+    if getattr(trace, "_TRACER_PROVIDER", trace) is None and not _PROVIDER_IN_ENVIRONMENT:
+        return None
     provider = getattr(trace, "get_tracer_provider", None)
     return None if provider is None or isinstance(provider(), trace.ProxyTracerProvider) else trace
 

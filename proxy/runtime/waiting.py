@@ -138,18 +138,16 @@ class _Shield:
 
     def __init__(self, work: Work, finish: Callable[[], None]) -> None:
         loop = asyncio.get_running_loop()
-        self.over: asyncio.Future[None] = loop.create_future()
+        self.over: asyncio.Future[None] = asyncio.Future(loop=loop)
         self._finish = finish
         _Shield._held.add(self)
-        self._task: asyncio.Task[None] | None = None
-        self._task = task = loop.create_task(self._run(work))
-        if self in _Shield._held:  # An eager task may have ended already.
-            task.add_done_callback(self._interrupted)
+        self._task = asyncio.Task(self._run(work), loop=loop, name="onceward-tool")
+        self._task.add_done_callback(self._interrupted)
 
     async def _run(self, work: Work) -> None:
         await work()
-        if self._task is not None:  # Ending here rather than in a callback saves a turn of the loop.
-            self._task.remove_done_callback(self._interrupted)
+        # Ending here rather than in a callback saves a turn of the loop.
+        self._task.remove_done_callback(self._interrupted)
         _Shield._held.discard(self)
         self._finish()
         _wake(self.over)
@@ -174,7 +172,7 @@ class _Awaiting(Waiter):
         inbox: _Inbox | None = getattr(self._local, "inbox", None)
         if inbox is None or inbox.loop is not loop:
             inbox = self._local.inbox = _Inbox(loop)
-        waiter: asyncio.Future[None] = loop.create_future()
+        waiter: asyncio.Future[None] = asyncio.Future(loop=loop)
         promise.add_done_callback(functools.partial(inbox.post, waiter))
         if timeout_s is not None:
             timer = loop.call_later(timeout_s, _wake, waiter)
