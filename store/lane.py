@@ -24,6 +24,8 @@ SHARED_COMMIT_BYTES = 4 * 2**20
 CALLER_SECONDS = 40e-6
 """About the least that a caller works between one append's answer and its next append."""
 
+HELD_ANSWER_SECONDS = 0.002
+
 
 class Call(NamedTuple):
     """Any work but an append."""
@@ -119,12 +121,23 @@ class Lane:
                 appends.append(job)
         if appends:
             self._append_all(appends)
+        if calls:
+            self._call_all(calls)
+
+    def _call_all(self, calls: list[Call]) -> None:
+        """Quick calls are answered together. A caller woken for each would contend for the GIL."""
         outage: Unavailable | None = None
+        answers: list[tuple[Promise[Any], object]] = []
+        since = time.monotonic()
         for call in calls:
             outcome = self._attempt(call.work) if call.fence or not outage else _copy(outage)
             if isinstance(outcome, Unavailable):
                 outage = outcome
-            complete(call.promise, outcome)
+            answers.append((call.promise, outcome))
+            if call is calls[-1] or time.monotonic() > since + HELD_ANSWER_SECONDS:
+                for promise, answer in answers:
+                    complete(promise, answer)
+                answers, since = [], time.monotonic()
 
     def _append_all(self, jobs: list[AppendCall]) -> None:
         promises: list[Promise[bool]] = []

@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 T = TypeVar("T")
+A = TypeVar("A")
 
 
 class Promise(Generic[T]):
@@ -25,7 +26,7 @@ class Promise(Generic[T]):
         """None if the work has failed or is not done."""
         self._done = False
         self._error: BaseException | None = None
-        self._callbacks: list[Callable[[Promise[T]], object]] = []
+        self._callbacks: list[tuple[Callable[[Any], object], Any]] = []
 
     def done(self) -> bool:
         return self._done
@@ -40,18 +41,22 @@ class Promise(Generic[T]):
         self._run_callbacks()
 
     def add_done_callback(self, callback: Callable[[Promise[T]], object]) -> None:
-        self._callbacks.append(callback)
+        self.then(callback, self)
+
+    def then(self, callback: Callable[[A], object], argument: A) -> None:
+        """Call `callback(argument)` once the work is done, which may be now."""
+        self._callbacks.append((callback, argument))
         if self._done:
             self._run_callbacks()
 
     def _run_callbacks(self) -> None:
         while self._callbacks:
             try:
-                callback = self._callbacks.pop(0)
+                callback, argument = self._callbacks.pop(0)
             except IndexError:
                 return
             try:
-                callback(self)
+                callback(argument)
             except KeyboardInterrupt:
                 raise
             except BaseException:  # It must not strand the others who share a commit.

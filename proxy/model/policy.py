@@ -317,7 +317,11 @@ class Policy:
     @classmethod
     def decode(cls, clauses: Iterable[Mapping[str, Any]]) -> Policy:
         """The inverse of `encode`. A `*` is literal in a clause that does not set `patterns`."""
-        return cls(_decode(clause, clause.get("patterns", False)) for clause in clauses)
+        decoded = [_decode(clause, clause.get("patterns", False)) for clause in clauses]
+        return cls(decoded) if decoded else ANYTHING_GOES
+
+
+ANYTHING_GOES = Policy()
 
 
 def _decode(clause: Mapping[str, Any], patterns: bool) -> Clause:

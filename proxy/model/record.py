@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from onceward.model import flow as flows
 from onceward.model.flow import EMPTY, Flow
-from onceward.model.policy import Before, Policy, PolicyState
+from onceward.model.policy import ANYTHING_GOES, Before, Policy, PolicyState
 from onceward.model.rules import RegisteredRule
 from onceward.model.tree import Branch, Tree
 from onceward.model.undo import Writer
@@ -118,7 +118,7 @@ class Record:
         """The run's public key, or empty when the host program is the authority."""
         self.authorities: dict[str, str] = {}
         """Names by public key."""
-        self.policies: tuple[Policy, ...] = (Policy(),)
+        self.policies: tuple[Policy, ...] = (ANYTHING_GOES,)
         """Every policy that the run has held; the last is in force."""
         self.state: PolicyState = ()
         self.satisfied: frozenset[int] = frozenset()

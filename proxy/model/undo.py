@@ -29,8 +29,10 @@ class Writer:
             del table[key]
 
     def assign(self, owner: object, **fields: object) -> None:
-        for name, value in fields.items():
-            self.put(vars(owner), name, value)
+        table = vars(owner)
+        if self.trail is not None:
+            self.trail += [(table, name, table[name]) for name in fields]
+        table.update(fields)
 
 
 def revert(trail: Trail) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -25,9 +25,9 @@ class Opening:
     forks: dict[str, dict[str, Counts]] = field(default_factory=dict)
     """The counts of both arms of each open fork that this opening has made or resumed."""
     merged: set[str] = field(default_factory=set)
-    turns: Counter[str] = field(default_factory=Counter)
+    turns: dict[str, int] = field(default_factory=lambda: defaultdict(int))
     """How many unnamed forks and checkpoints each handle has made or resumed."""
-    restores: Counter[str] = field(default_factory=Counter)
+    restores: dict[str, int] = field(default_factory=lambda: defaultdict(int))
     """How many times this opening has restored each checkpoint."""
 
     def has_met(self, group: str) -> bool:

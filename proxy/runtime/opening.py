@@ -71,7 +71,7 @@ class Definition(NamedTuple):
             "nonce": secrets.token_hex(16),
             "strict": self.strict,
             "workflow": self.workflow and postfix.encode(self.workflow),
-            "policy": (self.policy or Policy()).encode(),
+            "policy": self.policy.encode() if self.policy else [],
             "authority": self.authority,
         }
         return Event("start", body)
@@ -98,9 +98,10 @@ async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definiti
         def decide(record: Record, facts: Facts) -> tuple[Event | None, _Opened]:
             if found := _resume(record, definition):
                 return None, found
-            event = updating.judge(
-                run_id, record, facts, definition.start(), definition.authorities
-            )
+            event = definition.start()
+            # With no result required and nobody to sign, there is nothing to judge.
+            if definition.workflow is not None or definition.rules or definition.authorities:
+                event = updating.judge(run_id, record, facts, event, definition.authorities)
             return event, _Opened(event.body["nonce"], MAIN, [])
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))

@@ -108,7 +108,7 @@ class _Inbox:
         self._ready: deque[asyncio.Future[None]] = deque()
         self._signalled = False
 
-    def post(self, waiter: asyncio.Future[None], _: object) -> None:
+    def post(self, waiter: asyncio.Future[None]) -> None:
         self._ready.append(waiter)
         if not self._signalled:
             self._signalled = True
@@ -137,8 +137,8 @@ class _Shield:
     """A loop refers to its tasks only weakly."""
 
     def __init__(self, work: Work, finish: Callable[[], None]) -> None:
-        loop = asyncio.get_running_loop()
-        self.over: asyncio.Future[None] = asyncio.Future(loop=loop)
+        self.over: asyncio.Future[None] = asyncio.Future()
+        loop = self.over.get_loop()
         self._finish = finish
         _Shield._held.add(self)
         self._task = asyncio.Task(self._run(work), loop=loop, name="onceward-tool")
@@ -168,12 +168,12 @@ class _Awaiting(Waiter):
     def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
         if promise.done():
             return _OVER
-        loop = asyncio.get_running_loop()
+        waiter: asyncio.Future[None] = asyncio.Future()
+        loop = waiter.get_loop()
         inbox: _Inbox | None = getattr(self._local, "inbox", None)
         if inbox is None or inbox.loop is not loop:
             inbox = self._local.inbox = _Inbox(loop)
-        waiter: asyncio.Future[None] = asyncio.Future(loop=loop)
-        promise.add_done_callback(functools.partial(inbox.post, waiter))
+        promise.then(inbox.post, waiter)
         if timeout_s is not None:
             timer = loop.call_later(timeout_s, _wake, waiter)
             waiter.add_done_callback(lambda _: timer.cancel())
