@@ -2,6 +2,7 @@
 
 Run `python -m benchmarks.calls`. The contenders take turns for several rounds, on files in one
 temporary folder, and each figure is the median round. Opening the runs is part of the time.
+A ratio is taken within each round, since a shared machine's speed drifts from one to the next.
 """
 
 import asyncio
@@ -92,26 +93,20 @@ async def on_sqlite(folder):
         ]
         cases = {
             "raw sqlite3, two commits a call: the floor": (floor, ALONE, None),
-            "LangGraph task, AsyncSqliteSaver": (langgraph, ALONE, TOGETHER),
             "DBOS step, SQLite": (dbos, ALONE, TOGETHER),
+            "LangGraph task, AsyncSqliteSaver": (langgraph, ALONE, TOGETHER),
             "onceward, async tool": (ours.new, ALONE, TOGETHER),
             "onceward, sync tool": (ours.sync, ALONE, TOGETHER),
             "onceward, 100-step workflow": (ours.workflow, ALONE, (64, 100)),
             "onceward, retries": (ours.retries, (1, 5000), (64, 200)),
         }
-        rates = {(name, column): [] for name in cases for column in (0, 1)}
-        for warm_up in (True, *[False] * ROUNDS):
-            for name, (work, *sizes) in cases.items():
-                for column, size in enumerate(sizes):
-                    if size:
-                        measured = await rate(work, *size)
-                        rates[name, column] += [] if warm_up else [measured]
-    return {
-        name: [
-            statistics.median(each) if (each := rates[name, column]) else None for column in (0, 1)
-        ]
-        for name in cases
-    }
+        rates = {name: ([], []) for name in cases}
+        for _ in range(1 + ROUNDS):  # The first round warms up.
+            for column in (0, 1):
+                for name, (work, *sizes) in cases.items():
+                    if sizes[column]:
+                        rates[name][column].append(await rate(work, *sizes[column]))
+    return {name: [rounds[1:] for rounds in columns] for name, columns in rates.items()}
 
 
 def postgres_worker(url, prefix, size, barrier):
@@ -144,14 +139,21 @@ def on_postgres(url, workers, size):
         rates.append(workers * size[0] * size[1] / (time.perf_counter() - start))
     for process in processes:
         process.join()
-    return statistics.median(rates)
+    return rates
 
 
 def table(heading, rows):
     print(f"| {heading} | one at a time | 64 runs at once |\n|---|---:|---:|")
-    for name, rates in rows.items():
-        print(f"| {name} | {' | '.join(f'{each:,.0f}' if each else 'serial' for each in rates)} |")
+    for name, columns in rows.items():
+        cells = (f"{statistics.median(rounds):,.0f}" if rounds else "serial" for rounds in columns)
+        print(f"| {name} | {' | '.join(cells)} |")
     print()
+
+
+def ratio(ours, *others, style=".1f"):
+    """Against the fastest of `others` in each round: the median, and the range."""
+    ratios = [mine / max(theirs) for mine, *theirs in zip(ours, *others, strict=True)]
+    return f"{statistics.median(ratios):{style}} ({min(ratios):{style}} to {max(ratios):{style}})"
 
 
 def main():
@@ -160,12 +162,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         rates = asyncio.run(on_sqlite(Path(folder)))
     table("calls a second", rates)
-    floor, langgraph, dbos, ours = list(rates.values())[:4]
-    alone, together = (ours[n] / max(langgraph[n], dbos[n]) for n in (0, 1))
-    print(
-        f"One at a time: {alone:.1f} times the faster peer, {ours[0] / floor[0]:.0%} of the floor."
-    )
-    print(f"64 runs at once: {together:.1f} times the faster peer.\n")
+    floor, dbos, langgraph, ours = list(rates.values())[:4]
+    print(f"One at a time, of the floor: {ratio(ours[0], floor[0], style='.0%')}")
+    print(f"One at a time, times the faster peer: {ratio(ours[0], dbos[0], langgraph[0])}")
+    print(f"64 runs at once, times the faster peer: {ratio(ours[1], dbos[1], langgraph[1])}\n")
 
     fleet = {}
     with PostgresServer() as server:
