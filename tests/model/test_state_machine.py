@@ -2,6 +2,7 @@
 
 After each step the paper's five AgentSec conditions must hold. The checker's part of them is taken
 from the literal algorithm, the effects are counted in the tools, and the record is folded anew.
+No rule has a precondition: where a cancellation lands depends on timing, and draws must not.
 """
 
 import asyncio
@@ -9,13 +10,14 @@ import contextlib
 import os
 import shutil
 import tempfile
+import time
 from collections import Counter
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import onceward as ow
 from onceward import edits
@@ -131,9 +133,10 @@ class Machine(RuleBasedStateMachine):
         n=st.sampled_from([0, 0, 0, 1]),
         outcome=st.sampled_from(OUTCOMES),
         cancel_after=st.sampled_from([None] * 6 + [0, 1, 2, 4]),
+        turn_s=st.sampled_from([0, 0.002]),
         crash=crashes,
     )
-    def call(self, index, tool, n, outcome, cancel_after, crash):
+    def call(self, index, tool, n, outcome, cancel_after, turn_s, crash):
         handle, self.outcome = self.handle(index), outcome
         tool = tool or [*handle.allowed(), "free"][0]
         record = self.record()
@@ -144,6 +147,7 @@ class Machine(RuleBasedStateMachine):
             task = asyncio.ensure_future(handle.as_async().call(tool, n))
             if cancel_after is not None:
                 for _ in range(cancel_after):
+                    time.sleep(turn_s)  # Long enough, or not, for a commit to land meanwhile.
                     await asyncio.sleep(0)
                 task.cancel()
             await asyncio.wait([task])
@@ -198,9 +202,10 @@ class Machine(RuleBasedStateMachine):
                 if made := handle.commit(answer):
                     self.handles += [made.left, made.right]
 
-    @precondition(lambda self: self.held)
     @rule()
     def commit_held(self):
+        if not self.held:
+            return
         (handle, answer), self.held = self.held, None
         if answer.digest == self.record().digest:
             handle.commit(answer)
@@ -208,7 +213,6 @@ class Machine(RuleBasedStateMachine):
             with pytest.raises(ow.Stale):
                 handle.commit(answer)
 
-    @precondition(lambda self: self.handles and self.record().unsettled)
     @rule(by_hand=st.booleans(), crash=crashes)
     def settle_doubts(self, by_hand, crash):
         self.outcome = "ok"
