@@ -210,12 +210,15 @@ def _change(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> boo
 @functools.cache
 def _statement(rows: int) -> str:
     row = f"({', '.join('?' * _COLUMNS)})"
-    return queries("sqlite")["append"].replace(row, ", ".join([row] * rows))
+    return queries("sqlite")["append_many"].replace(row, ", ".join([row] * rows))
 
 
 def _insert(db: sqlite3.Connection, values: list[object]) -> None:
     """Padding to a few sizes keeps the prepared statements few, and their memory small."""
     rows = len(values) // _COLUMNS
+    if rows == 1:
+        db.execute(queries("sqlite")["append"], values)
+        return
     padding = -rows % _ROWS_STEP if rows > _ROWS_STEP else 0
     db.execute(_statement(rows + padding), [*values, *[0] * (padding * _COLUMNS), rows])
 

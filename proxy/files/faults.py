@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from typing_extensions import is_typeddict
 
 Path = tuple[str | int, ...]
 """The keys and indices that lead to a value."""
@@ -201,6 +202,8 @@ def validate(form: type[_M], value: Any, path: Path) -> _M:
 def _fields_at(hint: Any, place: Path) -> list[str]:
     """The fields of the object that `place` leads to."""
     while not (isinstance(hint, type) and issubclass(hint, BaseModel)):
+        if is_typeddict(hint):
+            return list(hint.__annotations__)
         container = typing.get_origin(hint) in (list, dict)
         hint = typing.get_args(hint)[-1 if container else 0]
         place = place[1:] if container else place

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from operator import itemgetter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -21,6 +22,7 @@ _OPERATORS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
     "choice": flow.choice,
 }
 _FLOW_KINDS = (*_OPERATORS, "results")
+_pair = itemgetter(0, 1)
 _START = Step("start")
 
 
@@ -140,7 +142,7 @@ class _Flows(dict[str, Call]):
     def _family(self, value: Any) -> Flow:
         call = self.__getitem__
         return flow.family(
-            Pomset(tuple(map(call, each.calls)), frozenset([(a, b) for a, b in each.order]))
+            Pomset(tuple(map(call, each["calls"])), frozenset(map(_pair, each.get("order", ()))))
             for each in validate(schema.ResultsForm, value, ()).results
         )
 

@@ -1,12 +1,11 @@
 """A scenario as the program uses it, and the objects of the file that it is read from."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, NotRequired, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
+from typing_extensions import TypedDict
 
 from onceward.model.flow import EMPTY, Flow
 from onceward.model.policy import Policy
@@ -128,9 +127,11 @@ class ScenarioForm(Form):
     steps: list[Any] = Field(default_factory=list, min_length=1)
 
 
-class ResultForm(Form):
+class ResultForm(TypedDict):
+    """A file may list thousands, and a dict is quicker to make than a model."""
+
     calls: Many[Name]
-    order: Many[Pair] = Field(default_factory=list)
+    order: NotRequired[Many[Pair]]
 
 
 class ResultsForm(Form):

@@ -19,6 +19,12 @@ SELECT * FROM pragma_application_id, pragma_user_version, pragma_page_count, pra
 SELECT type || ' ' || name FROM sqlite_master;
 
 -- name: append
+-- One entry needs none of the temporary table that several do.
+INSERT INTO appends
+    (run, previous, position, kind, time_us, authorizes, unsettled, body, payload, hash)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?);
+
+-- name: append_many
 -- The row is repeated for each further entry. Rows past the limit are padding.
 -- Here and below, `+ 0` keeps a recent SQLite from preparing a statement anew for each limit.
 INSERT INTO appends
