@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from operator import itemgetter
 from collections.abc import Callable, Iterable
+from operator import itemgetter
 from typing import Any
 
 from onceward.files import faults
