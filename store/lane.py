@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
 import time
@@ -34,6 +35,8 @@ class Call(NamedTuple):
     work: Callable[[], Any]
     fence: bool = False
     """Later appends must not overtake it."""
+    quick: bool = False
+    """It waits for no writer and no network, so the answers before it may wait for it."""
 
 
 AppendCall = tuple[Promise[bool], str, bytes, Sequence[Entry]]
@@ -129,12 +132,15 @@ class Lane:
         outage: Unavailable | None = None
         answers: list[tuple[Promise[Any], object]] = []
         since = time.monotonic()
-        for call in calls:
+        for call, following in itertools.zip_longest(calls, calls[1:]):
             outcome = self._attempt(call.work) if call.fence or not outage else _copy(outage)
             if isinstance(outcome, Unavailable):
                 outage = outcome
             answers.append((call.promise, outcome))
-            if call is calls[-1] or time.monotonic() > since + HELD_ANSWER_SECONDS:
+            if (
+                not (following and following.quick)
+                or time.monotonic() > since + HELD_ANSWER_SECONDS
+            ):
                 for promise, answer in answers:
                     complete(promise, answer)
                 answers, since = [], time.monotonic()

@@ -107,7 +107,7 @@ class QueuedStore(Store):
         promise: Promise[T] = Promise()
         readers = self._engine.backend.readers
         lane = 1 + hash(str(key)) % readers if readers else 0
-        self._engine.submit(Call(promise, lambda: method(*arguments)), lane)
+        self._engine.submit(Call(promise, lambda: method(*arguments), quick=not readers), lane)
         return promise
 
     def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:

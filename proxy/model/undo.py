@@ -38,6 +38,6 @@ class Writer:
 def revert(trail: Trail) -> None:
     for table, key, value in reversed(trail):
         if value is _ABSENT:
-            del table[key]
+            table.pop(key, None)  # A KeyboardInterrupt may have come before the write.
         else:
             table[key] = value

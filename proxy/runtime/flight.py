@@ -145,7 +145,8 @@ class Flight:
         self.report, self.error = _INTERRUPTED, None
         token = _current.set(self)
         scope = current_scope(self.handle.site)
-        if entered := scope is None or scope.handle is not self.handle:
+        # A blocking body shares its caller's context, so leaving also ends what it left open.
+        if entered := self._loop is None or scope is None or scope.handle is not self.handle:
             enter(self.handle)
         self.running = True
         try:

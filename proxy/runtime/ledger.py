@@ -167,8 +167,9 @@ class Ledger:
                 self._take_back()
 
     def _confirm(self) -> None:
-        _, entry, _, then = self._pending.popleft()
+        _, entry, _, then = self._pending[0]
         self._durable, self._durable_hash = entry.position, entry.hash
+        del self._pending[0]
         if entry.kind == "settle" and (payload := entry.payload) is not None:
             self._remember(self._durable, payload)
         if then:
@@ -192,6 +193,10 @@ class Ledger:
         while True:
             with self._lock:
                 self._reap()
+                if self._record.position != self._durable + len(self._pending):
+                    # A KeyboardInterrupt cut a change short, so only the journal can be trusted.
+                    self._pending.clear()
+                    self._install(Record())
                 record, anchor, anchor_hash = self._record, self._durable, self._durable_hash
             page = await waiter.result(store.read(self.run_id, anchor or 1, entries.PAGE_ENTRIES))
             more = len(page) == entries.PAGE_ENTRIES

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,7 +12,6 @@ from typing import Any
 _logger = logging.getLogger("onceward")
 _logger.addHandler(logging.NullHandler())
 _NO_SPAN = contextlib.nullcontext()
-_PROVIDER_IN_ENVIRONMENT = "OTEL_PYTHON_TRACER_PROVIDER" in os.environ
 
 
 def _configured_structlog() -> Any:
@@ -21,20 +19,20 @@ def _configured_structlog() -> Any:
     return structlog if structlog and getattr(structlog, "is_configured", bool)() else None
 
 
-def _configured_tracing() -> Any:
+def find_tracer() -> Any:
+    """OpenTelemetry's module, if it has a provider. This loads one that the environment names."""
     trace: Any = sys.modules.get("opentelemetry.trace")
-    # The public way to ask searches the environment each time, which takes a fortieth of a call.
-    if getattr(trace, "_TRACER_PROVIDER", trace) is None and not _PROVIDER_IN_ENVIRONMENT:
-        return None
     provider = getattr(trace, "get_tracer_provider", None)
     return None if provider is None or isinstance(provider(), trace.ProxyTracerProvider) else trace
 
 
 def is_watched() -> bool:
     """Whether a decision would reach any log or tracer."""
-    return bool(
-        _logger.isEnabledFor(logging.DEBUG) or _configured_structlog() or _configured_tracing()
-    )
+    if _logger.isEnabledFor(logging.DEBUG) or _configured_structlog():
+        return True
+    # The public way to ask searches the environment each time. `find_tracer` has done that.
+    trace = sys.modules.get("opentelemetry.trace")
+    return getattr(trace, "_TRACER_PROVIDER", trace) is not None and find_tracer() is not None
 
 
 def decided(event: str, *, level: int = logging.DEBUG, **fields: object) -> None:
@@ -61,7 +59,7 @@ def warn(message: str) -> None:
 
 def span(name: str, run_id: str) -> contextlib.AbstractContextManager[Any]:
     """Gives an OpenTelemetry span, or None at no cost while the program has set no provider."""
-    trace = _configured_tracing()
+    trace = find_tracer()
     return _NO_SPAN if trace is None else _span(trace, name, run_id)
 
 

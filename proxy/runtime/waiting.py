@@ -138,16 +138,17 @@ class _Shield:
 
     def __init__(self, work: Work, finish: Callable[[], None]) -> None:
         self.over: asyncio.Future[None] = asyncio.Future()
-        loop = self.over.get_loop()
         self._finish = finish
         _Shield._held.add(self)
-        self._task = asyncio.Task(self._run(work), loop=loop, name="onceward-tool")
-        self._task.add_done_callback(self._interrupted)
+        self._task: asyncio.Task[None] | None = None
+        self._task = self.over.get_loop().create_task(self._run(work))
+        if self in _Shield._held:  # An eager task may have ended already.
+            self._task.add_done_callback(self._interrupted)
 
     async def _run(self, work: Work) -> None:
         await work()
-        # Ending here rather than in a callback saves a turn of the loop.
-        self._task.remove_done_callback(self._interrupted)
+        if self._task:  # Ending here rather than in a callback saves a turn of the loop.
+            self._task.remove_done_callback(self._interrupted)
         _Shield._held.discard(self)
         self._finish()
         _wake(self.over)

@@ -5,6 +5,7 @@ import functools
 import inspect
 import pickle
 import re
+import sys
 import typing
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
@@ -273,3 +274,37 @@ async def test_every_error_is_a_onceward_error_and_survives_pickling(ashop):
         assert (type(copy), str(copy)) == (type(error), str(error))
         for name, field in vars(error).items():  # An error inside a field equals only itself.
             assert getattr(copy, name) == field or repr(getattr(copy, name)) == repr(field)
+
+
+async def test_a_run_that_a_tool_leaves_open_does_not_capture_its_caller(shop):
+    def pages():
+        with shop.proxy.run("catalogue"):
+            yield from (1, 2)
+
+    cursor, pay = pages(), shop.simple("pay")
+    next_page = shop.tool(lambda: next(cursor), name="next_page")
+    async with shop.run("order"):
+        await pay(), await next_page(), await pay()
+        assert shop.proxy.current_run().id == "order"
+    assert shop.effects == ["pay"]
+
+
+def test_a_tools_task_comes_from_the_loops_factory(ashop):
+    made = []
+
+    def factory(loop, coroutine, **options):
+        eager = {"eager_start": True} if sys.version_info >= (3, 12) else {}
+        made.append(asyncio.Task(coroutine, loop=loop, **options, **eager))
+        return made[-1]
+
+    @ashop.proxy.tool
+    async def was_made() -> bool:
+        await asyncio.sleep(0)
+        return asyncio.current_task() in made
+
+    async def main():
+        asyncio.get_running_loop().set_task_factory(factory)
+        async with ashop.run():
+            return await was_made()
+
+    assert asyncio.run(main())

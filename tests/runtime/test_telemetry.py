@@ -11,6 +11,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from onceward import Conflict, InvalidEdit, OncewardError
+from tests.api.shop import program
 
 SECRET = "sk-live-5ecre7"
 
@@ -110,3 +111,22 @@ async def test_an_ignored_argument_is_in_no_file_log_span_or_error(shop, spans, 
     assert (len(seen), b"lost" in files, "tool='pay'" in caplog.text) == (7, True, True)
     assert SECRET.encode() not in files
     assert SECRET not in repr(seen) + caplog.text + "".join(each.to_json() for each in spans())
+
+
+def test_a_provider_that_the_environment_names_after_the_imports_is_found(tmp_path):
+    source = """
+        import os
+        from onceward import Proxy
+        from opentelemetry import trace
+
+        proxy = Proxy("agent.db")
+        os.environ["OTEL_PYTHON_TRACER_PROVIDER"] = "sdk_tracer_provider"
+
+        @proxy.tool
+        def is_traced() -> bool:
+            return trace.get_current_span().is_recording()
+
+        with proxy.run("run"):
+            print(is_traced())
+        """
+    assert program(tmp_path, source).stdout == "True\n"

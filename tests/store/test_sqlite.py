@@ -16,7 +16,7 @@ import pytest
 
 from onceward.store import StoreError, open_store, sqlite_file
 from onceward.store.file_locks import TURNS_WITHOUT_QUEUEING, CommitLock
-from onceward.store.journal import Liveness
+from onceward.store.journal import Liveness, Snapshot
 from tests.store.journals import Journal, eventually, held_back
 from tests.store.processes import NOBODY, drop_privileges, in_child
 
@@ -382,3 +382,19 @@ def test_work_does_not_grow_with_history(path, opened):
     for future in [Journal(store, f"{letter}{n}").send() for letter in "az" for n in range(500)]:
         assert future.result()
     assert all(late <= 1.2 * before for late, before in zip(costs(), early, strict=True))
+
+
+def test_a_read_is_answered_before_a_later_write_gets_the_lock(path, opened):
+    store = opened(path)
+    journal = Journal(store).add()
+    lock = CommitLock(str(path))
+    assert lock.acquire(time.monotonic() + 20)
+    with store._engine.lanes[0].busy:
+        store.read("holds up the rest", 1)
+        read = store.read("run", 1)
+        saved = store.save_snapshot("run", Snapshot(1, b"state"))
+    assert read.result(5) == journal.entries
+    assert not saved.done()
+    lock.release()
+    lock.close()
+    saved.result()
