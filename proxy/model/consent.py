@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import orjson
@@ -10,6 +10,7 @@ import orjson
 from onceward.errors import InvalidEdit
 from onceward.model import edits, postfix
 from onceward.model.authority import Authority, is_signed
+from onceward.model.flow import Flow
 from onceward.model.record import Event, Record
 
 Consent = bool | bytes | Authority | Sequence[bool | bytes | Authority] | None
@@ -52,17 +53,29 @@ def request(run_id: str, record: Record, event: Event) -> Request:
         required, purpose = {record.authority}, "extending the run"
     if not required - {HOST} and not invited:
         return Request(frozenset(required), invited, b"", purpose)
+    signers = required - {HOST} | invited
+    message = _message(run_id, record, event, removed if required else None, signers)
+    return Request(frozenset(required), invited, message, purpose)
+
+
+def empty_message(run_id: str, record: Record) -> bytes:
+    """For an edit that the record already holds. A signature over it consents to nothing."""
+    return _message(run_id, record, Event("nothing", {}), None, record.authorities)
+
+
+def _message(
+    run_id: str, record: Record, event: Event, removed: Flow | None, signers: Iterable[str]
+) -> bytes:
     fields = {
         "format": MESSAGE_FORMAT,
         "run": run_id,
         "record": record.digest,
         "edit": event.kind,
         "details": {name: value for name, value in event.body.items() if name != "consent"},
-        "removes": postfix.encode(removed) if required else None,
-        "authorities": sorted(required - {HOST} | invited),
+        "removes": None if removed is None else postfix.encode(removed),
+        "authorities": sorted(signers),
     }
-    message = orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
-    return Request(frozenset(required), invited, message, purpose)
+    return orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
 
 
 def collect(record: Record, asked: Request, consents: Given) -> dict[str, str]:

@@ -69,6 +69,8 @@ async def consent_message(waiter: Waiter, handle: Handle, edit: edits.Edit) -> b
                 pass
             if message := consent.request(handle.run_id, record, event).message:
                 return message
+        elif record.authorities:  # A program that is run again asks again.
+            return consent.empty_message(handle.run_id, record)
         raise InvalidEdit("this edit takes no authority's signature")
 
     planning.kind_of(edit)

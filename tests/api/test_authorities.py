@@ -3,6 +3,7 @@
 import pytest
 
 from onceward import Authority, InvalidEdit, Rule, at_most, edits, seq
+from onceward.admin import signing
 from tests.api.shop import kinds, program
 
 SCHOOL, PARENT = Authority.generate("school"), Authority.generate("parent")
@@ -112,3 +113,16 @@ async def test_reopening_with_another_authority_does_not_change_it(shop):
         async with shop.run(authority=PARENT) as run:
             with pytest.raises(InvalidEdit, match="'school'"):
                 await run.restore("start", consent=PARENT)
+
+
+async def test_a_program_that_asks_for_signatures_can_be_run_again(shop):
+    rules = {"split": Rule(left="a", right="b")}
+    for _ in range(2):
+        async with shop.run(rules=rules, authority=SCHOOL.public()) as run:
+            fork = await run.fork_choice("split", name="split")
+            message = await run.consent_message(edits.MergeSelect(fork, fork.right))
+            await run.merge_select(fork, fork.right, consent=SCHOOL.sign(message))
+            assert await kinds(run) == ["start", "fork_choice", "merge_select"]
+    assert signing.sign(SCHOOL, message)["edit"] == "nothing"
+    with pytest.raises(InvalidEdit, match="consent"):
+        await run.restore("start", consent=SCHOOL.sign(message))
