@@ -6,7 +6,7 @@ import contextlib
 import difflib
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from inspect import Parameter
 from types import MethodType
@@ -43,6 +43,8 @@ class Request:
     """Whether the payload holds every argument that was passed."""
     digest_twins: twins.Twins
     identity_twins: twins.Twins
+    spellings: dict[str, Any] = field(compare=False)
+    """The passed arguments that the canonical form would not give back, as they were spelled."""
 
 
 class _Slot:
@@ -57,8 +59,8 @@ class _Slot:
         self.default: bytes | None = None
         self.default_tree: Any = None
 
-    def write(self, value: Any) -> Any:
-        """The canonical JSON of a value, as a scalar or a fragment."""
+    def write(self, value: Any, name: str, spellings: dict[str, Any]) -> Any:
+        """The canonical JSON of a value, as a scalar or a fragment. Notes a lost spelling."""
         kind = type(value)
         if kind in self.kept:
             if kind is str:
@@ -68,10 +70,14 @@ class _Slot:
                 return value
         try:
             # Writing the value first refuses streams, cycles and giants before a hint is followed.
-            written = wire.Writer(canonical=True).encode(value)
+            written = (writer := wire.Writer(canonical=True)).encode(value)
             normal = self.shape.apply(value, _NORMAL)
             if normal is not value:
-                written = wire.Writer(canonical=True).encode(normal)
+                written = (writer := wire.Writer(canonical=True)).encode(normal)
+            if writer.whole_floats or not writer.plain:
+                spelled = wire.Writer(canonical=True, spelled=True).encode(normal)
+                if spelled != written:
+                    spellings[name] = orjson.Fragment(spelled)
         except (wire.NoEncoding, wire.PastLimit):
             raise
         except RecursionError:
@@ -181,7 +187,7 @@ class Parameters:
             slot = _Slot(parameter.replace(annotation=hint), shape)
             if default is not Parameter.empty and name not in self._dropped:
                 with contextlib.suppress(wire.NoEncoding, wire.PastLimit):
-                    slot.default_tree = slot.write(default)
+                    slot.default_tree = slot.write(default, name, {})
                     slot.default = wire.dump(slot.default_tree)
             slots["" if name == self._extras else name] = slot
         return slots
@@ -235,6 +241,7 @@ class Parameters:
         dropped = self._dropped if context is None else self._dropped_for(context)
         complete = True
         chosen: dict[str, Any] = {}
+        spellings: dict[str, Any] = {}
         given = self._bind(args, kwargs)
         for name, value in given.items():
             if name in dropped or (name[0] == "*" and name[2:] in dropped):
@@ -244,7 +251,7 @@ class Parameters:
             if value is slot.parameter.default and slot.default is None:
                 continue
             try:
-                tree = slot.write(value)
+                tree = slot.write(value, name, spellings)
             except (wire.NoEncoding, wire.PastLimit) as error:
                 raise self._refusal(name, error) from None
             if slot.default is None or slot.default != wire.dump(tree):
@@ -265,7 +272,24 @@ class Parameters:
             identities = self._digests(written, key, chosen)
             identity_twins = self._twins(written, identities, key, chosen, given)
         label = self.fixed_label or self._template.render(whole)
-        return Request(payload, digests, identities, label, complete, digest_twins, identity_twins)
+        return Request(
+            payload, digests, identities, label, complete, digest_twins, identity_twins, spellings
+        )
+
+    def stored(self, request: Request) -> bytes | None:
+        """The payload with its spellings, for `arguments`; or None if that is too large."""
+        payload = b"\n".join((request.payload, self._dump(request.spellings)))
+        return payload if len(payload) <= wire.MAX_BYTES else None
+
+    def defaults_differ(self, request: Request, stored: bytes) -> bool:
+        """Whether a stored request had another value where this one is at a default."""
+        ours, theirs = wire.load(request.payload), wire.load(stored)
+        for name, default in self._defaults.items():
+            if name in ours and name in theirs:
+                now, then = (wire.dump(_fragment(each[name])) for each in (ours, theirs))
+                if now == wire.dump(default) != then:
+                    return True
+        return False
 
     def _dump(self, trees: dict[str, Any]) -> bytes:
         if self._extras is None or wire.is_ordinary(trees):
@@ -324,8 +348,10 @@ class Parameters:
     def arguments(self, payload: bytes) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """Typed arguments that repeat a stored request. Raises ValueError if there are none."""
         try:
+            payload, _, spellings = payload.partition(b"\n")
             stored = wire.load(payload)
-            args, kwargs = self._rebuild(stored, b'{"$object"' in payload)
+            spelled = wire.load(spellings) if spellings else {}
+            args, kwargs = self._rebuild(stored, spelled, b'{"$object"' in payload)
             # A parameter that has been added since is at its default, and not in the payload.
             again = wire.load(self.request(args, kwargs).payload)
             same = payload == self._dump({name: _fragment(again[name]) for name in stored})
@@ -336,13 +362,15 @@ class Parameters:
         return args, kwargs
 
     def _rebuild(
-        self, stored: dict[str, Any], named: bool
+        self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         mode = Mode(build=True, named=named)
         values = {}
         for name, value in stored.items():
             slot = self._slots.get(name) or self._slots[""]
-            if slot.default == wire.dump(_fragment(value)) and name != self._rest:
+            if name in spelled:
+                values[name] = slot.shape.apply(spelled[name], mode)
+            elif slot.default == wire.dump(_fragment(value)) and name != self._rest:
                 values[name] = slot.parameter.default
             else:
                 values[name] = slot.shape.apply(value, mode)

@@ -3,7 +3,8 @@
 An object whose only key starts with `$` is a tagged value. A dict that looks like one, or that has
 a key other than text, is written as `{"$dict": [[key, value], ...]}`, so no tag can be forged.
 Records and enum members are `{"$object": [class name, state]}`. A canonical form gives equal
-values equal bytes; the other keeps each value as it was written.
+values equal bytes; the other keeps each value as it was written. A payload's value is its first
+line. A request may have a second, with the arguments whose spelling the canonical form loses.
 """
 
 from __future__ import annotations
@@ -96,14 +97,24 @@ def is_ordinary(keys: Collection[Any]) -> bool:
 class Writer:
     """Turns values into trees for orjson, within one allowance of `MAX_BYTES`."""
 
-    def __init__(self, *, canonical: bool, tuples: bool = False, as_dicts: bool = False) -> None:
+    def __init__(
+        self,
+        *,
+        canonical: bool,
+        tuples: bool = False,
+        as_dicts: bool = False,
+        spelled: bool = False,
+    ) -> None:
+        """`spelled` writes what `canonical` does, but keeps time zones, zeros and kinds."""
         self.canonical = canonical
-        self.tuples = tuples
+        self._one_spelling = canonical and not spelled
+        self.tuples = tuples or spelled
         self.as_dicts = as_dicts
         self.unnamed = False
         """Whether `as_dicts` has cost some record its class's name."""
         self.plain = True
         """Whether all so far was made of JSON's own types, and so comes back as it is."""
+        self.whole_floats = False
         self._size = 0
         self._open: set[int] = set()
         self._shared: dict[int, tuple[object, Any, int, int]] = {}
@@ -136,7 +147,8 @@ class Writer:
         if value is None or kind is bool:
             return value
         if kind is float:
-            return scalars.write_float(value, self.canonical)
+            self.whole_floats |= value.is_integer()
+            return scalars.write_float(value, self._one_spelling)
         if kind is not dict and kind is not list:
             self.plain = False
             tree = self._scalar(value)
@@ -180,7 +192,7 @@ class Writer:
             self._spend(len(value))
         elif isinstance(value, bytes | bytearray | memoryview):
             self._spend(memoryview(value).nbytes * 4 // 3)
-        return scalars.write_scalar(value, self.canonical)
+        return scalars.write_scalar(value, self._one_spelling)
 
     def _items(self, items: Collection[Any], depth: int) -> list[Any]:
         self._spend(2 * len(items))
@@ -227,7 +239,7 @@ class Writer:
         if kind is Members or isinstance(value, Set):
             trees = self._items(value.items if kind is Members else value, depth)
             by_bytes = {dump(tree): tree for tree in trees}
-            tag = "$frozenset" if kind is frozenset and not self.canonical else "$set"
+            tag = "$frozenset" if kind is frozenset and not self._one_spelling else "$set"
             return {tag: [by_bytes[each] for each in sorted(by_bytes)]}
         if isinstance(value, enum.Enum) or (
             records.is_record(kind) and not (self.canonical and isinstance(value, tuple))
@@ -302,7 +314,7 @@ def _read(tree: Any, names: bool) -> Any:
 
 def load(payload: bytes, *, names: bool = True) -> Any:
     """The value in a payload, with a `Named` for each record and enum member."""
-    tree = orjson.loads(payload)
+    tree = orjson.loads(payload.partition(b"\n")[0])
     return _read(tree, names) if b'{"$' in payload else tree
 
 

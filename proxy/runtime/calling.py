@@ -29,7 +29,7 @@ from onceward.runtime.handle import Handle
 from onceward.runtime.repeats import Counted, FirstUnseen, Occurrence
 from onceward.runtime.scope import Observer
 from onceward.runtime.tool import Tool
-from onceward.runtime.waiting import Waiter
+from onceward.runtime.waiting import BLOCKING, Waiter
 from onceward.store.journal import Liveness
 
 POLL_SECONDS = (0.002, 0.1)
@@ -138,6 +138,8 @@ class Call:
         return value
 
     def _raised(self, error: BaseException) -> None:
+        if self._flight and self._waiter is BLOCKING:
+            self._flight.finish()  # A KeyboardInterrupt may have come just before its start.
         if self._occurrence and self._failure is not None:
             self._occurrence.failed(self.action)
         elif self._occurrence and not self._final:
@@ -240,7 +242,7 @@ class Call:
             self._flight.withdraw()
             self._flight = None
 
-    def _intent(self, record: Record) -> Intent:
+    def _intent(self, record: Record, facts: Facts) -> Intent:
         tool, request = self.tool, self._request
         self._node = self.handle.node
         node, step = self.place or (self.handle.locate(record), None)
@@ -251,11 +253,16 @@ class Call:
         if sought:
             identities += self._qualified(sought)
             stored += tuple([each for each in self._qualified(offered) if not record.find([each])])
+        if request.identities is not request.digests:  # It may have been sent with no key yet.
+            identities += self._qualified(request.digests)
+        digests = request.digests + request.digest_twins.sought
+        if len(request.digests) > 1 and self._has_new_default(record.find(identities), facts):
+            digests = request.digests[:1]
         return Intent(
             tool.name,
             request.label,
             identities,
-            request.digests + request.digest_twins.sought,
+            digests,
             tool.parameters.keyed,
             bool(record.labels) and tool.is_declared(record.labels),
             node,
@@ -264,12 +271,19 @@ class Call:
             stored,
         )
 
+    def _has_new_default(self, known: Authorization | None, facts: Facts) -> bool:
+        """Leaving defaults out lets requests meet across a new parameter, and a new default too."""
+        if known is None or known.has_request(self._request.digests[:1]) or facts.sent_here(known):
+            return False
+        stored = facts.payload(self._ledger, known.request_at)
+        return self.tool.parameters.defaults_differ(self._request, stored or b"{}")
+
     def _qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
         named = tuple([f"{self.tool.name}:{identity}" for identity in identities])
         return self._occurrence.numbered(named) if self._occurrence else named
 
     def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
-        intent = self._intent(record)
+        intent = self._intent(record, facts)
         if self.action:
             admission = Admission("retry", self.action, {})
         else:
@@ -327,11 +341,12 @@ class Call:
         if binding is None:
             return Event(kind, body)
         request = self._request
+        payload = self.tool.parameters.stored(request) if request.spellings else request.payload
         body["digests"] = " ".join(request.digests + request.digest_twins.offered)
-        body["complete"] = request.complete
+        body["complete"] = request.complete and payload is not None
         if binding.stored != (flight.action,):
             body["identities"] = [each for each in binding.stored if each != flight.action]
-        return Event(kind, body, request.payload)
+        return Event(kind, body, payload or request.payload)
 
     async def _fly(self, waiter: Waiter) -> Any:
         flight = self._flight

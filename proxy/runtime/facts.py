@@ -21,6 +21,7 @@ from onceward.store.journal import Liveness
 
 if TYPE_CHECKING:
     from onceward.runtime.engine import Engine
+    from onceward.runtime.ledger import Ledger
 
 T = TypeVar("T")
 
@@ -75,6 +76,18 @@ class Facts:
             except TooLarge:
                 return self.computed(question, functools.partial(oracle.safe, question))
         return bool(self.known[question])
+
+    def payload(self, ledger: Ledger, position: int) -> bytes | None:
+        """The payload of a durable entry."""
+        key = ("payload", position)
+        if key not in self.known:
+            raise Need(key, lambda waiter: ledger.payload(waiter, position))
+        payload: bytes | None = self.known[key]
+        return payload
+
+    def sent_here(self, action: Authorization) -> bool:
+        """If not, the entry with its request is durable."""
+        return action.attempt.startswith(self._engine.store.sender)
 
     def liveness(self, attempt: str) -> Liveness:
         """Whether the attempt may still be running."""

@@ -11,7 +11,7 @@ from onceward.model import declare, postfix
 from onceward.model.authority import Authority
 from onceward.model.declare import Clauses, Rule, Workflow
 from onceward.model.edits import MAIN
-from onceward.model.flow import Flow
+from onceward.model.flow import Flow, calls
 from onceward.model.names import checked_name
 from onceward.model.policy import Policy
 from onceward.model.record import Event, Record
@@ -91,6 +91,7 @@ class _Opened(NamedTuple):
 
 
 async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definition) -> Handle:
+    telemetry.find_tracer()
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: _resume(record, definition))
     if opened is None:
@@ -112,6 +113,11 @@ async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definiti
         )
     if definition.policy and not definition.strict:
         warn_of_typos(site, definition.policy)
+    for label in () if definition.strict else _starred(definition):
+        telemetry.warn(
+            f"the step {label!r} is taken as it stands, since only a policy has patterns; "
+            "give each label a step, in one_of(...) if they are alternatives"
+        )
     return Handle(Opening(site, run_id, opened.nonce), opened.node, Counts())
 
 
@@ -133,6 +139,12 @@ def _resume(record: Record, given: Definition) -> _Opened | None:
     }
     node = record.tree.entry(record.tree.root)
     return _Opened(record.nonce, node, [part for part, differs in differences.items() if differs])
+
+
+def _starred(definition: Definition) -> set[str]:
+    steps = [call for rule in definition.rules.values() for call in rule.calls()]
+    steps += calls(definition.workflow) if definition.workflow else ()
+    return {step.label for step in steps if step.label.endswith("*")}
 
 
 def was_held(policy: Policy, held: tuple[Policy, ...]) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from datetime import timedelta
 from typing import Any, TypedDict
 
@@ -26,6 +26,25 @@ def error_types(types: ErrorTypes) -> tuple[type[BaseException], ...]:
     if not all(isinstance(each, type) and issubclass(each, BaseException) for each in found):
         raise TypeError("not_sent takes an exception class or several")
     return found
+
+
+def _takes_arguments_of(reconcile: Callable[..., Any], function: Callable[..., Any]) -> bool:
+    """False only if no call of `function` fits. A doubt would be a bad time to find that out."""
+    try:
+        theirs = inspect.signature(reconcile, follow_wrapped=False).parameters.values()
+        ours = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return True
+    (least, most), (needed, taken) = _arity(ours), _arity(theirs)
+    return needed <= most and least <= taken
+
+
+def _arity(parameters: Collection[inspect.Parameter]) -> tuple[int, float]:
+    named = [
+        each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+    ]
+    required = sum(each.default is each.empty for each in named)
+    return required, len(named) if len(named) == len(parameters) else math.inf
 
 
 class Options(TypedDict, total=False):
@@ -78,6 +97,8 @@ class Tool:
             raise ValueError("idempotent cannot be a negative time")
         if reconcile is not None and not callable(reconcile):
             raise TypeError("reconcile takes a function of the tool's arguments")
+        if reconcile is not None and not _takes_arguments_of(reconcile, function):
+            raise TypeError(f"{name}: reconcile must take the same arguments as the tool")
         self.wait_s = wait.total_seconds() if isinstance(wait, timedelta) else wait
         if not isinstance(self.wait_s, int | float) or math.isnan(self.wait_s) or self.wait_s < 0:
             raise ValueError("wait takes a timedelta or a number of seconds, not below zero")
