@@ -353,7 +353,14 @@ class Call:
         assert flight is not None
         body = (self.observer and self.observer.body) or self.tool.function
         work = functools.partial(flight.fly, waiter, body, self.args, self.kwargs, self.not_sent)
-        await waiter.complete(work, flight.finish)
+        try:
+            await waiter.complete(work, flight.finish)
+            if flight.offer:
+                await flight.see_through(waiter, flight.offer)
+        finally:
+            flight.awaited = False
+            if flight.offer:
+                flight.finish()
         self.replayed = not flight.sent
         error = flight.error
         self._final = error is None or isinstance(error, ToolFailed)

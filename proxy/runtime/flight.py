@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 import hashlib
 import threading
@@ -16,9 +17,8 @@ from typing import Any
 from onceward.codec import Unstorable, encode_failure
 from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
-from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
-from onceward.runtime.ledger import Ledger
+from onceward.runtime.ledger import Ledger, Offer
 from onceward.runtime.repeats import Counts
 from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.tool import Tool
@@ -93,6 +93,10 @@ class Flight:
         self.value: Any = None
         self.error: BaseException | None = None
         self.sent = False
+        self.awaited = waiter is not BLOCKING
+        """Whether a caller on an event loop is still waiting for the outcome."""
+        self.offer: Offer | None = None
+        """The outcome's commit, if `fly` has left it to that caller."""
         self.warning: str | None = None
         self.escaped: list[BaseException] = []
         """What the tools that this one called have raised. Those errors do not speak for it."""
@@ -115,8 +119,8 @@ class Flight:
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
         not_sent: tuple[type[BaseException], ...],
-    ) -> None:
-        """Once the attempt is committed: run it, and store how it ended."""
+    ) -> Promise[bool] | None:
+        """Once the attempt is committed: run it, and store how it ended, or start to."""
         tool = self.tool
         if self.plan.ask_first and tool.reconcile is not None:
             await self._run(waiter, tool.reconcile, args, kwargs, (NotSent,))
@@ -125,10 +129,23 @@ class Flight:
         if not self.plan.ask_first:
             await self._run(waiter, body, args, kwargs, not_sent)
             self.sent = True
-        try:
+        if self.awaited and (offer := self.ledger.offer(self._settlement)):
+            self.offer = offer
+            return offer[0]
+        # The caller gets the outcome even if the store fails, and `finish` tries again.
+        with contextlib.suppress(StoreError):
             await self.land(waiter)
+        return None
+
+    async def see_through(self, waiter: Waiter, offer: Offer) -> None:
+        """The rest of `fly`, once the store has answered its offer."""
+        try:
+            if self.ledger.accepted(offer):
+                self.engine.retire(self)
+            else:
+                await self.land(waiter)
         except StoreError:
-            return  # The caller gets the outcome all the same, and `finish` tries again.
+            return
 
     async def _run(
         self,
@@ -210,23 +227,23 @@ class Flight:
     async def land(self, waiter: Waiter) -> None:
         """Settle. Safe to repeat, and to call when the attempt's own entry never landed."""
         if self.attempt in self.engine.flights:
-            await self.ledger.transact(waiter, self._settlement)
+            await self.ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
             self.engine.retire(self)
 
-    def _settlement(self, record: Record, facts: Facts) -> tuple[Event | None, None]:
+    def _settlement(self, record: Record) -> Event | None:
         action = record.actions.get(self.action)
         if action is None or record.nonce != self.handle.opening.nonce:
-            return None, None
+            return None
         latest = action.attempt == self.attempt
         if action.status != SENT if latest else self.report is None:
-            return None, None
+            return None
         report = self.report or Report(
             IN_DOUBT if self.plan.doubtful else UNSENT, cause=action.cause
         )
         body = {"action": action.id, "attempt": self.attempt, "status": report.status}
         if report.cause:
             body["cause"] = report.cause
-        return Event("settle" if latest else "late", body, report.payload), None
+        return Event("settle" if latest else "late", body, report.payload)
 
     def finish(self) -> None:
         """However the attempt ended, wake its waiters, and see to it that the ending is stored."""

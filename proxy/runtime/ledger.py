@@ -44,6 +44,9 @@ class Verdict(Exception):
 _Pending = tuple[Promise[bool], Entry, Trail, Callable[[], object] | None]
 """An append in flight, how to take it back, and what to call once it is durable."""
 
+Offer = tuple[Promise[bool], str, Snapshot | None]
+"""An append that the store has been given, its kind, and the snapshot that falls due with it."""
+
 
 def _next_snapshot(position: int) -> int:
     return position + max(SNAPSHOT_EVERY_ENTRIES, position // 20)
@@ -97,13 +100,13 @@ class Ledger:
                         self._reap()
                     if self._behind:
                         continue
-                    event = saved = None
+                    event = offer = None
                     try:
                         event, answer = decide(self._record, facts)
                     except (OncewardError, Verdict) as error:
                         refusal = error
                     if event is not None:
-                        saved = self._append(event, landed and functools.partial(landed, answer))
+                        offer = self._append(event, landed and functools.partial(landed, answer))
                     elif refusal is None and final and 0 < final(answer) <= self._durable:
                         return answer
                     last = pending[-1][0] if pending else None
@@ -111,7 +114,12 @@ class Ledger:
                 facts.known[need.key] = await need.fetch(waiter)
                 fresh = False
                 continue
-            if event is None and not fresh:
+            if offer is not None:
+                await waiter.wait(offer[0])
+                if self.accepted(offer):
+                    return answer
+                continue
+            if not fresh:
                 await self.refresh(waiter)
                 fresh = True
                 continue
@@ -120,24 +128,42 @@ class Ledger:
                 with self._lock:
                     self._reap()
                 if not last.value:
-                    if event is not None:
-                        last.result()  # Raises if the store failed, rather than refused.
                     self._behind = True
                     continue
             if refusal is not None:
                 raise refusal
-            if saved is not None:
-                engine.store.save_snapshot(self.run_id, saved)
-            if engine.hook and event is not None:
-                engine.reach("after-commit", event.kind)
             return answer
+
+    def offer(self, decide: Callable[[Record], Event | None]) -> Offer | None:
+        """Start a commit without waiting, or give None if the decision takes `transact`."""
+        with self._lock:
+            if self._pending:
+                self._reap()
+            event = None if self._behind else decide(self._record)
+            return None if event is None else self._append(event, None)
+
+    def accepted(self, offer: Offer) -> bool:
+        """End a commit whose promise is done. False if it lost a race and was taken back."""
+        promise, kind, saved = offer
+        with self._lock:
+            self._reap()
+        if not promise.value:
+            promise.result()  # Raises if the store failed, rather than refused.
+            self._behind = True
+            return False
+        engine = self.engine
+        if saved is not None:
+            engine.store.save_snapshot(self.run_id, saved)
+        if engine.hook:
+            engine.reach("after-commit", kind)
+        return True
 
     async def view(self, waiter: Waiter, look: Callable[[Record, Facts], T]) -> T:
         """Answer from the committed record, as it stands now."""
         await self.refresh(waiter)
         return await self.transact(waiter, lambda r, facts: (None, look(r, facts)), fresh=True)
 
-    def _append(self, event: Event, then: Callable[[], object] | None) -> Snapshot | None:
+    def _append(self, event: Event, then: Callable[[], object] | None) -> Offer:
         engine, record, pending = self.engine, self._record, self._pending
         now_us = time.time_ns() // 1000
         if engine.hook:
@@ -154,9 +180,9 @@ class Ledger:
             raise
         pending.append((promise, entry, trail, then))
         if record.position < self._snapshot_due:
-            return None
+            return promise, event.kind, None
         self._snapshot_due = _next_snapshot(record.position)
-        return Snapshot(record.position, snapshot.dump(record))
+        return promise, event.kind, Snapshot(record.position, snapshot.dump(record))
 
     def _reap(self) -> None:
         pending = self._pending

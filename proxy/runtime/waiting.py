@@ -44,7 +44,7 @@ class _Over:
 
 
 _OVER = _Over()
-Work = Callable[[], Awaitable[None]]
+Work = Callable[[], Awaitable[Promise[Any] | None]]
 
 
 class Waiter(abc.ABC):
@@ -71,7 +71,11 @@ class Waiter(abc.ABC):
 
     @abc.abstractmethod
     def complete(self, work: Work, finish: Callable[[], None]) -> Awaitable[None]:
-        """Run `work` to its end even if the caller is cancelled, then call `finish`."""
+        """Run `work` to its end even if the caller is cancelled, then call `finish`.
+
+        Work on an event loop may end by returning a promise. A caller that is still waiting then
+        waits for that too, and calling `finish` falls to it. This spares the loop a turn.
+        """
 
 
 class _Blocking(Waiter):
@@ -124,6 +128,17 @@ class _Inbox:
                 waiter.set_result(None)
 
 
+_local = threading.local()
+
+
+def _wake_after(promise: Promise[Any], waiter: asyncio.Future[None]) -> None:
+    loop = waiter.get_loop()
+    inbox: _Inbox | None = getattr(_local, "inbox", None)
+    if inbox is None or inbox.loop is not loop:
+        inbox = _local.inbox = _Inbox(loop)
+    promise.then(inbox.post, waiter)
+
+
 def _wake(waiter: asyncio.Future[None]) -> None:
     if not waiter.done():
         waiter.set_result(None)
@@ -146,12 +161,15 @@ class _Shield:
             self._task.add_done_callback(self._interrupted)
 
     async def _run(self, work: Work) -> None:
-        await work()
+        last = await work()
         if self._task:  # Ending here rather than in a callback saves a turn of the loop.
             self._task.remove_done_callback(self._interrupted)
         _Shield._held.discard(self)
-        self._finish()
-        _wake(self.over)
+        if last is None or self.over.done():
+            self._finish()
+            _wake(self.over)
+        else:
+            _wake_after(last, self.over)
 
     def _interrupted(self, task: asyncio.Task[None]) -> None:
         _Shield._held.discard(self)
@@ -163,20 +181,13 @@ class _Shield:
 
 
 class _Awaiting(Waiter):
-    def __init__(self) -> None:
-        self._local = threading.local()
-
     def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
         if promise.done():
             return _OVER
         waiter: asyncio.Future[None] = asyncio.Future()
-        loop = waiter.get_loop()
-        inbox: _Inbox | None = getattr(self._local, "inbox", None)
-        if inbox is None or inbox.loop is not loop:
-            inbox = self._local.inbox = _Inbox(loop)
-        promise.then(inbox.post, waiter)
+        _wake_after(promise, waiter)
         if timeout_s is not None:
-            timer = loop.call_later(timeout_s, _wake, waiter)
+            timer = waiter.get_loop().call_later(timeout_s, _wake, waiter)
             waiter.add_done_callback(lambda _: timer.cancel())
         return waiter
 

@@ -10,7 +10,7 @@ import pytest
 
 from onceward import InDoubt, NotSent
 from tests.api.shop import kinds, statuses, until
-from tests.store.journals import held_back
+from tests.store.journals import eventually, held_back
 
 
 class Interrupted:
@@ -167,6 +167,45 @@ def test_a_body_whose_loop_ends_is_in_doubt(ashop, gate, ending):
         assert [each.action.status for each in ashop.proxy.recover()] == ["in_doubt"]
         with pytest.raises(InDoubt, match="interrupted"):
             run.call(pay)
+    assert ashop.effects == ["pay"]
+
+
+@pytest.mark.parametrize("overtaken", [False, True], ids=["alone", "overtaken"])
+@pytest.mark.parametrize("ending", ["returns", "cancelled", "asyncio.run", "loop.close"])
+def test_an_outcome_on_its_way_to_the_store_lands_once(ashop, ending, overtaken):
+    other, holding = ashop.other().proxy, contextlib.ExitStack()
+
+    @ashop.proxy.tool
+    async def pay() -> str:
+        holding.enter_context(held_back(store_of(ashop)))
+        if overtaken:
+            elsewhere.checkpoint("takes the outcome's position")
+        return ashop.act("pay")
+
+    def results():
+        return [each.result for each in elsewhere.actions()]
+
+    async def start():
+        task = asyncio.create_task(pay())
+        await until(lambda: ashop.effects)
+        assert not task.done()
+        if ending == "returns":
+            holding.close()
+            assert [await task] == results()
+        elif ending == "cancelled":
+            task.cancel()
+            await asyncio.wait([task])
+        return task
+
+    with other.run("run") as elsewhere, ashop.proxy.run("run") as run:
+        with holding:
+            abandon(ending, start())
+        if ending == "loop.close":  # Nothing tells the proxy, so it notices at its next use.
+            assert run.call(pay).value == "pay #1"
+        eventually(lambda: results() == ["pay #1"])
+        ashop.proxy.close()
+        written = [entry.kind for entry in elsewhere.history()]
+    assert written == ["start", "new", *["checkpoint"] * overtaken, "settle"]
     assert ashop.effects == ["pay"]
 
 
