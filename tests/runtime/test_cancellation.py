@@ -172,8 +172,10 @@ def test_a_body_whose_loop_ends_is_in_doubt(ashop, gate, ending):
 
 @pytest.mark.parametrize("overtaken", [False, True], ids=["alone", "overtaken"])
 @pytest.mark.parametrize("ending", ["returns", "cancelled", "asyncio.run", "loop.close"])
-def test_an_outcome_on_its_way_to_the_store_lands_once(ashop, ending, overtaken):
+def test_an_outcome_on_its_way_to_the_store_lands_once(ashop, monkeypatch, ending, overtaken):
     other, holding = ashop.other().proxy, contextlib.ExitStack()
+    if ending == "returns":  # The outcome is durable by then, with no help from the background.
+        monkeypatch.setattr("onceward.runtime.engine.Engine.settle_later", lambda *_: None)
 
     @ashop.proxy.tool
     async def pay() -> str:
