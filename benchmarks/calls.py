@@ -18,7 +18,7 @@ from pathlib import Path
 from benchmarks import peers
 from onceward import Proxy, at_most, seq
 
-ROUNDS = 7
+ROUNDS = 21
 ALONE, TOGETHER = (1, 200), (64, 20)
 """(runs at once, calls in each), the same for onceward and its peers."""
 TURN_SECONDS = 1.0
