@@ -356,7 +356,7 @@ class Call:
         try:
             await waiter.complete(work, flight.finish)
             if flight.offer:
-                await flight.see_through(waiter, flight.offer)
+                await flight.see_through(waiter)
         finally:
             flight.awaited = False
             if flight.offer:

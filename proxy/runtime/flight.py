@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import contextlib
 import functools
 import hashlib
 import threading
@@ -132,20 +131,18 @@ class Flight:
         if self.awaited and (offer := self.ledger.offer(self._settlement)):
             self.offer = offer
             return offer[0]
-        # The caller gets the outcome even if the store fails, and `finish` tries again.
-        with contextlib.suppress(StoreError):
-            await self.land(waiter)
+        await self.see_through(waiter)
         return None
 
-    async def see_through(self, waiter: Waiter, offer: Offer) -> None:
-        """The rest of `fly`, once the store has answered its offer."""
+    async def see_through(self, waiter: Waiter) -> None:
+        """Store how the attempt ended. If there is an offer, the store has answered it."""
         try:
-            if self.ledger.accepted(offer):
+            if self.offer and self.ledger.accepted(self.offer):
                 self.engine.retire(self)
             else:
                 await self.land(waiter)
         except StoreError:
-            return
+            return  # The caller gets the outcome all the same, and `finish` tries again.
 
     async def _run(
         self,
