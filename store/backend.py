@@ -5,11 +5,13 @@ from __future__ import annotations
 import abc
 import secrets
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, Protocol, get_args
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol, get_args
 
 from . import limits
 from .errors import StoreError
 from .journal import INLINE_PAYLOAD_BYTES, Entry, Liveness, RunSummary, Snapshot
+from .promise import Promise
 
 Mode = Literal["create", "write", "read"]
 MODES = get_args(Mode)
@@ -21,13 +23,15 @@ class Unavailable(StoreError):
     """The whole store is out of reach, so work that waited alongside would fare no better."""
 
 
-class Append(NamedTuple):
-    """One call of `Store.append` that is within the limits."""
+@dataclass(slots=True)
+class Append:
+    """One call of `Store.append`. A backend gets it once it is known to be within the limits."""
 
+    promise: Promise[bool]
     run: str
     previous: bytes
     entries: Sequence[Entry]
-    size: int
+    size: int = 0
 
 
 class Worker(Protocol):

@@ -7,12 +7,11 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from .backend import Append, Backend, Unavailable, Worker
 from .errors import StoreError
-from .journal import Entry
 from .limits import check_append
 from .promise import Promise
 
@@ -37,9 +36,6 @@ class Call(NamedTuple):
     """Later appends must not overtake it."""
     quick: bool = False
     """It waits for no writer and no network, so the answers before it may wait for it."""
-
-
-AppendCall = tuple[Promise[bool], str, bytes, Sequence[Entry]]
 
 
 def complete(promise: Promise[Any], outcome: object) -> None:
@@ -81,17 +77,17 @@ class Lane:
         self.worker: Worker | None = None
         self._backend = backend
         self._writer = writer
-        self._waiting: deque[Call | AppendCall] = deque()
+        self._waiting: deque[Call | Append] = deque()
         self._woken = False
         self._pace = Pace()
 
-    def submit(self, job: Call | AppendCall) -> None:
+    def submit(self, job: Call | Append) -> None:
         """Queue a job. Callers take turns."""
         if self.worker is None:
             try:
                 self.worker = self._backend.start_worker(self._upkeep if self._writer else None)
             except RuntimeError as error:
-                complete(job[0], self._failure(error))
+                complete(job.promise, self._failure(error))
                 return
         self._waiting.append(job)
         if not self._woken:
@@ -112,7 +108,7 @@ class Lane:
         self._pace.answered = 0
 
     def _round(self) -> None:
-        appends: list[AppendCall] = []
+        appends: list[Append] = []
         calls: list[Call] = []
         for _ in range(len(self._waiting)):
             job = self._waiting.popleft()
@@ -145,31 +141,27 @@ class Lane:
                     complete(promise, answer)
                 answers, since = [], time.monotonic()
 
-    def _append_all(self, jobs: list[AppendCall]) -> None:
-        promises: list[Promise[bool]] = []
+    def _append_all(self, appends: list[Append]) -> None:
         batch: list[Append] = []
-        total, share = 0, self._pace.share(len(jobs))
+        total, share = 0, self._pace.share(len(appends))
         outage: Unavailable | None = None
-        for promise, run, previous, entries in jobs:
+        for append in appends:
             try:
-                size = check_append(run, previous, entries)
+                append.size = size = check_append(append.run, append.previous, append.entries)
             except Exception as error:
-                outage = self._commit(promises, batch, outage)
-                promises, batch, total = [], [], 0
-                complete(promise, self._failure(error))
+                outage = self._commit(batch, outage)
+                batch, total = [], 0
+                complete(append.promise, self._failure(error))
                 continue
-            if total + size > SHARED_COMMIT_BYTES or len(batch) == share:
-                outage = self._commit(promises, batch, outage)
-                promises, batch, total = [], [], 0
-            promises.append(promise)
-            batch.append(Append(run, previous, entries, size))
             total += size
-        self._commit(promises, batch, outage)
+            if total > SHARED_COMMIT_BYTES or len(batch) == share:
+                outage = self._commit(batch, outage)
+                batch, total = [], size
+            batch.append(append)
+        self._commit(batch, outage)
 
-    def _commit(
-        self, promises: list[Promise[bool]], batch: list[Append], outage: Unavailable | None
-    ) -> Unavailable | None:
-        """Complete `promises`. An outage is passed on, so that it is waited out only once."""
+    def _commit(self, batch: list[Append], outage: Unavailable | None) -> Unavailable | None:
+        """Answer each append. An outage is passed on, so that it is waited out only once."""
         if not batch:
             return outage
         start = time.perf_counter()
@@ -177,18 +169,18 @@ class Lane:
         if isinstance(outcome, list):
             if outcome[0]:  # A refusal syncs nothing, so it is no measure of a commit.
                 self._pace.committed(len(batch), time.perf_counter() - start)
-            for promise, landed in zip(promises, outcome, strict=True):
-                promise.set_result(landed)
+            for append, landed in zip(batch, outcome, strict=True):
+                append.promise.set_result(landed)
         elif isinstance(outcome, Unavailable):
-            for promise in promises:
-                complete(promise, _copy(outcome))
+            for append in batch:
+                complete(append.promise, _copy(outcome))
             return outcome
         elif len(batch) == 1:
-            complete(promises[0], outcome)
+            complete(batch[0].promise, outcome)
         else:
             # The fault may lie with one append, such as the only one too large for the disk.
-            for promise, append in zip(promises, batch, strict=True):
-                outage = self._commit([promise], [append], outage)
+            for append in batch:
+                outage = self._commit([append], outage)
         return outage
 
     def _attempt(self, work: Callable[..., T], *arguments: object) -> T | StoreError:

@@ -280,8 +280,9 @@ def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool
             raise  # The lane splits the batch, and keeps each outcome if a later one fails.
     if again:
         counted = set()
-        for index, (run, _, entries, _) in enumerate(batch):
-            end = {"run": run, "position": entries[-1].position, "hash": entries[-1].hash}
+        for index, append in enumerate(batch):
+            run, last = append.run, append.entries[-1]
+            end = {"run": run, "position": last.position, "hash": last.hash}
             if (run, end["hash"]) not in counted:
                 landed[index] = landed[index] or bool(session.run("landed", end))
             counted.add((run, end["hash"]))
@@ -291,9 +292,13 @@ def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool
 def _commit(session: Session, batch: Sequence[Append]) -> list[bool]:
     # Every writer locks runs in the same order, so shared commits cannot deadlock.
     order = sorted(range(len(batch)), key=lambda index: batch[index].run)
-    runs, previous, entries, _ = zip(*(batch[index] for index in order), strict=True)
-    columns = zip(*(entry for some in entries for entry in some), strict=True)
+    appends = [batch[index] for index in order]
+    columns = zip(*(entry for append in appends for entry in append.entries), strict=True)
     parameters: dict[str, Any] = dict(zip(Entry._fields, map(list, columns), strict=True))
-    parameters.update(run=list(runs), previous=list(previous), count=list(map(len, entries)))
+    parameters.update(
+        run=[append.run for append in appends],
+        previous=[append.previous for append in appends],
+        count=[len(append.entries) for append in appends],
+    )
     ((outcomes,),) = session.run("append", parameters)
     return [landed for _, landed in sorted(zip(order, outcomes, strict=True))]

@@ -11,10 +11,10 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from .backend import Backend
+from .backend import Append, Backend
 from .errors import StoreError
 from .journal import Entry, Liveness, RunSummary, Snapshot, Store
-from .lane import AppendCall, Call, Lane
+from .lane import Call, Lane
 from .promise import Promise
 
 T = TypeVar("T")
@@ -36,12 +36,12 @@ class _Engine:
         self.backend = self._make_backend()
         self.lanes = [Lane(self.backend, writer=n == 0) for n in range(1 + self.backend.readers)]
 
-    def submit(self, job: Call | AppendCall, lane: int = 0) -> None:
+    def submit(self, job: Call | Append, lane: int = 0) -> None:
         with self._turn:
             if self._closing is None:
                 self.lanes[lane].submit(job)
                 return
-        job[0].set_exception(StoreError(f"the store {self.backend.location} is closed"))
+        job.promise.set_exception(StoreError(f"the store {self.backend.location} is closed"))
 
     def close(self) -> Promise[None]:
         with self._turn:
@@ -112,7 +112,7 @@ class QueuedStore(Store):
 
     def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
         promise: Promise[bool] = Promise()
-        self._engine.submit((promise, run, previous, tuple(entries)))
+        self._engine.submit(Append(promise, run, previous, tuple(entries)))
         return promise
 
     def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:

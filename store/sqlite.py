@@ -226,9 +226,10 @@ def _insert(db: sqlite3.Connection, values: list[object]) -> None:
 def _values(batch: Sequence[Append]) -> list[object]:
     """sqlite3 seeks an adapter for each `bytes`, which costs more than copying a short one."""
     values: list[object] = []
-    for run, first, entries, size in batch:
-        previous, blob = bytearray(first), bytearray if size <= _COPIED_BYTES else bytes
-        for position, kind, time_us, authorizes, unsettled, body, payload, digest in entries:
+    for append in batch:
+        run, previous = append.run, bytearray(append.previous)
+        blob = bytearray if append.size <= _COPIED_BYTES else bytes
+        for position, kind, time_us, authorizes, unsettled, body, payload, digest in append.entries:
             values += (run, previous, position, kind, time_us, authorizes, unsettled, blob(body))
             previous = bytearray(digest)
             values += (payload and blob(payload), previous)
