@@ -26,6 +26,7 @@ from onceward.runtime.admission import (
 from onceward.runtime.facts import Facts
 from onceward.runtime.flight import AFRESH, Flight, Plan, enclosing_flight, key_for
 from onceward.runtime.handle import Handle
+from onceward.runtime.ledger import Offer
 from onceward.runtime.repeats import Counted, FirstUnseen, Occurrence
 from onceward.runtime.scope import Observer
 from onceward.runtime.tool import Tool
@@ -195,31 +196,40 @@ class Call:
         return equal
 
     async def _steps(self, waiter: Waiter) -> Any:
+        ledger = self._ledger
         while True:
             try:
-                step = await self._ledger.transact(waiter, self._decide, _settled_at)
+                step, offer = await ledger.propose(
+                    waiter, self._decide, Facts(ledger.engine), _settled_at
+                )
             except Refusal as refusal:
-                self._withdraw()
                 if self._node != self.handle.node:
                     continue  # An edit through this same handle came first, and has moved it.
                 raise await refusals.explain(
                     waiter, self.handle, self._request.label, refusal
                 ) from None
             except Blocked as blocked:
-                self._withdraw()
                 if not await self._wait_for(waiter, blocked.action):
                     raise refusals.still_running(self._request.label, blocked.action) from None
                 continue
             except BaseException:
-                # Cancelled or failed around a commit that may have landed. No body has started.
-                if self._flight:
+                if self._flight:  # Its entry may have reached the store.
                     self._flight.finish()
                 raise
-            if not self.action:
-                self.action, self.resolution = step.name, step.resolution
-            if step.move == "fly":
-                return await self._fly(waiter)
-            self._withdraw()
+            if offer is not None:
+                if flight := self._flight:
+                    await self._fly(waiter, flight, step, offer)
+                    if flight.started:
+                        error = flight.error
+                        if error is None:
+                            return self._value(flight)
+                        return await self._after_error(waiter, flight, error)
+                    self._flight = None
+                    continue
+                await waiter.wait(offer[0])
+                if not ledger.accepted(offer):
+                    continue
+            self._admitted(step)
             if step.action is None:
                 continue
             if step.move == "replay":
@@ -237,10 +247,9 @@ class Call:
             if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
                 raise doubt
 
-    def _withdraw(self) -> None:
-        if self._flight:
-            self._flight.withdraw()
-            self._flight = None
+    def _admitted(self, step: _Next) -> None:
+        if not self.action:
+            self.action, self.resolution = step.name, step.resolution
 
     def _intent(self, record: Record, facts: Facts) -> Intent:
         tool, request = self.tool, self._request
@@ -333,9 +342,7 @@ class Call:
 
     def _send(self, kind: str, body: dict[str, Any], plan: Plan, binding: Intent | None) -> Event:
         """The entry that starts an attempt. With `binding` it also stores the request."""
-        if self._flight is None:
-            self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
-        flight = self._flight
+        flight = self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
         flight.action, flight.plan = body["action"], plan
         body["attempt"] = flight.attempt
         if binding is None:
@@ -348,28 +355,33 @@ class Call:
             body["identities"] = [each for each in binding.stored if each != flight.action]
         return Event(kind, body, payload or request.payload)
 
-    async def _fly(self, waiter: Waiter) -> Any:
-        flight = self._flight
-        assert flight is not None
+    async def _fly(self, waiter: Waiter, flight: Flight, step: _Next, entry: Offer) -> None:
+        """Returns with the attempt over, or not started if its entry has lost a race."""
         body = (self.observer and self.observer.body) or self.tool.function
-        work = functools.partial(flight.fly, waiter, body, self.args, self.kwargs, self.not_sent)
+        work = functools.partial(
+            flight.fly, waiter, entry, body, self.args, self.kwargs, self.not_sent
+        )
         try:
-            await waiter.complete(work, flight.finish)
+            await waiter.complete(entry[0], work, flight.finish)
             if flight.offer:
                 await flight.see_through(waiter)
         finally:
             flight.awaited = False
-            if flight.offer:
+            if flight.offer or not flight.started:
                 flight.finish()
+            if flight.started:
+                self._admitted(step)
         self.replayed = not flight.sent
-        error = flight.error
-        self._final = error is None or isinstance(error, ToolFailed)
-        if error is None:
-            if flight.warning:
-                telemetry.warn(flight.warning)
-            return flight.value
+
+    def _value(self, flight: Flight) -> Any:
+        self._final = True
+        if flight.warning:
+            telemetry.warn(flight.warning)
+        return flight.value
+
+    async def _after_error(self, waiter: Waiter, flight: Flight, error: BaseException) -> Any:
         if isinstance(error, ToolFailed):
-            self._failure = error
+            self._failure, self._final = error, True
         elif not flight.sent and isinstance(error, Exception):
             action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
             if action.status in (SUCCEEDED, FAILED):  # It was settled while `reconcile` ran.

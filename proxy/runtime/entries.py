@@ -26,14 +26,20 @@ def last_hash(record: Record) -> bytes:
 
 
 def seal(record: Record, previous: bytes, event: Event, time_us: int) -> Entry:
-    """The entry for an event that was just applied. Moves the record's digest to it."""
+    """The entry for an event that was just applied.
+
+    Moves the record's digest to it, and adds the payload's digest to the event's body.
+    """
     kind, fields, payload = event.kind, event.body, event.payload
-    body = orjson.dumps(fields if payload is None else {**fields, "payload": _digest(payload)})
+    if payload is not None:
+        fields["payload"] = _digest(payload)
+    body = orjson.dumps(fields)
     position, unsettled = record.position, len(record.unsettled)
     authorizes = fields["action"] if kind == "new" else None
     digest = chain(previous, position, kind, time_us, authorizes, unsettled, body)
     record.digest = digest.hex()
-    return Entry(position, kind, time_us, authorizes, unsettled, body, payload, digest)
+    entry = position, kind, time_us, authorizes, unsettled, body, payload, digest
+    return tuple.__new__(Entry, entry)
 
 
 class Damaged(StoreError):

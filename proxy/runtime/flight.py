@@ -86,6 +86,8 @@ class Flight:
         self.outer = enclosing_flight()
         self.action = ""
         self.plan = AFRESH
+        self.started = False
+        """Whether its entry is durable, and it has gone ahead."""
         self.running = False
         self.report: Report | None = None
         """None until a body has started."""
@@ -102,7 +104,6 @@ class Flight:
         self._thread = threading.get_ident()
         self._loop = None if waiter is BLOCKING else asyncio.get_running_loop()
         self._over: Promise[None] = Promise()
-        self._finishing = threading.Lock()
         self._outlives_loop = False
         engine.register(self)
 
@@ -114,12 +115,19 @@ class Flight:
     async def fly(
         self,
         waiter: Waiter,
+        entry: Offer,
         body: Callable[..., Any],
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
         not_sent: tuple[type[BaseException], ...],
     ) -> Promise[bool] | None:
-        """Once the attempt is committed: run it, and store how it ended, or start to."""
+        """If the store has accepted its entry: run the attempt, and start to store its ending."""
+        if self._over.done():  # The caller was cancelled in the meantime.
+            return None
+        if not self.ledger.accepted(entry):
+            self.engine.retire(self)
+            return None
+        self.started = True
         tool = self.tool
         if self.plan.ask_first and tool.reconcile is not None:
             await self._run(waiter, tool.reconcile, args, kwargs, (NotSent,))
@@ -244,15 +252,10 @@ class Flight:
 
     def finish(self) -> None:
         """However the attempt ended, wake its waiters, and see to it that the ending is stored."""
-        if self._finishing.acquire(False):
+        if not self._over.done():  # Two threads may both get past this, which does no harm.
             if self.attempt in self.engine.flights:
                 self.engine.settle_later(self)
             self._over.set_result(None)
-
-    def withdraw(self) -> None:
-        """No entry names this attempt."""
-        self.engine.retire(self)
-        self.finish()
 
     @property
     def is_over(self) -> bool:

@@ -75,20 +75,38 @@ class Ledger:
         self,
         waiter: Waiter,
         decide: Decision[T],
-        final: Callable[[T], int] | None = None,
         landed: Callable[[T], object] | None = None,
-        *,
-        fresh: bool = False,
     ) -> T:
         """Decide on the current record and commit the decision, or lose the race and decide again.
 
-        An answer that commits nothing is given only after a fresh look at the store, unless `final`
-        names the position of a durable entry that settles it for good. `landed` gets the answer as
-        soon as its event is known to be durable, even if the caller was cancelled meanwhile.
-        `fresh` says that the caller has just had that look.
+        `landed` gets the answer as soon as its event is known to be durable, even if the caller
+        was cancelled meanwhile.
         """
-        engine, pending = self.engine, self._pending
-        facts = Facts(engine)
+        facts = Facts(self.engine)
+        while True:
+            answer, offer = await self.propose(waiter, decide, facts, landed=landed)
+            if offer is None:
+                return answer
+            await waiter.wait(offer[0])
+            if self.accepted(offer):
+                return answer
+
+    async def propose(
+        self,
+        waiter: Waiter,
+        decide: Decision[T],
+        facts: Facts,
+        final: Callable[[T], int] | None = None,
+        landed: Callable[[T], object] | None = None,
+        fresh: bool = False,
+    ) -> tuple[T, Offer | None]:
+        """Decide, and start the commit if there is one. The answer holds once that is `accepted`.
+
+        An answer that commits nothing is given only after a fresh look at the store, unless `final`
+        names the position of a durable entry that settles it for good. `fresh` says that the
+        caller has just had that look.
+        """
+        pending = self._pending
         while True:
             if self._behind:
                 await self.refresh(waiter)
@@ -100,24 +118,20 @@ class Ledger:
                         self._reap()
                     if self._behind:
                         continue
-                    event = offer = None
+                    event = None
                     try:
                         event, answer = decide(self._record, facts)
                     except (OncewardError, Verdict) as error:
                         refusal = error
                     if event is not None:
-                        offer = self._append(event, landed and functools.partial(landed, answer))
-                    elif refusal is None and final and 0 < final(answer) <= self._durable:
-                        return answer
+                        then = landed and functools.partial(landed, answer)
+                        return answer, self._append(event, then)
+                    if refusal is None and final and 0 < final(answer) <= self._durable:
+                        return answer, None
                     last = pending[-1][0] if pending else None
             except Need as need:
                 facts.known[need.key] = await need.fetch(waiter)
                 fresh = False
-                continue
-            if offer is not None:
-                await waiter.wait(offer[0])
-                if self.accepted(offer):
-                    return answer
                 continue
             if not fresh:
                 await self.refresh(waiter)
@@ -132,7 +146,7 @@ class Ledger:
                     continue
             if refusal is not None:
                 raise refusal
-            return answer
+            return answer, None
 
     def offer(self, decide: Callable[[Record], Event | None]) -> Offer | None:
         """Start a commit without waiting, or give None if the decision takes `transact`."""
@@ -161,7 +175,10 @@ class Ledger:
     async def view(self, waiter: Waiter, look: Callable[[Record, Facts], T]) -> T:
         """Answer from the committed record, as it stands now."""
         await self.refresh(waiter)
-        return await self.transact(waiter, lambda r, facts: (None, look(r, facts)), fresh=True)
+        answer, _ = await self.propose(
+            waiter, lambda r, facts: (None, look(r, facts)), Facts(self.engine), fresh=True
+        )
+        return answer
 
     def _append(self, event: Event, then: Callable[[], object] | None) -> Offer:
         engine, record, pending = self.engine, self._record, self._pending

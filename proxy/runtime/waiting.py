@@ -17,7 +17,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Generator
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from onceward.store.promise import Promise
 
@@ -70,11 +70,14 @@ class Waiter(abc.ABC):
         """Call a user's function, which may block, and finish a coroutine that it returns."""
 
     @abc.abstractmethod
-    def complete(self, work: Work, finish: Callable[[], None]) -> Awaitable[None]:
-        """Run `work` to its end even if the caller is cancelled, then call `finish`.
+    def complete(
+        self, first: Promise[Any], work: Work, finish: Callable[[], None]
+    ) -> Awaitable[None]:
+        """After `first`, run `work` to its end even if the caller is cancelled; then call `finish`.
 
-        Work on an event loop may end by returning a promise. A caller that is still waiting then
-        waits for that too, and calling `finish` falls to it. This spares the loop a turn.
+        Work on an event loop may end by returning a promise, which the caller then waits for too.
+        So the caller is woken once. Calling `finish` falls to it if it is cancelled before the work
+        starts, or is still waiting when the work returns a promise.
         """
 
 
@@ -97,8 +100,9 @@ class _Blocking(Waiter):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
-    async def complete(self, work: Work, finish: Callable[[], None]) -> None:
+    async def complete(self, first: Promise[Any], work: Work, finish: Callable[[], None]) -> None:
         try:
+            first.wait()
             await work()
         finally:
             finish()
@@ -109,10 +113,10 @@ class _Inbox:
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop
-        self._ready: deque[asyncio.Future[None]] = deque()
+        self._ready: deque[asyncio.Future[None] | _Shield] = deque()
         self._signalled = False
 
-    def post(self, waiter: asyncio.Future[None]) -> None:
+    def post(self, waiter: asyncio.Future[None] | _Shield) -> None:
         self._ready.append(waiter)
         if not self._signalled:
             self._signalled = True
@@ -124,19 +128,21 @@ class _Inbox:
         ready = self._ready
         while ready:
             waiter = ready.popleft()
-            if not waiter.done():
+            if isinstance(waiter, _Shield):
+                waiter.start()
+            elif not waiter.done():
                 waiter.set_result(None)
 
 
 _local = threading.local()
 
 
-def _wake_after(promise: Promise[Any], waiter: asyncio.Future[None]) -> None:
-    loop = waiter.get_loop()
+def _inbox() -> _Inbox:
+    loop = asyncio.get_running_loop()
     inbox: _Inbox | None = getattr(_local, "inbox", None)
     if inbox is None or inbox.loop is not loop:
         inbox = _local.inbox = _Inbox(loop)
-    promise.then(inbox.post, waiter)
+    return inbox
 
 
 def _wake(waiter: asyncio.Future[None]) -> None:
@@ -144,39 +150,54 @@ def _wake(waiter: asyncio.Future[None]) -> None:
         waiter.set_result(None)
 
 
+_running: set[_Shield] = set()
+"""A loop refers to its tasks only weakly."""
+
+
 class _Shield:
-    """Work in a task of its own, which cancelling `over` does not reach."""
+    """Work in a task of its own, which cancelling `over` does not reach once it has started."""
 
-    __slots__ = ("_finish", "_task", "over")
-    _held: ClassVar[set[_Shield]] = set()
-    """A loop refers to its tasks only weakly."""
+    __slots__ = ("_context", "_finish", "_inbox", "_task", "_work", "over")
 
-    def __init__(self, work: Work, finish: Callable[[], None]) -> None:
-        self.over: asyncio.Future[None] = asyncio.Future()
+    def __init__(self, first: Promise[Any], work: Work, finish: Callable[[], None]) -> None:
+        self._inbox = inbox = _inbox()
+        self.over: asyncio.Future[None] = asyncio.Future(loop=inbox.loop)
+        self._context = contextvars.copy_context()
+        self._work = work
         self._finish = finish
-        _Shield._held.add(self)
         self._task: asyncio.Task[None] | None = None
-        self._task = self.over.get_loop().create_task(self._run(work))
-        if self in _Shield._held:  # An eager task may have ended already.
+        first.then(inbox.post, self)
+
+    def start(self) -> None:
+        if self.over.done():
+            return
+        _running.add(self)
+        try:
+            self._task = self._context.run(self._inbox.loop.create_task, self._run())
+        except Exception as error:  # From the program's own task factory.
+            _running.discard(self)
+            self.over.set_exception(error)
+            return
+        if self in _running:  # An eager task may have ended already.
             self._task.add_done_callback(self._interrupted)
 
-    async def _run(self, work: Work) -> None:
-        last = await work()
+    async def _run(self) -> None:
+        last = await self._work()
         if self._task:  # Ending here rather than in a callback saves a turn of the loop.
             self._task.remove_done_callback(self._interrupted)
-        _Shield._held.discard(self)
+        _running.discard(self)
         if last is None or self.over.done():
             self._finish()
             _wake(self.over)
         else:
-            _wake_after(last, self.over)
+            last.then(self._inbox.post, self.over)
 
     def _interrupted(self, task: asyncio.Task[None]) -> None:
-        _Shield._held.discard(self)
+        _running.discard(self)
         self._finish()
         if task.cancelled():
             self.over.cancel()
-        elif not self.over.done() and (error := task.exception()):
+        elif (error := task.exception()) and not self.over.done():
             self.over.set_exception(error)
 
 
@@ -184,10 +205,11 @@ class _Awaiting(Waiter):
     def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
         if promise.done():
             return _OVER
-        waiter: asyncio.Future[None] = asyncio.Future()
-        _wake_after(promise, waiter)
+        inbox = _inbox()
+        waiter: asyncio.Future[None] = asyncio.Future(loop=inbox.loop)
+        promise.then(inbox.post, waiter)
         if timeout_s is not None:
-            timer = waiter.get_loop().call_later(timeout_s, _wake, waiter)
+            timer = inbox.loop.call_later(timeout_s, _wake, waiter)
             waiter.add_done_callback(lambda _: timer.cancel())
         return waiter
 
@@ -210,8 +232,10 @@ class _Awaiting(Waiter):
         value = running.result()
         return await value if inspect.iscoroutine(value) else value
 
-    def complete(self, work: Work, finish: Callable[[], None]) -> Awaitable[None]:
-        return _Shield(work, finish).over
+    def complete(
+        self, first: Promise[Any], work: Work, finish: Callable[[], None]
+    ) -> Awaitable[None]:
+        return _Shield(first, work, finish).over
 
 
 BLOCKING: Waiter = _Blocking()

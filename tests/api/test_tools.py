@@ -308,3 +308,22 @@ def test_a_tools_task_comes_from_the_loops_factory(ashop):
             return await was_made()
 
     assert asyncio.run(main())
+
+
+def test_a_call_whose_task_cannot_be_made_is_left_unsent(ashop):
+    pay = ashop.simple("pay")
+
+    def factory(loop, coroutine, **options):
+        coroutine.close()
+        raise RuntimeError("no more tasks")
+
+    async def main():
+        async with ashop.run():
+            asyncio.get_running_loop().set_task_factory(factory)
+            with pytest.raises(RuntimeError, match="no more tasks"):
+                await pay()
+            asyncio.get_running_loop().set_task_factory(None)
+            assert ashop.effects == []
+            return await pay()
+
+    assert asyncio.run(main()) == "pay #1"

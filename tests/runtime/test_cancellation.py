@@ -60,6 +60,24 @@ async def test_a_call_cancelled_at_any_await_runs_once_when_retried(stored, repe
     assert len(stored.effects) == nth > 2
 
 
+async def test_a_call_cancelled_at_any_turn_after_its_commit_runs_once_when_retried(ashop):
+    pay, left = ashop.simple("pay"), []
+    for turns in range(6):
+        async with ashop.run(f"run {turns}") as run:
+            task = asyncio.ensure_future(pay())
+            await asyncio.sleep(0)
+            store_of(ashop)._engine.after_queued_work(lambda: None).result()  # Holds up the loop.
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.wait([task])
+            await ashop.restart()
+            left += await statuses(run)
+            assert len(ashop.effects) == turns + (left[-1] == "succeeded")
+            assert await pay() == f"pay #{turns + 1}"
+    assert set(left) == {"unsent", "succeeded"}
+
+
 async def test_a_cancelled_reconcile_or_resend_never_clears_the_doubt(ashop):
     pay = ashop.simple("pay", idempotent=True)
     async with ashop.run() as run:

@@ -1,6 +1,7 @@
 """Ctrl-C at every place in a sync call where the interpreter looks for a signal."""
 
 import contextlib
+import contextvars
 import gc
 import itertools
 import sys
@@ -32,6 +33,10 @@ def was_interrupted(work, nth):
 
 @pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
 def test_an_interrupted_call_never_repeats_and_leaves_its_run_usable(ashop):
+    contextvars.copy_context().run(interrupt_everywhere, ashop)  # Later tests get a clean context.
+
+
+def interrupt_everywhere(ashop):
     proxy, effects = ashop.proxy, []
 
     @proxy.tool(key="item", wait=5)
