@@ -37,6 +37,7 @@ def start(record: Record, body: Body, time_us: int) -> None:
         strict=body["strict"],
         authority=body["authority"],
         workflow=workflow,
+        policy=policy,
         policies=(policy,),
         state=policy.start,
     )
@@ -56,7 +57,7 @@ def extend(record: Record, body: Body, time_us: int) -> None:
     state = policy.after(record.log())
     if state is None:
         raise InvalidEdit("the new policy forbids what is already authorized; it may only widen")
-    record.writer.assign(record, policies=(*record.policies, policy), state=state)
+    record.writer.assign(record, policy=policy, policies=(*record.policies, policy), state=state)
     succeeded = {action.label for action in record.actions.values() if action.status == SUCCEEDED}
     satisfied = frozenset(index for label in succeeded for index in record.satisfied_by(label))
     record.writer.assign(record, satisfied=satisfied)

@@ -282,7 +282,7 @@ class Policy:
 
     def step(self, state: PolicyState, label: str) -> PolicyState | None:
         """The state after authorizing `label`, or None if some clause forbids it."""
-        watchers = self.watchers(label)
+        watchers = self.clauses and self.watchers(label)
         if not watchers:
             return state
         moved = list(state)

@@ -62,11 +62,12 @@ class Authorization(NamedTuple):
 
     def settled(self, status: str, outcome_at: int, cause: str) -> Authorization:
         """`_replace` for the one change that every call makes, at a third of the cost."""
-        fields = (*self[:_STATUS], status, outcome_at, cause, *self[_STATUS + 3 :])
+        fields = [*self]
+        fields[_OUTCOME] = status, outcome_at, cause
         return tuple.__new__(Authorization, fields)
 
 
-_STATUS = Authorization._fields.index("status")
+_OUTCOME = slice(Authorization._fields.index("status"), Authorization._fields.index("cause") + 1)
 
 
 class Saved(NamedTuple):
@@ -118,8 +119,9 @@ class Record:
         """The run's public key, or empty when the host program is the authority."""
         self.authorities: dict[str, str] = {}
         """Names by public key."""
+        self.policy = ANYTHING_GOES
         self.policies: tuple[Policy, ...] = (ANYTHING_GOES,)
-        """Every policy that the run has held; the last is in force."""
+        """Every policy that the run has held, ending with the one in force."""
         self.state: PolicyState = ()
         self.satisfied: frozenset[int] = frozenset()
         """The `before` clauses whose first label has succeeded."""
@@ -141,10 +143,6 @@ class Record:
         """The actions that are sent or in doubt."""
         self.inner: dict[str, dict[str, bool]] = {}
         """The actions that each action's tool called."""
-
-    @property
-    def policy(self) -> Policy:
-        return self.policies[-1]
 
     @property
     def requires_results(self) -> bool:

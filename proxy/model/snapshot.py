@@ -84,6 +84,7 @@ def load(snapshot: bytes) -> Record | None:
     record.rules = {name: RegisteredRule.decode(rule) for name, rule in state["rules"].items()}
     record.labels = frozenset(state["labels"])
     record.policies = tuple(map(Policy.decode, state["policies"]))
+    record.policy = record.policies[-1]
     record.state = tuple(tuple(each) if isinstance(each, list) else each for each in state["state"])
     record.satisfied = frozenset(state["satisfied"])
     tree.branches = {name: branch(*each) for name, each in state["branches"].items()}
