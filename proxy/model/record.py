@@ -148,6 +148,11 @@ class Record:
     def requires_results(self) -> bool:
         return self.workflow is not None or bool(self.rules)
 
+    def is_unconstrained(self, node: str) -> bool:
+        """Whether the node is the run's only branch, and no workflow, rule or policy binds it."""
+        alone = node == self.tree.root and node in self.tree.branches
+        return alone and not (self.workflow is not None or self.rules or self.policy.clauses)
+
     def remaining(self) -> Flow:
         return self.tree.flow(self.tree.root) if self.requires_results else EMPTY
 

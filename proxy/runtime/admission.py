@@ -103,6 +103,8 @@ def admit(record: Record, facts: Facts, intent: Intent) -> Admission:
     if intent.step is not None:
         return _at_named_step(record, facts, intent, intent.step)
     known = record.find(intent.identities)
+    if not known and intent.keyed and record.is_unconstrained(intent.node):
+        return Admission("new", intent.identities[0], {intent.node: None})
     live = record.tree.is_current(intent.node)
     if known:
         check_request(known, intent, live)
