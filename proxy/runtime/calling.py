@@ -203,12 +203,14 @@ class Call:
                     waiter, self._decide, Facts(ledger.engine), _settled_at
                 )
             except Refusal as refusal:
+                self._withdraw()
                 if self._node != self.handle.node:
                     continue  # An edit through this same handle came first, and has moved it.
                 raise await refusals.explain(
                     waiter, self.handle, self._request.label, refusal
                 ) from None
             except Blocked as blocked:
+                self._withdraw()
                 if not await self._wait_for(waiter, blocked.action):
                     raise refusals.still_running(self._request.label, blocked.action) from None
                 continue
@@ -216,16 +218,15 @@ class Call:
                 if self._flight:  # Its entry may have reached the store.
                     self._flight.finish()
                 raise
-            if offer is not None:
-                if flight := self._flight:
-                    await self._fly(waiter, flight, step, offer)
-                    if flight.started:
-                        error = flight.error
-                        if error is None:
-                            return self._value(flight)
-                        return await self._after_error(waiter, flight, error)
-                    self._flight = None
-                    continue
+            if offer and step.move == "fly" and (flight := self._flight):
+                await self._fly(waiter, flight, step, offer)
+                if not flight.started:
+                    continue  # It stays registered for the next try, so `close` waits for that.
+                if flight.error is None:
+                    return self._value(flight)
+                return await self._after_error(waiter, flight, flight.error)
+            self._withdraw()
+            if offer:
                 await waiter.wait(offer[0])
                 if not ledger.accepted(offer):
                     continue
@@ -246,6 +247,11 @@ class Call:
             doubt = await refusals.in_doubt(waiter, self.handle, step.action)
             if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
                 raise doubt
+
+    def _withdraw(self) -> None:
+        if self._flight:
+            self._flight.withdraw()
+            self._flight = None
 
     def _admitted(self, step: _Next) -> None:
         if not self.action:
@@ -342,7 +348,9 @@ class Call:
 
     def _send(self, kind: str, body: dict[str, Any], plan: Plan, binding: Intent | None) -> Event:
         """The entry that starts an attempt. With `binding` it also stores the request."""
-        flight = self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
+        if self._flight is None:
+            self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
+        flight = self._flight
         flight.action, flight.plan = body["action"], plan
         body["attempt"] = flight.attempt
         if binding is None:
@@ -365,10 +373,16 @@ class Call:
             await waiter.complete(entry[0], work, flight.finish)
             if flight.offer:
                 await flight.see_through(waiter)
-        finally:
+                flight.finish()
+            elif not entry[0].value:
+                self._ledger.accepted(entry)  # Takes the entry back, or raises.
+                return
+        except BaseException:
             flight.awaited = False
             if flight.offer or not flight.started:
                 flight.finish()
+            raise
+        finally:
             if flight.started:
                 self._admitted(step)
         self.replayed = not flight.sent

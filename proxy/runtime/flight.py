@@ -121,12 +121,9 @@ class Flight:
         kwargs: Mapping[str, Any],
         not_sent: tuple[type[BaseException], ...],
     ) -> Promise[bool] | None:
-        """If the store has accepted its entry: run the attempt, and start to store its ending."""
-        if self._over.done():  # The caller was cancelled in the meantime.
-            return None
-        if not self.ledger.accepted(entry):
-            self.engine.retire(self)
-            return None
+        """Once its entry is durable: run the attempt, and store how it ended, or start to."""
+        if self._over.done() or not self.ledger.accepted(entry):
+            return None  # The caller was cancelled in the meantime.
         self.started = True
         tool = self.tool
         if self.plan.ask_first and tool.reconcile is not None:
@@ -256,6 +253,11 @@ class Flight:
             if self.attempt in self.engine.flights:
                 self.engine.settle_later(self)
             self._over.set_result(None)
+
+    def withdraw(self) -> None:
+        """No entry names this attempt."""
+        self.engine.retire(self)
+        self.finish()
 
     @property
     def is_over(self) -> bool:

@@ -71,13 +71,14 @@ class Waiter(abc.ABC):
 
     @abc.abstractmethod
     def complete(
-        self, first: Promise[Any], work: Work, finish: Callable[[], None]
+        self, first: Promise[bool], work: Work, finish: Callable[[], None]
     ) -> Awaitable[None]:
-        """After `first`, run `work` to its end even if the caller is cancelled; then call `finish`.
+        """Wait for `first`. If that gives True, run `work` to its end, and then call `finish`.
 
-        Work on an event loop may end by returning a promise, which the caller then waits for too.
-        So the caller is woken once. Calling `finish` falls to it if it is cancelled before the work
-        starts, or is still waiting when the work returns a promise.
+        Cancelling the caller does not reach work that has started. Work on an event loop may end by
+        returning a promise, which the caller then waits for too, so that it is woken only once.
+        Calling `finish` falls to a caller that is cancelled before the work starts, or is still
+        waiting when the work returns a promise.
         """
 
 
@@ -100,12 +101,13 @@ class _Blocking(Waiter):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
-    async def complete(self, first: Promise[Any], work: Work, finish: Callable[[], None]) -> None:
-        try:
-            first.wait()
-            await work()
-        finally:
-            finish()
+    async def complete(self, first: Promise[bool], work: Work, finish: Callable[[], None]) -> None:
+        first.wait()
+        if first.value:
+            try:
+                await work()
+            finally:
+                finish()
 
 
 class _Inbox:
@@ -157,23 +159,24 @@ _running: set[_Shield] = set()
 class _Shield:
     """Work in a task of its own, which cancelling `over` does not reach once it has started."""
 
-    __slots__ = ("_context", "_finish", "_inbox", "_task", "_work", "over")
+    __slots__ = ("_context", "_finish", "_first", "_task", "_work", "inbox", "over")
 
-    def __init__(self, first: Promise[Any], work: Work, finish: Callable[[], None]) -> None:
-        self._inbox = inbox = _inbox()
+    def __init__(self, first: Promise[bool], work: Work, finish: Callable[[], None]) -> None:
+        self.inbox = inbox = _inbox()
         self.over: asyncio.Future[None] = asyncio.Future(loop=inbox.loop)
         self._context = contextvars.copy_context()
+        self._first = first
         self._work = work
         self._finish = finish
         self._task: asyncio.Task[None] | None = None
-        first.then(inbox.post, self)
 
     def start(self) -> None:
-        if self.over.done():
+        if self.over.done() or not self._first.value:
+            _wake(self.over)
             return
         _running.add(self)
         try:
-            self._task = self._context.run(self._inbox.loop.create_task, self._run())
+            self._task = self._context.run(self.inbox.loop.create_task, self._run())
         except Exception as error:  # From the program's own task factory.
             _running.discard(self)
             self.over.set_exception(error)
@@ -190,14 +193,14 @@ class _Shield:
             self._finish()
             _wake(self.over)
         else:
-            last.then(self._inbox.post, self.over)
+            last.then(self.inbox.post, self.over)
 
     def _interrupted(self, task: asyncio.Task[None]) -> None:
         _running.discard(self)
         self._finish()
         if task.cancelled():
             self.over.cancel()
-        elif (error := task.exception()) and not self.over.done():
+        elif not self.over.done() and (error := task.exception()):
             self.over.set_exception(error)
 
 
@@ -233,9 +236,19 @@ class _Awaiting(Waiter):
         return await value if inspect.iscoroutine(value) else value
 
     def complete(
-        self, first: Promise[Any], work: Work, finish: Callable[[], None]
+        self, first: Promise[bool], work: Work, finish: Callable[[], None]
     ) -> Awaitable[None]:
-        return _Shield(first, work, finish).over
+        shield = _Shield(first, work, finish)
+        if shield.inbox.loop.get_task_factory() is not None:
+            return self._start_from_caller(first, shield)
+        first.then(shield.inbox.post, shield)
+        return shield.over
+
+    async def _start_from_caller(self, first: Promise[bool], shield: _Shield) -> None:
+        """A task factory may copy state from the current task, or run the new one at once."""
+        await self.wait(first)
+        shield.start()
+        await shield.over
 
 
 BLOCKING: Waiter = _Blocking()

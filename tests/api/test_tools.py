@@ -310,6 +310,22 @@ def test_a_tools_task_comes_from_the_loops_factory(ashop):
     assert asyncio.run(main())
 
 
+def test_a_task_factory_sees_the_caller_as_the_current_task(ashop):
+    pay, parents = ashop.simple("pay"), []
+
+    def factory(loop, coroutine, **options):
+        parents.append(asyncio.current_task(loop))
+        return asyncio.Task(coroutine, loop=loop, **options)
+
+    async def main():
+        asyncio.get_running_loop().set_task_factory(factory)
+        async with ashop.run():
+            await pay()
+        assert parents == [asyncio.current_task()]
+
+    asyncio.run(main())
+
+
 def test_a_call_whose_task_cannot_be_made_is_left_unsent(ashop):
     pay = ashop.simple("pay")
 

@@ -223,6 +223,21 @@ async def test_close_waits_for_a_running_tool_and_its_waiters_get_the_result(ash
         assert await both == ["export #1" * 1000] * 2
 
 
+async def test_close_waits_for_a_call_whose_authorization_loses_a_race(ashop):
+    @ashop.proxy.tool
+    async def pay() -> str:
+        await asyncio.sleep(0.01)
+        return ashop.act("pay")
+
+    async with ashop.run(), ashop.other().run() as other:
+        await other.checkpoint()
+        paying = asyncio.create_task(pay())
+        await asyncio.sleep(0)
+        await ashop.proxy.aclose()
+        assert [action.result for action in await other.actions()] == ["pay #1"]
+        assert await paying == "pay #1"
+
+
 def test_calls_that_race_with_close_lose_nothing(ashop):
     pay = ashop.proxy.tool(ashop.act, name="pay")
 
