@@ -86,6 +86,9 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def close(self) -> None: ...
 
+    def prepare(self) -> None:  # noqa: B027
+        """Do ahead what the `append` that comes next would start with, if that takes no waiting."""
+
     def check_writable(self) -> None:
         if self.mode == "read":
             raise StoreError(f"the store {self.location} was opened for reading only")

@@ -7,7 +7,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 from .backend import Append, Backend, Unavailable, Worker
@@ -80,6 +80,8 @@ class Lane:
         self._waiting: deque[Call | Append] = deque()
         self._woken = False
         self._pace = Pace()
+        self._held: Iterable[tuple[Append, bool]] = ()
+        """The last commit's answers. They never wait for the database or for a lock."""
 
     def submit(self, job: Call | Append) -> None:
         """Queue a job. Callers take turns."""
@@ -105,7 +107,13 @@ class Lane:
         self._woken = False
         while self._waiting:
             self._round()
+        self._answer()
         self._pace.answered = 0
+
+    def _answer(self) -> None:
+        held, self._held = self._held, ()
+        for append, landed in held:
+            append.promise.set_result(landed)
 
     def _round(self) -> None:
         appends: list[Append] = []
@@ -121,6 +129,7 @@ class Lane:
         if appends:
             self._append_all(appends)
         if calls:
+            self._answer()
             self._call_all(calls)
 
     def _call_all(self, calls: list[Call]) -> None:
@@ -151,6 +160,7 @@ class Lane:
             except Exception as error:
                 outage = self._commit(batch, outage)
                 batch, total = [], 0
+                self._answer()
                 complete(append.promise, self._failure(error))
                 continue
             total += size
@@ -164,13 +174,17 @@ class Lane:
         """Answer each append. An outage is passed on, so that it is waited out only once."""
         if not batch:
             return outage
+        if self._held:
+            # Callers who have their answer keep the GIL until they are done. A system call between
+            # the answers and the commit would hand it to them, and the two would not overlap.
+            self._attempt(self._backend.prepare)
+            self._answer()
         start = time.perf_counter()
         outcome = outage if outage else self._attempt(self._backend.append, batch)
         if isinstance(outcome, list):
             if outcome[0]:  # A refusal syncs nothing, so it is no measure of a commit.
                 self._pace.committed(len(batch), time.perf_counter() - start)
-            for append, landed in zip(batch, outcome, strict=True):
-                append.promise.set_result(landed)
+            self._held = zip(batch, outcome, strict=True)
         elif isinstance(outcome, Unavailable):
             for append in batch:
                 complete(append.promise, _copy(outcome))

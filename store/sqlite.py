@@ -51,18 +51,26 @@ class SqliteBackend(Backend):
         self._verified = False
         self._inode = self._size = 0
         self._longer_log = False
+        self._prepared = False
         self._commit_lock: CommitLock | None = None
         self._sender_lock: SenderLock | None = None
 
     def start_worker(self, exclusively: object) -> Worker:
         return SqliteThread(lambda: self._connect(time.monotonic() + limits.WAIT_SECONDS))
 
+    def prepare(self) -> None:
+        with contextlib.suppress(OSError):
+            status = os.stat(self.location)
+            if status.st_ino == self._inode and status.st_size >= self._size:
+                self._size, self._prepared = status.st_size, True
+
     def append(self, batch: Sequence[Append]) -> list[bool]:
+        in_place, self._prepared = self._prepared, False
         self.check_writable()
         if len(batch) >= BUSY_APPENDS and not self._longer_log:
             self.select("longer_log")
             self._longer_log = True
-        return self._run(_append, batch, commits=True)
+        return self._run(_append, batch, commits=True, in_place=in_place)
 
     def select(self, query: str, **parameters: object) -> list[Row]:
         return self._run(_select, (queries("sqlite")[query], parameters))
@@ -74,8 +82,13 @@ class SqliteBackend(Backend):
         return self._run(lambda _, name: sender_liveness(self.location, name), sender)
 
     def _run(
-        self, work: Callable[[sqlite3.Connection, Any], T], argument: object, commits: bool = False
+        self,
+        work: Callable[[sqlite3.Connection, Any], T],
+        argument: object,
+        commits: bool = False,
+        in_place: bool = False,
     ) -> T:
+        """`in_place` says that the file has just been checked, which serves for the first try."""
         deadline = time.monotonic() + limits.WAIT_SECONDS
         while True:
             try:
@@ -85,7 +98,8 @@ class SqliteBackend(Backend):
                 db = self._db or self._connect(deadline)
                 if not commits:
                     return work(db, argument)
-                self._check_in_place(deadline)
+                if not in_place:
+                    self._check_in_place(deadline)
                 lock = self._lock(deadline)
                 try:
                     return work(db, argument)
@@ -101,6 +115,7 @@ class SqliteBackend(Backend):
             if time.monotonic() > deadline:
                 raise sqlite_file.locked(self.location)
             time.sleep(_RETRY_SECONDS)
+            in_place = False
 
     def _check_in_place(self, deadline: float) -> None:
         """SQLite would go on committing to a file that nobody will be able to read again."""
