@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal, Protocol, get_args
 
 from . import limits
@@ -18,20 +17,25 @@ MODES = get_args(Mode)
 
 Row = tuple[Any, ...]
 
+Commit = Callable[[], list[bool]]
+"""Tries each append in order, in one commit. Any error but `Unavailable` wrote nothing."""
+
 
 class Unavailable(StoreError):
     """The whole store is out of reach, so work that waited alongside would fare no better."""
 
 
-@dataclass(slots=True)
-class Append:
+class Append(Promise[bool]):
     """One call of `Store.append`. A backend gets it once it is known to be within the limits."""
 
-    promise: Promise[bool]
-    run: str
-    previous: bytes
-    entries: Sequence[Entry]
-    size: int = 0
+    __slots__ = ("entries", "previous", "run", "size")
+
+    def __init__(self, run: str, previous: bytes, entries: Sequence[Entry]) -> None:
+        Promise.__init__(self)
+        self.run = run
+        self.previous = previous
+        self.entries = entries
+        self.size = 0
 
 
 class Worker(Protocol):
@@ -61,8 +65,8 @@ class Backend(abc.ABC):
         """Start a thread. The writer's gets `exclusively`, to run upkeep of its own with."""
 
     @abc.abstractmethod
-    def append(self, batch: Sequence[Append]) -> list[bool]:
-        """Try each append in order, in one commit. Any error but `Unavailable` wrote nothing."""
+    def prepare(self, batch: Sequence[Append]) -> Commit:
+        """Get a commit ready, with no waiting and no lock left held. The caller runs it next."""
 
     @abc.abstractmethod
     def select(self, query: str, **parameters: object) -> list[Row]:
@@ -85,9 +89,6 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def close(self) -> None: ...
-
-    def prepare(self) -> None:  # noqa: B027
-        """Do ahead what the `append` that comes next would start with, if that takes no waiting."""
 
     def check_writable(self) -> None:
         if self.mode == "read":

@@ -76,6 +76,15 @@ class CommitLock:
         self._waiting = self._wanted = self._closed = False
         self._error: OSError | None = None
 
+    def look_ahead(self) -> None:
+        """If it is time to look for a waiter, do that now, and spare `acquire` the system calls."""
+        if self._free_turns:
+            return
+        with self._changed:
+            if not self._waiting and _try_lock(self._queue):
+                fcntl.flock(self._queue, fcntl.LOCK_UN)
+                self._free_turns = TURNS_WITHOUT_QUEUEING
+
     def acquire(self, deadline: float) -> bool:
         if self._free_turns and _try_lock(self._commit):
             self._free_turns -= 1

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
-from .backend import Append, Backend, Unavailable, Worker
+from .backend import Append, Backend, Commit, Unavailable, Worker
 from .errors import StoreError
 from .limits import check_append
 from .promise import Promise
@@ -43,6 +43,10 @@ def complete(promise: Promise[Any], outcome: object) -> None:
         promise.set_exception(outcome)
     else:
         promise.set_result(outcome)
+
+
+def fail(job: Call | Append, error: StoreError) -> None:
+    (job.promise if isinstance(job, Call) else job).set_exception(error)
 
 
 class Pace:
@@ -89,7 +93,7 @@ class Lane:
             try:
                 self.worker = self._backend.start_worker(self._upkeep if self._writer else None)
             except RuntimeError as error:
-                complete(job.promise, self._failure(error))
+                fail(job, self._failure(error))
                 return
         self._waiting.append(job)
         if not self._woken:
@@ -113,19 +117,19 @@ class Lane:
     def _answer(self) -> None:
         held, self._held = self._held, ()
         for append, landed in held:
-            append.promise.set_result(landed)
+            append.set_result(landed)
 
     def _round(self) -> None:
         appends: list[Append] = []
         calls: list[Call] = []
         for _ in range(len(self._waiting)):
             job = self._waiting.popleft()
-            if isinstance(job, Call):
+            if isinstance(job, Append):
+                appends.append(job)
+            else:
                 calls.append(job)
                 if job.fence:
                     break
-            else:
-                appends.append(job)
         if appends:
             self._append_all(appends)
         if calls:
@@ -161,7 +165,7 @@ class Lane:
                 outage = self._commit(batch, outage)
                 batch, total = [], 0
                 self._answer()
-                complete(append.promise, self._failure(error))
+                complete(append, self._failure(error))
                 continue
             total += size
             if total > SHARED_COMMIT_BYTES or len(batch) == share:
@@ -174,23 +178,24 @@ class Lane:
         """Answer each append. An outage is passed on, so that it is waited out only once."""
         if not batch:
             return outage
-        if self._held:
-            # Callers who have their answer keep the GIL until they are done. A system call between
-            # the answers and the commit would hand it to them, and the two would not overlap.
-            self._attempt(self._backend.prepare)
-            self._answer()
+        # Callers who have their answer keep the GIL until they are done. A system call between
+        # the answers and the commit would hand it to them, and the two would not overlap.
+        commit: Commit | StoreError = (
+            outage if outage else self._attempt(self._backend.prepare, batch)
+        )
+        self._answer()
         start = time.perf_counter()
-        outcome = outage if outage else self._attempt(self._backend.append, batch)
+        outcome = commit if isinstance(commit, StoreError) else self._attempt(commit)
         if isinstance(outcome, list):
             if outcome[0]:  # A refusal syncs nothing, so it is no measure of a commit.
                 self._pace.committed(len(batch), time.perf_counter() - start)
             self._held = zip(batch, outcome, strict=True)
         elif isinstance(outcome, Unavailable):
             for append in batch:
-                complete(append.promise, _copy(outcome))
+                complete(append, _copy(outcome))
             return outcome
         elif len(batch) == 1:
-            complete(batch[0].promise, outcome)
+            complete(batch[0], outcome)
         else:
             # The fault may lie with one append, such as the only one too large for the disk.
             for append in batch:

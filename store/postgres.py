@@ -15,7 +15,7 @@ from psycopg import errors
 from psycopg_pool import ConnectionPool
 
 from . import limits
-from .backend import Append, Backend, Mode, Row, Unavailable, Worker
+from .backend import Append, Backend, Commit, Mode, Row, Unavailable, Worker
 from .errors import StoreError
 from .journal import Entry, Liveness
 from .postgres_session import Session, settings
@@ -52,9 +52,9 @@ class PostgresBackend(Backend):
     def start_worker(self, exclusively: Callable[[Callable[[], None]], None] | None) -> Worker:
         return _Thread((lambda: exclusively(self._keep_lock)) if exclusively else None)
 
-    def append(self, batch: Sequence[Append]) -> list[bool]:
+    def prepare(self, batch: Sequence[Append]) -> Commit:
         self.check_writable()
-        return self._write(lambda session, again: _append(session, batch, again))
+        return lambda: self._write(lambda session, again: _append(session, batch, again))
 
     def change(self, query: str, **parameters: object) -> bool:
         def work(session: Session, again: bool) -> bool:

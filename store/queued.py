@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from .backend import Append, Backend
 from .errors import StoreError
 from .journal import Entry, Liveness, RunSummary, Snapshot, Store
-from .lane import Call, Lane
+from .lane import Call, Lane, fail
 from .promise import Promise
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class _Engine:
             if self._closing is None:
                 self.lanes[lane].submit(job)
                 return
-        job.promise.set_exception(StoreError(f"the store {self.backend.location} is closed"))
+        fail(job, StoreError(f"the store {self.backend.location} is closed"))
 
     def close(self) -> Promise[None]:
         with self._turn:
@@ -111,9 +111,9 @@ class QueuedStore(Store):
         return promise
 
     def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
-        promise: Promise[bool] = Promise()
-        self._engine.submit(Append(promise, run, previous, tuple(entries)))
-        return promise
+        append = Append(run, previous, tuple(entries))
+        self._engine.submit(append)
+        return append
 
     def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         return self._ask(run, self._engine.backend.read, run, start, limit)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from . import limits, sqlite_file
-from .backend import Append, Backend, Mode, Row, Unavailable, Worker
+from .backend import Append, Backend, Commit, Mode, Row, Unavailable, Worker
 from .errors import StoreError
 from .file_locks import CommitLock, SenderLock, make_lock_folder, sender_liveness
 from .journal import Liveness
@@ -51,26 +51,24 @@ class SqliteBackend(Backend):
         self._verified = False
         self._inode = self._size = 0
         self._longer_log = False
-        self._prepared = False
         self._commit_lock: CommitLock | None = None
         self._sender_lock: SenderLock | None = None
 
     def start_worker(self, exclusively: object) -> Worker:
         return SqliteThread(lambda: self._connect(time.monotonic() + limits.WAIT_SECONDS))
 
-    def prepare(self) -> None:
-        with contextlib.suppress(OSError):
-            status = os.stat(self.location)
-            if status.st_ino == self._inode and status.st_size >= self._size:
-                self._size, self._prepared = status.st_size, True
-
-    def append(self, batch: Sequence[Append]) -> list[bool]:
-        in_place, self._prepared = self._prepared, False
+    def prepare(self, batch: Sequence[Append]) -> Commit:
         self.check_writable()
+        if self._commit_lock is not None:
+            with contextlib.suppress(OSError):  # Taking the lock reports it.
+                self._commit_lock.look_ahead()
+        return functools.partial(self._commit, batch, _values(batch), self._is_in_place())
+
+    def _commit(self, batch: Sequence[Append], values: list[object], in_place: bool) -> list[bool]:
         if len(batch) >= BUSY_APPENDS and not self._longer_log:
             self.select("longer_log")
             self._longer_log = True
-        return self._run(_append, batch, commits=True, in_place=in_place)
+        return self._run(_append, (batch, values), commits=True, in_place=in_place)
 
     def select(self, query: str, **parameters: object) -> list[Row]:
         return self._run(_select, (queries("sqlite")[query], parameters))
@@ -116,6 +114,17 @@ class SqliteBackend(Backend):
                 raise sqlite_file.locked(self.location)
             time.sleep(_RETRY_SECONDS)
             in_place = False
+
+    def _is_in_place(self) -> bool:
+        """True if `_check_in_place` would find nothing to look into."""
+        try:
+            status = os.stat(self.location)
+        except OSError:
+            return False
+        if status.st_ino != self._inode or status.st_size < self._size:
+            return False
+        self._size = status.st_size
+        return True
 
     def _check_in_place(self, deadline: float) -> None:
         """SQLite would go on committing to a file that nobody will be able to read again."""
@@ -251,9 +260,9 @@ def _values(batch: Sequence[Append]) -> list[object]:
     return values
 
 
-def _append(db: sqlite3.Connection, batch: Sequence[Append]) -> list[bool]:
+def _append(db: sqlite3.Connection, commit: tuple[Sequence[Append], list[object]]) -> list[bool]:
     """Usually every append fits, and the whole commit is one statement."""
-    values = _values(batch)
+    batch, values = commit
     rows = len(values) // _COLUMNS
     at_once = rows == 1 or sum([append.size for append in batch]) <= STATEMENT_BYTES
     try:

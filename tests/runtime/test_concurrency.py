@@ -281,9 +281,9 @@ async def test_a_new_call_costs_two_commits_a_retry_none_and_a_crowd_shares(
 ):
     monkeypatch.setattr("onceward.store.lane.CALLER_SECONDS", caller_seconds)
     pay, store = ashop.simple("pay"), ashop.proxy._site.engine.store
-    commits, append = [], store._engine.backend.append
+    commits, prepare = [], store._engine.backend.prepare
     monkeypatch.setattr(
-        store._engine.backend, "append", lambda batch: commits.append(len(batch)) or append(batch)
+        store._engine.backend, "prepare", lambda batch: commits.append(len(batch)) or prepare(batch)
     )
     async with ashop.run():
         commits.clear()

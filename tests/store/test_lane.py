@@ -1,11 +1,13 @@
 """When the writer answers a commit, with more work queued behind it."""
 
+import fcntl
+import os
 import threading
 
 import pytest
 
 from onceward.store import StoreError
-from onceward.store.file_locks import CommitLock
+from onceward.store.file_locks import TURNS_WITHOUT_QUEUEING, CommitLock
 from tests.store.journals import Journal, held_back
 
 
@@ -20,13 +22,12 @@ def back_to_back(store, queue_next, on_answer=lambda: None):
     """Commit an append, and call `queue_next` before the writer can answer it."""
     backend, following = store._engine.backend, []
 
-    def append(batch):
-        del backend.append
-        landed = backend.append(batch)
-        following.append(queue_next())
-        return landed
+    def prepare(batch):
+        backend.prepare = real
+        commit = real(batch)
+        return lambda: (commit(), following.append(queue_next()))[0]
 
-    backend.append = append
+    real, backend.prepare = backend.prepare, prepare
     with held_back(store):
         first = Journal(store, "ahead").send()
         first.add_done_callback(lambda _: on_answer())
@@ -36,14 +37,43 @@ def back_to_back(store, queue_next, on_answer=lambda: None):
 
 def test_callers_are_woken_once_the_next_commit_is_prepared_and_under_no_lock(store, path):
     backend, seen = store._engine.backend, []
+    prepare = backend.prepare
+    backend.prepare = lambda batch: seen.append(batch[0].run) or prepare(batch)
 
     def on_answer():
         lock = CommitLock(str(path))
-        seen.append((backend._prepared, store._engine.lanes[0].busy._is_owned(), lock.acquire(0)))
+        seen.append((store._engine.lanes[0].busy._is_owned(), lock.acquire(0)))
         lock.close()
 
-    assert back_to_back(store, Journal(store).send, on_answer).result(20) is True
-    assert seen == [(True, False, True)]
+    assert back_to_back(store, Journal(store, "next").send, on_answer).result(20) is True
+    assert seen == ["ahead", "next", (False, True)]
+
+
+def test_a_prepared_commit_only_takes_and_leaves_its_lock(store, monkeypatch):
+    backend, calls, commits = store._engine.backend, [], []
+    prepare, flock, stat = backend.prepare, fcntl.flock, os.stat
+
+    def watched(batch):
+        commit = prepare(batch)
+        calls.clear()
+        return lambda: (commit(), commits.append(list(calls)))[0]
+
+    def spy(name, function):
+        def call(*args, **kwargs):
+            if threading.current_thread() is writer:
+                calls.append(name)
+            return function(*args, **kwargs)
+
+        return call
+
+    writer = store._engine.lanes[0].worker._thread
+    monkeypatch.setattr(backend, "prepare", watched)
+    monkeypatch.setattr(fcntl, "flock", spy("flock", flock))
+    monkeypatch.setattr(os, "stat", spy("stat", stat))
+    journal, turns = Journal(store), 3 * TURNS_WITHOUT_QUEUEING
+    for _ in range(turns):
+        journal.add()
+    assert commits == [["flock", "flock"]] * turns
 
 
 def test_an_answer_does_not_wait_for_the_lock_that_the_next_commit_needs(store, path):

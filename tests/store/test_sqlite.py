@@ -328,7 +328,8 @@ def test_the_checkpoint_at_close_waits_for_the_commit_lock(path, opened):
     assert not os.path.exists(f"{path}-wal")
 
 
-def test_a_busy_holder_cannot_starve_a_waiter(path):
+@pytest.mark.parametrize("looks_ahead", [False, True])
+def test_a_busy_holder_cannot_starve_a_waiter(path, looks_ahead):
     def someone_queues():
         with open(f"{path}-locks/queue") as file:
             try:
@@ -351,6 +352,8 @@ def test_a_busy_holder_cannot_starve_a_waiter(path):
     eventually(lambda: waiter._waiting and someone_queues())
     for _ in range(50):
         hog.release()
+        if looks_ahead:
+            hog.look_ahead()
         assert hog.acquire(deadline)
         turns.append("hog")
     hog.close()
