@@ -47,7 +47,8 @@ def new(record: Record, body: Body, time_us: int) -> None:
         body["attempt"],
     )
     # An undeclared call on a run's only branch selects no arm, and is out of nobody's sight.
-    alone = body["at"] == {record.tree.root: None} and record.tree.root in record.tree.branches
+    tree = record.tree
+    alone = body["at"] == {tree.root: None} and tree.root in tree.branches
     if not alone:
         _select(record, body["at"])
     if state is not record.state:

@@ -39,8 +39,7 @@ _TRANSITIONS: dict[str, _Transition] = {
 def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trail:
     """Apply one event whole, or raise and change nothing. `revert` takes the result back."""
     writer = record.writer
-    fields = record.__dict__
-    trail: Trail = [(fields, "position", record.position), (fields, "digest", record.digest)]
+    trail: Trail = [(record, "position", record.position), (record, "digest", record.digest)]
     record.position += 1
     writer.trail = trail
     try:

@@ -78,8 +78,8 @@ def load(snapshot: bytes) -> Record | None:
 
     record = Record()
     tree = record.tree
-    vars(record).update({name: state[name] for name in _PLAIN})
-    vars(tree).update({name: state[name] for name in _PLAIN_IN_TREE})
+    record.writer.assign(record, **{name: state[name] for name in _PLAIN})
+    record.writer.assign(tree, **{name: state[name] for name in _PLAIN_IN_TREE})
     record.workflow = state["workflow"] and postfix.decode(state["workflow"])
     record.rules = {name: RegisteredRule.decode(rule) for name, rule in state["rules"].items()}
     record.labels = frozenset(state["labels"])

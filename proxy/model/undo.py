@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 K = TypeVar("K")
 V = TypeVar("V")
 
-Trail = list[tuple[dict[Any, Any], Any, Any]]
+Trail = list[tuple[object, Any, Any]]
+"""A table and a key, or an object and an attribute, each with what it held before."""
 _ABSENT = object()
 
 
@@ -29,15 +30,18 @@ class Writer:
             del table[key]
 
     def assign(self, owner: object, **fields: object) -> None:
-        table = vars(owner)
-        if self.trail is not None:
-            self.trail += [(table, name, table[name]) for name in fields]
-        table.update(fields)
+        """Not through `vars`, after which every attribute of the owner is slower to read."""
+        for name, value in fields.items():
+            if self.trail is not None:
+                self.trail.append((owner, name, getattr(owner, name)))
+            setattr(owner, name, value)
 
 
 def revert(trail: Trail) -> None:
-    for table, key, value in reversed(trail):
-        if value is _ABSENT:
-            table.pop(key, None)  # A KeyboardInterrupt may have come before the write.
+    for place, key, value in reversed(trail):
+        if not isinstance(place, dict):
+            setattr(place, key, value)
+        elif value is _ABSENT:
+            place.pop(key, None)  # A KeyboardInterrupt may have come before the write.
         else:
-            table[key] = value
+            place[key] = value

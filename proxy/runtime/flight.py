@@ -103,7 +103,8 @@ class Flight:
         """What the tools that this one called have raised. Those errors do not speak for it."""
         self._thread = threading.get_ident()
         self._loop = None if waiter is BLOCKING else asyncio.get_running_loop()
-        self._over: Promise[None] = Promise()
+        self._over = False
+        self._waiting: list[Promise[None]] = []
         self._outlives_loop = False
         engine.register(self)
 
@@ -122,7 +123,7 @@ class Flight:
         not_sent: tuple[type[BaseException], ...],
     ) -> Promise[bool] | None:
         """Once its entry is durable: run the attempt, and store how it ended, or start to."""
-        if self._over.done() or not self.ledger.accepted(entry):
+        if self._over or not self.ledger.accepted(entry):
             return None  # The caller was cancelled in the meantime.
         self.started = True
         tool = self.tool
@@ -249,10 +250,12 @@ class Flight:
 
     def finish(self) -> None:
         """However the attempt ended, wake its waiters, and see to it that the ending is stored."""
-        if not self._over.done():  # Two threads may both get past this, which does no harm.
+        if not self._over:  # Two threads may both get past this, which does no harm.
             if self.attempt in self.engine.flights:
                 self.engine.settle_later(self)
-            self._over.set_result(None)
+            self._over = True
+        for over in self._waiting:
+            over.set_result(None)
 
     def withdraw(self) -> None:
         """No entry names this attempt."""
@@ -264,7 +267,7 @@ class Flight:
         if self._loop is not None and self._loop.is_closed() and not self._outlives_loop:
             self.running = False
             self.finish()
-        return self._over.done()
+        return self._over
 
     def would_block(self, waiter: Waiter) -> bool:
         """Whether waiting here would keep the attempt from ever ending."""
@@ -276,8 +279,10 @@ class Flight:
 
     async def wait(self, waiter: Waiter, timeout_s: float) -> None:
         deadline = time.monotonic() + timeout_s
+        over: Promise[None] = Promise()
+        self._waiting.append(over)  # Before the look, so that `finish` cannot fall between the two.
         while not self.is_over and (left := deadline - time.monotonic()) > 0:
-            await waiter.wait(self._over, min(left, LOOP_CHECK_SECONDS))
+            await waiter.wait(over, min(left, LOOP_CHECK_SECONDS))
 
 
 def _around() -> Iterator[Flight]:

@@ -203,7 +203,7 @@ class Ledger:
 
     def _reap(self) -> None:
         pending = self._pending
-        while pending and (promise := pending[0][0]).done():
+        while pending and ((promise := pending[0][0]).value or promise.done()):
             if promise.value:
                 self._confirm()
             else:
@@ -211,10 +211,11 @@ class Ledger:
 
     def _confirm(self) -> None:
         _, entry, _, then = self._pending[0]
-        self._durable, self._durable_hash = entry.position, entry.hash
+        position, kind, _, _, _, _, payload, digest = entry
+        self._durable, self._durable_hash = position, digest
         del self._pending[0]
-        if entry.kind == "settle" and (payload := entry.payload) is not None:
-            self._remember(self._durable, payload)
+        if kind == "settle" and payload is not None:
+            self._remember(position, payload)
         if then:
             then()
 
