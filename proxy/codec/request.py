@@ -7,7 +7,6 @@ import difflib
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from inspect import Parameter
 from types import MethodType
 from typing import Any
@@ -50,12 +49,13 @@ class Request:
 class _Slot:
     """A parameter with its hint resolved. `default` is the canonical bytes of its default."""
 
-    __slots__ = ("default", "default_tree", "kept", "parameter", "shape")
+    __slots__ = ("default", "default_tree", "default_value", "kept", "parameter", "shape")
 
     def __init__(self, parameter: Parameter, shape: Shape) -> None:
         self.parameter = parameter
         self.shape = shape
         self.kept = {kind for kind in (str, int, bool, type(None)) if shape.keeps(kind)}
+        self.default_value = parameter.default
         self.default: bytes | None = None
         self.default_tree: Any = None
 
@@ -124,6 +124,9 @@ class Parameters:
         self._required = frozenset(
             p.name for p in parameters if p.default is p.empty and p.name != self._rest
         ) - {self._extras}
+        counts = range(len(self._positional) + 1)
+        self._enough = {n for n in counts if self._required.issubset(self._positional[:n])}
+        """How many positional arguments make a whole call by themselves."""
 
         self.keyed = key is not None
         self.label = name.replace("{", "{{").replace("}", "}}") if label is None else label
@@ -142,6 +145,7 @@ class Parameters:
 
         self._hash = hashlib.blake2b(wire.dump(scalars.write_text(name)), digest_size=_DIGEST_BYTES)
         self._dropped_with: dict[Context, frozenset[str]] = {}
+        self._resolved: tuple[dict[str, _Slot], dict[str, Any]] | None = None
 
     def _names(self, option: str, given: str | Iterable[str] | None) -> tuple[str, ...]:
         if given is None:
@@ -173,9 +177,8 @@ class Parameters:
             if self._signature.parameters[name].annotation not in (str, int, "str", "int")
         )
 
-    @cached_property
-    def _slots(self) -> dict[str, _Slot]:
-        """By name. The one for the extra keyword arguments is under the empty name."""
+    def _resolve(self) -> tuple[dict[str, _Slot], dict[str, Any]]:
+        """The slots and the defaults. Hints are read at first use, when their names exist."""
         shapes = Shapes(self._scope.local)
         slots = {"": _Slot(Parameter("extra", Parameter.VAR_KEYWORD), ANYTHING)}
         for name, parameter in self._signature.parameters.items():
@@ -190,11 +193,14 @@ class Parameters:
                     slot.default_tree = slot.write(default, name, {})
                     slot.default = wire.dump(slot.default_tree)
             slots["" if name == self._extras else name] = slot
-        return slots
+        defaults = {name: slot.default_tree for name, slot in slots.items() if slot.default}
+        self._resolved = slots, defaults
+        return slots, defaults
 
-    @cached_property
-    def _defaults(self) -> dict[str, Any]:
-        return {name: slot.default_tree for name, slot in self._slots.items() if slot.default}
+    @property
+    def _slots(self) -> dict[str, _Slot]:
+        """By name. The one for the extra keyword arguments is under the empty name."""
+        return (self._resolved or self._resolve())[0]
 
     def _dropped_for(self, context: Context) -> frozenset[str]:
         dropped = self._dropped_with.get(context)
@@ -213,6 +219,8 @@ class Parameters:
     def _bind(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
         """The passed arguments by name. An extra one whose name is taken gets `**` in front."""
         given = dict(zip(self._positional, args))  # noqa: B905 (the keyword triples the cost)
+        if not kwargs and len(args) in self._enough:
+            return given
         fits = True
         if len(args) > len(given):
             given[self._rest or ""] = args[len(given) :]
@@ -237,7 +245,7 @@ class Parameters:
         self, args: tuple[Any, ...], kwargs: Mapping[str, Any], context: Context | None = None
     ) -> Request:
         """The request for a call. `context` tells which parameters a framework fills in."""
-        slots, defaults = self._slots, self._defaults
+        slots, defaults = self._resolved or self._resolve()
         dropped = self._dropped if context is None else self._dropped_for(context)
         complete = True
         chosen: dict[str, Any] = {}
@@ -248,7 +256,7 @@ class Parameters:
                 complete = False
                 continue
             slot = slots.get(name) or slots[""]
-            if value is slot.parameter.default and slot.default is None:
+            if value is slot.default_value and slot.default is None:
                 continue
             try:
                 tree = slot.write(value, name, spellings)
@@ -284,7 +292,8 @@ class Parameters:
     def defaults_differ(self, request: Request, stored: bytes) -> bool:
         """Whether a stored request had another value where this one is at a default."""
         ours, theirs = wire.load(request.payload), wire.load(stored)
-        for name, default in self._defaults.items():
+        _, defaults = self._resolved or self._resolve()
+        for name, default in defaults.items():
             if name in ours and name in theirs:
                 now, then = (wire.dump(_fragment(each[name])) for each in (ours, theirs))
                 if now == wire.dump(default) != then:
@@ -371,7 +380,7 @@ class Parameters:
             if name in spelled:
                 values[name] = slot.shape.apply(spelled[name], mode)
             elif slot.default == wire.dump(_fragment(value)) and name != self._rest:
-                values[name] = slot.parameter.default
+                values[name] = slot.default_value
             else:
                 values[name] = slot.shape.apply(value, mode)
         rest = values.pop(self._rest, ()) if self._rest else ()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Mapping, Set
-from functools import cached_property
 from typing import Any
 
 import orjson
@@ -27,14 +26,16 @@ class Results:
         self._name = name
         self._annotation = hints.signature(fn).return_annotation
         self._scope = hints.Scope(fn, [self._annotation])
+        self._shape: Shape | None = None
 
-    @cached_property
-    def _shape(self) -> Shape:
-        return Shapes(self._scope.local).of(hints.awaited(self._scope.resolve(self._annotation)))
+    def _resolve(self) -> Shape:
+        hint = hints.awaited(self._scope.resolve(self._annotation))
+        self._shape = Shapes(self._scope.local).of(hint)
+        return self._shape
 
     def encode(self, value: Any) -> tuple[bytes, str | None]:
         """The payload, and the text of a warning if the value would come back changed."""
-        kind, shape = type(value), self._shape
+        kind, shape = type(value), self._shape or self._resolve()
         if value is None:
             return b"null", None
         if shape.plain and (
@@ -72,13 +73,14 @@ class Results:
 
     def decode(self, payload: bytes) -> Any:
         """A fresh value of the annotated type, or the plain value if that no longer fits."""
-        if self._shape.plain or payload == b"null":
+        shape = self._shape or self._resolve()
+        if shape.plain or payload == b"null":
             return wire.show(payload)
         value = wire.load(payload)
         verbatim = isinstance(value, wire.Verbatim)
         mode = Mode(build=True, convert=not verbatim, named=b'{"$object"' in payload)
         try:
-            return self._shape.apply(value.value if verbatim else value, mode)
+            return shape.apply(value.value if verbatim else value, mode)
         except Exception:  # The class's own code ran, and it may have changed since.
             return wire.show(payload)
 

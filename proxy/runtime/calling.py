@@ -261,7 +261,7 @@ class Call:
         tool, request = self.tool, self._request
         self._node = self.handle.node
         node, step = self.place or (self.handle.locate(record), None)
-        identities = tuple([f"{tool.name}:{identity}" for identity in request.identities])
+        identities = tool.qualified(request.identities)
         if self._occurrence:
             identities = self._occurrence.identities(record, identities)
         stored, (sought, offered) = identities, request.identity_twins
@@ -294,7 +294,7 @@ class Call:
         return self.tool.parameters.defaults_differ(self._request, stored or b"{}")
 
     def _qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
-        named = tuple([f"{self.tool.name}:{identity}" for identity in identities])
+        named = self.tool.qualified(identities)
         return self._occurrence.numbered(named) if self._occurrence else named
 
     def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
@@ -370,7 +370,7 @@ class Call:
             flight.fly, waiter, entry, body, self.args, self.kwargs, self.not_sent
         )
         try:
-            await waiter.complete(entry[0], work, flight.finish)
+            await waiter.complete(entry[0], work, flight.finish, flight.loop)
             if flight.offer:
                 await flight.see_through(waiter)
                 flight.finish()

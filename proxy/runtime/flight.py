@@ -102,7 +102,7 @@ class Flight:
         self.escaped: list[BaseException] = []
         """What the tools that this one called have raised. Those errors do not speak for it."""
         self._thread = threading.get_ident()
-        self._loop = None if waiter is BLOCKING else asyncio.get_running_loop()
+        self.loop = None if waiter is BLOCKING else asyncio.get_running_loop()
         self._over = False
         self._waiting: list[Promise[None]] = []
         self._outlives_loop = False
@@ -166,11 +166,11 @@ class Flight:
         token = _current.set(self)
         scope = current_scope(self.handle.site)
         # A blocking body shares its caller's context, so leaving also ends what it left open.
-        if entered := self._loop is None or scope is None or scope.handle is not self.handle:
+        if entered := self.loop is None or scope is None or scope.handle is not self.handle:
             enter(self.handle)
         self.running = True
         try:
-            if self._loop is None:
+            if self.loop is None:
                 self.value = await waiter.invoke(functools.partial(function, *args, **kwargs))
             elif asynchronous:
                 self.value = await function(*args, **kwargs)
@@ -264,7 +264,7 @@ class Flight:
 
     @property
     def is_over(self) -> bool:
-        if self._loop is not None and self._loop.is_closed() and not self._outlives_loop:
+        if self.loop is not None and self.loop.is_closed() and not self._outlives_loop:
             self.running = False
             self.finish()
         return self._over
@@ -273,7 +273,7 @@ class Flight:
         """Whether waiting here would keep the attempt from ever ending."""
         if self.is_over:
             return False
-        if self._thread == threading.get_ident() and (waiter is BLOCKING or self._loop is None):
+        if self._thread == threading.get_ident() and (waiter is BLOCKING or self.loop is None):
             return True
         return any(flight is self for flight in _around())
 

@@ -113,6 +113,12 @@ class Tool:
         self.not_sent: tuple[type[BaseException], ...] = (NotSent, *error_types(not_sent))
         self._declared_in: tuple[frozenset[str], bool] = (frozenset(), False)
 
+    def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
+        """A request's identities as those of a run, which has other tools too."""
+        if len(identities) == 1:
+            return (f"{self.name}:{identities[0]}",)
+        return tuple([f"{self.name}:{identity}" for identity in identities])
+
     def is_declared(self, labels: frozenset[str]) -> bool:
         """Whether the tool can produce one of a run's labels, and so is bound to its steps."""
         if self.parameters.fixed_label is not None:

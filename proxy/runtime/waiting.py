@@ -44,6 +44,7 @@ class _Over:
 
 
 _OVER = _Over()
+Loop = asyncio.AbstractEventLoop
 Work = Callable[[], Awaitable[Promise[Any] | None]]
 
 
@@ -71,14 +72,15 @@ class Waiter(abc.ABC):
 
     @abc.abstractmethod
     def complete(
-        self, first: Promise[bool], work: Work, finish: Callable[[], None]
+        self, first: Promise[bool], work: Work, finish: Callable[[], None], loop: Loop | None
     ) -> Awaitable[None]:
         """Wait for `first`. If that gives True, run `work` to its end, and then call `finish`.
 
         Cancelling the caller does not reach work that has started. Work on an event loop may end by
         returning a promise, which the caller then waits for too, so that it is woken only once.
         Calling `finish` falls to a caller that is cancelled before the work starts, or is still
-        waiting when the work returns a promise.
+        waiting when the work returns a promise. `loop` is the caller's, if known: asking asyncio
+        for it takes a system call.
         """
 
 
@@ -101,7 +103,9 @@ class _Blocking(Waiter):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
-    async def complete(self, first: Promise[bool], work: Work, finish: Callable[[], None]) -> None:
+    async def complete(
+        self, first: Promise[bool], work: Work, finish: Callable[[], None], loop: Loop | None
+    ) -> None:
         first.wait()
         if first.value:
             try:
@@ -113,7 +117,7 @@ class _Blocking(Waiter):
 class _Inbox:
     """Wakes a loop once for all the promises that one shared commit completes."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self._ready: deque[asyncio.Future[None] | _Shield] = deque()
         self._signalled = False
@@ -139,8 +143,8 @@ class _Inbox:
 _local = threading.local()
 
 
-def _inbox() -> _Inbox:
-    loop = asyncio.get_running_loop()
+def _inbox(loop: Loop | None = None) -> _Inbox:
+    loop = loop or asyncio.get_running_loop()
     inbox: _Inbox | None = getattr(_local, "inbox", None)
     if inbox is None or inbox.loop is not loop:
         inbox = _local.inbox = _Inbox(loop)
@@ -161,8 +165,10 @@ class _Shield:
 
     __slots__ = ("_context", "_finish", "_first", "_task", "_work", "inbox", "over")
 
-    def __init__(self, first: Promise[bool], work: Work, finish: Callable[[], None]) -> None:
-        self.inbox = inbox = _inbox()
+    def __init__(
+        self, first: Promise[bool], work: Work, finish: Callable[[], None], loop: Loop | None
+    ) -> None:
+        self.inbox = inbox = _inbox(loop)
         self.over: asyncio.Future[None] = asyncio.Future(loop=inbox.loop)
         self._context = contextvars.copy_context()
         self._first = first
@@ -236,9 +242,9 @@ class _Awaiting(Waiter):
         return await value if inspect.iscoroutine(value) else value
 
     def complete(
-        self, first: Promise[bool], work: Work, finish: Callable[[], None]
+        self, first: Promise[bool], work: Work, finish: Callable[[], None], loop: Loop | None
     ) -> Awaitable[None]:
-        shield = _Shield(first, work, finish)
+        shield = _Shield(first, work, finish, loop)
         if shield.inbox.loop.get_task_factory() is not None:
             return self._start_from_caller(first, shield)
         first.then(shield.inbox.post, shield)
