@@ -14,7 +14,7 @@ A = TypeVar("A")
 class Promise(Generic[T]):
     """Like `concurrent.futures.Future`, but it cannot be cancelled, and takes no lock.
 
-    A call makes three of these and looks at each several times. A condition variable behind
+    A call makes two of these and looks at each several times. A condition variable behind
     every look would take a fifth of the call's time. Here each step is one atomic list or attribute
     operation, and whichever side comes last runs a callback.
     """

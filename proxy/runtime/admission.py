@@ -45,8 +45,6 @@ class Intent:
     """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
     unseen: Collection[str] = ()
     """Actions that the caller has not seen, whatever its branch has."""
-    stored: tuple[str, ...] = ()
-    """The identities that the call leaves with its action."""
 
 
 @dataclass(slots=True)
@@ -99,12 +97,15 @@ CLOSED = (
 )
 
 
+def is_plainly_new(record: Record, node: str, identities: tuple[str, ...]) -> bool:
+    """Whether `admit` is sure to find a keyed call new on `node`, under its first identity."""
+    return record.is_unconstrained(node) and record.find(identities) is None
+
+
 def admit(record: Record, facts: Facts, intent: Intent) -> Admission:
     if intent.step is not None:
         return _at_named_step(record, facts, intent, intent.step)
     known = record.find(intent.identities)
-    if not known and intent.keyed and record.is_unconstrained(intent.node):
-        return Admission("new", intent.identities[0], {intent.node: None})
     live = record.tree.is_current(intent.node)
     if known:
         check_request(known, intent, live)

@@ -19,15 +19,17 @@ from onceward.runtime.admission import (
     Admission,
     Blocked,
     Intent,
+    Places,
     Refusal,
     Resolution,
     check_request,
+    is_plainly_new,
 )
 from onceward.runtime.facts import Facts
 from onceward.runtime.flight import AFRESH, Flight, Plan, enclosing_flight, key_for
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Offer
-from onceward.runtime.repeats import Counted, FirstUnseen, Occurrence
+from onceward.runtime.repeats import Counted, FirstUnseen, Identities, Occurrence
 from onceward.runtime.scope import Observer
 from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, Waiter
@@ -257,11 +259,10 @@ class Call:
         if not self.action:
             self.action, self.resolution = step.name, step.resolution
 
-    def _intent(self, record: Record, facts: Facts) -> Intent:
-        tool, request = self.tool, self._request
-        self._node = self.handle.node
-        node, step = self.place or (self.handle.locate(record), None)
-        identities = tool.qualified(request.identities)
+    def _identities(self, record: Record) -> tuple[Identities, Identities]:
+        """Those that the call looks for, and those that it would leave with its action."""
+        request = self._request
+        identities = self.tool.qualified(request.identities)
         if self._occurrence:
             identities = self._occurrence.identities(record, identities)
         stored, (sought, offered) = identities, request.identity_twins
@@ -270,6 +271,10 @@ class Call:
             stored += tuple([each for each in self._qualified(offered) if not record.find([each])])
         if request.identities is not request.digests:  # It may have been sent with no key yet.
             identities += self._qualified(request.digests)
+        return identities, stored
+
+    def _intent(self, record: Record, facts: Facts, node: str, identities: Identities) -> Intent:
+        tool, request = self.tool, self._request
         digests = request.digests + request.digest_twins.sought
         if len(request.digests) > 1 and self._has_new_default(record.find(identities), facts):
             digests = request.digests[:1]
@@ -281,9 +286,8 @@ class Call:
             tool.parameters.keyed,
             bool(record.labels) and tool.is_declared(record.labels),
             node,
-            step,
+            self.place and self.place[1],
             self.observer.unseen if self.observer else (),
-            stored,
         )
 
     def _has_new_default(self, known: Authorization | None, facts: Facts) -> bool:
@@ -298,23 +302,28 @@ class Call:
         return self._occurrence.numbered(named) if self._occurrence else named
 
     def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
-        intent = self._intent(record, facts)
+        self._node = self.handle.node
+        node = self.place[0] if self.place else self.handle.locate(record)
+        identities, stored = self._identities(record)
+        body: dict[str, Any] = {"action": identities[0]}
+        if self.observer and self.observer.tag is not None:
+            body["tag"] = self.observer.tag
+        keyed = self.tool.parameters.keyed and not self.action and not self.place
+        if keyed and is_plainly_new(record, node, identities):
+            return self._authorize(body, {node: None}, stored)
+
+        intent = self._intent(record, facts, node, identities)
         if self.action:
             admission = Admission("retry", self.action, {})
         else:
             admission = rerun.admit(self.handle, record, facts, intent)
         name, resolution = admission.action, admission.resolution
-        body: dict[str, Any] = {"action": name}
-        if self.observer and self.observer.tag is not None:
-            body["tag"] = self.observer.tag
+        body["action"] = name
         if resolution == "reuse":
             event = Event("reuse", body | {"at": admission.at})
             return event, _Next("follow", None, resolution, name)
         if resolution == "new":
-            body["at"], body["tool"], body["label"] = admission.at, intent.tool, intent.label
-            if self.outer:
-                body["outer"] = self.outer.action
-            return self._send("new", body, AFRESH, intent), _Next("fly", None, "new", name)
+            return self._authorize(body, admission.at, stored)
 
         action = record.actions[name]
         live = self.place is not None or record.tree.is_current(intent.node)
@@ -326,7 +335,7 @@ class Call:
                 return None, _Next("doubt", action, resolution, name)
             if not live:
                 raise Refusal(CLOSED)
-            corrected = None if action.has_request(intent.digests) else intent
+            corrected = None if action.has_request(intent.digests) else stored
             event = self._send("send", body, AFRESH, corrected)
             return event, _Next("fly", None, resolution, name)
         liveness = facts.liveness(action.attempt) if action.status == SENT else Liveness.DEAD
@@ -339,6 +348,14 @@ class Call:
             body["lost"] = True
         return self._send("send", body, plan, None), _Next("fly", None, resolution, name)
 
+    def _authorize(
+        self, body: dict[str, Any], at: Places, stored: Identities
+    ) -> tuple[Event, _Next]:
+        body["at"], body["tool"], body["label"] = at, self.tool.name, self._request.label
+        if self.outer:
+            body["outer"] = self.outer.action
+        return self._send("new", body, AFRESH, stored), _Next("fly", None, "new", body["action"])
+
     def _plan_for_doubt(self, action: Authorization, liveness: Liveness) -> Plan | None:
         if self.tool.may_resend(time.time_ns() // 1000 - action.first_sent_us):
             return Plan(doubtful=True)
@@ -346,8 +363,10 @@ class Call:
             return None
         return Plan(True, ask_first=True, may_send=liveness is Liveness.DEAD and not action.strays)
 
-    def _send(self, kind: str, body: dict[str, Any], plan: Plan, binding: Intent | None) -> Event:
-        """The entry that starts an attempt. With `binding` it also stores the request."""
+    def _send(
+        self, kind: str, body: dict[str, Any], plan: Plan, binding: Identities | None
+    ) -> Event:
+        """The entry that starts an attempt. With `binding` it stores that and the request."""
         if self._flight is None:
             self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
         flight = self._flight
@@ -359,8 +378,8 @@ class Call:
         payload = self.tool.parameters.stored(request) if request.spellings else request.payload
         body["digests"] = " ".join(request.digests + request.digest_twins.offered)
         body["complete"] = request.complete and payload is not None
-        if binding.stored != (flight.action,):
-            body["identities"] = [each for each in binding.stored if each != flight.action]
+        if binding != (flight.action,):
+            body["identities"] = [each for each in binding if each != flight.action]
         return Event(kind, body, payload or request.payload)
 
     async def _fly(self, waiter: Waiter, flight: Flight, step: _Next, entry: Offer) -> None:
