@@ -117,6 +117,7 @@ class Lane:
     def _answer(self) -> None:
         held, self._held = self._held, ()
         for append, landed in held:
+            append.entries = ()  # Its caller may keep the promise for long.
             append.set_result(landed)
 
     def _round(self) -> None:
@@ -178,12 +179,7 @@ class Lane:
         """Answer each append. An outage is passed on, so that it is waited out only once."""
         if not batch:
             return outage
-        # Callers who have their answer keep the GIL until they are done. A system call between
-        # the answers and the commit would hand it to them, and the two would not overlap.
-        commit: Commit | StoreError = (
-            outage if outage else self._attempt(self._backend.prepare, batch)
-        )
-        self._answer()
+        commit = outage or self._prepare(batch)
         start = time.perf_counter()
         outcome = commit if isinstance(commit, StoreError) else self._attempt(commit)
         if isinstance(outcome, list):
@@ -202,10 +198,27 @@ class Lane:
                 outage = self._commit([append], outage)
         return outage
 
-    def _attempt(self, work: Callable[..., T], *arguments: object) -> T | StoreError:
+    def _prepare(self, batch: list[Append]) -> Commit | StoreError:
+        """Get the batch ready, and only then answer the commit before it.
+
+        Callers who have their answer keep the GIL until they are done. A system call between the
+        answers and the commit would hand it to them, and the two would not overlap.
+        """
+        if not self.busy.acquire(blocking=False):  # A fork has it, and may be slow.
+            self._answer()
+            self.busy.acquire()
+        try:
+            return self._backend.prepare(batch)
+        except Exception as error:
+            return self._failure(error)
+        finally:
+            self.busy.release()
+            self._answer()
+
+    def _attempt(self, work: Callable[[], T]) -> T | StoreError:
         try:
             with self.busy:
-                return work(*arguments)
+                return work()
         except Exception as error:
             return self._failure(error)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 from .errors import StoreError
@@ -37,10 +36,6 @@ def check_name(name: str, what: str = "a run id") -> None:
         raise StoreError(f"{what} of {size:,} bytes is over the limit of {MAX_NAME_BYTES:,}")
 
 
-_check_run = functools.lru_cache(256)(check_name)
-"""A run's id comes again with each of its appends."""
-
-
 def check_size(data: bytes, what: str) -> None:
     size = len(data)
     if size > MAX_PAYLOAD_BYTES:
@@ -49,7 +44,7 @@ def check_size(data: bytes, what: str) -> None:
 
 def check_append(run: str, previous: bytes, entries: Sequence[Entry]) -> int:
     """Refuse a malformed or oversize append, and return its size in bytes."""
-    _check_run(run)
+    check_name(run)
     if not entries:
         raise StoreError("an append needs at least one entry")
     size, expected = 0, entries[0].position

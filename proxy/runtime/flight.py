@@ -254,7 +254,7 @@ class Flight:
             if self.attempt in self.engine.flights:
                 self.engine.settle_later(self)
             self._over = True
-        for over in self._waiting:
+        for over in self._waiting.copy():
             over.set_result(None)
 
     def withdraw(self) -> None:
@@ -281,8 +281,11 @@ class Flight:
         deadline = time.monotonic() + timeout_s
         over: Promise[None] = Promise()
         self._waiting.append(over)  # Before the look, so that `finish` cannot fall between the two.
-        while not self.is_over and (left := deadline - time.monotonic()) > 0:
-            await waiter.wait(over, min(left, LOOP_CHECK_SECONDS))
+        try:
+            while not self.is_over and (left := deadline - time.monotonic()) > 0:
+                await waiter.wait(over, min(left, LOOP_CHECK_SECONDS))
+        finally:
+            self._waiting.remove(over)
 
 
 def _around() -> Iterator[Flight]:

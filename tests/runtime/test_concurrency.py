@@ -322,3 +322,24 @@ async def test_a_long_check_leaves_the_loop_turning_and_too_large_changes_nothin
         with pytest.raises(TooLarge):
             await fork
         assert await kinds(run) == ["start"]
+
+
+async def test_callers_that_give_up_waiting_leave_nothing_with_the_attempt(ashop):
+    proxy, started, release = ashop.proxy, asyncio.Event(), asyncio.Event()
+
+    @proxy.tool(wait=0)
+    async def slow() -> str:
+        started.set()
+        await release.wait()
+        return "done"
+
+    async with proxy.run("run"):
+        first = asyncio.ensure_future(slow())
+        await started.wait()
+        for _ in range(5):
+            with pytest.raises(InDoubt):
+                await slow()
+        (flight,) = proxy._site.engine.flights.values()
+        assert flight._waiting == []
+        release.set()
+        assert await first == "done"

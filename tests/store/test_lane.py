@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import sys
 import threading
 
 import pytest
@@ -87,6 +88,37 @@ def test_an_answer_does_not_wait_for_the_lock_that_the_next_commit_needs(store, 
     assert not following.done()
     lock.close()
     assert following.result(20) is True
+
+
+def test_an_answer_does_not_wait_for_a_fork_that_pauses_the_lane(store, monkeypatch):
+    lane, paused, answered = store._engine.lanes[0], threading.Event(), threading.Event()
+    in_time, real = [], lane._pace.committed
+
+    def pause():
+        with lane.busy:
+            paused.set()
+            in_time.append(answered.wait(10))
+
+    def committed(*measure):
+        real(*measure)
+        if not paused.is_set():
+            fork.start()
+            paused.wait(10)
+
+    fork = threading.Thread(target=pause)
+    monkeypatch.setattr(lane._pace, "committed", committed)
+    assert back_to_back(store, Journal(store).send, answered.set).result(20) is True
+    fork.join()
+    assert in_time == [True]
+
+
+def test_an_answered_append_lets_go_of_its_entries(store):
+    journal = Journal(store)
+    promise = journal.send(payload=bytes(100))
+    assert promise.result(20) is True
+    store.close().result(20)
+    entry = journal.entries.pop()
+    assert sys.getrefcount(entry) == 2
 
 
 def test_an_answer_does_not_wait_for_a_slow_read(store, monkeypatch):
