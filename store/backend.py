@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import abc
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, get_args
 
 from . import limits
 from .errors import StoreError
-from .journal import INLINE_PAYLOAD_BYTES, Entry, Liveness, RunSummary, Snapshot
+from .journal import INLINE_PAYLOAD_BYTES, Entry, Liveness, Part, RunSummary, Snapshot
 from .promise import Promise
 
 Mode = Literal["create", "write", "read"]
@@ -26,15 +26,16 @@ class Unavailable(StoreError):
 
 
 class Append(Promise[bool]):
-    """One call of `Store.append`. A backend gets it once it is known to be within the limits."""
+    """One call of `Store.append` or `Store.append_together`.
 
-    __slots__ = ("entries", "previous", "run", "size")
+    A backend gets it once it is known to be within the limits.
+    """
 
-    def __init__(self, run: str, previous: bytes, entries: Sequence[Entry]) -> None:
+    __slots__ = ("parts", "size")
+
+    def __init__(self, parts: Sequence[Part]) -> None:
         Promise.__init__(self)
-        self.run = run
-        self.previous = previous
-        self.entries = entries
+        self.parts = parts
         self.size = 0
 
 
@@ -75,6 +76,13 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def change(self, query: str, **parameters: object) -> bool:
         """Commit a named statement, and say whether it changed anything."""
+
+    @abc.abstractmethod
+    def remove_payloads(self, run: str, through: int, bodies: Mapping[int, bytes]) -> None:
+        """Commit what `Store.erase` describes."""
+
+    @abc.abstractmethod
+    def scrub(self) -> None: ...
 
     @abc.abstractmethod
     def liveness(self, sender: str) -> Liveness: ...
@@ -139,3 +147,8 @@ class Backend(abc.ABC):
         self.check_writable()
         limits.check_name(run)
         return self.change("delete", run=run, last=last)
+
+    def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> None:
+        self.check_writable()
+        limits.check_name(run)
+        self.remove_payloads(run, limits.clamp(through), bodies)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import enum
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .promise import Promise
@@ -15,6 +15,13 @@ GENESIS = bytes(32)
 
 INLINE_PAYLOAD_BYTES = 2048
 """`Store.read` leaves out payloads longer than this; `Store.payload` fetches them."""
+
+SHARED_PREFIX = "\x01" * 4
+"""Begins the name of each journal that belongs to no one run, such as that of a shared key.
+
+A store treats these like any other journal, except that `Store.runs` leaves them out unless its
+prefix asks for them. They sort before every run, so leaving them out costs nothing.
+"""
 
 
 class Entry(NamedTuple):
@@ -33,6 +40,15 @@ class Entry(NamedTuple):
     payload: bytes | None
     """A request or a result. The body holds its digest, so the chain covers it too."""
     hash: bytes
+
+
+class Part(NamedTuple):
+    """What one append adds to one journal."""
+
+    run: str
+    previous: bytes
+    """The hash of the entry that the journal must end with."""
+    entries: Sequence[Entry]
 
 
 def chain(
@@ -102,6 +118,13 @@ class Store(abc.ABC):
         """
 
     @abc.abstractmethod
+    def append_together(self, parts: Sequence[Part]) -> Promise[bool]:
+        """Like `append`, to several different journals in one commit.
+
+        False, with nothing written to any of them, if `append` would refuse one of the parts.
+        """
+
+    @abc.abstractmethod
     def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         """Entries from position `start` on, including every append completed before this call."""
 
@@ -127,11 +150,30 @@ class Store(abc.ABC):
         unsettled: bool = False,
         updated_before_us: int | None = None,
     ) -> Promise[list[RunSummary]]:
-        """Runs in the byte order of their UTF-8 ids, starting past the id `after`."""
+        """Runs in the byte order of their UTF-8 ids, starting past the id `after`.
+
+        Shared journals are listed only for a `prefix` that begins with `SHARED_PREFIX`.
+        """
 
     @abc.abstractmethod
     def delete(self, run: str, last: bytes) -> Promise[bool]:
         """Remove a run and its snapshot, only if its last entry still has the hash `last`."""
+
+    @abc.abstractmethod
+    def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> Promise[None]:
+        """Remove a run's snapshot, and the payloads of its entries up to the position `through`.
+
+        The entries at the positions in `bodies` get those bodies, and keep their hashes. It all
+        happens in one commit, and doing it twice is harmless.
+        """
+
+    @abc.abstractmethod
+    def scrub(self) -> Promise[None]:
+        """Clear the store's files of what was erased or deleted, as far as the database allows.
+
+        SQLite rewrites its whole file and empties its log, while other writers wait. Postgres
+        leaves this to the server's own vacuum.
+        """
 
     @abc.abstractmethod
     def liveness(self, sender: str) -> Promise[Liveness]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from .backend import Append, Backend, Commit, Unavailable, Worker
 from .errors import StoreError
-from .limits import check_append
+from .limits import check_parts
 from .promise import Promise
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ class Lane:
     def _answer(self) -> None:
         held, self._held = self._held, ()
         for append, landed in held:
-            append.entries = ()  # Its caller may keep the promise for long.
+            append.parts = ()  # Its caller may keep the promise for long.
             append.set_result(landed)
 
     def _round(self) -> None:
@@ -161,7 +161,7 @@ class Lane:
         outage: Unavailable | None = None
         for append in appends:
             try:
-                append.size = size = check_append(append.run, append.previous, append.entries)
+                append.size = size = check_parts(append.parts)
             except Exception as error:
                 outage = self._commit(batch, outage)
                 batch, total = [], 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .errors import StoreError
-from .journal import GENESIS, Entry
+from .journal import GENESIS, SHARED_PREFIX, Entry, Part
 
 MAX_NAME_BYTES = 1000
 """The longest run id or action, in UTF-8."""
@@ -65,6 +65,18 @@ def check_append(run: str, previous: bytes, entries: Sequence[Entry]) -> int:
     return size
 
 
+def check_parts(parts: Sequence[Part]) -> int:
+    """`check_append` for an append to one or more journals."""
+    if len(parts) == 1:
+        return check_append(*parts[0])
+    size = sum([check_append(*part) for part in parts])
+    if not parts or len({part.run for part in parts}) < len(parts):
+        raise StoreError("an append needs at least one journal, and may name each only once")
+    if size > MAX_APPEND_BYTES:
+        raise StoreError(f"an append of {size:,} bytes is over the limit of {MAX_APPEND_BYTES:,}")
+    return size
+
+
 def id_range(after: str | None, prefix: str) -> tuple[str, str]:
     """Inclusive bounds on the run ids that start with `prefix` and come after `after`."""
     if prefix:
@@ -72,7 +84,10 @@ def id_range(after: str | None, prefix: str) -> tuple[str, str]:
     if after:
         check_name(after)
     past_every_id = "\U0010ffff" * (MAX_NAME_BYTES // 4)
-    return max(prefix, after + "\x01" if after else ""), prefix + past_every_id
+    past_shared_journals = SHARED_PREFIX[:-1] + "\x02"
+    return max(
+        prefix or past_shared_journals, after + "\x01" if after else ""
+    ), prefix + past_every_id
 
 
 def clamp(bound: int | None) -> int:

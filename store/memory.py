@@ -5,12 +5,21 @@ from __future__ import annotations
 import copy
 import secrets
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 from . import limits
 from .errors import StoreError
-from .journal import GENESIS, INLINE_PAYLOAD_BYTES, Entry, Liveness, RunSummary, Snapshot, Store
+from .journal import (
+    GENESIS,
+    INLINE_PAYLOAD_BYTES,
+    Entry,
+    Liveness,
+    Part,
+    RunSummary,
+    Snapshot,
+    Store,
+)
 from .promise import Promise
 
 T = TypeVar("T")
@@ -57,20 +66,27 @@ class MemoryStore(Store):
         return promise
 
     def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
+        return self.append_together([Part(run, previous, entries)])
+
+    def append_together(self, parts: Sequence[Part]) -> Promise[bool]:
         def work() -> bool:
-            limits.check_append(run, previous, entries)
-            journal = self._entries.get(run, [])
-            last = journal[-1].hash if journal else GENESIS
-            if entries[0].position != len(journal) + 1 or previous != last:
+            limits.check_parts(parts)
+            if not all(map(self._fits, parts)):
                 return False
-            actions = [entry.authorizes for entry in entries if entry.authorizes is not None]
-            if len(set(actions).difference(self._authorized.get(run, set()))) < len(actions):
-                return False
-            self._authorized.setdefault(run, set()).update(actions)
-            self._entries.setdefault(run, journal).extend(entries)
+            for run, _, entries in parts:
+                self._authorized.setdefault(run, set()).update(_actions(entries))
+                self._entries.setdefault(run, []).extend(entries)
             return True
 
         return self._now(None, work)
+
+    def _fits(self, part: Part) -> bool:
+        journal = self._entries.get(part.run, [])
+        last = journal[-1].hash if journal else GENESIS
+        if part.entries[0].position != len(journal) + 1 or part.previous != last:
+            return False
+        actions = _actions(part.entries)
+        return len(set(actions).difference(self._authorized.get(part.run, set()))) == len(actions)
 
     def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         def work() -> list[Entry]:
@@ -136,6 +152,19 @@ class MemoryStore(Store):
 
         return self._now(run, work)
 
+    def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> Promise[None]:
+        def work() -> None:
+            journal = self._entries.get(run, [])
+            for index, entry in enumerate(journal[: limits.clamp(through)]):
+                body = bodies.get(entry.position, entry.body)
+                journal[index] = entry._replace(body=body, payload=None)
+            self._snapshots.pop(run, None)
+
+        return self._now(run, work)
+
+    def scrub(self) -> Promise[None]:
+        return self._now(None, lambda: None)
+
     def liveness(self, sender: str) -> Promise[Liveness]:
         return self._now(None, lambda: Liveness.ALIVE if sender == self._sender else Liveness.DEAD)
 
@@ -144,3 +173,7 @@ class MemoryStore(Store):
         done: Promise[None] = Promise()
         done.set_result(None)
         return done
+
+
+def _actions(entries: Sequence[Entry]) -> list[str]:
+    return [entry.authorizes for entry in entries if entry.authorizes is not None]

@@ -7,7 +7,7 @@ import hashlib
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import psycopg
@@ -63,6 +63,13 @@ class PostgresBackend(Backend):
             return again and query == "delete" and not session.run("exists", parameters)
 
         return self._write(work)
+
+    def remove_payloads(self, run: str, through: int, bodies: Mapping[int, bytes]) -> None:
+        self.change("erase", run=run, through=through, at=[*bodies], bodies=[*bodies.values()])
+
+    def scrub(self) -> None:
+        """Old row versions, the server's log and its backups are the server's to clear."""
+        self.check_writable()
 
     def select(self, query: str, **parameters: object) -> list[Row]:
         def attempt() -> list[Row]:
@@ -281,7 +288,8 @@ def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool
     if again:
         counted = set()
         for index, append in enumerate(batch):
-            run, last = append.run, append.entries[-1]
+            run, _, entries = append.parts[0]  # The other parts landed if this one did.
+            last = entries[-1]
             end = {"run": run, "position": last.position, "hash": last.hash}
             if (run, end["hash"]) not in counted:
                 landed[index] = landed[index] or bool(session.run("landed", end))
@@ -290,15 +298,21 @@ def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool
 
 
 def _commit(session: Session, batch: Sequence[Append]) -> list[bool]:
-    # Every writer locks runs in the same order, so shared commits cannot deadlock.
-    order = sorted(range(len(batch)), key=lambda index: batch[index].run)
-    appends = [batch[index] for index in order]
-    columns = zip(*(entry for append in appends for entry in append.entries), strict=True)
+    # Every writer locks journals in the same order, so shared commits cannot deadlock.
+    # `append_together` sees to that itself, since its appends must stay in the order of the calls.
+    together = any(len(append.parts) > 1 for append in batch)
+    order = list(range(len(batch)))
+    if not together:
+        order.sort(key=lambda index: batch[index].parts[0].run)
+    parts = [part for index in order for part in batch[index].parts]
+    columns = zip(*(entry for part in parts for entry in part.entries), strict=True)
     parameters: dict[str, Any] = dict(zip(Entry._fields, map(list, columns), strict=True))
     parameters.update(
-        run=[append.run for append in appends],
-        previous=[append.previous for append in appends],
-        count=[len(append.entries) for append in appends],
+        run=[part.run for part in parts],
+        previous=[part.previous for part in parts],
+        count=[len(part.entries) for part in parts],
     )
-    ((outcomes,),) = session.run("append", parameters)
+    if together:
+        parameters["append"] = [index for index in order for _ in batch[index].parts]
+    ((outcomes,),) = session.run("append_together" if together else "append", parameters)
     return [landed for _, landed in sorted(zip(order, outcomes, strict=True))]

@@ -16,7 +16,7 @@ from . import limits
 from .backend import Mode, Row
 from .errors import StoreError
 from .postgres_url import Address
-from .statements import check_version, migrations, queries
+from .statements import FORMAT_VERSION, check_version, migrations, queries
 
 SILENCE_SECONDS = 60.0
 """How long a server may say nothing during a statement before its connection counts as lost."""
@@ -33,14 +33,16 @@ DEFAULTS = {
 """libpq's settings, in its units. A URL may override them."""
 
 _PARTS = {
-    "format",
-    "runs",
-    "entries",
-    "snapshots",
-    "one_entry_per_position",
-    "one_authorization_per_action",
-    "append",
+    "format": 1,
+    "runs": 1,
+    "entries": 1,
+    "snapshots": 1,
+    "one_entry_per_position": 1,
+    "one_authorization_per_action": 1,
+    "append": 1,
+    "append_together": 2,
 }
+"""What the schema holds, and since which format."""
 
 
 def settings(address: Address) -> dict[str, Any]:
@@ -94,7 +96,7 @@ class Session(psycopg.Connection[Row]):
         self.close()
 
     def require_store(self, location: str, mode: Mode) -> None:
-        """Refuse anything but a store in a known format, making one if `mode` allows."""
+        """Refuse anything but a store in a known format, and make or migrate one to write."""
         parts = self._parts()
         if not parts:
             if mode != "create":
@@ -106,8 +108,25 @@ class Session(psycopg.Connection[Row]):
             )
         ((version,),) = self.run("version")
         check_version(location, version or 0)
-        if missing := _PARTS - parts:
+        # Looked at again, since another process may have migrated the store meanwhile.
+        expected = {name for name, since in _PARTS.items() if since <= version}
+        if missing := (expected - parts) and (expected - self._parts()):
             raise StoreError(f"the store {location} is damaged: onceward.{min(missing)} is missing")
+        if version < FORMAT_VERSION and mode != "read":
+            self._migrate(location)
+
+    def _migrate(self, location: str) -> None:
+        try:
+            with self.transaction():
+                self.run("lock_set_up")
+                ((version,),) = self.run("version")
+                if version < FORMAT_VERSION:
+                    self.execute(migrations("postgres", version))
+        except psycopg.errors.InsufficientPrivilege as error:
+            raise StoreError(
+                f"the store {location} has an older format, and this role may not migrate it "
+                f"({error.diag.message_primary}): open it once as the owner of the schema onceward"
+            ) from None
 
     def _parts(self) -> set[str]:
         return {name for (name,) in self.run("parts")}

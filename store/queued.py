@@ -8,12 +8,12 @@ import os
 import threading
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from .backend import Append, Backend
 from .errors import StoreError
-from .journal import Entry, Liveness, RunSummary, Snapshot, Store
+from .journal import Entry, Liveness, Part, RunSummary, Snapshot, Store
 from .lane import Call, Lane, fail
 from .promise import Promise
 
@@ -111,7 +111,12 @@ class QueuedStore(Store):
         return promise
 
     def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
-        append = Append(run, previous, tuple(entries))
+        append = Append((tuple.__new__(Part, (run, previous, tuple(entries))),))
+        self._engine.submit(append)
+        return append
+
+    def append_together(self, parts: Sequence[Part]) -> Promise[bool]:
+        append = Append([Part(run, previous, tuple(entries)) for run, previous, entries in parts])
         self._engine.submit(append)
         return append
 
@@ -143,9 +148,18 @@ class QueuedStore(Store):
         return self._ask(None, runs, after, limit, prefix, unsettled, updated_before_us)
 
     def delete(self, run: str, last: bytes) -> Promise[bool]:
-        promise: Promise[bool] = Promise()
-        backend = self._engine.backend
-        self._engine.submit(Call(promise, lambda: backend.delete(run, last), fence=True))
+        return self._in_order(self._engine.backend.delete, run, last)
+
+    def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> Promise[None]:
+        return self._in_order(self._engine.backend.erase, run, through, dict(bodies))
+
+    def scrub(self) -> Promise[None]:
+        return self._in_order(self._engine.backend.scrub)
+
+    def _in_order(self, method: Callable[..., T], *arguments: Any) -> Promise[T]:
+        """Run a write after the appends that came before it, and before those that follow."""
+        promise: Promise[T] = Promise()
+        self._engine.submit(Call(promise, lambda: method(*arguments), fence=True))
         return promise
 
     def liveness(self, sender: str) -> Promise[Liveness]:

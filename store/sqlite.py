@@ -7,7 +7,7 @@ import functools
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from . import limits, sqlite_file
@@ -75,6 +75,27 @@ class SqliteBackend(Backend):
 
     def change(self, query: str, **parameters: object) -> bool:
         return self._run(_change, (queries("sqlite")[query], parameters), commits=True)
+
+    def remove_payloads(self, run: str, through: int, bodies: Mapping[int, bytes]) -> None:
+        def work(db: sqlite3.Connection, sql: dict[str, str]) -> None:
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                db.execute(sql["erase_payloads"], {"run": run, "through": through})
+                rows = [(body, run, at) for at, body in bodies.items() if at <= through]
+                db.executemany(sql["replace_body"], rows)
+                db.execute(sql["erase_snapshot"], {"run": run})
+
+        self._run(work, queries("sqlite"), commits=True)
+
+    def scrub(self) -> None:
+        self.check_writable()
+        self._run(_rewrite, None, commits=True)
+        deadline = time.monotonic() + limits.WAIT_SECONDS
+        # A reader that is still at an older commit keeps the log from being emptied.
+        while self._run(_select, (queries("sqlite")["empty_log"], {}), commits=True)[0][0]:
+            if time.monotonic() > deadline:
+                raise sqlite_file.locked(self.location)
+            time.sleep(_RETRY_SECONDS)
 
     def liveness(self, sender: str) -> Liveness:
         return self._run(lambda _, name: sender_liveness(self.location, name), sender)
@@ -216,7 +237,7 @@ def _open_for_writing(path: str) -> sqlite3.Connection:
         if db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
             raise StoreError(f"cannot use the store {path}: its file system does not support WAL")
         db.executescript(queries("sqlite")["settings"])
-        db.execute(queries("sqlite")["header"]).fetchall()
+        sqlite_file.migrate(path, db)
     except BaseException:
         db.close()
         raise
@@ -229,6 +250,15 @@ def _select(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> lis
 
 def _change(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> bool:
     return db.execute(*query).rowcount > 0
+
+
+def _rewrite(db: sqlite3.Connection, _: None) -> None:
+    """Pages keep stale copies of rows that have moved, so only a whole new file is free of them."""
+    db.execute("PRAGMA temp_store = FILE")  # The copy is as large as the store.
+    try:
+        db.execute("VACUUM")
+    finally:
+        db.execute("PRAGMA temp_store = MEMORY")
 
 
 @functools.cache
@@ -251,12 +281,13 @@ def _values(batch: Sequence[Append]) -> list[object]:
     """sqlite3 seeks an adapter for each `bytes`, which costs more than copying a short one."""
     values: list[object] = []
     for append in batch:
-        run, previous = append.run, bytearray(append.previous)
         blob = bytearray if append.size <= _COPIED_BYTES else bytes
-        for position, kind, time_us, authorizes, unsettled, body, payload, digest in append.entries:
-            values += (run, previous, position, kind, time_us, authorizes, unsettled, blob(body))
-            previous = bytearray(digest)
-            values += (payload and blob(payload), previous)
+        for run, last, entries in append.parts:
+            previous = bytearray(last)
+            for position, kind, time_us, action, unsettled, body, payload, digest in entries:
+                values += (run, previous, position, kind, time_us, action, unsettled, blob(body))
+                previous = bytearray(digest)
+                values += (payload and blob(payload), previous)
     return values
 
 

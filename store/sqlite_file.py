@@ -21,7 +21,7 @@ from . import limits
 from .backend import Row, Unavailable
 from .errors import StoreError
 from .file_locks import lock_folder, open_side_file
-from .statements import check_version, migrations, queries
+from .statements import FORMAT_VERSION, check_version, migrations, queries
 
 T = TypeVar("T")
 
@@ -100,6 +100,15 @@ def create(path: str) -> None:
     _sync(os.path.dirname(path))
 
 
+def migrate(path: str, db: sqlite3.Connection) -> None:
+    """Bring a store to the current format in one transaction. The caller holds the commit lock."""
+    _, version, _, _ = db.execute(queries("sqlite")["header"]).fetchone()
+    check_version(path, version)
+    if version < FORMAT_VERSION:
+        with db:
+            db.executescript(f"BEGIN IMMEDIATE; {migrations('sqlite', version)}")
+
+
 def mark_created(path: str) -> None:
     os.close(open_side_file(path, _CREATED))
 
@@ -116,7 +125,7 @@ def verify(path: str, db: sqlite3.Connection) -> None:
         raise StoreError(
             f"the store {path} is truncated: it has {size:,} of {pages * page_bytes:,} bytes"
         )
-    if missing := _expected_schema() - _schema(db):
+    if missing := _expected_schema(version) - _schema(db):
         raise StoreError(f"the store {path} is damaged: its {min(missing)[0]} is missing")
     if pages * page_bytes <= FULL_CHECK_BYTES:
         (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
@@ -129,9 +138,9 @@ def _schema(db: sqlite3.Connection) -> set[Row]:
 
 
 @functools.cache
-def _expected_schema() -> set[Row]:
+def _expected_schema(version: int) -> set[Row]:
     with contextlib.closing(sqlite3.connect(":memory:")) as db:
-        db.executescript(migrations("sqlite"))
+        db.executescript(migrations("sqlite", target=version))
         return _schema(db)
 
 

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 from .errors import StoreError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @functools.cache
@@ -23,11 +23,11 @@ def queries(dialect: str) -> dict[str, str]:
 
 
 @functools.cache
-def migrations(dialect: str) -> str:
-    """The script that takes an empty database to the current format."""
+def migrations(dialect: str, source: int = 0, target: int = FORMAT_VERSION) -> str:
+    """The script that takes a database from one format to another. An empty one has format 0."""
     folder = files(__package__) / "sql" / dialect
     names = sorted(file.name for file in folder.iterdir() if re.match(r"\d+_.*\.sql$", file.name))
-    return "\n".join((folder / name).read_text("utf-8") for name in names)
+    return "\n".join((folder / name).read_text("utf-8") for name in names[source:target])
 
 
 def check_version(location: str, version: int) -> None:

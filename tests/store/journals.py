@@ -3,7 +3,7 @@
 import contextlib
 import time
 
-from onceward.store.journal import GENESIS, Entry, chain
+from onceward.store.journal import GENESIS, Entry, Part, chain
 from onceward.store.lane import SHARED_COMMIT_APPENDS
 from onceward.store.queued import QueuedStore
 
@@ -30,8 +30,10 @@ class Journal:
 
     def send(self, count=1, **fields):
         """Submit one append, without waiting for it."""
-        previous = self.last
-        return self.store.append(self.run, previous, [self.build(**fields) for _ in range(count)])
+        return self.store.append(*self.part(count, **fields))
+
+    def part(self, count=1, **fields):
+        return Part(self.run, self.last, [self.build(**fields) for _ in range(count)])
 
     def add(self, count=1, **fields):
         assert self.send(count, **fields).result() is True

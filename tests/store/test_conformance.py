@@ -10,6 +10,7 @@ from onceward.store import StoreError, limits, open_store
 from onceward.store.journal import (
     GENESIS,
     INLINE_PAYLOAD_BYTES,
+    SHARED_PREFIX,
     Liveness,
     RunSummary,
     Snapshot,
@@ -255,3 +256,64 @@ def test_close_finishes_queued_work_and_refuses_more(store):
         with pytest.raises(StoreError, match="closed"):
             future.result()
     assert store.close().result() is None
+
+
+def test_an_append_to_several_journals_writes_all_or_none(store):
+    run, key, fresh = Journal(store).add(), Journal(store, "key"), Journal(store, "fresh")
+    assert store.append_together([run.part(2), key.part(time_us=7)]).result() is True
+    assert (run.stored(), key.stored()) == (run.entries, key.entries)
+    assert store.runs(prefix="key").result() == [RunSummary("key", 1, 7, 7, 0, key.last)]
+
+    taken = Journal(store, "key").part(body=b"other")
+    assert store.append_together([run.part(), fresh.part(), taken]).result() is False
+    assert (len(run.reload().entries), ids(store)) == (3, ["key", "run"])
+
+    run.add(authorizes="pay")
+    assert store.append_together([key.part(), run.part(authorizes="pay")]).result() is False
+    assert len(key.stored()) == 1
+    for parts in [], [run.part(), run.part()]:
+        with pytest.raises(StoreError, match="each only once"):
+            store.append_together(parts).result()
+
+
+def test_appends_to_several_journals_share_a_commit_in_the_order_of_the_calls(store):
+    one, two, budget = Journal(store, "z"), Journal(store, "a"), Journal(store, "m")
+    loser = Journal(store, "b")
+    with held_back(store):
+        promises = [
+            store.append_together([one.part(), budget.part()]),
+            store.append_together([loser.part(), Journal(store, "m").part(body=b"late")]),
+            loser.send(),
+            store.append_together([two.part(), budget.part()]),
+            one.send(),
+        ]
+    assert [promise.result() for promise in promises] == [True, False, False, True, True]
+    assert [run.length for run in store.runs().result()] == [1, 2, 2]
+
+
+def test_shared_journals_are_listed_only_when_asked_for(store):
+    for name in "run", SHARED_PREFIX + "key/1", SHARED_PREFIX + "sum/1":
+        Journal(store, name).add(unsettled=1)
+    assert ids(store) == ids(store, unsettled=True) == ["run"]
+    assert ids(store, prefix=SHARED_PREFIX + "key/") == [SHARED_PREFIX + "key/1"]
+    assert ids(store, prefix=SHARED_PREFIX, after=SHARED_PREFIX + "key/1") == [
+        SHARED_PREFIX + "sum/1"
+    ]
+
+
+@pytest.mark.parametrize("bodies", [{}, {2: b"redacted", 4: b"too late"}])
+def test_erasing_removes_payloads_and_the_snapshot_and_keeps_the_rest(store, bodies):
+    journal = Journal(store).add(payload=b"x" * 9000).add().add(2, payload=b"secret")
+    other = Journal(store, "other").add(payload=b"kept")
+    store.save_snapshot("run", Snapshot(2, b"state")).result()
+    for _ in range(2):
+        store.erase("run", 3, bodies).result()
+        store.scrub().result()
+    expected = [
+        entry._replace(payload=None, body=bodies.get(entry.position, entry.body))
+        for entry in journal.entries[:3]
+    ]
+    assert journal.stored() == [*expected, journal.entries[3]]
+    assert store.payload("run", 1).result() is store.snapshot("run").result() is None
+    assert other.stored() == other.entries
+    journal.add()

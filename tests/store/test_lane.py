@@ -39,7 +39,7 @@ def back_to_back(store, queue_next, on_answer=lambda: None):
 def test_callers_are_woken_once_the_next_commit_is_prepared_and_under_no_lock(store, path):
     backend, seen = store._engine.backend, []
     prepare = backend.prepare
-    backend.prepare = lambda batch: seen.append(batch[0].run) or prepare(batch)
+    backend.prepare = lambda batch: seen.append(batch[0].parts[0].run) or prepare(batch)
 
     def on_answer():
         lock = CommitLock(str(path))

@@ -58,6 +58,13 @@ SELECT onceward.append(
     %(unsettled)b::bigint[], %(body)b::bytea[], %(payload)b::bytea[], %(hash)b::bytea[]
 );
 
+-- name: append_together
+SELECT onceward.append_together(
+    %(append)b::integer[], %(run)b::text[], %(previous)b::bytea[], %(count)b::integer[],
+    %(position)b::bigint[], %(kind)b::text[], %(time_us)b::bigint[], %(authorizes)b::text[],
+    %(unsettled)b::bigint[], %(body)b::bytea[], %(payload)b::bytea[], %(hash)b::bytea[]
+);
+
 -- name: landed
 -- After a lost connection: whether an append is in the journal.
 SELECT 1 FROM onceward.entries
@@ -105,3 +112,15 @@ WITH deleted AS (
     DELETE FROM onceward.entries WHERE run = %(run)s AND EXISTS (SELECT FROM deleted)
 )
 SELECT 1 FROM deleted;
+
+-- name: erase
+WITH dropped AS (
+    DELETE FROM onceward.snapshots WHERE run = %(run)s
+), erased AS (
+    UPDATE onceward.entries
+    SET payload = NULL,
+        body = coalesce((%(bodies)b::bytea[])[array_position(%(at)b::bigint[], position)], body)
+    WHERE run = %(run)s AND position <= %(through)s
+      AND (payload IS NOT NULL OR position = ANY (%(at)b::bigint[]))
+)
+SELECT 1;

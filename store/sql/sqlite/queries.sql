@@ -75,3 +75,17 @@ LIMIT :limit + 0;
 DELETE FROM entries
 WHERE run = :run
   AND :last = (SELECT hash FROM entries WHERE run = :run ORDER BY position DESC LIMIT 1);
+
+-- name: erase_payloads
+UPDATE entries SET payload = NULL
+WHERE run = :run AND position <= :through AND payload IS NOT NULL;
+
+-- name: replace_body
+UPDATE entries SET body = ? WHERE run = ? AND position = ?;
+
+-- name: erase_snapshot
+DELETE FROM snapshots WHERE run = :run;
+
+-- name: empty_log
+-- Move the log into the file and cut it to nothing. The first column is 1 if that had to wait.
+PRAGMA wal_checkpoint(TRUNCATE);
