@@ -15,6 +15,8 @@ from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from pydantic import SecretStr
+
 from onceward.codec import convert, wire
 from onceward.codec.wire import Members, Named
 
@@ -99,6 +101,7 @@ class Scalar(Shape):
         self.kind = kind
         self.plain = kind in (str, int, float, bool, type(None))
         self._convert = convert.converter(kind)
+        self.is_convertible = self._convert is not None
 
     def fit(self, value: Any, mode: Mode) -> Any:
         if type(value) is self.kind:
@@ -125,7 +128,7 @@ class Hidden(Shape):
             return value
         if mode.build or value is None:
             raise Misfit
-        raise wire.secret()
+        return SecretStr("")  # The writer refuses this, unless `ignore` takes it out first.
 
     def keeps(self, kind: type) -> bool:
         return kind is type(None)

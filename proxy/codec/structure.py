@@ -111,11 +111,11 @@ class Record(Shape):
         self._root = issubclass(kind, RootModel)
 
     @cached_property
-    def _fields(self) -> dict[str, records.Field]:
+    def fields(self) -> dict[str, records.Field]:
         return {field.name: field for field in records.fields(self.kind)}
 
     @cached_property
-    def _shapes(self) -> dict[str, Shape]:
+    def parts(self) -> dict[str, Shape]:
         annotations: dict[str, Any] = {}
         local = self._maker.local | {self._origin.__name__: self._origin}
         if self._model:
@@ -128,10 +128,21 @@ class Record(Shape):
                     annotations[name] = hints.resolve(annotation, _module_of(base), local | nested)
         made = {
             name: self._maker.of(annotations.get(name, Any), self._variables)
-            for name in self._fields
+            for name in self.fields
         }
         # Literals go first, so that a union leaves the wrong arm before it descends.
         return dict(sorted(made.items(), key=lambda item: type(item[1]) is not shapes.Constant))
+
+    def may_hold(self, name: str) -> bool:
+        """Whether a value may have a part of this name although the class has no such field."""
+        if self._model and self.kind.model_config.get("extra") == "allow":
+            return True
+        if self._typed_dict:
+            return False
+        derived = filter(records.is_record, records.subclasses(self._origin))
+        return self.kind is BaseModel or any(
+            field.name == name for kind in derived for field in records.fields(kind)
+        )
 
     def keeps(self, kind: type) -> bool:
         return not self._root
@@ -157,7 +168,7 @@ class Record(Shape):
         else:
             raise Misfit
         if self._tuple:
-            return [values[name] for name in shape._fields]
+            return wire.Row(shape.fields, [values[name] for name in shape.fields])
         state = values["root"] if self._root else values
         if shape is self and not mode.named:
             return state
@@ -218,12 +229,12 @@ class Record(Shape):
         if not shape._accepts(values):
             if kind is None:
                 raise Misfit
-            values = {name: values[name] for name in values if name in shape._fields}
+            values = {name: values[name] for name in values if name in shape.fields}
         return records.make(shape.kind, values, wire.unnamed(value.notes))
 
     def _accepts(self, values: Mapping[str, Any]) -> bool:
         open_ended = self._model and self.kind.model_config.get("extra") == "allow"
-        return open_ended or values.keys() <= self._fields.keys()
+        return open_ended or values.keys() <= self.fields.keys()
 
     def _constructed(self, values: dict[str, Any]) -> Any:
         """An instance, through `__post_init__` if that only adds to what is given."""
@@ -242,8 +253,8 @@ class Record(Shape):
     def _as_fields(self, state: Any) -> Any:
         if self._root:
             return {"root": state}
-        if self._tuple and isinstance(state, list | tuple) and len(state) <= len(self._fields):
-            return dict(zip(self._fields, state, strict=False))
+        if self._tuple and isinstance(state, list | tuple) and len(state) <= len(self.fields):
+            return dict(zip(self.fields, state, strict=False))
         return state
 
     def _given(self, value: Any, mode: Mode) -> dict[str, Any]:
@@ -254,7 +265,7 @@ class Record(Shape):
         values = self._by_name(value, mode)
         if self._tuple and not self._accepts(values):
             raise Misfit
-        for name, field in self._fields.items():
+        for name, field in self.fields.items():
             if name in values:
                 continue
             if field.required:
@@ -264,9 +275,9 @@ class Record(Shape):
         return values
 
     def _by_name(self, value: Mapping[Any, Any], mode: Mode) -> dict[str, Any]:
-        names = {alias: field.name for field in self._fields.values() for alias in field.aliases}
+        names = {alias: field.name for field in self.fields.values() for alias in field.aliases}
         if mode.build:
-            names = {alias: names[alias] for alias in names if alias not in self._fields}
+            names = {alias: names[alias] for alias in names if alias not in self.fields}
         values = {names.get(key, key): item for key, item in value.items()}
         if len(values) < len(value) or (mode.trial and not self._accepts(values)):
             raise Misfit
@@ -274,7 +285,7 @@ class Record(Shape):
 
     def _each(self, values: Mapping[str, Any], mode: Mode) -> dict[str, Any]:
         done = dict(values)
-        for name, shape in self._shapes.items():
+        for name, shape in self.parts.items():
             if name not in values:
                 continue
             item = values[name]
@@ -282,7 +293,7 @@ class Record(Shape):
                 done[name] = shape.apply(item, mode)
             else:
                 done[name] = item.value if mode.build else shape.apply(item.value, mode.settled())
-        for name in values.keys() - self._shapes.keys():
+        for name in values.keys() - self.parts.keys():
             done[name] = ANYTHING.fit(values[name], mode)
         return done
 

@@ -14,7 +14,7 @@ import dataclasses
 import enum
 import io
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Set
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import orjson
@@ -67,6 +67,14 @@ class Named:
     """The bare state would stand for another class, the one in the hint."""
 
 
+class Row(list[Any]):
+    """The parts of a named tuple. It is written as a list, and `names` lets a path into it."""
+
+    def __init__(self, names: Iterable[str], parts: Iterable[Any]) -> None:
+        super().__init__(parts)
+        self.names = tuple(names)
+
+
 @dataclasses.dataclass(eq=False, slots=True)
 class Members:
     """A set whose members need not be hashable."""
@@ -110,8 +118,8 @@ class Writer:
         self._one_spelling = canonical and not spelled
         self.tuples = tuples or spelled
         self.as_dicts = as_dicts
-        self.unnamed = False
-        """Whether `as_dicts` has cost some record its class's name."""
+        self.has_models = False
+        """Whether some record was met whose class's name `as_dicts` leaves out."""
         self.plain = True
         """Whether all so far was made of JSON's own types, and so comes back as it is."""
         self.whole_floats = False
@@ -231,9 +239,11 @@ class Writer:
 
     def _other(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if self.as_dicts and (not value.essential if kind is Named else _has_dict(kind)):
-            self.unnamed = True
-            return self._write(value.state if kind is Named else records.state(value), depth - 1)
+        if not value.essential if kind is Named else _has_dict(kind):
+            self.has_models = True
+            if self.as_dicts:
+                state = value.state if kind is Named else records.state(value)
+                return self._write(state, depth - 1)
         if kind is Named:
             return {"$object": [value.name, self._write(value.state, depth - 1)]}
         if kind is Members or isinstance(value, Set):

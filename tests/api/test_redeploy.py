@@ -126,3 +126,20 @@ async def test_a_step_that_looks_like_a_pattern_draws_a_warning(ashop):
     with pytest.warns(UserWarning, match="only a policy has patterns"):
         async with ashop.run(workflow=seq("pay:*")):
             pass
+
+
+async def test_recover_never_sends_a_call_without_its_ignored_part(ashop):
+    @ashop.tool(key="payment.order", ignore="payment.token", idempotent=True)
+    def pay(payment: dict) -> str:
+        return ashop.act(f"pay {payment.get('token')}")
+
+    async with ashop.run():
+        ashop.then(TimeoutError())
+        with pytest.raises(TimeoutError):
+            await pay({"order": "1", "token": "a"})
+        (doubt,) = await ashop.recover()
+        assert doubt.action.request == {"payment": {"order": "1"}}
+        await pay({"order": "1", "token": "b"})
+        with pytest.raises(Conflict):
+            await pay({"order": "1", "token": "b", "cents": 5})
+    assert ashop.effects == ["pay a", "pay b"]

@@ -1,0 +1,401 @@
+"""From a call's arguments to its request, and from a stored request back to arguments."""
+
+from __future__ import annotations
+
+import difflib
+import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from inspect import Parameter
+from typing import Any, NamedTuple
+
+import orjson
+
+from onceward.codec import hints, paths, scalars, twins, wire
+from onceward.codec.binding import Binder
+from onceward.codec.label import Template
+from onceward.codec.request import Request
+from onceward.codec.shapes import ANYTHING, Items, Mode, Shape
+from onceward.codec.slots import Argument, Slot
+from onceward.codec.structure import Shapes
+from onceward.errors import Denied, TooLarge
+
+Context = Callable[[Parameter], bool]
+
+_DIGEST_BYTES = 16
+_REMEMBERED_PREDICATES = 16
+_EXTRAS = ""
+"""The name of the slot that reads the extra keyword arguments."""
+
+
+class _Resolved(NamedTuple):
+    """What the hints decide. They are read at the first call, when the names in them exist."""
+
+    slots: dict[str, Slot]
+    defaults: dict[str, Any]
+    """The canonical JSON of each default that has one."""
+    key_paths: list[paths.Path]
+
+    def slot(self, name: str) -> Slot:
+        return self.slots.get(name) or self.slots[_EXTRAS]
+
+
+class Parameters:
+    """A tool's signature and options, which turn a call's arguments into a `Request`.
+
+    `key` and `ignore` take parameters' names and dotted paths into them. A name or path that the
+    signature or its hints rule out raises ValueError.
+    """
+
+    def __init__(
+        self,
+        fn: Any,
+        *,
+        name: str,
+        key: str | Iterable[str] | None = None,
+        ignore: str | Iterable[str] | None = None,
+        label: str | None = None,
+    ) -> None:
+        if label is not None and not isinstance(label, str):
+            raise TypeError(f"{name}: label must be a string, not {type(label).__name__}")
+        self._name = name
+        self._binder = Binder(fn, name)
+        annotations = [each.annotation for each in self._binder.parameters.values()]
+        self._scope = hints.Scope(fn, annotations)
+
+        self.keyed = key is not None
+        self.label = name.replace("{", "{{").replace("}", "}}") if label is None else label
+        self._template = Template(self.label, name)
+        self.fixed_label = self._template.fixed
+        self.pattern = self._template.pattern
+        self._ignore = self._names("ignore", ignore)
+        # A framework's tool may have an argument with a dot in its name, so paths are in here too.
+        self._dropped = frozenset(self._ignore) | self._binder.receiver
+        self._key = self._names("key", key)
+        self._key_names = frozenset(self._key)
+        if self.keyed and not self._key:
+            raise ValueError(f"{name}: key is empty; name a parameter, or leave key out")
+        for option, names in (("key", self._key), ("label", self._template.arguments)):
+            for each in names:
+                self.check(option, each)
+
+        self._hash = hashlib.blake2b(wire.dump(scalars.write_text(name)), digest_size=_DIGEST_BYTES)
+        self._dropped_with: dict[Context, frozenset[str]] = {}
+        self._resolved: _Resolved | None = None
+
+    def _names(self, option: str, given: str | Iterable[str] | None) -> tuple[str, ...]:
+        if given is None:
+            return ()
+        names = tuple(given) if isinstance(given, Iterable) and type(given) is not str else (given,)
+        for each in names:
+            if not isinstance(each, str):
+                raise TypeError(f"{self._name}: {option} takes a parameter's name, or several")
+            self._path(option, each)
+        return tuple(dict.fromkeys(names))
+
+    def check(self, option: str, path: str) -> None:
+        """Raise ValueError if no call can have a value at this name or dotted path.
+
+        That is so if the signature or its hints lack it, or if it is ignored. `option` is what
+        the message calls the setting that holds the path.
+        """
+        self._path(option, path)
+        for ignored in self._dropped:
+            if f"{path}.".startswith(f"{ignored}."):
+                raise ValueError(
+                    f"{self._name}: '{ignored}' is ignored, so the {option} cannot use it"
+                )
+
+    def _path(self, option: str, text: str) -> paths.Path:
+        argument, declared = text.partition(".")[0], self._binder.declared
+        if argument not in declared and not (self._binder.extras and text):
+            close = difflib.get_close_matches(argument, sorted(declared), n=1)
+            raise ValueError(
+                f"{self._name}: {option} names '{argument}', which is not one of its parameters"
+                + (f"; did you mean '{close[0]}'?" if close else "")
+            )
+        if argument == text:
+            return paths.Path(text, text, (), declared=True)
+        try:
+            if argument in declared and "" in text.split("."):
+                raise ValueError("a step of that path is empty")
+            return paths.follow(text, self._shape(argument))
+        except ValueError as error:
+            raise ValueError(f"{self._name}: {option} names '{text}', but {error}") from None
+
+    def _parameter(self, name: str) -> Parameter:
+        """The parameter that takes the argument `name`, with its hint resolved."""
+        binder = self._binder
+        parameter = binder.parameters.get(name if name in binder.declared else binder.extras or "")
+        if parameter is None:
+            return Parameter("extra", Parameter.VAR_KEYWORD)
+        hint = self._scope.resolve(parameter.annotation)
+        if name == binder.rest:  # No other kind of parameter may have a default.
+            return Parameter(name, Parameter.POSITIONAL_ONLY, default=(), annotation=hint)
+        return parameter.replace(annotation=hint)
+
+    def _shape(self, name: str) -> Shape:
+        shape = Shapes(self._scope.local).of(self._parameter(name).annotation)
+        return Items(tuple, [shape]) if name == self._binder.rest else shape
+
+    def _resolve(self) -> _Resolved:
+        key, ignored = (
+            [self._path(option, each) for each in names if "." in each]
+            for option, names in (("key", self._key), ("ignore", self._ignore))
+        )
+        slots = {}
+        for name in (_EXTRAS, *self._binder.parameters, *(each.argument for each in ignored)):
+            parameter = self._parameter(name)
+            if name in self._dropped:
+                slots[name] = Slot(parameter, ANYTHING, ())
+            else:
+                inside = [each for each in ignored if each.argument == name]
+                slots[name] = Slot(parameter, self._shape(name), inside)
+        defaults = {
+            name: slot.default.tree
+            for name, slot in slots.items()
+            if slot.default and name not in self._dropped
+        }
+        self._resolved = _Resolved(slots, defaults, key)
+        return self._resolved
+
+    def _dropped_for(self, context: Context) -> frozenset[str]:
+        """The ignored parameters, and those that the framework fills in."""
+        dropped = self._dropped_with.get(context)
+        if dropped is None:
+            slots = (self._resolved or self._resolve()).slots
+            declared = [name for name in slots if name in self._binder.declared]
+            found = {name for name in declared if context(slots[name].parameter)}
+            needed = [each.partition(".")[0] for each in (*self._key, *self._template.arguments)]
+            for name in sorted(found.intersection(needed)):
+                raise Denied(
+                    f"{self._name} was not called: '{name}' is the framework's context, so it "
+                    "cannot be part of a key or a label"
+                )
+            if len(self._dropped_with) >= _REMEMBERED_PREDICATES:
+                self._dropped_with.clear()
+            dropped = self._dropped_with[context] = self._dropped | found
+        return dropped
+
+    def request(
+        self, args: tuple[Any, ...], kwargs: Mapping[str, Any], context: Context | None = None
+    ) -> Request:
+        """The request for a call. `context` tells which parameters a framework fills in.
+
+        Raises TypeError if the arguments do not fit the signature, TooLarge if they pass a limit,
+        and Denied if one has no encoding or lacks a part that `key` or `ignore` names.
+        """
+        resolved = self._resolved or self._resolve()
+        slots, defaults, _ = resolved
+        dropped = self._dropped if context is None else self._dropped_for(context)
+        complete = True
+        chosen: dict[str, Any] = {}  # The JSON of each argument that differs from its default.
+        read: dict[str, Argument] = {}  # The arguments that are not their own JSON.
+        given = self._binder.bind(args, kwargs)
+        for name, value in given.items():
+            if name in dropped or (name[0] == "*" and name[2:] in dropped):
+                complete = False
+                continue
+            slot = slots.get(name) or slots[_EXTRAS]
+            if value is slot.parameter.default and slot.default is None:
+                continue
+            if slot.ignored and value is not None and value is not slot.parameter.default:
+                self._check_ignored(slot, value)
+                complete = False
+            if slot.is_canonical(value):
+                tree = value
+            else:
+                read[name] = self._read(slot, name, value)
+                tree = read[name].tree
+            if slot.default_bytes is None or slot.default_bytes != wire.dump(tree):
+                chosen[name] = tree
+
+        if context is not None and not dropped.isdisjoint(defaults):
+            defaults = {name: defaults[name] for name in defaults if name not in dropped}
+        whole = defaults | chosen if defaults else chosen
+        payload = self._dump(whole)
+        if len(payload) > wire.MAX_BYTES:
+            largest = max(whole, key=lambda name: len(wire.dump(whole[name])))
+            raise self._refusal(largest, wire.too_large())
+        identities = digests = self._digests(payload, whole, chosen)
+        identity_twins = digest_twins = self._twins(payload, digests, whole, chosen, read)
+        if self.keyed and (resolved.key_paths or not self._key_names.issuperset(whole)):
+            key = {name: whole[name] for name in self._key if name in whole}
+            parts = self._key_parts(resolved, given, read) if resolved.key_paths else {}
+            if parts:
+                trees = {text: part.tree for text, part in parts.items()}
+                key, chosen = key | trees, chosen | trees
+            written = self._dump(key)
+            identities = self._digests(written, key, chosen)
+            identity_twins = self._twins(written, identities, key, chosen, read | parts)
+        label = self.fixed_label or self._template.render(whole)
+        spellings = {name: each.spelled for name, each in read.items() if each.spelled}
+        return Request(
+            payload, digests, identities, label, complete, digest_twins, identity_twins, spellings
+        )
+
+    def value(self, path: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Any:
+        """The value that a call has at a parameter's name or a dotted path, as its hint reads it.
+
+        Defaults are filled in, and equal requests give equal values: "5" for an `int` is 5, a
+        model is its dict, an enum member is its value, and a whole float is an `int`.
+
+        Raises ValueError as `check` does, LookupError if this call has nothing at the path, and
+        otherwise what `request` raises.
+        """
+        self.check("path", path)
+        resolved = self._resolved or self._resolve()
+        given = self._binder.bind(args, kwargs)
+        name = path if path in given else path.partition(".")[0]
+        slot = resolved.slot(name)
+        argument = self._read(slot, name, given[name]) if name in given else slot.default
+        try:
+            part = _part(argument, () if name == path else self._path("path", path).steps)
+        except paths.Missing:
+            raise LookupError(f"the call of {self._name} has no '{path}'") from None
+        return wire.show(wire.dump(part.tree))
+
+    def _read(self, slot: Slot, name: str, value: Any) -> Argument:
+        try:
+            return slot.read(value)
+        except (wire.NoEncoding, wire.PastLimit) as error:
+            raise self._refusal(name, error) from None
+
+    def _check_ignored(self, slot: Slot, value: Any) -> None:
+        """Unless a hint vouches for the path, a value that lacks it may mean a misspelling."""
+        for path in slot.ignored:
+            if not path.declared and paths.lacks(value, path.steps):
+                raise self._lacking("ignore", path)
+
+    def _key_parts(
+        self, resolved: _Resolved, given: dict[str, Any], read: dict[str, Argument]
+    ) -> dict[str, Argument]:
+        parts = {}
+        for path in resolved.key_paths:
+            if path.text in given:  # An argument with a dot in its name.
+                continue
+            name = path.argument
+            argument = read.get(name) if name in given else resolved.slot(name).default
+            try:
+                parts[path.text] = _part(argument, path.steps)
+            except paths.Missing:
+                raise self._lacking("key", path) from None
+        return parts
+
+    def _lacking(self, option: str, path: paths.Path) -> Denied:
+        return Denied(
+            f"{self._name} was not called: its {option} names '{path.text}', but the argument "
+            f"'{path.argument}' has no '{path.text.partition('.')[2]}'"
+        )
+
+    def stored(self, request: Request) -> bytes | None:
+        """The payload with its spellings, for `arguments`; or None if that is too large."""
+        payload = b"\n".join((request.payload, self._dump(request.spellings)))
+        return payload if len(payload) <= wire.MAX_BYTES else None
+
+    def defaults_differ(self, request: Request, stored: bytes) -> bool:
+        """Whether a stored request had another value where this one is at a default."""
+        ours, theirs = wire.load(request.payload), wire.load(stored)
+        for name, default in (self._resolved or self._resolve()).defaults.items():
+            if name in ours and name in theirs:
+                now, then = (wire.dump(_fragment(each[name])) for each in (ours, theirs))
+                if now == wire.dump(default) != then:
+                    return True
+        return False
+
+    def _dump(self, trees: dict[str, Any]) -> bytes:
+        if self._binder.extras is None or wire.is_ordinary(trees):
+            return orjson.dumps(trees, option=orjson.OPT_SORT_KEYS)
+        pairs = [[scalars.write_text(name), trees[name]] for name in sorted(trees)]
+        return wire.dump({"$dict": pairs})
+
+    def _digests(
+        self, payload: bytes, trees: dict[str, Any], chosen: dict[str, Any]
+    ) -> tuple[str, ...]:
+        whole = self._hash.copy()
+        whole.update(payload)
+        if trees is chosen or trees.keys() <= chosen.keys():
+            return (whole.hexdigest(),)
+        short = self._hash.copy()
+        short.update(self._dump({name: trees[name] for name in chosen if name in trees}))
+        return whole.hexdigest(), short.hexdigest()
+
+    def _twins(
+        self,
+        payload: bytes,
+        own: tuple[str, ...],
+        trees: dict[str, Any],
+        chosen: dict[str, Any],
+        read: dict[str, Argument],
+    ) -> twins.Twins:
+        if payload.find(b"{", 1) < 0:
+            return twins.NONE
+        if b'{"$object"' not in payload:
+            return twins.of_dicts(own, own)
+        trees, models = dict(trees), False
+        for name in trees.keys() & chosen.keys() & read.keys():
+            writer = wire.Writer(canonical=True, as_dicts=True)
+            trees[name] = orjson.Fragment(writer.encode(read[name].normal))
+            models |= writer.has_models and read[name].given_models
+        as_dicts = self._digests(self._dump(trees), trees, chosen)
+        return twins.of_models(as_dicts) if models else twins.of_dicts(own, as_dicts)
+
+    def _refusal(self, name: str, error: Exception) -> Exception:
+        start = f"{self._name} was not called: the argument {name!r}"
+        if isinstance(error, wire.PastLimit):
+            return TooLarge(f"{start} is {error}. Pass a reference to the data, such as a path.")
+        return Denied(
+            f"{start} holds {error}. Pass plain data, or declare the tool with ignore={name!r} if "
+            "the argument has no part in telling one call from another."
+        )
+
+    def can_label(self, label: str) -> bool:
+        """Whether some call could produce this label."""
+        return self._template.matches(label)
+
+    def can_label_prefix(self, prefix: str) -> bool:
+        """Whether some label that a call could produce starts with `prefix`."""
+        return self._template.matches_prefix(prefix)
+
+    def arguments(self, payload: bytes) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Typed arguments that repeat a stored request. Raises ValueError if there are none."""
+        try:
+            payload, _, spellings = payload.partition(b"\n")
+            stored = wire.load(payload)
+            spelled = wire.load(spellings) if spellings else {}
+            args, kwargs = self._rebuild(stored, spelled, b'{"$object"' in payload)
+            # A parameter that has been added since is at its default, and not in the payload.
+            again = wire.load(self.request(args, kwargs).payload)
+            same = payload == self._dump({name: _fragment(again[name]) for name in stored})
+        except (TypeError, LookupError, AttributeError, RecursionError, Denied, TooLarge) as error:
+            raise ValueError(f"the stored request no longer fits {self._name}: {error}") from None
+        if not same:
+            raise ValueError(f"the stored arguments of {self._name} cannot be rebuilt as they were")
+        return args, kwargs
+
+    def _rebuild(
+        self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        mode, resolved = Mode(build=True, named=named), self._resolved or self._resolve()
+        values = {}
+        for name, value in stored.items():
+            slot = resolved.slot(name)
+            is_default = name not in spelled and slot.default_bytes == wire.dump(_fragment(value))
+            if is_default:
+                values[name] = slot.parameter.default
+            elif slot.ignored and value is not None:
+                raise TypeError(f"'{slot.ignored[0].text}' is ignored, so it was not stored")
+            else:
+                values[name] = slot.shape.apply(spelled.get(name, value), mode)
+        return self._binder.unbind(values)
+
+
+def _part(argument: Argument | None, steps: paths.Steps) -> Argument:
+    """The part of an argument at a path. Raises Missing."""
+    if argument is None:
+        raise paths.Missing
+    normal = paths.part(argument.normal, steps)
+    return Argument(normal, _fragment(normal), given_models=argument.given_models)
+
+
+def _fragment(value: Any) -> orjson.Fragment:
+    return orjson.Fragment(wire.Writer(canonical=True).encode(value))

@@ -1,0 +1,141 @@
+"""Dotted paths such as "request.order", which name a part of an argument."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+from pydantic import RootModel
+
+from onceward.codec import records, shapes, structure, wire
+from onceward.codec.shapes import Shape
+
+Steps = Sequence[Collection[str]]
+"""For each step of a path, the names that it may go by: the field's own, and its aliases."""
+
+
+class Missing(Exception):
+    """The value has no part at the path."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """A path, and what the argument's type hint says about it."""
+
+    text: str
+    argument: str
+    steps: Steps
+    declared: bool
+    """Whether the hint has a field at this path, so that the path cannot be a misspelling."""
+
+
+def follow(text: str, shape: Shape) -> Path:
+    """The path `text` into an argument of this shape. Raises ValueError if it can lead nowhere."""
+    argument, *names = text.split(".")
+    steps, reached, declared = [], [shape], False
+    for depth, name in enumerate(names):
+        spellings, below, declared = {name}, [], False
+        known: set[str] = set()
+        for each in (arm for shape in reached for arm in _arms(shape)):
+            if isinstance(each, structure.Record):
+                known.update(each.fields)
+                if name in each.fields:
+                    declared = True
+                    spellings.update(each.fields[name].aliases)
+                    below.append(each.parts[name])
+                elif each.may_hold(name):
+                    below.append(shapes.ANYTHING)
+            elif isinstance(each, shapes.Entries):
+                below.append(each.item)
+            elif _is_open(each):
+                below.append(shapes.ANYTHING)
+        if not below:
+            close = difflib.get_close_matches(name, sorted(known), n=1)
+            raise ValueError(
+                f"'{'.'.join([argument, *names[:depth]])}' has no field '{name}'"
+                + (f"; did you mean '{close[0]}'?" if close else "")
+            )
+        steps.append(spellings)
+        reached = below
+    return Path(text, argument, steps, declared)
+
+
+def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:
+    """The shapes that a value may have, with unions, aliases and root models opened up."""
+    if depth > wire.MAX_DEPTH_LEVELS:  # An alias that is an arm of itself.
+        return
+    if isinstance(shape, shapes.Either):
+        for arm in shape.arms:
+            yield from _arms(arm, depth + 1)
+    elif isinstance(shape, shapes.Alias):
+        yield from _arms(shape.target, depth + 1)
+    elif isinstance(shape, structure.Record) and issubclass(shape.kind, RootModel):
+        yield from _arms(shape.parts["root"], depth + 1)
+    else:
+        yield shape
+
+
+def _is_open(shape: Shape) -> bool:
+    """Whether the hint leaves open which fields a value has, as `Any` or a base class does."""
+    if isinstance(shape, structure.Base):
+        return not shape.plain and not shape.is_convertible
+    return shape is shapes.ANYTHING
+
+
+def _fields(value: Any) -> Mapping[Any, Any]:
+    """The parts of a value by name. A value that has none gives an empty mapping."""
+    if isinstance(value, wire.Named):
+        return _fields(value.state)
+    if isinstance(value, wire.Row):
+        return dict(zip(value.names, value, strict=True))
+    if records.is_named_tuple(type(value)):
+        return dict(zip(value._fields, value, strict=True))
+    if records.is_record(type(value)):
+        return _fields(records.state(value))
+    return value if isinstance(value, Mapping) else {}
+
+
+def part(value: Any, steps: Steps) -> Any:
+    """The part of a value, or of its normal form, at a path. Raises Missing."""
+    for names in steps:
+        fields = _fields(value)
+        name = next((name for name in sorted(names) if name in fields), None)
+        if name is None:
+            raise Missing
+        value = fields[name]
+    return value
+
+
+def lacks(value: Any, steps: Steps) -> bool:
+    """Whether the path breaks off. One that ends early at None only has nothing in it."""
+    for names in steps:
+        if value is None:
+            return False
+        try:
+            value = part(value, [names])
+        except Missing:
+            return True
+    return False
+
+
+def without(value: Any, steps: Steps) -> Any:
+    """A stand-in for the value that is written like it, less the part at the path."""
+    names, *deeper = steps
+    fields = _fields(value)
+    if not any(name in fields for name in names):
+        return value
+    if isinstance(value, wire.Named):
+        return dataclasses.replace(value, state=without(value.state, steps))
+    if records.is_record(type(value)):
+        state = wire.Row(fields, value) if isinstance(value, tuple) else records.state(value)
+        return wire.Named(records.origin(type(value)).__name__, without(state, steps))
+    kept = {
+        name: without(item, deeper) if name in names else item
+        for name, item in fields.items()
+        if deeper or name not in names
+    }
+    if isinstance(value, wire.Row):  # Its other parts must keep their places.
+        return wire.Row(value.names, map(kept.get, value.names))
+    return kept

@@ -1,0 +1,90 @@
+"""One parameter of a tool, which turns the value that it is passed into canonical JSON."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from inspect import Parameter
+from typing import Any
+
+import orjson
+
+from onceward.codec import paths, scalars, wire
+from onceward.codec.shapes import Mode, Shape
+
+_SHORT_TEXT_CHARACTERS = 4096
+
+
+@dataclass(slots=True)
+class Argument:
+    """A value in the forms that a request needs."""
+
+    normal: Any
+    """The value as its hint reads it, without its ignored parts."""
+    tree: Any
+    """The canonical JSON of `normal`, as a scalar or a fragment."""
+    spelled: orjson.Fragment | None = None
+    """JSON that keeps what `tree` loses, such as a time zone, or None if it loses nothing."""
+    given_models: bool = False
+    """Whether the caller passed a model or a dataclass, and not only dicts."""
+
+
+class Slot:
+    """A parameter with its hint resolved."""
+
+    def __init__(self, parameter: Parameter, shape: Shape, ignored: Sequence[paths.Path]) -> None:
+        self.parameter = parameter
+        self.shape = shape
+        self.ignored = ignored
+        self._kept = {kind for kind in (str, int, bool, type(None)) if shape.keeps(kind)}
+        self.default: Argument | None = None
+        """None if the parameter has no default, or has one that cannot be encoded."""
+        self.default_bytes: bytes | None = None
+        if parameter.default is not Parameter.empty:
+            with contextlib.suppress(wire.NoEncoding, wire.PastLimit):
+                self.default = self.read(parameter.default)
+                self.default_bytes = wire.dump(self.default.tree)
+
+    def is_canonical(self, value: Any) -> bool:
+        """Whether the value is its own canonical JSON, as most are. It then needs no `read`."""
+        kind = type(value)
+        if kind not in self._kept:
+            return False
+        if kind is str:
+            return len(value) <= _SHORT_TEXT_CHARACTERS and scalars.is_unicode(value)
+        return kind is not int or value in scalars.JSON_INTEGERS
+
+    def read(self, value: Any) -> Argument:
+        """Raises NoEncoding or PastLimit."""
+        if self.is_canonical(value):
+            return Argument(value, value)
+        try:
+            return self._read(value)
+        except (wire.NoEncoding, wire.PastLimit):
+            raise
+        except RecursionError:
+            raise wire.too_deep() from None
+        except Exception as error:  # The value's own code ran, such as a Mapping's or a property.
+            cause = type(error).__name__
+            raise wire.NoEncoding(f"an object that raised {cause} when it was read") from None
+
+    def _read(self, value: Any) -> Argument:
+        # Writing the value first refuses streams, cycles and giants before a hint is followed.
+        passed = self._without_ignored(value)
+        written = (writer := wire.Writer(canonical=True)).encode(passed)
+        given_models = writer.has_models
+        normal = self._without_ignored(self.shape.apply(value, Mode()))
+        if normal is not passed:
+            written = (writer := wire.Writer(canonical=True)).encode(normal)
+        argument = Argument(normal, orjson.Fragment(written), given_models=given_models)
+        if writer.whole_floats or not writer.plain:
+            spelled = wire.Writer(canonical=True, spelled=True).encode(normal)
+            if spelled != written:
+                argument.spelled = orjson.Fragment(spelled)
+        return argument
+
+    def _without_ignored(self, value: Any) -> Any:
+        for path in self.ignored:
+            value = paths.without(value, path.steps)
+        return value
