@@ -14,8 +14,14 @@ from tests.store.journals import Journal
         ("", "empty"),
         (":memory:", "forget"),
         ("mysql://me:hunter2@localhost/db", "mysql://"),
-        ("postgresql+psycopg://me:hunter2@localhost/db", "postgresql\\+psycopg://"),
-        ("sqlite:///agent.db", "sqlite://"),
+        ("sqlite+pysqlcipher://:hunter2@/agent.db", "sqlite\\+pysqlcipher://"),
+        ("sqlite://", "forget"),
+        ("sqlite:///:memory:", "forget"),
+        ("sqlite://agent.db", "no host"),
+        ("sqlite://me:hunter2@localhost/agent.db", "no host"),
+        ("sqlite:///my%20agent.db", "percent-encoding"),
+        ("sqlite:///agent.db?key=hunter2", "`key`"),
+        ("sqlite:///tmp/agent.db", r"could mean \./tmp/agent.db or /tmp/agent.db"),
         ("file:agent.db?mode=memory", "connection string"),
         ("host=localhost password=hunter2", "connection string"),
         ("postgresql:/me:hunter2@localhost/db", "connection string"),
@@ -53,6 +59,14 @@ def test_a_relative_path_is_resolved_at_once(opened, tmp_path, monkeypatch):
     Journal(store).add()
     assert (tmp_path / name).exists()
     assert os.listdir() == []
+
+
+@pytest.mark.parametrize(
+    "url", ["sqlite:///store.db", "sqlite+aiosqlite:///./store.db", "sqlite:///{folder}/store.db"]
+)
+def test_a_sqlalchemy_url_names_a_file(url, path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    assert str(open_store(url.format(folder=path.parent))) == str(path)
 
 
 def test_the_missing_extra_is_named_and_only_postgres_needs_it(opened, path, monkeypatch):

@@ -2,16 +2,16 @@
 
 import logging
 import time
-import traceback
 
 import psycopg
 import pytest
 
-from onceward.store import StoreError, open_store, postgres, postgres_session
+from onceward.store import StoreError, postgres, postgres_session
 from onceward.store.journal import Liveness
 from tests.store.journals import Journal, eventually, held_back
 from tests.store.postgres_server import drop_sender_locks, execute
 from tests.store.relay import Relay
+from tests.store.test_postgres_url import everything_about
 
 MARKER = b"the entry to lose"
 
@@ -20,14 +20,6 @@ MARKER = b"the entry to lose"
 def relay(postgres_server):
     with Relay(postgres_server) as relay:
         yield relay
-
-
-def everything_about(error):
-    shown = traceback.format_exception(error)
-    while error:
-        shown.append(repr(error))
-        error = error.__cause__ or error.__context__
-    return "".join(shown)
 
 
 def test_the_store_keeps_to_its_schema_and_overrides_unsafe_defaults(postgres_url, opened):
@@ -71,44 +63,6 @@ def test_a_role_needs_only_a_schema_of_its_own(postgres_url, opened):
     execute(postgres_url, "CREATE SCHEMA onceward AUTHORIZATION modest")
     Journal(store).add()
     assert store.liveness(store.sender).result() is Liveness.ALIVE
-
-
-@pytest.mark.parametrize(
-    "rest",
-    [
-        "me:hunter@second@localhost/db",
-        "me:hunter/second@localhost/db",
-        "me:1234/hunter@localhost/db",
-        "me:hunter?x@second@localhost/db",
-        "me:hunter%zz@localhost/db",
-        "me:hunter%00@localhost/db",
-        "me:hunter%ff@localhost/db",
-        "me:hunter second@localhost/db",
-        "me:hunter@[::1/db",
-        "me:hunter",
-        "localhost/db?password=hunter&second",
-        "localhost/db?password=hunter=second",
-        "localhost?password=hunter@second",
-        "localhost/db&password=hunter",
-        "localhost/db?sslmode=require?password=hunter",
-    ],
-)
-def test_a_malformed_url_is_refused_without_being_quoted(rest):
-    with pytest.raises(StoreError, match="malformed") as raised:
-        open_store(f"postgresql://{rest}")
-    assert "hunter" not in everything_about(raised.value)
-
-
-@pytest.mark.parametrize(
-    ("url", "shown"),
-    [
-        ("postgres://me:hunter@localhost:1/db?sslpassword=hunter", "me@localhost:1/db"),
-        ("POSTGRESQL://localhost/db?user=me@corp&password=hunter", "me@corp@localhost/db"),
-        ("postgresql://me:hunter%40%2F@[::1]:1/db", "me@/db?host=::1&port=1"),
-    ],
-)
-def test_a_store_is_named_without_its_password(url, shown):
-    assert repr(open_store(url)) == f"<Store postgresql://{shown}>"
 
 
 def test_no_error_or_log_holds_the_password(postgres_url, relay, opened, impatient, caplog):
