@@ -8,11 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from onceward.admin import journals
 from onceward.checker.question import Question
+from onceward.decisions import steps, verdicts
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
 from onceward.model import consent, fold, snapshot, stepping
 from onceward.model import flow as flows
 from onceward.model.record import Authorization, Event, Record
-from onceward.runtime import admission, entries, updating
+from onceward.runtime import entries, updating
 from onceward.runtime.engine import Engine
 from onceward.runtime.facts import Facts
 from onceward.store.journal import Entry, RunSummary, Snapshot, Store
@@ -60,7 +61,7 @@ class _Hindsight(Facts):
 class Auditor:
     def __init__(self, store: Store, on_entry: Callable[[], None] = lambda: None) -> None:
         self._store = store
-        self._facts = _Hindsight(Engine(store, None))
+        self._facts = _Hindsight(Engine(store, None).ledger(""))
         self._on_entry = on_entry
 
     def audit(self, run_id: str, listed: RunSummary | None) -> Audited | None:
@@ -176,21 +177,21 @@ def _check_call(record: Record, facts: Facts, event: Event) -> None:
     body, is_new = event.body, event.kind == "new"
     name = body["action"]
     label = body["label"] if is_new else record.actions[name].label
-    use = admission.Admission("new" if is_new else "reuse", name, body["at"])
+    use = verdicts.Admission("new" if is_new else "reuse", name, body["at"])
     # A scenario names its steps, and gives its calls no identity of their own.
     if is_new and (earlier := record.find([name, *(() if record.strict else _aliases(body))])):
         raise _Fault("identity", f"{label} is the action {earlier.id}, which is already authorized")
-    if admission.is_forbidden(record, use, label):
+    if steps.is_forbidden(record, use, label):
         clause = record.policy.forbidding(record.state, label)
         raise _Fault("policy", f"{label} is forbidden by {clause}")
     _check_steps(record, use, label)
-    if record.requires_results and not facts.safe(admission.prospect(record, use, label)):
+    if record.requires_results and not facts.safe(steps.prospect(record, use, label)):
         raise _Fault("safety", f"{label} strands a required result")
     try:
-        admission.check_order(record, facts, use, label)
-    except admission.Refusal as refusal:
+        steps.check_order(record, facts, use, label)
+    except verdicts.Refusal as refusal:
         raise _Fault("order", f"{label} was admitted although {refusal.reason}") from None
-    except admission.Blocked as blocked:
+    except verdicts.Blocked as blocked:
         raise _Fault("order", f"{label} did not wait for {blocked.action.label}") from None
 
 
@@ -198,7 +199,7 @@ def _aliases(body: dict[str, Any]) -> list[str]:
     return list(body.get("identities", ()))
 
 
-def _check_steps(record: Record, use: admission.Admission, label: str) -> None:
+def _check_steps(record: Record, use: verdicts.Admission, label: str) -> None:
     if not use.at:
         raise _Fault("step", f"{label} was made on no branch")
     for branch, step in use.at.items():
@@ -214,7 +215,7 @@ def _check_steps(record: Record, use: admission.Admission, label: str) -> None:
             raise _Fault("step", f"{label} is not a next step of {branch}")
 
 
-def _is_declared(record: Record, use: admission.Admission, label: str) -> bool:
+def _is_declared(record: Record, use: verdicts.Admission, label: str) -> bool:
     """An action that was authorized before a rule declared its label stays outside the steps."""
     if use.resolution == "new" and label in record.labels:
         return True

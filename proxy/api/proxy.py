@@ -11,6 +11,7 @@ from typing import Any, Self, TypeVar, Unpack, overload
 
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
+from onceward.decisions.tool import Options, Tool, is_async
 from onceward.errors import Denied, InDoubt
 from onceward.model.authority import Authority
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
@@ -20,8 +21,7 @@ from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
 from onceward.runtime.opening import Definition, open_run
 from onceward.runtime.scope import current_scope, enter, leave
-from onceward.runtime.tool import Options, Tool
-from onceward.runtime.waiting import AWAITING, BLOCKING, is_async, on_event_loop, run_blocking
+from onceward.runtime.waiting import AWAITING, BLOCKING, on_event_loop, run_blocking
 from onceward.store import open_store
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
 
 from onceward import edits
+from onceward.decisions.tool import ErrorTypes, Tool, error_types
 from onceward.errors import Diverged
 from onceward.model.consent import Consent
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule
@@ -18,7 +19,6 @@ from onceward.runtime.calling import Call
 from onceward.runtime.flight import enclosing_flight
 from onceward.runtime.handle import Fork, Handle, HandleView
 from onceward.runtime.scope import Observer, current_scope, enter, leave
-from onceward.runtime.tool import ErrorTypes, Tool, error_types
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
 
 P = ParamSpec("P")

@@ -30,6 +30,8 @@ class Event:
     kind: str
     body: dict[str, Any]
     payload: bytes | None = None
+    ahead: tuple[Event, ...] = ()
+    """Events that go before this one in the same commit."""
 
 
 class Authorization(NamedTuple):
@@ -80,7 +82,7 @@ class Saved(NamedTuple):
     counts: dict[str, int]
     """How many equal calls each repeatable request had had."""
     turn: str = ""
-    """With no name, its place in the program that took it. See `onceward.runtime.rerun`."""
+    """With no name, its place in the program that took it. See `onceward.decisions.rerun`."""
     restores: int = 0
     """How many times it has replaced a branch."""
 

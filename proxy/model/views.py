@@ -40,6 +40,9 @@ class Outcome(Generic[T]):
     """Whether the call authorized the action, reused it at a new place, or repeated a call."""
     replayed: bool
     """True when this call did not run the tool."""
+    later: Action | None = None
+    """For a replay, a success since that may have outdated it: of the same tool with another
+    request, or of the tool that undoes it."""
 
 
 @dataclass(frozen=True)

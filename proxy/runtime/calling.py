@@ -2,54 +2,32 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import time
 from collections.abc import Coroutine, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from onceward.codec import Request, show
-from onceward.errors import Denied, NotSent, StoreError, TooLarge, ToolFailed
-from onceward.model.record import FAILED, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
+from onceward.decisions.calls import Decision
+from onceward.decisions.tool import Tool
+from onceward.decisions.verdicts import Blocked, Refusal, Resolution
+from onceward.errors import Denied, NotSent, StoreError, ToolFailed
+from onceward.model.record import FAILED, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome
-from onceward.runtime import reading, refusals, rerun, telemetry
-from onceward.runtime.admission import (
-    CLOSED,
-    Admission,
-    Blocked,
-    Intent,
-    Places,
-    Refusal,
-    Resolution,
-    check_request,
-    is_plainly_new,
-)
+from onceward.runtime import reading, refusals, telemetry
+from onceward.runtime.asking import Asking
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import AFRESH, Flight, Plan, enclosing_flight, key_for
+from onceward.runtime.flight import Flight, enclosing_flight, key_for
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Offer
-from onceward.runtime.repeats import Counted, FirstUnseen, Identities, Occurrence
 from onceward.runtime.scope import Observer
-from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, Waiter
-from onceward.store.journal import Liveness
 
 POLL_SECONDS = (0.002, 0.1)
 """The first and the longest pause between looks at an attempt that another process is running."""
 
 
-@dataclass(slots=True)
-class _Next:
-    """What the call does once its decision is durable."""
-
-    move: Literal["fly", "follow", "wait", "replay", "doubt"]
-    action: Authorization | None
-    resolution: Resolution
-    name: str
-
-
-def _settled_at(step: _Next) -> int:
+def _settled_at(step: Decision) -> int:
     """A success is final, so replaying one needs no look at the store."""
     return step.action.outcome_at if step.action and step.action.status == SUCCEEDED else 0
 
@@ -86,7 +64,7 @@ class Call:
         self._ledger = handle.ledger
         self._request: Request
         self._waiter: Waiter
-        self._occurrence: Occurrence | None = None
+        self._asking: Asking | None = None
         self._flight: Flight | None = None
         self._failure: ToolFailed | None = None
         self._final = False
@@ -122,17 +100,23 @@ class Call:
     async def _run(self) -> Any:
         try:
             self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
-            if self.tool.repeat and not self.action:
-                self._occurrence = await self._next_occurrence(self._waiter)
-            while True:
-                try:
-                    value = await self._steps(self._waiter)
-                    break
-                except StoreError:
-                    ledger = self._ledger
-                    if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
-                        raise
-                    self._ledger = self.handle.ledger  # The proxy was closed, and nothing was sent.
+            outer = (self.outer.action, self.outer.counts) if self.outer else None
+            arguments = self.args, self.kwargs
+            self._asking = asking = Asking(
+                self.handle, self.tool, self._request, arguments, self.observer, outer, self.place
+            )
+            if not self.action:
+                await asking.prepare(self._waiter)
+            try:
+                value = await self._until_ended(asking)
+            except Exception:
+                if self._final:
+                    failed = self._failure is not None
+                    await asking.answered(
+                        self._waiter, self.action, failed=failed, replayed=self.replayed
+                    )
+                raise
+            await asking.answered(self._waiter, self.action, failed=False, replayed=self.replayed)
         except BaseException as error:
             self._raised(error)
             raise
@@ -140,13 +124,21 @@ class Call:
             self.observer.outcomes.append(self.outcome(value))
         return value
 
+    async def _until_ended(self, asking: Asking) -> Any:
+        while True:
+            try:
+                return await self._steps(self._waiter, asking)
+            except StoreError:
+                ledger = self._ledger
+                if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
+                    raise
+                self._ledger = self.handle.ledger  # The proxy was closed, and nothing was sent.
+
     def _raised(self, error: BaseException) -> None:
         if self._flight and self._waiter is BLOCKING:
             self._flight.finish()  # A KeyboardInterrupt may have come just before its start.
-        if self._occurrence and self._failure is not None:
-            self._occurrence.failed(self.action)
-        elif self._occurrence and not self._final:
-            self._occurrence.give_back()
+        if self._asking and not self._final:
+            self._asking.abandoned(self.action)
         if self.enclosing:
             self.enclosing.escaped.append(error)
         elif isinstance(error, Exception) and self._flight:
@@ -166,48 +158,21 @@ class Call:
             value,
             key_for(self.handle.opening.nonce, self.action),
         )
-        return Outcome(value, action, self.resolution, self.replayed)
+        return Outcome(
+            value, action, self.resolution, self.replayed, self._asking.later if self._asking else None
+        )
 
-    async def _next_occurrence(self, waiter: Waiter) -> Occurrence:
-        outer = self.outer.action if self.outer else ""
-        if self.observer and self.observer.seen is not None:
-            return FirstUnseen(outer, self.observer.seen, self._equal_ahead())
-        counts = self.outer.counts if self.outer else self.handle.counts
-        identity = f"{self.tool.name}:{self._request.identities[-1]}"
-        if failed := counts.failed.get(identity):
-            for number in await self._reopened(waiter, dict(failed)):
-                if failed.pop(number, None):
-                    counts.give_back(identity, number)
-        return Counted(outer, counts, identity)
-
-    async def _reopened(self, waiter: Waiter, failed: dict[int, str]) -> list[int]:
-        def look(record: Record, facts: Facts) -> list[int]:
-            self.handle.locate(record)
-            return [n for n, name in failed.items() if record.actions[name].status == UNSENT]
-
-        return await self.handle.ledger.view(waiter, look)
-
-    def _equal_ahead(self) -> int:
-        equal = 0
-        for kwargs in self.observer.ahead if self.observer else ():
-            with contextlib.suppress(TypeError, Denied, TooLarge):  # That call is no action.
-                other = self.tool.parameters.request(
-                    self.args, {**self.kwargs, **kwargs}, self.context
-                )
-                equal += other.identities[-1] == self._request.identities[-1]
-        return equal
-
-    async def _steps(self, waiter: Waiter) -> Any:
+    async def _steps(self, waiter: Waiter, asking: Asking) -> Any:
         ledger = self._ledger
         while True:
             try:
-                step, offer = await ledger.propose(
-                    waiter, self._decide, Facts(ledger.engine), _settled_at
-                )
+                step, offer = await ledger.propose(waiter, self._decide, Facts(ledger), _settled_at)
             except Refusal as refusal:
                 self._withdraw()
                 if self._node != self.handle.node:
                     continue  # An edit through this same handle came first, and has moved it.
+                if not await asking.refused(waiter, refusal):
+                    continue
                 raise await refusals.explain(
                     waiter, self.handle, self._request.label, refusal
                 ) from None
@@ -220,7 +185,7 @@ class Call:
                 if self._flight:  # Its entry may have reached the store.
                     self._flight.finish()
                 raise
-            if offer and step.move == "fly" and (flight := self._flight):
+            if offer and step.move == "send" and (flight := self._flight):
                 await self._fly(waiter, flight, step, offer)
                 if not flight.started:
                     continue  # It stays registered for the next try, so `close` waits for that.
@@ -255,134 +220,22 @@ class Call:
             self._flight.withdraw()
             self._flight = None
 
-    def _admitted(self, step: _Next) -> None:
+    def _admitted(self, step: Decision) -> None:
         if not self.action:
             self.action, self.resolution = step.name, step.resolution
 
-    def _identities(self, record: Record) -> tuple[Identities, Identities]:
-        """Those that the call looks for, and those that it would leave with its action."""
-        request = self._request
-        identities = self.tool.qualified(request.identities)
-        if self._occurrence:
-            identities = self._occurrence.identities(record, identities)
-        stored, (sought, offered) = identities, request.identity_twins
-        if sought:
-            identities += self._qualified(sought)
-            stored += tuple([each for each in self._qualified(offered) if not record.find([each])])
-        if request.identities is not request.digests:  # It may have been sent with no key yet.
-            identities += self._qualified(request.digests)
-        return identities, stored
-
-    def _intent(self, record: Record, facts: Facts, node: str, identities: Identities) -> Intent:
-        tool, request = self.tool, self._request
-        digests = request.digests + request.digest_twins.sought
-        if len(request.digests) > 1 and self._has_new_default(record.find(identities), facts):
-            digests = request.digests[:1]
-        return Intent(
-            tool.name,
-            request.label,
-            identities,
-            digests,
-            tool.parameters.keyed,
-            bool(record.labels) and tool.is_declared(record.labels),
-            node,
-            self.place and self.place[1],
-            self.observer.unseen if self.observer else (),
-        )
-
-    def _has_new_default(self, known: Authorization | None, facts: Facts) -> bool:
-        """Leaving defaults out lets requests meet across a new parameter, and a new default too."""
-        if known is None or known.has_request(self._request.digests[:1]) or facts.sent_here(known):
-            return False
-        stored = facts.payload(self._ledger, known.request_at)
-        return self.tool.parameters.defaults_differ(self._request, stored or b"{}")
-
-    def _qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
-        named = self.tool.qualified(identities)
-        return self._occurrence.numbered(named) if self._occurrence else named
-
-    def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, _Next]:
+    def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, Decision]:
+        assert self._asking is not None
         self._node = self.handle.node
-        node = self.place[0] if self.place else self.handle.locate(record)
-        identities, stored = self._identities(record)
-        body: dict[str, Any] = {"action": identities[0]}
-        if self.observer and self.observer.tag is not None:
-            body["tag"] = self.observer.tag
-        keyed = self.tool.parameters.keyed and not self.action and not self.place
-        if keyed and is_plainly_new(record, node, identities):
-            return self._authorize(body, {node: None}, stored)
+        step = self._asking.decide(record, facts, self.action, self.only_doubt)
+        if step.move == "send" and step.event:
+            if self._flight is None:
+                self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
+            self._flight.action, self._flight.plan = step.name, step.plan
+            step.event.body["attempt"] = self._flight.attempt
+        return step.event, step
 
-        intent = self._intent(record, facts, node, identities)
-        if self.action:
-            admission = Admission("retry", self.action, {})
-        else:
-            admission = rerun.admit(self.handle, record, facts, intent)
-        name, resolution = admission.action, admission.resolution
-        body["action"] = name
-        if resolution == "reuse":
-            event = Event("reuse", body | {"at": admission.at})
-            return event, _Next("follow", None, resolution, name)
-        if resolution == "new":
-            return self._authorize(body, admission.at, stored)
-
-        action = record.actions[name]
-        live = self.place is not None or record.tree.is_current(intent.node)
-        check_request(action, intent, live)
-        if action.status in (SUCCEEDED, FAILED):
-            return None, _Next("replay", action, resolution, name)
-        if action.status == UNSENT:
-            if self.only_doubt:
-                return None, _Next("doubt", action, resolution, name)
-            if not live:
-                raise Refusal(CLOSED)
-            corrected = None if action.has_request(intent.digests) else stored
-            event = self._send("send", body, AFRESH, corrected)
-            return event, _Next("fly", None, resolution, name)
-        liveness = facts.liveness(action.attempt) if action.status == SENT else Liveness.DEAD
-        if liveness is Liveness.ALIVE:
-            return None, _Next("wait", action, resolution, name)
-        plan = self._plan_for_doubt(action, liveness) if live else None
-        if plan is None:
-            return None, _Next("doubt", action, resolution, name)
-        if liveness is Liveness.LOST:
-            body["lost"] = True
-        return self._send("send", body, plan, None), _Next("fly", None, resolution, name)
-
-    def _authorize(
-        self, body: dict[str, Any], at: Places, stored: Identities
-    ) -> tuple[Event, _Next]:
-        body["at"], body["tool"], body["label"] = at, self.tool.name, self._request.label
-        if self.outer:
-            body["outer"] = self.outer.action
-        return self._send("new", body, AFRESH, stored), _Next("fly", None, "new", body["action"])
-
-    def _plan_for_doubt(self, action: Authorization, liveness: Liveness) -> Plan | None:
-        if self.tool.may_resend(time.time_ns() // 1000 - action.first_sent_us):
-            return Plan(doubtful=True)
-        if self.tool.reconcile is None:
-            return None
-        return Plan(True, ask_first=True, may_send=liveness is Liveness.DEAD and not action.strays)
-
-    def _send(
-        self, kind: str, body: dict[str, Any], plan: Plan, binding: Identities | None
-    ) -> Event:
-        """The entry that starts an attempt. With `binding` it stores that and the request."""
-        if self._flight is None:
-            self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
-        flight = self._flight
-        flight.action, flight.plan = body["action"], plan
-        body["attempt"] = flight.attempt
-        if binding is None:
-            return Event(kind, body)
-        request = self._request
-        payload = self.tool.parameters.stored(request) if request.spellings else request.payload
-        body["digests"] = " ".join(request.digests + request.digest_twins.offered)
-        body["complete"] = request.complete and payload is not None
-        if binding != (flight.action,):
-            body["identities"] = [each for each in binding if each != flight.action]
-        return Event(kind, body, payload or request.payload)
-
-    async def _fly(self, waiter: Waiter, flight: Flight, step: _Next, entry: Offer) -> None:
+    async def _fly(self, waiter: Waiter, flight: Flight, step: Decision, entry: Offer) -> None:
         """Returns with the attempt over, or not started if its entry has lost a race."""
         body = (self.observer and self.observer.body) or self.tool.function
         work = functools.partial(

@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 
 from onceward import edits
+from onceward.decisions import rerun
 from onceward.errors import EditRejected, InvalidEdit
 from onceward.model import consent, declare, fold
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Record
 from onceward.model.views import Checkpoint
-from onceward.runtime import planning, rerun, updating
+from onceward.runtime import planning, updating
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Fork, Handle
 from onceward.runtime.opening import warn_of_typos

@@ -24,8 +24,8 @@ from onceward.store.journal import Store
 from onceward.store.promise import Promise
 
 if TYPE_CHECKING:
+    from onceward.decisions.tool import Tool
     from onceward.runtime.flight import Flight
-    from onceward.runtime.tool import Tool
 
 CACHED_RUNS = 128
 """Recently opened runs that stay in memory although no handle refers to them."""

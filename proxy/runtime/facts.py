@@ -8,27 +8,22 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Awaitable, Callable, Hashable
-from typing import TYPE_CHECKING, Any, TypeVar
+import time
+from collections.abc import Awaitable, Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from onceward.checker.question import Question
 from onceward.checker.search import BUDGET_STEPS, QUICK_STEPS, Search
 from onceward.errors import TooLarge
 from onceward.model.flow import EMPTY
-from onceward.model.record import IN_DOUBT, SENT, Authorization, Record
+from onceward.model.record import IN_DOUBT, SENT, Authorization
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
 
 if TYPE_CHECKING:
-    from onceward.runtime.engine import Engine
     from onceward.runtime.ledger import Ledger
 
 T = TypeVar("T")
-
-
-def question_of(record: Record) -> Question:
-    flow = record.remaining()
-    return Question(flow, record.policy, record.state, record.authorized_in(flow))
 
 
 class Oracle:
@@ -58,8 +53,9 @@ class Need(Exception):
 class Facts:
     """What one transaction has learnt so far."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._engine = ledger.engine
         self.known: dict[Hashable, Any] = {}
 
     def computed(self, key: Hashable, work: Callable[[], T]) -> T:
@@ -77,13 +73,21 @@ class Facts:
                 return self.computed(question, functools.partial(oracle.safe, question))
         return bool(self.known[question])
 
-    def payload(self, ledger: Ledger, position: int) -> bytes | None:
-        """The payload of a durable entry."""
-        key = ("payload", position)
+    def payloads(self, positions: Sequence[int]) -> list[bytes | None]:
+        async def fetch(waiter: Waiter) -> list[bytes | None]:
+            return [await self._ledger.payload(waiter, each) for each in positions]
+
+        key = ("payloads", *positions)
         if key not in self.known:
-            raise Need(key, lambda waiter: ledger.payload(waiter, position))
-        payload: bytes | None = self.known[key]
-        return payload
+            raise Need(key, fetch)
+        payloads: list[bytes | None] = self.known[key]
+        return payloads
+
+    def now_us(self) -> int:
+        return time.time_ns() // 1000
+
+    def sender(self, attempt: str) -> Literal["alive", "dead", "lost"]:
+        return self.liveness(attempt).value
 
     def sent_here(self, action: Authorization) -> bool:
         """If not, the entry with its request is durable."""

@@ -14,14 +14,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from onceward.codec import Unstorable, encode_failure
+from onceward.decisions.repeats import Counts
+from onceward.decisions.resending import AFRESH
+from onceward.decisions.tool import Tool, is_async
 from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger, Offer
-from onceward.runtime.repeats import Counts
 from onceward.runtime.scope import current_scope, enter, leave
-from onceward.runtime.tool import Tool
-from onceward.runtime.waiting import BLOCKING, Waiter, is_async
+from onceward.runtime.waiting import BLOCKING, Waiter
 from onceward.store.promise import Promise
 
 LOOP_CHECK_SECONDS = 0.5
@@ -59,18 +60,6 @@ class Report:
     cause: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
-    """How an attempt must go about it, given what is known of the attempts before."""
-
-    doubtful: bool = False
-    """An earlier attempt may have taken effect."""
-    ask_first: bool = False
-    may_send: bool = True
-
-
-AFRESH = Plan()
-"""The plan when no earlier attempt can have taken effect."""
 _INTERRUPTED = Report(IN_DOUBT, cause="it was interrupted")
 
 

@@ -2,56 +2,31 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from onceward.errors import StoreError
-from onceward.model.record import Record
+from onceward.decisions.place import Opening, Place
+from onceward.decisions.repeats import Counts
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
-from onceward.runtime.repeats import Counts
 
 R = TypeVar("R", covariant=True)
 
 
-@dataclass
-class Opening:
-    """What the handles that come from one `proxy.run` share."""
-
-    site: Site
-    run_id: str
-    nonce: str
-    forks: dict[str, dict[str, Counts]] = field(default_factory=dict)
-    """The counts of both arms of each open fork that this opening has made or resumed."""
-    merged: set[str] = field(default_factory=set)
-    turns: dict[str, int] = field(default_factory=lambda: defaultdict(int))
-    """How many unnamed forks and checkpoints each handle has made or resumed."""
-    restores: dict[str, int] = field(default_factory=lambda: defaultdict(int))
-    """How many times this opening has restored each checkpoint."""
-
-    def has_met(self, group: str) -> bool:
-        return group in self.forks or group in self.merged
-
-
-class Handle:
-    """Stands on a node of the run's tree. Once that node is replaced, the handle is closed."""
+class Handle(Place):
+    """A place, with the means to read and write its run."""
 
     def __init__(
-        self, opening: Opening, node: str, counts: Counts, arm: tuple[str, str] | None = None
+        self,
+        site: Site,
+        opening: Opening,
+        node: str,
+        counts: Counts,
+        arm: tuple[str, str] | None = None,
     ) -> None:
-        self.opening = opening
-        self.site = opening.site
-        self.run_id = opening.run_id
-        self.node = node
-        self.counts = counts
-        self.arm = arm
-        """The fork and the side that the handle was made for."""
-        self.restored = False
-        """Whether this handle, or one that it was forked from, has made a restore."""
-        self.finished: frozenset[str] = frozenset()
-        """The forks around this handle that were already merged when it was made."""
-        self._ledger = self.site.engine.ledger(self.run_id)
+        super().__init__(opening, node, counts, arm)
+        self.site = site
+        self._ledger = site.engine.ledger(self.run_id)
 
     @property
     def ledger(self) -> Ledger:
@@ -59,13 +34,6 @@ class Handle:
         if self._ledger.engine is not engine:
             self._ledger = engine.ledger(self.run_id)
         return self._ledger
-
-    def locate(self, record: Record) -> str:
-        if record.nonce != self.opening.nonce:
-            raise StoreError(
-                f"the run {self.run_id!r} was deleted from the store after it was opened"
-            )
-        return record.tree.follow(self.node)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+from onceward.decisions.verdicts import Verdict
 from onceward.errors import OncewardError
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
@@ -35,10 +36,6 @@ Decision = Callable[[Record, Facts], tuple[Event | None, T]]
 SNAPSHOT_EVERY_ENTRIES = 2000
 """Or every twentieth of the journal if that is more, which keeps the cost per call constant."""
 CACHED_PAYLOADS = 128
-
-
-class Verdict(Exception):
-    """A decision's answer that commits nothing and is not yet worded for the caller."""
 
 
 _Pending = tuple[Promise[bool], Entry, Trail, Callable[[], object] | None]
@@ -82,7 +79,7 @@ class Ledger:
         `landed` gets the answer as soon as its event is known to be durable, even if the caller
         was cancelled meanwhile.
         """
-        facts = Facts(self.engine)
+        facts = Facts(self)
         while True:
             answer, offer = await self.propose(waiter, decide, facts, landed=landed)
             if offer is None:
@@ -176,7 +173,7 @@ class Ledger:
         """Answer from the committed record, as it stands now."""
         await self.refresh(waiter)
         answer, _ = await self.propose(
-            waiter, lambda r, facts: (None, look(r, facts)), Facts(self.engine), fresh=True
+            waiter, lambda r, facts: (None, look(r, facts)), Facts(self), fresh=True
         )
         return answer
 
@@ -186,16 +183,23 @@ class Ledger:
         if engine.hook:
             engine.reach("before-commit", event.kind)
         previous = pending[-1][1].hash if pending else self._durable_hash
-        trail = fold.apply(record, event.kind, event.body, now_us)
+        trails: list[Trail] = []
+        sealed: list[Entry] = []
         try:
-            entry = entries.seal(record, previous, event, now_us)
+            for each in (*event.ahead, event):
+                trails.append(fold.apply(record, each.kind, each.body, now_us))
+                sealed.append(
+                    entries.seal(record, sealed[-1].hash if sealed else previous, each, now_us)
+                )
             if engine.hook and event.kind in fold.RULE_UPDATES:
                 engine.reach("inside-update", event.kind)
-            promise = engine.store.append(self.run_id, previous, (entry,))
+            promise = engine.store.append(self.run_id, previous, sealed)
         except BaseException:
-            revert(trail)
+            for trail in reversed(trails):
+                revert(trail)
             raise
-        pending.append((promise, entry, trail, then))
+        for entry, trail in zip(sealed, trails, strict=True):
+            pending.append((promise, entry, trail, then if entry is sealed[-1] else None))
         if record.position < self._snapshot_due:
             return promise, event.kind, None
         self._snapshot_due = _next_snapshot(record.position)

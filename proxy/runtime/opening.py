@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from onceward.checker.registration import TransitionSystem
+from onceward.decisions.place import Opening
+from onceward.decisions.repeats import Counts
 from onceward.model import declare, postfix
 from onceward.model.authority import Authority
 from onceward.model.declare import Clauses, Rule, Workflow
@@ -19,8 +21,7 @@ from onceward.model.rules import RegisteredRule
 from onceward.runtime import telemetry, updating
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import Facts
-from onceward.runtime.handle import Handle, Opening
-from onceward.runtime.repeats import Counts
+from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
 
 
@@ -118,14 +119,14 @@ async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definiti
             f"the step {label!r} is taken as it stands, since only a policy has patterns; "
             "give each label a step, in one_of(...) if they are alternatives"
         )
-    return Handle(Opening(site, run_id, opened.nonce), opened.node, Counts())
+    return Handle(site, Opening(run_id, opened.nonce), opened.node, Counts())
 
 
 async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | None:
     """A handle on the whole run, or None if the store has no such run. Writes nothing."""
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: _resume(record, Definition()))
-    return opened and Handle(Opening(site, run_id, opened.nonce), opened.node, Counts())
+    return opened and Handle(site, Opening(run_id, opened.nonce), opened.node, Counts())
 
 
 def _resume(record: Record, given: Definition) -> _Opened | None:

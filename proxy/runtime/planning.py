@@ -6,17 +6,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from onceward import edits
+from onceward.decisions import rerun
+from onceward.decisions.repeats import Counts
 from onceward.errors import InvalidEdit
 from onceward.model import consent, declare
 from onceward.model.declare import Rule
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Opened, Record
 from onceward.model.views import Checkpoint
-from onceward.runtime import rerun, updating
+from onceward.runtime import updating
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Fork, Handle, HandleView
 from onceward.runtime.opening import Definition, was_held
-from onceward.runtime.repeats import Counts
 
 _KINDS: dict[type, str] = {
     edits.ForkChoice: "fork_choice",
@@ -204,8 +205,8 @@ def _arms(
     counts = opening.forks.setdefault(group, {"left": handle.counts.copy(), "right": right_counts})
     fork = Fork(
         name,
-        Handle(opening, left, counts["left"], (group, "left")),
-        Handle(opening, right, counts["right"], (group, "right")),
+        Handle(handle.site, opening, left, counts["left"], (group, "left")),
+        Handle(handle.site, opening, right, counts["right"], (group, "right")),
     )
     for arm in fork.left, fork.right:
         arm.restored, arm.finished = handle.restored, handle.finished

@@ -8,16 +8,18 @@ from typing import Any, cast
 
 from onceward.checker.question import Question
 from onceward.codec import decode_failure, show
+from onceward.decisions import steps
+from onceward.decisions.facts import question_of
+from onceward.decisions.tool import Tool
+from onceward.decisions.verdicts import Admission, Blocked, Refusal
 from onceward.model import stepping
 from onceward.model.flow import Call
 from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, HistoryEntry, Status
-from onceward.runtime import admission, entries
-from onceward.runtime.admission import Admission, Blocked, Refusal
-from onceward.runtime.facts import Facts, question_of
+from onceward.runtime import entries
+from onceward.runtime.facts import Facts
 from onceward.runtime.flight import key_for
 from onceward.runtime.handle import Handle
-from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Entry
 
@@ -113,10 +115,10 @@ async def history(
 
 def _is_open(record: Record, facts: Facts, option: Admission, label: str) -> bool:
     """Whether the policy and the order let the call through. One that would wait counts."""
-    if admission.is_forbidden(record, option, label):
+    if steps.is_forbidden(record, option, label):
         return False
     try:
-        admission.check_order(record, facts, option, label)
+        steps.check_order(record, facts, option, label)
     except Refusal:
         return False
     except Blocked:
@@ -135,11 +137,13 @@ async def allowed_steps(
         own = set(tree.heads(node) if tree.is_current(node) else ())
 
         def is_open(head: str, call: Call) -> bool:
-            option = admission.at_step(record, head, call)
+            option = steps.at_step(record, head, call)
             return head in own and _is_open(record, facts, option, call.label)
 
-        steps = admission.steps(record, tree.heads(tree.root))
-        return question_of(record), [head if is_open(head, call) else None for head, call in steps]
+        enabled = steps.steps(record, tree.heads(tree.root))
+        return question_of(record), [
+            head if is_open(head, call) else None for head, call in enabled
+        ]
 
     question, heads = await handle.ledger.view(waiter, look)
     safe = handle.ledger.engine.oracle.safe

@@ -8,11 +8,11 @@ import reprlib
 from onceward.checker.explain import explain as explain_proof
 from onceward.checker.explain import forbids
 from onceward.checker.proof import prove
+from onceward.decisions.verdicts import Grounds, Refusal
 from onceward.errors import Conflict, Denied, Diverged, InDoubt, TooLarge
 from onceward.model.record import Authorization
 from onceward.model.views import Action
 from onceward.runtime import reading
-from onceward.runtime.admission import Grounds, Refusal
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
 

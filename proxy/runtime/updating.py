@@ -10,13 +10,14 @@ from onceward.checker.explain import explain
 from onceward.checker.inclusion import narrowing
 from onceward.checker.proof import prove
 from onceward.checker.question import Question
+from onceward.decisions.facts import question_of
+from onceward.decisions.verdicts import Verdict
 from onceward.errors import EditRejected, InvalidEdit, Stale
 from onceward.model import consent, fold
 from onceward.model.policy import Policy
 from onceward.model.record import Event, Record
 from onceward.runtime import telemetry
-from onceward.runtime.facts import Facts, question_of
-from onceward.runtime.ledger import Verdict
+from onceward.runtime.facts import Facts
 from onceward.runtime.waiting import Waiter
 
 T = TypeVar("T")

@@ -11,7 +11,6 @@ import asyncio
 import concurrent.futures
 import contextlib
 import contextvars
-import functools
 import inspect
 import threading
 import time
@@ -22,14 +21,6 @@ from typing import Any, TypeVar
 from onceward.store.promise import Promise
 
 T = TypeVar("T")
-
-
-def is_async(function: object) -> bool:
-    while isinstance(function, functools.partial):
-        function = function.func
-    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(
-        type(function).__call__
-    )
 
 
 def on_event_loop() -> bool:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from onceward.checker.question import Question
+from onceward.decisions.facts import question_of
+from onceward.decisions.tool import Tool
 from onceward.errors import Denied, InDoubt, InvalidEdit, Stale, TooLarge
 from onceward.model.record import Event, Record
 from onceward.model.rules import RegisteredRule
@@ -15,10 +17,9 @@ from onceward.runtime import reading, updating
 from onceward.runtime.calling import Call
 from onceward.runtime.crashing import Crash, CrashAt, restart
 from onceward.runtime.engine import Site
-from onceward.runtime.facts import Facts, question_of
+from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import Definition, open_existing
-from onceward.runtime.tool import Tool
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.scenario.schema import RuleFlows, Scenario, Step
 from onceward.store.journal import Store

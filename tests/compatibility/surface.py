@@ -8,7 +8,7 @@ import click
 
 from onceward.api.offline import Verdict
 from onceward.cli import main
-from onceward.runtime.tool import Tool
+from onceward.decisions.tool import Tool
 
 MODULES = {
     "onceward": None,

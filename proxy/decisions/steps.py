@@ -1,12 +1,22 @@
-"""Use: which action a call stands for, and whether the rules in force admit it. Pure."""
+"""Which step of the workflow a call is, and whether the policy and the checker allow it."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Iterator, Sequence
 
 from onceward.checker.question import Question
+from onceward.decisions.facts import Facts, question_of
+from onceward.decisions.rewording import check_rewording
+from onceward.decisions.verdicts import (
+    CLOSED,
+    Admission,
+    Ambiguous,
+    Blocked,
+    Grounds,
+    Intent,
+    Refusal,
+    Resolution,
+)
 from onceward.model import flow as flows
 from onceward.model import fold, stepping
 from onceward.model.flow import EMPTY, Call
@@ -22,115 +32,9 @@ from onceward.model.record import (
     Record,
 )
 from onceward.model.rules import Shapes
-from onceward.runtime.facts import Facts, question_of
-from onceward.runtime.ledger import Verdict
-
-Resolution = Literal["new", "reuse", "retry"]
-Places = dict[str, str | None]
-"""The branches that a call is made on, each with its step, or None if no step declares it."""
 
 
-@dataclass(slots=True)
-class Intent:
-    """A call, reduced to what decides it."""
-
-    tool: str
-    label: str
-    identities: tuple[str, ...]
-    digests: tuple[str, ...]
-    keyed: bool
-    declared: bool
-    node: str
-    step: str | None = None
-    """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
-    unseen: Collection[str] = ()
-    """Actions that the caller has not seen, whatever its branch has."""
-
-
-@dataclass(slots=True)
-class Admission:
-    resolution: Resolution
-    action: str
-    at: Places
-
-
-class Grounds(NamedTuple):
-    """What explaining a refusal by the policy takes."""
-
-    question: Question
-    stranded: bool
-    """True if `question` follows the call and is unsafe; False if its policy forbids the call."""
-    log: list[str]
-
-
-class Refusal(Verdict):
-    """The call is denied. `refusals.explain` words it."""
-
-    def __init__(
-        self,
-        reason: str,
-        *,
-        kind: Literal["denied", "conflict", "diverged"] = "denied",
-        actions: Sequence[Authorization] = (),
-        grounds: Grounds | None = None,
-    ) -> None:
-        self.reason = reason
-        self.kind = kind
-        self.actions = actions
-        self.grounds = grounds
-
-
-class Ambiguous(Refusal):
-    """The call could belong to any of several branches."""
-
-
-class Blocked(Verdict):
-    """The call must come after `action`, which is running."""
-
-    def __init__(self, action: Authorization) -> None:
-        self.action = action
-
-
-CLOSED = (
-    "its branch was replaced or dropped by an edit, or another arm of its choice was taken, so it "
-    "can only fetch its earlier results"
-)
-
-
-def is_plainly_new(record: Record, node: str, identities: tuple[str, ...]) -> bool:
-    """Whether `admit` is sure to find a keyed call new on `node`, under its first identity."""
-    return record.is_unconstrained(node) and record.find(identities) is None
-
-
-def admit(record: Record, facts: Facts, intent: Intent) -> Admission:
-    if intent.step is not None:
-        return _at_named_step(record, facts, intent, intent.step)
-    known = record.find(intent.identities)
-    live = record.tree.is_current(intent.node)
-    if known:
-        check_request(known, intent, live)
-    if not live:
-        if known and record.has_seen(intent.node, known):
-            return Admission("retry", known.id, {})
-        raise Refusal(CLOSED)
-    heads = record.tree.heads(intent.node)
-    # An action that was authorized before a rule declared its label has its identity for an id.
-    if not intent.declared or (known and known.id in intent.identities):
-        return _undeclared(record, facts, intent, heads, known)
-    if known:
-        return _bound(record, facts, intent, heads, known)
-    return _unbound(record, facts, intent, heads)
-
-
-def check_request(known: Authorization, intent: Intent, live: bool) -> None:
-    """A request may differ from its action's only to correct one that is unsent."""
-    if not known.has_request(intent.digests) and not (
-        live and known.status == UNSENT and known.label == intent.label
-    ):
-        raise Refusal("its key is bound to another request", kind="conflict", actions=[known])
-
-
-def _at_named_step(record: Record, facts: Facts, intent: Intent, step: str) -> Admission:
+def at_named_step(record: Record, facts: Facts, intent: Intent, step: str) -> Admission:
     if action := record.processed.get(intent.node, {}).get(step):
         return Admission("retry", action, {})
     if intent.node not in record.tree.branches or not record.tree.is_current(intent.node):
@@ -139,26 +43,7 @@ def _at_named_step(record: Record, facts: Facts, intent: Intent, step: str) -> A
     return _advance(record, facts, intent, places)
 
 
-def _undeclared(
-    record: Record, facts: Facts, intent: Intent, heads: list[str], known: Authorization | None
-) -> Admission:
-    if known and all(record.has_seen(head, known) for head in heads):
-        return Admission("retry", known.id, {})
-    if len(heads) > 1 and _has_open_choice(record, intent.node):
-        raise _ambiguous(heads)
-    if not known:
-        _check_divergence(record, facts, intent, heads)
-    at: Places = dict.fromkeys(heads)
-    admission = (
-        Admission("reuse", known.id, at) if known else Admission("new", intent.identities[0], at)
-    )
-    if record.policy.clauses or record.requires_results:
-        _check_safety(record, facts, admission, intent.label)
-        check_order(record, facts, admission, intent.label)
-    return admission
-
-
-def _bound(
+def for_known_action(
     record: Record, facts: Facts, intent: Intent, heads: list[str], known: Authorization
 ) -> Admission:
     places = [(head, call) for head, call in steps(record, heads) if call.action == known.id]
@@ -173,14 +58,14 @@ def _bound(
         return Admission("retry", known.id, {})
 
 
-def _unbound(record: Record, facts: Facts, intent: Intent, heads: list[str]) -> Admission:
+def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[str]) -> Admission:
     places = [
         (head, call)
         for head, call in steps(record, heads)
         if call.label == intent.label and call.action not in record.actions
     ]
     if places:
-        _check_divergence(record, facts, intent, heads)
+        check_rewording(record, facts, intent, heads)
         return _advance(record, facts, intent, places)
     taken = [
         action
@@ -189,7 +74,7 @@ def _unbound(record: Record, facts: Facts, intent: Intent, heads: list[str]) -> 
     ]
     unsent = [each for each in taken if each.status == UNSENT and each.tool == intent.tool]
     if len(unsent) == 1 and not intent.keyed:
-        return _bound(record, facts, intent, heads, unsent[0])
+        return for_known_action(record, facts, intent, heads, unsent[0])
     later = any(
         call.label == intent.label and call.action not in record.actions
         for call in flows.calls(record.remaining())
@@ -229,7 +114,7 @@ def _advance(
     safe, refusals = [], []
     for option in options:
         try:
-            _check_safety(record, facts, option, intent.label)
+            check_safety(record, facts, option, intent.label)
             safe.append(option)
         except Refusal as refusal:
             refusals.append(refusal)
@@ -238,7 +123,7 @@ def _advance(
     admission = safe[0]
     if len(safe) > 1:
         admission = _in_lock_step(record, safe)
-        _check_safety(record, facts, admission, intent.label)
+        check_safety(record, facts, admission, intent.label)
     check_order(record, facts, admission, intent.label)
     return admission
 
@@ -272,16 +157,11 @@ def _in_lock_step(record: Record, options: list[Admission]) -> Admission:
     heads = list(at)
     pairs = ((one, other) for i, one in enumerate(heads) for other in heads[:i])
     if any(record.tree.meeting(one, other).kind != "join" for one, other in pairs):
-        raise _ambiguous(heads)
+        raise ambiguous(heads)
     return Admission(first.resolution, first.action, at)
 
 
-def _has_open_choice(record: Record, node: str) -> bool:
-    groups = (record.tree.groups.get(each) for each in record.tree.current(node))
-    return any(group and group.kind == "choice" and not group.selected for group in groups)
-
-
-def _ambiguous(heads: Sequence[str]) -> Refusal:
+def ambiguous(heads: Sequence[str]) -> Refusal:
     return Ambiguous(
         f"it could belong to any of the branches {', '.join(heads)}; "
         "make it inside `with fork.left:` or `with fork.right:`"
@@ -300,7 +180,7 @@ def is_forbidden(record: Record, admission: Admission, label: str) -> bool:
     return admission.resolution == "new" and record.policy.step(record.state, label) is None
 
 
-def _check_safety(record: Record, facts: Facts, admission: Admission, label: str) -> None:
+def check_safety(record: Record, facts: Facts, admission: Admission, label: str) -> None:
     if is_forbidden(record, admission, label):
         grounds = Grounds(question_of(record), False, record.log())
         raise Refusal("the policy forbids it", grounds=grounds)
@@ -346,23 +226,3 @@ def _running_first(record: Record, facts: Facts, clause: Before) -> Authorizatio
     raise Refusal(
         f"{clause} needs a success first, and {last.label} {_NOT_DONE[facts.status(last)]}"
     )
-
-
-def _check_divergence(record: Record, facts: Facts, intent: Intent, heads: list[str]) -> None:
-    if intent.keyed:
-        return
-    unseen = {name: True for head in heads for name in record.unseen[head].get(intent.tool, ())}
-    unseen |= {name: True for name in intent.unseen if name in record.actions}
-    suspects = []
-    for name in {**unseen, **record.unsettled}:
-        action = record.actions[name]
-        if (
-            action.tool != intent.tool
-            or action.status == UNSENT
-            or action.has_request(intent.digests)
-        ):
-            continue
-        if name in unseen or (not action.acknowledged and facts.status(action) == IN_DOUBT):
-            suspects.append(action)
-    if suspects:
-        raise Refusal("it may be a rewording of an earlier call", kind="diverged", actions=suspects)

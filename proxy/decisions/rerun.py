@@ -6,14 +6,14 @@ unnamed fork made on the left arm of the first. An opening never finds what it m
 
 from __future__ import annotations
 
+from onceward.decisions import admission
+from onceward.decisions.facts import Facts
+from onceward.decisions.place import Place
+from onceward.decisions.verdicts import CLOSED, Admission, Ambiguous, Intent, Refusal
 from onceward.model.record import FAILED, SUCCEEDED, Record
-from onceward.runtime import admission
-from onceward.runtime.admission import CLOSED, Admission, Ambiguous, Intent, Refusal
-from onceward.runtime.facts import Facts
-from onceward.runtime.handle import Handle
 
 
-def turn(handle: Handle, record: Record, kind: str) -> str:
+def turn(handle: Place, record: Record, kind: str) -> str:
     """The turn of the handle's next unnamed `fork` or `checkpoint`."""
     place = f"{kind} "
     if handle.arm is not None:
@@ -23,7 +23,7 @@ def turn(handle: Handle, record: Record, kind: str) -> str:
     return f"{place}{handle.opening.turns[place] + 1}"
 
 
-def take(handle: Handle, taken: str) -> None:
+def take(handle: Place, taken: str) -> None:
     place = taken.rstrip("0123456789")
     handle.opening.turns[place] = int(taken.removeprefix(place))
 
@@ -32,7 +32,7 @@ def is_open(record: Record, group: str) -> bool:
     return not record.forks[group].merged and record.tree.is_current(group)
 
 
-def is_catching_up(handle: Handle, record: Record) -> bool:
+def is_catching_up(handle: Place, record: Record) -> bool:
     """Whether the record is known to be further on than the program that holds the handle.
 
     It is if the handle spans a fork that this opening has yet to reach, or is on an arm of one
@@ -47,7 +47,7 @@ def is_catching_up(handle: Handle, record: Record) -> bool:
     return not handle.opening.has_met(first)
 
 
-def admit(handle: Handle, record: Record, facts: Facts, intent: Intent) -> Admission:
+def admit(handle: Place, record: Record, facts: Facts, intent: Intent) -> Admission:
     """A program that is catching up gets its old outcomes, although their branch is gone."""
     try:
         return admission.admit(record, facts, intent)
@@ -60,7 +60,7 @@ def admit(handle: Handle, record: Record, facts: Facts, intent: Intent) -> Admis
         raise
 
 
-def named_fork(handle: Handle, record: Record, name: str) -> str | None:
+def named_fork(handle: Place, record: Record, name: str) -> str | None:
     """The first fork with the name that this opening has not merged yet."""
     groups = [
         group
@@ -73,7 +73,7 @@ def named_fork(handle: Handle, record: Record, name: str) -> str | None:
     return groups[0] if groups else None
 
 
-def earlier_fork(handle: Handle, record: Record, name: str | None) -> str | None:
+def earlier_fork(handle: Place, record: Record, name: str | None) -> str | None:
     """The latest fork that another opening made under the name, or else at this turn."""
     wanted = turn(handle, record, "fork")
     for group, opened in reversed(record.forks.items()):
@@ -82,7 +82,7 @@ def earlier_fork(handle: Handle, record: Record, name: str | None) -> str | None
     return None
 
 
-def is_due(handle: Handle, record: Record) -> bool:
+def is_due(handle: Place, record: Record) -> bool:
     """Whether to resume this turn's fork even where a new one could be made.
 
     One that is open must be finished, and a second by the same rule would require its steps twice.
@@ -94,14 +94,14 @@ def is_due(handle: Handle, record: Record) -> bool:
     return by_rule or is_open(record, group) or is_catching_up(handle, record)
 
 
-def has_restored(handle: Handle, record: Record, name: str) -> bool:
+def has_restored(handle: Place, record: Record, name: str) -> bool:
     """Whether the record already holds the restore that a program catching up is asking for."""
     saved = record.checkpoints.get(name)
     made = saved is not None and saved.restores > handle.opening.restores[name]
     return made and is_catching_up(handle, record)
 
 
-def earlier_checkpoint(handle: Handle, record: Record) -> str | None:
+def earlier_checkpoint(handle: Place, record: Record) -> str | None:
     """The checkpoint of this turn, for a program that is catching up."""
     if not is_catching_up(handle, record):
         return None

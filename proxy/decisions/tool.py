@@ -12,13 +12,20 @@ from typing import Any, TypedDict
 from onceward.codec import Parameters, Results
 from onceward.errors import NotSent
 from onceward.model.names import checked_name
-from onceward.runtime.waiting import is_async
 
 DEFAULT_WAIT_SECONDS = 120.0
 MAX_TOOL_NAME_BYTES = 200
 
 Names = str | Iterable[str] | None
 ErrorTypes = type[BaseException] | Iterable[type[BaseException]]
+
+
+def is_async(function: object) -> bool:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(
+        type(function).__call__
+    )
 
 
 def error_types(types: ErrorTypes) -> tuple[type[BaseException], ...]:

@@ -1,0 +1,32 @@
+"""Whether an action in doubt may be sent again, and how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from onceward.decisions.facts import Facts
+from onceward.decisions.tool import Tool
+from onceward.model.record import Authorization
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """How an attempt must go about it, given what is known of the attempts before."""
+
+    doubtful: bool = False
+    """An earlier attempt may have taken effect."""
+    ask_first: bool = False
+    may_send: bool = True
+
+
+AFRESH = Plan()
+"""The plan when no earlier attempt can have taken effect."""
+
+
+def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> Plan | None:
+    """None if the tool declares no way out, so that only a person can settle the action."""
+    if tool.may_resend(facts.now_us() - action.first_sent_us):
+        return Plan(doubtful=True)
+    if tool.reconcile is None:
+        return None
+    return Plan(True, ask_first=True, may_send=sender == "dead" and not action.strays)

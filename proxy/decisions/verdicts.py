@@ -1,0 +1,87 @@
+"""What admission is asked, and the answers that it can give."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from onceward.checker.question import Question
+from onceward.model.record import (
+    Authorization,
+)
+
+Resolution = Literal["new", "reuse", "retry"]
+Places = dict[str, str | None]
+"""The branches that a call is made on, each with its step, or None if no step declares it."""
+
+
+@dataclass(slots=True)
+class Intent:
+    """A call, reduced to what decides it."""
+
+    tool: str
+    label: str
+    identities: tuple[str, ...]
+    digests: tuple[str, ...]
+    keyed: bool
+    declared: bool
+    node: str
+    step: str | None = None
+    """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
+    unseen: Collection[str] = ()
+    """Actions that the caller has not seen, whatever its branch has."""
+
+
+@dataclass(slots=True)
+class Admission:
+    resolution: Resolution
+    action: str
+    at: Places
+
+
+class Verdict(Exception):
+    """A decision's answer that commits nothing and is not yet worded for the caller."""
+
+
+class Grounds(NamedTuple):
+    """What explaining a refusal by the policy takes."""
+
+    question: Question
+    stranded: bool
+    """True if `question` follows the call and is unsafe; False if its policy forbids the call."""
+    log: list[str]
+
+
+class Refusal(Verdict):
+    """The call is denied. `refusals.explain` words it."""
+
+    def __init__(
+        self,
+        reason: str,
+        *,
+        kind: Literal["denied", "conflict", "diverged"] = "denied",
+        actions: Sequence[Authorization] = (),
+        grounds: Grounds | None = None,
+    ) -> None:
+        self.reason = reason
+        self.kind = kind
+        self.actions = actions
+        self.grounds = grounds
+
+
+class Ambiguous(Refusal):
+    """The call could belong to any of several branches."""
+
+
+class Blocked(Verdict):
+    """The call must come after `action`, which is running."""
+
+    def __init__(self, action: Authorization) -> None:
+        self.action = action
+
+
+CLOSED = (
+    "its branch was replaced or dropped by an edit, or another arm of its choice was taken, so it "
+    "can only fetch its earlier results"
+)
