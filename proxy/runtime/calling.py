@@ -159,7 +159,11 @@ class Call:
             key_for(self.handle.opening.nonce, self.action),
         )
         return Outcome(
-            value, action, self.resolution, self.replayed, self._asking.later if self._asking else None
+            value,
+            action,
+            self.resolution,
+            self.replayed,
+            self._asking.later if self._asking else None,
         )
 
     async def _steps(self, waiter: Waiter, asking: Asking) -> Any:
