@@ -6,12 +6,20 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from datetime import timedelta
 from types import MappingProxyType
-from typing import Any, Self, TypeVar, Unpack, overload
+from typing import Any, Self, TypeVar, overload
 
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
-from onceward.decisions.tool import Options, Tool, is_async
+from onceward.decisions.tool import (
+    DEFAULT_WAIT_SECONDS,
+    Names,
+    NotSentErrors,
+    Predicate,
+    Tool,
+    is_async,
+)
 from onceward.errors import Denied, InDoubt
 from onceward.model.authority import Authority
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
@@ -22,7 +30,7 @@ from onceward.runtime.engine import Site
 from onceward.runtime.opening import Definition, open_run
 from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.waiting import AWAITING, BLOCKING, on_event_loop, run_blocking
-from onceward.store import open_store
+from onceward.store import locate, open_store
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,9 +45,7 @@ class Proxy:
 
     def __init__(self, store: str | os.PathLike[str]) -> None:
         first = [open_store(store)]
-        location = os.fsdecode(store)
-        if "://" not in location:
-            location = os.path.realpath(os.path.expanduser(location))
+        location = locate(store)
         self._site = Site(lambda: first.pop() if first else open_store(location))
         self._functions: dict[str, Callable[..., Any]] = {}
 
@@ -47,27 +53,105 @@ class Proxy:
         return f"Proxy({str(self._site.engine.store)!r})"
 
     @overload
-    def tool(self, function: F, /, **options: Unpack[Options]) -> F: ...
+    def tool(
+        self,
+        function: F,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        repeat: bool = False,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: NotSentErrors = (),
+        not_sent_result: Predicate | None = None,
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> F: ...
     @overload
-    def tool(self, function: None = None, /, **options: Unpack[Options]) -> Callable[[F], F]: ...
-    def tool(self, function: Any = None, /, **options: Any) -> Any:
+    def tool(
+        self,
+        function: None = None,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        repeat: bool = False,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: NotSentErrors = (),
+        not_sent_result: Predicate | None = None,
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> Callable[[F], F]: ...
+    def tool(
+        self,
+        function: Any = None,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        repeat: bool = False,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: NotSentErrors = (),
+        not_sent_result: Predicate | None = None,
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> Any:
         """Make a function a governed tool. It keeps its signature, docstring and kind.
 
-        name: identifies the tool in the record. By default, the function's.
-        key: the arguments that identify an action. Its other arguments must then match.
-        ignore: arguments that are no part of the request, and are never stored or logged.
-        label: what the policy and the workflow see, such as "pay:{supplier}". By default, the name.
-        repeat: equal calls are separate actions, numbered in order.
-        idempotent: the service honours `idempotency_key()`, for ever or for that long.
-        reconcile: given the arguments, returns the result of a call in doubt or raises `NotSent`.
-        not_sent: error types that, like `NotSent`, mean that the request took no effect.
-        wait: how long a call waits for another one that is running.
+            @proxy.tool(key="order")
+            async def refund(order: str, cents: int) -> Receipt: ...
+
+        Args:
+            name: Identifies the tool in the record. By default, the function's name.
+            key: The arguments that identify an action. A later call with the same key must match
+                in its other arguments too. A dotted path names a part of an argument.
+            ignore: Arguments that are no part of the request, and are never stored or logged.
+            label: What the policy and the workflow see, such as "pay:{supplier}". By default, the
+                tool's name.
+            repeat: Whether equal calls are separate actions, numbered in order.
+            idempotent: Says that the service honours `idempotency_key()`, for ever or for that
+                long, so that a call in doubt may be sent again.
+            reconcile: Looks up a call in doubt. It takes the tool's arguments, and returns the
+                result or raises `NotSent`.
+            not_sent: The errors that, like `NotSent`, prove that the request took no effect:
+                exception classes, predicates on the exception, or several of either.
+            not_sent_result: A predicate on the returned value that proves the same, for a tool that
+                returns its errors. The caller gets the value, and the call may be made again.
+                A predicate that raises proves nothing.
+            wait: How long a call waits for another one that is running, in seconds if a number.
+
+        Raises:
+            TypeError: The function is a generator, or an option has the wrong type.
+            ValueError: The name is taken, or an option does not fit the function's parameters.
         """
-        if function is None:
-            return lambda decorated: self.tool(decorated, **options)
-        if isinstance(function, staticmethod | classmethod):
-            return type(function)(self.tool(function.__func__, **options))
-        tool = Tool(function, **options)
+
+        def decorate(function: Any) -> Any:
+            if isinstance(function, staticmethod | classmethod):
+                return type(function)(decorate(function.__func__))
+            tool = Tool(
+                function,
+                name=name,
+                key=key,
+                ignore=ignore,
+                label=label,
+                repeat=repeat,
+                idempotent=idempotent,
+                reconcile=reconcile,
+                not_sent=not_sent,
+                not_sent_result=not_sent_result,
+                wait=wait,
+            )
+            return self._register(tool)
+
+        return decorate if function is None else decorate(function)
+
+    def _register(self, tool: Tool) -> Callable[..., Any]:
         if self._site.tools.setdefault(tool.name, tool) is not tool:
             raise ValueError(
                 f"this proxy already has a tool named {tool.name!r}; give one of them name="

@@ -7,7 +7,7 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Iterable
 from datetime import timedelta
-from typing import Any, TypedDict
+from typing import Any
 
 from onceward.codec import Parameters, Results
 from onceward.errors import NotSent
@@ -18,6 +18,8 @@ MAX_TOOL_NAME_BYTES = 200
 
 Names = str | Iterable[str] | None
 ErrorTypes = type[BaseException] | Iterable[type[BaseException]]
+Predicate = Callable[[Any], object]
+NotSentErrors = type[BaseException] | Predicate | Iterable[type[BaseException] | Predicate]
 
 
 def is_async(function: object) -> bool:
@@ -33,6 +35,33 @@ def error_types(types: ErrorTypes) -> tuple[type[BaseException], ...]:
     if not all(isinstance(each, type) and issubclass(each, BaseException) for each in found):
         raise TypeError("not_sent takes an exception class or several")
     return found
+
+
+def _checked_predicate(option: str, predicate: Any) -> Predicate:
+    """A predicate is first called after an effect, which would be a bad time to find it unfit."""
+    if not callable(predicate) or isinstance(predicate, type):
+        takes = "exception classes and predicates" if option == "not_sent" else "a predicate"
+        raise TypeError(f"{option} takes {takes}, not {predicate!r}")
+    if is_async(predicate):
+        raise TypeError(f"a predicate in {option} must be a plain function, not an async one")
+    if not _takes_arguments_of(predicate, lambda subject: None):
+        raise TypeError(f"a predicate in {option} must take one argument")
+    checked: Predicate = predicate
+    return checked
+
+
+def _classes_and_predicates(
+    not_sent: NotSentErrors,
+) -> tuple[tuple[type[BaseException], ...], tuple[Predicate, ...]]:
+    classes: list[type[BaseException]] = [NotSent]
+    predicates: list[Predicate] = []
+    several = isinstance(not_sent, Iterable) and not isinstance(not_sent, str)
+    for each in not_sent if several else [not_sent]:  # type: ignore[union-attr]
+        if isinstance(each, type) and issubclass(each, BaseException):
+            classes.append(each)
+        else:
+            predicates.append(_checked_predicate("not_sent", each))
+    return tuple(classes), tuple(predicates)
 
 
 def _takes_arguments_of(reconcile: Callable[..., Any], function: Callable[..., Any]) -> bool:
@@ -54,20 +83,6 @@ def _arity(parameters: Collection[inspect.Parameter]) -> tuple[int, float]:
     return required, len(named) if len(named) == len(parameters) else math.inf
 
 
-class Options(TypedDict, total=False):
-    """The keywords of `Proxy.tool`."""
-
-    name: str | None
-    key: Names
-    ignore: Names
-    label: str | None
-    repeat: bool
-    idempotent: bool | timedelta
-    reconcile: Callable[..., Any] | None
-    not_sent: ErrorTypes
-    wait: float | timedelta
-
-
 class Tool:
     def __init__(
         self,
@@ -80,7 +95,8 @@ class Tool:
         repeat: bool = False,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
-        not_sent: ErrorTypes = (),
+        not_sent: NotSentErrors = (),
+        not_sent_result: Predicate | None = None,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> None:
         if not callable(function):
@@ -117,7 +133,10 @@ class Tool:
         self.repeat = repeat
         self.idempotent = idempotent
         self.reconcile = reconcile
-        self.not_sent: tuple[type[BaseException], ...] = (NotSent, *error_types(not_sent))
+        self.not_sent, self.not_sent_if = _classes_and_predicates(not_sent)
+        self.not_sent_result = not_sent_result
+        if not_sent_result is not None:
+            _checked_predicate("not_sent_result", not_sent_result)
         self._declared_in: tuple[frozenset[str], bool] = (frozenset(), False)
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:

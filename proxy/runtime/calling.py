@@ -9,6 +9,7 @@ from typing import Any
 
 from onceward.codec import Request, show
 from onceward.decisions.calls import Decision
+from onceward.decisions.endings import Judge
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, Refusal, Resolution
 from onceward.errors import Denied, NotSent, StoreError, ToolFailed
@@ -49,9 +50,14 @@ class Call:
         self.outer = self.enclosing
         if self.outer and self.outer.handle.opening.nonce != handle.opening.nonce:
             self.outer = None
-        self.not_sent = tool.not_sent + observer.not_sent if observer else tool.not_sent
         self.context = observer.context if observer else None
         self.observer = observer if observer and observer.within is self.enclosing else None
+        self._judge = Judge(
+            tool,
+            observer.not_sent if observer else (),
+            self.observer.is_error if self.observer else None,
+        )
+        self._status: Any = SUCCEEDED
         self.wait_s = tool.wait_s
         self.place: tuple[str, str] | None = None
         """The branch and the workflow call, for a caller that names them."""
@@ -116,7 +122,13 @@ class Call:
                         self._waiter, self.action, failed=failed, replayed=self.replayed
                     )
                 raise
-            await asking.answered(self._waiter, self.action, failed=False, replayed=self.replayed)
+            if self._final:
+                failed = self._status == FAILED
+                await asking.answered(
+                    self._waiter, self.action, failed=failed, replayed=self.replayed
+                )
+            else:
+                asking.abandoned(self.action)
         except BaseException as error:
             self._raised(error)
             raise
@@ -153,9 +165,9 @@ class Call:
             self.action,
             self.tool.name,
             self._request.label,
-            "failed" if self._failure else "succeeded",
+            "failed" if self._failure else self._status,
             show(self._request.payload),
-            value,
+            value if self._final else None,
             key_for(self.handle.opening.nonce, self.action),
         )
         return Outcome(
@@ -234,7 +246,7 @@ class Call:
         step = self._asking.decide(record, facts, self.action, self.only_doubt)
         if step.move == "send" and step.event:
             if self._flight is None:
-                self._flight = Flight(self._ledger, self.handle, self.tool, self._waiter)
+                self._flight = Flight(self._ledger, self.handle, self._judge, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
             step.event.body["attempt"] = self._flight.attempt
         return step.event, step
@@ -242,9 +254,7 @@ class Call:
     async def _fly(self, waiter: Waiter, flight: Flight, step: Decision, entry: Offer) -> None:
         """Returns with the attempt over, or not started if its entry has lost a race."""
         body = (self.observer and self.observer.body) or self.tool.function
-        work = functools.partial(
-            flight.fly, waiter, entry, body, self.args, self.kwargs, self.not_sent
-        )
+        work = functools.partial(flight.fly, waiter, entry, body, self.args, self.kwargs)
         try:
             await waiter.complete(entry[0], work, flight.finish, flight.loop)
             if flight.offer:
@@ -264,9 +274,11 @@ class Call:
         self.replayed = not flight.sent
 
     def _value(self, flight: Flight) -> Any:
-        self._final = True
-        if flight.warning:
-            telemetry.warn(flight.warning)
+        assert flight.report is not None
+        self._status = flight.report.status
+        self._final = self._status in (SUCCEEDED, FAILED)
+        if flight.report.warning:
+            telemetry.warn(flight.report.warning)
         return flight.value
 
     async def _after_error(self, waiter: Waiter, flight: Flight, error: BaseException) -> Any:

@@ -10,15 +10,14 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Any
 
-from onceward.codec import Unstorable, encode_failure
+from onceward.decisions.endings import INTERRUPTED, Ending, Judge, unexplained
 from onceward.decisions.repeats import Counts
 from onceward.decisions.resending import AFRESH
 from onceward.decisions.tool import Tool, is_async
 from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
-from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.model.record import IN_DOUBT, SENT, UNSENT, Event, Record
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger, Offer
 from onceward.runtime.scope import current_scope, enter, leave
@@ -53,24 +52,15 @@ def enclosing_flight() -> Flight | None:
     return flight if flight is not None and flight.running else None
 
 
-@dataclass(slots=True)
-class Report:
-    status: str
-    payload: bytes | None = None
-    cause: str = ""
-
-
-_INTERRUPTED = Report(IN_DOUBT, cause="it was interrupted")
-
-
 class Flight:
     """Registered before its entry is appended, so that a request in our name is never unowned."""
 
-    def __init__(self, ledger: Ledger, handle: Handle, tool: Tool, waiter: Waiter) -> None:
+    def __init__(self, ledger: Ledger, handle: Handle, judge: Judge, waiter: Waiter) -> None:
         self.engine = engine = ledger.engine
         self.handle = handle
         self.ledger = ledger
-        self.tool = tool
+        self.tool = judge.tool
+        self.judge = judge
         self.attempt = engine.next_attempt()
         self.outer = enclosing_flight()
         self.action = ""
@@ -78,7 +68,7 @@ class Flight:
         self.started = False
         """Whether its entry is durable, and it has gone ahead."""
         self.running = False
-        self.report: Report | None = None
+        self.report: Ending | None = None
         """None until a body has started."""
         self.value: Any = None
         self.error: BaseException | None = None
@@ -87,7 +77,6 @@ class Flight:
         """Whether a caller on an event loop is still waiting for the outcome."""
         self.offer: Offer | None = None
         """The outcome's commit, if `fly` has left it to that caller."""
-        self.warning: str | None = None
         self.escaped: list[BaseException] = []
         """What the tools that this one called have raised. Those errors do not speak for it."""
         self._thread = threading.get_ident()
@@ -109,7 +98,6 @@ class Flight:
         body: Callable[..., Any],
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
-        not_sent: tuple[type[BaseException], ...],
     ) -> Promise[bool] | None:
         """Once its entry is durable: run the attempt, and store how it ended, or start to."""
         if self._over or not self.ledger.accepted(entry):
@@ -117,11 +105,11 @@ class Flight:
         self.started = True
         tool = self.tool
         if self.plan.ask_first and tool.reconcile is not None:
-            await self._run(waiter, tool.reconcile, args, kwargs, (NotSent,))
-            if self._refused((NotSent,)) and self.plan.may_send:
-                self.plan, self.report = AFRESH, Report(UNSENT)
+            await self._run(waiter, tool.reconcile, args, kwargs)
+            if isinstance(self.error, NotSent) and self._is_own(self.error) and self.plan.may_send:
+                self.plan, self.report = AFRESH, Ending(UNSENT)
         if not self.plan.ask_first:
-            await self._run(waiter, body, args, kwargs, not_sent)
+            await self._run(waiter, body, args, kwargs)
             self.sent = True
         if self.awaited and (offer := self.ledger.offer(self._settlement)):
             self.offer = offer
@@ -145,13 +133,12 @@ class Flight:
         function: Callable[..., Any],
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
-        not_sent: tuple[type[BaseException], ...],
     ) -> None:
         tool, engine = self.tool, self.engine
         asynchronous = tool.is_async if function is tool.function else is_async(function)
         if engine.hook:
             engine.reach("before-body", tool.name)
-        self.report, self.error = _INTERRUPTED, None
+        self.report, self.error = INTERRUPTED, None
         token = _current.set(self)
         scope = current_scope(self.handle.site)
         # A blocking body shares its caller's context, so leaving also ends what it left open.
@@ -178,7 +165,7 @@ class Flight:
         _current.reset(token)
         if engine.hook:
             engine.reach("after-body", tool.name)
-        self.report = self._interpret(not_sent)
+        self.report = self._interpret(self.plan.ask_first)
 
     def _on_thread(self, work: Callable[[], Any]) -> Any:
         """A body on a thread of its own keeps running when its caller's loop is closed."""
@@ -190,31 +177,23 @@ class Flight:
     def disclaim(self, error: BaseException, tool: Tool) -> None:
         """The body may have called `tool` on another thread, which does not share its context."""
         elsewhere = self._outlives_loop or self._thread != threading.get_ident()
-        if elsewhere and tool is not self.tool and isinstance(error, self.tool.not_sent):
+        if elsewhere and tool is not self.tool and self.judge.proves_unsent(error):
             self.escaped.append(error)
 
-    def _refused(self, not_sent: tuple[type[BaseException], ...]) -> bool:
-        error = self.error
-        return isinstance(error, not_sent) and not any(error is each for each in self.escaped)
+    def _is_own(self, error: BaseException) -> bool:
+        return not any(error is each for each in self.escaped)
 
-    def _interpret(self, not_sent: tuple[type[BaseException], ...]) -> Report:
-        if self.error is None:
-            try:
-                payload, self.warning = self.tool.results.encode(self.value)
-            except Unstorable as reason:
-                self.warning = f"the result of {self.tool.name} cannot be replayed: {reason}"
-                return Report(SUCCEEDED, cause=str(reason))
-            return Report(SUCCEEDED, payload)
-        if isinstance(self.error, ToolFailed):
-            return Report(FAILED, encode_failure(self.error))
-        if isinstance(self.error, asyncio.CancelledError) and not self._refused(not_sent):
-            return _INTERRUPTED
-        if not self._refused(not_sent):
-            # Only the type is kept: the message may quote an ignored argument.
-            return Report(IN_DOUBT, cause=f"it raised {type(self.error).__name__}")
-        if self.plan.doubtful:
-            return Report(IN_DOUBT, cause="an earlier attempt may still take effect")
-        return Report(UNSENT)
+    def _interpret(self, lookup: bool) -> Ending:
+        error, judge = self.error, self.judge
+        if error is None:
+            return judge.returned(self.value, self.plan.doubtful)
+        if isinstance(error, asyncio.CancelledError) and not isinstance(error, judge.tool.not_sent):
+            return INTERRUPTED
+        if isinstance(error, ToolFailed):
+            return judge.raised(error, self.plan.doubtful)
+        if not self._is_own(error) or (lookup and not isinstance(error, NotSent)):
+            return unexplained(error)
+        return judge.raised(error, self.plan.doubtful)
 
     async def land(self, waiter: Waiter) -> None:
         """Settle. Safe to repeat, and to call when the attempt's own entry never landed."""
@@ -229,12 +208,18 @@ class Flight:
         latest = action.attempt == self.attempt
         if action.status != SENT if latest else self.report is None:
             return None
-        report = self.report or Report(
+        report = self.report or Ending(
             IN_DOUBT if self.plan.doubtful else UNSENT, cause=action.cause
         )
-        body = {"action": action.id, "attempt": self.attempt, "status": report.status}
+        body: dict[str, Any] = {
+            "action": action.id,
+            "attempt": self.attempt,
+            "status": report.status,
+        }
         if report.cause:
             body["cause"] = report.cause
+        if report.paused:
+            body["paused"] = True
         return Event("settle" if latest else "late", body, report.payload)
 
     def finish(self) -> None:

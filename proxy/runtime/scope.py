@@ -26,6 +26,8 @@ class Observer:
     ahead: Iterable[Mapping[str, Any]]
     unseen: Collection[str]
     tag: str | None
+    is_error: Callable[[Any], object] | None = None
+    """Whether a returned value has the framework's error flag. It may give the error's text."""
     outcomes: list[Outcome[Any]] = field(default_factory=list)
 
 
