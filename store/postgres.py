@@ -1,60 +1,71 @@
-"""The Postgres backend: one session that holds the sender's lock, and a pool for reading."""
+"""The Postgres backend: commits that survive a lost connection, and connections for reading."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import psycopg
 from psycopg import errors
-from psycopg_pool import ConnectionPool
 
-from . import limits
 from .backend import Append, Backend, Commit, Mode, Row, Unavailable, Worker
 from .errors import StoreError
 from .journal import Entry, Liveness
-from .postgres_session import Session, settings
+from .postgres_errors import NotReplicated, explain, is_coming_back, is_lost, is_passing
+from .postgres_schema import require_store
+from .postgres_sender import Sender, lock_key
+from .postgres_session import Session, deadline
 from .postgres_url import Address
+from .promise import Promise
 
 T = TypeVar("T")
 
 UPKEEP_SECONDS = 0.1
-"""How often an idle sender looks whether it still has its connection. That sends nothing."""
+"""How often an idle sender looks whether it still has its lock. That sends nothing."""
 
 FIRST_PAUSE_SECONDS = 0.02
 LONGEST_PAUSE_SECONDS = 0.5
 """The pause between attempts to reconnect doubles from the one to the other."""
 
-_POOL_CLOSE_SECONDS = 1.0
-_COMING_BACK = "the database system is"
-"""Starting up, shutting down or in recovery. A refused connection carries no SQLSTATE."""
-
 
 class PostgresBackend(Backend):
-    """Every write goes through the session that holds the lock, so none can land without it."""
+    """Every write goes through the `Sender`'s session, so none begins without the sender's lock."""
 
     readers = 2
 
     def __init__(self, address: Address, mode: Mode) -> None:
         super().__init__(str(address), mode)
         self._address = address
-        self._connecting = threading.Lock()
         self._opened = False
-        self._session: Session | None = None
-        self._pool: ConnectionPool[Session] | None = None
+        self._has_standby = False
+        self._sender = Sender(address, lock_key(self.sender), self._connect)
+        self._idle_readers: deque[Session] = deque()
         self._next_upkeep = 0.0
+        self._latest_commit: tuple[Sequence[Append], Promise[bool]] = (), Promise()
+        """Its appends, and a promise of whether it ended without an error."""
 
     def start_worker(self, exclusively: Callable[[Callable[[], None]], None] | None) -> Worker:
         return _Thread((lambda: exclusively(self._keep_lock)) if exclusively else None)
 
     def prepare(self, batch: Sequence[Append]) -> Commit:
         self.check_writable()
-        return lambda: self._write(lambda session, again: _append(session, batch, again))
+
+        def commit() -> list[bool]:
+            confirmed: Promise[bool] = Promise()
+            self._latest_commit = batch, confirmed
+            landed = None
+            try:
+                landed = self._write(lambda session, again: _append(session, batch, again))
+                return landed
+            finally:
+                confirmed.set_result(landed is not None)
+
+        return commit
 
     def change(self, query: str, **parameters: object) -> bool:
         def work(session: Session, again: bool) -> bool:
@@ -73,23 +84,48 @@ class PostgresBackend(Backend):
 
     def select(self, query: str, **parameters: object) -> list[Row]:
         def attempt() -> list[Row]:
-            pool = self._pool or self._open_pool()
+            if not self._opened and self.mode != "read":
+                self._writing_session()
             try:
-                session = pool.getconn(timeout=limits.WAIT_SECONDS)
-                try:
-                    return session.run(query, parameters)
-                finally:
-                    pool.putconn(session)
-            except psycopg.Error as error:
-                if _is_passing(error):
-                    # Its other connections are stale too, and it would be slow to replace them.
-                    self._close_pool(pool)
+                session = self._idle_readers.pop()
+            except IndexError:
+                session = self._connect(deadline())
+                self._opened = True
+            try:
+                rows = session.run(query, parameters)
+            except BaseException:
+                session.close()
+                self.rest()  # What broke one connection has likely broken the other.
                 raise
+            self._idle_readers.append(session)
+            return rows
 
         return self._retrying(attempt)
 
+    def read(self, run: str, start: int, limit: int | None) -> list[Entry]:
+        """Entries of our own commit are given only once that commit is confirmed.
+
+        A commit whose wait for the standby was cut short is visible all the same. A caller who met
+        its own entry here would take it for durable, and run the tool.
+        """
+        entries = super().read(run, start, limit)
+        batch, confirmed = self._latest_commit
+        if not confirmed.value:
+            parts = [part for append in batch if not append.done() for part in append.parts]
+            ours = {entry.hash for part in parts if part.run == run for entry in part.entries}
+            if any(entry.hash in ours for entry in entries) and not confirmed.result():
+                raise Unavailable(f"the store {self.location} has not confirmed its last commit")
+        return entries
+
     def liveness(self, sender: str) -> Liveness:
-        return Liveness.ALIVE if self.select("holds_lock", key=_key(sender)) else Liveness.LOST
+        ((is_standby, held),) = self.select("holds_lock", key=lock_key(sender))
+        if is_standby:
+            self.rest()  # After a failover, a new connection may find the primary.
+            raise StoreError(
+                f"the store {self.location} is a standby, which cannot tell whether a call is "
+                "still running: connect to the primary"
+            )
+        return Liveness.ALIVE if held else Liveness.LOST
 
     def _write(self, work: Callable[[Session, bool], T]) -> T:
         """Run `work`, telling it whether an earlier attempt may have been committed."""
@@ -97,14 +133,16 @@ class PostgresBackend(Backend):
 
         def attempt() -> T:
             nonlocal again
-            session = self._session or self._open_session()
+            session = self._writing_session()
             try:
-                return work(session, again)
+                outcome = work(session, again)
+                if again:
+                    # What an earlier attempt committed may not have reached the standby.
+                    session.run("wait_for_standby")
+                return outcome
             except psycopg.Error as error:
-                again = again or session.closed or _is_lost(error)
-                # After a failover the old primary may answer, but only as a standby.
-                if _is_passing(error) or isinstance(error, errors.ReadOnlySqlTransaction):
-                    self._close_session()
+                again = again or is_lost(error) or isinstance(error, NotReplicated)
+                self._sender.recover_from(error)
                 raise
 
         try:
@@ -112,121 +150,65 @@ class PostgresBackend(Backend):
         except StoreError as error:
             if not again:
                 raise
-            raise Unavailable(
-                f"{error}; a connection was lost during a write, which may have been committed"
-            ) from None
+            doubt = "a write was not confirmed, and may have been committed"
+            if self._has_standby:
+                doubt += ". Commits here wait for a synchronous standby: check that it is connected"
+            raise Unavailable(f"{error}; {doubt}") from None
 
     def _retrying(self, attempt: Callable[[], T]) -> T:
-        deadline = None
+        until = None
         pause = FIRST_PAUSE_SECONDS
         while True:
             try:
                 return attempt()
             except psycopg.Error as error:
-                deadline = deadline or time.monotonic() + limits.WAIT_SECONDS
+                until = until or deadline()
                 # At the first connection a fault is more likely a wrong URL than a restart.
-                hopeful = _is_passing(error) and (self._opened or _COMING_BACK in str(error))
-                if not hopeful or time.monotonic() > deadline:
-                    raise self._explain(error) from None
+                hopeful = is_passing(error) and (self._opened or is_coming_back(error))
+                if not hopeful or time.monotonic() > until:
+                    raise explain(error, self.location) from None
             time.sleep(pause)
             pause = min(2 * pause, LONGEST_PAUSE_SECONDS)
 
-    def _explain(self, error: psycopg.Error) -> StoreError:
-        # Not the server's detail lines, which can quote a row.
-        cause = error.diag.message_primary or " ".join(str(error).split())
-        if isinstance(error, errors.LockNotAvailable):
-            return Unavailable(
-                f"the store {self.location} is locked: another session has held it for more than "
-                f"{limits.WAIT_SECONDS:g} seconds"
-            )
-        if _is_passing(error):
-            return Unavailable(f"cannot reach the store {self.location}: {cause}")
-        if isinstance(error, errors.DiskFull):
-            cause = f"the disk is full ({cause})"
-        return StoreError(f"cannot use the store {self.location}: {cause}")
+    def _writing_session(self) -> Session:
+        session = self._sender.session()
+        self._opened = True
+        return session
 
-    def _connect(self) -> None:
-        """Check the server and its schema, and take the sender's lock if it is not held."""
-        session = Session.connect(**settings(self._address))
+    def _connect(self, until: float) -> Session:
+        """A new connection, on which the schema has been checked."""
+        session = Session.open(self._address, until)
+        # A store that vanishes under a running process is not quietly made anew.
+        mode = "write" if self._opened and self.mode == "create" else self.mode
         try:
-            session.configure()
-            # A store that vanishes under a running process is not quietly made anew.
-            session.require_store(self.location, "write" if self._opened else self.mode)
-            if self.mode != "read" and self._session is None:
-                session.run("take_lock", {"key": _key(self.sender)})
-                self._session = session
-            self._opened = True
-        finally:
-            if self._session is not session:
-                session.close()
-
-    def _open_session(self) -> Session:
-        with self._connecting:
-            if self._session is None:
-                self._connect()
-            assert self._session is not None
-            return self._session
-
-    def _open_pool(self) -> ConnectionPool[Session]:
-        with self._connecting:
-            if self._pool is None:
-                # A pool connects in the background, and would report every fault as a timeout.
-                self._connect()
-                self._pool = ConnectionPool(
-                    connection_class=Session,
-                    kwargs=settings(self._address),
-                    configure=Session.configure,
-                    min_size=1,
-                    max_size=self.readers,
-                    num_workers=1,
-                    name="onceward",
-                    open=True,
-                )
-            return self._pool
+            require_store(session, self.location, mode)
+        except BaseException:
+            session.close()
+            raise
+        self._has_standby = session.has_standby
+        return session
 
     def _keep_lock(self) -> None:
         """Take the lock again as soon as it is lost, since a tool may still be running."""
         if self.mode == "read" or not self._opened or time.monotonic() < self._next_upkeep:
             return
-        if self._session is not None and self._session.has_news():
-            try:
-                self._session.run("ping")
-            except psycopg.Error:
-                self._close_session()
-        if self._session is None:
-            try:
-                self._open_session()
-            except (psycopg.Error, StoreError):
-                self._next_upkeep = time.monotonic() + LONGEST_PAUSE_SECONDS
-
-    def _close_session(self) -> None:
-        session, self._session = self._session, None
-        if session is not None:
-            session.close()
-
-    def _close_pool(self, pool: ConnectionPool[Session] | None) -> None:
-        with self._connecting:
-            if pool is None or pool is not self._pool:
-                return
-            self._pool = None
-        pool.close(timeout=_POOL_CLOSE_SECONDS)
+        try:
+            self._sender.keep_lock()
+        except (psycopg.Error, StoreError):
+            self._next_upkeep = time.monotonic() + LONGEST_PAUSE_SECONDS
 
     def rest(self) -> None:
-        self._close_pool(self._pool)
+        with contextlib.suppress(IndexError):
+            while True:
+                self._idle_readers.pop().close()
 
     def disown(self) -> None:
-        if self._session is not None:
-            self._session.disown()
-        self._session = None
+        self._sender.disown()
 
     def close(self) -> None:
         self._opened = False
         self.rest()
-        if self._session is not None:
-            # The server would release it only some time after the connection has closed.
-            with contextlib.suppress(psycopg.Error):
-                self._session.run("release_lock", {"key": _key(self.sender)})
-        self._close_session()
+        self._sender.close()
 
 
 class _Thread:
@@ -252,21 +234,6 @@ class _Thread:
             if job is None:
                 return
             job()
-
-
-def _key(sender: str) -> int:
-    return int.from_bytes(hashlib.sha256(sender.encode()).digest()[:8]) >> 1
-
-
-def _is_lost(error: psycopg.Error) -> bool:
-    """A lost or refused connection, or a server on its way down."""
-    if error.sqlstate is None:
-        return isinstance(error, psycopg.OperationalError)
-    return error.sqlstate.startswith(("08", "57P"))
-
-
-def _is_passing(error: psycopg.Error) -> bool:
-    return _is_lost(error) or isinstance(error, errors.DeadlockDetected)
 
 
 def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool]:

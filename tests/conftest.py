@@ -19,6 +19,21 @@ def postgres_url(postgres_server):
         yield url
 
 
+@pytest.fixture(scope="session")
+def pgbouncer(postgres_server):
+    """A PgBouncer in transaction mode before that Postgres. Skips the test if none is installed."""
+    from tests.store.pgbouncer import PgBouncer
+
+    with PgBouncer(postgres_server, default_pool_size=40) as pooler:
+        yield pooler
+
+
+@pytest.fixture
+def pooled_url(pgbouncer, postgres_url):
+    """The database at `postgres_url`, reached through the pooler."""
+    return pgbouncer.url(postgres_url)
+
+
 @pytest.fixture(params=["sqlite", "postgres"])
 def store_location(request, tmp_path):
     """Where a new store can be made, as a string, once for each kind of store."""

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.store.conftest import path, store_location  # noqa: F401
 from tests.testing.world import World
 
 

@@ -1,6 +1,6 @@
 """Kill working agents at random moments, then count their effects at the service.
 
-    python -m tests.fleet.kills --kills 1000 [--seed N] [--store sqlite|postgres] [--racing]
+    python -m tests.fleet.kills --kills 1000 [--seed N] [--store sqlite|postgres|pgbouncer] [--racing]
 
 A worker reports each step that it starts. It is killed a random number of steps into its life, plus
 a random pause, and a new one is forked in its place. The seed fixes both numbers; where they fall
@@ -117,7 +117,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--store", choices=("sqlite", "postgres"), default="sqlite")
+    parser.add_argument("--store", choices=("sqlite", "postgres", "pgbouncer"), default="sqlite")
     parser.add_argument("--racing", action="store_true", help="four workers share every order")
     options = parser.parse_args(arguments)
     if options.kills < 1:
@@ -126,10 +126,14 @@ def main(arguments=None):
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="onceward-kills-")))
         location = folder / "store.db"
-        if options.store == "postgres":
+        if options.store != "sqlite":
+            from tests.store.pgbouncer import PgBouncer
             from tests.store.postgres_server import PostgresServer
 
-            location = stack.enter_context(PostgresServer()).url()
+            server = stack.enter_context(PostgresServer())
+            location = server.url()
+            if options.store == "pgbouncer":
+                location = stack.enter_context(PgBouncer(server)).url(location)
         started = time.monotonic()
         fleet = Fleet(location, folder, options.racing)
         fleet.endure(options.kills, options.seed)

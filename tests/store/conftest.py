@@ -25,3 +25,11 @@ def path(tmp_path):
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(limits, "WAIT_SECONDS", 0.3)
+
+
+@pytest.fixture(params=["sqlite", "postgres", "pgbouncer"])
+def store_location(request, path):
+    """Where a new store can be made. The stores' own tests also go through a pooler."""
+    if request.param == "sqlite":
+        return str(path)
+    return request.getfixturevalue("postgres_url" if request.param == "postgres" else "pooled_url")

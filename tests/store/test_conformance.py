@@ -30,11 +30,13 @@ def database(postgres_server):
         yield url
 
 
-@pytest.fixture(params=["memory", "sqlite", "postgres"])
+@pytest.fixture(params=["memory", "sqlite", "postgres", "pgbouncer"])
 def store(request, path):
-    if request.param == "postgres":
+    if request.param in ("postgres", "pgbouncer"):
         url = request.getfixturevalue("database")
         execute(url, "DROP SCHEMA IF EXISTS onceward CASCADE")
+        if request.param == "pgbouncer":
+            url = request.getfixturevalue("pgbouncer").url(url)
         store = open_store(url)
     else:
         store = MemoryStore() if request.param == "memory" else open_store(path)

@@ -27,7 +27,7 @@ def test_the_store_keeps_to_its_schema_and_overrides_unsafe_defaults(postgres_ur
     execute(postgres_url, "CREATE TABLE entries (x int)")
     store = opened(f"{postgres_url}&options={options}")
     Journal(store).add(authorizes="pay")
-    session = store._engine.backend._session
+    session = store._engine.backend._sender.session()
     assert session.execute("SHOW synchronous_commit").fetchone() == ("on",)
     assert session.execute("SHOW transaction_isolation").fetchone() == ("read committed",)
     assert execute(postgres_url, "SELECT * FROM public.entries") == []
@@ -67,8 +67,7 @@ def test_a_role_needs_only_a_schema_of_its_own(postgres_url, opened):
 
 def test_no_error_or_log_holds_the_password(postgres_url, relay, opened, impatient, caplog):
     caplog.set_level(logging.DEBUG)
-    for name in "psycopg", "psycopg.pool":
-        caplog.set_level(logging.DEBUG, name)
+    caplog.set_level(logging.DEBUG, "psycopg")
     store = opened(relay.url(postgres_url, "postgres:hunter"))
     journal = Journal(store).add().reload()
     stranger = opened(relay.url(postgres_url, "stranger") + "&password=hunter")
@@ -78,7 +77,7 @@ def test_no_error_or_log_holds_the_password(postgres_url, relay, opened, impatie
     errors += [future.exception() for future in (store.runs(), journal.send())]
     assert 'role "stranger" does not exist' in str(errors[0])
     assert all("cannot reach" in str(error) for error in errors)
-    assert "psycopg.pool" in caplog.text
+    assert "psycopg" in caplog.text
     assert "hunter" not in caplog.text + "".join(map(everything_about, errors))
     relay.refusing = False
     assert len(journal.reload().add().stored()) == 2
@@ -106,7 +105,7 @@ def test_a_reader_that_was_asked_to_write_does_not_keep_connecting(
     reader = opened(postgres_url, "read")
     [run] = reader.runs().result(10)
     connections = []
-    monkeypatch.setattr(postgres.PostgresBackend, "_connect", lambda self: connections.append(self))
+    monkeypatch.setattr(postgres_session.Session, "open", lambda *given: connections.append(given))
     with pytest.raises(StoreError, match="reading only"):
         reader.delete(run.id, run.hash).result(10)
     time.sleep(3 * postgres.UPKEEP_SECONDS)

@@ -1,13 +1,24 @@
+-- name: greeting
+SELECT pg_backend_pid(), current_setting('synchronous_standby_names') <> '';
+
+-- name: begin
+BEGIN ISOLATION LEVEL READ COMMITTED;
+
 -- name: settings
 -- Whatever the server's defaults: commits are durable, waits are bounded, an idle sender keeps its
 -- session and a vanished one loses it, and a plan made while the tables were small still uses keys.
-SELECT set_config(name, wanted.value, false)
+-- The name is set here because PgBouncer would pass one given at login on to other clients.
+-- Warnings are wanted because one of them says that a commit did not wait for the standby.
+SELECT set_config(name, wanted.value, %(local)s)
 FROM (VALUES
     ('synchronous_commit', CASE current_setting('synchronous_commit')
                            WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END),
     ('default_transaction_isolation', 'read committed'),
+    ('application_name', coalesce(nullif(current_setting('application_name'), ''), 'onceward')),
+    ('client_min_messages', 'warning'),
     ('lock_timeout', %(lock_timeout_ms)s),
-    ('idle_in_transaction_session_timeout', '60s'),
+    ('idle_in_transaction_session_timeout', %(idle_timeout_ms)s),
+    ('transaction_timeout', '0'),
     ('idle_session_timeout', '0'),
     ('tcp_keepalives_idle', '10'),
     ('tcp_keepalives_interval', '5'),
@@ -39,17 +50,34 @@ SELECT pg_advisory_xact_lock(1869505381, 2002874980);
 -- Shared, so that a sender never waits for a session of its own that the server has yet to miss.
 SELECT pg_advisory_lock_shared(%(key)s::bigint);
 
+-- name: take_lock_for_transaction
+-- The same lock, for a sender behind a pooler. It cannot stay behind on a pooled connection.
+SELECT pg_advisory_xact_lock_shared(%(key)s::bigint);
+
+-- name: lock_is_free
+-- Much cheaper than a look at pg_locks. If it is free, the caller rolls back at once.
+SELECT pg_try_advisory_xact_lock(%(key)s::bigint);
+
 -- name: release_lock
 SELECT pg_advisory_unlock_shared(%(key)s::bigint);
 
 -- name: holds_lock
-SELECT 1 FROM pg_locks
-WHERE locktype = 'advisory' AND objsubid = 1 AND granted
-  AND (classid::bigint << 32 | objid::bigint) = %(key)s::bigint
-  AND database = (SELECT oid FROM pg_database WHERE datname = current_database());
+-- Both kinds of sender lock look alike here. A standby sees none of its primary's locks.
+SELECT pg_is_in_recovery(), EXISTS (
+    SELECT FROM pg_locks
+    WHERE locktype = 'advisory' AND objsubid = 1 AND mode = 'ShareLock' AND granted
+      AND (classid::bigint << 32 | objid::bigint) = %(key)s::bigint
+      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+);
 
 -- name: ping
-SELECT 1;
+-- Worded for whoever finds the session in pg_stat_activity.
+SELECT 'this session holds the lock of a live onceward sender';
+
+-- name: wait_for_standby
+-- A commit waits for the synchronous standby only if it wrote to the log, and then the standby has
+-- all earlier commits too. The weakest row lock is such a write, and changes no row.
+SELECT 1 FROM onceward.runs LIMIT 1 FOR KEY SHARE;
 
 -- name: append
 SELECT onceward.append(
