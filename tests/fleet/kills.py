@@ -1,6 +1,7 @@
 """Kill working agents at random moments, then count their effects at the service.
 
-    python -m tests.fleet.kills --kills 1000 [--seed N] [--store sqlite|postgres|pgbouncer] [--racing]
+    python -m tests.fleet.kills --kills 1000 [--seed N] [--racing]
+                                [--store sqlite|postgres|pgbouncer]
 
 A worker reports each step that it starts. It is killed a random number of steps into its life, plus
 a random pause, and a new one is forked in its place. The seed fixes both numbers; where they fall
