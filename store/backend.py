@@ -84,6 +84,14 @@ class Backend(abc.ABC):
     @abc.abstractmethod
     def scrub(self) -> None: ...
 
+    def check_files(self) -> None:
+        """Do what `Store.check_files` describes. A server looks after its own files."""
+        return
+
+    def accept_lost_commits(self) -> bool:
+        """Do what `Store.accept_lost_commits` describes."""
+        return False
+
     @abc.abstractmethod
     def liveness(self, sender: str) -> Liveness: ...
 

@@ -7,3 +7,7 @@ class OncewardError(Exception):
 
 class StoreError(OncewardError):
     """The store cannot be opened, read or written. The message names the cause."""
+
+
+class LostCommits(StoreError):
+    """The store is whole, but lacks commits that it had when it was last used."""

@@ -14,6 +14,7 @@ import threading
 import time
 
 from .journal import Liveness
+from .sqlite_guard import SENDERS, Guard, Span, byte_for, find_lock
 
 TURNS_WITHOUT_QUEUEING = 8
 """How many commits in a row may take a free lock without looking for a process that waits."""
@@ -48,6 +49,14 @@ def _give_to_owner(side_file: int | str, path: str) -> None:
             os.chown(side_file, owner.st_uid, owner.st_gid)
 
 
+def _is_file(name: str, status: os.stat_result) -> bool:
+    """Whether a name still leads to the file that `status` was taken from."""
+    try:
+        return os.stat(name).st_ino == status.st_ino
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
 def _try_lock(descriptor: int, kind: int = fcntl.LOCK_EX) -> bool:
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
@@ -71,10 +80,15 @@ class CommitLock:
         except OSError:
             os.close(self._commit)
             raise
+        self._file = os.path.join(lock_folder(path), "commit")
         self._free_turns = 0
         self._changed = threading.Condition()
         self._waiting = self._wanted = self._closed = False
         self._error: OSError | None = None
+
+    def is_in_place(self) -> bool:
+        """False once the file has been deleted or replaced, after which it keeps nobody out."""
+        return _is_file(self._file, os.fstat(self._commit))
 
     def look_ahead(self) -> None:
         """If it is time to look for a waiter, do that now, and spare `acquire` the system calls."""
@@ -160,40 +174,67 @@ class CommitLock:
 
 
 class SenderLock:
-    """A file that is locked for as long as its sender lives. Make it under the commit lock."""
+    """Shows that a sender lives. Make it under the commit lock.
+
+    It is a locked file in the lock folder. Where the system allows, it is also a lock on a byte of
+    the database, which still shows the sender after somebody has deleted that folder.
+    """
 
     def __init__(self, path: str, sender: str) -> None:
         folder = lock_folder(path)
         for name in filter(_SENDER.fullmatch, os.listdir(folder)):
             with contextlib.suppress(OSError):
-                if sender_liveness(path, name) is Liveness.DEAD:
+                if name == sender or not _is_locked(os.path.join(folder, name)):
                     os.unlink(os.path.join(folder, name))
         self._file = os.path.join(folder, sender)
+        self._guard: Guard | None = None
         self._descriptor = open_side_file(path, sender)
+        self._status = os.fstat(self._descriptor)
         try:
-            fcntl.flock(self._descriptor, fcntl.LOCK_EX)
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._guard = Guard.open(path)
+            if self._guard:
+                self._guard.hold(_byte_of(sender))
         except OSError:
             self.close()
             raise
 
+    def is_in_place(self) -> bool:
+        """False once the file has been deleted or replaced."""
+        return _is_file(self._file, self._status)
+
     def close(self) -> None:
         with contextlib.suppress(OSError):
-            os.unlink(self._file)
-        self.disown()
+            if self.is_in_place():
+                os.unlink(self._file)
+        os.close(self._descriptor)
+        if self._guard:
+            self._guard.close()
 
     def disown(self) -> None:
         os.close(self._descriptor)
+        if self._guard:
+            self._guard.disown()
+
+
+def _byte_of(sender: str) -> Span:
+    return byte_for(int(sender, 16), SENDERS)
 
 
 def sender_liveness(path: str, sender: str) -> Liveness:
-    if not _SENDER.fullmatch(sender):
-        return Liveness.DEAD
+    alive = _SENDER.fullmatch(sender) and (
+        _is_locked(os.path.join(lock_folder(path), sender)) or find_lock(path, _byte_of(sender))
+    )
+    return Liveness.ALIVE if alive else Liveness.DEAD
+
+
+def _is_locked(file: str) -> bool:
     try:
-        descriptor = os.open(os.path.join(lock_folder(path), sender), os.O_RDONLY)
+        descriptor = os.open(file, os.O_RDONLY)
     except FileNotFoundError:
-        return Liveness.DEAD
+        return False
     try:
         # Shared, so that two askers do not take each other for the sender.
-        return Liveness.DEAD if _try_lock(descriptor, fcntl.LOCK_SH) else Liveness.ALIVE
+        return not _try_lock(descriptor, fcntl.LOCK_SH)
     finally:
         os.close(descriptor)

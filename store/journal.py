@@ -176,6 +176,20 @@ class Store(abc.ABC):
         """
 
     @abc.abstractmethod
+    def check_files(self) -> Promise[None]:
+        """Read a SQLite store's every page and index, and fail if any is damaged.
+
+        This takes as long as the store is large. Other stores have no files of ours to check.
+        """
+
+    @abc.abstractmethod
+    def accept_lost_commits(self) -> Promise[bool]:
+        """Let a SQLite store that is refused for having lost commits be used as it now is.
+
+        The calls in those commits can then be sent again. False if it was not refused for that.
+        """
+
+    @abc.abstractmethod
     def liveness(self, sender: str) -> Promise[Liveness]:
         """Ask the system whether a sender still holds its lock. Time plays no part."""
 

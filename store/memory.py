@@ -165,6 +165,12 @@ class MemoryStore(Store):
     def scrub(self) -> Promise[None]:
         return self._now(None, lambda: None)
 
+    def check_files(self) -> Promise[None]:
+        return self._now(None, lambda: None)
+
+    def accept_lost_commits(self) -> Promise[bool]:
+        return self._now(None, lambda: False)
+
     def liveness(self, sender: str) -> Promise[Liveness]:
         return self._now(None, lambda: Liveness.ALIVE if sender == self._sender else Liveness.DEAD)
 

@@ -156,6 +156,12 @@ class QueuedStore(Store):
     def scrub(self) -> Promise[None]:
         return self._in_order(self._engine.backend.scrub)
 
+    def check_files(self) -> Promise[None]:
+        return self._in_order(self._engine.backend.check_files)
+
+    def accept_lost_commits(self) -> Promise[bool]:
+        return self._in_order(self._engine.backend.accept_lost_commits)
+
     def _in_order(self, method: Callable[..., T], *arguments: Any) -> Promise[T]:
         """Run a write after the appends that came before it, and before those that follow."""
         promise: Promise[T] = Promise()

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
+import operator
 import os
 import sqlite3
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from . import limits, sqlite_file
+from . import limits, sqlite_appends, sqlite_checks, sqlite_file, sqlite_mark
 from .backend import Append, Backend, Commit, Mode, Row, Unavailable, Worker
-from .errors import StoreError
-from .file_locks import CommitLock, SenderLock, make_lock_folder, sender_liveness
-from .journal import Liveness
+from .errors import LostCommits, StoreError
+from .file_locks import CommitLock, SenderLock, lock_folder, make_lock_folder, sender_liveness
+from .journal import Entry, Liveness, RunSummary
 from .sqlite_thread import SqliteThread
+from .sqlite_writer import Writer, check_no_other_log
 from .statements import queries
 
 T = TypeVar("T")
-
-STATEMENT_ROWS = 96
-"""The most entries in one statement, which stays under the 999 variables of any SQLite."""
-
-STATEMENT_BYTES = 2**20
-"""Past this size entries are inserted one by one, which spares SQLite a temporary copy."""
 
 BUSY_APPENDS = 8
 """A connection that shares a commit between this many appends moves to a longer log."""
@@ -32,9 +29,6 @@ BUSY_APPENDS = 8
 CLOSE_WAIT_SECONDS = 1.0
 
 _RETRY_SECONDS = 0.005
-_COLUMNS = 10
-_ROWS_STEP = 8
-_COPIED_BYTES = 4096
 _NEEDS_REOPENING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -46,7 +40,7 @@ class SqliteBackend(Backend):
 
     def __init__(self, path: str, mode: Mode) -> None:
         super().__init__(path, mode)
-        self._db: sqlite3.Connection | None = None
+        self._writer: Writer | None = None
         self._onlooker = sqlite_file.Onlooker(path)
         self._verified = False
         self._inode = self._size = 0
@@ -54,27 +48,107 @@ class SqliteBackend(Backend):
         self._commit_lock: CommitLock | None = None
         self._sender_lock: SenderLock | None = None
 
+    @property
+    def _db(self) -> sqlite3.Connection | None:
+        return self._writer.db if self._writer else None
+
     def start_worker(self, exclusively: object) -> Worker:
-        return SqliteThread(lambda: self._connect(time.monotonic() + limits.WAIT_SECONDS))
+        return SqliteThread(lambda: self._connect(time.monotonic() + limits.WAIT_SECONDS).db)
 
     def prepare(self, batch: Sequence[Append]) -> Commit:
         self.check_writable()
         if self._commit_lock is not None:
-            with contextlib.suppress(OSError):  # Taking the lock reports it.
+            try:  # noqa: SIM105 - contextlib.suppress is slow enough to show in every call.
                 self._commit_lock.look_ahead()
-        return functools.partial(self._commit, batch, _values(batch), self._is_in_place())
+            except OSError:
+                pass  # Taking the lock reports it.
+        commit = batch, sqlite_appends.values_of(batch)
+        return functools.partial(self._commit, commit, self._is_in_place())
 
-    def _commit(self, batch: Sequence[Append], values: list[object], in_place: bool) -> list[bool]:
-        if len(batch) >= BUSY_APPENDS and not self._longer_log:
+    def _commit(self, commit: tuple[Sequence[Append], list[object]], in_place: bool) -> list[bool]:
+        if len(commit[0]) >= BUSY_APPENDS and not self._longer_log:
             self.select("longer_log")
             self._longer_log = True
-        return self._run(_append, (batch, values), commits=True, in_place=in_place)
+        return self._run(self._append, commit, commits=True, in_place=in_place)
+
+    def _append(
+        self, db: sqlite3.Connection, commit: tuple[Sequence[Append], list[object]]
+    ) -> list[bool]:
+        batch, values = commit
+        landed = sqlite_appends.insert(db, batch, values)
+        assert self._writer is not None
+        if True in landed:
+            newest = batch[-1] if landed[-1] else list(itertools.compress(batch, landed))[-1]
+            run, _, entries = newest.parts[-1]
+            position, _, time_us, _, _, _, _, digest = entries[-1]
+            self._writer.next_mark = sqlite_mark.encode(run, position, time_us, digest)
+        return landed
+
+    def read(self, run: str, start: int, limit: int | None) -> list[Entry]:
+        entries = super().read(run, start, limit)
+        self._check_order([start - 1, *[entry.position for entry in entries]])
+        is_whole_run = start <= 1 and len(entries) != limit
+        if is_whole_run and self._size > sqlite_file.FULL_CHECK_BYTES:
+            # Opening did not check this file's indexes, and a run that looks shorter than it is
+            # would send again. Its authorizations are in a second index, which must agree.
+            for (position,) in self.select("hidden_authorization", run=run):
+                raise sqlite_file.damaged(
+                    self.location, f"its index hides entry {position} of the run {run!r}"
+                )
+        return entries
+
+    def runs(
+        self, after: str | None, limit: int | None, prefix: str, unsettled: bool, before: int | None
+    ) -> list[RunSummary]:
+        found = super().runs(after, limit, prefix, unsettled, before)
+        self._check_order([after or "", *[run.id for run in found]])
+        return found
+
+    def _check_order(self, keys: list[Any]) -> None:
+        """SQLite trusts an index to be sorted. A caller that pages through one that is not would
+        never come to its end."""
+        with contextlib.suppress(TypeError):
+            if all(map(operator.lt, keys, keys[1:])):
+                return
+        raise sqlite_file.damaged(self.location, "its index is out of order")
 
     def select(self, query: str, **parameters: object) -> list[Row]:
         return self._run(_select, (queries("sqlite")[query], parameters))
 
     def change(self, query: str, **parameters: object) -> bool:
         return self._run(_change, (queries("sqlite")[query], parameters), commits=True)
+
+    def delete(self, run: str, last: bytes) -> bool:
+        def work(db: sqlite3.Connection, sql: dict[str, str]) -> bool:
+            # No mark, on disk or on its way there, may name an entry that is gone on purpose.
+            assert self._writer is not None
+            mark = sqlite_mark.read(self.location)
+            if mark and mark.run == run:
+                newest = db.execute(sql["newest_of_other_runs"], {"run": run}).fetchall()
+                self._writer.mark.replace(sqlite_mark.encode(*newest[0]) if newest else b"")
+            else:
+                self._writer.mark.sync()
+            return _change(db, (sql["delete"], {"run": run, "last": last}))
+
+        self.check_writable()
+        limits.check_name(run)
+        return self._run(work, queries("sqlite"), commits=True)
+
+    def check_files(self) -> None:
+        self._run(lambda db, path: sqlite_checks.verify(path, db, any_size=True), self.location)
+
+    def accept_lost_commits(self) -> bool:
+        self.check_writable()
+        self.rest()
+        try:
+            self.select("header")
+        except LostCommits:
+            with contextlib.ExitStack() as stack:
+                stack.callback(self._lock(time.monotonic() + limits.WAIT_SECONDS).release)
+                sqlite_mark.clear(self.location)
+            self.select("header")
+            return True
+        return False
 
     def remove_payloads(self, run: str, through: int, bodies: Mapping[int, bytes]) -> None:
         def work(db: sqlite3.Connection, sql: dict[str, str]) -> None:
@@ -114,17 +188,23 @@ class SqliteBackend(Backend):
                 if self.mode == "read":
                     self._verify(deadline)
                     return self._onlooker.look(lambda db: work(db, argument), deadline)
-                db = self._db or self._connect(deadline)
                 if not commits:
-                    return work(db, argument)
-                if not in_place:
+                    if self._writer and not self._writer.guarded:
+                        self._leave_lost_log()
+                    return work((self._writer or self._connect(deadline)).db, argument)
+                if self._writer and not in_place:
                     self._check_in_place(deadline)
+                writer = self._writer or self._connect(deadline)
                 lock = self._lock(deadline)
                 try:
-                    return work(db, argument)
+                    # Without guards, whoever had the lock before us may have deleted the log.
+                    if writer.guarded or writer.has_current_log():
+                        result = work(writer.db, argument)
+                        writer.confirm_commit()
+                        return result
                 finally:
                     lock.release()
-            except (sqlite3.Error, OSError) as error:
+            except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
                 if sqlite_file.result_code(error) in _NEEDS_REOPENING:
                     self.rest()
                     self._verified = False
@@ -138,28 +218,44 @@ class SqliteBackend(Backend):
 
     def _is_in_place(self) -> bool:
         """True if `_check_in_place` would find nothing to look into."""
+        if self._writer is None or self._writer.has_lost_log or self._sender_lock is None:
+            return False
         try:
             status = os.stat(self.location)
+            if status.st_ino != self._inode or status.st_size < self._size:
+                return False
+            self._size = status.st_size
+            return self._sender_lock.is_in_place()
         except OSError:
             return False
-        if status.st_ino != self._inode or status.st_size < self._size:
-            return False
-        self._size = status.st_size
-        return True
 
     def _check_in_place(self, deadline: float) -> None:
-        """SQLite would go on committing to a file that nobody will be able to read again."""
+        """SQLite would go on committing to files that nobody will be able to read again."""
         try:
             status = os.stat(self.location)
         except FileNotFoundError:
             status = None
         if status is None or status.st_ino != self._inode:
             raise Unavailable(f"the store {self.location} was deleted or replaced while in use")
+        self._leave_lost_log()
         if status.st_size < self._size:
             self._verified = False
             self._verify(deadline)
             self._onlooker.close()
         self._size = status.st_size
+        if self._sender_lock and not self._sender_lock.is_in_place():
+            self.rest()
+            raise Unavailable(
+                f"the lock folder {lock_folder(self.location)}, or this sender's file in it, was "
+                "deleted or replaced while in use, so nothing was committed. The next try takes "
+                "new locks. Keep that folder from whatever cleans up there"
+            )
+
+    def _leave_lost_log(self) -> None:
+        """Close a connection whose log is gone. The next one checks that no commit went with it."""
+        if self._writer and not self._writer.has_current_log():
+            self.rest()
+            self._verified = False
 
     def _lock(self, deadline: float) -> CommitLock:
         if self._commit_lock is None:
@@ -174,30 +270,40 @@ class SqliteBackend(Backend):
             return
         if not sqlite_file.exists(self.location):
             raise StoreError(f"there is no store at {self.location}")
-        self._onlooker.look(functools.partial(sqlite_file.verify, self.location), deadline)
+        check_no_other_log(self.location)
+        self._look(sqlite_checks.verify, deadline)
+        self._look(sqlite_checks.check_nothing_lost, deadline)
         self._verified = True
 
-    def _connect(self, deadline: float) -> sqlite3.Connection:
+    def _look(self, check: Callable[[str, sqlite3.Connection], None], deadline: float) -> None:
+        """Check without writing, which would overwrite what is left of a damaged log."""
+        self._onlooker.look(functools.partial(check, self.location), deadline)
+
+    def _connect(self, deadline: float) -> Writer:
         path = self.location
         try:
             # Nothing is made beside a file until it is known to be a store.
             if self.mode != "create" or self._sender_lock or sqlite_file.exists(path):
                 self._verify(deadline)
             sqlite_file.check_access(path)
+            if self._commit_lock and not self._commit_lock.is_in_place():
+                self._commit_lock.close()
+                self._commit_lock = None
             lock = self._lock(deadline)
             try:
                 if not self._verified and not sqlite_file.exists(path):
                     sqlite_file.create(path)
+                if self._verified:  # That may have been long ago, before a fork.
+                    check_no_other_log(path)
+                    self._look(sqlite_checks.check_nothing_lost, deadline)
                 self._verify(deadline)
                 self._onlooker.close()
-                if self._sender_lock is None:
-                    sqlite_file.mark_created(path)
-                    self._sender_lock = SenderLock(path, self.sender)
                 status = os.stat(path)
+                self._register_sender(renew=status.st_ino != self._inode)
                 self._inode, self._size = status.st_ino, status.st_size
-                self._db = _open_for_writing(path)
+                self._writer = Writer(path)
                 self._longer_log = False
-                return self._db
+                return self._writer
             finally:
                 lock.release()
         except BaseException:
@@ -205,17 +311,25 @@ class SqliteBackend(Backend):
             self._verified = False
             raise
 
+    def _register_sender(self, renew: bool) -> None:
+        """A tool may be running, so an old lock is let go only once the new one is held."""
+        old = self._sender_lock
+        if old is None or renew or not old.is_in_place():
+            self._sender_lock = SenderLock(self.location, self.sender)
+            if old:
+                old.close()
+
     def rest(self) -> None:
         self._onlooker.close()
-        db, self._db = self._db, None
-        if db is None:
+        writer, self._writer = self._writer, None
+        if writer is None:
             return
         # Closing checkpoints only when no other connection is open. A lock that stays taken
         # belongs to one that is, or to one that cannot commit yet, so closing is safe then too.
         with contextlib.ExitStack() as stack:
             with contextlib.suppress(StoreError, OSError):
                 stack.callback(self._lock(time.monotonic() + CLOSE_WAIT_SECONDS).release)
-            db.close()
+            writer.close()
 
     def disown(self) -> None:
         for lock in self._commit_lock, self._sender_lock:
@@ -229,19 +343,6 @@ class SqliteBackend(Backend):
             if lock is not None:
                 lock.close()
         self._commit_lock = self._sender_lock = None
-
-
-def _open_for_writing(path: str) -> sqlite3.Connection:
-    db = sqlite_file.connect(path, "mode=rw")
-    try:
-        if db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
-            raise StoreError(f"cannot use the store {path}: its file system does not support WAL")
-        db.executescript(queries("sqlite")["settings"])
-        sqlite_file.migrate(path, db)
-    except BaseException:
-        db.close()
-        raise
-    return db
 
 
 def _select(db: sqlite3.Connection, query: tuple[str, dict[str, object]]) -> list[Row]:
@@ -259,79 +360,3 @@ def _rewrite(db: sqlite3.Connection, _: None) -> None:
         db.execute("VACUUM")
     finally:
         db.execute("PRAGMA temp_store = MEMORY")
-
-
-@functools.cache
-def _statement(rows: int) -> str:
-    row = f"({', '.join('?' * _COLUMNS)})"
-    return queries("sqlite")["append_many"].replace(row, ", ".join([row] * rows))
-
-
-def _insert(db: sqlite3.Connection, values: list[object]) -> None:
-    """Padding to a few sizes keeps the prepared statements few, and their memory small."""
-    rows = len(values) // _COLUMNS
-    if rows == 1:
-        db.execute(queries("sqlite")["append"], values)
-        return
-    padding = -rows % _ROWS_STEP if rows > _ROWS_STEP else 0
-    db.execute(_statement(rows + padding), [*values, *[0] * (padding * _COLUMNS), rows])
-
-
-def _values(batch: Sequence[Append]) -> list[object]:
-    """sqlite3 seeks an adapter for each `bytes`, which costs more than copying a short one."""
-    values: list[object] = []
-    for append in batch:
-        blob = bytearray if append.size <= _COPIED_BYTES else bytes
-        for run, last, entries in append.parts:
-            previous = bytearray(last)
-            for position, kind, time_us, action, unsettled, body, payload, digest in entries:
-                values += (run, previous, position, kind, time_us, action, unsettled, blob(body))
-                previous = bytearray(digest)
-                values += (payload and blob(payload), previous)
-    return values
-
-
-def _append(db: sqlite3.Connection, commit: tuple[Sequence[Append], list[object]]) -> list[bool]:
-    """Usually every append fits, and the whole commit is one statement."""
-    batch, values = commit
-    rows = len(values) // _COLUMNS
-    at_once = rows == 1 or sum([append.size for append in batch]) <= STATEMENT_BYTES
-    try:
-        if at_once and rows <= STATEMENT_ROWS:
-            _insert(db, values)
-        else:
-            with db:
-                db.execute("BEGIN IMMEDIATE")
-                _insert_all(db, values, STATEMENT_ROWS if at_once else 1)
-    except sqlite3.IntegrityError as error:
-        _raise_unless_conflict(error)
-        return [False] if len(batch) == 1 else _append_each(db, batch)
-    return [True] * len(batch)
-
-
-def _append_each(db: sqlite3.Connection, batch: Sequence[Append]) -> list[bool]:
-    landed = []
-    with db:
-        db.execute("BEGIN IMMEDIATE")
-        for append in batch:
-            db.execute("SAVEPOINT append")
-            try:
-                _insert_all(db, _values([append]), 1)
-                landed.append(True)
-            except sqlite3.IntegrityError as error:
-                _raise_unless_conflict(error)
-                db.execute("ROLLBACK TO append")
-                landed.append(False)
-            db.execute("RELEASE append")
-    return landed
-
-
-def _insert_all(db: sqlite3.Connection, values: list[object], rows_each: int) -> None:
-    step = rows_each * _COLUMNS
-    for start in range(0, len(values), step):
-        _insert(db, values[start : start + step])
-
-
-def _raise_unless_conflict(error: sqlite3.IntegrityError) -> None:
-    if error.sqlite_errorname not in ("SQLITE_CONSTRAINT_UNIQUE", "SQLITE_CONSTRAINT_TRIGGER"):
-        raise error

@@ -1,15 +1,15 @@
 """A store's file: making it, reading it without a trace, and saying what is wrong with it.
 
-Only SQLite ever opens the database. Closing any other descriptor for it would drop the POSIX locks
-of every connection in the process.
+Only SQLite and `sqlite_guard` ever open the database. Closing any other descriptor for it would
+drop the POSIX locks of every connection in the process.
 """
 
 from __future__ import annotations
 
 import contextlib
 import errno
-import functools
 import os
+import re
 import sqlite3
 import stat
 import time
@@ -17,18 +17,17 @@ from collections.abc import Callable
 from typing import TypeVar
 from urllib.parse import quote
 
-from . import limits
-from .backend import Row, Unavailable
+from . import limits, sqlite_mark
+from .backend import Unavailable
 from .errors import StoreError
 from .file_locks import lock_folder, open_side_file
 from .statements import FORMAT_VERSION, check_version, migrations, queries
 
 T = TypeVar("T")
 
-APPLICATION_ID = int.from_bytes(b"once")
-
 FULL_CHECK_BYTES = 8 * 2**20
-"""Up to this size, opening checks every page. A larger file's damage is reported when it is met."""
+"""Up to this size, opening checks every page and index. That would make a larger file slow to open,
+so its damage is reported by the read that meets it, and by an audit."""
 
 BUSY_SECONDS = 0.1
 """How long SQLite itself waits for a lock before the store gets to look at its deadline."""
@@ -36,8 +35,6 @@ BUSY_SECONDS = 0.1
 _CACHED_STATEMENTS = 256
 _SETTLED_NS = 2 * 10**9
 """A file's time stamp is sure to show its next change once it is this old."""
-
-_CREATED = "created"
 
 
 def connect(path: str, options: str) -> sqlite3.Connection:
@@ -57,7 +54,18 @@ def result_code(error: BaseException) -> int:
 
 
 def is_busy(error: BaseException) -> bool:
-    return result_code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL)
+    busy = result_code(error) in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_PROTOCOL)
+    return busy or isinstance(error, BlockingIOError)
+
+
+def is_damage(error: BaseException) -> bool:
+    """Text that is not UTF-8 is damage too, which the sqlite3 module reports without a code."""
+    return (
+        result_code(error) == sqlite3.SQLITE_CORRUPT
+        or isinstance(error, UnicodeDecodeError)
+        or getattr(error, "sqlite_errorname", "") == "SQLITE_IOERR_SHORT_READ"
+        or str(error).startswith(("Could not decode to UTF-8", "unsupported file format"))
+    )
 
 
 def exists(path: str) -> bool:
@@ -73,12 +81,35 @@ def exists(path: str) -> bool:
     if not stat.S_ISREG(status.st_mode):
         what = "a directory" if stat.S_ISDIR(status.st_mode) else "not a regular file"
         raise StoreError(f"cannot open the store {path}: it is {what}")
+    if _mount_of(path) != _mount_of(os.path.dirname(path)):
+        raise StoreError(
+            f"cannot use the store {path}: the file is mounted by itself, so the log and locks "
+            "beside it would be hidden from other containers, and lost with this one. "
+            "Mount the folder that holds it"
+        )
     if status.st_size:
         return True
-    used = os.path.exists(os.path.join(lock_folder(path), _CREATED)) or _size(path + "-wal")
-    if used and not _size(path):
+    used = os.path.exists(os.path.join(lock_folder(path), sqlite_mark.FILE)) or size_of(
+        path + "-wal"
+    )
+    if used and not size_of(path):
         raise StoreError(f"the store {path} is truncated: it held a record and is now empty")
     return bool(used)
+
+
+def _mount_of(name: str) -> str | None:
+    """The id of the mount that holds a file or folder, where the system tells (Linux)."""
+    if not hasattr(os, "O_PATH"):
+        return None
+    descriptor = os.open(name, os.O_PATH)  # Closing this kind of descriptor drops no lock.
+    try:
+        with open(f"/proc/self/fdinfo/{descriptor}") as details:
+            found = re.search(r"^mnt_id:\s*(\d+)", details.read(), re.MULTILINE)
+    except OSError:
+        return None
+    finally:
+        os.close(descriptor)
+    return found[1] if found else None
 
 
 def create(path: str) -> None:
@@ -86,6 +117,7 @@ def create(path: str) -> None:
     draft = os.path.join(lock_folder(path), "new")
     # A log left by a deleted store would be replayed into this one.
     _remove(draft, draft + "-wal", draft + "-shm", path + "-wal", path + "-shm", path + "-journal")
+    sqlite_mark.clear(path)
     try:
         os.close(open_side_file(path, "new"))
         with contextlib.closing(connect(draft, "mode=rw")) as db:
@@ -107,41 +139,6 @@ def migrate(path: str, db: sqlite3.Connection) -> None:
     if version < FORMAT_VERSION:
         with db:
             db.executescript(f"BEGIN IMMEDIATE; {migrations('sqlite', version)}")
-
-
-def mark_created(path: str) -> None:
-    os.close(open_side_file(path, _CREATED))
-
-
-def verify(path: str, db: sqlite3.Connection) -> None:
-    """Refuse anything but a whole store in a known format."""
-    application, version, pages, page_bytes = db.execute(queries("sqlite")["header"]).fetchone()
-    if application != APPLICATION_ID:
-        raise StoreError(f"{path} is not an onceward store: it is a foreign SQLite database")
-    check_version(path, version)
-    # In this order, since pages only ever move from the log to the file.
-    logged, size = _size(path + "-wal"), _size(path)
-    if logged + size < pages * page_bytes:
-        raise StoreError(
-            f"the store {path} is truncated: it has {size:,} of {pages * page_bytes:,} bytes"
-        )
-    if missing := _expected_schema(version) - _schema(db):
-        raise StoreError(f"the store {path} is damaged: its {min(missing)[0]} is missing")
-    if pages * page_bytes <= FULL_CHECK_BYTES:
-        (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
-        if verdict != "ok":
-            raise StoreError(f"the store {path} is damaged: {verdict.splitlines()[-1]}")
-
-
-def _schema(db: sqlite3.Connection) -> set[Row]:
-    return set(db.execute(queries("sqlite")["schema"]))
-
-
-@functools.cache
-def _expected_schema(version: int) -> set[Row]:
-    with contextlib.closing(sqlite3.connect(":memory:")) as db:
-        db.executescript(migrations("sqlite", target=version))
-        return _schema(db)
 
 
 class Onlooker:
@@ -170,7 +167,7 @@ class Onlooker:
                 result = work(self._db)
                 if stamp is None or stamp == self._stamp_at_rest():
                     return result
-            except (sqlite3.Error, StoreError) as error:
+            except (sqlite3.Error, StoreError, UnicodeDecodeError) as error:
                 keep = False
                 if not is_busy(error) and stamp == self._stamp_at_rest():
                     raise
@@ -182,7 +179,7 @@ class Onlooker:
 
     def _stamp_at_rest(self) -> tuple[int, ...] | None:
         """What changes when the file does, or None while it has a log."""
-        if _size(self._path + "-wal"):
+        if size_of(self._path + "-wal"):
             return None
         status = os.stat(self._path)
         return status.st_ctime_ns, status.st_mtime_ns, status.st_size, status.st_ino
@@ -200,6 +197,10 @@ def locked(path: str) -> Unavailable:
     )
 
 
+def damaged(path: str, how: str) -> StoreError:
+    return StoreError(f"the store {path} is damaged: {how}")
+
+
 def check_access(path: str) -> None:
     """Refuse to write where SQLite would quietly settle for reading."""
     folder = os.path.dirname(path)
@@ -209,7 +210,7 @@ def check_access(path: str) -> None:
             raise StoreError(f"cannot write the store {path}: {what} is read-only for this user")
 
 
-def explain(path: str, error: sqlite3.Error | OSError) -> StoreError:
+def explain(path: str, error: Exception) -> StoreError:
     """Name the cause of an error from SQLite or the system."""
     code = result_code(error)
     number = error.errno if isinstance(error, OSError) else None
@@ -218,8 +219,10 @@ def explain(path: str, error: sqlite3.Error | OSError) -> StoreError:
             f"{path} is not an onceward store: it is a foreign file, or its header is truncated "
             "or damaged"
         )
-    if code == sqlite3.SQLITE_CORRUPT:
-        return StoreError(f"the store {path} is truncated or damaged: {error}")
+    if is_damage(error):
+        # The sqlite3 module quotes the text that it cannot decode, which may be private.
+        how = str(error).partition(" with text ")[0]
+        return StoreError(f"the store {path} is truncated or damaged: {how}")
     if code == sqlite3.SQLITE_FULL or number in (errno.ENOSPC, errno.EDQUOT):
         cause = "the disk is full"
     elif getattr(error, "sqlite_errorname", "") in ("SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE"):
@@ -235,7 +238,7 @@ def explain(path: str, error: sqlite3.Error | OSError) -> StoreError:
     return StoreError(f"cannot use the store {path}: {cause} ({error})")
 
 
-def _size(file: str) -> int:
+def size_of(file: str) -> int:
     try:
         return os.stat(file).st_size
     except FileNotFoundError:

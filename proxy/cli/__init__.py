@@ -33,6 +33,7 @@ _MODULES = {
     "audit": "upkeep",
     "copy": "upkeep",
     "prune": "upkeep",
+    "accept": "restoring",
     "keygen": "keys",
     "sign": "keys",
     "replay": "scenarios",

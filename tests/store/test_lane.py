@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from onceward.store import StoreError
+from onceward.store import StoreError, sqlite_appends
 from onceward.store.file_locks import TURNS_WITHOUT_QUEUEING, CommitLock
 from tests.store.journals import Journal, held_back
 
@@ -50,9 +50,10 @@ def test_callers_are_woken_once_the_next_commit_is_prepared_and_under_no_lock(st
     assert seen == ["ahead", "next", (False, True)]
 
 
-def test_a_prepared_commit_only_takes_and_leaves_its_lock(store, monkeypatch):
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems must look at the log first")
+def test_a_prepared_commit_does_nothing_before_its_write_but_take_its_lock(store, monkeypatch):
     backend, calls, commits = store._engine.backend, [], []
-    prepare, flock, stat = backend.prepare, fcntl.flock, os.stat
+    prepare = backend.prepare
 
     def watched(batch):
         commit = prepare(batch)
@@ -69,12 +70,14 @@ def test_a_prepared_commit_only_takes_and_leaves_its_lock(store, monkeypatch):
 
     writer = store._engine.lanes[0].worker._thread
     monkeypatch.setattr(backend, "prepare", watched)
-    monkeypatch.setattr(fcntl, "flock", spy("flock", flock))
-    monkeypatch.setattr(os, "stat", spy("stat", stat))
+    watch = (fcntl, "flock"), (os, "stat"), (os, "pwrite"), (sqlite_appends, "insert")
+    for module, name in watch:
+        monkeypatch.setattr(module, name, spy(name, getattr(module, name)))
     journal, turns = Journal(store), 3 * TURNS_WITHOUT_QUEUEING
     for _ in range(turns):
         journal.add()
-    assert commits == [["flock", "flock"]] * turns
+    # The write moves the mark. Reading the log's status with `stat` would slow its next sync.
+    assert commits == [["flock", "insert", "pwrite", "flock"]] * turns
 
 
 def test_an_answer_does_not_wait_for_the_lock_that_the_next_commit_needs(store, path):

@@ -16,7 +16,27 @@ PRAGMA wal_autocheckpoint = 8000;
 SELECT * FROM pragma_application_id, pragma_user_version, pragma_page_count, pragma_page_size;
 
 -- name: schema
-SELECT type || ' ' || name FROM sqlite_master;
+SELECT type || ' ' || name, coalesce(CAST(sql AS TEXT), '') FROM sqlite_master;
+
+-- name: has_entry
+-- Either column will do, so that an entry with one of them damaged is not reported as lost.
+SELECT 1 FROM entries
+WHERE run = :run AND position = :position AND (hash = :hash OR time_us = :time_us);
+
+-- name: used_as_format_1
+-- A release that writes format 1 keeps no mark, so one that is older than its work says nothing.
+SELECT 1 FROM pragma_user_version
+WHERE user_version = 1 AND (SELECT time_us FROM entries ORDER BY rowid DESC LIMIT 1) > :marked_us;
+
+-- name: newest_of_other_runs
+SELECT run, position, time_us, hash FROM entries WHERE run != :run ORDER BY rowid DESC LIMIT 1;
+
+-- name: hidden_authorization
+-- An entry that the index of authorizations has, and that `read` would not come to.
+SELECT position FROM entries AS found INDEXED BY one_authorization_per_action
+WHERE run = :run AND authorizes IS NOT NULL
+  AND position NOT IN (SELECT position FROM entries WHERE run = :run AND position >= 1)
+LIMIT 1;
 
 -- name: append
 -- One entry needs none of the temporary table that several do.
@@ -55,19 +75,26 @@ WHERE excluded.position >= snapshots.position;
 -- name: runs
 -- Each run's first entry beside its last. Hopping along the index gives the ids in order, stops at
 -- the limit, and also finds a damaged run that has lost its first entry.
-WITH RECURSIVE ids (run) AS (
-    SELECT min(run) FROM entries WHERE run >= :low
+-- A hop in a damaged index may go backwards, and so round for ever. It ends the list with a row
+-- that has no id.
+WITH RECURSIVE ids (run, previous) AS (
+    SELECT min(run), '' FROM entries WHERE run >= :low
     UNION ALL
-    SELECT (SELECT min(run) FROM entries WHERE run > ids.run) FROM ids WHERE ids.run <= :high
+    SELECT (SELECT min(run) FROM entries WHERE run > ids.run), ids.run
+    FROM ids WHERE ids.run <= :high AND ids.run > ids.previous
 )
-SELECT ids.run, latest.position,
+SELECT CASE WHEN ids.run > ids.previous AND latest.rowid IS NOT NULL THEN ids.run END,
+       latest.position,
        (SELECT time_us FROM entries WHERE run = ids.run ORDER BY position LIMIT 1),
        latest.time_us, latest.unsettled, latest.hash
 FROM ids
-CROSS JOIN entries AS latest ON latest.rowid = (
+LEFT JOIN entries AS latest ON latest.rowid = (
     SELECT rowid FROM entries WHERE run = ids.run ORDER BY position DESC LIMIT 1
 )
-WHERE ids.run <= :high AND latest.unsettled >= :unsettled AND latest.time_us < :before
+WHERE ids.run <= :high AND (
+    ids.run <= ids.previous OR latest.rowid IS NULL
+    OR latest.unsettled >= :unsettled AND latest.time_us < :before
+)
 LIMIT :limit + 0;
 
 -- name: delete

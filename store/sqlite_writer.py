@@ -1,0 +1,206 @@
+"""The connection that writes a SQLite store, and the log that it writes to.
+
+SQLite keeps its log open, and goes on committing to it after the file has been deleted. No other
+process sees those commits, and they vanish with this one. So a writer guards its log where the
+system allows, can tell whether the log is still the store's, and never adds a second one.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sqlite3
+
+from . import sqlite_file
+from .backend import Unavailable
+from .errors import StoreError
+from .sqlite_guard import DATABASE_IN_USE, INDEX_IN_USE, LOGS, Guard, Span, byte_for, find_lock
+from .sqlite_mark import MarkFile
+from .statements import queries
+
+_LOOKS = 3
+
+_open_logs: dict[Writer, tuple[os.stat_result, Span]] = {}
+"""The database and the log of each writer in this process, for systems without guards."""
+
+
+def _log_inodes(path: str) -> tuple[int, int] | None:
+    try:
+        return os.stat(path + "-wal").st_ino, os.stat(path + "-shm").st_ino
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def _byte_of(inodes: tuple[int, int]) -> Span:
+    log, index = inodes
+    return byte_for(log * (2**30 + 1) + index, LOGS)
+
+
+def _log_in_use(path: str) -> Span | None:
+    status = os.stat(path)
+    for database, log in list(_open_logs.values()):
+        if os.path.samestat(database, status):
+            return log
+    return find_lock(path, LOGS)
+
+
+def check_no_other_log(path: str) -> None:
+    """Refuse a database that somebody is writing through another log than the one beside it."""
+    # A writer may close, and another open, between the two halves of one look.
+    for _ in range(_LOOKS):
+        in_use, beside = _log_in_use(path), _log_inodes(path)
+        if in_use is None or (beside and in_use == _byte_of(beside)):
+            return
+    raise Unavailable(
+        f"the store {path} is in use through a log that is not the one beside it. Its -wal or -shm "
+        "file was deleted while it was open, or it is also open under another name, such as a hard "
+        "link or a mount of the file alone. Restart the processes that have it open, on one path"
+    )
+
+
+class _OpenLog:
+    """Tells whether the `-wal` file that was there at first still is, as cheaply as it can.
+
+    Once a file's times have been read, Linux stamps its next write exactly, and the sync after that
+    takes a third longer. The name that /proc gives for a descriptor changes when the file is moved
+    or deleted, and asking for it reads no times.
+    """
+
+    def __init__(self, file: str) -> None:
+        self._file = file
+        self._descriptor = os.open(file, os.O_RDONLY)  # SQLite has no locks on this file to drop.
+        self._inode = os.fstat(self._descriptor).st_ino
+        self._link = f"/proc/self/fd/{self._descriptor}"
+
+    def is_in_place(self) -> bool:
+        try:
+            if os.readlink(self._link) == self._file:
+                return True
+        except OSError:
+            pass
+        try:
+            return os.stat(self._file).st_ino == self._inode
+        except OSError:
+            return False
+
+    def is_replaced_by_one_in_use(self) -> bool:
+        return not self.is_in_place() and sqlite_file.size_of(self._file) > 0
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class Writer:
+    """An open connection in WAL mode. Open it, commit and close it under the commit lock."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._status = os.stat(path)
+        self._guards: list[Guard] = []
+        self.has_lost_log = False
+        """A commit has found the log gone, so this connection must make no other."""
+        self.next_mark = b""
+        """Set by a commit that adds entries, for `confirm_commit` to write."""
+        with contextlib.ExitStack() as undo:
+            self.mark = MarkFile(path)
+            undo.callback(self.mark.close)
+            self.db = sqlite_file.connect(path, "mode=rw")
+            undo.callback(self.db.close)
+            undo.callback(self._release_guards)
+            if self.db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
+                raise StoreError(
+                    f"cannot use the store {path}: its file system does not support WAL"
+                )
+            self.db.executescript(queries("sqlite")["settings"])
+            self.db.execute(queries("sqlite")["header"]).fetchall()  # A read opens the log.
+            inodes = _log_inodes(path)
+            if inodes is None:
+                raise log_replaced(path)
+            self._inodes = inodes
+            self._log = _OpenLog(path + "-wal")
+            undo.callback(self._log.close)
+            self.guarded = self._guard()
+            """Whether SQLite's other connections are kept from deleting the log."""
+            sqlite_file.migrate(path, self.db)
+            undo.pop_all()
+        _open_logs[self] = self._status, _byte_of(inodes)
+
+    def _guard(self) -> bool:
+        for file, span in (self._path, DATABASE_IN_USE), (self._path + "-shm", INDEX_IN_USE):
+            guard = Guard.open(file, span)
+            if guard is None:
+                return False
+            self._guards.append(guard)
+            if not guard.hold(span):
+                return False
+        database, own = self._guards[0], _byte_of(self._inodes)
+        database.hold(own)
+        # Two names of one file have two commit locks, so their writers can open at the same time.
+        if database.held_by_another(LOGS) not in (None, own):
+            check_no_other_log(self._path)
+        return True
+
+    def _release_guards(self) -> None:
+        while self._guards:
+            self._guards.pop().close()
+
+    def has_current_log(self) -> bool:
+        """Whether the log and its index are the ones that another process would open."""
+        return not self.has_lost_log and _log_inodes(self._path) == self._inodes
+
+    def confirm_commit(self) -> None:
+        """Check that the commit just made is in the store's files, and only then mark it."""
+        mark, self.next_mark = self.next_mark, b""
+        if not self._log.is_in_place():
+            self.has_lost_log = True
+            if not self._save_lost_log():
+                raise log_replaced(self._path)
+        if mark:
+            self.mark.advance(mark)
+
+    def close(self) -> None:
+        with contextlib.ExitStack() as stack:
+            stack.callback(_open_logs.pop, self, None)
+            stack.callback(self.mark.close)
+            stack.callback(self._log.close)
+            stack.callback(self._release_guards)
+            if self.has_current_log():
+                # Without our guards, the last connection moves the log into the file as it closes.
+                for guard in self._guards:
+                    guard.release()
+                self.db.close()
+            else:
+                self._close_with_lost_log()
+
+    def _save_lost_log(self) -> bool:
+        """Move a log that somebody has deleted into the database, if that is safe.
+
+        It is safe when the guards have kept other writers from starting a new log meanwhile.
+        """
+        if not self.guarded or self._log.is_replaced_by_one_in_use():
+            return False
+        ((had_to_wait, _, _),) = self.db.execute(queries("sqlite")["empty_log"])
+        return not had_to_wait and os.path.samestat(os.stat(self._path), self._status)
+
+    def _close_with_lost_log(self) -> None:
+        """A plain close could copy this log over newer pages, and delete the log in its place.
+
+        SQLite does neither while the process has a second connection, and a read-only connection
+        does neither when it closes last.
+        """
+        with contextlib.suppress(sqlite3.Error, OSError):
+            self._save_lost_log()
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(sqlite3.Error, UnicodeDecodeError):
+                if not self.guarded:  # A guard already counts as a second connection.
+                    second = sqlite_file.connect(self._path, "mode=ro")
+                    stack.callback(second.close)
+                    second.execute(queries("sqlite")["header"]).fetchall()
+            self.db.close()
+
+
+def log_replaced(path: str) -> Unavailable:
+    return Unavailable(
+        f"the log of the store {path} was deleted or replaced while in use, so the last commit "
+        "may or may not be in the store"
+    )
