@@ -156,6 +156,7 @@ class Proxy:
             raise ValueError(
                 f"this proxy already has a tool named {tool.name!r}; give one of them name="
             )
+        tool.peers = self._site.tools
         governed = self._functions[tool.name] = _govern(self._site, tool)
         return governed
 

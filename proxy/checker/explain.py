@@ -122,7 +122,7 @@ def _knot(refusals: list[tuple[str, Clause]]) -> list[tuple[str, Clause]]:
         if not isinstance(clause, Before):
             return list(waiting.items())
         awaited = [name for name in clause.first.exact if name in waiting]
-        if clause.first.prefixes:
+        if clause.first.wildcards:
             awaited = [name for name in waiting if name in clause.first]
         if not awaited:
             return [(label, clause)]

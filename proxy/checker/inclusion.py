@@ -8,10 +8,10 @@ policy forbids it, the clauses that do so join the few, and the search starts ag
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from typing import Any
 
+from onceward.checker.alphabet import Alphabet
 from onceward.checker.work import Budget
 from onceward.model.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
 
@@ -25,13 +25,16 @@ _Runs = list[tuple[str, int]]
 def narrowing(old: Policy, new: Policy) -> list[str] | None:
     """A label sequence that `old` allows and `new` forbids, or None if there is none.
 
+    A clause that only restates an old one with a tool's exact labels counts as an old one.
     Raises `TooLarge` past the budget.
     """
+    old = Policy([*old.clauses, *new.corrections(old)])
     kept = set(old.clauses)
     added = [clause for clause in new.clauses if clause not in kept]
     if not added:
         return None
-    budget, alphabet = Budget(BUDGET_STEPS), _Alphabet([*old.clauses, *added])
+    budget = Budget(BUDGET_STEPS)
+    alphabet = Alphabet([*old.clauses, *added], budget)
     for clause in added:
         budget.cause = functools.partial(_cause, clause)
         few: dict[Clause, None] = {}
@@ -51,43 +54,11 @@ def _cause(clause: Clause) -> str:
     )
 
 
-class _Alphabet:
-    """Finitely many labels that stand for all of them.
-
-    Labels that are not named behave alike if they have the same longest prefix. Only `exclusive`
-    tells those apart, and two of them are enough to break it.
-    """
-
-    def __init__(self, clauses: Sequence[Clause]) -> None:
-        self._names = {name for clause in clauses for name in clause.mentions.names}
-        self._prefixes = {prefix for clause in clauses for prefix in clause.mentions.prefixes}
-        self._unnamed: dict[str, list[str]] = {}
-
-    def of(self, clauses: Sequence[Clause]) -> list[str]:
-        named = [clause.mentions for clause in clauses]
-        exact = [name for labels in named for name in labels.names if name in labels.exact]
-        prefixes = [prefix for labels in named for prefix in labels.prefixes]
-        unnamed = [label for prefix in (*prefixes, "") for label in self._under(prefix)]
-        return list(dict.fromkeys([*exact, *unnamed, *(prefix + "*" for prefix in prefixes)]))
-
-    def _under(self, prefix: str) -> list[str]:
-        if prefix not in self._unnamed:
-            endings = itertools.chain(("other", "another"), map(chr, itertools.count(ord("A"))))
-            unnamed = (
-                prefix + ending
-                for ending in endings
-                if prefix + ending not in self._names
-                and all(prefix + ending[: n + 1] not in self._prefixes for n in range(len(ending)))
-            )
-            self._unnamed[prefix] = list(itertools.islice(unnamed, 2))
-        return self._unnamed[prefix]
-
-
 class _Attempt:
     """A depth-first search for a sequence that `few` allow and `target` forbids."""
 
     def __init__(
-        self, few: list[Clause], target: Clause, alphabet: _Alphabet, budget: Budget
+        self, few: list[Clause], target: Clause, alphabet: Alphabet, budget: Budget
     ) -> None:
         self._few, self._target, self._budget = Policy(few), target, budget
         self._labels = alphabet.of([target, *few])
@@ -217,7 +188,7 @@ def _with_prerequisites(old: Policy, clauses: list[Clause], budget: Budget) -> d
     found, stack = dict.fromkeys(clauses), list(clauses)
     while stack:
         clause = stack.pop()
-        for name in clause.first.names if isinstance(clause, Before) else ():
+        for name in map(str, clause.first.names) if isinstance(clause, Before) else ():
             for index in old.watchers(name):
                 budget.spend(1)
                 other = old.clauses[index]

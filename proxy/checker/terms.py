@@ -12,6 +12,7 @@ from itertools import chain
 
 from onceward.checker.work import Budget, Task
 from onceward.model.flow import EMPTY, Call, Choice, Flow, Par, Pomset, Results, Seq
+from onceward.model.labels import Name
 from onceward.model.policy import Automaton, Before, Policy, Traces
 
 
@@ -82,7 +83,7 @@ class _Columns:
     def __init__(self, clause: Automaton) -> None:
         self.mentions = clause.mentions
         self.states = len({clause.start, *clause.table, *(to for _, _, to in clause.moves)})
-        self.by_name: dict[str, dict[str, str]] = {}
+        self.by_name: dict[Name, dict[str, str]] = {}
         for state, name, target in clause.moves:
             self.by_name.setdefault(name, {})[state] = target
 
@@ -108,8 +109,8 @@ class Terms:
             elif isinstance(clause, Automaton | Traces):
                 self.automata |= isinstance(clause, Automaton) << index
                 self.traces |= isinstance(clause, Traces) << index
-                prefixes = len(clause.mentions.prefixes) if clause.patterns else 0
-                self.step_costs[index] = 1 + (2 + prefixes // 4 if prefixes else 0)
+                wildcards = len(clause.mentions.wildcards) if clause.patterns else 0
+                self.step_costs[index] = 1 + (2 + wildcards // 4 if wildcards else 0)
         self.toll = len(policy.clauses) >> 9
         """The steps that keeping the longest masks costs."""
         self._columns: dict[int, _Columns] = {}
@@ -181,7 +182,7 @@ class Terms:
                     self._columns[index] = _Columns(clause)
                     self.budget.spend(5 + len(clause.moves))
                 column = self._columns[index].of(label)
-                self.budget.spend(3 + len(column) // 2 + (len(clause.mentions.prefixes) >> 3))
+                self.budget.spend(3 + len(column) // 2 + (len(clause.mentions.wildcards) >> 3))
                 moves = any(state != target for state, target in column.items())
                 forbids = len(column) < self._columns[index].states
                 effect = self._number(frozenset(column.items()))

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 from onceward.codec import scalars, wire
 from onceward.errors import Denied, TooLarge
+from onceward.model.labels import Pieces, fits
 
 MAX_LABEL_BYTES = 500
 
 _FIELD = re.compile(r"([^.\[\]]+)((?:\.[^.\[\]]+|\[[^\[\]]+\])*)")
-_STEP = re.compile(r"\.([^.\[\]]+)|\[([^\[\]]+)\]")
+_PATH_PART = re.compile(r"\.([^.\[\]]+)|\[([^\[\]]+)\]")
 
 
 class _Field(NamedTuple):
@@ -47,7 +48,10 @@ class Template:
             raise ValueError(f"{tool}: the label {text[:80]!r} is not valid: {error}") from None
         self.arguments = tuple(dict.fromkeys(field.argument for field in self._fields))
         self.fixed = None if self._fields else self._literals[0]
-        self.pattern = self._literals[0] + ("*" if self._fields else "")
+        # Fields with nothing between them fit the same labels as one field does.
+        first, *rest = self._literals
+        self.pieces: Pieces = (first, *filter(None, rest[:-1]), *rest[-1:])
+        self.pattern = "*".join(self.pieces)
 
     def render(self, trees: Mapping[str, Any]) -> str:
         """The label for these arguments, given in their canonical JSON form."""
@@ -95,19 +99,12 @@ class Template:
         )
 
     def matches(self, label: str) -> bool:
-        """Whether some arguments give this label. Hints do not narrow it: Python ignores them."""
+        """Whether some arguments give this label, taking any field to hold any text."""
         if self.fixed is not None:
             return label == self.fixed
         if len(label.encode(errors="replace")) > MAX_LABEL_BYTES:
             return False
-        first, *middle, last = self._literals
-        position = len(first)
-        for literal in middle:
-            position = label.find(literal, position)
-            if position < 0:
-                return False
-            position += len(literal)
-        if not (label.startswith(first) and label.endswith(last, position)):
+        if not fits(self.pieces, label):
             return False
         return len(set(self._fields)) == len(self._fields) or self._repeats_agree(label)
 
@@ -134,4 +131,4 @@ def _parse_field(field: str, spec: str, conversion: str | None) -> _Field:
         raise ValueError("each field must name a parameter, as in {supplier}")
     if conversion not in (None, "s") or "{" in spec:
         raise ValueError("a field can have neither a conversion nor a field inside it")
-    return _Field(match[1], tuple(a or b for a, b in _STEP.findall(match[2])), spec)
+    return _Field(match[1], tuple(a or b for a, b in _PATH_PART.findall(match[2])), spec)

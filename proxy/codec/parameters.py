@@ -67,6 +67,7 @@ class Parameters:
         self._template = Template(self.label, name)
         self.fixed_label = self._template.fixed
         self.pattern = self._template.pattern
+        self.pieces = self._template.pieces
         self._ignore = self._names("ignore", ignore)
         # A framework's tool may have an argument with a dot in its name, so paths are in here too.
         self._dropped = frozenset(self._ignore) | self._binder.receiver

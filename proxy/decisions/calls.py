@@ -10,6 +10,7 @@ from onceward.codec import Request
 from onceward.decisions import rerun
 from onceward.decisions.admission import check_request, is_plainly_new
 from onceward.decisions.facts import Facts
+from onceward.decisions.labels import check_own_label
 from onceward.decisions.place import Place
 from onceward.decisions.repeats import Identities, Occurrence
 from onceward.decisions.resending import AFRESH, Plan, plan_for_doubt
@@ -71,6 +72,7 @@ def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bo
     if resolution == "reuse":
         return Decision("follow", name, resolution, Event("reuse", body | {"at": admission.at}))
     if resolution == "new":
+        check_own_label(record, ask.tool, intent.label)
         return _authorize(ask, body, admission.at, stored)
 
     action = record.actions[name]

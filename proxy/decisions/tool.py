@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import timedelta
 from typing import Any
 
 from onceward.codec import Parameters, Results
 from onceward.errors import NotSent
+from onceward.model.labels import Pieces, owner
 from onceward.model.names import checked_name
 
 DEFAULT_WAIT_SECONDS = 120.0
@@ -137,7 +138,9 @@ class Tool:
         self.not_sent_result = not_sent_result
         if not_sent_result is not None:
             _checked_predicate("not_sent_result", not_sent_result)
-        self._declared_in: tuple[frozenset[str], bool] = (frozenset(), False)
+        self.peers: Mapping[str, Tool] = {}
+        """The tools of the same proxy, once this one is registered."""
+        self._declared_in: tuple[frozenset[str], int, bool] = (frozenset(), 0, False)
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
         """A request's identities as those of a run, which has other tools too."""
@@ -145,14 +148,24 @@ class Tool:
             return (f"{self.name}:{identities[0]}",)
         return tuple([f"{self.name}:{identity}" for identity in identities])
 
+    def templates(self) -> list[Pieces]:
+        """The label templates of this tool and of the proxy's others."""
+        return [tool.parameters.pieces for tool in (self, *list(self.peers.values()))]
+
+    def owns(self, label: str) -> bool:
+        """Whether the tool can produce the label, and no tool with a more specific template can."""
+        parameters = self.parameters
+        return parameters.can_label(label) and owner(label, self.templates()) == parameters.pieces
+
     def is_declared(self, labels: frozenset[str]) -> bool:
-        """Whether the tool can produce one of a run's labels, and so is bound to its steps."""
+        """Whether one of a run's labels is this tool's, so that its calls are bound to steps."""
         if self.parameters.fixed_label is not None:
             return self.parameters.fixed_label in labels
-        known, answer = self._declared_in
-        if known is not labels and known != labels:
-            answer = any(self.parameters.can_label(label) for label in labels)
-        self._declared_in = labels, answer
+        known, peers, answer = self._declared_in
+        registered = len(self.peers)
+        if peers != registered or (known is not labels and known != labels):
+            answer = any(map(self.owns, labels))
+        self._declared_in = labels, registered, answer
         return answer
 
     def may_resend(self, age_us: int) -> bool:

@@ -12,8 +12,9 @@ from onceward.errors import InvalidEdit
 from onceward.model import flow as flows
 from onceward.model.authority import Authority
 from onceward.model.flow import EMPTY, Call, Flow, Pomset
+from onceward.model.labels import Labels, Name, name_for
 from onceward.model.names import checked_name
-from onceward.model.policy import AtMost, Before, Clause, Exclusive, Labels, Policy
+from onceward.model.policy import AtMost, Automaton, Before, Clause, Exclusive, Policy, Traces
 from onceward.model.rules import RegisteredRule
 
 Label = str | Callable[..., Any]
@@ -24,25 +25,28 @@ Clauses = Clause | Sequence["Clauses"] | None
 TOOL_ATTRIBUTE = "__onceward__"
 
 
-def _label(value: object, *, exact: bool) -> str:
-    if isinstance(value, str):
-        return checked_name(value, "a label", limit_bytes=500)
+def _tool(value: object) -> Any:
     tool = getattr(value, TOOL_ATTRIBUTE, None)
     if tool is None:
         raise TypeError(f"expected a label or a decorated tool, not {type(value).__name__}")
-    if tool.parameters.fixed_label is not None:
-        return str(tool.parameters.fixed_label)
-    if exact:
+    return tool
+
+
+def _step_label(value: Label) -> str:
+    if isinstance(value, str):
+        return checked_name(value, "a label", limit_bytes=500)
+    tool = _tool(value)
+    if tool.parameters.fixed_label is None:
         raise ValueError(
             f"the label of {tool.name} depends on its arguments ({tool.parameters.label}), "
             "so a step must spell out the label"
         )
-    return str(tool.parameters.pattern)
+    return str(tool.parameters.fixed_label)
 
 
 def step(label: Label, name: str | None = None) -> Flow:
     """One call. Steps with one label are one action, unless `name` sets one apart."""
-    text = _label(label, exact=True)
+    text = _step_label(label)
     action = text if name is None else f"{text}#{checked_name(name, 'the name of a step')}"
     return flows.call(action, action, text)
 
@@ -156,17 +160,24 @@ def key_of(authority: Authority | None) -> str:
     return "" if authority is None else authority.public_key.hex()
 
 
-def _pattern(label: Label) -> str:
-    name = _label(label, exact=False)
+def _name(label: Label) -> Name:
+    """What a clause holds for a label, for a prefix such as `pay:*`, or for a tool."""
+    if not isinstance(label, str):
+        tool = _tool(label)
+        return name_for(tool.parameters.pieces, tool.templates())
+    name = _step_label(label)
     if "*" in name[:-1]:
-        raise ValueError(f"a * may only end a label, so {name!r} is not a pattern")
+        raise ValueError(
+            f"a * may only end a label, so {name!r} is not a pattern. "
+            "To name all the labels of a tool, pass the tool itself"
+        )
     return name
 
 
 def _labels(*labels: Label) -> Labels:
     if not labels:
         raise ValueError("a policy clause needs at least one label")
-    return Labels(tuple(dict.fromkeys(map(_pattern, labels))), patterns=True)
+    return Labels(tuple(dict.fromkeys(map(_name, labels))), patterns=True)
 
 
 def at_most(n: int, *labels: Label) -> Clause:
@@ -180,7 +191,19 @@ def at_most(n: int, *labels: Label) -> Clause:
 
 def before(a: Label, b: Label) -> Clause:
     """No `b` is authorized until an `a` has succeeded."""
-    return Before(_labels(a), _labels(b))
+    return Before(*_ordered(a, b))
+
+
+def _ordered(a: Label, b: Label) -> tuple[Labels, Labels]:
+    """The two sides of a `before`."""
+    first, then = _labels(a), _labels(b)
+    are_tools = not isinstance(a, str) and not isinstance(b, str)
+    if are_tools and first == then and _tool(a) is not _tool(b):
+        raise ValueError(
+            f"{_tool(a).name} and {_tool(b).name} have the same labels ({first}), so before() "
+            "could never hold a call back. Give them labels that differ outside their fields"
+        )
+    return first, then
 
 
 def exclusive(*labels: Label) -> Clause:
@@ -192,7 +215,7 @@ def traces(*allowed: Sequence[Label]) -> Clause:
     """The labels of all the run's actions, in order, begin one of these sequences."""
     if any(isinstance(trace, str) for trace in allowed):
         raise TypeError("each trace is a list of labels")
-    return _clause({"traces": [[_pattern(label) for label in trace] for trace in allowed]})
+    return Traces(tuple(tuple(map(_name, trace)) for trace in allowed), patterns=True)
 
 
 def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
@@ -202,14 +225,11 @@ def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
         return checked_name(name, "a state of an automaton")
 
     table = {
-        state(source): {_pattern(label): state(target) for label, target in row.items()}
+        (state(source), _name(label)): state(target)
         for source, row in moves.items()
+        for label, target in row.items()
     }
-    return _clause({"dfa": {"start": state(start), "next": table}})
-
-
-def _clause(fields: dict[str, Any]) -> Clause:
-    return Policy.decode([fields | {"patterns": True}]).clauses[0]
+    return Automaton.of(state(start), ((*key, to) for key, to in table.items()), patterns=True)
 
 
 def policy_of(clauses: Clauses) -> Policy:

@@ -1,12 +1,26 @@
-"""Policies: prefix-closed regular languages over the labels of new authorizations."""
+"""Policies: which sequences of labels a run may authorize.
+
+Each clause is a small automaton that reads the label of every new action. A replay is not a new
+action, so it moves no clause.
+"""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+
+from onceward.model.labels import (
+    Labels,
+    Name,
+    as_prefix,
+    decode_name,
+    encode_name,
+    shortened,
+    without_exclusions,
+)
 
 PolicyState = tuple[Hashable, ...]
 """One state for each clause of a policy."""
@@ -14,42 +28,7 @@ PolicyState = tuple[Hashable, ...]
 _REMEMBERED_LABELS = 4096
 
 
-@dataclass(frozen=True)
-class Labels:
-    """A set of labels. With `patterns`, a name that ends in `*` matches by prefix."""
-
-    names: tuple[str, ...]
-    patterns: bool
-
-    @cached_property
-    def prefixes(self) -> tuple[str, ...]:
-        return tuple(name[:-1] for name in self.names if self.patterns and name.endswith("*"))
-
-    @cached_property
-    def exact(self) -> frozenset[str]:
-        return frozenset(self.names).difference(prefix + "*" for prefix in self.prefixes)
-
-    def __contains__(self, label: str) -> bool:
-        return label in self.exact or label.startswith(self.prefixes)
-
-    def names_for(self, label: str) -> list[str]:
-        """The names that could stand for `label` in this set, the most specific first."""
-        if not self.prefixes:
-            return [label]
-        prefixes = sorted((p for p in self.prefixes if label.startswith(p)), key=len, reverse=True)
-        return [label, *(prefix + "*" for prefix in prefixes)]
-
-    def __str__(self) -> str:
-        return _shorten(self.names)
-
-
 _EVERYTHING = Labels(("*",), patterns=True)
-
-
-def _shorten(items: Sequence[str]) -> str:
-    if len(items) > 8:
-        items = [*items[:5], f"... {len(items) - 6} more", items[-1]]
-    return ", ".join(items)
 
 
 class Clause(abc.ABC):
@@ -76,7 +55,28 @@ class Clause(abc.ABC):
 
     @abc.abstractmethod
     def encode(self) -> dict[str, Any]:
-        """The clause as a scenario file writes it."""
+        """The clause as JSON. A scenario file writes it the same way."""
+
+    def renamed(self, rename: Callable[[Name], Name]) -> Clause:
+        """The same clause about other names."""
+        return self
+
+    def restates(self, stored: Clause) -> bool:
+        """Whether the declaration that gave `stored` gives this clause today.
+
+        The two can differ although the program's policy has not changed. Format 1 kept only the
+        text before a tool's first field, and a tool's labels shrink when a tool with a more
+        specific template is added.
+        """
+        return self._alone == stored._alone or self._by_prefix == stored
+
+    @cached_property
+    def _alone(self) -> Clause:
+        return self.renamed(without_exclusions)
+
+    @cached_property
+    def _by_prefix(self) -> Clause:
+        return self.renamed(as_prefix)
 
     def __repr__(self) -> str:
         return str(self)
@@ -100,7 +100,10 @@ class AtMost(Clause):
         return self.of
 
     def encode(self) -> dict[str, Any]:
-        return {"at_most": self.limit, "of": list(self.of.names)}
+        return {"at_most": self.limit, "of": self.of.encode()}
+
+    def renamed(self, rename: Callable[[Name], Name]) -> Clause:
+        return AtMost(self.limit, self.of.renamed(rename))
 
     def __str__(self) -> str:
         return f"at_most({self.limit}, {self.of})"
@@ -124,7 +127,10 @@ class Before(Clause):
         return Labels(self.first.names + self.then.names, self.first.patterns)
 
     def encode(self) -> dict[str, Any]:
-        return {"before": list(self.mentions.names)}
+        return {"before": self.mentions.encode()}
+
+    def renamed(self, rename: Callable[[Name], Name]) -> Clause:
+        return Before(self.first.renamed(rename), self.then.renamed(rename))
 
     def __str__(self) -> str:
         return f"before({self.first}, {self.then})"
@@ -147,7 +153,10 @@ class Exclusive(Clause):
         return self.of
 
     def encode(self) -> dict[str, Any]:
-        return {"exclusive": list(self.of.names)}
+        return {"exclusive": self.of.encode()}
+
+    def renamed(self, rename: Callable[[Name], Name]) -> Clause:
+        return Exclusive(self.of.renamed(rename))
 
     def __str__(self) -> str:
         return f"exclusive({self.of})"
@@ -157,13 +166,13 @@ class Exclusive(Clause):
 class Traces(Clause):
     """The state is the trie nodes that the labels so far reach: one, unless patterns overlap."""
 
-    traces: tuple[tuple[str, ...], ...]
+    traces: tuple[tuple[Name, ...], ...]
     patterns: bool
     start = (0,)
 
     @cached_property
-    def trie(self) -> list[dict[str, int]]:
-        nodes: list[dict[str, int]] = [{}]
+    def trie(self) -> list[dict[Name, int]]:
+        nodes: list[dict[Name, int]] = [{}]
         for trace in self.traces:
             node = 0
             for name in trace:
@@ -193,24 +202,34 @@ class Traces(Clause):
         return _EVERYTHING
 
     def encode(self) -> dict[str, Any]:
-        return {"traces": [list(trace) for trace in self.traces]}
+        return {"traces": [list(map(encode_name, trace)) for trace in self.traces]}
+
+    def renamed(self, rename: Callable[[Name], Name]) -> Clause:
+        return Traces(tuple(tuple(map(rename, trace)) for trace in self.traces), self.patterns)
 
     def __str__(self) -> str:
-        return f"traces({_shorten([f'[{_shorten(trace)}]' for trace in self.traces])})"
+        return f"traces({shortened([f'[{shortened(trace)}]' for trace in self.traces])})"
 
 
 @dataclass(frozen=True, repr=False)
 class Automaton(Clause):
-    """The state is the user's own. An exact label wins over a pattern, a longer over a shorter."""
+    """The states are the user's own. Where several moves match, the most specific is taken."""
 
     start: str
-    moves: tuple[tuple[str, str, str], ...]
+    moves: tuple[tuple[str, Name, str], ...]
     """Sorted (state, label, next state) triples."""
     patterns: bool
 
+    @classmethod
+    def of(cls, start: str, moves: Iterable[tuple[str, Name, str]], patterns: bool) -> Automaton:
+        def order(move: tuple[str, Name, str]) -> tuple[str, ...]:
+            return move[0], str(move[1]), repr(move[1]), move[2]
+
+        return cls(start, tuple(sorted(set(moves), key=order)), patterns)
+
     @cached_property
-    def table(self) -> dict[str, dict[str, str]]:
-        table: dict[str, dict[str, str]] = {}
+    def table(self) -> dict[str, dict[Name, str]]:
+        table: dict[str, dict[Name, str]] = {}
         for state, name, target in self.moves:
             table.setdefault(state, {})[name] = target
         return table
@@ -230,7 +249,28 @@ class Automaton(Clause):
         return _EVERYTHING
 
     def encode(self) -> dict[str, Any]:
-        return {"dfa": {"start": self.start, "next": self.table}}
+        if not self.mentions.tools:
+            return {"dfa": {"start": self.start, "next": self.table}}
+        # A pattern cannot be the key of a JSON object.
+        moves = [[state, encode_name(name), target] for state, name, target in self.moves]
+        return {"dfa": {"start": self.start, "moves": moves}}
+
+    def renamed(self, rename: Callable[[Name], Name]) -> Automaton:
+        moves = ((state, rename(name), target) for state, name, target in self.moves)
+        return Automaton.of(self.start, moves, self.patterns)
+
+    def restates(self, stored: Clause) -> bool:
+        if super().restates(stored):
+            return True
+        # Where two tools had one prefix, format 1 kept just one of their moves from a state.
+        old = self._by_prefix
+        assert isinstance(old, Automaton)
+        return (
+            isinstance(stored, Automaton)
+            and stored.start == self.start
+            and set(stored.moves) <= set(old.moves)
+            and {move[:2] for move in stored.moves} == {move[:2] for move in old.moves}
+        )
 
     def __str__(self) -> str:
         return f"automaton(starting at {self.start})"
@@ -255,6 +295,28 @@ class Policy:
         return f"[{', '.join(map(str, self.clauses))}]"
 
     @cached_property
+    def mentions(self) -> Labels:
+        """The names in all the clauses."""
+        named = [clause.mentions for clause in self.clauses]
+        names = dict.fromkeys(name for labels in named for name in labels.names)
+        return Labels(tuple(names), any(labels.patterns for labels in named))
+
+    def restates(self, stored: Policy) -> bool:
+        """Whether the two policies come from one declaration. See `Clause.restates`."""
+        if set(self.clauses) == set(stored.clauses):
+            return True
+        pairs = [(a, b) for a in self.clauses for b in stored.clauses if a.restates(b)]
+        ours, theirs = {a for a, _ in pairs}, {b for _, b in pairs}
+        return len(ours) == len(self.clauses) and len(theirs) == len(stored.clauses)
+
+    def corrections(self, stored: Policy) -> list[Clause]:
+        """The clauses that restate one of `stored`, and name other labels than it does."""
+        if not (self.mentions.tools or stored.mentions.tools):
+            return []
+        held = set(stored.clauses)
+        return [each for each in self.clauses if each not in held and any(map(each.restates, held))]
+
+    @cached_property
     def _index(self) -> tuple[dict[str, tuple[int, ...]], dict[str, list[int]], set[int]]:
         """The clauses by the labels and prefixes that they watch, and those prefixes' lengths."""
         by_name: dict[str, tuple[int, ...]] = {}
@@ -263,7 +325,7 @@ class Policy:
             watched = clause.watched
             for name in watched.exact:
                 by_name[name] = (*by_name.get(name, ()), index)
-            for prefix in watched.prefixes:
+            for prefix in (*watched.prefixes, *(tool.pieces[0] for tool in watched.tools)):
                 by_prefix.setdefault(prefix, []).append(index)
         return by_name, by_prefix, set(map(len, by_prefix))
 
@@ -275,7 +337,8 @@ class Policy:
             found = by_name.get(label, ())
             if lengths:
                 matches = (by_prefix.get(label[:length], ()) for length in lengths)
-                found = tuple(sorted(set(found).union(*matches)))
+                candidates = sorted(set(found).union(*matches))
+                found = tuple(index for index in candidates if self.clauses[index].watches(label))
             if len(self._watchers) < _REMEMBERED_LABELS:
                 self._watchers[label] = found
         return found
@@ -326,14 +389,16 @@ ANYTHING_GOES = Policy()
 
 def _decode(clause: Mapping[str, Any], patterns: bool) -> Clause:
     if "at_most" in clause:
-        return AtMost(clause["at_most"], Labels(tuple(clause["of"]), patterns))
+        return AtMost(clause["at_most"], Labels.decode(clause["of"], patterns))
     if "before" in clause:
         first, then = clause["before"]
-        return Before(Labels((first,), patterns), Labels((then,), patterns))
+        return Before(Labels.decode([first], patterns), Labels.decode([then], patterns))
     if "exclusive" in clause:
-        return Exclusive(Labels(tuple(clause["exclusive"]), patterns))
+        return Exclusive(Labels.decode(clause["exclusive"], patterns))
     if "traces" in clause:
-        return Traces(tuple(map(tuple, clause["traces"])), patterns)
-    rows = clause["dfa"]["next"].items()
-    moves = sorted((state, name, target) for state, row in rows for name, target in row.items())
-    return Automaton(clause["dfa"]["start"], tuple(moves), patterns)
+        return Traces(tuple(tuple(map(decode_name, each)) for each in clause["traces"]), patterns)
+    dfa = clause["dfa"]
+    moves = [(state, decode_name(name), target) for state, name, target in dfa.get("moves", ())]
+    for state, row in dfa.get("next", {}).items():
+        moves += [(state, name, target) for name, target in row.items()]
+    return Automaton.of(dfa["start"], moves, patterns)

@@ -7,15 +7,17 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from onceward.checker.registration import TransitionSystem
+from onceward.decisions.labels import missing_clauses
 from onceward.decisions.place import Opening
 from onceward.decisions.repeats import Counts
+from onceward.errors import InvalidEdit, TooLarge
 from onceward.model import declare, postfix
 from onceward.model.authority import Authority
 from onceward.model.declare import Clauses, Rule, Workflow
 from onceward.model.edits import MAIN
 from onceward.model.flow import Flow, calls
 from onceward.model.names import checked_name
-from onceward.model.policy import Policy
+from onceward.model.policy import Clause, Policy
 from onceward.model.record import Event, Record
 from onceward.model.rules import RegisteredRule
 from onceward.runtime import telemetry, updating
@@ -89,6 +91,7 @@ class _Opened(NamedTuple):
     nonce: str
     node: str
     differences: list[str]
+    has_loose_clauses: bool = False
 
 
 async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definition) -> Handle:
@@ -112,6 +115,8 @@ async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definiti
             f"the run {run_id!r} exists, so its stored definition rules: it never held the given "
             f"{' and '.join(opened.differences)}. Use run.extend to widen a policy or add rules"
         )
+    if opened.has_loose_clauses:
+        await _correct_policy(waiter, site, run_id, definition)
     if definition.policy and not definition.strict:
         warn_of_typos(site, definition.policy)
     for label in () if definition.strict else _starred(definition):
@@ -139,7 +144,29 @@ def _resume(record: Record, given: Definition) -> _Opened | None:
         "authority": given.authority not in ("", record.authority),
     }
     node = record.tree.entry(record.tree.root)
-    return _Opened(record.nonce, node, [part for part, differs in differences.items() if differs])
+    differing = [part for part, differs in differences.items() if differs]
+    return _Opened(record.nonce, node, differing, bool(missing_clauses(record, given.policy)))
+
+
+async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Definition) -> None:
+    """Add the exact clauses to the stored ones, so that nothing that was forbidden is allowed."""
+
+    def decide(record: Record, facts: Facts) -> tuple[Event | None, Clause | None]:
+        if not (exact := missing_clauses(record, given.policy)):
+            return None, None
+        event = Definition(policy=Policy([*record.policy.clauses, *exact])).extension()
+        try:
+            return updating.judge(run_id, record, facts, event, given.authorities), None
+        except (InvalidEdit, TooLarge, updating.Unsafe):
+            return None, exact[0]
+
+    if unenforced := await site.engine.ledger(run_id).transact(waiter, decide):
+        telemetry.warn(
+            f"the run {run_id!r} stored {unenforced} in a form that does not tell its tools from "
+            "others with similar labels, so the clause may let too much through. The exact clause "
+            "cannot be added: the run has already broken it, could not finish under it, or needs "
+            "its authority's consent, which run.extend(policy=..., consent=...) can give"
+        )
 
 
 def _starred(definition: Definition) -> set[str]:
@@ -149,7 +176,7 @@ def _starred(definition: Definition) -> set[str]:
 
 
 def was_held(policy: Policy, held: tuple[Policy, ...]) -> bool:
-    return any(set(policy.clauses) == set(each.clauses) for each in held)
+    return any(map(policy.restates, held))
 
 
 def warn_of_typos(site: Site, policy: Policy) -> None:
@@ -162,8 +189,11 @@ def warn_of_typos(site: Site, policy: Policy) -> None:
 def _unproducible(site: Site, policy: Policy) -> Iterator[str]:
     tools = [tool.parameters for tool in list(site.tools.values())]
     fixed = {tool.fixed_label for tool in tools}
-    for name in dict.fromkeys(n for clause in policy.clauses for n in clause.mentions.names):
-        if name.endswith("*"):
+    for name in policy.mentions.names:
+        if not isinstance(name, str):
+            if all(tool.pieces != name.pieces for tool in tools):
+                yield str(name)
+        elif name.endswith("*"):
             if not any(tool.can_label_prefix(name[:-1]) for tool in tools):
                 yield name
         elif name not in fixed and not any(tool.can_label(name) for tool in tools):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from onceward import edits
 from onceward.decisions import rerun
+from onceward.decisions.labels import is_correction
 from onceward.decisions.repeats import Counts
 from onceward.errors import InvalidEdit
 from onceward.model import consent, declare
@@ -303,7 +304,8 @@ def _extend(record: Record, node: str, edit: edits.Extend) -> Plan:
         if record.rules.get(name) != declare.registered(rule, name)
     }
     added = Definition.declared(policy=edit.policy, rules=new_rules)
-    if added.policy and was_held(added.policy, (*record.policies[1:], record.policy)):
+    held = added.policy and was_held(added.policy, (*record.policies[1:], record.policy))
+    if added.policy and held and not is_correction(record, added.policy):
         added = added._replace(policy=None)
     if added.policy is None and not added.rules:
         return Plan(None, lambda: None)

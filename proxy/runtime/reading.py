@@ -179,4 +179,4 @@ def _candidate_labels(record: Record, tools: Sequence[Tool]) -> set[str]:
     named = {name for clause in record.policy.clauses for name in clause.mentions.exact}
     named.update(state for state in record.state if isinstance(state, str))
     labels = {tool.parameters.pattern for tool in tools}
-    return labels | {name for name in named if any(t.parameters.can_label(name) for t in tools)}
+    return labels | {name for name in named if any(tool.owns(name) for tool in tools)}

@@ -1,5 +1,6 @@
 """Policy inclusion against a plain product search, and on wide policies."""
 
+import itertools
 import random
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from onceward.checker import inclusion
 from onceward.checker.inclusion import narrowing
 from onceward.errors import TooLarge
+from onceward.model.labels import name_for
 from onceward.model.policy import Policy
 from tests.checker.questions import EVERY_KIND, random_clause
 
@@ -27,11 +29,11 @@ def compare(old, new):
     return witness is None
 
 
-def includes(old, new):
+def includes(old, new, labels=EVERY_SORT):
     seen, stack = set(), [(old.start, new.start)]
     while stack:
         ours, theirs = stack.pop()
-        for label in EVERY_SORT:
+        for label in labels:
             pair = old.step(ours, label), new.step(theirs, label)
             if pair[0] is not None and pair[1] is None:
                 return False
@@ -54,6 +56,29 @@ def test_it_agrees_with_the_product_of_the_automata():
     answers = [compare(*pair) for pair in pairs]
     assert answers == [includes(*pair) for pair in pairs]
     assert 300 < sum(answers) < 1200
+
+
+def test_it_agrees_on_the_labels_of_tools_that_overlap():
+    templates = [("a", ""), ("a", "b"), ("", "b"), ("", "a", ""), ("ab",), ("", "")]
+    tools = [name_for(each, templates) for each in templates]
+    names = [*tools, "b*", "ba"]
+    texts = ["".join(each) for n in range(1, 5) for each in itertools.product("abx", repeat=n)]
+    answers = []
+    for seed in range(150):
+        rng = random.Random(seed)
+        rename = dict(zip(EVERY_SORT, rng.choices(names, k=len(EVERY_SORT)), strict=True)).get
+        old, new = (
+            Policy(
+                clause.renamed(lambda name: rename(name, name))  # noqa: B023
+                for clause in policy(*each.encode()).clauses
+            )
+            for each in random_pair(seed)
+        )
+        assert Policy.decode(old.encode()) == old
+        if not new.corrections(old):
+            answers.append(compare(old, new))
+            assert answers[-1] == includes(old, new, texts), seed
+    assert 20 < sum(answers) < 120
 
 
 def test_labels_that_neither_policy_names():

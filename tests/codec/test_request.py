@@ -276,7 +276,7 @@ def test_a_label_is_limited_and_is_text():
 
 def test_what_a_template_can_produce():
     tool = parameters(pay, label="pay:{supplier}:{order}:")
-    assert (tool.fixed_label, tool.pattern) == (None, "pay:*")
+    assert (tool.fixed_label, tool.pattern) == (None, "pay:*:*:")
     assert all(map(tool.can_label, ["pay:R:1:", "pay:::", "pay:a:b:\n:"]))
     assert not any(map(tool.can_label, ["pay::", "pay:R:1", "buy:R:1:", f"pay:{'x' * 500}::"]))
     assert all(map(tool.can_label_prefix, ["", "pa", "pay:", "pay:R"]))
