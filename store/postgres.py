@@ -21,7 +21,6 @@ from .postgres_schema import require_store
 from .postgres_sender import Sender, lock_key
 from .postgres_session import Session, deadline
 from .postgres_url import Address
-from .promise import Promise
 
 T = TypeVar("T")
 
@@ -46,26 +45,13 @@ class PostgresBackend(Backend):
         self._sender = Sender(address, lock_key(self.sender), self._connect)
         self._idle_readers: deque[Session] = deque()
         self._next_upkeep = 0.0
-        self._latest_commit: tuple[Sequence[Append], Promise[bool]] = (), Promise()
-        """Its appends, and a promise of whether it ended without an error."""
 
     def start_worker(self, exclusively: Callable[[Callable[[], None]], None] | None) -> Worker:
         return _Thread((lambda: exclusively(self._keep_lock)) if exclusively else None)
 
     def prepare(self, batch: Sequence[Append]) -> Commit:
         self.check_writable()
-
-        def commit() -> list[bool]:
-            confirmed: Promise[bool] = Promise()
-            self._latest_commit = batch, confirmed
-            landed = None
-            try:
-                landed = self._write(lambda session, again: _append(session, batch, again))
-                return landed
-            finally:
-                confirmed.set_result(landed is not None)
-
-        return commit
+        return lambda: self._write(lambda session, again: _append(session, batch, again))
 
     def change(self, query: str, **parameters: object) -> bool:
         def work(session: Session, again: bool) -> bool:
@@ -101,21 +87,6 @@ class PostgresBackend(Backend):
             return rows
 
         return self._retrying(attempt)
-
-    def read(self, run: str, start: int, limit: int | None) -> list[Entry]:
-        """Entries of our own commit are given only once that commit is confirmed.
-
-        A commit whose wait for the standby was cut short is visible all the same. A caller who met
-        its own entry here would take it for durable, and run the tool.
-        """
-        entries = super().read(run, start, limit)
-        batch, confirmed = self._latest_commit
-        if not confirmed.value:
-            parts = [part for append in batch if not append.done() for part in append.parts]
-            ours = {entry.hash for part in parts if part.run == run for entry in part.entries}
-            if any(entry.hash in ours for entry in entries) and not confirmed.result():
-                raise Unavailable(f"the store {self.location} has not confirmed its last commit")
-        return entries
 
     def liveness(self, sender: str) -> Liveness:
         ((is_standby, held),) = self.select("holds_lock", key=lock_key(sender))

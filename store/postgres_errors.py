@@ -23,10 +23,11 @@ class NotReplicated(psycopg.Error):
 
 
 def is_lost(error: psycopg.Error) -> bool:
-    """A lost or refused connection, or a server on its way down."""
+    """A lost or refused connection, a session that the server ended, or a server going down."""
     if error.sqlstate is None:
         return isinstance(error, psycopg.OperationalError)
-    return error.sqlstate.startswith(("08", "57P"))
+    ended = error.diag.severity_nonlocalized in ("FATAL", "PANIC")
+    return ended or error.sqlstate.startswith(("08", "57P"))
 
 
 def is_passing(error: psycopg.Error) -> bool:

@@ -1,6 +1,6 @@
 """With a real synchronous standby: no tool runs on an authorization that the standby lacks."""
 
-import time
+import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -54,26 +54,30 @@ def cut_the_wait_short(primary, how):
 
 
 @pytest.mark.parametrize("how", ["restart", "terminate", "cancel"])
-def test_a_commit_that_did_not_wait_for_the_standby_starts_no_tool(
+async def test_a_commit_that_did_not_wait_for_the_standby_starts_no_tool(
     servers, database, location, world, how
 ):
     primary, standby = servers
-    with Proxy(location) as proxy, proxy.run("order") as run, ThreadPoolExecutor(2) as threads:
-        proxy.tool(world.do, name="pay")
+
+    async def pay(order: str) -> str:
+        return world.do(order)
+
+    async with Proxy(location) as proxy, proxy.run("order") as run:
+        proxy.tool(pay)
         standby.stop()
         try:
-            call = threads.submit(run.call, "pay", "42")
-            cut_the_wait_short(primary, how)
-            eventually(lambda: execute(database[0], AUTHORIZATIONS))
-            look = threads.submit(run.actions)  # It finds the entry, which must not count either.
-            cut_the_wait_short(primary, "cancel")
-            eventually(lambda: primary.sql(WAITING))
-            time.sleep(0.2)
+            call = asyncio.create_task(run.call("pay", "42"))
+            await asyncio.to_thread(cut_the_wait_short, primary, how)
+            await asyncio.to_thread(eventually, lambda: execute(database[0], AUTHORIZATIONS))
+            look = asyncio.create_task(run.actions())  # To find the entry must not count either.
+            await asyncio.to_thread(cut_the_wait_short, primary, "cancel")
+            await asyncio.to_thread(eventually, lambda: primary.sql(WAITING))
+            await asyncio.sleep(0.2)
             assert (world.effects(), call.done()) == ([], False)
         finally:
             standby.start()
-        assert call.result(30).value == "42"
-        assert len(look.result(30)) == 1
+        assert (await call).value == "42"
+        assert len(await look) == 1
     assert world.effects() == ["42"]
     eventually(lambda: execute(database[1], AUTHORIZATIONS))
 

@@ -207,12 +207,20 @@ def test_a_process_frozen_inside_a_commit_does_not_keep_its_run_locked(pooled_ur
         from onceward.store import postgres_session
         postgres_session.STALLED_TRANSACTION_SECONDS = 0.5
         journal = Journal(store).add()
-        postgres_session.Session.commit = lambda _: os.kill(os.getpid(), signal.SIGSTOP)
-        journal.add(body=b"frozen")
+
+        def freeze_once(session):
+            del postgres_session.Session.commit
+            os.kill(os.getpid(), signal.SIGSTOP)
+            session.commit()
+
+        postgres_session.Session.commit = freeze_once
+        print(journal.send(body=b"frozen").result())
     """
     with script(pooled_url, source) as process:
         os.waitpid(process.pid, os.WUNTRACED)
         journal = Journal(opened(pooled_url)).reload().add()
+        process.send_signal(signal.SIGCONT)
+        assert process.communicate(timeout=30) == ("False\n", "")
     assert [entry.body for entry in journal.stored()] == [b"{}", b"{}"]
 
 
