@@ -15,7 +15,7 @@ from psycopg.pq import TransactionStatus
 
 from . import limits
 from .backend import Row
-from .postgres_errors import LockMissing, NotReplicated, PoolFull
+from .postgres_errors import LockMissing, NotReplicated, PoolFull, is_lost
 from .postgres_url import Address
 from .statements import queries
 
@@ -162,11 +162,16 @@ class Session(psycopg.Connection[Row]):
         """Keepalives notice a dead host, but not a frozen server or a proxy that went quiet."""
         try:
             return super().wait(self._until_silence(gen), *arguments, **options)
-        except psycopg.Error:
-            if not self._hung_up:
+        except psycopg.Error as error:
+            if self._hung_up:
+                self.close()
+                cause = f"no answer for {SILENCE_SECONDS:g} seconds"
+            elif self.closed and not is_lost(error):
+                # psycopg reports a session that ends during COMMIT as a fault of its own.
+                cause = f"the connection was lost ({error})"
+            else:
                 raise
-            self.close()
-            raise psycopg.OperationalError(f"no answer for {SILENCE_SECONDS:g} seconds") from None
+            raise psycopg.OperationalError(cause) from None
 
     def _until_silence(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
         heard = time.monotonic()

@@ -29,7 +29,8 @@ class PgBouncer:
 
     def __enter__(self):
         with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+            self.socket = free.getsockname()
+        self.port = self.socket[1]
         self._folder = Path(tempfile.mkdtemp(prefix="onceward-pgbouncer-"))
         self._folder.chmod(0o755)
         (self._folder / "users").write_text('"postgres" ""\n')

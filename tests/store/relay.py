@@ -12,6 +12,7 @@ class Relay:
     """Use it as a context manager, and connect to `url(...)`."""
 
     def __init__(self, server):
+        """`server` is a `PostgresServer` or a `PgBouncer`."""
         self._target = server.socket
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._sockets = []
@@ -61,7 +62,9 @@ class Relay:
             while True:
                 client, _ = self._listener.accept()
                 client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                server = socket.socket(socket.AF_UNIX)
+                server = socket.socket(
+                    socket.AF_UNIX if isinstance(self._target, str) else socket.AF_INET
+                )
                 self._sockets += client, server
                 if self.refusing or server.connect_ex(self._target):
                     _close(client, server)

@@ -9,12 +9,13 @@ import psycopg
 import pytest
 
 from onceward import Proxy
-from onceward.store import StoreError, limits, postgres_sender
+from onceward.store import StoreError, limits, postgres_sender, postgres_session
 from onceward.store.journal import Liveness
 from tests.store.journals import Journal, eventually
 from tests.store.pgbouncer import PgBouncer
 from tests.store.postgres_server import drop_sender_locks, execute
 from tests.store.processes import script
+from tests.store.relay import Relay
 
 LOCK_HOLDERS = """
     SELECT pid, backend_xmin, backend_xid FROM pg_locks JOIN pg_stat_activity USING (pid)
@@ -162,6 +163,23 @@ def test_a_sender_outlives_restarts_of_the_pooler_and_the_server(
     assert watcher.liveness(store.sender).result() is Liveness.ALIVE
 
 
+@pytest.mark.parametrize("lose", ["request", "reply"])
+@pytest.mark.parametrize("step", [b"BEGIN", b"the entry", b"COMMIT\0"])
+def test_a_commit_lands_once_whichever_of_its_steps_is_lost(
+    pgbouncer, postgres_url, opened, monkeypatch, step, lose
+):
+    # The relay keeps the lost connection open on the pooler's side, with its rows locked.
+    monkeypatch.setattr(postgres_session, "STALLED_TRANSACTION_SECONDS", 0.5)
+    with Relay(pgbouncer) as relay:
+        store = opened(relay.url(postgres_url))
+        journal = Journal(store).add()
+        relay.trap(step, lose)
+        journal.add(body=b"the entry", authorizes="pay")
+        assert relay.sprung.wait(30)
+        assert journal.stored() == journal.entries
+        assert store.liveness(store.sender).result() is Liveness.ALIVE
+
+
 def test_a_sender_of_the_first_release_is_seen_through_a_pooler(pooled_url, postgres_url, opened):
     store = opened(pooled_url)
     Journal(store).add()
@@ -203,14 +221,14 @@ def test_locks_never_take_the_last_connection_of_a_pool(pool, postgres_url, open
 
 def test_a_process_frozen_inside_a_commit_does_not_keep_its_run_locked(pooled_url, opened):
     source = """
-        import os, signal
+        import signal
         from onceward.store import postgres_session
         postgres_session.STALLED_TRANSACTION_SECONDS = 0.5
         journal = Journal(store).add()
 
         def freeze_once(session):
             del postgres_session.Session.commit
-            os.kill(os.getpid(), signal.SIGSTOP)
+            signal.raise_signal(signal.SIGSTOP)  # Unlike a kill, it stops this thread first.
             session.commit()
 
         postgres_session.Session.commit = freeze_once
