@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import math
 import re
@@ -36,11 +37,30 @@ class Schema:
 
     def declares(self, name: str) -> bool:
         """Whether the tool takes the argument, by name or as one of any."""
-        source = self.source
-        return name in self.names or bool(
-            source.get("additionalProperties", False) is not False
-            or source.get("patternProperties")
-        )
+        return name in self.names or _takes_any_name(self.source)
+
+    def root_of(self, path: str) -> str:
+        """The argument in which a dotted path such as `request.order` begins."""
+        return path if path in self.names else path.partition(".")[0]
+
+    def missing_part(self, path: str) -> tuple[str, list[str]] | None:
+        """The first part of a dotted path that the schema rules out, and the names there are."""
+        if path in self.names:
+            return None
+        root, *parts = path.split(".")
+        if not self.declares(root):
+            return root, self.names
+        node, through = self.source, ("allOf", "anyOf", "oneOf")
+        for outer, part in itertools.pairwise([root, *parts]):
+            described = (
+                _table(each, "properties").get(outer) for each in self._nodes(node, through)
+            )
+            node = {"anyOf": list(described)}
+            nodes = self._nodes(node, through)
+            names = [name for each in nodes for name in _table(each, "properties")]
+            if names and part not in names and not any(map(_takes_any_name, nodes)):
+                return part, names
+        return None
 
     def without(self, name: str | None) -> Schema:
         """The schema that clients see, when the gateway fills in one argument."""
@@ -52,14 +72,23 @@ class Schema:
             source["required"] = [each for each in source["required"] if each != name]
         return Schema(source)
 
-    def checked(self, arguments: _Node) -> _Node:
-        """The arguments with spellings such as "1" for 1 mended. Raises BadArguments."""
+    def fits(self, value: Any) -> bool:
+        """Whether the value is valid. A schema that is itself broken accepts everything."""
+        return self._fault(self.source, value) is None
+
+    def checked(self, arguments: _Node, *, lenient: bool = False) -> _Node:
+        """The arguments with spellings such as "1" for 1 mended. Raises BadArguments.
+
+        lenient: arguments that do not fit come back as they are, for the tool to judge.
+        """
         _check_plain(arguments, 0)
         if self._fault(self.source, arguments) is None:
             return arguments
         mended: _Node = self._mended(self.source, arguments, 0)
         _check_plain(mended, 0)
         if (fault := self._fault(self.source, mended)) is not None:
+            if lenient:
+                return arguments
             place = ".".join(map(str, fault.absolute_path))
             message = fault.message
             if len(message) > SHOWN_ERROR_CHARACTERS:
@@ -76,7 +105,8 @@ class Schema:
         """
         short = self._normal(self.source, arguments, fill=False)
         whole = self._normal(self.source, arguments, fill=True) if spelt_out else {}
-        return {**short, **{name: whole[name] for name in spelt_out if name in whole}}
+        roots = (path if path in whole else self.root_of(path) for path in spelt_out)
+        return {**short, **{name: whole[name] for name in roots if name in whole}}
 
     @cached_property
     def _validator(self) -> Any:
@@ -185,6 +215,12 @@ def _table(node: _Node, word: str) -> _Node:
 def _items(node: _Node, word: str) -> list[Any]:
     found = node.get(word)
     return found if isinstance(found, list) else []
+
+
+def _takes_any_name(node: _Node) -> bool:
+    return node.get("additionalProperties", False) is not False or bool(
+        node.get("patternProperties")
+    )
 
 
 def _alternatives(node: _Node) -> list[Any]:

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import json
 import unicodedata
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
-from mcp import ConnectionClosedError, MCPError, RequestTimeoutError, types
+from mcp import MCPError, types
 
 from onceward import NotSent, ToolFailed, idempotency_key
-from onceward.adapters._shared.schema import Schema
-from onceward.adapters.mcp.config import ToolSettings
-from onceward.adapters.mcp.link import Exchange, Json, Undelivered
+from onceward.adapters.mcp.identity import SERVER_KEY
+from onceward.adapters.mcp.link import Extras, NoAnswer, TurnedAway, Undelivered
+from onceward.adapters.mcp.listing import Json, Listed, table
+from onceward.adapters.mcp.settings import ToolSettings
 from onceward.adapters.mcp.upstream import Upstream
 
-Send = Callable[[Json, Exchange], Awaitable[Json]]
+Send = Callable[[Json, Extras], Awaitable[Json]]
 """Forwards a call, given its parameters."""
+
+callers_upstream: ContextVar[Upstream] = ContextVar("onceward_mcp_upstream")
+"""The session in which `reconcile` asks. A tool is registered once, for all sessions."""
 
 # The upstream asks for something before it will run the tool, or never dispatched the request.
 _PRECONDITIONS = (
@@ -24,11 +29,10 @@ _PRECONDITIONS = (
     types.MISSING_REQUIRED_CLIENT_CAPABILITY,
     types.HEADER_MISMATCH,
 )
-_TRANSPORT_FAULTS = (types.PARSE_ERROR, types.CONNECTION_CLOSED, types.REQUEST_TIMEOUT)
 
 
-class Paused(NotSent):
-    """The client must supply something and call again. `reply` goes to it untouched."""
+class Declined(NotSent):
+    """The upstream has done nothing, and its `reply` goes to the client untouched."""
 
     def __init__(self, reply: Json | MCPError) -> None:
         self.reply = reply
@@ -46,52 +50,70 @@ class UpstreamLost(Unknown):
     pass
 
 
-async def attempt(params: Json, settings: ToolSettings, schema: Schema, send: Send) -> Json:
-    """The body of a tool. It ends in the terms of the record."""
-    params, exchange = _with_key(params, settings)
-    exchange.schema = schema
+async def attempt(
+    params: Json, settings: ToolSettings, tool: Listed | None, server_id: str, send: Send
+) -> Json:
+    """The body of a tool. It gives the result to store, or raises in the terms of the record.
+
+    An error that the upstream reported is kept on the exception: see `error_in`.
+    """
+    params, extras = _with_key(params, settings)
+    extras.tool = tool
     try:
-        result = await send(params, exchange)
+        result = await send(params, extras)
     except Undelivered as error:
-        raise NotSent(f"{error}.") from None
+        said = error.error if isinstance(error, TurnedAway) else None
+        if said and said.code in _PRECONDITIONS:
+            raise Declined(said) from None
+        raise NotSent(f"{str(error).rstrip('.')}.") from None
+    except NoAnswer as error:
+        raise UpstreamLost(error.message) from None
     except MCPError as error:
-        lost = isinstance(error, ConnectionClosedError | RequestTimeoutError)
-        if lost or error.code in _TRANSPORT_FAULTS:
-            raise UpstreamLost(f"The upstream gave no answer: {error}.") from None
         if error.code in _PRECONDITIONS:
-            raise Paused(error) from None
-        raise _declared(error.message, settings) from None
-    except ValueError:
-        raise UpstreamLost("The upstream's answer is malformed.") from None
+            raise Declined(error) from None
+        reported = {"error": error.error.model_dump(exclude_unset=True), SERVER_KEY: server_id}
+        raise _declared(error.message, error.code, reported, settings) from None
     if result.get("resultType") == "input_required":
-        raise Paused(result)
+        raise Declined(result)
     stored = _stored(result)
     if stored.get("isError"):
-        raise _declared(_wording(stored), settings)
-    return stored
+        raise _declared(_wording(stored), None, {"result": stored, SERVER_KEY: server_id}, settings)
+    if settings.not_sent_result and _begins(_wording(stored), settings.not_sent_result):
+        raise Declined(stored)
+    return _stamped(stored, server_id)
 
 
-def reconciler(name: str, settings: ToolSettings, upstream: Upstream) -> Callable[..., Any] | None:
+def error_in(error: BaseException) -> Json:
+    """What the upstream reported: its `result` or its JSON-RPC `error`, and which server it was.
+
+    It is stored with a `ToolFailed`, and so is there in a replay too. Empty if there is none.
+    """
+    return table(vars(error), "reported")
+
+
+def reconciler(name: str, settings: ToolSettings, server_id: str) -> Callable[..., Any] | None:
     """The tool's `reconcile`, which asks another tool. Any error leaves the action in doubt."""
     if (lookup := settings.reconcile) is None:
         return None
 
     async def reconcile(**request: Any) -> Json:
-        own, other = await upstream.schema(name), await upstream.schema(lookup.tool)
+        upstream = callers_upstream.get()
+        own, other = await upstream.tool(name), await upstream.tool(lookup.tool)
         if own is None or other is None:
             raise UpstreamLost
-        whole = own.request(request, other.names)
-        arguments = {each: whole[each] for each in other.names if each in whole}
-        params, exchange = _with_key({"name": lookup.tool, "arguments": arguments}, settings)
-        if settings.hidden and not other.declares(settings.hidden):
+        whole = own.schema.request(request, other.schema.names)
+        arguments = {each: whole[each] for each in other.schema.names if each in whole}
+        params, extras = _with_key({"name": lookup.tool, "arguments": arguments}, settings)
+        if settings.hidden and not other.schema.declares(settings.hidden):
             del params["arguments"][settings.hidden]
-        exchange.capabilities = {}
-        result = _stored(await upstream.request("tools/call", params, exchange))
+        if upstream.is_modern:  # Nobody could answer a question.
+            extras.meta[types.CLIENT_CAPABILITIES_META_KEY] = {}
+        result = _stored(await upstream.request("tools/call", params, extras))
         if _begins(_wording(result), [lookup.absent]):
             raise NotSent
         if result.get("isError"):
             raise UpstreamError
-        return result
+        return _stamped(result, server_id)
 
     return reconcile
 
@@ -103,41 +125,57 @@ def is_result(value: Any) -> bool:
     )
 
 
-def _with_key(params: Json, settings: ToolSettings) -> tuple[Json, Exchange]:
-    exchange = Exchange()
+def _with_key(params: Json, settings: ToolSettings) -> tuple[Json, Extras]:
+    extras = Extras()
     if place := settings.idempotency_key:
         key = idempotency_key()
         if place.argument:
             params = params | {"arguments": params["arguments"] | {place.argument: key}}
         elif place.meta:
-            exchange.meta = {place.meta: key}
+            extras.meta = {place.meta: key}
         elif place.header:
-            exchange.headers = {place.header: key}
-    return params, exchange
+            extras.headers = {place.header: key}
+    return params, extras
 
 
 def _stored(result: Json) -> Json:
     """The result, less what belongs to one version of the protocol or poses as the gateway's."""
-    if result.get("resultType", "complete") != "complete" or not is_result(result):
-        raise UpstreamLost("The upstream's answer is not the result of a tool.")
-    meta = {k: v for k, v in (result.get("_meta") or {}).items() if not k.startswith("onceward/")}
     kept = {name: value for name, value in result.items() if name not in ("resultType", "_meta")}
+    if kept.get("content") is None:  # Servers with a structured result, or none, leave it out.
+        kept["content"] = []
+    is_handle = "task" in kept and not kept["content"]
+    if result.get("resultType") not in (None, "complete") or is_handle or not is_result(kept):
+        raise UpstreamLost("The upstream's answer is not the result of a tool.")
+    meta = {k: v for k, v in table(result, "_meta").items() if not k.startswith("onceward/")}
     return kept | {"_meta": meta} if meta else kept
 
 
+def _stamped(result: Json, server_id: str) -> Json:
+    return result | {"_meta": table(result, "_meta") | {SERVER_KEY: server_id}}
+
+
 def _wording(result: Json) -> str:
-    texts = [block["text"] for block in result["content"] if block["type"] == "text"]
-    return "\n".join(texts) or json.dumps(result.get("structuredContent"))
+    texts = [str(block.get("text")) for block in result["content"] if block["type"] == "text"]
+    structured = result.get("structuredContent")
+    return "\n".join(texts) or (
+        "" if structured is None else json.dumps(structured, ensure_ascii=False)
+    )
 
 
-def _begins(message: str, beginnings: list[str]) -> bool:
-    return unicodedata.normalize("NFC", message).startswith(tuple(beginnings))
+def _begins(message: str, signs: Iterable[str | int]) -> bool:
+    beginnings = tuple(each for each in signs if isinstance(each, str))
+    return unicodedata.normalize("NFC", message).startswith(beginnings)
 
 
-def _declared(message: str, settings: ToolSettings) -> Exception:
+def _declared(message: str, code: int | None, reported: Json, settings: ToolSettings) -> Exception:
     """An error does not show that nothing happened, unless the file says that it does."""
-    if settings.on_error == "not_sent" or _begins(message, settings.not_sent):
-        return NotSent(message)
-    if settings.on_error == "failed":
-        return ToolFailed(message)
-    return UpstreamError(f"The upstream reported: {message}")
+    error: Exception
+    signs = settings.not_sent
+    if settings.on_error == "not_sent" or code in signs or _begins(message, signs):
+        error = NotSent(message)
+    elif settings.on_error in ("failed", "answer"):
+        error = ToolFailed(message)
+    else:
+        error = UpstreamError(f"The upstream reported: {message}")
+    vars(error)["reported"] = reported
+    return error

@@ -6,60 +6,172 @@ import asyncio
 import contextlib
 import json
 import logging
+import os
 import signal
 import warnings
-from collections.abc import Iterable
-from typing import NoReturn
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import click
 
 from onceward import StoreError
 from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters.mcp.config import Config, load
+from onceward.adapters.mcp import client_settings, crosscheck, starter
+from onceward.adapters.mcp.config import Config, load, without_file
+from onceward.adapters.mcp.listing import Listed
+from onceward.adapters.mcp.terminal import printable, tell
+from onceward.files.faults import Fault
 from onceward.files.text import BadFile
 
 FAILED = 1
 BAD_FILE = 2
 
-
-@click.command(epilog="Example: onceward-mcp gateway.toml --check")
-@click.argument("file")
-@click.option("--check", is_flag=True, help="Check FILE, show how each tool is treated, and exit.")
-@click.option("--offline", is_flag=True, help="With --check: leave the upstream alone.")
-def main(file: str, check: bool, offline: bool) -> None:
-    """Stand in front of the MCP server that the TOML FILE names, and make its tools run once.
-
-    Exits 2 for a bad file, and 1 if the store, the upstream or the address cannot be used.
-    """
-    if offline and not check:
-        raise click.UsageError("--offline goes with --check")
-    logging.basicConfig(format="onceward-mcp: %(message)s", level=logging.WARNING)
-    logging.getLogger(__package__).setLevel(logging.INFO)
-    try:
-        config = load(file)
-        if offline:
-            _describe(config, config.tools)
-        else:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: logging.warning("%s", message)
-                asyncio.run(_run(config, check))
-    except BadFile as error:
-        _stop(BAD_FILE, str(error))
-    except (ImportError, StoreError, _Unavailable) as error:
-        _stop(FAILED, str(error))
+_HAS_DASHES = "onceward.has_dashes"
+_OPTION_FOR_FIELD = {
+    "store": "--store",
+    "run": "--run",
+    "listen": "--listen",
+    "url": "--url",
+    "headers": "--header",
+}
 
 
 class _Unavailable(Exception):
     pass
 
 
+class _Command(click.Command):
+    """A file's name stands where a subcommand's would, so `init` cannot be part of a group."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        names_a_file = os.path.isfile("init") and set(args[1:]) <= {"--check", "--offline"}
+        if self is main and args[:1] == ["init"] and not names_a_file:
+            with init.make_context(f"{ctx.command_path} init", args[1:]) as inner:
+                init.invoke(inner)
+            ctx.exit()
+        ctx.meta[_HAS_DASHES] = "--" in args
+        return super().parse_args(ctx, args)
+
+
+@click.command(cls=_Command)
+@click.argument("words", nargs=-1, metavar="FILE | -- COMMAND")
+@click.option(
+    "--store", metavar="STORE", help="With no FILE: a SQLite file or a postgresql:// URL."
+)
+@click.option("--url", metavar="URL", help="With no FILE: a server on HTTP, in place of COMMAND.")
+@click.option("--header", multiple=True, metavar="'NAME: VALUE'", help="With --url: send this.")
+@click.option("--run", metavar="ID", help="With no FILE: the run. By default each server has one.")
+@click.option("--listen", type=int, metavar="PORT", help="With no FILE: serve HTTP on loopback.")
+@click.option("--check", is_flag=True, help="Show how each tool is treated, and exit.")
+@click.option("--offline", is_flag=True, help="With --check: leave the upstream alone.")
+def main(
+    words: tuple[str, ...],
+    store: str | None,
+    url: str | None,
+    header: tuple[str, ...],
+    run: str | None,
+    listen: int | None,
+    check: bool,
+    offline: bool,
+) -> None:
+    """Stand in front of an MCP server, so that a retry does not run a tool twice.
+
+    \b
+    onceward-mcp --store record.db -- COMMAND   go by what the server says of its tools
+    onceward-mcp gateway.toml                   go by a TOML file
+    onceward-mcp init SETTINGS.json             write a file for each server of a client
+
+    Exits 2 for a bad file, and 1 if the store, the upstream or the address cannot be used.
+    """
+    if offline and not check:
+        raise click.UsageError("--offline goes with --check")
+    with _reporting():
+        if store is not None:
+            config = _from_options(store, words, url, header, run, listen)
+        elif len(words) == 1 and not (url or header or run or listen is not None):
+            config = load(words[0])
+        else:
+            raise click.UsageError("give one TOML file, or --store record.db -- COMMAND")
+        if offline:
+            _describe(config, {})
+        else:
+            asyncio.run(_run(config, check))
+
+
+@click.command(cls=_Command)
+@click.argument("words", nargs=-1, required=True, metavar="SETTINGS | -- COMMAND")
+@click.option("--dir", "folder", default=".", help="Where the files go. By default, here.")
+@click.option("--store", help="The store that they name. By default, record.db beside them.")
+@click.option("--name", help="With COMMAND: the name of the file and the run.")
+@click.option("--offline", is_flag=True, help="Do not start the servers to list their tools.")
+def init(
+    words: tuple[str, ...], folder: str, store: str | None, name: str | None, offline: bool
+) -> None:
+    """Write a TOML file for each server in a client's SETTINGS, and print the new settings.
+
+    No file is overwritten. Secrets stay in the settings, and out of the TOML files.
+    """
+    is_command = click.get_current_context().meta[_HAS_DASHES]
+    if not is_command and (len(words) > 1 or name):
+        raise click.UsageError("give one file of settings, or -- COMMAND")
+    with _reporting():
+        settings = (
+            client_settings.for_command(words, name)
+            if is_command
+            else client_settings.read(words[0])
+        )
+        plan = starter.Plan(folder, store, offline=offline, must_start=is_command)
+        is_complete = asyncio.run(
+            starter.convert(settings.servers, plan, rename=is_command and not name)
+        )
+        click.echo(json.dumps(settings.whole, indent=2))
+    if not is_complete:
+        raise SystemExit(FAILED)
+
+
+@contextlib.contextmanager
+def _reporting() -> Iterator[None]:
+    """Everything for the operator goes to standard error, with no traceback."""
+    logging.basicConfig(format="onceward-mcp: %(message)s", level=logging.WARNING)
+    logging.getLogger(__package__).setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: logging.warning("%s", message)
+            yield
+    except BadFile as error:
+        _stop(BAD_FILE, str(error))
+    except (ImportError, StoreError, _Unavailable, starter.CannotStart) as error:
+        _stop(FAILED, str(error))
+
+
+def _from_options(
+    store: str,
+    command: Sequence[str],
+    url: str | None,
+    headers: Sequence[str],
+    run: str | None,
+    port: int | None,
+) -> Config:
+    if bool(command) == bool(url):
+        raise click.UsageError("--store goes with either -- COMMAND or --url")
+    if len(command) == 1 and command[0].lower().endswith(".toml"):
+        raise click.UsageError("a TOML file names its own store, so leave out --store")
+    if headers and not (url and all(":" in each for each in headers)):
+        raise click.UsageError("--header goes with --url, and takes 'NAME: VALUE'")
+    upstream: dict[str, Any] = {"command": list(command), "inherit": True}
+    if url:
+        pairs = (each.split(":", 1) for each in headers)
+        upstream = {"url": url, "headers": {name: value.strip() for name, value in pairs}}
+    try:
+        return without_file(store, upstream, run, None if port is None else {"port": port})
+    except Fault as fault:
+        options = (_OPTION_FOR_FIELD[part] for part in fault.path[:2] if part in _OPTION_FOR_FIELD)
+        raise click.UsageError(f"{next(options, 'COMMAND')}: {fault.cause}") from None
+
+
 def _stop(status: int, message: str) -> NoReturn:
-    click.echo(f"onceward-mcp: {_printable(message)}", err=True)
+    tell(message)
     raise SystemExit(status)
-
-
-def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 async def _run(config: Config, check: bool) -> None:
@@ -71,48 +183,61 @@ async def _run(config: Config, check: bool) -> None:
     async def work() -> None:
         if check:
             async with server.started(record=False):
-                _describe(config, dict.fromkeys([*server.upstream.schemas, *config.tools]))
+                _describe(config, server.common.upstream.tools)
         elif config.listen:
             await web.serve(server, config.listen)
         else:
             await stdio.serve(server)
 
     task = asyncio.create_task(work())
-
-    def interrupt() -> None:
-        """The first signal lets calls settle. A second one ends the process at once."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_DFL)
-        task.cancel()
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        with contextlib.suppress(RuntimeError):  # On Windows, or outside the main thread.
-            asyncio.get_running_loop().add_signal_handler(number, interrupt)
+    _stop_on_signals(task)
     try:
         await task
     except asyncio.CancelledError:
         pass
     except link.Undelivered as error:
-        raise _Unavailable(f"{error}: {upstream.cause_of(error)}") from None
+        raise _Unavailable(upstream.explained(error)) from None
     except web.CannotListen as error:
         raise _Unavailable(str(error)) from None
 
 
-def _describe(config: Config, tools: Iterable[str]) -> None:
+def _stop_on_signals(task: asyncio.Task[None]) -> None:
+    """The first signal lets calls settle. After it, only Ctrl-C ends the process at once.
+
+    A second SIGTERM does not, since a launcher often passes on the one that its group was sent.
+    """
+
+    def stop() -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        if not task.cancelling():
+            task.cancel()
+
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # nohup
+            with contextlib.suppress(RuntimeError):  # On Windows, or outside the main thread.
+                asyncio.get_running_loop().add_signal_handler(number, stop)
+
+
+def _describe(config: Config, upstream: Mapping[str, Listed]) -> None:
     """Nothing that may hold a secret is shown."""
 
     def show(name: str, value: object) -> None:
-        click.echo(_printable(f"{name}: {json.dumps(value, ensure_ascii=False)}"))
+        click.echo(printable(f"{name}: {json.dumps(value, ensure_ascii=False)}"))
 
     show("listen", config.listen.model_dump(exclude_none=True) if config.listen else "stdio")
+    show("upstream.id", config.server_id)
     show("run", config.run.model_dump(exclude_defaults=True))
     if config.run_options["workflow"] is not None:
         show("workflow", str(config.run_options["workflow"]))
     for clause in config.run_options["policy"] or ():
         show("policy", str(clause))
-    for name in tools:
-        tool = config.tool(name)
+    for name, tool in (
+        crosscheck.treatment(config, upstream) if upstream else config.tools
+    ).items():
         show(
             f"tool {json.dumps(name, ensure_ascii=False)}",
             {"effect": tool.effect} | tool.model_dump(exclude_defaults=True),
         )
+    for warning in crosscheck.warnings(config, upstream):
+        tell(f"warning: {warning}")

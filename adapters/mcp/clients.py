@@ -1,48 +1,39 @@
-"""The gateway's clients, and which of them gets what the upstream sends of its own accord."""
+"""The ways to a client: its connection, its requests, and whether a reply has gone out."""
 
 from __future__ import annotations
 
 import asyncio
-import contextlib
-import secrets
+import json
 import typing
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 from typing import Any
 
 from mcp import MCPError, ServerSession, types
 from mcp.server import ServerRequestContext
 from mcp.shared.message import ServerMessageMetadata
-from mcp.shared.subscriptions import ResourceUpdated, ServerEvent, event_from_wire
-from mcp.types.version import MODERN_PROTOCOL_VERSIONS
+from mcp.types.version import (
+    HANDSHAKE_PROTOCOL_VERSIONS,
+    LATEST_HANDSHAKE_VERSION,
+    MODERN_PROTOCOL_VERSIONS,
+)
 from pydantic import BaseModel, ConfigDict
 
-from onceward.adapters.mcp.link import Json, dumped, notification
+from onceward.adapters.mcp.link import OWN_HELLO
+from onceward.adapters.mcp.listing import Json, table
 
 MAX_BACKLOG_NOTIFICATIONS = 1000
 """For each client that reads too slowly. Past it, the oldest are dropped."""
-HANDSHAKE_SECONDS = 10.0
 
 LOG_LEVELS: tuple[str, ...] = typing.get_args(types.LoggingLevel)
 TASKS_EXTENSION = "io.modelcontextprotocol/tasks"
 
 Context = ServerRequestContext[Any, Any]
 
-_NEEDS = {
+_CAPABILITY_FOR = {
     "sampling/createMessage": "sampling",
     "elicitation/create": "elicitation",
     "roots/list": "roots",
 }
-_ENVELOPE = (
-    types.PROTOCOL_VERSION_META_KEY,
-    types.CLIENT_INFO_META_KEY,
-    types.CLIENT_CAPABILITIES_META_KEY,
-    types.LOG_LEVEL_META_KEY,
-)
-
-# An HTTP upstream answers on the stream of the request, and the SDK keeps the sender's context.
-_sender: ContextVar[Caller | None] = ContextVar("onceward_mcp_sender", default=None)
 
 
 class _Answer(BaseModel):
@@ -57,23 +48,41 @@ def without_tasks(capabilities: Json) -> Json:
     return kept
 
 
+def hello_of(method: str, params: Json) -> Json:
+    """The parameters of `initialize` that describe the client whose first request this is."""
+    if method != "initialize":
+        meta = table(params, "_meta")
+        params = {
+            "capabilities": meta.get(types.CLIENT_CAPABILITIES_META_KEY),
+            "clientInfo": meta.get(types.CLIENT_INFO_META_KEY),
+        }
+    version = params.get("protocolVersion")
+    known = version in HANDSHAKE_PROTOCOL_VERSIONS
+    return {
+        "protocolVersion": version if known else LATEST_HANDSHAKE_VERSION,
+        "capabilities": without_tasks(table(params, "capabilities")),
+        "clientInfo": table(params, "clientInfo") or OWN_HELLO["clientInfo"],
+    }
+
+
 class Channel:
     """A way to one client. Notifications leave in order, and never hold up the upstream."""
 
     def __init__(self, session: ServerSession, request_id: types.RequestId | None) -> None:
-        self.session = session
-        self.level: str | None = None
+        self.level: str | None = LOG_LEVELS[0]
         """The least severe log message that is wanted, or None for none."""
+        self._session = session
         self._request_id = request_id
         self._backlog: deque[Any] = deque(maxlen=MAX_BACKLOG_NOTIFICATIONS)
         self._sending: asyncio.Task[None] | None = None
 
     def post(self, method: str, params: Json) -> None:
         if method == "notifications/message" and (
-            self.level is None or LOG_LEVELS.index(params["level"]) < LOG_LEVELS.index(self.level)
+            self.level is None or params.get("level") in LOG_LEVELS[: LOG_LEVELS.index(self.level)]
         ):
             return
-        self._backlog.append(notification(method, params))
+        message = types.Notification[Json | None, str](method=method, params=params or None)
+        self._backlog.append(message)
         if self._sending is None or self._sending.done():
             self._sending = asyncio.create_task(self._send())
 
@@ -82,127 +91,91 @@ class Channel:
             await asyncio.wait([self._sending])
 
     async def ask(self, method: str, params: Json) -> Json:
-        if _NEEDS.get(method) not in dumped(self.session.client_capabilities):
-            raise MCPError(types.INVALID_REQUEST, f"the client does not support {method}")
+        """Put a request to the client. Raises MCPError."""
+        needed = _CAPABILITY_FOR.get(method)
+        if needed and getattr(self._session.client_capabilities, needed, None) is None:
+            raise MCPError(types.METHOD_NOT_FOUND, f"the client does not support {method}")
+        await self.flush()
         request: Any = types.Request[Json | None, str](method=method, params=params or None)
-        related = self._request_id if self.session.can_send_request else None
+        related = self._request_id if self._session.can_send_request else None
         metadata = ServerMessageMetadata(related_request_id=related)
-        return dumped(await self.session.send_request(request, _Answer, metadata=metadata))
+        return (await self._session.send_request(request, _Answer, metadata=metadata)).model_dump()
 
     async def _send(self) -> None:
         while self._backlog:
-            await self.session.send_notification(self._backlog.popleft(), self._request_id)
+            await self._session.send_notification(self._backlog.popleft(), self._request_id)
 
 
-class Peer(Channel):
-    """The connection of a client that shook hands. On the 2026 protocol there are only requests."""
+class Outbox:
+    """Tells whether replies were written to a client. The SDK drops them silently if it is gone."""
 
-    def __init__(self, session: ServerSession) -> None:
-        super().__init__(session, None)
-        self.level = LOG_LEVELS[0]
-        self.uris: set[str] = set()
+    def __init__(self) -> None:
+        self._expected: dict[Any, asyncio.Future[bool]] = {}
+        self._closed = False
+
+    def expect(self, request_id: types.RequestId | None) -> asyncio.Future[bool]:
+        """Becomes true once the reply to this request is written, or false if it cannot be."""
+        written = self._expected.setdefault(request_id, asyncio.get_running_loop().create_future())
+        if self._closed:
+            self.close()
+        return written
+
+    def wrote(self, data: bytes) -> None:
+        """The transport has written this: at most one message, in whatever frame."""
+        if self._expected and (start := data.find(b"{")) >= 0:
+            message = json.loads(data[start:])
+            if "method" not in message and (written := self._expected.pop(message.get("id"), None)):
+                written.set_result(True)
+
+    def close(self) -> None:
+        """The client has gone."""
+        self._closed = True
+        while self._expected:
+            self._expected.popitem()[1].set_result(False)
 
 
 class Caller(Channel):
     """A client's request."""
 
-    def __init__(self, context: Context, peer: Peer | None) -> None:
+    def __init__(self, context: Context, peer: Channel | None) -> None:
+        """peer: the client's connection, if it shook hands."""
         super().__init__(context.session, context.request_id)
         self.context = context
         self.peer = peer
-        self.meta: Json = dict((context.params or {}).get("_meta") or {})
+        self.meta = table(context.params, "_meta")
         self.is_modern = context.protocol_version in MODERN_PROTOCOL_VERSIONS
-        self.capabilities = without_tasks(dumped(context.session.client_capabilities))
+        self.is_waiting = True
+        """False once the request has been answered or cancelled."""
+        self.wants_receipt = False
+        """Set by whoever will await `got_reply`. Watching for a reply has a cost."""
+        self._ended = asyncio.Event()
+        self._written: asyncio.Future[bool] | bool = False
         level = self.meta.get(types.LOG_LEVEL_META_KEY)
         self.level = peer.level if peer else level if level in LOG_LEVELS else None
 
+    def ended(self, outbox: Outbox | None, *, was_cancelled: bool) -> None:
+        """The handler is done, and unless it was cancelled the SDK now sends its reply."""
+        self.is_waiting = False
+        if self.wants_receipt and not was_cancelled:
+            self._written = outbox.expect(self._request_id) if outbox else True
+        self._ended.set()
 
-class Clients:
-    def __init__(self, *, single: bool) -> None:
-        self.single = single
-        """On stdio there is one client, and so no question whom a message is for."""
-        self._peers: dict[str, Peer] = {}
-        self._arrived = asyncio.Event()
-        self._waiting: dict[str, Caller] = {}
-        """The requests that the upstream is working on, by the progress token that it was given."""
-        self._listeners: set[Callable[[ServerEvent], None]] = set()
-
-    def caller(self, context: Context) -> Caller:
-        modern = context.protocol_version in MODERN_PROTOCOL_VERSIONS
-        return Caller(context, None if modern else self._peers.get(_connection(context)))
-
-    @contextlib.contextmanager
-    def connected(self, context: Context) -> Iterator[Peer]:
-        key, peer = _connection(context), Peer(context.session)
-        self._peers[key] = peer
-        self._arrived.set()
-        try:
-            yield peer
-        finally:
-            self._peers.pop(key, None)
-
-    @contextlib.contextmanager
-    def forwarding(self, caller: Caller, *, modern: bool) -> Iterator[Json]:
-        """Gives the `_meta` for the upstream, and meanwhile routes its messages to the caller."""
-        token = secrets.token_hex(8)
-        meta = {name: value for name, value in caller.meta.items() if name not in _ENVELOPE}
-        if "progressToken" in meta:
-            meta["progressToken"] = token
-        if modern and caller.level:
-            meta[types.LOG_LEVEL_META_KEY] = caller.level
-        self._waiting[token] = caller
-        previous = _sender.set(caller)
-        try:
-            yield meta
-        finally:
-            _sender.reset(previous)
-            del self._waiting[token]
-
-    def notified(self, method: str, params: Json) -> None:
-        if method == "notifications/progress":
-            caller = self._waiting.get(params["progressToken"])
-            if caller and "progressToken" in caller.meta:
-                caller.post(method, params | {"progressToken": caller.meta["progressToken"]})
-        elif event := event_from_wire(method, params):
-            for listener in list(self._listeners):
-                listener(event)
-            for peer in self._peers.values():
-                if not isinstance(event, ResourceUpdated):
-                    peer.post(method, {})
-                elif any(event.uri.startswith(uri) for uri in peer.uris):
-                    peer.post(method, {"uri": event.uri})
-        elif channel := self._addressee():
-            channel.post(method, params)
-
-    async def asked(self, method: str, params: Json) -> Json:
-        if self.single and not self._waiting:
-            # Servers ask for roots as they start, which is before the client's handshake ends.
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._arrived.wait(), HANDSHAKE_SECONDS)
-        if (channel := self._addressee()) is None:
-            raise MCPError(types.INVALID_REQUEST, "the gateway cannot tell which client to ask")
-        return await channel.ask(method, params)
-
-    def _addressee(self) -> Channel | None:
-        """On stdio the upstream does not say which request a message is about, so it is a
-        client's only if no other client is waiting."""
-        if caller := _sender.get():
-            return caller
-        callers = list(self._waiting.values())
-        if callers and (self.single or len({each.peer or each for each in callers}) == 1):
-            return callers[-1]
-        return self._peers.get("") if self.single else None
-
-    # The SDK's `SubscriptionBus`, for clients on the 2026 protocol.
-
-    def subscribe(self, listener: Callable[[ServerEvent], None]) -> Callable[[], None]:
-        self._listeners.add(listener)
-        return lambda: self._listeners.discard(listener)
-
-    async def publish(self, event: ServerEvent) -> None:
-        for listener in list(self._listeners):
-            listener(event)
+    async def got_reply(self) -> bool:
+        """Whether the reply was written to a client that had not cancelled or gone."""
+        await self._ended.wait()
+        written = self._written
+        return written if isinstance(written, bool) else await asyncio.shield(written)
 
 
-def _connection(context: Context) -> str:
-    return context.request.headers.get("mcp-session-id", "") if context.request else ""
+class Audience:
+    """The requests that wait for one answer of the upstream: the first, and its retries."""
+
+    def __init__(self, *callers: Caller) -> None:
+        self._callers = list(callers)
+
+    def join(self, caller: Caller) -> None:
+        self._callers = [*self.waiting, caller]
+
+    @property
+    def waiting(self) -> list[Caller]:
+        return [each for each in self._callers if each.is_waiting]

@@ -1,114 +1,214 @@
-"""A call to a tool with an effect: its run, its request, and the reply that the client gets."""
+"""A call to a tool with an effect: its run, its request, and what the record makes of it."""
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import json
 import logging
-from collections.abc import Callable
+import secrets
+import weakref
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from mcp import MCPError, types
 
-from onceward import (
-    Denied,
-    InDoubt,
-    NotSent,
-    Outcome,
-    Proxy,
-    StoreError,
-    ToolFailed,
-)
+from onceward import Denied, InDoubt, NotSent, Outcome, Proxy, StoreError, ToolFailed
 from onceward.adapters._shared.runs import govern_foreign
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import (
     REFUSALS,
-    REPLAY_NOTE,
     BadArguments,
     bad_call_text,
     lost_reply_text,
     maybe_resend_text,
     refusal_text,
 )
-from onceward.adapters.mcp import crosscheck
-from onceward.adapters.mcp.attempts import Paused, Send, Unknown, attempt, is_result, reconciler
-from onceward.adapters.mcp.clients import Caller
-from onceward.adapters.mcp.config import Config, ToolSettings
-from onceward.adapters.mcp.link import Json
-from onceward.adapters.mcp.upstream import Upstream
+from onceward.adapters.mcp import attempts, crosscheck, replies
+from onceward.adapters.mcp.clients import Audience, Caller
+from onceward.adapters.mcp.config import Config
+from onceward.adapters.mcp.identity import SERVER_KEY
+from onceward.adapters.mcp.link import Extras
+from onceward.adapters.mcp.listing import Json, Listed, table
+from onceward.adapters.mcp.session import Session
+from onceward.adapters.mcp.settings import CLIENT_KEY, ToolSettings
 from onceward.files.faults import Fault
-
-CLIENT_KEY = "onceward/key"
-REPLAYED = "onceward/replayed"
-REFUSED = "onceward/refused"
 
 logger = logging.getLogger(__name__)
 
 
+@dataclass
+class Call:
+    """A client's request for an effect."""
+
+    session: Session
+    caller: Caller
+    params: Json
+    settings: ToolSettings
+    listed: Listed | None
+    outcomes: list[Outcome[Any]] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return str(self.params["name"])
+
+    @property
+    def schema(self) -> Schema:
+        return self.listed.schema if self.listed else Schema({})
+
+
 class Effects:
-    def __init__(self, config: Config, proxy: Proxy, upstream: Upstream) -> None:
+    """Puts the calls of all sessions to one proxy."""
+
+    def __init__(self, config: Config, proxy: Proxy) -> None:
+        self.running: set[asyncio.Task[Any]] = set()
+        self.is_stopping = False
         self._config = config
         self._proxy = proxy
-        self._upstream = upstream
+        self._tools: dict[tuple[str, Any], Callable[..., Any]] = {}
+        self._audiences: weakref.WeakValueDictionary[str, Audience] = weakref.WeakValueDictionary()
 
-    def register(self) -> None:
+    def register(self, upstream: Mapping[str, Listed]) -> None:
         """Ahead of any run, which warns of a policy label that no known tool produces."""
-        for name in (*self._upstream.schemas, *self._config.tools):
-            if (settings := self._config.tool(name)).effect:
+        for name, settings in crosscheck.treatment(self._config, upstream).items():
+            if settings.effect:
                 with contextlib.suppress(ValueError):  # A call to such a tool is told the cause.
                     self._tool(name, settings)
 
-    async def call(self, caller: Caller, params: Json, schema: Schema, send: Send) -> Json:
-        name = params["name"]
-        settings = self._config.tool(name)
+    async def call(self, call: Call) -> Json:
+        """The reply. The work goes on if this is cancelled, so that a retry finds its outcome."""
+        if self.is_stopping:
+            cause = NotSent("the gateway is shutting down.")
+            return replies.refusal("not_sent", refusal_text(cause))
+        task = asyncio.create_task(self._answer(call))
+        for tasks in (self.running, call.session.calls):
+            tasks.add(task)
+            task.add_done_callback(tasks.discard)
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())
+        return await asyncio.shield(task)
+
+    async def _answer(self, call: Call) -> Json:
+        name, settings = call.name, call.settings
         try:
-            return _reply(await self._govern(caller, params, settings, schema, send), schema)
-        except Paused as pause:
-            if isinstance(pause.reply, MCPError):
-                raise pause.reply from None
-            return pause.reply
-        except Unknown as error:
-            recoverable = bool(settings.idempotent or settings.reconcile)
-            return _refusal("in_doubt", lost_reply_text(name, error, recoverable=recoverable))
+            outcome = await self._govern(call)
+            made_by = table(outcome.value, "_meta") if attempts.is_result(outcome.value) else {}
+            return self._if_foreign(name, made_by) or replies.success(
+                outcome.value, replayed=outcome.replayed, output=call.schema.output
+            )
+        except attempts.Declined as declined:
+            if isinstance(declined.reply, MCPError):
+                raise declined.reply from None
+            return declined.reply
+        except attempts.Unknown as error:
+            if settings.repeat == "always":
+                text = f"Outcome unknown: {name} may or may not have taken effect. {error}"
+            else:
+                recoverable = bool(settings.idempotent or settings.reconcile)
+                text = lost_reply_text(name, error, recoverable=recoverable)
+            return replies.refusal("in_doubt", text, attempts.error_in(error))
         except BadArguments as fault:
-            return _refusal("not_sent", bad_call_text(name, fault))
+            return replies.refusal("not_sent", bad_call_text(name, fault))
         except REFUSALS as error:
-            if isinstance(error, NotSent) and settings.idempotent:
-                return _refusal("not_sent", maybe_resend_text(error))
-            return _refusal(_kind(error), refusal_text(error))
+            return self._refusal(call, error)
         except StoreError as error:
             logger.error("%s", error)
             cause = "the gateway cannot use its record; repeat the call later"
             raise MCPError(types.INTERNAL_ERROR, cause) from None
 
-    def _tool(self, name: str, settings: ToolSettings) -> Callable[..., Any]:
-        if name not in self._proxy.tools:
-            options = settings.options() | {"reconcile": reconciler(name, settings, self._upstream)}
-            govern_foreign(self._proxy, {name: options})
-        return self._proxy.tools[name]
+    def _refusal(self, call: Call, error: Exception) -> Json:
+        reported = attempts.error_in(error)
+        if foreign := self._if_foreign(call.name, reported):
+            return foreign
+        if isinstance(error, ToolFailed) and reported and call.settings.on_error == "answer":
+            return replies.as_reported(reported, replayed=call.outcomes[-1].replayed)
+        if isinstance(error, NotSent) and call.settings.idempotent:
+            return replies.refusal("not_sent", maybe_resend_text(error), reported)
+        kinds = {NotSent: "not_sent", ToolFailed: "failed", InDoubt: "in_doubt"}
+        kind = next((kind for each, kind in kinds.items() if isinstance(error, each)), "denied")
+        return replies.refusal(kind, refusal_text(error), reported)
 
-    async def _govern(
-        self, caller: Caller, params: Json, settings: ToolSettings, schema: Schema, send: Send
-    ) -> Outcome[Any]:
-        name = params["name"]
-        arguments = _arguments(name, params.get("arguments") or {}, settings, schema)
-        wanted = self._config.run.argument
-        request = schema.request(arguments, [*settings.identifying, *([wanted] if wanted else [])])
-        run_id = self._run_id(name, caller, request)
-        if settings.repeat:
-            request[CLIENT_KEY] = _name(caller.meta.get(CLIENT_KEY)) or _no_client_key(name)
+    def _if_foreign(self, name: str, stamps: Json) -> Json | None:
+        """A refusal, if the outcome is another server's. One with no stamp is anybody's."""
+        other = stamps.get(SERVER_KEY, self._config.server_id)
+        if other == self._config.server_id:
+            return None
+        cause = (
+            f"{name} was not sent: this run has an equal call that went to a server with another "
+            "command, URL or environment, and its result says nothing of this one. If they are two "
+            "servers, each gateway needs a run of its own (run.prefix). If they are one, its file "
+            f"needs id = {json.dumps(other)} under [upstream]."
+        )
+        logger.warning("%s", cause)
+        return replies.refusal("denied", f"Refused: {cause} Tell the user.")
+
+    def _tool(self, name: str, settings: ToolSettings) -> Callable[..., Any]:
+        if (name, settings.repeat) not in self._tools:
+            options = settings.options()
+            options["reconcile"] = attempts.reconciler(name, settings, self._config.server_id)
+            if settings.repeat == "auto":  # A retry waits for as long as the first call may run.
+                options.setdefault("wait", self._config.upstream.timeout)
+            if name in self._proxy.tools:  # The upstream has changed its hints since.
+                options["name"] = f"{name} ({settings.repeat})"
+            self._tools[name, settings.repeat] = govern_foreign(self._proxy, {name: options})[name]
+        return self._tools[name, settings.repeat]
+
+    async def _govern(self, call: Call) -> Outcome[Any]:
+        name, settings = call.name, call.settings
+        arguments, request = self._request(call)
+        run_id = self._run_id(name, call.caller, request)
+        same = {k: v for k, v in request.items() if k not in settings.ignore}
+        audience = self._audiences.setdefault(
+            json.dumps([run_id, name, same], sort_keys=True), Audience()
+        )
+        audience.join(call.caller)
+
+        async def send(params: Json, extras: Extras) -> Json:
+            return await call.session.forward(call.caller, params, extras, audience)
 
         async def body(**_: Any) -> Json:
-            return await attempt(params | {"arguments": arguments}, settings, schema, send)
+            if not call.caller.is_waiting:
+                raise NotSent("the client had cancelled the call.")
+            params = call.params | {"arguments": arguments}
+            return await attempts.attempt(
+                params, settings, call.listed, self._config.server_id, send
+            )
 
         try:
             tool = self._tool(name, settings)
             opening = self._proxy.run(run_id, **self._config.run_options)
         except ValueError as error:
             raise Denied(f"{name} was not sent: {error}.") from None
+        attempts.callers_upstream.set(call.session.upstream)
         async with opening as run:
-            with run.observe(body=body):
+            with run.observe(body=body) as call.outcomes:
                 return await run.call(tool, **request)
+
+    def _request(self, call: Call) -> tuple[Json, Json]:
+        """The arguments that go upstream, and the request by which the record knows the call."""
+        settings, schema = call.settings, call.schema
+        try:
+            if call.listed:
+                crosscheck.check_arguments(call.name, settings, call.listed)
+        except Fault as fault:
+            raise Denied(
+                f"{call.name} was not sent: the upstream has changed it, and the gateway's "
+                f"settings no longer fit ({fault.cause}). Tell the user."
+            ) from None
+        given = {k: v for k, v in table(call.params, "arguments").items() if k != settings.hidden}
+        # Where an error costs nothing, the upstream is the better judge of what it takes. But a
+        # limit on an amount, or a key, must not rest on a value that the upstream reads otherwise.
+        lenient = settings.on_error == "answer" and self._config.is_plain(settings)
+        checked = schema.without(settings.hidden).checked(given, lenient=lenient)
+        wanted = self._config.run.argument
+        request = schema.request(checked, [*settings.identifying, *([wanted] if wanted else [])])
+        if settings.repeat == "auto":
+            request[SERVER_KEY] = self._config.server_id
+        elif settings.repeat == "always":
+            request[CLIENT_KEY] = secrets.token_hex(16)
+        elif settings.repeat:
+            request[CLIENT_KEY] = _client_key(call)
+        return given if lenient else checked, request
 
     def _run_id(self, tool: str, caller: Caller, request: Json) -> str:
         source = self._config.run
@@ -130,61 +230,17 @@ class Effects:
         return source.prefix + name
 
 
-def _reply(outcome: Outcome[Any], schema: Schema) -> Json:
-    result: Json = outcome.value
-    if not is_result(result):
-        result = _from_operator(result, schema.output)
-    result = result | {"_meta": {**result.get("_meta", {}), REPLAYED: outcome.replayed}}
-    if outcome.replayed:
-        result["content"] = [*result["content"], _text(REPLAY_NOTE)]
-    return result
-
-
-def _arguments(name: str, given: Json, settings: ToolSettings, schema: Schema) -> Json:
-    try:
-        crosscheck.check_arguments(name, settings, schema)
-        given = {key: value for key, value in given.items() if key != settings.hidden}
-        return schema.without(settings.hidden).checked(given)
-    except Fault as fault:
-        raise Denied(
-            f"{name} was not sent: the upstream has changed it, and the gateway's settings no "
-            f"longer fit ({fault.cause}). Tell the user."
-        ) from None
-
-
 def _name(value: Any) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     return str(value) if type(value) in (str, int) and str(value).strip() else ""
 
 
-def _no_client_key(tool: str) -> str:
+def _client_key(call: Call) -> str:
+    if key := _name(call.caller.meta.get(CLIENT_KEY)):
+        return key
     raise Denied(
-        f"{tool} was not sent: it may run again with equal arguments, so only the client can tell "
-        f"a new call from a retry. It must send the _meta entry {CLIENT_KEY!r}, with a value "
+        f"{call.name} was not sent: it may run again with equal arguments, so only the client can "
+        f"tell a new call from a retry. It must send the _meta entry {CLIENT_KEY!r}, with a value "
         "that is new for each call and the same for each retry."
     )
-
-
-def _from_operator(value: Any, output_schema: Json | None) -> Json:
-    """A result for the plain value with which someone has resolved an action."""
-    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-    result: Json = {"content": [_text(text)]}
-    if output_schema is not None:
-        wrapped = list(output_schema.get("properties", ())) == ["result"]
-        plain = isinstance(value, dict) and not (wrapped and list(value) != ["result"])
-        result["structuredContent"] = value if plain else {"result": value}
-    return result
-
-
-def _kind(error: Exception) -> str:
-    kinds = {NotSent: "not_sent", ToolFailed: "failed", InDoubt: "in_doubt"}
-    return next((kind for each, kind in kinds.items() if isinstance(error, each)), "denied")
-
-
-def _text(text: str) -> Json:
-    return {"type": "text", "text": text}
-
-
-def _refusal(kind: str, text: str) -> Json:
-    return {"content": [_text(text)], "isError": True, "_meta": {REFUSED: kind}}

@@ -1,4 +1,4 @@
-"""The server that clients see: it governs calls with an effect, and passes on all the rest."""
+"""The server that clients see: it records calls with an effect, and passes on all the rest."""
 
 from __future__ import annotations
 
@@ -11,239 +11,302 @@ from typing import Any
 
 from mcp import MCPError, types
 from mcp.server import Server
+from mcp.server.connection import Connection
+from mcp.server.context import CallNext
 from mcp.server.lowlevel.server import HandlerEntry
-from mcp.server.subscriptions import ListenHandler
 from mcp.types.methods import CACHEABLE_METHODS, MONOLITH_NOTIFICATIONS
 from pydantic import ValidationError
 
 from onceward import Proxy
-from onceward.adapters._shared.schema import Schema
-from onceward.adapters.mcp import crosscheck, toml_file
-from onceward.adapters.mcp.clients import LOG_LEVELS, Caller, Clients, Context, without_tasks
+from onceward.adapters.mcp import crosscheck, toml_file, tools
+from onceward.adapters.mcp.clients import Caller, Context, Outbox, hello_of, without_tasks
 from onceward.adapters.mcp.config import Config
 from onceward.adapters.mcp.effects import Effects
-from onceward.adapters.mcp.link import Exchange, Json, Undelivered, notification
-from onceward.adapters.mcp.upstream import Upstream
+from onceward.adapters.mcp.link import TurnedAway, Undelivered
+from onceward.adapters.mcp.listing import Json, table
+from onceward.adapters.mcp.session import Session
 from onceward.files.faults import Fault
+from onceward.files.text import BadFile
 
 DRAIN_SECONDS = 30.0
 """How long a gateway that is stopping waits for the outcomes of calls that it has sent."""
+LAST_REPLIES_SECONDS = 2.0
+"""How long it waits for the answers to other requests."""
+DRAIN_POLL_SECONDS = 0.05
 MAX_INPUT_ROUNDS = 10
 INPUT_POLL_SECONDS = 0.25
 
+OUTBOX = "onceward.outbox"
+"""Where an HTTP request's ASGI scope has its `Outbox`."""
+
 logger = logging.getLogger(__name__)
 
-# Only what the gateway has read goes on: a lenient parser upstream might take "Name" for "name".
-_CALL_FIELDS = ("name", "arguments", "inputResponses", "requestState")
+_SESSION = "onceward.session"
 _Handler = Callable[[Caller, Json], Awaitable[Json]]
+
+
+class _Relayed(Exception):
+    """Carries a result past the SDK, which would drop every field that its models lack."""
+
+    def __init__(self, result: Json) -> None:
+        self.result = result
 
 
 class Gateway(Server[Any]):
     def __init__(self, config: Config) -> None:
         super().__init__("onceward-mcp", get_tool_input_schema=self._shown_schema)
         self.config = config
-        self.clients = Clients(single=config.listen is None)
-        self.upstream = Upstream(config.upstream, self)
-        self.streams = ListenHandler(self.clients)
+        self.common = Session(config.upstream, shared=config.listen is not None)
+        """The first session, which the file is checked against. On stdio it is the only one."""
+        self.sessions: dict[str | None, Session] = {}
+        """Of the clients that shook hands, by their `Mcp-Session-Id`."""
+        self.outbox: Outbox | None = None
+        """On stdio."""
         self.is_modern = False
         """Whether the upstream spoke the 2026 protocol when the gateway started."""
         self._proxy = Proxy(config.store)
-        self._effects = Effects(config, self._proxy, self.upstream)
-        self._own: dict[str, _Handler] = {
-            "tools/call": self._call_tool,
-            "tools/list": self._list_tools,
-            "logging/setLevel": self._set_level,
-            "resources/subscribe": self._subscribe,
-            "resources/unsubscribe": self._unsubscribe,
-        }
+        self._effects = Effects(config, self._proxy)
+        self._open_requests = 0
+        self._ending: dict[Session, asyncio.Task[None]] = {}
+        self._late_check: asyncio.Task[None] | None = None
+        self._drain_deadline: float | None = None
+        self.middleware.append(self._around)
         self.add_request_handler(
-            "subscriptions/listen", types.SubscriptionsListenRequestParams, self._listen
+            "subscriptions/listen", types.SubscriptionsListenRequestParams, self.common.listen
         )
 
     @contextlib.asynccontextmanager
     async def started(self, *, record: bool = True) -> AsyncIterator[None]:
         """Raises StoreError, Undelivered or BadFile. Without `record`, the store is not opened."""
+        upstream = self.common.upstream
         try:
             # No tool is registered yet, so this opens the store and sends nothing.
             if record and (doubts := await self._proxy.arecover()):
                 logger.warning("actions in doubt in the store: %d", len(doubts))
-            link = await self.upstream.link()
-            try:
-                crosscheck.check(self.config, self.upstream.schemas)
-            except Fault as fault:
-                raise toml_file.located(self.config.name, fault) from None
-            self._effects.register()
-            self.is_modern = link.is_modern
-            self.instructions = link.session.instructions
-            if info := link.session.server_info:
-                self.name, self.version, self.title = info.name, info.version, info.title
-                self.description, self.website_url = info.description, info.website_url
-                self.icons = info.icons
+            self.is_modern = (await upstream.link()).is_modern
+            self._introduce(upstream.introduction)
+            await self._check_unless_asked()
+            if self.config.listen:  # Some servers cannot run twice, so the first must make room.
+                await upstream.disconnect()
             yield
         finally:
-            draining = asyncio.create_task(self._proxy.aclose())
-            await asyncio.wait([draining], timeout=DRAIN_SECONDS)
-            await self.upstream.close()
-            await draining
+            await self.drain()
+            sessions = {self.common, *self.sessions.values(), *self._ending}
+            await asyncio.gather(*(each.upstream.close() for each in sessions))
+            if pending := [*self._effects.running, *self._ending.values()]:
+                await asyncio.wait(pending, timeout=LAST_REPLIES_SECONDS)
+            await self._proxy.aclose()
+
+    async def drain(self, *, refuse_calls: bool = True) -> None:
+        """Wait for the requests that are open, as the gateway stops."""
+        self._effects.is_stopping |= refuse_calls
+        clock = asyncio.get_running_loop().time
+        self._drain_deadline = self._drain_deadline or clock() + DRAIN_SECONDS
+        others_deadline = self._drain_deadline - DRAIN_SECONDS + LAST_REPLIES_SECONDS
+        # Two looks in a row, since a request may still be on its way in, or a reply on its way out.
+        was_busy = not refuse_calls
+        while clock() < self._drain_deadline:
+            is_busy = bool(
+                self._effects.running or (self._open_requests and clock() < others_deadline)
+            )
+            if not (is_busy or was_busy):
+                break
+            was_busy = is_busy
+            await asyncio.sleep(DRAIN_POLL_SECONDS)
 
     def get_capabilities(self, *_: Any, **__: Any) -> types.ServerCapabilities:
-        return types.ServerCapabilities.model_validate(without_tasks(self.upstream.capabilities))
+        offered = without_tasks(self.common.upstream.capabilities)
+        return types.ServerCapabilities.model_validate(offered)
 
     def get_request_handler(self, method: str) -> HandlerEntry[Any] | None:
         if method == "server/discover" and not self.is_modern:
             return None  # Clients then shake hands, and so can be asked what the upstream asks.
-        if method not in self._own and method.strip().lower() == "tools/call":
+        if method != "tools/call" and method.strip().lower() == "tools/call":
             return None
         return super().get_request_handler(method) or HandlerEntry(types.RequestParams, self._relay)
 
     def get_notification_handler(self, method: str) -> HandlerEntry[Any] | None:
-        if method == "notifications/initialized":
-            return HandlerEntry(types.NotificationParams, self._attend)
         custom = method.startswith("notifications/") and method not in MONOLITH_NOTIFICATIONS
-        if custom or method == "notifications/roots/list_changed":
-            return HandlerEntry(types.NotificationParams, self._pass_on)
+        if custom or method in ("notifications/initialized", "notifications/roots/list_changed"):
+            return HandlerEntry(types.NotificationParams, self._notified)
         return None
 
-    def notified(self, method: str, params: Json) -> None:
-        if method == "notifications/subscriptions/acknowledged":
-            self.upstream.acknowledged(params)
-            return
-        if method == "notifications/tools/list_changed":
-            self.upstream.tools_changed()
-        self.clients.notified(method, params)
+    def _introduce(self, introduction: Json) -> None:
+        """For clients on the 2026 protocol, the SDK says who the server is."""
+        self.instructions = introduction.get("instructions")
+        with contextlib.suppress(ValidationError):
+            info = types.Implementation.model_validate(introduction.get("serverInfo"))
+            self.name, self.version, self.title = info.name, info.version, info.title
+            self.description, self.website_url = info.description, info.website_url
+            self.icons = info.icons
 
-    async def asked(self, method: str, params: Json) -> Json:
-        return await self.clients.asked(method, params)
+    async def _check(self) -> None:
+        upstream = self.common.upstream
+        try:
+            await upstream.list_tools()
+            crosscheck.check(self.config, upstream.tools)
+        except MCPError as error:
+            if crosscheck.has_names(self.config):
+                raise Undelivered("the upstream did not list its tools") from error
+        except Fault as fault:
+            raise toml_file.located(self.config.name, fault) from None
+        self._effects.register(upstream.tools)
+
+    async def _check_unless_asked(self) -> None:
+        """A server may want the client's roots before it lists its tools, and the client cannot
+        be asked before it is served. A fault that is found after that stops all effects."""
+
+        def report(_: object) -> None:
+            if not checking.cancelled() and (error := checking.exception()):
+                logger.error("%s", error)
+
+        checking = asyncio.create_task(self._check())
+        asked = asyncio.create_task(self.common.was_asked.wait())
+        try:
+            await asyncio.wait([checking, asked], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([checking], timeout=LAST_REPLIES_SECONDS)
+        finally:
+            asked.cancel()
+        if checking.done():
+            checking.result()
+        else:
+            checking.add_done_callback(report)
+            self._late_check = checking
+
+    async def _around(self, ctx: Context, call_next: CallNext) -> Any:
+        try:
+            result: Any = await call_next(ctx)
+        except _Relayed as relayed:
+            return relayed.result
+        return await self._welcome(ctx, result) if ctx.method == "initialize" else result
+
+    async def _welcome(self, context: Context, own_answer: Json) -> Json:
+        """Open the client's session, and answer its handshake as the upstream does."""
+        connection = _connection(context)
+        session: Session | None = connection.state.get(_SESSION)
+        if session is None:
+            session = self.common
+            if context.request is not None:
+                session = self._new_session(connection)
+            connection.state[_SESSION] = session
+        hello = hello_of(context.method, dict(context.params or {}))
+        self._open_requests += 1
+        try:
+            await session.upstream.speak_for(hello, handshake=True)
+            with contextlib.suppress(Undelivered):  # Replays work while the upstream is down.
+                await session.upstream.link()
+        finally:
+            self._open_requests -= 1
+        said = {k: v for k, v in session.upstream.introduction.items() if v is not None}
+        return own_answer | said | {"capabilities": without_tasks(session.upstream.capabilities)}
+
+    def _new_session(self, connection: Connection) -> Session:
+        session = self.sessions[connection.session_id] = Session(self.config.upstream, shared=False)
+        session.upstream.tools = self.common.upstream.tools
+        session.upstream.introduction = self.common.upstream.introduction
+
+        def end() -> None:
+            del self.sessions[connection.session_id]
+            self._ending[session] = asyncio.create_task(session.close())
+            self._ending[session].add_done_callback(lambda _: self._ending.pop(session))
+
+        connection.exit_stack.callback(end)
+        return session
+
+    def _session(self, context: Context) -> Session:
+        session: Session | None = _connection(context).state.get(_SESSION)
+        if session:
+            session.greeted(context)
+        return session or self.common
+
+    async def _notified(self, context: Context, _: Any) -> None:
+        session = self._session(context)
+        if context.method != "notifications/initialized":
+            await session.pass_on(context.method, dict(context.params or {}))
 
     async def _relay(self, context: Context, _: Any) -> Json:
-        caller, params = self.clients.caller(context), dict(context.params or {})
-        handler = self._own.get(context.method, self._forward)
+        session = self._session(context)
+        caller = Caller(context, session.peer)
+        outbox = context.request.scope.get(OUTBOX) if context.request else self.outbox
+        self._open_requests += 1
+        was_cancelled = False
+        try:
+            try:
+                result = await self._answer(session, caller)
+            finally:
+                await caller.flush()
+        except asyncio.CancelledError:
+            was_cancelled = True
+            raise
+        finally:
+            self._open_requests -= 1
+            caller.ended(outbox, was_cancelled=was_cancelled)
+        raise _Relayed(self._in_callers_version(caller, result, session.upstream.is_modern))
+
+    async def _answer(self, session: Session, caller: Caller) -> Json:
+        handlers: dict[str, _Handler] = {
+            "tools/call": functools.partial(self._call_tool, session),
+            "tools/list": functools.partial(tools.listing, self.config, session),
+            "logging/setLevel": session.set_level,
+            "resources/subscribe": session.subscribe_resource,
+            "resources/unsubscribe": session.unsubscribe_resource,
+        }
+        handler = handlers.get(caller.context.method, session.forward)
+        params = dict(caller.context.params or {})
         try:
             result = await handler(caller, params)
-            if not caller.is_modern:
-                result = await self._supply_input(caller, params, handler, result)
-        except Undelivered as error:
-            raise MCPError(types.INTERNAL_ERROR, str(error)) from None
-        except ValidationError:
-            raise MCPError(types.INTERNAL_ERROR, "the upstream's answer is malformed") from None
-        finally:
-            await caller.flush()
-        if not caller.is_modern:
-            return {name: value for name, value in result.items() if name != "resultType"}
-        fresh = {"ttlMs": 0, "cacheScope": "private"} if context.method in CACHEABLE_METHODS else {}
-        return {"resultType": "complete", **fresh, **result}
-
-    async def _supply_input(
-        self, caller: Caller, params: Json, handler: _Handler, result: Json
-    ) -> Json:
-        """A client that shook hands knows no `InputRequiredResult`, so it is asked directly."""
-        rounds = 0
-        while result.get("resultType") == "input_required":
-            if (rounds := rounds + 1) > MAX_INPUT_ROUNDS:
-                raise MCPError(types.INTERNAL_ERROR, "the upstream keeps asking for input")
-            answers = {
-                name: await caller.ask(request["method"], request.get("params") or {})
-                for name, request in (result.get("inputRequests") or {}).items()
-            }
-            if not answers:
-                await asyncio.sleep(INPUT_POLL_SECONDS)
-            more = {"inputResponses": answers or None, "requestState": result.get("requestState")}
-            result = await handler(
-                caller, params | {k: v for k, v in more.items() if v is not None}
+            return (
+                result if caller.is_modern else await _supply_input(caller, params, handler, result)
             )
-        return result
+        except Undelivered as error:
+            if isinstance(error, TurnedAway) and error.error:
+                raise error.error from None
+            raise MCPError(types.INTERNAL_ERROR, str(error)) from None
 
-    async def _forward(
-        self, caller: Caller, params: Json, exchange: Exchange | None = None
-    ) -> Json:
-        exchange = exchange or Exchange()
-        exchange.capabilities = caller.capabilities
-        link = await self.upstream.link()
-        with self.clients.forwarding(caller, modern=link.is_modern) as meta:
-            method = caller.context.method
-            result = await self.upstream.request(method, params | {"_meta": meta}, exchange)
-        stamped = result.pop("_meta", None) or {}
-        rest = {k: v for k, v in stamped.items() if k != types.SERVER_INFO_META_KEY}
-        return result | {"_meta": rest} if rest else result
+    async def _call_tool(self, session: Session, caller: Caller, params: Json) -> Json:
+        if check := self._late_check:
+            await asyncio.wait([check])
+            if isinstance(fault := check.exception(), BadFile):
+                raise MCPError(types.INTERNAL_ERROR, f"the gateway's file is wrong: {fault}")
+        return await tools.call(self.config, self._effects, session, caller, params)
 
-    async def _call_tool(self, caller: Caller, params: Json) -> Json:
-        name = params["name"]
-        params = {key: value for key, value in params.items() if key in _CALL_FIELDS}
-        if not self.config.tool(name).effect:
-            return await self._forward(caller, params)
-        if (schema := await self.upstream.schema(name)) is None:
-            raise MCPError(types.INVALID_PARAMS, f"Unknown tool: {name}")
-        send = functools.partial(self._forward, caller)
-        return await self._effects.call(caller, params, schema, send)
-
-    async def _list_tools(self, caller: Caller, params: Json) -> Json:
-        result = await self._forward(caller, params)
-        for tool in result["tools"]:
-            known = self.upstream.schemas.get(tool["name"])
-            if known is None or known.source != tool["inputSchema"]:
-                self.upstream.tools_changed()
-            hidden = self.config.tool(tool["name"]).hidden
-            tool["inputSchema"] = Schema(tool["inputSchema"]).without(hidden).source
-        return result
+    def _in_callers_version(self, caller: Caller, result: Json, from_modern: bool) -> Json:
+        method = caller.context.method
+        if caller.is_modern:
+            fresh = {"ttlMs": 0, "cacheScope": "private"} if method in CACHEABLE_METHODS else {}
+            kind = result.get("resultType") or "complete"
+            meta = table(result, "_meta") | {types.SERVER_INFO_META_KEY: self.server_info_stamp}
+            return (
+                (fresh if kind == "complete" else {}) | result | {"resultType": kind, "_meta": meta}
+            )
+        if not from_modern:
+            return result
+        hints = ("ttlMs", "cacheScope") if method in CACHEABLE_METHODS else ()
+        kept = {k: v for k, v in result.items() if k not in ("resultType", *hints)}
+        return tools.before_2026(method, kept)
 
     def _shown_schema(self, name: str) -> Json | None:
-        schema = self.upstream.schemas.get(name)
-        return schema.without(self.config.tool(name).hidden).source if schema else None
+        listed = self.common.upstream.tools.get(name)
+        return tools.shown(self.config, listed).get("inputSchema") if listed else None
 
-    async def _set_level(self, caller: Caller, params: Json) -> Json:
-        """The upstream is shared, so it is asked for the most that any client has wanted."""
-        upstream, level = self.upstream, params["level"]
-        lowest = min(level, upstream.log_level or level, key=LOG_LEVELS.index)
-        if not (await upstream.link()).is_modern:
-            await self._forward(caller, params | {"level": lowest})
-        upstream.log_level = lowest
-        if caller.peer:
-            caller.peer.level = level
-        return {}
 
-    async def _subscribe(self, caller: Caller, params: Json) -> Json:
-        if not self.upstream.capabilities.get("resources", {}).get("subscribe"):
-            raise MCPError(types.METHOD_NOT_FOUND, "Method not found", "resources/subscribe")
-        if caller.peer and (uri := params["uri"]) not in caller.peer.uris:
-            caller.peer.uris.add(uri)
-            try:
-                await self.upstream.watch(uri)
-            except BaseException:
-                await self._unsubscribe(caller, params)
-                raise
-        return {}
+def _connection(context: Context) -> Connection:
+    """The SDK has no public way from a request to its connection, or to that connection's end."""
+    return context.session._connection
 
-    async def _unsubscribe(self, caller: Caller, params: Json) -> Json:
-        if caller.peer and params["uri"] in caller.peer.uris:
-            caller.peer.uris.remove(params["uri"])
-            self.upstream.unwatch([params["uri"]])
-        return {}
 
-    async def _listen(
-        self, context: Context, params: types.SubscriptionsListenRequestParams
-    ) -> Any:
-        watched = []
-        try:
-            for uri in set(params.notifications.resource_subscriptions or ()):
-                watched.append(uri)
-                with contextlib.suppress(Undelivered, MCPError):
-                    await self.upstream.watch(uri)
-            return await self.streams(context, params)
-        finally:
-            self.upstream.unwatch(watched)
-
-    async def _attend(self, context: Context, _: Any) -> None:
-        """Lasts as long as the client's connection, whose end cancels it."""
-        if self.clients.caller(context).peer is None:
-            with self.clients.connected(context) as peer:
-                try:
-                    await asyncio.Event().wait()
-                finally:
-                    self.upstream.unwatch(peer.uris)
-                    peer.uris.clear()
-
-    async def _pass_on(self, context: Context, _: Any) -> None:
-        with contextlib.suppress(Undelivered):
-            link, params = await self.upstream.link(), dict(context.params or {})
-            if not (link.is_modern and context.method in MONOLITH_NOTIFICATIONS):
-                await link.session.send_notification(notification(context.method, params))
+async def _supply_input(caller: Caller, params: Json, handler: _Handler, result: Json) -> Json:
+    """A client that shook hands knows no `InputRequiredResult`, so it is asked directly."""
+    rounds = 0
+    while result.get("resultType") == "input_required":
+        if (rounds := rounds + 1) > MAX_INPUT_ROUNDS:
+            raise MCPError(types.INTERNAL_ERROR, "the upstream keeps asking for input")
+        answers = {
+            name: await caller.ask(request["method"], table(request, "params"))
+            for name, request in table(result, "inputRequests").items()
+        }
+        if not answers:
+            await asyncio.sleep(INPUT_POLL_SECONDS)
+        more = {"inputResponses": answers or None, "requestState": result.get("requestState")}
+        result = await handler(caller, params | {k: v for k, v in more.items() if v is not None})
+    return result

@@ -1,49 +1,91 @@
-"""One connection to the upstream, and what can be known of a request that failed on it."""
+"""One connection to the upstream, and what can be known of a request that failed on it.
+
+It uses the SDK's JSON-RPC layer and not its client, which checks each message against its own
+models: that drops the fields that it does not know, and rejects answers that other clients take.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import contextvars
-import dataclasses
-from collections.abc import AsyncIterator, Callable, Mapping
+import http
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
+import anyio
 import httpx2
-from mcp import (
-    Client,
-    ClientSession,
-    ConnectionClosedError,
-    MCPError,
-    SessionNotFoundError,
-    StdioServerParameters,
-    stdio_client,
-    types,
+from mcp import ConnectionClosedError, MCPError, RequestTimeoutError, SessionNotFoundError, types
+from mcp.shared import inbound
+from mcp.shared.dispatcher import CallOptions
+from mcp.shared.jsonrpc_dispatcher import JSONRPCDispatcher
+from mcp.types.version import (
+    HANDSHAKE_PROTOCOL_VERSIONS,
+    LATEST_HANDSHAKE_VERSION,
+    LATEST_MODERN_VERSION,
+    MODERN_PROTOCOL_VERSIONS,
 )
-from mcp.client import MCPMessage, NotificationFilter, SendNext
-from mcp.client.streamable_http import streamable_http_client
-from mcp.types.methods import MONOLITH_NOTIFICATIONS
-from mcp.types.version import MODERN_PROTOCOL_VERSIONS
-from pydantic import TypeAdapter
 
-from onceward.adapters._shared.schema import Schema
-from onceward.adapters.mcp.config import UpstreamSettings
+from onceward.adapters.mcp import transport
+from onceward.adapters.mcp.listing import Json, Listed, table
+from onceward.adapters.mcp.settings import UpstreamSettings
 
-CONNECT_SECONDS = 10.0
-IDLE_CONNECTION_SECONDS = 1.0
-"""Shorter than any server's, since a request on a connection that is closing ends in doubt."""
-MAX_MESSAGE_BYTES = 128 * 2**20
+PROBE_SECONDS = 10.0
+"""For a question that an older server may leave unanswered."""
 
-Json = dict[str, Any]
+OWN_HELLO: Json = {
+    "protocolVersion": LATEST_HANDSHAKE_VERSION,
+    "capabilities": {},
+    "clientInfo": {"name": "onceward-mcp", "version": "1"},
+}
+"""The parameters of `initialize` on a connection that belongs to no one client."""
 
-_JSON: Any = TypeAdapter(Json)
 _NEVER_CONNECTED = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.PoolTimeout)
-_TURNED_AWAY = ([401], [403], [413])
+_REDIRECTS = (307, 308)
+# With these a server, or a proxy before it, declines to handle a request. 408, 409 and 5xx may
+# come after the work was done.
+_TURNED_AWAY = (
+    301,
+    *_REDIRECTS,
+    400,
+    401,
+    403,
+    404,
+    405,
+    406,
+    407,
+    411,
+    413,
+    414,
+    415,
+    422,
+    429,
+    431,
+)
 
 
 class Undelivered(Exception):
     """The request certainly did not reach the upstream's handler."""
+
+
+class TurnedAway(Undelivered):
+    """By an HTTP status. `error` is the JSON-RPC error that came with it, if one did."""
+
+    def __init__(self, status: int, error: MCPError | None) -> None:
+        said = f": {error.message}" if error else ""
+        super().__init__(
+            f"the upstream answered HTTP {status} ({http.HTTPStatus(status).phrase}){said}"
+        )
+        self.status = status
+        self.error = error
+
+
+class NoAnswer(MCPError):
+    """The request left, and no answer of the upstream's own came back. It may have run."""
+
+    def __init__(self, cause: str, code: int = types.INTERNAL_ERROR) -> None:
+        super().__init__(code, f"The upstream gave no answer: {cause}.")
 
 
 class Listener(Protocol):
@@ -55,29 +97,13 @@ class Listener(Protocol):
 
 
 @dataclass
-class Exchange:
-    """What goes with one request, and the status of each HTTP request that it took (0: none)."""
+class Extras:
+    """What goes with one request, beside its parameters."""
 
-    capabilities: Json | None = None
     meta: Json = field(default_factory=dict)
     headers: Mapping[str, str] = field(default_factory=dict)
-    schema: Schema | None = None
-    """For a call: what its arguments were checked against, which must still hold as it leaves."""
-    statuses: list[int] = field(default_factory=list)
-
-
-# The SDK runs an HTTP request in the context of the task that sent the message.
-_exchange: contextvars.ContextVar[Exchange | None] = contextvars.ContextVar(
-    "onceward_mcp_exchange", default=None
-)
-
-
-def dumped(model: Any) -> Json:
-    return model.model_dump(by_alias=True, mode="json", exclude_none=True) if model else {}
-
-
-def notification(method: str, params: Json) -> Any:
-    return types.Notification[Json | None, str](method=method, params=params or None)
+    tool: Listed | None = None
+    """For a call: the tool as it was listed when the arguments were checked."""
 
 
 def _root_cause(error: BaseException) -> BaseException:
@@ -89,11 +115,12 @@ def _root_cause(error: BaseException) -> BaseException:
 class Link:
     """It lives in a task of its own, so no caller's cancellation can break it."""
 
-    session: ClientSession
+    _rpc: JSONRPCDispatcher[Any]
 
     def __init__(
-        self, settings: UpstreamSettings, listener: Listener, mode: str, hello: Json
+        self, settings: UpstreamSettings, listener: Listener, hello: Json, *, handshake: bool
     ) -> None:
+        """With `handshake` false, the 2026 protocol is tried before the handshake."""
         self._settings = settings
         self._listener = listener
         self._hello = hello
@@ -101,17 +128,21 @@ class Link:
         self._settled = asyncio.Event()
         self._ending = asyncio.Event()
         self._error: BaseException | None = None
+        self._version: str | None = None
+        self.introduction: Json = {}
+        """The upstream's capabilities, name and instructions, as in an answer to `initialize`."""
         self.usable = False
-        self.task = asyncio.create_task(self._live(mode), context=contextvars.Context())
+        self.task = asyncio.create_task(self._live(handshake), context=contextvars.Context())
 
     @property
     def is_modern(self) -> bool:
-        return self.session.protocol_version in MODERN_PROTOCOL_VERSIONS
+        """Whether it speaks the 2026 protocol, which has no handshake."""
+        return self._version in MODERN_PROTOCOL_VERSIONS
 
     async def opened(self) -> None:
         await self._settled.wait()
         if not self.usable:
-            raise self._error or ConnectionError("the connection closed")
+            raise self._error or NoAnswer("the connection closed")
 
     def close(self) -> None:
         if not self._settled.is_set():
@@ -119,139 +150,176 @@ class Link:
         self._ended()
 
     async def request(
-        self, method: str, params: Json, exchange: Exchange, timeout_s: float | None
+        self, method: str, params: Json, timeout_s: float | None, extras: Extras | None = None
     ) -> Json:
-        """Raises Undelivered if that is certain. After any other error, anything may have run."""
+        """Raises Undelivered, NoAnswer, or the upstream's own MCPError."""
         if not self.usable:
             raise Undelivered("the connection to the upstream is closed")
-        if exchange.meta:
-            params = params | {"_meta": params.get("_meta", {}) | exchange.meta}
-        request = types.Request[Json, str](method=method, params=params)
-        token = _exchange.set(exchange)
         self._requests += 1
         try:
-            result: Json = await self.session.send_request(request, _JSON, timeout_s)
-            return result
-        except MCPError as error:
-            statuses = exchange.statuses
-            lost = isinstance(error, SessionNotFoundError)
-            if lost or error.code == types.UNSUPPORTED_PROTOCOL_VERSION:
+            return await self._exchange(method, params, timeout_s, extras or Extras())
+        except TurnedAway as refusal:
+            # The specification says 404 for a session that a restart has lost, but many say 400.
+            if refusal.status in (400, 404) and await self._is_forgotten():
                 self.usable = False
-                raise Undelivered("the upstream has been restarted") from error
-            # Failing to connect proves nothing if it was an attempt to resume a broken stream.
-            if statuses == [0] and isinstance(error.__cause__, _NEVER_CONNECTED):
-                raise Undelivered("the upstream cannot be reached") from error
-            if statuses in _TURNED_AWAY:
-                raise Undelivered(f"the upstream answered HTTP {statuses[0]}") from error
-            status = statuses[0] if statuses else 0
-            if status >= 500 or (status >= 400 and error.code == types.INTERNAL_ERROR):
-                # A proxy may have written this, so it is not the tool's own error.
-                cause = f"HTTP status {status}"
-                raise ConnectionClosedError(error.code, cause) from error
             raise
         finally:
-            _exchange.reset(token)
             self._requests -= 1
             if not self.usable and not self._requests:
                 self._ending.set()
+
+    async def notify(self, method: str, params: Json) -> None:
+        params, options = self._addressed(method, params, Extras())
+        await self._rpc.notify(method, params or None, options)
+
+    async def _is_forgotten(self) -> bool:
+        try:
+            probe = "server/discover" if self.is_modern else "ping"
+            await self._exchange(probe, {}, PROBE_SECONDS, Extras())
+        except TurnedAway as refusal:
+            return refusal.status in (400, 404)
+        except (Undelivered, MCPError):
+            pass
+        return False
+
+    async def _exchange(
+        self, method: str, params: Json, timeout_s: float | None, extras: Extras
+    ) -> Json:
+        params, options = self._addressed(method, params, extras)
+        if timeout_s is not None:
+            options["timeout"] = timeout_s
+        trace = transport.HttpTrace()
+        token = transport.current_trace.set(trace)
+        try:
+            return await self._rpc.send_raw_request(method, params, options)
+        except MCPError as error:
+            meaning = self._meaning(error, trace)
+            if meaning is error:
+                raise
+            raise meaning from error
+        finally:
+            transport.current_trace.reset(token)
+
+    def _addressed(self, method: str, params: Json, extras: Extras) -> tuple[Json, CallOptions]:
+        """With the `_meta` entries and the headers that this version of the protocol wants."""
+        meta, headers = table(params, "_meta") | extras.meta, dict(extras.headers)
+        if self._version:
+            headers[inbound.MCP_PROTOCOL_VERSION_HEADER] = self._version
+        if self._version and self.is_modern:
+            meta = {
+                types.CLIENT_INFO_META_KEY: self._hello["clientInfo"],
+                types.CLIENT_CAPABILITIES_META_KEY: self._hello["capabilities"],
+                **meta,
+                types.PROTOCOL_VERSION_META_KEY: self._version,
+            }
+            headers[inbound.MCP_METHOD_HEADER] = method
+            if isinstance(name := params.get(inbound.NAME_BEARING_METHODS.get(method, "")), str):
+                headers[inbound.MCP_NAME_HEADER] = inbound.encode_header_value(name)
+            if extras.tool and self._settings.url:
+                mirrored = inbound.x_mcp_header_map(extras.tool.schema.source)
+                headers |= inbound.mcp_param_headers(mirrored, table(params, "arguments"))
+        cancellable = method not in ("initialize", "server/discover")
+        options = CallOptions(headers=headers, cancel_on_abandon=cancellable)
+        return params | {"_meta": meta} if meta else params, options
+
+    def _meaning(self, error: MCPError, trace: transport.HttpTrace) -> Exception:
+        """Tell the upstream's own errors from those of the way to it, which the SDK mixes."""
+        statuses = trace.statuses
+        while len(statuses) > 1 and statuses[0] in _REDIRECTS:
+            statuses = statuses[1:]
+        # Any later HTTP request was an attempt to resume a broken stream, and proves nothing.
+        status = statuses[0] if statuses else 0
+        is_own = error.code in trace.error_codes or not self._settings.url
+        if self.usable and (
+            isinstance(error, SessionNotFoundError)
+            or error.code == types.UNSUPPORTED_PROTOCOL_VERSION
+        ):
+            self.usable = False
+            return Undelivered("the upstream has been restarted")
+        if statuses == [0] and isinstance(error.__cause__, _NEVER_CONNECTED):
+            return Undelivered("the upstream cannot be reached")
+        if status in _TURNED_AWAY:
+            return TurnedAway(status, error if is_own else None)
+        if isinstance(error, RequestTimeoutError):
+            return NoAnswer("it took too long", error.code)
+        if status >= 500 or (status >= 400 and error.code == types.INTERNAL_ERROR):
+            # A proxy may have written this, so it is not the tool's own error.
+            return NoAnswer(f"HTTP status {status}" + (f", {error.message}" if is_own else ""))
+        # On stdio the SDK reports an answer that it cannot decode as a parse error.
+        garbled = error.code == types.PARSE_ERROR and not self._settings.url
+        if isinstance(error, ConnectionClosedError) or garbled or not is_own:
+            return NoAnswer(error.message)
+        return error
 
     def _ended(self) -> None:
         self.usable = False
         self._ending.set()
 
-    async def _live(self, mode: str) -> None:
+    async def _live(self, handshake: bool) -> None:
         try:
-            async with Client(
-                self._transport(),
-                mode=mode,
-                cache=None,
-                client_info=types.Implementation(name="onceward-mcp", version="1"),
-                message_handler=self._notified,
-                sampling_callback=self._sample,
-                elicitation_callback=self._elicit,
-                list_roots_callback=self._list_roots,
-                middleware=[self._speak_for_client, NotificationFilter(self._catch_custom)],
-            ) as client:
-                self.session, self.usable = client.session, not self._ending.is_set()
-                self._settled.set()
-                await self._ending.wait()
+            async with (
+                transport.opened(self._settings) as (read, write),
+                anyio.create_task_group() as tasks,
+            ):
+                watched: Any = _Watched(read, self._ended)
+                self._rpc = JSONRPCDispatcher(watched, write)
+                await tasks.start(self._rpc.run, self._asked, self._notified)
+                try:
+                    if handshake or not await self._discover():
+                        await self._shake_hands()
+                except (Undelivered, MCPError, ValueError) as error:
+                    self._error = error
+                else:
+                    self.usable = not self._ending.is_set()
+                    self._settled.set()
+                    await self._ending.wait()
+                tasks.cancel_scope.cancel()
         except Exception as error:
-            self._error = _root_cause(error)
+            self._error = self._error or _root_cause(error)
         finally:
             self._ended()
             self._settled.set()
 
-    @contextlib.asynccontextmanager
-    async def _transport(self) -> AsyncIterator[Any]:
-        settings = self._settings
-        async with contextlib.AsyncExitStack() as stack:
-            if settings.command:
-                program, *args = settings.command
-                server = StdioServerParameters(
-                    command=program, args=args, env=settings.env, cwd=settings.cwd
-                )
-                transport = stdio_client(server)
-            else:
-                http = httpx2.AsyncClient(
-                    headers=settings.headers,
-                    timeout=httpx2.Timeout(None, connect=CONNECT_SECONDS),
-                    limits=httpx2.Limits(keepalive_expiry=IDLE_CONNECTION_SECONDS),
-                    event_hooks={"request": [_before_http], "response": [_after_http]},
-                )
-                transport = streamable_http_client(
-                    settings.url or "",
-                    http_client=await stack.enter_async_context(http),
-                    max_sse_event_size=MAX_MESSAGE_BYTES,
-                    keep_open_on_network_error=True,
-                )
-            read, write = await stack.enter_async_context(transport)
-            yield _Watched(read, self._ended), write
+    async def _discover(self, timeout_s: float | None = PROBE_SECONDS) -> bool:
+        self._version = LATEST_MODERN_VERSION
+        answer: Json = {}
+        with contextlib.suppress(MCPError, TurnedAway):
+            answer = await self._exchange("server/discover", {}, timeout_s, Extras())
+        offered = answer.get("supportedVersions")
+        if not isinstance(offered, list) or self._version not in offered:
+            self._version = None
+            return False
+        self.introduction = {
+            "capabilities": table(answer, "capabilities"),
+            "serverInfo": table(answer, "_meta").get(types.SERVER_INFO_META_KEY),
+            "instructions": answer.get("instructions"),
+        }
+        return True
 
-    async def _speak_for_client(self, message: MCPMessage[Any], call_next: SendNext) -> Json:
-        """The upstream should see what the client can do, and not what the gateway can."""
-        exchange = _exchange.get()
-        if message.method == "initialize":
-            message = dataclasses.replace(message, params={**message.params, **self._hello})
-        elif exchange and exchange.capabilities is not None and self.is_modern:
-            message = message.with_meta({types.CLIENT_CAPABILITIES_META_KEY: exchange.capabilities})
-        return await call_next(message)
+    async def _shake_hands(self) -> None:
+        try:
+            answer = await self._exchange("initialize", self._hello, None, Extras())
+        except MCPError as error:
+            # It has only the 2026 protocol, or it started slowly and took the probe after all.
+            if error.code == types.UNSUPPORTED_PROTOCOL_VERSION and await self._discover(None):
+                return
+            raise
+        version = answer.pop("protocolVersion", None)
+        if version not in HANDSHAKE_PROTOCOL_VERSIONS:
+            raise ValueError(f"it speaks an unknown version of the protocol, {version!r}")
+        self._version, self.introduction = version, answer
+        await self.notify("notifications/initialized", {})
 
-    def _catch_custom(self, message: MCPMessage[Any]) -> MCPMessage[Any]:
-        if message.method not in MONOLITH_NOTIFICATIONS:
-            self._listener.notified(message.method, dict(message.params))
-        return message
+    async def _asked(self, _: Any, method: str, params: Mapping[str, Any] | None) -> Json:
+        return {} if method == "ping" else await self._listener.asked(method, dict(params or {}))
 
-    async def _notified(self, message: Any) -> None:
-        if not isinstance(message, Exception):
-            self._listener.notified(message.method, dumped(message.params))
-
-    async def _sample(self, context: Any, params: types.CreateMessageRequestParams) -> Any:
-        answer = await self._listener.asked("sampling/createMessage", dumped(params))
-        plain = params.tools is None and params.tool_choice is None
-        kind = types.CreateMessageResult if plain else types.CreateMessageResultWithTools
-        return kind.model_validate(answer)
-
-    async def _elicit(self, context: Any, params: types.ElicitRequestParams) -> types.ElicitResult:
-        answer = await self._listener.asked("elicitation/create", dumped(params))
-        return types.ElicitResult.model_validate(answer)
-
-    async def _list_roots(self, context: Any) -> types.ListRootsResult:
-        return types.ListRootsResult.model_validate(await self._listener.asked("roots/list", {}))
-
-
-async def _before_http(request: httpx2.Request) -> None:
-    if exchange := _exchange.get():
-        request.headers.update(exchange.headers)
-        exchange.statuses.append(0)
-
-
-async def _after_http(response: httpx2.Response) -> None:
-    if (exchange := _exchange.get()) and exchange.statuses:
-        exchange.statuses[-1] = response.status_code
+    async def _notified(self, _: Any, method: str, params: Mapping[str, Any] | None) -> None:
+        if method != "notifications/cancelled":  # The SDK has acted on it, and its id is ours.
+            self._listener.notified(method, dict(params or {}))
 
 
 class _Watched:
-    """A read stream that reports its end, which the SDK's client keeps to itself."""
+    """A read stream that reports its end before the SDK fails the requests that were waiting."""
 
     def __init__(self, stream: Any, ended: Callable[[], None]) -> None:
         self._stream = stream

@@ -7,15 +7,16 @@ import contextlib
 import json
 import os
 import threading
+from collections.abc import Awaitable, Callable
 from typing import Any, Self
 
-from mcp import stdio_server, types
+import anyio
+from mcp import stdio_server
 from mcp.server.runner import serve_loop
-from mcp.types.version import HANDSHAKE_PROTOCOL_VERSIONS
 
-from onceward.adapters.mcp.clients import without_tasks
+from onceward.adapters.mcp.clients import Outbox, hello_of
 from onceward.adapters.mcp.gateway import Gateway
-from onceward.adapters.mcp.link import Json
+from onceward.adapters.mcp.listing import Json
 
 FIRST_MESSAGE_SECONDS = 0.5
 
@@ -23,7 +24,8 @@ FIRST_MESSAGE_SECONDS = 0.5
 class _Lines:
     """Standard input. Unlike the SDK's reader, it can be peeked at, and never holds up an exit."""
 
-    def __init__(self) -> None:
+    def __init__(self, at_end: Callable[[], Awaitable[None]]) -> None:
+        self._at_end = at_end
         self._loop = asyncio.get_running_loop()
         self._queue: asyncio.Queue[str] = asyncio.Queue()
         self._room = threading.Semaphore()
@@ -35,7 +37,8 @@ class _Lines:
             with contextlib.suppress(OSError), open(os.dup(0), "rb") as stream:
                 for line in stream:
                     self._room.acquire()
-                    text = line.decode(errors="replace")
+                    # The SDK then rejects a line that is not UTF-8, which a guess would change.
+                    text = line.decode("utf-8-sig", "surrogateescape") or "\n"
                     self._loop.call_soon_threadsafe(self._queue.put_nowait, text)
             self._loop.call_soon_threadsafe(self._queue.put_nowait, "")
 
@@ -53,35 +56,78 @@ class _Lines:
         self._peeked = None
         self._room.release()
         if not line:
+            await self._at_end()
             raise StopAsyncIteration
         return line
 
 
-def _opening(line: str) -> tuple[Any, Json]:
-    """The method of a client's first message, and what a handshake should say for that client."""
+class _Output:
+    """Standard output. A broken pipe does not end the gateway, which has calls to settle."""
+
+    def __init__(self, outbox: Outbox) -> None:
+        self._outbox = outbox
+
+    async def write(self, text: str) -> None:
+        data = text.encode()
+        try:
+            await anyio.to_thread.run_sync(_write_all, data, abandon_on_cancel=True)
+        except OSError:
+            self._outbox.close()
+        else:
+            self._outbox.wrote(data)
+
+    async def flush(self) -> None:
+        """Nothing is buffered."""
+
+
+def _write_all(data: bytes) -> None:
+    with open(1, "wb", closefd=False) as stream:
+        stream.write(data)
+
+
+def _opening(line: str) -> tuple[str | None, Json]:
+    """The method and the parameters of a client's first message."""
     with contextlib.suppress(ValueError, RecursionError):
         match json.loads(line):
-            case {"method": "initialize", "params": {"capabilities": dict() as declared} as params}:
-                hello = {"capabilities": without_tasks(declared)}
-                if params.get("protocolVersion") in HANDSHAKE_PROTOCOL_VERSIONS:
-                    hello["protocolVersion"] = params["protocolVersion"]
-                return "initialize", hello
-            case {
-                "method": method,
-                "params": {"_meta": {types.CLIENT_CAPABILITIES_META_KEY: dict() as declared}},
-            }:
-                return method, {"capabilities": without_tasks(declared)}
+            case {"method": str(method), "params": dict(params)}:
+                return method, params
     return None, {}
 
 
 async def serve(gateway: Gateway) -> None:
-    """The upstream is met as the client would have met it: in its protocol, with its abilities."""
-    lines: Any = _Lines()
-    method, gateway.upstream.hello = _opening(await lines.peek())
-    gateway.upstream.prefers_handshake |= method == "initialize"
-    async with gateway.started(), stdio_server(stdin=lines) as (read, write):
-        if gateway.is_modern or method not in (None, "server/discover"):
-            await gateway.run(read, write, gateway.create_initialization_options())
-        else:
-            # `run` would hold a client that has probed to the 2026 protocol.
-            await serve_loop(gateway, read, write, lifespan_state={})
+    """Until the input ends, or this is cancelled. Either way, open calls are settled first.
+
+    The upstream is met as the client would have met it: in its protocol, with its capabilities.
+    """
+    outbox = gateway.outbox = Outbox()
+
+    async def input_ended() -> None:
+        # The client is leaving. It is still answered, but may not be there to read it.
+        outbox.close()
+        gateway.common.client_left()
+        await gateway.drain(refuse_calls=False)
+
+    lines: Any = _Lines(input_ended)
+    output: Any = _Output(outbox)
+    method, params = _opening(await lines.peek())
+    if method:
+        hello = hello_of(method, params)
+        await gateway.common.upstream.speak_for(hello, handshake=method == "initialize")
+
+    async def run() -> None:
+        async with stdio_server(stdin=lines, stdout=output) as (read, write):
+            if gateway.is_modern or method not in (None, "server/discover"):
+                await gateway.run(read, write, gateway.create_initialization_options())
+            else:
+                # `run` would hold a client that has probed to the 2026 protocol.
+                await serve_loop(gateway, read, write, lifespan_state={})
+
+    async with gateway.started():
+        serving = asyncio.create_task(run())
+        try:
+            await asyncio.shield(serving)
+        finally:
+            await gateway.drain()
+            outbox.close()
+            serving.cancel()
+            await asyncio.wait([serving])

@@ -1,20 +1,29 @@
-"""The upstream across its restarts: its connection, its tools and what is watched on it."""
+"""One session with the upstream across its restarts: the connection, the tools, what is watched."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
 import contextvars
+import dataclasses
 import logging
 from collections import Counter
 from collections.abc import Coroutine, Iterable
 from typing import Any
 
-from mcp import ConnectionClosedError, MCPError, types
+from mcp import ConnectionClosedError, MCPError
 
-from onceward.adapters._shared.schema import Schema
-from onceward.adapters.mcp.config import UpstreamSettings
-from onceward.adapters.mcp.link import Exchange, Json, Link, Listener, Undelivered, dumped
+from onceward.adapters.mcp.link import (
+    OWN_HELLO,
+    Extras,
+    Link,
+    Listener,
+    NoAnswer,
+    TurnedAway,
+    Undelivered,
+)
+from onceward.adapters.mcp.listing import Json, Listed, table, tools_in
+from onceward.adapters.mcp.settings import UpstreamSettings
 
 START_SECONDS = 60.0
 CLOSE_SECONDS = 10.0
@@ -41,60 +50,102 @@ class Upstream:
         """On the 2026 protocol: the stream for each resource, and under None that for the lists."""
         self._acknowledged: dict[str | None, asyncio.Event] = {}
         self._listing = asyncio.Lock()
-        self._stale = False
+        self._stale = True
         self._closed = False
-        self.prefers_handshake = settings.protocol == "legacy"
-        self.hello: Json = {}
-        """What a handshake says in place of the gateway's own parameters."""
+        self._prefers_handshake = settings.protocol == "legacy"
+        self._hello = OWN_HELLO
         self.log_level: str | None = None
-        self.schemas: dict[str, Schema] = {}
-        self.capabilities: Json = {}
+        self.tools: dict[str, Listed] = {}
+        self.introduction: Json = {}
+        """See `Link.introduction`. Like `tools`, it outlasts the connection that gave it."""
+
+    @property
+    def capabilities(self) -> Json:
+        return table(self.introduction, "capabilities")
+
+    @property
+    def is_modern(self) -> bool:
+        return bool(self._link and self._link.is_modern)
+
+    async def speak_for(self, hello: Json, *, handshake: bool) -> None:
+        """Meet the upstream as a client would that has these parameters for `initialize`.
+
+        handshake: the client shakes hands. The upstream is then met in the same way if it can be,
+            since only a handshake lets it ask questions in the middle of a call.
+        """
+        prefers = self._settings.protocol == "legacy" or (
+            handshake and self._settings.protocol == "auto"
+        )
+        if hello != self._hello or (prefers and not self._prefers_handshake and self.is_modern):
+            await self.disconnect()
+        self._hello, self._prefers_handshake = hello, prefers
 
     async def link(self) -> Link:
         """Raises Undelivered."""
         if self._link and self._link.usable:
             return self._link
         if self._closed:
-            raise Undelivered("the gateway is shutting down")
+            raise Undelivered("the session is ending")
         if self._connecting is None or self._connecting.done():
             self._connecting = self._spawn(self._connect())
         return await asyncio.shield(self._connecting)
 
-    async def request(self, method: str, params: Json, exchange: Exchange | None = None) -> Json:
-        """Raises Undelivered, MCPError, or ValidationError for a malformed reply."""
-        exchange, again = exchange or Exchange(), True
+    async def request(self, method: str, params: Json, extras: Extras | None = None) -> Json:
+        """Raises as `Link.request` does. What a restart turned away is sent once more."""
+        extras, may_resend = extras or Extras(), True
         while True:
-            link = await self.link()
-            if exchange.schema:
-                now = await self.schema(params["name"])
-                if now is None or now.source != exchange.schema.source:
+            link, sent_with = await self.link(), extras
+            if method == "tools/call" and (extras.tool or (link.is_modern and self._settings.url)):
+                now = await self.tool(params["name"])
+                if extras.tool and not (now and now.schema.source == extras.tool.schema.source):
                     raise Undelivered("the upstream has just changed or removed the tool")
+                sent_with = dataclasses.replace(extras, tool=now)
             try:
-                return await link.request(method, params, exchange, self._settings.timeout)
-            except (Undelivered, ConnectionClosedError) as error:
+                return await link.request(method, params, self._settings.timeout, sent_with)
+            except (Undelivered, NoAnswer) as error:
                 self._stale = True
-                if not (again and isinstance(error, Undelivered) and not link.usable):
+                if not (may_resend and isinstance(error, Undelivered) and not link.usable):
                     raise
-            exchange.statuses, again = [], False
+            may_resend = False
 
-    async def schema(self, tool: str) -> Schema | None:
+    async def tool(self, name: str) -> Listed | None:
         """As last listed, so that replays go on while the upstream is down."""
-        if self._stale or tool not in self.schemas:
-            async with self._listing:
-                link = self._link
-                if link and (tool not in self.schemas or (self._stale and link.usable)):
-                    try:
-                        await self._list_tools(await self.link())
-                    except (Undelivered, MCPError, ValueError):
-                        self._stale = True
-        return self.schemas.get(tool)
+        async with self._listing:
+            is_down = self._link and not self._link.usable
+            if name not in self.tools or (self._stale and not is_down):
+                with contextlib.suppress(Undelivered, MCPError):
+                    await self.list_tools()
+        return self.tools.get(name)
+
+    async def list_tools(self) -> None:
+        """Read every page into `tools`. Raises as `Link.request` does."""
+        link = await self.link()
+        self._stale = False
+        tools: dict[str, Listed] = {}
+        params: Json = {}
+        cursors: set[str] = set()
+        try:
+            for _ in range(MAX_TOOL_PAGES if "tools" in self.capabilities else 0):
+                page = await link.request("tools/list", params, START_SECONDS)
+                tools |= {tool.name: tool for tool in tools_in(page)}
+                # An empty cursor is a cursor like any other. One that comes again is the end.
+                if not isinstance(cursor := page.get("nextCursor"), str) or cursor in cursors:
+                    break
+                cursors.add(cursor)
+                params = {"cursor": cursor}
+        except BaseException as error:
+            # Some servers end their list with an empty cursor, and reject it when it comes back.
+            if params != {"cursor": ""} or type(error) not in (MCPError, TurnedAway):
+                self._stale = True
+                raise
+        self.tools = tools
 
     def tools_changed(self) -> None:
         self._stale = True
 
     def acknowledged(self, params: Json) -> None:
         """The upstream has opened a stream of changes."""
-        for uri in params.get("notifications", {}).get("resourceSubscriptions") or [None]:
+        for uri in table(params, "notifications").get("resourceSubscriptions") or [None]:
             if event := self._acknowledged.get(uri):
                 event.set()
 
@@ -112,17 +163,22 @@ class Upstream:
             self._acknowledged.pop(uri, None)
             if stream := self._streams.pop(uri, None):
                 stream.cancel()
-            elif self._link and self._link.usable and not self._link.is_modern:
-                self._spawn(self._ask(self._link, "resources/unsubscribe", {"uri": uri}))
+            elif (link := self._link) and link.usable and not link.is_modern:
+                self._spawn(link.request("resources/unsubscribe", {"uri": uri}, START_SECONDS))
 
-    async def close(self) -> None:
-        self._closed = True
+    async def disconnect(self) -> None:
+        """End the connection, and with it a process on stdio. The next request makes another."""
+        self._link = None
         for task in self._tasks:
             task.cancel()
         for link in self._links:
             link.close()
         if pending := [*self._tasks, *(link.task for link in self._links)]:
             await asyncio.wait(pending, timeout=CLOSE_SECONDS)
+
+    async def close(self) -> None:
+        self._closed = True
+        await self.disconnect()
 
     def _spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         def done(task: asyncio.Task[Any]) -> None:
@@ -135,16 +191,13 @@ class Upstream:
         task.add_done_callback(done)
         return task
 
-    async def _ask(self, link: Link, method: str, params: Json) -> Json:
-        return await link.request(method, params, Exchange(), START_SECONDS)
-
-    async def _open(self, mode: str) -> Link:
-        link = Link(self._settings, self._listener, mode, self.hello)
+    async def _open(self, *, handshake: bool) -> Link:
+        link = Link(self._settings, self._listener, self._hello, handshake=handshake)
         self._links.add(link)
         link.task.add_done_callback(lambda _: self._links.discard(link))
         try:
             await link.opened()
-            self.capabilities = dumped(link.session.server_capabilities)
+            self.introduction = link.introduction
             await self._resume(link)
         except BaseException:
             link.close()
@@ -155,18 +208,21 @@ class Upstream:
         try:
             async with asyncio.timeout(START_SECONDS):
                 try:
-                    link = await self._open("legacy" if self.prefers_handshake else "auto")
-                except MCPError:
+                    link = await self._open(handshake=self._prefers_handshake)
+                except (MCPError, TurnedAway):
                     # A new server may refuse the handshake, and an old one may die of the probe.
-                    link = await self._open("auto" if self.prefers_handshake else "legacy")
-                    self.prefers_handshake = not link.is_modern
+                    link = await self._open(handshake=not self._prefers_handshake)
+                    self._prefers_handshake = not link.is_modern
         except Exception as error:
-            if self._link:
-                logger.warning("the upstream cannot be reached: %s", cause_of(error))
-            raise Undelivered("the upstream cannot be reached") from error
-        restarted, self._link = self._link is not None, link
-        if restarted:
-            self._announce_changes()
+            status = f" (HTTP {error.status})" if isinstance(error, TurnedAway) else ""
+            failure = Undelivered(f"the upstream cannot be reached{status}")
+            failure.__cause__ = error
+            if self.introduction:
+                logger.warning("%s", explained(failure))
+            raise failure from error
+        restarted, self._link, self._stale = self._link is not None, link, True
+        for name in self._changing_lists() if restarted else ():
+            self._listener.notified(f"notifications/{name}/list_changed", {})
         return link
 
     async def _resume(self, link: Link) -> None:
@@ -178,41 +234,17 @@ class Upstream:
             if link.is_modern and self._changing_lists():
                 await self._subscribe(link, None)
             elif not link.is_modern and self.log_level:
-                await self._ask(link, "logging/setLevel", {"level": self.log_level})
+                await link.request("logging/setLevel", {"level": self.log_level}, START_SECONDS)
         for uri in list(self._watchers):
             with contextlib.suppress(MCPError):
                 await self._subscribe(link, uri)
-        await self._list_tools(link)
-
-    async def _list_tools(self, link: Link) -> None:
-        self._stale = False
-        tools: list[types.Tool] = []
-        cursor = None
-        try:
-            for _ in range(MAX_TOOL_PAGES if "tools" in self.capabilities else 0):
-                async with asyncio.timeout(START_SECONDS):
-                    params = types.PaginatedRequestParams(cursor=cursor) if cursor else None
-                    page = await link.session.list_tools(params=params)
-                tools += page.tools
-                if not (cursor := page.next_cursor):
-                    break
-        except BaseException as error:
-            self._stale = True
-            if isinstance(error, TimeoutError):
-                raise Undelivered("it did not list its tools in time") from None
-            raise
-        self.schemas = {tool.name: Schema(tool.input_schema, tool.output_schema) for tool in tools}
 
     def _changing_lists(self) -> list[str]:
-        return [name for name in LISTS if self.capabilities.get(name, {}).get("listChanged")]
-
-    def _announce_changes(self) -> None:
-        for name in self._changing_lists():
-            self._listener.notified(f"notifications/{name}/list_changed", {})
+        return [name for name in LISTS if table(self.capabilities, name).get("listChanged")]
 
     async def _subscribe(self, link: Link, uri: str | None) -> None:
         if not link.is_modern:
-            await self._ask(link, "resources/subscribe", {"uri": uri})
+            await link.request("resources/subscribe", {"uri": uri}, START_SECONDS)
             return
         if uri not in self._streams:
             self._acknowledged[uri] = asyncio.Event()
@@ -226,8 +258,13 @@ class Upstream:
         params = {"notifications": wanted if uri is None else {"resourceSubscriptions": [uri]}}
         try:
             while link.usable:
-                with contextlib.suppress(Undelivered, ConnectionClosedError):
-                    await link.request("subscriptions/listen", params, Exchange(), None)
+                try:
+                    await link.request("subscriptions/listen", params, None)
+                except TurnedAway as refusal:
+                    if refusal.error:
+                        return
+                except (Undelivered, NoAnswer):
+                    pass
                 self._stale = True
                 settled.set()
                 await asyncio.sleep(RELISTEN_SECONDS)
@@ -235,12 +272,18 @@ class Upstream:
             settled.set()
 
 
-def cause_of(error: BaseException) -> str:
-    """For the operator. It never quotes the URL, which may hold a secret."""
-    while error.__cause__ is not None and isinstance(error, Undelivered | MCPError):
-        error = error.__cause__
-    if isinstance(error, TimeoutError):
-        return f"it did not answer within {START_SECONDS:.0f} seconds"
-    if isinstance(error, ConnectionClosedError):
-        return "it ended before it had answered"
-    return str(error) or type(error).__name__
+def explained(error: BaseException) -> str:
+    """An error with its cause, for the operator. It never quotes the URL, which may be secret."""
+    cause = error
+    while cause.__cause__ is not None and isinstance(cause, Undelivered | MCPError):
+        if isinstance(cause, TurnedAway | NoAnswer) and cause.__cause__.__cause__ is None:
+            break
+        cause = cause.__cause__
+    said = str(cause) or type(cause).__name__
+    if isinstance(cause, TimeoutError):
+        said = f"it did not answer within {START_SECONDS:.0f} seconds"
+    elif isinstance(cause, NoAnswer) and isinstance(cause.__cause__, ConnectionClosedError):
+        said = "it ended before it had answered"
+    elif isinstance(cause, TurnedAway) and cause.status in (401, 403):
+        said += "; check the token in its headers"
+    return said if cause is error else f"{error}: {said}"

@@ -11,12 +11,16 @@ import socket
 from typing import Any
 
 import uvicorn
-from mcp.server.transport_security import TransportSecuritySettings
+from mcp.server.transport_security import TransportSecurityMiddleware, TransportSecuritySettings
+from starlette.middleware.cors import CORSMiddleware
+from starlette.requests import Request
 from starlette.responses import PlainTextResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from onceward.adapters.mcp.config import ListenSettings
-from onceward.adapters.mcp.gateway import Gateway
+from onceward.adapters.mcp.clients import Outbox
+from onceward.adapters.mcp.gateway import OUTBOX, Gateway
+from onceward.adapters.mcp.session import Session
+from onceward.adapters.mcp.settings import ListenSettings
 
 MAX_REQUEST_BYTES = 32 * 2**20
 REPLY_SECONDS = 3
@@ -57,35 +61,93 @@ def _in_url(address: str) -> str:
     return f"[{address}]" if ":" in address else address
 
 
-def _security(listen: ListenSettings) -> TransportSecuritySettings:
+def _security(listen: ListenSettings, port: int) -> TransportSecuritySettings:
     """A web page can reach loopback, by a name that it has rebound or with its own origin."""
     own = ["localhost", "127.0.0.1", "[::1]", _in_url(listen.address)] if listen.is_loopback else []
     hosts = [*own, *listen.allowed_hosts]
+    # No page is served from the gateway's own port, so these origins let no other site in.
+    origins = [f"http://{host}:{port}" for host in ("localhost", _in_url(listen.address)) if own]
     return TransportSecuritySettings(
         validate_host=bool(hosts),
         allowed_hosts=[*hosts, *(f"{host}:*" for host in hosts)],
-        allowed_origins=listen.allowed_origins,
+        allowed_origins=[*origins, *listen.allowed_origins],
     )
 
 
+def _for_browsers(app: ASGIApp, security: TransportSecuritySettings) -> ASGIApp:
+    """Add CORS for exactly the requests that the checks on hosts and origins let through."""
+    checks = TransportSecurityMiddleware(security)
+    with_cors = CORSMiddleware(
+        app,
+        allow_origin_regex=".*",
+        allow_methods=["GET", "POST", "DELETE"],
+        allow_headers=["*"],
+        expose_headers=["Mcp-Session-Id", "Mcp-Protocol-Version", "WWW-Authenticate"],
+    )
+
+    async def choose(scope: Scope, receive: Receive, send: Send) -> None:
+        is_allowed = (
+            scope["type"] == "http"
+            and "origin" in (request := Request(scope)).headers
+            and await checks.validate_request(request) is None
+        )
+        await (with_cors if is_allowed else app)(scope, receive, send)
+
+    return choose
+
+
+def _watched(app: ASGIApp, gateway: Gateway) -> ASGIApp:
+    """Tell the gateway which replies reach their client, and which clients have a stream open."""
+
+    async def watch(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await app(scope, receive, send)
+        outbox = scope[OUTBOX] = Outbox()
+        session_id = Request(scope).headers.get("mcp-session-id")
+        listener: Session | None = None
+
+        async def receiving() -> Message:
+            message = await receive()
+            if message["type"] == "http.disconnect":
+                outbox.close()
+            return message
+
+        async def sending(message: Message) -> None:
+            nonlocal listener
+            await send(message)
+            outbox.wrote(message.get("body", b""))
+            opens_stream = scope["method"] == "GET" and message.get("status") == 200
+            if opens_stream and (listener := gateway.sessions.get(session_id)):
+                listener.peer_listens(True)
+
+        try:
+            return await app(scope, receiving, sending)
+        finally:
+            outbox.close()
+            if listener:
+                listener.peer_listens(False)
+
+    return watch
+
+
+def application(gateway: Gateway, listen: ListenSettings, port: int) -> ASGIApp:
+    """The gateway with its guards, for a socket that is bound to that port."""
+    security = _security(listen, port)
+    app: ASGIApp = gateway.streamable_http_app(
+        transport_security=security,
+        max_request_body_size=MAX_REQUEST_BYTES,
+        max_sessions=listen.max_sessions,
+        session_idle_timeout=listen.idle_timeout,
+    )
+    app = _watched(app, gateway)
+    if gateway.config.token:
+        app = _guarded(app, gateway.config.token)
+    return _for_browsers(app, security)
+
+
 async def serve(gateway: Gateway, listen: ListenSettings) -> None:
-    """Until it is cancelled."""
+    """Until it is cancelled. The calls that are open then are still answered."""
     async with gateway.started():
-        app: ASGIApp = gateway.streamable_http_app(
-            transport_security=_security(listen), max_request_body_size=MAX_REQUEST_BYTES
-        )
-        if gateway.config.token:
-            app = _guarded(app, gateway.config.token)
-        server = _Server(
-            uvicorn.Config(
-                app,
-                interface="asgi3",
-                ws="none",
-                log_config=None,
-                access_log=False,
-                timeout_graceful_shutdown=REPLY_SECONDS,
-            )
-        )
         host = _in_url(listen.address)
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -95,11 +157,23 @@ async def serve(gateway: Gateway, listen: ListenSettings) -> None:
         with bound:
             # Connections inherit it. asyncio sets it only on sockets that it has made itself.
             bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            logger.info("listening on http://%s:%d/mcp", host, bound.getsockname()[1])
+            port = bound.getsockname()[1]
+            server = _Server(
+                uvicorn.Config(
+                    application(gateway, listen, port),
+                    interface="asgi3",
+                    ws="none",
+                    log_config=None,
+                    access_log=False,
+                    timeout_graceful_shutdown=REPLY_SECONDS,
+                )
+            )
+            logger.info("listening on http://%s:%d/mcp", host, port)
             serving = asyncio.create_task(server.serve([bound]))
             try:
                 await asyncio.shield(serving)
             finally:
-                gateway.streams.close()
+                await gateway.drain()
+                gateway.common.streams.close()
                 server.should_exit = True
                 await serving

@@ -20,10 +20,15 @@ MAX_NESTING_LEVELS = 400
 """Of workflows and of policies. Each level is two in JSON, which Python parses by recursion."""
 
 _M = TypeVar("_M", bound=BaseModel)
+_SEVERAL_SCENARIOS = "more follows the scenario; several go in a .jsonl file, one to a line"
 _SHOWN_CHARACTERS = 60
 _SHOWN_PATH_PARTS = 12
 _SEARCHED_TOKENS = 1_000_000
 _TOKEN = re.compile(r'("[^"\\]*(?:\\.[^"\\]*)*")(\s*:)?|[\[\]{},]|[^\s\[\]{},"]+')
+# Strings are matched too, so that nothing inside one is taken for a comment or a comma.
+_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
+_COMMENT = re.compile(rf"{_STRING}|//[^\n]*+|/\*(?s:.*?)(?:\*/|\Z)")
+_TRAILING_COMMA = re.compile(rf"{_STRING}|,(?=\s*+[\]}}])")
 _EXPECTED = {
     "bool_type": "true or false",
     "dict_type": "an object",
@@ -150,8 +155,20 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 _DECODER = json.JSONDecoder(object_pairs_hook=_object)
 
 
-def parse_json(text: str) -> Any:
-    """The one JSON value in `text`. orjson is of no use here: it lets a repeated key win."""
+def without_comments(text: str) -> str:
+    """JSON with its comments and trailing commas made spaces, so that all else keeps its place."""
+
+    def blanked(found: re.Match[str]) -> str:
+        return found[0] if found[0].startswith('"') else re.sub(r"[^\n]", " ", found[0])
+
+    return _TRAILING_COMMA.sub(blanked, _COMMENT.sub(blanked, text))
+
+
+def parse_json(text: str, if_more: str = _SEVERAL_SCENARIOS) -> Any:
+    """The one JSON value in `text`. orjson is of no use here: it lets a repeated key win.
+
+    if_more: the cause of the Fault if something follows the value.
+    """
     try:
         return _DECODER.decode(text)
     except Fault:
@@ -166,7 +183,7 @@ def parse_json(text: str) -> Any:
         if error.pos >= end or error.msg.startswith("Unterminated"):
             cause = "the JSON is cut off"
         elif error.msg == "Extra data":
-            cause = "more follows the scenario; several go in a .jsonl file, one to a line"
+            cause = if_more
         else:
             cause = f"invalid JSON: {error.msg[0].lower()}{error.msg[1:].removesuffix(' at')}"
         raise Fault(cause, offset=min(error.pos, end)) from None

@@ -11,8 +11,10 @@ import uvicorn
 from mcp import Client, StdioServerParameters, types
 
 from onceward import Proxy
+from onceward.adapters.mcp import web
 from onceward.adapters.mcp.config import load
 from onceward.adapters.mcp.gateway import Gateway
+from onceward.adapters.mcp.settings import ListenSettings
 from tests.adapters import mcp_shop
 
 COMMAND = [sys.executable, "-m", "onceward.adapters.mcp"]
@@ -118,12 +120,12 @@ class Rig:
 
     @contextlib.asynccontextmanager
     async def served(self, gateway):
-        web = Web()
-        await web.start(gateway.streamable_http_app())
+        front = Web()
+        await front.start(web.application(gateway, gateway.config.listen or ListenSettings(), 0))
         try:
-            yield web.url
+            yield front.url
         finally:
-            await web.stop()
+            await front.stop()
 
     @contextlib.contextmanager
     def holding(self):

@@ -13,6 +13,8 @@ from tests.adapters.mcp_rig import MODERN, ORDER, agree, rigged, text, until
 pytestmark = pytest.mark.filterwarnings("ignore::mcp.MCPDeprecationWarning")
 
 PAIRS = [(mode, modern) for mode in (MODERN, "legacy") for modern in (True, False)]
+TRANSLATED = 'protocol = "modern"'
+"""A client that shakes hands then meets an upstream that does not, if the upstream can."""
 
 
 @pytest.fixture
@@ -56,7 +58,10 @@ async def test_lists_resources_prompts_completions_and_custom_methods(rig, mode,
 
     await rig.open_shop(modern=modern)
     rig.shop._lowlevel_server.add_method(ECHO, echo)
-    async with Client(rig.web.url) as bare, rig.client(options={"mode": mode}) as client:
+    async with (
+        Client(rig.web.url) as bare,
+        rig.client(options={"mode": mode}, upstream=TRANSLATED) as client,
+    ):
         assert await everything(client) == await everything(bare)
 
 
@@ -106,7 +111,11 @@ async def test_progress_and_logs(rig, mode, modern):
 
     await rig.open_shop(modern=modern)
     options = {"mode": mode, "logging_callback": on_log, "log_level": "warning"}
-    async with rig.gateway() as gateway, rig.served(gateway) as url, Client(url, **options) as c:
+    async with (
+        rig.gateway(upstream=TRANSLATED) as gateway,
+        rig.served(gateway) as url,
+        Client(url, **options) as c,
+    ):
         if (mode, modern) == ("legacy", True):
             await c.set_logging_level("warning")
         await c.call_tool("report", progress_callback=on_progress)
@@ -134,7 +143,9 @@ async def test_changes_reach_a_client_that_shook_hands(rig, modern):
         seen.add(message.method)
 
     await rig.open_shop(modern=modern)
-    async with rig.client(options={"mode": "legacy", "message_handler": on_message}) as client:
+    async with rig.client(
+        options={"mode": "legacy", "message_handler": on_message}, upstream=TRANSLATED
+    ) as client:
         expected = {"notifications/tools/list_changed"}
         if modern:
             await client.subscribe_resource("shop://stock")
@@ -144,13 +155,15 @@ async def test_changes_reach_a_client_that_shook_hands(rig, modern):
 
 
 async def test_a_pause_becomes_a_question_for_a_client_that_shook_hands(rig):
-    async with rig.client(options={"mode": "legacy", "elicitation_callback": agree}) as client:
+    async with rig.client(
+        options={"mode": "legacy", "elicitation_callback": agree}, upstream=TRANSLATED
+    ) as client:
         assert text(await client.call_tool("transfer", ORDER)) == "receipt 1"
         assert text(await client.call_tool("abilities")) == "elicitation"
 
 
 async def test_a_pause_that_the_client_cannot_answer_leaves_nothing_in_doubt(rig):
-    async with rig.client(options={"mode": "legacy"}) as client:
+    async with rig.client(options={"mode": "legacy"}, upstream=TRANSLATED) as client:
         with pytest.raises(MCPError):
             await client.call_tool("transfer", ORDER)
     assert await rig.statuses() == ["unsent"]
@@ -172,13 +185,14 @@ async def test_questions_go_to_the_client_whose_call_raised_them(rig):
             return types.ListRootsResult(roots=[types.Root(uri="file:///shop")])
 
         return {
+            "mode": "legacy",
             "elicitation_callback": elicit,
             "sampling_callback": sample,
             "list_roots_callback": roots,
         }
 
     async with (
-        rig.gateway("listen.port = 0", upstream='protocol = "legacy"') as gateway,
+        rig.gateway("listen.port = 0") as gateway,
         rig.served(gateway) as url,
         Client(url, **options(True)) as yes,
         Client(url, **options(False)) as no,
@@ -190,17 +204,25 @@ async def test_questions_go_to_the_client_whose_call_raised_them(rig):
     assert sorted(rig.effects()) == [["wire", "a", True], ["wire", "b", False]]
 
 
-async def test_a_question_from_a_stdio_upstream_is_not_put_to_the_wrong_client(rig):
-    file = {"command": rig.stdio_shop, "upstream": 'protocol = "legacy"'}
+async def test_each_client_has_its_own_process_with_its_own_roots_and_capabilities(rig):
+    def options(name):
+        async def sample(context, params):
+            content = types.TextContent(text=name)
+            return types.CreateMessageResult(role="assistant", content=content, model="script")
+
+        async def roots(context):
+            return types.ListRootsResult(roots=[types.Root(uri=f"file:///{name}")])
+
+        return {"mode": "legacy", "sampling_callback": sample, "list_roots_callback": roots}
+
+    settings = "listen.port = 0\ntools.consult.effect = false\ntools.abilities.effect = false"
     async with (
-        rig.gateway("listen.port = 0", **file) as gateway,
+        rig.gateway(settings, command=rig.stdio_shop) as gateway,
         rig.served(gateway) as url,
-        Client(url, elicitation_callback=agree) as one,
-        Client(url, elicitation_callback=agree) as other,
+        Client(url, **options("one"), elicitation_callback=agree) as one,
+        Client(url, **options("other")) as other,
     ):
-        assert text(await one.call_tool("wire", {"order": "a"})) == "receipt 1"
-        with rig.holding():
-            waiting = asyncio.create_task(other.call_tool("pay", ORDER))
-            await until(lambda: len(rig.effects()) == 2)
-            assert "cannot tell which client" in text(await one.call_tool("wire", {"order": "b"}))
-        await waiting
+        assert text(await one.call_tool("abilities")) == "elicitation roots sampling"
+        assert text(await other.call_tool("abilities")) == "roots sampling"
+        answers = await asyncio.gather(one.call_tool("consult"), other.call_tool("consult"))
+        assert list(map(text, answers)) == ["one file:///one", "other file:///other"]

@@ -1,0 +1,75 @@
+"""Which server an upstream is, so that two that share a record never answer for each other.
+
+What a server calls itself proves nothing: two accounts, or two folders, are served under one name.
+So it is known by how it is reached. That can also change for one and the same server, and therefore
+a changed id never makes an old action new. It only keeps its result from being passed off as ours.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Mapping
+from urllib.parse import parse_qsl, urlsplit
+
+from onceward.adapters.mcp.settings import UpstreamSettings
+
+SERVER_KEY = "onceward/server"
+"""Holds the id in a stored result's `_meta`, and with `repeat = "auto"` in the request too."""
+
+SECRET_NAME = re.compile(
+    r"token|secret|passw|pwd|credential|auth|cookie|bearer|signature|key(?![a-z])"
+    r"|(?<![a-z])(pat|pass|sig|dsn)(?![a-z])",
+    re.IGNORECASE,
+)
+"""Found in the name of a variable, header, option or parameter that probably holds a secret."""
+
+# These differ between two starts of one client, and say nothing of what a server works on.
+_INCIDENTAL_VARIABLE = re.compile(
+    r"_|PATH|PWD|OLDPWD|SHLVL|TMPDIR|TEMP|TMP|LANG|LINES|COLUMNS|DISPLAY|XAUTHORITY|STY"
+    r"|INVOCATION_ID|JOURNAL_STREAM|TRACEPARENT|TRACESTATE|.*(PID|SESSION_?ID|WINDOW_?ID|_TTY|_SOCK)"
+    r"|(LC_|XDG_|SSH_|DBUS_|GNOME_|KONSOLE_|WAYLAND_|XPC_|__CF|WT_|I?TERM|COLORTERM|TMUX|KITTY_"
+    r"|VSCODE_|CURSOR_|CLAUDE_?CODE|ELECTRON_|GIO_|npm_).*"
+)
+
+
+def server_id(upstream: UpstreamSettings, store: str) -> str:
+    """It stays the same when a secret is renewed, or the folder is moved along with its store."""
+    if upstream.url:
+        return _digest(_address(upstream.url), _without_secrets(upstream.headers))
+    cwd = os.path.realpath(upstream.cwd or "")
+    if "://" not in store:
+        try:
+            cwd = os.path.relpath(cwd, os.path.dirname(os.path.realpath(store)))
+        except ValueError:  # On Windows, they are on different drives.
+            cwd = os.path.normcase(cwd)
+    return _digest(upstream.command, cwd, _without_secrets(upstream.env))
+
+
+def with_environment(known_id: str, upstream: UpstreamSettings) -> str:
+    """With no file, the environment is where a client's settings name the account or the data."""
+    if upstream.url:
+        return _digest(known_id, upstream.url, upstream.headers)
+    kept = {k: v for k, v in os.environ.items() if not _INCIDENTAL_VARIABLE.fullmatch(k)}
+    return _digest(known_id, kept)
+
+
+def default_run(upstream: UpstreamSettings) -> str:
+    """A run for this command or URL alone, which is the same at every start."""
+    return f"mcp-{_digest(_address(upstream.url) if upstream.url else upstream.command)}"
+
+
+def _address(url: str) -> object:
+    parts = urlsplit(url)
+    query = _without_secrets(dict(parse_qsl(parts.query)))
+    return parts.username, parts.hostname, parts.port, parts.path.rstrip("/"), query
+
+
+def _without_secrets(values: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in values.items() if not SECRET_NAME.search(name)}
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]

@@ -1,0 +1,89 @@
+"""From the outcome of a recorded call to the result that the client gets."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from mcp import MCPError
+
+from onceward.adapters._shared.schema import Schema
+from onceward.adapters._shared.wording import REPLAY_NOTE
+from onceward.adapters.mcp.attempts import is_result
+from onceward.adapters.mcp.identity import SERVER_KEY
+from onceward.adapters.mcp.listing import Json, table
+
+REPLAYED = "onceward/replayed"
+REFUSED = "onceward/refused"
+UPSTREAM_ERROR = "onceward/error"
+
+_EARLIER_ERROR_NOTE = "This call was not run again. This is the error that it gave earlier."
+_MISFIT_NOTE = (
+    "The call succeeded, and must not be made again. This is marked as an error only because the "
+    "recorded result does not fit the tool's output schema."
+)
+
+
+def success(value: Any, *, replayed: bool, output: Json | None) -> Json:
+    """value: a result of the upstream, or whatever an operator has resolved the action with."""
+    result: Json = value if is_result(value) else {"content": [_text(_as_text(value))]}
+    meta = {k: v for k, v in table(result, "_meta").items() if k != SERVER_KEY}
+    result = result | {"_meta": meta | {REPLAYED: replayed}}
+    if not replayed:
+        return result
+    result["content"] = [*result["content"], _text(REPLAY_NOTE)]
+    if output is None or result.get("isError"):
+        return result
+    # A client throws away a success that breaks the schema, and its model would then try again.
+    for structured in _structured_forms(value, output):
+        if Schema(output).fits(structured):
+            return result | {"structuredContent": structured}
+    result.pop("structuredContent", None)
+    return result | {"content": [*result["content"], _text(_MISFIT_NOTE)], "isError": True}
+
+
+def as_reported(reported: Json, *, replayed: bool) -> Json:
+    """The upstream's error as it gave it. Raises MCPError if that is what it was."""
+    if "error" in reported:
+        raise MCPError(**reported["error"])
+    result = success(reported["result"], replayed=False, output=None)
+    if replayed:
+        result["content"] = [*result["content"], _text(_EARLIER_ERROR_NOTE)]
+        result["_meta"][REPLAYED] = True
+    return result
+
+
+def refusal(kind: str, text: str, reported: Json | None = None) -> Json:
+    """The gateway's text, which quotes the upstream's, with all else that the upstream reported."""
+    result = table(reported, "result")
+    others = [block for block in result.get("content", ()) if block["type"] != "text"]
+    meta = table(result, "_meta") | {REFUSED: kind}
+    if error := table(reported, "error"):
+        meta[UPSTREAM_ERROR] = error
+    return result | {"content": [_text(text), *others], "isError": True, "_meta": meta}
+
+
+def _structured_forms(value: Any, output: Json) -> Iterator[Any]:
+    """What the structured result could be, the likeliest first."""
+    if is_result(value):
+        if "structuredContent" in value:
+            yield value["structuredContent"]
+            return
+        texts = [str(block.get("text")) for block in value["content"] if block["type"] == "text"]
+        value = "\n".join(texts)
+    fields = list(table(output, "properties"))
+    required = output.get("required")
+    sole = required if isinstance(required, list) and required else fields or ["result"]
+    if not (isinstance(value, dict) and fields == ["result"] != list(value)):
+        yield value
+    if len(sole) == 1:
+        yield {sole[0]: value}
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+
+
+def _text(text: str) -> Json:
+    return {"type": "text", "text": text}
