@@ -27,9 +27,10 @@ from onceward.model.names import checked_name
 from onceward.runtime import resolving
 from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
+from onceward.runtime.loops import on_event_loop
 from onceward.runtime.opening import Definition, open_run
 from onceward.runtime.scope import current_scope, enter, leave
-from onceward.runtime.waiting import AWAITING, BLOCKING, on_event_loop, run_blocking
+from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
 from onceward.store import locate, open_store
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -7,7 +7,7 @@
 | returned any other value | succeeded |
 | raised `ToolFailed` | failed |
 | raised `NotSent`, an error that `not_sent` claims, or a framework's pause signal | unsent |
-| raised anything else | in doubt |
+| raised anything else, or let the error of a tool that it called escape | in doubt |
 
 "Unsent" speaks only for this attempt. If an earlier one may have taken effect, the action stays in
 doubt.
@@ -16,13 +16,13 @@ doubt.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from onceward.codec import Unstorable, encode_failure
 from onceward.decisions.tool import Tool
-from onceward.errors import ToolFailed
+from onceward.errors import NotSent, ToolFailed
 from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, UNSENT
 
 
@@ -40,7 +40,8 @@ class Ending:
 
 
 INTERRUPTED = Ending(IN_DOUBT, cause="it was interrupted")
-_EARLIER_ATTEMPT = Ending(IN_DOUBT, cause="an earlier attempt may still take effect")
+_LOOKUP_RETURNED_ERROR = Ending(IN_DOUBT, cause="reconcile returned an error")
+_EARLIER = "an earlier attempt may still take effect"
 
 
 @dataclass(slots=True)
@@ -57,7 +58,7 @@ class Judge:
         """`doubtful` says that an earlier attempt may have taken effect."""
         tool = self.tool
         if tool.not_sent_result and self._ask("not_sent_result", tool.not_sent_result, value):
-            return _EARLIER_ATTEMPT if doubtful else Ending(UNSENT)
+            return Ending(IN_DOUBT, cause=_EARLIER) if doubtful else Ending(UNSENT)
         if self.is_error and (flag := self._ask("is_error", self.is_error, value)):
             message = flag if isinstance(flag, str) else _text(value)
             return Ending(FAILED, encode_failure(ToolFailed(message)))
@@ -68,21 +69,43 @@ class Judge:
             return Ending(SUCCEEDED, cause=str(reason), warning=warning)
         return Ending(SUCCEEDED, payload, warning=warning)
 
-    def raised(self, error: BaseException, doubtful: bool) -> Ending:
+    def raised(
+        self, error: BaseException, doubtful: bool, escaped: Sequence[BaseException]
+    ) -> Ending:
+        """`escaped` has the errors of the tools that this one called."""
+        if _is_among(error, escaped):
+            return _unexplained(error, inner=True)
         if isinstance(error, ToolFailed):
             return Ending(FAILED, encode_failure(error))
-        paused = isinstance(error, self.pauses)
-        if paused or self.proves_unsent(error):
-            return _EARLIER_ATTEMPT if doubtful else Ending(UNSENT, paused=paused)
-        return unexplained(error)
+        if isinstance(error, self.pauses):
+            if doubtful:
+                return Ending(IN_DOUBT, cause=_EARLIER, paused=True)
+            return Ending(UNSENT, paused=True)
+        if isinstance(error, self.tool.not_sent) or self._is_claimed(error, escaped):
+            return Ending(IN_DOUBT, cause=_EARLIER) if doubtful else Ending(UNSENT)
+        return _unexplained(error)
 
-    def proves_unsent(self, error: BaseException) -> bool:
-        if isinstance(error, self.tool.not_sent):
-            return True
-        # A cancellation or an interrupt can land anywhere, so no predicate is asked about it.
-        return isinstance(error, Exception) and any(
-            self._ask("not_sent", predicate, error) for predicate in self.tool.not_sent_if
-        )
+    def looked_up(
+        self, value: Any, error: BaseException | None, escaped: Sequence[BaseException]
+    ) -> Ending:
+        """What `reconcile` found. A lookup that was itself turned down says nothing of the tool."""
+        if error is None:
+            found = self.returned(value, doubtful=True)
+            return found if found.status == SUCCEEDED else _LOOKUP_RETURNED_ERROR
+        if isinstance(error, NotSent | ToolFailed) and not _is_among(error, escaped):
+            return self.raised(error, False, ())
+        return Ending(IN_DOUBT, cause=f"reconcile raised {type(error).__name__}")
+
+    def might_believe(self, error: BaseException) -> bool:
+        """Whether this error could settle the action, if the body raised it."""
+        return isinstance(error, (ToolFailed, *self.tool.not_sent)) or bool(self.tool.not_sent_if)
+
+    def _is_claimed(self, error: BaseException, escaped: Sequence[BaseException]) -> bool:
+        # A cancellation or an interrupt can land anywhere, so no predicate is asked about it. Nor
+        # is one asked about a wrapper of an inner tool's error, since it may look inside.
+        if not isinstance(error, Exception) or any(_is_among(e, escaped) for e in chain(error)):
+            return False
+        return any(self._ask("not_sent", each, error) for each in self.tool.not_sent_if)
 
     def _ask(self, option: str, predicate: Callable[[Any], object], subject: object) -> object:
         try:
@@ -97,9 +120,32 @@ class Judge:
             return None
 
 
-def unexplained(error: BaseException) -> Ending:
+def worth_looking_up(tool: Tool, ending: Ending, error: BaseException | None) -> bool:
+    """Whether to ask `reconcile` after a resend that ended like this."""
+    stopped = ending.paused or not isinstance(error, Exception | None)
+    return tool.reconcile is not None and ending.status == IN_DOUBT and not stopped
+
+
+def chain(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, what it wraps and what it was raised from."""
+    waiting, seen = [error], set()
+    while waiting:
+        if (each := waiting.pop()) is not None and id(each) not in seen:
+            seen.add(id(each))
+            yield each
+            waiting += each.__cause__, each.__context__
+            if isinstance(each, BaseExceptionGroup):
+                waiting += each.exceptions
+
+
+def _is_among(error: BaseException, errors: Sequence[BaseException]) -> bool:
+    return any(error is each for each in errors)
+
+
+def _unexplained(error: BaseException, inner: bool = False) -> Ending:
     """Only the error's type is kept, since its message may quote an ignored argument."""
-    return Ending(IN_DOUBT, cause=f"it raised {type(error).__name__}")
+    source = " from a tool that it called" if inner else ""
+    return Ending(IN_DOUBT, cause=f"it raised {type(error).__name__}{source}")
 
 
 def _text(value: object) -> str:

@@ -16,11 +16,15 @@ class Plan:
     doubtful: bool = False
     """An earlier attempt may have taken effect."""
     ask_first: bool = False
-    may_send: bool = True
+    """Whether `reconcile` is asked before anything is sent."""
+    obstacle: str = ""
+    """Why the request may not be sent even if `reconcile` finds nothing. Empty if it may."""
 
 
 AFRESH = Plan()
 """The plan when no earlier attempt can have taken effect."""
+
+_SENDER_LOST = "its sender lost its lock and may still be running, so reconcile cannot rule it out"
 
 
 def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> Plan | None:
@@ -29,4 +33,5 @@ def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts)
         return Plan(doubtful=True)
     if tool.reconcile is None:
         return None
-    return Plan(True, ask_first=True, may_send=sender == "dead" and not action.strays)
+    lost = sender != "dead" or action.strays
+    return Plan(True, ask_first=True, obstacle=_SENDER_LOST if lost else "")

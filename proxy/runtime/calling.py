@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
-import functools
 import time
-from collections.abc import Coroutine, Mapping
-from typing import Any
+from collections.abc import Awaitable, Coroutine, Mapping
+from typing import Any, cast
 
 from onceward.codec import Request, show
 from onceward.decisions.calls import Decision
 from onceward.decisions.endings import Judge
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, Refusal, Resolution
-from onceward.errors import Denied, NotSent, StoreError, ToolFailed
-from onceward.model.record import FAILED, SUCCEEDED, Authorization, Event, Record
-from onceward.model.views import Action, Outcome
+from onceward.errors import Denied, StoreError, ToolFailed
+from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, Authorization, Event, Record
+from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import reading, refusals, telemetry
 from onceward.runtime.asking import Asking
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import Flight, enclosing_flight, key_for
+from onceward.runtime.flight import Flight, Job, enclosing_flight, key_for
 from onceward.runtime.handle import Handle
-from onceward.runtime.ledger import Offer
 from onceward.runtime.scope import Observer
-from onceward.runtime.waiting import BLOCKING, Waiter
+from onceward.runtime.waiting import Waiter, as_raised
 
 POLL_SECONDS = (0.002, 0.1)
 """The first and the longest pause between looks at an attempt that another process is running."""
+
+_FINAL = (SUCCEEDED, FAILED)
+_DECIDE_AGAIN = object()
 
 
 def _settled_at(step: Decision) -> int:
@@ -34,6 +35,8 @@ def _settled_at(step: Decision) -> int:
 
 
 class Call:
+    """Decides, commits and acts, again and again, until the caller can be given an outcome."""
+
     def __init__(
         self,
         handle: Handle,
@@ -44,20 +47,6 @@ class Call:
     ) -> None:
         self.handle = handle
         self.tool = tool
-        self.args = args
-        self.kwargs = kwargs
-        self.enclosing = enclosing_flight()
-        self.outer = self.enclosing
-        if self.outer and self.outer.handle.opening.nonce != handle.opening.nonce:
-            self.outer = None
-        self.context = observer.context if observer else None
-        self.observer = observer if observer and observer.within is self.enclosing else None
-        self._judge = Judge(
-            tool,
-            observer.not_sent if observer else (),
-            self.observer.is_error if self.observer else None,
-        )
-        self._status: Any = SUCCEEDED
         self.wait_s = tool.wait_s
         self.place: tuple[str, str] | None = None
         """The branch and the workflow call, for a caller that names them."""
@@ -67,20 +56,28 @@ class Call:
         """Empty until the call has been admitted."""
         self.resolution: Resolution = "retry"
         self.replayed = True
+        self.status: Status | None = None
+        """The action's status, once the call has ended an attempt or replayed an outcome."""
+
+        self._enclosing = enclosing_flight()
+        self._context = observer.context if observer else None
+        pauses = observer.not_sent if observer else ()
+        if observer and observer.within is not self._enclosing:
+            observer = None  # Calls that a tool makes in its turn get only the two above.
+        self._observer = observer
+        judge = Judge(tool, pauses, observer.is_error if observer else None)
+        self._job = Job(judge, (observer and observer.body) or tool.function, args, kwargs)
         self._ledger = handle.ledger
+        self._node = handle.node
         self._request: Request
         self._waiter: Waiter
         self._asking: Asking | None = None
         self._flight: Flight | None = None
-        self._failure: ToolFailed | None = None
-        self._final = False
-        """Whether the action is known to have succeeded or failed for good."""
-        self._node = handle.node
         self._deadline = 0.0
         self._pause_s = POLL_SECONDS[0]
 
     def run(self, waiter: Waiter) -> Coroutine[Any, Any, Any]:
-        self._waiter = waiter
+        self._waiter = waiter.for_this_task()
         return self._run_watched() if telemetry.is_watched() else self._run()
 
     async def _run_watched(self) -> Any:
@@ -105,200 +102,153 @@ class Call:
 
     async def _run(self) -> Any:
         try:
-            self._request = self.tool.parameters.request(self.args, self.kwargs, self.context)
-            outer = (self.outer.action, self.outer.counts) if self.outer else None
-            arguments = self.args, self.kwargs
-            self._asking = asking = Asking(
-                self.handle, self.tool, self._request, arguments, self.observer, outer, self.place
-            )
+            asking = self._asking = self._ask()
             if not self.action:
                 await asking.prepare(self._waiter)
             try:
                 value = await self._until_ended(asking)
-            except Exception:
-                if self._final:
-                    failed = self._failure is not None
-                    await asking.answered(
-                        self._waiter, self.action, failed=failed, replayed=self.replayed
-                    )
+            except Exception as error:
+                if self.status in _FINAL:
+                    await self._answer(asking)
+                    if self._observer and isinstance(error, ToolFailed):
+                        self._observer.outcomes.append(self.outcome(error))
                 raise
-            if self._final:
-                failed = self._status == FAILED
-                await asking.answered(
-                    self._waiter, self.action, failed=failed, replayed=self.replayed
-                )
-            else:
-                asking.abandoned(self.action)
+            if self.status in _FINAL:
+                await self._answer(asking)
         except BaseException as error:
-            self._raised(error)
+            if self._flight:
+                self._flight.caller_left()
+            self._disclaim(as_raised(error))
             raise
-        if self.observer:
-            self.observer.outcomes.append(self.outcome(value))
+        finally:
+            if self._asking and self.status not in _FINAL:
+                self._asking.abandoned(self.action)
+        if self._observer:
+            self._observer.outcomes.append(self.outcome(value))
         return value
 
-    async def _until_ended(self, asking: Asking) -> Any:
-        while True:
-            try:
-                return await self._steps(self._waiter, asking)
-            except StoreError:
-                ledger = self._ledger
-                if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
-                    raise
-                self._ledger = self.handle.ledger  # The proxy was closed, and nothing was sent.
+    def _ask(self) -> Asking:
+        handle, enclosing, (_, _, args, kwargs) = self.handle, self._enclosing, self._job
+        self._request = request = self.tool.parameters.request(args, kwargs, self._context)
+        outer = None
+        if enclosing and enclosing.handle.opening.nonce == handle.opening.nonce:
+            outer = enclosing.action, enclosing.counts
+        return Asking(handle, self.tool, request, (args, kwargs), self._observer, outer, self.place)
 
-    def _raised(self, error: BaseException) -> None:
-        if self._flight and self._waiter is BLOCKING:
-            self._flight.finish()  # A KeyboardInterrupt may have come just before its start.
-        if self._asking and not self._final:
-            self._asking.abandoned(self.action)
-        if self.enclosing:
-            self.enclosing.escaped.append(error)
-        elif isinstance(error, Exception) and self._flight:
+    def _answer(self, asking: Asking) -> Awaitable[None]:
+        failed = self.status == FAILED
+        return asking.answered(self._waiter, self.action, failed=failed, replayed=self.replayed)
+
+    def _disclaim(self, error: BaseException) -> None:
+        """Tell the tool that made this call, if any, that the error does not speak for it."""
+        if self._enclosing:
+            self._enclosing.escaped.append(error)
+        elif isinstance(error, Exception) and self.status:
             for flight in list(self._ledger.engine.flights.values()):
                 flight.disclaim(error, self.tool)
-        if self.observer and error is self._failure:
-            self.observer.outcomes.append(self.outcome(error))
 
     def outcome(self, value: Any) -> Outcome[Any]:
+        assert self._asking is not None and self.status is not None
         action = Action(
             self.handle.run_id,
             self.action,
             self.tool.name,
             self._request.label,
-            "failed" if self._failure else self._status,
+            self.status,
             show(self._request.payload),
-            value if self._final else None,
+            value if self.status in _FINAL else None,
             key_for(self.handle.opening.nonce, self.action),
         )
-        return Outcome(
-            value,
-            action,
-            self.resolution,
-            self.replayed,
-            self._asking.later if self._asking else None,
-        )
+        return Outcome(value, action, self.resolution, self.replayed, self._asking.later)
 
-    async def _steps(self, waiter: Waiter, asking: Asking) -> Any:
-        ledger = self._ledger
+    async def _until_ended(self, asking: Asking) -> Any:
         while True:
             try:
-                step, offer = await ledger.propose(waiter, self._decide, Facts(ledger), _settled_at)
-            except Refusal as refusal:
-                self._withdraw()
-                if self._node != self.handle.node:
-                    continue  # An edit through this same handle came first, and has moved it.
-                if not await asking.refused(waiter, refusal):
-                    continue
-                raise await refusals.explain(
-                    waiter, self.handle, self._request.label, refusal
-                ) from None
-            except Blocked as blocked:
-                self._withdraw()
-                if not await self._wait_for(waiter, blocked.action):
-                    raise refusals.still_running(self._request.label, blocked.action) from None
-                continue
-            except BaseException:
-                if self._flight:  # Its entry may have reached the store.
-                    self._flight.finish()
-                raise
-            if offer and step.move == "send" and (flight := self._flight):
-                await self._fly(waiter, flight, step, offer)
-                if not flight.started:
-                    continue  # It stays registered for the next try, so `close` waits for that.
-                if flight.error is None:
-                    return self._value(flight)
-                return await self._after_error(waiter, flight, flight.error)
-            self._withdraw()
-            if offer:
-                await waiter.wait(offer[0])
-                if not ledger.accepted(offer):
-                    continue
-            self._admitted(step)
-            if step.action is None:
-                continue
-            if step.move == "replay":
-                return await self._replay(waiter, step.action)
-            if step.move == "wait":
-                flight = self._ledger.engine.flights.get(step.action.attempt)
-                try:
-                    if await self._wait_for(waiter, step.action):
-                        continue
-                except StoreError:
-                    if flight and flight.report and flight.report.status == SUCCEEDED:
-                        return flight.value
+                value = await self._step(self._waiter, asking)
+            except StoreError:
+                ledger = self._ledger
+                if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
                     raise
-            doubt = await refusals.in_doubt(waiter, self.handle, step.action)
-            if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
-                raise doubt
+                self._ledger = self.handle.ledger  # The proxy was closed, and nothing was sent.
+            else:
+                if value is not _DECIDE_AGAIN:
+                    return value
 
-    def _withdraw(self) -> None:
-        if self._flight:
-            self._flight.withdraw()
-            self._flight = None
+    async def _step(self, waiter: Waiter, asking: Asking) -> Any:
+        """Make one decision and act on it. Gives the caller's value, or `_DECIDE_AGAIN`."""
+        ledger = self._ledger
+        try:
+            step, offer = await ledger.propose(waiter, self._decide, Facts(ledger), _settled_at)
+        except Refusal as refusal:
+            self._withdraw()
+            moved = self._node != self.handle.node  # An edit through this same handle came first.
+            if moved or not await asking.refused(waiter, refusal):
+                return _DECIDE_AGAIN
+            label = self._request.label
+            raise await refusals.explain(waiter, self.handle, label, refusal) from None
+        except Blocked as blocked:
+            self._withdraw()
+            if await self._wait_for(waiter, blocked.action):
+                return _DECIDE_AGAIN
+            raise refusals.still_running(self._request.label, blocked.action) from None
 
-    def _admitted(self, step: Decision) -> None:
+        if step.move != "send":
+            self._withdraw()
+        if offer:
+            await waiter.wait(offer[0])
+            if not ledger.accepted(offer):
+                return _DECIDE_AGAIN  # An attempt stays registered, so `close` waits for that.
         if not self.action:
             self.action, self.resolution = step.name, step.resolution
 
+        if flight := self._flight:
+            await waiter.shielded(flight.fly)
+            return await self._landed(waiter, flight)
+        if step.action is None:
+            return _DECIDE_AGAIN
+        if step.move == "replay":
+            return await self._replay(waiter, step.action)
+        if step.move == "wait":
+            return await self._join(waiter, step.action)
+        return await self._report_doubt(waiter, step.action)
+
     def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, Decision]:
+        """Runs under the run's lock. Every attempt begins here, before its entry is appended."""
         assert self._asking is not None
         self._node = self.handle.node
         step = self._asking.decide(record, facts, self.action, self.only_doubt)
         if step.move == "send" and step.event:
             if self._flight is None:
-                self._flight = Flight(self._ledger, self.handle, self._judge, self._waiter)
+                self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
             step.event.body["attempt"] = self._flight.attempt
         return step.event, step
 
-    async def _fly(self, waiter: Waiter, flight: Flight, step: Decision, entry: Offer) -> None:
-        """Returns with the attempt over, or not started if its entry has lost a race."""
-        body = (self.observer and self.observer.body) or self.tool.function
-        work = functools.partial(flight.fly, waiter, entry, body, self.args, self.kwargs)
-        try:
-            await waiter.complete(entry[0], work, flight.finish, flight.loop)
-            if flight.offer:
-                await flight.see_through(waiter)
-                flight.finish()
-            elif not entry[0].value:
-                self._ledger.accepted(entry)  # Takes the entry back, or raises.
-                return
-        except BaseException:
-            flight.awaited = False
-            if flight.offer or not flight.started:
-                flight.finish()
-            raise
-        finally:
-            if flight.started:
-                self._admitted(step)
-        self.replayed = not flight.sent
+    def _withdraw(self) -> None:
+        """Drop the attempt of an earlier decision, whose entry lost a race."""
+        if self._flight:
+            self._flight.withdraw()
+            self._flight = None
 
-    def _value(self, flight: Flight) -> Any:
-        assert flight.report is not None
-        self._status = flight.report.status
-        self._final = self._status in (SUCCEEDED, FAILED)
-        if flight.report.warning:
-            telemetry.warn(flight.report.warning)
-        return flight.value
-
-    async def _after_error(self, waiter: Waiter, flight: Flight, error: BaseException) -> Any:
-        if isinstance(error, ToolFailed):
-            self._failure, self._final = error, True
-        elif not flight.sent and isinstance(error, Exception):
+    async def _landed(self, waiter: Waiter, flight: Flight) -> Any:
+        """Give the caller what its own attempt returned or raised."""
+        ending, error = flight.ending, flight.error
+        assert ending is not None
+        self.status, self.replayed = cast("Status", ending.status), not flight.sent
+        if not flight.sent and ending.status == IN_DOUBT and isinstance(error, Exception | None):
             action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
-            if action.status in (SUCCEEDED, FAILED):  # It was settled while `reconcile` ran.
+            if action.status in _FINAL:  # It was settled while `reconcile` ran.
                 return await self._replay(waiter, action)
-            cause = (
-                "its sender lost its lock and may still be running, so reconcile cannot rule it out"
-                if isinstance(error, NotSent) and not flight.plan.may_send
-                else f"reconcile raised {type(error).__name__}"
-            )
-            raise await refusals.in_doubt(waiter, self.handle, action, cause) from error
-        raise error
+            raise await refusals.in_doubt(waiter, self.handle, action, ending.cause) from error
+        if error is not None:
+            raise error
+        if ending.warning:
+            telemetry.warn(ending.warning)
+        return flight.value
 
     async def _replay(self, waiter: Waiter, action: Authorization) -> Any:
         payload = await self._ledger.payload(waiter, action.outcome_at)
-        self._final = True
+        self.status = cast("Status", action.status)
         if payload is None:
             raise Denied(
                 f"{action.label} has already succeeded and is not sent again, but its result "
@@ -306,9 +256,27 @@ class Call:
             )
         value = reading.decode_outcome(self.tool, action, payload)
         if action.status == FAILED:
-            self._failure = value
             raise value
         return value
+
+    async def _join(self, waiter: Waiter, action: Authorization) -> Any:
+        """Another call is running this call's action."""
+        flight = self._ledger.engine.flights.get(action.attempt)
+        try:
+            if await self._wait_for(waiter, action):
+                return _DECIDE_AGAIN
+        except StoreError:
+            if flight is None or flight.ending is None or flight.ending.status != SUCCEEDED:
+                raise
+            self.status = "succeeded"  # The store cannot take the result yet, but it is at hand.
+            return flight.value
+        return await self._report_doubt(waiter, action)
+
+    async def _report_doubt(self, waiter: Waiter, action: Authorization) -> Any:
+        doubt = await refusals.in_doubt(waiter, self.handle, action)
+        if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
+            raise doubt
+        return _DECIDE_AGAIN  # It has just been settled.
 
     async def _wait_for(self, waiter: Waiter, action: Authorization) -> bool:
         """Wait for news of a running attempt. False if waiting longer is not possible."""
@@ -326,5 +294,5 @@ class Call:
             return False
         await flight.wait(waiter, left_s)
         if flight.is_over:
-            await flight.land(waiter)
+            await flight.store(waiter)
         return flight.is_over

@@ -88,9 +88,11 @@ class Engine:
             self.closed = True
         return self.store.close()
 
-    def settle_later(self, flight: Flight) -> None:
+    def store_later(self, flight: Flight) -> None:
         """Keep trying to store the flight's outcome. Until then its sender counts as running."""
         with self._lock:
+            if flight in self._backlog:
+                return
             self._backlog.append(flight)
             if len(self._backlog) > 1:
                 return
@@ -114,7 +116,7 @@ class Engine:
         ended = [each for each in list(self.flights.values()) if each.is_over]
         for flight in dict.fromkeys(ended + self._backlog):
             try:
-                await flight.land(waiter)
+                await flight.store(waiter)
             except StoreError as error:
                 where = {"run": flight.ledger.run_id, "action": flight.action}
                 telemetry.decided("not stored", level=logging.WARNING, cause=str(error), **where)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import threading
-import time
 from collections.abc import Awaitable, Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -17,6 +16,7 @@ from onceward.checker.search import BUDGET_STEPS, QUICK_STEPS, Search
 from onceward.errors import TooLarge
 from onceward.model.flow import EMPTY
 from onceward.model.record import IN_DOUBT, SENT, Authorization
+from onceward.runtime import clock
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
 
@@ -84,7 +84,7 @@ class Facts:
         return payloads
 
     def now_us(self) -> int:
-        return time.time_ns() // 1000
+        return clock.now_us()
 
     def sender(self, attempt: str) -> Literal["alive", "dead", "lost"]:
         return self.liveness(attempt).value

@@ -1,8 +1,21 @@
-"""One attempt to send a request: the tool's body, what its ending means, and storing that."""
+"""One attempt at an action, from before its entry is appended until its ending is stored.
+
+| state | means | who moves it on |
+|---|---|---|
+| `COMMITTING` | Its entry is on its way to the store. Nothing was sent. | the caller |
+| `RUNNING` | The tool's body, or its `reconcile`, is running. | `fly` |
+| `ON_THREAD` | The same, on a thread that goes on if the caller's loop closes. | that thread |
+| `STORING` | How it ended is known, and on its way to the store. | `fly` |
+| `OVER` | Its ending is stored, or the engine keeps trying to store it. | nobody |
+
+An async caller runs `fly` in a task of its own, so a cancellation never stops a body that has
+started. Every attempt reaches `OVER` through `end`.
+"""
 
 from __future__ import annotations
 
-import asyncio
+import contextlib
+import enum
 import functools
 import hashlib
 import threading
@@ -10,22 +23,46 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
-from onceward.decisions.endings import INTERRUPTED, Ending, Judge, unexplained
+from onceward.decisions import endings
+from onceward.decisions.endings import INTERRUPTED, Ending, Judge
 from onceward.decisions.repeats import Counts
 from onceward.decisions.resending import AFRESH
 from onceward.decisions.tool import Tool, is_async
-from onceward.errors import NotSent, OncewardError, StoreError, ToolFailed
-from onceward.model.record import IN_DOUBT, SENT, UNSENT, Event, Record
+from onceward.errors import OncewardError, StoreError
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.runtime import loops
 from onceward.runtime.handle import Handle
-from onceward.runtime.ledger import Ledger, Offer
+from onceward.runtime.ledger import Ledger
 from onceward.runtime.scope import current_scope, enter, leave
-from onceward.runtime.waiting import BLOCKING, Waiter
+from onceward.runtime.waiting import BLOCKING, Waiter, as_raised
 from onceward.store.promise import Promise
 
 LOOP_CHECK_SECONDS = 0.5
 """How often a waiter checks that the event loop of the attempt that it waits for still exists."""
+
+
+class State(enum.IntEnum):
+    COMMITTING = enum.auto()
+    RUNNING = enum.auto()
+    ON_THREAD = enum.auto()
+    STORING = enum.auto()
+    OVER = enum.auto()
+
+
+COMMITTING, RUNNING, ON_THREAD, STORING, OVER = State
+
+# Several parties may try to move an attempt: its caller, its task, and whoever finds its loop
+# closed. A move that is not listed here does nothing, so the first of them wins. That keeps a body
+# from starting once its caller has given up, and an attempt from ending while its thread runs.
+MOVES = {
+    COMMITTING: {RUNNING, OVER},
+    RUNNING: {ON_THREAD, STORING, OVER},
+    ON_THREAD: {RUNNING},
+    STORING: {OVER},
+    OVER: set(),
+}
 
 _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
 
@@ -39,6 +76,9 @@ def idempotency_key() -> str:
     """The key of the action whose tool, or whose `reconcile`, is running. It is a UUID.
 
     It is the same for every attempt of one action, and differs between actions, runs and stores.
+
+    Raises:
+        OncewardError: No governed tool is running.
     """
     flight = _current.get()
     if flight is None:
@@ -49,212 +89,228 @@ def idempotency_key() -> str:
 def enclosing_flight() -> Flight | None:
     """The attempt whose body this code is part of. A task that outlives the body is not."""
     flight = _current.get()
-    return flight if flight is not None and flight.running else None
+    return flight if flight is not None and flight.state in (RUNNING, ON_THREAD) else None
+
+
+class Job(NamedTuple):
+    """What an attempt runs."""
+
+    judge: Judge
+    body: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
 
 
 class Flight:
     """Registered before its entry is appended, so that a request in our name is never unowned."""
 
-    def __init__(self, ledger: Ledger, handle: Handle, judge: Judge, waiter: Waiter) -> None:
-        self.engine = engine = ledger.engine
-        self.handle = handle
+    def __init__(self, ledger: Ledger, handle: Handle, job: Job, waiter: Waiter) -> None:
+        self.engine = ledger.engine
         self.ledger = ledger
-        self.tool = judge.tool
-        self.judge = judge
-        self.attempt = engine.next_attempt()
-        self.outer = enclosing_flight()
+        self.handle = handle
+        self.tool = job.judge.tool
+        self.attempt = self.engine.next_attempt()
         self.action = ""
         self.plan = AFRESH
-        self.started = False
-        """Whether its entry is durable, and it has gone ahead."""
-        self.running = False
-        self.report: Ending | None = None
-        """None until a body has started."""
+        self.state = COMMITTING
+        self.ending: Ending | None = None
+        """What is stored if the attempt ends now. None until it has run any of the user's code."""
         self.value: Any = None
         self.error: BaseException | None = None
         self.sent = False
-        self.awaited = waiter is not BLOCKING
-        """Whether a caller on an event loop is still waiting for the outcome."""
-        self.offer: Offer | None = None
-        """The outcome's commit, if `fly` has left it to that caller."""
+        """Whether it ran the tool's body, and not only `reconcile`."""
         self.escaped: list[BaseException] = []
         """What the tools that this one called have raised. Those errors do not speak for it."""
+        self._job = job
+        self._waiter = waiter
+        self._outer = enclosing_flight()
         self._thread = threading.get_ident()
-        self.loop = None if waiter is BLOCKING else asyncio.get_running_loop()
-        self._over = False
+        self._loop = waiter.loop
         self._waiting: list[Promise[None]] = []
-        self._outlives_loop = False
-        engine.register(self)
+        self.engine.register(self)
 
     @functools.cached_property
     def counts(self) -> Counts:
         """Calls inside a body are numbered within it, since a replay skips them all."""
         return Counts()
 
-    async def fly(
-        self,
-        waiter: Waiter,
-        entry: Offer,
-        body: Callable[..., Any],
-        args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-    ) -> Promise[bool] | None:
-        """Once its entry is durable: run the attempt, and store how it ended, or start to."""
-        if self._over or not self.ledger.accepted(entry):
-            return None  # The caller was cancelled in the meantime.
-        self.started = True
-        tool = self.tool
-        if self.plan.ask_first and tool.reconcile is not None:
-            await self._run(waiter, tool.reconcile, args, kwargs)
-            if isinstance(self.error, NotSent) and self._is_own(self.error) and self.plan.may_send:
-                self.plan, self.report = AFRESH, Ending(UNSENT)
-        if not self.plan.ask_first:
-            await self._run(waiter, body, args, kwargs)
-            self.sent = True
-        if self.awaited and (offer := self.ledger.offer(self._settlement)):
-            self.offer = offer
-            return offer[0]
-        await self.see_through(waiter)
-        return None
+    def _move(self, state: State) -> bool:
+        if state not in MOVES[self.state]:
+            return False
+        self.state = state
+        return True
 
-    async def see_through(self, waiter: Waiter) -> None:
-        """Store how the attempt ended. If there is an offer, the store has answered it."""
+    async def fly(self) -> None:
+        """Once its entry is durable: run the attempt, and store how it ended."""
+        if not self._move(RUNNING):
+            return  # Its caller was cancelled, and the action is being recorded as unsent.
         try:
-            if self.offer and self.ledger.accepted(self.offer):
-                self.engine.retire(self)
-            else:
-                await self.land(waiter)
-        except StoreError:
-            return  # The caller gets the outcome all the same, and `finish` tries again.
+            if not self.plan.ask_first or await self._ask_first():
+                await self._send()
+            self._move(STORING)
+            with contextlib.suppress(StoreError):  # The caller gets the outcome all the same.
+                await self.store(self._waiter)
+        finally:
+            self.end()
 
-    async def _run(
-        self,
-        waiter: Waiter,
-        function: Callable[..., Any],
-        args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-    ) -> None:
-        tool, engine = self.tool, self.engine
+    def caller_left(self) -> None:
+        """The caller was cancelled or interrupted. Only a body with its own task goes on."""
+        if self.state in (COMMITTING, STORING) or self._loop is None:
+            self.end()
+
+    def withdraw(self) -> None:
+        """No entry names this attempt, so it has no ending to store."""
+        self.engine.retire(self)
+        self.end()
+
+    def end(self) -> None:
+        """However the attempt ended, see to it that the ending is stored, and wake its waiters."""
+        if self._move(OVER) or self.state is OVER:  # A KeyboardInterrupt may cut a first try short.
+            if self.attempt in self.engine.flights:
+                self.engine.store_later(self)
+            for over in self._waiting.copy():
+                over.set_result(None)
+
+    async def _ask_first(self) -> bool:
+        """Ask `reconcile` about the earlier attempts. True if the request may be sent again."""
+        self.value, self.error, self.ending = await self._look_up()
+        if self.ending.status != UNSENT:
+            return False
+        if self.plan.obstacle:
+            self.ending = Ending(IN_DOUBT, cause=self.plan.obstacle)
+            return False
+        self.plan = AFRESH
+        return True
+
+    async def _look_up(self) -> tuple[Any, BaseException | None, Ending]:
+        assert self.tool.reconcile is not None
+        value, error = await self._run(self.tool.reconcile)
+        raised = None if error is None else as_raised(error)
+        return value, error, self._job.judge.looked_up(value, raised, self.escaped)
+
+    async def _send(self) -> None:
+        judge, doubtful = self._job.judge, self.plan.doubtful
+        self.sent = True
+        self.value, self.error = await self._run(self._job.body)
+        if self.error is None:
+            self.ending = judge.returned(self.value, doubtful)
+        else:
+            self.ending = judge.raised(as_raised(self.error), doubtful, self.escaped)
+            if self.ending.status == IN_DOUBT and loops.is_cancellation(self.error):
+                self.ending = INTERRUPTED
+        if doubtful and endings.worth_looking_up(self.tool, self.ending, self.error):
+            # A service may answer every resend with its first error, although it did the work.
+            # Finding nothing proves nothing here, since the resend may still be on its way.
+            resent = self.ending
+            value, error, found = await self._look_up()
+            if found.status in (SUCCEEDED, FAILED) or not isinstance(error, Exception | None):
+                self.value, self.error, self.ending = value, error, found
+            else:
+                self.ending = resent
+
+    async def _run(self, function: Callable[..., Any]) -> tuple[Any, BaseException | None]:
+        """Run the user's code inside this attempt, and give what it returned or raised."""
+        tool, engine, (_, _, args, kwargs) = self.tool, self.engine, self._job
         asynchronous = tool.is_async if function is tool.function else is_async(function)
         if engine.hook:
             engine.reach("before-body", tool.name)
-        self.report, self.error = INTERRUPTED, None
+        self.ending = INTERRUPTED
         token = _current.set(self)
         scope = current_scope(self.handle.site)
         # A blocking body shares its caller's context, so leaving also ends what it left open.
-        if entered := self.loop is None or scope is None or scope.handle is not self.handle:
+        if entered := self._loop is None or scope is None or scope.handle is not self.handle:
             enter(self.handle)
-        self.running = True
+        value, raised = None, None
         try:
-            if self.loop is None:
-                self.value = await waiter.invoke(functools.partial(function, *args, **kwargs))
+            if self._loop is None:
+                value = await self._waiter.invoke(functools.partial(function, *args, **kwargs))
             elif asynchronous:
-                self.value = await function(*args, **kwargs)
+                value = await function(*args, **kwargs)
             else:
-                self._outlives_loop = True
-                work = functools.partial(function, *args, **kwargs)
-                self.value = await waiter.invoke(functools.partial(self._on_thread, work))
+                value = await self._on_thread(functools.partial(function, *args, **kwargs))
         except GeneratorExit:
             raise
         except BaseException as error:
-            self.error = error
-        finally:
-            self.running = self._outlives_loop = False
+            raised = error
         if entered:
             leave(self.handle)
         _current.reset(token)
         if engine.hook:
             engine.reach("after-body", tool.name)
-        self.report = self._interpret(self.plan.ask_first)
+        return value, raised
 
-    def _on_thread(self, work: Callable[[], Any]) -> Any:
-        """A body on a thread of its own keeps running when its caller's loop is closed."""
+    async def _on_thread(self, function: Callable[[], Any]) -> Any:
+        def work() -> Any:
+            try:
+                return function()
+            finally:
+                self._move(RUNNING)
+
+        self._move(ON_THREAD)
         try:
-            return work()
-        finally:
-            self._outlives_loop = False
+            return await self._waiter.invoke(work)
+        except Exception:
+            self._move(RUNNING)  # Perhaps no thread could be started.
+            raise
 
     def disclaim(self, error: BaseException, tool: Tool) -> None:
         """The body may have called `tool` on another thread, which does not share its context."""
-        elsewhere = self._outlives_loop or self._thread != threading.get_ident()
-        if elsewhere and tool is not self.tool and self.judge.proves_unsent(error):
+        elsewhere = self.state is ON_THREAD or self._thread != threading.get_ident()
+        if elsewhere and tool is not self.tool and self._job.judge.might_believe(error):
             self.escaped.append(error)
 
-    def _is_own(self, error: BaseException) -> bool:
-        return not any(error is each for each in self.escaped)
-
-    def _interpret(self, lookup: bool) -> Ending:
-        error, judge = self.error, self.judge
-        if error is None:
-            return judge.returned(self.value, self.plan.doubtful)
-        if isinstance(error, asyncio.CancelledError) and not isinstance(error, judge.tool.not_sent):
-            return INTERRUPTED
-        if isinstance(error, ToolFailed):
-            return judge.raised(error, self.plan.doubtful)
-        if not self._is_own(error) or (lookup and not isinstance(error, NotSent)):
-            return unexplained(error)
-        return judge.raised(error, self.plan.doubtful)
-
-    async def land(self, waiter: Waiter) -> None:
-        """Settle. Safe to repeat, and to call when the attempt's own entry never landed."""
-        if self.attempt in self.engine.flights:
-            await self.ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
-            self.engine.retire(self)
+    async def store(self, waiter: Waiter) -> None:
+        """Store the ending. Safe to repeat, and to call when the attempt's entry never landed."""
+        if self.attempt not in self.engine.flights:
+            return
+        ledger = self.ledger
+        if offer := ledger.offer(self._settlement):
+            await waiter.wait(offer[0])
+        if not (offer and ledger.accepted(offer)):
+            await ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
+        self.engine.retire(self)
 
     def _settlement(self, record: Record) -> Event | None:
         action = record.actions.get(self.action)
         if action is None or record.nonce != self.handle.opening.nonce:
             return None
         latest = action.attempt == self.attempt
-        if action.status != SENT if latest else self.report is None:
-            return None
-        report = self.report or Ending(
+        if latest and action.status != SENT:
+            return None  # It is stored already.
+        if not latest and self.ending is None:
+            return None  # Its entry lost a race, so there is nothing to report.
+        ending = self.ending or Ending(
             IN_DOUBT if self.plan.doubtful else UNSENT, cause=action.cause
         )
         body: dict[str, Any] = {
             "action": action.id,
             "attempt": self.attempt,
-            "status": report.status,
+            "status": ending.status,
         }
-        if report.cause:
-            body["cause"] = report.cause
-        if report.paused:
+        if ending.cause:
+            body["cause"] = ending.cause
+        if ending.paused and ending.status == UNSENT:
             body["paused"] = True
-        return Event("settle" if latest else "late", body, report.payload)
-
-    def finish(self) -> None:
-        """However the attempt ended, wake its waiters, and see to it that the ending is stored."""
-        if not self._over:  # Two threads may both get past this, which does no harm.
-            if self.attempt in self.engine.flights:
-                self.engine.settle_later(self)
-            self._over = True
-        for over in self._waiting.copy():
-            over.set_result(None)
-
-    def withdraw(self) -> None:
-        """No entry names this attempt."""
-        self.engine.retire(self)
-        self.finish()
+        return Event("settle" if latest else "late", body, ending.payload)
 
     @property
     def is_over(self) -> bool:
-        if self.loop is not None and self.loop.is_closed() and not self._outlives_loop:
-            self.running = False
-            self.finish()
-        return self._over
+        if self.state is not OVER and self._loop is not None and self._loop.dropped_its_tasks:
+            self.end()  # Nothing tells us when a loop closes, so whoever asks finds out.
+        return self.state is OVER
 
     def would_block(self, waiter: Waiter) -> bool:
         """Whether waiting here would keep the attempt from ever ending."""
         if self.is_over:
             return False
-        if self._thread == threading.get_ident() and (waiter is BLOCKING or self.loop is None):
+        if self._thread == threading.get_ident() and (waiter is BLOCKING or self._loop is None):
             return True
         return any(flight is self for flight in _around())
 
     async def wait(self, waiter: Waiter, timeout_s: float) -> None:
         deadline = time.monotonic() + timeout_s
         over: Promise[None] = Promise()
-        self._waiting.append(over)  # Before the look, so that `finish` cannot fall between the two.
+        self._waiting.append(over)  # Before the look, so that `end` cannot fall between the two.
         try:
             while not self.is_over and (left := deadline - time.monotonic()) > 0:
                 await waiter.wait(over, min(left, LOOP_CHECK_SECONDS))
@@ -266,4 +322,4 @@ def _around() -> Iterator[Flight]:
     flight = enclosing_flight()
     while flight is not None:
         yield flight
-        flight = flight.outer
+        flight = flight._outer

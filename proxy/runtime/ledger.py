@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import functools
 import threading
-import time
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
@@ -19,7 +18,7 @@ from onceward.errors import OncewardError
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
 from onceward.model.undo import Trail, revert
-from onceward.runtime import entries
+from onceward.runtime import clock, entries
 from onceward.runtime.facts import Facts, Need
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Snapshot
@@ -179,7 +178,7 @@ class Ledger:
 
     def _append(self, event: Event, then: Callable[[], object] | None) -> Offer:
         engine, record, pending = self.engine, self._record, self._pending
-        now_us = time.time_ns() // 1000
+        now_us = clock.now_us()
         if engine.hook:
             engine.reach("before-commit", event.kind)
         previous = pending[-1][1].hash if pending else self._durable_hash

@@ -76,7 +76,7 @@ async def resolve(
     found = await ledger.view(waiter, lambda r, _: r.actions[_known(handle, r, action)])
     status, payload = _encode(handle, found.tool, outcome)
     if (flight := ledger.engine.flights.get(found.attempt)) and flight.is_over:
-        await flight.land(waiter)
+        await flight.store(waiter)
 
     def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
         current = record.actions[_known(handle, record, action)]

@@ -16,11 +16,12 @@ import time
 import traceback
 import weakref
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
+from onceward.decisions.endings import chain
 from onceward.errors import Denied, InDoubt
-from onceward.runtime import opening, resolving
+from onceward.runtime import clock, opening, resolving
 from onceward.runtime.crashing import Crash, CrashAt, kill
 from onceward.runtime.engine import Site
 from onceward.runtime.waiting import BLOCKING, run_blocking
@@ -173,7 +174,7 @@ class Life(CrashAt):
         return Ending(
             self.points,
             error="".join(traceback.format_exception(error)) if error else "",
-            refused=any(isinstance(each, InDoubt | Denied) for each in _chain(error)),
+            refused=any(isinstance(each, InDoubt | Denied) for each in chain(error)),
             doubts=tuple(
                 doubt
                 for stand_in in list(self._stand_ins.values())
@@ -190,7 +191,7 @@ class Life(CrashAt):
             assert handle is not None
             record = await handle.ledger.view(BLOCKING, lambda record, _: record)
             for action in [record.actions[name] for name in list(record.unsettled)]:
-                age_us = time.time_ns() // 1000 - action.first_sent_us
+                age_us = clock.now_us() - action.first_sent_us
                 tool = tools.get(action.tool)
                 recoverable = tool and (tool.reconcile is not None or tool.may_resend(age_us))
                 found.append(Doubt(action.label, bool(recoverable)))
@@ -214,15 +215,3 @@ def _divert(site: Site) -> Site:
 def _cancel_tasks() -> None:
     for task in asyncio.all_tasks():
         task.cancel()
-
-
-def _chain(error: BaseException | None) -> Iterator[BaseException]:
-    """The error, what it wraps and what it was raised from."""
-    waiting, seen = [error], set()
-    while waiting:
-        if (each := waiting.pop()) is not None and id(each) not in seen:
-            seen.add(id(each))
-            yield each
-            waiting += each.__cause__, each.__context__
-            if isinstance(each, BaseExceptionGroup):
-                waiting += each.exceptions

@@ -193,7 +193,7 @@ def test_a_body_whose_loop_ends_is_in_doubt(ashop, gate, ending):
 def test_an_outcome_on_its_way_to_the_store_lands_once(ashop, monkeypatch, ending, overtaken):
     other, holding = ashop.other().proxy, contextlib.ExitStack()
     if ending == "returns":  # The outcome is durable by then, with no help from the background.
-        monkeypatch.setattr("onceward.runtime.engine.Engine.settle_later", lambda *_: None)
+        monkeypatch.setattr("onceward.runtime.engine.Engine.store_later", lambda *_: None)
 
     @ashop.proxy.tool
     async def pay() -> str:
@@ -261,3 +261,30 @@ def test_a_sync_body_outlives_the_loop_that_started_it(ashop, gate):
 
         abandon("asyncio.run", start_and_open_later())
         assert run.call(pay).replayed
+
+
+async def test_a_body_whose_task_starts_after_its_caller_was_cancelled_never_runs(ashop):
+    """By then the action is unsent, so running the body would let a retry repeat the effect."""
+    pay, loop = ashop.simple("pay"), asyncio.get_running_loop()
+    late_tasks, start = [], asyncio.Event()
+
+    async def once_started(work):
+        await start.wait()
+        await work
+
+    def delaying(loop, work, **options):
+        late_tasks.append(asyncio.Task(once_started(work), loop=loop, **options))
+        return late_tasks[-1]
+
+    async with ashop.run() as run:
+        caller = asyncio.create_task(pay())
+        loop.set_task_factory(delaying)
+        await until(lambda: late_tasks)
+        loop.set_task_factory(None)
+        caller.cancel()
+        await asyncio.wait([caller])
+        await ashop.restart()
+        start.set()
+        await asyncio.wait(late_tasks)
+        assert (await statuses(run), ashop.effects) == (["unsent"], [])
+        assert await pay() == "pay #1"

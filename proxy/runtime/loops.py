@@ -1,0 +1,179 @@
+"""The caller's event loop, be it asyncio's or trio's.
+
+Waiting is done with anyio. Two things that anyio does not offer are asked of the loop itself: a
+wake-up from another thread that does not block that thread, and a task that outlives its caller.
+"""
+
+from __future__ import annotations
+
+import abc
+import asyncio
+import contextlib
+import contextvars
+import functools
+import sys
+import threading
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
+
+import anyio
+
+from onceward.store.promise import Promise
+
+Work = Callable[[], Coroutine[Any, Any, None]]
+
+
+class Loop(abc.ABC):
+    def __init__(self, native: Any) -> None:
+        self.native = native
+        self._calls: deque[Callable[[], object]] = deque()
+        self._signalled = False
+
+    @property
+    @abc.abstractmethod
+    def dropped_its_tasks(self) -> bool:
+        """Whether the loop has closed in a way that may have left tasks unfinished."""
+
+    @abc.abstractmethod
+    def shielded(self, work: Work) -> Awaitable[None]:
+        """Run `work` in a task of its own, which cancelling the caller does not reach."""
+
+    @abc.abstractmethod
+    def _signal(self) -> None:
+        """From any thread, have the loop run `_drain`. Raises RuntimeError if it has closed."""
+
+    def wait(self, promise: Promise[Any], timeout_s: float | None) -> Awaitable[None]:
+        return self._wait(promise, timeout_s)
+
+    async def _wait(self, promise: Promise[Any], timeout_s: float | None) -> None:
+        done = anyio.Event()
+        promise.then(self.call_soon, done.set)
+        if timeout_s is None:
+            await done.wait()
+        else:
+            with anyio.move_on_after(timeout_s):
+                await done.wait()
+
+    def call_soon(self, function: Callable[[], object]) -> None:
+        """From any thread. The loop is woken once for all the callers that share a commit."""
+        self._calls.append(function)
+        if not self._signalled:
+            self._signalled = True
+            with contextlib.suppress(RuntimeError):  # Nobody on a closed loop is waiting.
+                self._signal()
+
+    def _drain(self) -> None:
+        self._signalled = False
+        while self._calls:
+            self._calls.popleft()()
+
+
+class _Trio(Loop):
+    @property
+    def dropped_its_tasks(self) -> bool:
+        return False  # trio cancels its tasks and lets them end.
+
+    def _signal(self) -> None:
+        self.native.run_sync_soon(self._drain)
+
+    async def shielded(self, work: Work) -> None:
+        await anyio.lowlevel.checkpoint_if_cancelled()
+        done, errors = anyio.Event(), []
+
+        async def task() -> None:
+            try:
+                await work()
+            except BaseException as error:  # An error that left a system task would stop trio.
+                errors.append(error)
+            finally:
+                done.set()
+
+        context = contextvars.copy_context()
+        sys.modules["trio"].lowlevel.spawn_system_task(task, name="onceward", context=context)
+        await done.wait()
+        if errors:
+            raise errors[0]
+
+
+_tasks: set[asyncio.Task[None]] = set()
+"""An asyncio loop refers to its tasks only weakly."""
+
+
+class _Asyncio(Loop):
+    native: asyncio.AbstractEventLoop
+
+    @property
+    def dropped_its_tasks(self) -> bool:
+        return self.native.is_closed()
+
+    def _signal(self) -> None:
+        self.native.call_soon_threadsafe(self._drain)
+
+    def wait(self, promise: Promise[Any], timeout_s: float | None) -> Awaitable[None]:
+        """A bare future. Every call waits twice, and the benchmark shows the cost of an event."""
+        done: asyncio.Future[None] = asyncio.Future(loop=self.native)
+        promise.then(self.call_soon, functools.partial(_wake, done))
+        if timeout_s is not None:
+            timer = self.native.call_later(timeout_s, _wake, done)
+            done.add_done_callback(lambda _: timer.cancel())
+        return done
+
+    def shielded(self, work: Work) -> Awaitable[None]:
+        """`asyncio.shield` does the same, but takes one more turn of the loop."""
+        done: asyncio.Future[None] = asyncio.Future(loop=self.native)
+
+        def interrupted(task: asyncio.Task[None]) -> None:
+            _tasks.discard(task)
+            if task.cancelled():
+                done.cancel()
+            elif (error := task.exception()) and not done.done():
+                done.set_exception(error)
+
+        async def run() -> None:
+            await work()
+            _wake(done)
+            if task is not None:  # An eager task may end before `create_task` has returned.
+                task.remove_done_callback(interrupted)
+                _tasks.discard(task)
+
+        task: asyncio.Task[None] | None = None
+        task = self.native.create_task(run())
+        _tasks.add(task)
+        task.add_done_callback(interrupted)
+        return done
+
+
+def _wake(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)
+
+
+_local = threading.local()
+
+
+def running() -> Loop:
+    """The loop of the task that is running."""
+    kind: type[Loop] = _Asyncio
+    native: object = asyncio._get_running_loop()
+    if native is None or ("trio" in sys.modules and _in_trio()):
+        kind, native = _Trio, anyio.lowlevel.current_token().native_token
+    loop: Loop | None = getattr(_local, "loop", None)
+    if loop is None or loop.native is not native:
+        loop = _local.loop = kind(native)
+    return loop
+
+
+def on_event_loop() -> bool:
+    return asyncio._get_running_loop() is not None or _in_trio()
+
+
+def _in_trio() -> bool:
+    # trio tells sniffio, which it depends on, while one of its tasks is running on this thread.
+    sniffio = sys.modules.get("sniffio")
+    return sniffio is not None and bool(sniffio.thread_local.name == "trio")
+
+
+def is_cancellation(error: BaseException) -> bool:
+    trio = sys.modules.get("trio")
+    return isinstance(error, (asyncio.CancelledError, getattr(trio, "Cancelled", ())))
