@@ -189,7 +189,7 @@ class SqliteBackend(Backend):
                     self._verify(deadline)
                     return self._onlooker.look(lambda db: work(db, argument), deadline)
                 if not commits:
-                    if self._writer and not self._writer.guarded:
+                    if self._writer and not (self._writer.guarded or self._writer.renew_locks()):
                         self._leave_lost_log()
                     return work((self._writer or self._connect(deadline)).db, argument)
                 if self._writer and not in_place:
@@ -198,7 +198,7 @@ class SqliteBackend(Backend):
                 lock = self._lock(deadline)
                 try:
                     # Without guards, whoever had the lock before us may have deleted the log.
-                    if writer.guarded or writer.has_current_log():
+                    if writer.guarded or writer.renew_locks():
                         result = work(writer.db, argument)
                         writer.confirm_commit()
                         return result

@@ -26,7 +26,12 @@ def verify(path: str, db: sqlite3.Connection, *, any_size: bool = False) -> None
             f"{path} is not an onceward store: it is a foreign SQLite database, or its header is "
             "damaged"
         )
-    check_version(path, version)
+    try:
+        check_version(path, version)
+    except StoreError as error:
+        if version < 1:
+            raise
+        raise StoreError(f"{error}. If no newer one has used it, its header is damaged") from None
     # In this order, since pages only ever move from the log to the file.
     logged, size = size_of(path + "-wal"), size_of(path)
     if logged + size < pages * page_bytes:

@@ -21,6 +21,7 @@ from . import limits, sqlite_mark
 from .backend import Unavailable
 from .errors import StoreError
 from .file_locks import lock_folder, open_side_file
+from .sqlite_guard import guard_log
 from .statements import FORMAT_VERSION, check_version, migrations, queries
 
 T = TypeVar("T")
@@ -154,12 +155,15 @@ class Onlooker:
         self._path = path
         self._db: sqlite3.Connection | None = None
         self._stamp: tuple[int, ...] | None = None
+        self._guards = contextlib.ExitStack()
 
     def look(self, work: Callable[[sqlite3.Connection], T], deadline: float) -> T:
         while True:
             stamp = self._stamp_at_rest()
             if self._db is None or stamp != self._stamp:
                 self.close()
+                if stamp is None:
+                    self._guard_log()
                 self._db = connect(self._path, "mode=ro&immutable=1" if stamp else "mode=ro")
                 self._stamp = stamp
             keep = stamp is not None and time.time_ns() - stamp[0] > _SETTLED_NS
@@ -177,6 +181,15 @@ class Onlooker:
             if time.monotonic() > deadline:
                 raise locked(self._path)
 
+    def _guard_log(self) -> None:
+        try:
+            guard_log(self._path, self._guards, create=False)
+        except OSError as error:
+            # SQLite itself copes with an index that is absent, or that may only be read.
+            if is_busy(error):
+                self.close()
+                raise
+
     def _stamp_at_rest(self) -> tuple[int, ...] | None:
         """What changes when the file does, or None while it has a log."""
         if size_of(self._path + "-wal"):
@@ -188,6 +201,7 @@ class Onlooker:
         if self._db is not None:
             self._db.close()
             self._db = None
+        self._guards.close()
 
 
 def locked(path: str) -> Unavailable:

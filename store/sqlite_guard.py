@@ -5,13 +5,15 @@ for it. After a search tool has read the file, the next connection to close woul
 the last one, and delete a log that is still in use. Linux also has locks that belong to one open
 file description. They conflict with POSIX locks, and only their own descriptor releases them.
 
-All the locks here are shared ones. Two repeat locks that SQLite holds anyway. The others lie far
-past the end of the database, and say by their offset who uses it, whatever has become of the files
-beside it. Where the system has no such locks, nothing is held and nobody is found.
+Two of the locks here repeat ones that SQLite holds anyway. The others lie far past the end of the
+database, and say by their offset who uses it, whatever has become of the files beside it. Where the
+system has no such locks, nothing is held and nobody is found, and the best that a writer can do is
+`renew_posix_lock` before each use.
 """
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import fcntl
 import os
@@ -42,11 +44,15 @@ LOGS = Span(2**61, 2**60)
 SENDERS = Span(2**62, 2**60)
 """Each sender locks the byte that stands for its name."""
 
+_WAL_MODE_AT, _WAL_MODE = 18, b"\x02"  # In the database's header.
+_INDEX_HEADER_BYTES = 96
 _WHOLE_FILE = Span(0, 0)
 _FLOCK = struct.Struct("hhqqi4x")  # Linux's struct flock: type, whence, start, length and pid.
 
 _idle: list[Guard] = []
 """Descriptors that hold no lock, and cannot be closed yet. See `Guard.close`."""
+_posix_descriptors: dict[tuple[int, int], tuple[int, str]] = {}
+"""By device and inode, each descriptor of `renew_posix_lock` with the log of its database."""
 _idle_lock = threading.Lock()
 
 
@@ -58,7 +64,8 @@ class Guard:
     """A descriptor for the database or its `-shm` file, through which locks are held and seen."""
 
     def __init__(self, file: str, in_use: Span) -> None:
-        self._descriptor = os.open(file, os.O_RDONLY | os.O_NONBLOCK)
+        access = os.O_RDWR if in_use == INDEX_IN_USE else os.O_RDONLY
+        self._descriptor = os.open(file, access | os.O_NONBLOCK | os.O_NOFOLLOW)
         self._status = os.fstat(self._descriptor)
         self._in_use = in_use
 
@@ -81,6 +88,24 @@ class Guard:
     def hold(self, span: Span) -> bool:
         """False if the file system has no such locks. Raises `BlockingIOError` on a conflict."""
         return self._control("F_OFD_SETLK", fcntl.F_RDLCK, span) is not None
+
+    def hold_index(self) -> None:
+        """Take `INDEX_IN_USE` before SQLite does, and so also do its duty as the first to come.
+
+        An index that nobody has open may be left from before a power cut. Clearing its header has
+        SQLite build it again from the log.
+        """
+        try:
+            self._control("F_OFD_SETLK", fcntl.F_WRLCK, INDEX_IN_USE)
+        except BlockingIOError:
+            pass
+        else:
+            if os.fstat(self._descriptor).st_size:
+                os.pwrite(self._descriptor, bytes(_INDEX_HEADER_BYTES), 0)
+        self.hold(INDEX_IN_USE)
+
+    def is_in_wal_mode(self) -> bool:
+        return os.pread(self._descriptor, 1, _WAL_MODE_AT) == _WAL_MODE
 
     def held_by_another(self, span: Span) -> Span | None:
         """One of the locks within `span` that are not this guard's."""
@@ -118,6 +143,53 @@ class Guard:
     def disown(self) -> None:
         """Close the descriptor without unlocking, which a forked child would do for its parent."""
         os.close(self._descriptor)
+
+
+def guard_log(path: str, closing: contextlib.ExitStack, *, create: bool) -> Guard | None:
+    """Keep others from deleting a database's log or emptying its index, until `closing` closes.
+
+    Call it before SQLite opens the log, so that no moment is unguarded. `create` makes the index
+    if there is none. Gives the guard on the database, or None if there can be no guards: the system
+    has none, or the database is not in WAL mode, which SQLite could not change under one.
+    """
+    database = Guard.open(path)
+    if database is None:
+        return None
+    closing.callback(database.close)
+    if not database.is_in_wal_mode() or not database.hold(DATABASE_IN_USE):
+        return None
+    if create:
+        with contextlib.suppress(FileExistsError):
+            # SQLite gives an empty one the database's mode and owner.
+            os.close(os.open(path + "-shm", os.O_CREAT | os.O_EXCL, 0o600))
+    index = Guard.open(path + "-shm", INDEX_IN_USE)
+    assert index is not None
+    closing.callback(index.close)
+    index.hold_index()
+    return database
+
+
+def renew_posix_lock(path: str, suffix: str, span: Span) -> None:
+    """Take one of SQLite's locks again, in case the process has lost it. SQLite releases it.
+
+    Raises `BlockingIOError` while another process is acting on its absence.
+    """
+    status = os.stat(path + suffix)
+    key = status.st_dev, status.st_ino
+    with _idle_lock:
+        if key not in _posix_descriptors:
+            _posix_descriptors[key] = os.open(path + suffix, os.O_RDONLY), path + "-wal"
+        descriptor, _ = _posix_descriptors[key]
+        fcntl.lockf(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB, span.length, span.start)
+
+
+def close_posix_descriptors() -> None:
+    """Close those whose database has no log, and so no connection that could lose a lock."""
+    with _idle_lock:
+        for key, (descriptor, log) in list(_posix_descriptors.items()):
+            if not os.path.exists(log):
+                del _posix_descriptors[key]
+                os.close(descriptor)
 
 
 def find_lock(path: str, span: Span) -> Span | None:

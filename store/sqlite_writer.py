@@ -14,11 +14,22 @@ import sqlite3
 from . import sqlite_file
 from .backend import Unavailable
 from .errors import StoreError
-from .sqlite_guard import DATABASE_IN_USE, INDEX_IN_USE, LOGS, Guard, Span, byte_for, find_lock
+from .sqlite_guard import (
+    DATABASE_IN_USE,
+    INDEX_IN_USE,
+    LOGS,
+    Span,
+    byte_for,
+    close_posix_descriptors,
+    find_lock,
+    guard_log,
+    renew_posix_lock,
+)
 from .sqlite_mark import MarkFile
 from .statements import queries
 
 _LOOKS = 3
+_SMALLEST_INDEX_BYTES = 32768
 
 _open_logs: dict[Writer, tuple[os.stat_result, Span]] = {}
 """The database and the log of each writer in this process, for systems without guards."""
@@ -51,7 +62,11 @@ def check_no_other_log(path: str) -> None:
         in_use, beside = _log_in_use(path), _log_inodes(path)
         if in_use is None or (beside and in_use == _byte_of(beside)):
             return
-    raise Unavailable(
+    raise _another_log(path)
+
+
+def _another_log(path: str) -> Unavailable:
+    return Unavailable(
         f"the store {path} is in use through a log that is not the one beside it. Its -wal or -shm "
         "file was deleted while it was open, or it is also open under another name, such as a hard "
         "link or a mount of the file alone. Restart the processes that have it open, on one path"
@@ -96,57 +111,75 @@ class Writer:
     def __init__(self, path: str) -> None:
         self._path = path
         self._status = os.stat(path)
-        self._guards: list[Guard] = []
         self.has_lost_log = False
         """A commit has found the log gone, so this connection must make no other."""
         self.next_mark = b""
         """Set by a commit that adds entries, for `confirm_commit` to write."""
-        with contextlib.ExitStack() as undo:
+        with contextlib.ExitStack() as closing:
             self.mark = MarkFile(path)
-            undo.callback(self.mark.close)
-            self.db = sqlite_file.connect(path, "mode=rw")
-            undo.callback(self.db.close)
-            undo.callback(self._release_guards)
-            if self.db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
-                raise StoreError(
-                    f"cannot use the store {path}: its file system does not support WAL"
-                )
-            self.db.executescript(queries("sqlite")["settings"])
-            self.db.execute(queries("sqlite")["header"]).fetchall()  # A read opens the log.
+            closing.callback(self.mark.close)
+            closing.callback(close_posix_descriptors)
+            self.db = self._open(closing)
             inodes = _log_inodes(path)
             if inodes is None:
                 raise log_replaced(path)
             self._inodes = inodes
             self._log = _OpenLog(path + "-wal")
-            undo.callback(self._log.close)
-            self.guarded = self._guard()
-            """Whether SQLite's other connections are kept from deleting the log."""
+            closing.callback(self._log.close)
+            self._announce_log()
+            closing.callback(_open_logs.pop, self)
             sqlite_file.migrate(path, self.db)
-            undo.pop_all()
-        _open_logs[self] = self._status, _byte_of(inodes)
+            self._closing = closing.pop_all()
 
-    def _guard(self) -> bool:
-        for file, span in (self._path, DATABASE_IN_USE), (self._path + "-shm", INDEX_IN_USE):
-            guard = Guard.open(file, span)
-            if guard is None:
-                return False
-            self._guards.append(guard)
-            if not guard.hold(span):
-                return False
-        database, own = self._guards[0], _byte_of(self._inodes)
-        database.hold(own)
-        # Two names of one file have two commit locks, so their writers can open at the same time.
-        if database.held_by_another(LOGS) not in (None, own):
-            check_no_other_log(self._path)
-        return True
+    def _open(self, closing: contextlib.ExitStack) -> sqlite3.Connection:
+        path = self._path
+        guards = closing.enter_context(contextlib.ExitStack())
+        self._guard = guard_log(path, guards, create=True)
+        db = sqlite_file.connect(path, "mode=rw")
+        closing.callback(db.close)
+        if self._guard:
+            # Without this lock, the last connection moves the log into the file as it closes.
+            closing.callback(self._guard.release)
+        if db.execute("PRAGMA journal_mode = WAL").fetchone() != ("wal",):
+            raise StoreError(f"cannot use the store {path}: its file system does not support WAL")
+        db.executescript(queries("sqlite")["settings"])
+        db.execute(queries("sqlite")["header"]).fetchall()  # A read opens the log.
+        if self._guard is None:  # The file may only now have come into WAL mode.
+            self._guard = guard_log(path, guards, create=False)
+            if self._guard:
+                closing.callback(self._guard.release)
+        self.guarded = self._guard is not None
+        """Whether SQLite's other connections are kept from deleting the log."""
+        return db
 
-    def _release_guards(self) -> None:
-        while self._guards:
-            self._guards.pop().close()
+    def _announce_log(self) -> None:
+        own = _byte_of(self._inodes)
+        if self._guard:
+            self._guard.hold(own)
+            # Two names of one file have two commit locks, so their writers can open at once.
+            if self._guard.held_by_another(LOGS) not in (None, own):
+                raise _another_log(self._path)
+        _open_logs[self] = self._status, own
 
     def has_current_log(self) -> bool:
         """Whether the log and its index are the ones that another process would open."""
         return not self.has_lost_log and _log_inodes(self._path) == self._inodes
+
+    def renew_locks(self) -> bool:
+        """Without guards, call this before each use. False if it is too late, and the log is gone.
+
+        Raises `BlockingIOError` while another process is deleting the log or rebuilding its index.
+        """
+        try:
+            renew_posix_lock(self._path, "", DATABASE_IN_USE)
+            if not self.has_current_log():
+                return False
+            renew_posix_lock(self._path, "-shm", INDEX_IN_USE)
+        except FileNotFoundError:
+            return False
+        if sqlite_file.size_of(self._path + "-shm") < _SMALLEST_INDEX_BYTES:
+            raise BlockingIOError  # To touch the mapping of an emptied file would be fatal.
+        return True
 
     def confirm_commit(self) -> None:
         """Check that the commit just made is in the store's files, and only then mark it."""
@@ -159,17 +192,11 @@ class Writer:
             self.mark.advance(mark)
 
     def close(self) -> None:
-        with contextlib.ExitStack() as stack:
-            stack.callback(_open_logs.pop, self, None)
-            stack.callback(self.mark.close)
-            stack.callback(self._log.close)
-            stack.callback(self._release_guards)
-            if self.has_current_log():
-                # Without our guards, the last connection moves the log into the file as it closes.
-                for guard in self._guards:
-                    guard.release()
-                self.db.close()
-            else:
+        with self._closing:
+            if not self.guarded:
+                with contextlib.suppress(OSError):
+                    self.renew_locks()
+            if not self.has_current_log():
                 self._close_with_lost_log()
 
     def _save_lost_log(self) -> bool:

@@ -157,6 +157,16 @@ def test_whatever_a_power_cut_leaves_of_the_mark_refuses_nothing(path, opened, l
     assert runs(opened(path)) == ["a", "a longer name"]
 
 
+def test_an_index_of_the_log_from_before_a_power_cut_is_not_trusted(path, opened):
+    use(path, "a", crash=True)
+    index = Path(f"{path}-shm")
+    stale = index.read_bytes()
+    use(path, "b", crash=True)
+    for mode in "read", "create":
+        index.write_bytes(stale)
+        assert runs(opened(path, mode)) == ["a", "b"]
+
+
 def test_a_commit_that_a_power_cut_tore_was_never_marked(path, opened):
     use(path, "a", crash=True)
     mark = mark_of(path).read_bytes()
