@@ -23,3 +23,12 @@ def proxy(tmp_path):
 def effects():
     """What the tools did, counted outside the proxy."""
     return []
+
+
+@pytest.fixture
+async def rig(tmp_path):
+    """For the MCP gateway, whose SDK the other tests here need not import."""
+    from tests.adapters.mcp_rig import rigged
+
+    async with rigged(tmp_path) as rig:
+        yield rig

@@ -21,16 +21,10 @@ from onceward.adapters.mcp import web
 from onceward.adapters.mcp.cli import main
 from onceward.adapters.mcp.config import load
 from onceward.adapters.mcp.gateway import Gateway
-from tests.adapters.mcp_rig import COMMAND, ORDER, agree, refused, rigged, text, until
+from tests.adapters.mcp_rig import COMMAND, ORDER, agree, refused, text, until
 
 TOKEN = "a-token-for-this-test"
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-
-
-@pytest.fixture
-async def rig(tmp_path):
-    async with rigged(tmp_path) as rig:
-        yield rig
 
 
 @contextlib.asynccontextmanager
@@ -228,7 +222,8 @@ async def test_web_pages_cannot_use_a_gateway_on_loopback(rig, caplog):
         for origin in ("https://other.test", "http://localhost:3000", "null"):
             assert await post(url, {"origin": origin}) == 403
         assert rig.effects() == []
-        assert await post(url, {"origin": "https://app.test"}) == 200
+        for origin in ("https://app.test", url.removesuffix("/mcp")):
+            assert await post(url, {"origin": origin}) == 200
         async with Client(url) as client:
             with pytest.raises(MCPError):
                 await client.read_resource(f"file://{rig.store}")

@@ -9,18 +9,12 @@ from starlette.responses import PlainTextResponse
 
 from onceward import NotSent
 from onceward.adapters._shared.wording import REPLAY_NOTE
-from tests.adapters.mcp_rig import ORDER, agree, refused, rigged, text, until
+from tests.adapters.mcp_rig import ORDER, agree, refused, text, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcp.MCPDeprecationWarning")
 
 KEYED = '[tools.pay]\nkey = "order"\n'
 IDEMPOTENT = '[tools.charge]\nidempotent = true\nidempotency_key = { argument = "request_id" }\n'
-
-
-@pytest.fixture
-async def rig(tmp_path):
-    async with rigged(tmp_path) as rig:
-        yield rig
 
 
 async def test_a_client_that_times_out_and_retries_pays_once(rig, store_location):

@@ -8,19 +8,13 @@ from mcp import Client, MCPError, Method, types
 from mcp.client import NotificationFilter
 from mcp.client.subscriptions import ResourceUpdated, ToolsListChanged
 
-from tests.adapters.mcp_rig import MODERN, ORDER, agree, rigged, text, until
+from tests.adapters.mcp_rig import MODERN, ORDER, agree, text, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcp.MCPDeprecationWarning")
 
 PAIRS = [(mode, modern) for mode in (MODERN, "legacy") for modern in (True, False)]
 TRANSLATED = 'protocol = "modern"'
 """A client that shakes hands then meets an upstream that does not, if the upstream can."""
-
-
-@pytest.fixture
-async def rig(tmp_path):
-    async with rigged(tmp_path) as rig:
-        yield rig
 
 
 class Echo(types.RequestParams):
