@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
-from collections.abc import Mapping, Set
+import warnings
+from collections.abc import Iterator, Mapping, Set
+from functools import cached_property
 from typing import Any
 
 import orjson
 
 from onceward.codec import hints, records, scalars, wire
+from onceward.codec.foreign import Survey, recipe
 from onceward.codec.shapes import ANYTHING, Mode, Shape
 from onceward.codec.structure import Shapes
 
 _SHORT_TEXT_CHARACTERS = 65_536
+_SERIALIZED = b'{"$serialized":'
+"""Opens the payload of a result that went through the annotation's serializers."""
 
 
 class Unstorable(Exception):
@@ -20,21 +26,57 @@ class Unstorable(Exception):
 
 
 class Results:
-    """Stores and restores the results of one tool."""
+    """Stores and restores the results of one tool.
+
+    Making one warns if the tool's return annotation names a class that cannot be stored, since
+    after the first call the effect has happened and its result is lost.
+    """
 
     def __init__(self, fn: Any, name: str) -> None:
         self._name = name
+        self._function = hints.definition(fn)
         self._annotation = hints.signature(fn).return_annotation
         self._scope = hints.Scope(fn, [self._annotation])
         self._shape: Shape | None = None
+        if unstorable := self._new_survey().unstorable:
+            self._warn(unstorable[0])
+
+    def _hint(self) -> Any:
+        return hints.awaited(self._scope.resolve(self._annotation))
+
+    def _new_survey(self) -> Survey:
+        module = str(getattr(self._function, "__module__", ""))
+        try:
+            return Survey(self._hint(), self._scope.local, module)
+        except Exception:  # An annotation may be any object, and Python would still run the tool.
+            return Survey(Any, {}, module)
+
+    @cached_property
+    def _survey(self) -> Survey:
+        """Made anew at first use, when the names in the annotation exist."""
+        return self._new_survey()
+
+    def _warn(self, kind: type) -> None:
+        code = getattr(self._function, "__code__", None)
+        warnings.warn_explicit(
+            f"{self._name} is annotated to return {kind.__name__}, which cannot be stored, so a "
+            f"retry could not be given the result. {recipe(kind)}",
+            UserWarning,
+            code.co_filename if code else self._name,
+            code.co_firstlineno if code else 0,
+            getattr(self._function, "__module__", None),
+        )
 
     def _resolve(self) -> Shape:
-        hint = hints.awaited(self._scope.resolve(self._annotation))
-        self._shape = Shapes(self._scope.local).of(hint)
+        self._shape = Shapes(self._scope.local).of(self._hint())
         return self._shape
 
     def encode(self, value: Any) -> tuple[bytes, str | None]:
-        """The payload, and the text of a warning if the value would come back changed."""
+        """The payload, and the text of a warning if the value would come back changed.
+
+        Raises Unstorable. The annotation's serializers are used only for a value that would not
+        come back as it is without them, since one may round or mask what it is given.
+        """
         kind, shape = type(value), self._shape or self._resolve()
         if value is None:
             return b"null", None
@@ -45,16 +87,32 @@ class Results:
         ):
             return orjson.dumps(value), None
 
-        writer = wire.Writer(canonical=False, tuples=shape is not ANYTHING)
         try:
-            payload = writer.encode(value)
-            if writer.plain and shape.plain:
-                return payload, None
-            change = _change(value, self.decode(payload))
-            if change is not None:
-                verbatim = b'{"$verbatim":%b}' % payload
-                if _change(value, self.decode(verbatim)) is None:
-                    return verbatim, None
+            with self._reading():
+                payload, change = self._as_it_is(value, shape)
+        except Unstorable:
+            if not self._survey.has_serializer:
+                raise
+            with self._reading():
+                payload, change = self._serialized(value)
+        else:
+            if change is not None and self._survey.has_serializer:
+                with contextlib.suppress(Unstorable), self._reading():
+                    serialized, left = self._serialized(value)
+                    payload, change = (payload, change) if left else (serialized, None)
+        if change is None:
+            return payload, None
+        return payload, (
+            f"a replay of {self._name} will not return what it returned now: {change}. "
+            "Give the tool a return annotation that names the type, with a validator if it has a "
+            "serializer, or return plain data."
+        )
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Turns whatever goes wrong with a result into Unstorable."""
+        try:
+            yield
         except wire.NoEncoding as error:
             raise Unstorable(f"the result of {self._name} holds {error}") from None
         except wire.PastLimit as error:
@@ -64,21 +122,48 @@ class Results:
         except Exception as error:  # The value's own code ran, such as a Mapping's or a property.
             cause = type(error).__name__
             raise Unstorable(f"reading the result of {self._name} raised {cause}") from error
-        if change is None:
+
+    def _as_it_is(self, value: Any, shape: Shape) -> tuple[bytes, str | None]:
+        """The payload, and how the value would come back changed."""
+        writer = wire.Writer(canonical=False, tuples=shape is not ANYTHING)
+        payload = writer.encode(value)
+        if writer.plain and shape.plain:
             return payload, None
-        return payload, (
-            f"a replay of {self._name} will not return what it returned now: {change}. "
-            "Give the tool a return annotation that names the type, or return plain data."
-        )
+        change = _change(value, self.decode(payload))
+        if change is not None:
+            verbatim = b'{"$verbatim":%b}' % payload
+            if _change(value, self.decode(verbatim)) is None:
+                return verbatim, None
+        return payload, change
+
+    def _serialized(self, value: Any) -> tuple[bytes, str | None]:
+        """The same, through the annotation's serializers."""
+        data = self._survey.serialize(value)
+        payload = _SERIALIZED + wire.Writer(canonical=False, tuples=True).encode(data) + b"}"
+        try:
+            again = self._survey.validate(wire.show(payload))
+            # Many such classes have no `==`, so what is compared is their data.
+            if type(again) is type(value):
+                return payload, _change(data, self._survey.serialize(again))
+        except Exception:
+            again = data
+        if type(again) is type(value):
+            return payload, f"what {type(value).__name__} holds comes back as plain data"
+        return payload, f"{type(value).__name__} comes back as {type(again).__name__}"
 
     def decode(self, payload: bytes) -> Any:
         """A fresh value of the annotated type, or the plain value if that no longer fits."""
         shape = self._shape or self._resolve()
-        if shape.plain or payload == b"null":
+        serialized = payload.startswith(_SERIALIZED) and len(orjson.loads(payload)) == 1
+        if payload == b"null" or (shape.plain and not serialized):
             return wire.show(payload)
         value = wire.load(payload)
-        verbatim = isinstance(value, wire.Verbatim)
-        mode = Mode(build=True, convert=not verbatim, named=b'{"$object"' in payload)
+        verbatim, named = isinstance(value, wire.Verbatim), b'{"$object"' in payload
+        # Plain data for a class that only a validator can make was given to `resolve`.
+        if serialized or (self._survey.needs_validator and not verbatim and not named):
+            with contextlib.suppress(Exception):  # The validator may have changed since.
+                return self._survey.validate(wire.show(payload))
+        mode = Mode(build=True, convert=not verbatim, named=named)
         try:
             return shape.apply(value.value if verbatim else value, mode)
         except Exception:  # The class's own code ran, and it may have changed since.

@@ -59,14 +59,14 @@ class Shapes:
             return shapes.Either(parts)
         if type(kind).__name__ == "TypeAliasType":
             given = dict(zip(kind.__type_params__, parts, strict=False))
-            return shapes.Alias(lambda: self.of(self._aliased(kind), given))
+            return shapes.Alias(lambda: self.of(self.aliased(kind), given))
         if not isinstance(kind, type) or kind in (Any, object, hints.NO_HINT):
             return ANYTHING
         if kind is tuple and arguments and ... not in arguments:
             return shapes.Items(tuple, parts, fixed=True)
         return self._of_class(_STAND_INS.get(kind, kind), parts)
 
-    def _aliased(self, alias: Any) -> Any:
+    def aliased(self, alias: Any) -> Any:
         try:
             return hints.resolve(alias.__value__, _module_of(alias), self.local)
         except NameError:
@@ -115,7 +115,8 @@ class Record(Shape):
         return {field.name: field for field in records.fields(self.kind)}
 
     @cached_property
-    def parts(self) -> dict[str, Shape]:
+    def annotations(self) -> dict[str, Any]:
+        """The resolved hint of each field."""
         annotations: dict[str, Any] = {}
         local = self._maker.local | {self._origin.__name__: self._origin}
         if self._model:
@@ -126,8 +127,13 @@ class Record(Shape):
                 nested = {k: v for k, v in vars(base).items() if isinstance(v, type)}
                 for name, annotation in hints.class_annotations(base).items():
                     annotations[name] = hints.resolve(annotation, _module_of(base), local | nested)
+        return annotations
+
+    @cached_property
+    def parts(self) -> dict[str, Shape]:
+        """The shape of each field."""
         made = {
-            name: self._maker.of(annotations.get(name, Any), self._variables)
+            name: self._maker.of(self.annotations.get(name, Any), self._variables)
             for name in self.fields
         }
         # Literals go first, so that a union leaves the wrong arm before it descends.

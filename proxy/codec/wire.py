@@ -317,6 +317,8 @@ def _read(tree: Any, names: bool) -> Any:
             return frozenset(map(_hashable, item))
         case "$object":
             return Named(*item) if names else item[1]
+        case "$serialized":
+            return item
         case "$verbatim":
             return Verbatim(item) if names else item
     return scalars.READERS[key](item) if key in scalars.READERS else tree
