@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import contextlib
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from onceward.checker.question import Question
 from onceward.decisions.facts import Facts, question_of
@@ -31,7 +34,9 @@ from onceward.model.record import (
     Event,
     Record,
 )
-from onceward.model.rules import Shapes
+
+StepOnBranch = tuple[str, Call]
+"""The name of a branch, and a call that is enabled on it."""
 
 
 def at_named_step(record: Record, facts: Facts, intent: Intent, step: str) -> Admission:
@@ -46,16 +51,29 @@ def at_named_step(record: Record, facts: Facts, intent: Intent, step: str) -> Ad
 def for_known_action(
     record: Record, facts: Facts, intent: Intent, heads: list[str], known: Authorization
 ) -> Admission:
-    places = [(head, call) for head, call in steps(record, heads) if call.action == known.id]
+    enabled = [(head, call) for head, call in steps(record, heads) if call.label == known.label]
+    places = [(head, call) for head, call in enabled if call.action == known.id]
+    # A branch that meets the action for the first time, as after a restore, has the same
+    # alternatives as the branch that authorized it had.
+    meeting = {head for head, _ in places if not record.has_seen(head, known)}
+    places += [
+        (head, call)
+        for head, call in enabled
+        if head in meeting and call.action != known.id and not _has_seen(record, head, call)
+    ]
     seen = any(record.has_seen(head, known) for head in heads)
     if seen and not places:
         return Admission("retry", known.id, {})
     try:
-        return _advance(record, facts, intent, places)
+        return _advance(record, facts, intent, places, known.id)
     except Refusal:
         if not seen:
             raise
         return Admission("retry", known.id, {})
+
+
+def _has_seen(record: Record, head: str, call: Call) -> bool:
+    return call.action in record.actions and record.has_seen(head, record.actions[call.action])
 
 
 def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[str]) -> Admission:
@@ -90,7 +108,7 @@ def _declared_actions(record: Record, label: str) -> list[str]:
     return list(dict.fromkeys(call.action for call in declared if call.label == label))
 
 
-def steps(record: Record, heads: Sequence[str]) -> Iterator[tuple[str, Call]]:
+def steps(record: Record, heads: Sequence[str]) -> Iterator[StepOnBranch]:
     for head in heads:
         for call in stepping.enabled(record.tree.branches[head].flow):
             yield head, call
@@ -102,63 +120,93 @@ def at_step(record: Record, head: str, call: Call) -> Admission:
 
 
 def _advance(
-    record: Record, facts: Facts, intent: Intent, places: list[tuple[str, Call]]
+    record: Record, facts: Facts, intent: Intent, places: Sequence[StepOnBranch], action: str = ""
 ) -> Admission:
-    """Admit the call at one of the steps that it could be, unless the choice matters."""
+    """Admit the call at as many of the steps that it could be as are allowed.
+
+    `action` is the call's action if it has one already. A new call gets the first allowed step's.
+    """
     if not places:
         declared = intent.label in record.labels
         raise Refusal("it is not a next step" if declared else "the workflow has no such step")
-    options = [at_step(record, head, call) for head, call in places]
-    if _interchangeable(record, places):
-        options = options[:1]
-    safe, refusals = [], []
-    for option in options:
+    label = intent.label
+    # Usually every step is allowed, and one question to the checker shows that.
+    try:
+        if len({head for head, _ in places}) == 1:
+            return _checked(record, facts, label, places)
+    except Refusal:
+        if len(places) == 1:
+            raise
+    allowed, refusals = [], []
+    for place in places:
         try:
-            check_safety(record, facts, option, intent.label)
-            safe.append(option)
+            with contextlib.suppress(Blocked):
+                _checked(record, facts, label, [place])
+            allowed.append(place)
         except Refusal as refusal:
             refusals.append(refusal)
-    if not safe:
+    if not allowed or (action and allowed[0][1].action != action):
         raise refusals[0]
-    admission = safe[0]
-    if len(safe) > 1:
-        admission = _in_lock_step(record, safe)
-        check_safety(record, facts, admission, intent.label)
-    check_order(record, facts, admission, intent.label)
+    heads = list(dict.fromkeys(head for head, _ in allowed))
+    if not are_joined(record, heads):
+        raise ambiguous(heads)
+    # On each branch the action's own step must come first. See `after_any`.
+    own = [place for place in allowed if place[1].action == allowed[0][1].action]
+    moving = {head for head, _ in own}
+    candidates = own + [place for place in allowed if place[0] in moving and place not in own]
+    with contextlib.suppress(Refusal):
+        return _checked(record, facts, label, candidates)
+    # Steps that are safe one by one may not be safe to keep open together, beside other branches.
+    kept = candidates[:1]
+    for head, call in candidates[1:]:
+        if (head, call) in own or any(head == other for other, _ in kept):
+            with contextlib.suppress(Refusal):
+                _checked(record, facts, label, [*kept, (head, call)])
+                kept.append((head, call))
+    return _checked(record, facts, label, kept)
+
+
+def _checked(record: Record, facts: Facts, label: str, places: Sequence[StepOnBranch]) -> Admission:
+    """The admission at all these steps, for the first one's action. Or `Refusal` or `Blocked`."""
+    admission = at_step(record, *places[0])
+    names: dict[str, list[str]] = {}
+    for head, call in places:
+        names.setdefault(head, []).append(call.name)
+    at: dict[str, Any] = {head: each if each[1:] else each[0] for head, each in names.items()}
+    admission.at = at
+    check_safety(record, facts, admission, label)
+    check_order(record, facts, admission, label)
     return admission
 
 
-def _interchangeable(record: Record, places: list[tuple[str, Call]]) -> bool:
-    """Whether the steps are on one branch, and leave the same workflow but for their own names."""
-    (head, first), *others = places
-    if not others or any(other != head for other, _ in others):
-        return False
-    flow, shapes = record.tree.branches[head].flow, Shapes()
-    left = shapes.number(stepping.after(flow, first))
-    return all(
-        shapes.number(
-            stepping.after(flow, call), {call.action: first.action, first.action: call.action}
-        )
-        == left
-        for _, call in others
-    )
+def step_names(step: str | list[str] | None) -> list[str]:
+    """The steps that a journal entry gives for one branch: none, one, or several alternatives."""
+    return [step] if isinstance(step, str) else step or []
 
 
-def _in_lock_step(record: Record, options: list[Admission]) -> Admission:
-    """Joined arms are one thread of work, so one call advances every copy of its step."""
-    first = options[0]
-    at = {head: step for option in options for head, step in option.at.items()}
-    if len(at) < len(options) or any(option.action != first.action for option in options):
-        raise Refusal(
-            "it could be any of several steps, and the choice matters: "
-            + ", ".join(f"{step} on {head}" for each in options for head, step in each.at.items())
-            + ". Give the steps different labels"
-        )
-    heads = list(at)
-    pairs = ((one, other) for i, one in enumerate(heads) for other in heads[:i])
-    if any(record.tree.meeting(one, other).kind != "join" for one, other in pairs):
-        raise ambiguous(heads)
-    return Admission(first.resolution, first.action, at)
+def is_next_step(record: Record, head: str, step: str | list[str], action: str, label: str) -> bool:
+    """Whether a journal entry's steps are enabled and have its label, and the first its action."""
+    enabled = {call.name: call.action for _, call in steps(record, [head]) if call.label == label}
+    names = step_names(step)
+    return bool(names) and enabled.keys() >= set(names) and enabled[names[0]] == action
+
+
+def are_joined(record: Record, heads: Sequence[str]) -> bool:
+    """Whether the branches are one thread of work, so that one call advances all of them."""
+    pairs = itertools.combinations(heads, 2)
+    return all(record.tree.meeting(one, other).kind == "join" for one, other in pairs)
+
+
+def callable_labels(record: Record, places: Iterable[StepOnBranch]) -> set[str]:
+    """The labels of these allowed steps, but for those whose call would have to name its branch."""
+    heads: dict[tuple[str, str], dict[str, None]] = {}
+    for head, call in places:
+        if not record.tree.is_current(head):  # An edit came after the steps were listed.
+            continue
+        # A new request could be any step with its label, and a known one only its action's.
+        known = call.action if call.action in record.actions else ""
+        heads.setdefault((call.label, known), {})[head] = None
+    return {label for (label, _), each in heads.items() if are_joined(record, list(each))}
 
 
 def ambiguous(heads: Sequence[str]) -> Refusal:
@@ -200,7 +248,8 @@ def check_order(record: Record, facts: Facts, admission: Admission, label: str) 
     for head, step in admission.at.items():
         for name, free in record.tree.branches[head].waits if step else ():
             earlier = record.actions[name]
-            if step in free or earlier.status == SUCCEEDED or name == admission.action:
+            must_follow = name != admission.action and not free.issuperset(step_names(step))
+            if not must_follow or earlier.status == SUCCEEDED:
                 continue
             status = facts.status(earlier)
             if status != SENT:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
-from onceward.model import stepping
+from onceward.model.alternatives import after_any
 from onceward.model.flow import EMPTY
 from onceward.model.record import SUCCEEDED, Authorization, Record, Unseen
 from onceward.model.tree import Waits
@@ -31,16 +31,14 @@ def select(record: Record, branch: str) -> None:
             close(record, other)
 
 
-def advance(record: Record, name: str, step: str, action: str) -> None:
-    """Process an enabled workflow call: the paper's HStep."""
+def advance(record: Record, name: str, step: str | list[str], action: str) -> None:
+    """Move the branch past an enabled step, or past any one of several that the call could be."""
     branch = record.tree.branches[name]
-    call = next((each for each in stepping.enabled(branch.flow) if each.name == step), None)
-    if call is None or call.action != action:
-        raise ValueError(f"{step} is not an enabled call of {name} for the action {action}")
-    waits = pending(record, (*branch.waits, (action, stepping.beside(branch.flow, call))))
-    moved = branch._replace(flow=stepping.after(branch.flow, call), waits=waits)
+    steps = [step] if isinstance(step, str) else step
+    flow, waits = after_any(branch.flow, pending(record, branch.waits), steps, action)
+    moved = branch._replace(flow=flow, waits=pending(record, waits))
     record.writer.put(record.tree.branches, name, moved)
-    add(record, record.processed, name, step, action)
+    add(record, record.processed, name, steps[0], action)
 
 
 def pending(record: Record, waits: Iterable[tuple[str, frozenset[str]]]) -> Waits:

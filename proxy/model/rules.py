@@ -1,9 +1,10 @@
-"""Edit rules as a run holds them."""
+"""Edit rules as a run stores them, and the comparison of workflows that their conditions use."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from onceward.model import flow as flows
@@ -41,22 +42,18 @@ class RegisteredRule(NamedTuple):
 
 
 class Shapes:
-    """Numbers workflows, equally when they differ only in call names and the order of operands."""
+    """Gives two workflows one number if only their calls' names and their arms' order differ."""
 
     def __init__(self) -> None:
         self._numbers: dict[object, int] = {}
 
-    def number(self, flow: Flow, rename: Mapping[str, str] | None = None) -> int:
-        """`rename` maps actions to the ones that they should be read as."""
-        renamed = rename or {}
-
-        def action(call: Call) -> str:
-            return renamed.get(call.action, call.action)
+    def number(self, flow: Flow, action: Callable[[Call], object] = attrgetter("action")) -> int:
+        """Calls count as equal when `action` gives equal, hashable values for them."""
 
         def combine(term: Flow, parts: list[int]) -> int:
             key: object
             if isinstance(term, Call):
-                key = action(term)
+                key = (Call, action(term))
             elif isinstance(term, Results):
                 place = _places(term, action)
                 key = frozenset(
@@ -73,9 +70,9 @@ class Shapes:
         return flows.fold(flow, combine)
 
 
-def _places(term: Results, action: Callable[[Call], str]) -> dict[str, tuple[str, int]]:
+def _places(term: Results, action: Callable[[Call], object]) -> dict[str, tuple[object, int]]:
     """Each call as its action and a number that tells it from the action's other calls."""
-    uses: Counter[str] = Counter()
+    uses: Counter[object] = Counter()
     places = {}
     for call in flows.calls(term):
         uses[action(call)] += 1

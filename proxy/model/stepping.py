@@ -19,7 +19,7 @@ class Move(NamedTuple):
     path: _Path
 
     def rest(self) -> Flow:
-        """What remains once the call is processed: the paper's C/x."""
+        """What remains of the whole workflow once this call is made."""
         first, leaf, path = self
         rest = EMPTY
         if isinstance(leaf, Results):
@@ -29,6 +29,24 @@ class Move(NamedTuple):
             if not isinstance(term, Choice):
                 rest = splice(term, index, rest)
         return rest
+
+    def beside(self) -> frozenset[str]:
+        """The names of the calls that remain after this one and need not follow it."""
+        first, leaf, path = self
+        names: set[str] = set()
+        if isinstance(leaf, Results):
+            later = {first.name}
+            for member in leaf.members:
+                if first in member.first():
+                    names.update(each.name for each in member.calls)
+                    later |= _descendants(member, first.name)
+            names -= later
+        while path is not None:
+            path, term, index = path
+            if isinstance(term, Par):
+                for part in (*term.parts[:index], *term.parts[index + 1 :]):
+                    names.update(each.name for each in calls(part))
+        return frozenset(names)
 
 
 def moves(flow: Flow) -> Iterator[Move]:
@@ -49,37 +67,6 @@ def moves(flow: Flow) -> Iterator[Move]:
 def enabled(flow: Flow) -> list[Call]:
     """The calls that come first in some result."""
     return [move.call for move in moves(flow)]
-
-
-def _locate(flow: Flow, first: Call) -> Move:
-    for move in moves(flow):
-        if move.call is first:
-            return move
-    raise LookupError(f"{first.name} is not enabled")
-
-
-def after(flow: Flow, first: Call) -> Flow:
-    """What remains once the enabled call `first` is processed: the paper's C/x."""
-    return _locate(flow, first).rest()
-
-
-def beside(flow: Flow, first: Call) -> frozenset[str]:
-    """The calls that remain after the enabled call `first` and that no result orders after it."""
-    _, leaf, path = _locate(flow, first)
-    names: set[str] = set()
-    if isinstance(leaf, Results):
-        later = {first.name}
-        for member in leaf.members:
-            if first in member.first():
-                names.update(each.name for each in member.calls)
-                later |= _descendants(member, first.name)
-        names -= later
-    while path is not None:
-        path, term, index = path
-        if isinstance(term, Par):
-            for part in (*term.parts[:index], *term.parts[index + 1 :]):
-                names.update(each.name for each in calls(part))
-    return frozenset(names)
 
 
 def _descendants(member: Pomset, name: str) -> set[str]:

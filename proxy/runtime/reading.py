@@ -170,8 +170,12 @@ async def allowed(waiter: Waiter, handle: Handle) -> list[str]:
 
     labels = await handle.ledger.view(waiter, look)
     if labels is None:
-        labels = [call.label for _, call in await allowed_steps(waiter, handle)]
-    return sorted(set(labels))
+        places = await allowed_steps(waiter, handle)
+        if len({head for head, _ in places}) < 2:
+            return sorted({call.label for _, call in places})
+        view = handle.ledger.view
+        return sorted(await view(waiter, lambda record, _: steps.callable_labels(record, places)))
+    return sorted(labels)
 
 
 def _candidate_labels(record: Record, tools: Sequence[Tool]) -> set[str]:

@@ -98,14 +98,6 @@ async def test_an_equal_request_never_binds_a_second_step(shop, combine):
     assert shop.effects == ["email a", "email b"]
 
 
-async def test_a_call_that_could_be_either_of_two_steps_is_refused_if_it_matters(shop):
-    email, a, b = shop.several("email a b")
-    async with shop.run(workflow=par(seq(step(email, "1"), a), seq(step(email, "2"), b))):
-        with pytest.raises(Denied, match=r"several steps.*email#1.*email#2"):
-            await email()
-    assert shop.effects == []
-
-
 async def test_a_step_shared_by_explicit_results_picks_neither(shop):
     a, b, c = shop.several("a b c")
     async with shop.run(workflow=results([(a, b)], [(a, c)])) as run:
