@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from onceward.adapters.mcp.declarations import Form
 from onceward.files.faults import shown
+from onceward.files.workflows import Form
 
 DEFAULT_PORT = 8750
 DEFAULT_TIMEOUT_SECONDS = 600.0
@@ -249,4 +249,4 @@ class File(Form):
     listen: ListenSettings | None = None
     tools: dict[Name, ToolSettings] = Field(default_factory=dict)
     workflow: Any = None
-    policy: list[Any] = Field(default_factory=list)
+    policy: Any = None

@@ -65,7 +65,7 @@ def located(name: str, fault: Fault) -> BadFile:
     ]
     if len(parts) > SHOWN_PATH_PARTS:
         parts[SHOWN_PATH_PARTS // 2 : -SHOWN_PATH_PARTS // 2] = [" ... "]
-    cause = re.sub(r"\b(expected|not) an object\b", r"\1 a table", fault.cause)
+    cause = re.sub(r"\b(expected|not|or|is) an object( or null)?\b", r"\1 a table", fault.cause)
     return BadFile(f"{name}: {''.join(parts).removeprefix('.')}: {cause}")
 
 

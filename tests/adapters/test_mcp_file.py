@@ -109,8 +109,11 @@ BAD = {
     "key and repeat": (BASE + "tools.a = { repeat = true, key = 'b' }", "leave out key"),
     "ignored key": (BASE + "tools.a = { ignore = 'b', key = 'b' }", "'b' is ignored"),
     "label": (BASE + "tools.a.label = 'a:{'", "tools.a: "),
-    "count": (BASE + "policy = [{ at_most = -1, of = ['a'] }]", "policy[0]: the count"),
-    "no labels": (BASE + "policy = [{ at_most = 1 }]", "at_most and of go together"),
+    "count": (
+        BASE + "policy = [{ at_most = -1, of = ['a'] }]",
+        "at_most: a count cannot be negative",
+    ),
+    "no labels": (BASE + "policy = [{ at_most = 1 }]", "policy[0].of: this field is required"),
     "impossible": (BASE + "workflow = 'a'\npolicy = [{ at_most = 0, of = ['a'] }]", "workflow: "),
     "huge": (BASE + "#" * 2**21, "too large"),
     "long number": (BASE + "listen.port = " + "9" * 10_000, "too many digits"),
@@ -197,6 +200,14 @@ def test_every_form_of_workflow_and_policy(tmp_path):
             traces(["*"] * 5),
         ],
     }
+
+
+def test_a_policy_may_be_written_as_in_a_scenario(tmp_path):
+    file = tmp_path / "gateway.toml"
+    file.write_text(
+        BASE + 'policy.all = [{ all = [{ before = ["a", "b"] }] }, { exclusive = ["c"] }]'
+    )
+    assert load(str(file)).run_options["policy"] == [before("a", "b"), exclusive("c")]
 
 
 def test_secrets_come_from_the_environment_and_are_not_shown(tmp_path, monkeypatch):
