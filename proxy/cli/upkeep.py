@@ -55,6 +55,8 @@ def audit(
     findings: list[Finding] = []
     totals = {"runs": 0, "entries": 0, "decisions": 0}
     with opened(location) as store, display.progress("Auditing", "entries") as advance:
+        if not run_ids:
+            store.check_files().result()
         auditor = Auditor(store, advance)
         named = ((name, journals.summary(store, name)) for name in dict.fromkeys(run_ids))
         every = ((run.id, run) for run in journals.summaries(store, prefix=prefix))
@@ -114,6 +116,7 @@ def copy(ctx: click.Context, location: str, destination: str, final: bool, as_js
     with opened(location) as source, opened(destination, "create") as target:
         if str(source) == str(target):
             raise click.UsageError("the source and the target are the same store")
+        source.check_files().result()  # A damaged index could hide a whole run from the copy.
         with display.progress("Copying", "runs") as advance:
             for each in copying.copy(source, target):
                 advance()
