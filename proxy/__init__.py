@@ -1,6 +1,7 @@
 """Agents fork, restore, retry and crash. Their tools still run once."""
 
 from onceward import edits
+from onceward.api.http import http_rejected
 from onceward.api.offline import check, verify
 from onceward.api.proxy import Proxy
 from onceward.api.run import AsyncRun, Run
@@ -36,6 +37,7 @@ from onceward.model.declare import (
 from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime.flight import idempotency_key
 from onceward.runtime.handle import Fork
+from onceward.runtime.notices import Notice
 
 __all__ = [
     "Action",
@@ -51,6 +53,7 @@ __all__ = [
     "InDoubt",
     "InvalidEdit",
     "NotSent",
+    "Notice",
     "OncewardError",
     "Outcome",
     "Proxy",
@@ -67,6 +70,7 @@ __all__ = [
     "check",
     "edits",
     "exclusive",
+    "http_rejected",
     "idempotency_key",
     "one_of",
     "par",

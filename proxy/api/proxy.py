@@ -28,6 +28,7 @@ from onceward.runtime import resolving
 from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
 from onceward.runtime.loops import on_event_loop
+from onceward.runtime.notices import OnEvent
 from onceward.runtime.opening import Definition, open_run
 from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
@@ -42,12 +43,25 @@ class Proxy:
     """Governs tools, and keeps their record in a SQLite file or at a `postgresql://` URL.
 
     One proxy serves any number of threads and event loops. It opens its store on first use.
+
+    Args:
+        store: The file's path, or the URL.
+        on_event: Called with a `Notice` when something needs a person, such as an action in doubt.
+            It runs on a thread of its own, so one that fails or is slow changes no call.
+
+    Raises:
+        StoreError: The URL is not one that onceward takes.
+        TypeError: `on_event` cannot be called.
     """
 
-    def __init__(self, store: str | os.PathLike[str]) -> None:
+    def __init__(self, store: str | os.PathLike[str], *, on_event: OnEvent | None = None) -> None:
+        if on_event is not None and not callable(on_event):
+            raise TypeError("on_event takes a function of one argument, the Notice")
         first = [open_store(store)]
         location = locate(store)
-        self._site = Site(lambda: first.pop() if first else open_store(location))
+        self._site = Site(
+            lambda: first.pop() if first else open_store(location), silent=False, on_event=on_event
+        )
         self._functions: dict[str, Callable[..., Any]] = {}
 
     def __repr__(self) -> str:
@@ -68,6 +82,7 @@ class Proxy:
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
+        lands_within: timedelta | None = None,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> F: ...
     @overload
@@ -85,6 +100,7 @@ class Proxy:
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
+        lands_within: timedelta | None = None,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> Callable[[F], F]: ...
     def tool(
@@ -101,6 +117,7 @@ class Proxy:
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
+        lands_within: timedelta | None = None,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> Any:
         """Make a function a governed tool. It keeps its signature, docstring and kind.
@@ -125,6 +142,9 @@ class Proxy:
             not_sent_result: A predicate on the returned value that proves the same, for a tool that
                 returns its errors. The caller gets the value, and the call may be made again.
                 A predicate that raises proves nothing.
+            lands_within: How long after a call starts its request can still take effect. Until
+                then, a `reconcile` that finds nothing proves nothing. After it, that answer allows
+                a resend even if the sender is only known to have lost its lock.
             wait: How long a call waits for another one that is running, in seconds if a number.
 
         Raises:
@@ -146,6 +166,7 @@ class Proxy:
                 reconcile=reconcile,
                 not_sent=not_sent,
                 not_sent_result=not_sent_result,
+                lands_within=lands_within,
                 wait=wait,
             )
             return self._register(tool)

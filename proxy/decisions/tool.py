@@ -98,6 +98,7 @@ class Tool:
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
+        lands_within: timedelta | None = None,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> None:
         if not callable(function):
@@ -123,6 +124,10 @@ class Tool:
             raise TypeError("reconcile takes a function of the tool's arguments")
         if reconcile is not None and not _takes_arguments_of(reconcile, function):
             raise TypeError(f"{name}: reconcile must take the same arguments as the tool")
+        if lands_within is not None and not isinstance(lands_within, timedelta):
+            raise TypeError("lands_within takes a timedelta")
+        if lands_within is not None and lands_within < timedelta(0):
+            raise ValueError("lands_within cannot be a negative time")
         self.wait_s = wait.total_seconds() if isinstance(wait, timedelta) else wait
         if not isinstance(self.wait_s, int | float) or math.isnan(self.wait_s) or self.wait_s < 0:
             raise ValueError("wait takes a timedelta or a number of seconds, not below zero")
@@ -134,6 +139,7 @@ class Tool:
         self.repeat = repeat
         self.idempotent = idempotent
         self.reconcile = reconcile
+        self.lands_within = lands_within
         self.not_sent, self.not_sent_if = _classes_and_predicates(not_sent)
         self.not_sent_result = not_sent_result
         if not_sent_result is not None:

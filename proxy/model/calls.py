@@ -112,6 +112,8 @@ def send(record: Record, body: Body, time_us: int) -> None:
     """Another attempt under the same authorization. An unsent request may be corrected."""
     action = record.actions[body["action"]]
     fields: Body = {"attempt": body["attempt"], "acknowledged": False}
+    if not body.get("asks"):  # Such an attempt only asks `reconcile`, so no request leaves.
+        fields["last_sent_us"] = time_us
     if body.get("lost"):
         fields["strays"] = f"{action.strays} {action.attempt}".strip()
     if "digests" in body:
@@ -129,6 +131,8 @@ def settle(record: Record, body: Body, time_us: int) -> None:
     if body["attempt"] != action.attempt:
         raise ValueError(f"{action.id} was settled by an attempt that is not its latest")
     moved = action.settled(body["status"], record.position, body.get("cause", ""))
+    if moved.status == IN_DOUBT and not body.get("asks"):
+        moved = moved._replace(last_sent_us=time_us)
     _move(record, "settle", action, moved)
 
 
@@ -137,6 +141,8 @@ def late(record: Record, body: Body, time_us: int) -> None:
     action = record.actions[body["action"]]
     strays = " ".join(each for each in action.strays.split() if each != body["attempt"])
     action = action._replace(strays=strays)
+    if body["status"] == IN_DOUBT and not body.get("asks"):
+        action = action._replace(last_sent_us=time_us)
     if body["status"] == SUCCEEDED and action.status in MOVES["late"][0]:
         moved = action.settled(SUCCEEDED, record.position, body.get("cause", ""))
         _move(record, "late", action, moved._replace(attempt=body["attempt"]))
@@ -147,7 +153,10 @@ def late(record: Record, body: Body, time_us: int) -> None:
 def resolve(record: Record, body: Body, time_us: int) -> None:
     action = record.actions[body["action"]]
     moved = action.settled(body["status"], record.position, "")
-    _move(record, "resolve", action, moved._replace(attempt="", strays=""))
+    if action.lacks_result and moved.status == SUCCEEDED:
+        record.writer.put(record.actions, action.id, moved)
+    else:
+        _move(record, "resolve", action, moved._replace(attempt="", strays=""))
     progress.reveal(record, action.id, body["branches"])
 
 

@@ -58,6 +58,13 @@ class Authorization(NamedTuple):
     strays: str = ""
     """Earlier attempts that lost their lock and have not reported, so may still be running."""
     acknowledged: bool = False
+    last_sent_us: int = 0
+    """The latest time at which a request may have left, or 0 if that is `first_sent_us`."""
+
+    @property
+    def lacks_result(self) -> bool:
+        """Whether it succeeded with a result that could not be stored, which `resolve` may give."""
+        return self.status == SUCCEEDED and bool(self.cause)
 
     def has_request(self, digests: Iterable[str]) -> bool:
         return any(digest in self.digests for digest in digests)

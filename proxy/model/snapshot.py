@@ -20,7 +20,7 @@ from onceward.model.record import Authorization, Opened, Record, Saved
 from onceward.model.rules import RegisteredRule
 from onceward.model.tree import Branch, Group
 
-LAYOUT = b"2"
+LAYOUT = b"3"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),

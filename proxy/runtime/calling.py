@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Awaitable, Coroutine, Mapping
 from typing import Any, cast
@@ -31,7 +32,8 @@ _DECIDE_AGAIN = object()
 
 def _settled_at(step: Decision) -> int:
     """A success is final, so replaying one needs no look at the store."""
-    return step.action.outcome_at if step.action and step.action.status == SUCCEEDED else 0
+    action = step.action
+    return action.outcome_at if action and action.status == SUCCEEDED and not action.cause else 0
 
 
 class Call:
@@ -57,7 +59,7 @@ class Call:
         self.resolution: Resolution = "retry"
         self.replayed = True
         self.status: Status | None = None
-        """The action's status, once the call has ended an attempt or replayed an outcome."""
+        """The action's status, once the call has an outcome or a doubt to report."""
 
         self._enclosing = enclosing_flight()
         self._context = observer.context if observer else None
@@ -73,6 +75,7 @@ class Call:
         self._waiter: Waiter
         self._asking: Asking | None = None
         self._flight: Flight | None = None
+        self._refused_by_policy = False
         self._deadline = 0.0
         self._pause_s = POLL_SECONDS[0]
 
@@ -81,23 +84,24 @@ class Call:
         return self._run_watched() if telemetry.is_watched() else self._run()
 
     async def _run_watched(self) -> Any:
-        with telemetry.span(f"call {self.tool.name}", self.handle.run_id) as span:
-            error_name = None
+        with telemetry.call_span(self.tool.name, self.handle.run_id) as span:
+            raised = None
             try:
                 return await self._run()
             except BaseException as error:
-                error_name = type(error).__name__
+                raised = as_raised(error)
                 raise
             finally:
-                telemetry.report(
+                telemetry.report_call(
                     span,
-                    "call",
                     self.handle.run_id,
-                    tool=self.tool.name,
+                    self.tool.name,
                     action=self.action or None,
                     resolution=self.resolution if self.action else None,
                     replayed=self.replayed if self.action else None,
-                    error=error_name,
+                    status=self.status,
+                    error=raised,
+                    by_policy=self._refused_by_policy,
                 )
 
     async def _run(self) -> Any:
@@ -184,7 +188,7 @@ class Call:
             moved = self._node != self.handle.node  # An edit through this same handle came first.
             if moved or not await asking.refused(waiter, refusal):
                 return _DECIDE_AGAIN
-            label = self._request.label
+            label, self._refused_by_policy = self._request.label, refusal.grounds is not None
             raise await refusals.explain(waiter, self.handle, label, refusal) from None
         except Blocked as blocked:
             self._withdraw()
@@ -222,6 +226,8 @@ class Call:
                 self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
             step.event.body["attempt"] = self._flight.attempt
+            if step.plan.only_asks:
+                step.event.body["asks"] = True
         return step.event, step
 
     def _withdraw(self) -> None:
@@ -234,6 +240,9 @@ class Call:
         """Give the caller what its own attempt returned or raised."""
         ending, error = flight.ending, flight.error
         assert ending is not None
+        while faults := self._job.judge.faults:
+            where = {"run": self.handle.run_id, "tool": self.tool.name, "cause": faults.pop()}
+            telemetry.decided("predicate failed", level=logging.WARNING, **where)
         self.status, self.replayed = cast("Status", ending.status), not flight.sent
         if not flight.sent and ending.status == IN_DOUBT and isinstance(error, Exception | None):
             action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
@@ -252,7 +261,8 @@ class Call:
         if payload is None:
             raise Denied(
                 f"{action.label} has already succeeded and is not sent again, but its result "
-                f"could not be stored: {action.cause}"
+                f"could not be stored: {action.cause}. Someone can supply one by resolving the "
+                f"action {action.id!r} of the run {self.handle.run_id!r}"
             )
         value = reading.decode_outcome(self.tool, action, payload)
         if action.status == FAILED:
@@ -275,6 +285,7 @@ class Call:
     async def _report_doubt(self, waiter: Waiter, action: Authorization) -> Any:
         doubt = await refusals.in_doubt(waiter, self.handle, action)
         if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
+            self.status = None if self.only_doubt else doubt.action.status
             raise doubt
         return _DECIDE_AGAIN  # It has just been settled.
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import contextlib
 import itertools
-import logging
 import os
 import threading
 import time
@@ -15,10 +14,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
 from onceward.errors import StoreError
-from onceward.runtime import telemetry
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import Oracle
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.notices import DELIVERY_WAIT_SECONDS, Monitor, OnEvent
 from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
 from onceward.store.journal import Store
 from onceward.store.promise import Promise
@@ -38,8 +37,11 @@ CrashHook = Callable[[str], None]
 
 
 class Engine:
-    def __init__(self, store: Store, hook: CrashHook | None) -> None:
+    def __init__(
+        self, store: Store, hook: CrashHook | None, monitor: Monitor | None = None
+    ) -> None:
         self.store = store
+        self.monitor = monitor or Monitor("", None, silent=True)
         self.hook = hook
         self.oracle = Oracle()
         self.pid = os.getpid()
@@ -118,8 +120,9 @@ class Engine:
             try:
                 await flight.store(waiter)
             except StoreError as error:
-                where = {"run": flight.ledger.run_id, "action": flight.action}
-                telemetry.decided("not stored", level=logging.WARNING, cause=str(error), **where)
+                where = flight.ledger.run_id, flight.tool.name, flight.action, flight.attempt
+                if flight.ending is not None:
+                    self.monitor.store_failed(*where, str(error))
                 if isinstance(error, Damaged):  # No later try would fare better.
                     self.retire(flight)
             except BaseException:
@@ -141,6 +144,8 @@ class Engine:
             closed = self._release_if_idle()
         if closed is not None:
             await waiter.result(closed)
+        if delivery := self.monitor.delivery():
+            await waiter.wait(delivery, DELIVERY_WAIT_SECONDS)
 
 
 _with_backlog: weakref.WeakSet[Engine] = weakref.WeakSet()
@@ -159,11 +164,25 @@ class Site:
     divert: ClassVar[Callable[[Site], Site] | None] = None
     """Set by the test kit. Gives the site whose engine serves in place of a site's own."""
 
-    def __init__(self, connect: Callable[[], Store], hook: CrashHook | None = None) -> None:
+    def __init__(
+        self,
+        connect: Callable[[], Store],
+        hook: CrashHook | None = None,
+        *,
+        silent: bool = True,
+        on_event: OnEvent | None = None,
+    ) -> None:
+        """A silent site tells nobody of its doubts. Only a `Proxy` makes one that is not."""
+        self._silent = silent
+        self._on_event = on_event
         self.connect = connect
         self.hook = hook
         self.tools: dict[str, Tool] = {}
-        self._engines = {os.getpid(): Engine(connect(), hook)}
+        self._engines = {os.getpid(): self._new_engine()}
+
+    def _new_engine(self) -> Engine:
+        store = self.connect()
+        return Engine(store, self.hook, Monitor(str(store), self._on_event, self._silent))
 
     @property
     def engine(self) -> Engine:
@@ -175,12 +194,12 @@ class Site:
         pid = os.getpid()
         engine = self._engines.get(pid)
         if engine is None:
-            engine = self._engines.setdefault(pid, Engine(self.connect(), self.hook))
+            engine = self._engines.setdefault(pid, self._new_engine())
         return engine
 
     def detach(self) -> Engine:
         """Forget all that is in memory. The next use opens the store again."""
         site = Site.divert(self) if Site.divert else self
         engine = site.own_engine
-        site._engines = {engine.pid: Engine(site.connect(), site.hook)}
+        site._engines = {engine.pid: site._new_engine()}
         return engine

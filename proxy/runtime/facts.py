@@ -57,6 +57,8 @@ class Facts:
         self._ledger = ledger
         self._engine = ledger.engine
         self.known: dict[Hashable, Any] = {}
+        self.orphans: list[Authorization] = []
+        """The actions that the latest decision found to be sent by a sender that is gone."""
 
     def computed(self, key: Hashable, work: Callable[[], T]) -> T:
         if key not in self.known:
@@ -108,5 +110,12 @@ class Facts:
     def status(self, action: Authorization) -> str:
         """The action's status, in which a request whose sender is gone is in doubt."""
         if action.status == SENT and self.liveness(action.attempt) is not Liveness.ALIVE:
+            self.orphans.append(action)
             return IN_DOUBT
         return action.status
+
+    def report_orphans(self) -> None:
+        """Only once the decision is known to rest on the current record."""
+        for action in self.orphans:
+            where = self._ledger.run_id, action.tool, action.id, action.attempt
+            self._engine.monitor.in_doubt(*where, "its sender is gone")

@@ -145,6 +145,8 @@ class Flight:
         if not self._move(RUNNING):
             return  # Its caller was cancelled, and the action is being recorded as unsent.
         try:
+            if orphan := self.plan.orphan:
+                self._tell_of_doubt(orphan.attempt, "its sender is gone")
             if not self.plan.ask_first or await self._ask_first():
                 await self._send()
             self._move(STORING)
@@ -179,8 +181,19 @@ class Flight:
         if self.plan.obstacle:
             self.ending = Ending(IN_DOUBT, cause=self.plan.obstacle)
             return False
+        if self.plan.only_asks:
+            self.ending = Ending(IN_DOUBT, cause="its resend could not be recorded")
+            if not await self.ledger.transact(self._waiter, self._resend):
+                return False
         self.plan = AFRESH
         return True
+
+    def _resend(self, record: Record, _: object) -> tuple[Event | None, bool]:
+        """Note the time of the send, unless another sender has given this attempt up for lost."""
+        action = record.actions.get(self.action)
+        if action is None or action.attempt != self.attempt or action.status != SENT:
+            return None, False
+        return Event("send", {"action": self.action, "attempt": self.attempt}), True
 
     async def _look_up(self) -> tuple[Any, BaseException | None, Ending]:
         assert self.tool.reconcile is not None
@@ -269,6 +282,19 @@ class Flight:
         if not (offer and ledger.accepted(offer)):
             await ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
         self.engine.retire(self)
+        if (ending := self.ending) and ending.cause:
+            self._tell_of(ending)
+
+    def _tell_of(self, ending: Ending) -> None:
+        if ending.status == SUCCEEDED:
+            where = self.ledger.run_id, self.tool.name, self.action, self.attempt
+            self.engine.monitor.result_not_stored(*where)
+        elif not self.plan.doubtful:  # A failed resend leaves the old doubt, and makes no new one.
+            self._tell_of_doubt(self.attempt, ending.cause, isinstance(self.error, Exception))
+
+    def _tell_of_doubt(self, attempt: str, cause: str, raised: bool = False) -> None:
+        where = self.ledger.run_id, self.tool.name, self.action, attempt
+        self.engine.monitor.in_doubt(*where, cause, raised)
 
     def _settlement(self, record: Record) -> Event | None:
         action = record.actions.get(self.action)
@@ -291,6 +317,8 @@ class Flight:
             body["cause"] = ending.cause
         if ending.paused and ending.status == UNSENT:
             body["paused"] = True
+        if self.plan.only_asks:
+            body["asks"] = True
         return Event("settle" if latest else "late", body, ending.payload)
 
     @property

@@ -35,6 +35,10 @@ Decision = Callable[[Record, Facts], tuple[Event | None, T]]
 SNAPSHOT_EVERY_ENTRIES = 2000
 """Or every twentieth of the journal if that is more, which keeps the cost per call constant."""
 CACHED_PAYLOADS = 128
+MAX_UNEXPLAINED_REFUSALS = 100
+"""A lost race leaves the winner's entry to read. This many refusals that leave none are damage."""
+MAX_RESTARTS_OF_A_READ = 10
+"""How often one refresh may find that the journal is not the one that it has just read."""
 
 
 _Pending = tuple[Promise[bool], Entry, Trail, Callable[[], object] | None]
@@ -56,6 +60,7 @@ class Ledger:
         self._pending: deque[_Pending] = deque()
         self._lost: tuple[str, int] | None = None
         """The nonce and position of an entry that the store once held, and no longer does."""
+        self._refused_after, self._refusals = b"", 0
         self._install(Record())
 
     def _install(self, record: Record) -> None:
@@ -115,6 +120,7 @@ class Ledger:
                     if self._behind:
                         continue
                     event = None
+                    facts.orphans.clear()
                     try:
                         event, answer = decide(self._record, facts)
                     except (OncewardError, Verdict) as error:
@@ -140,6 +146,7 @@ class Ledger:
                 if not last.value:
                     self._behind = True
                     continue
+            facts.report_orphans()
             if refusal is not None:
                 raise refusal
             return answer, None
@@ -160,6 +167,10 @@ class Ledger:
         if not promise.value:
             promise.result()  # Raises if the store failed, rather than refused.
             self._behind = True
+            if self._refusals >= MAX_UNEXPLAINED_REFUSALS:
+                self._refusals = 0
+                cause = "the store refuses this entry, yet shows no other in its place"
+                raise entries.damaged(self.run_id, self._durable + 1, cause)
             return False
         engine = self.engine
         if saved is not None:
@@ -210,6 +221,10 @@ class Ledger:
             if promise.value:
                 self._confirm()
             else:
+                if promise.exception() is None:
+                    again = self._refused_after == self._durable_hash
+                    self._refusals = self._refusals + 1 if again else 1
+                    self._refused_after = self._durable_hash
                 self._take_back()
 
     def _confirm(self) -> None:
@@ -236,7 +251,7 @@ class Ledger:
 
     async def refresh(self, waiter: Waiter) -> None:
         """Catch up with what other writers have committed."""
-        store, try_snapshot = self.engine.store, True
+        store, try_snapshot, restarts = self.engine.store, True, 0
         while True:
             with self._lock:
                 self._reap()
@@ -261,6 +276,8 @@ class Ledger:
                         self._lost = record.nonce, anchor
                     self._take_back()
                     self._install(Record())
+                    if (restarts := restarts + 1) > MAX_RESTARTS_OF_A_READ:
+                        raise entries.damaged(self.run_id, anchor, "two reads of it disagree")
                     continue
                 self._absorb(page)
                 if position := self._lost_in(self._record):

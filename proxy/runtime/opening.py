@@ -95,7 +95,7 @@ class _Opened(NamedTuple):
 
 
 async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definition) -> Handle:
-    telemetry.find_tracer()
+    telemetry.find_providers()
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: _resume(record, definition))
     if opened is None:

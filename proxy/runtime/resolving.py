@@ -80,14 +80,16 @@ async def resolve(
 
     def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
         current = record.actions[_known(handle, record, action)]
-        if current.status == SUCCEEDED:
+        if current.lacks_result and status != SUCCEEDED:
+            raise Denied(f"{current.label} has succeeded, so only its result can be supplied")
+        if current.status == SUCCEEDED and not current.lacks_result:
             raise Denied(f"{current.label} has succeeded, and a result is never overwritten")
         if current.status == FAILED and status != UNSENT:
             raise Denied(f"{current.label} has failed for good; only NotSent() reopens it")
         attempts = current.strays.split() + ([current.attempt] if current.status == SENT else [])
         if any(facts.liveness(attempt) is Liveness.ALIVE for attempt in attempts):
             raise Denied(f"{current.label} is still running, so its outcome is not yet known")
-        if current.status == status:
+        if current.status == status and not current.lacks_result:
             return None, None
         if current.attempt != found.attempt:
             raise Denied(f"{current.label} was sent again just now; look at it once more")

@@ -1,17 +1,29 @@
-"""One log event for each decision and one span for each call and edit. Neither holds arguments."""
+"""Log events, spans and metrics. None of them ever holds an argument or a result.
+
+structlog and OpenTelemetry are used only once the program has set them up, and cost nothing before.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
+import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+from onceward.errors import Denied, InDoubt, TooLarge
+
 _logger = logging.getLogger("onceward")
-_logger.addHandler(logging.NullHandler())
 _NO_SPAN = contextlib.nullcontext()
+
+_COUNTERS = {
+    "onceward.calls": ("{call}", "Calls that were matched to an action"),
+    "onceward.refusals": ("{call}", "Calls that were refused"),
+    "onceward.doubts": ("{action}", "Actions that fell into doubt"),
+}
 
 
 def _configured_structlog() -> Any:
@@ -26,17 +38,44 @@ def find_tracer() -> Any:
     return None if provider is None or isinstance(provider(), trace.ProxyTracerProvider) else trace
 
 
+def find_providers() -> None:
+    """Load the providers that the environment names. This is too slow to do for each call."""
+    find_tracer()
+    if metrics := sys.modules.get("opentelemetry.metrics"):
+        getattr(metrics, "get_meter_provider", bool)()
+
+
+def _meter_provider() -> Any:
+    return getattr(sys.modules.get("opentelemetry.metrics._internal"), "_METER_PROVIDER", None)
+
+
+@functools.lru_cache(maxsize=len(_COUNTERS))
+def _counter(provider: Any, name: str) -> Any:
+    return provider.get_meter("onceward").create_counter(name, *_COUNTERS[name])
+
+
+def count(name: str, **attributes: object) -> None:
+    """Add one to a metric. Run ids stay out of its attributes, since they are without number."""
+    if (provider := _meter_provider()) is not None:
+        with contextlib.suppress(Exception):
+            _counter(provider, name).add(1, _prefixed(attributes))
+
+
+def _prefixed(fields: Mapping[str, object]) -> dict[str, object]:
+    return {f"onceward.{name}": value for name, value in fields.items() if value is not None}
+
+
 def is_watched() -> bool:
-    """Whether a decision would reach any log or tracer."""
-    if _logger.isEnabledFor(logging.DEBUG) or _configured_structlog():
+    """Whether a decision would reach any log, tracer or meter."""
+    if _logger.isEnabledFor(logging.DEBUG) or _configured_structlog() or _meter_provider():
         return True
-    # The public way to ask searches the environment each time. `find_tracer` has done that.
+    # The public way to ask searches the environment each time. `find_providers` has done that.
     trace = sys.modules.get("opentelemetry.trace")
     return getattr(trace, "_TRACER_PROVIDER", trace) is not None and find_tracer() is not None
 
 
 def decided(event: str, *, level: int = logging.DEBUG, **fields: object) -> None:
-    """Silent unless the program has configured structlog or enabled the `onceward` logger."""
+    """Log through structlog if the program has configured it, and otherwise to `onceward`."""
     if structlog := _configured_structlog():
         logger = structlog.get_logger("onceward")
     elif _logger.isEnabledFor(level):
@@ -60,14 +99,26 @@ def warn(message: str) -> None:
 def span(name: str, run_id: str) -> contextlib.AbstractContextManager[Any]:
     """Gives an OpenTelemetry span, or None at no cost while the program has set no provider."""
     trace = find_tracer()
-    return _NO_SPAN if trace is None else _span(trace, name, run_id)
+    return _NO_SPAN if trace is None else _span(trace, name, {"onceward.run": run_id})
+
+
+def call_span(tool: str, run_id: str) -> contextlib.AbstractContextManager[Any]:
+    """The same, with the attributes that OpenTelemetry's GenAI conventions give a tool call."""
+    trace = find_tracer()
+    attributes = {
+        "onceward.run": run_id,
+        "gen_ai.operation.name": "execute_tool",
+        "gen_ai.tool.name": tool,
+        "gen_ai.tool.type": "function",
+    }
+    return _NO_SPAN if trace is None else _span(trace, f"call {tool}", attributes)
 
 
 @contextlib.contextmanager
-def _span(trace: Any, name: str, run_id: str) -> Iterator[Any]:
+def _span(trace: Any, name: str, attributes: dict[str, str]) -> Iterator[Any]:
     with trace.get_tracer("onceward").start_as_current_span(
         f"onceward {name}",
-        attributes={"onceward.run": run_id},
+        attributes=attributes,
         record_exception=False,  # Error messages quote arguments and results.
         set_status_on_exception=False,
     ) as current:
@@ -83,4 +134,45 @@ def report(current: Any, event: str, run_id: str, **fields: str | bool | None) -
     """Tell the log, and the span if there is one, how a call or an edit ended."""
     decided(event, level=logging.DEBUG, run=run_id, **fields)
     if current is not None:
-        current.set_attributes({f"onceward.{k}": v for k, v in fields.items() if v is not None})
+        current.set_attributes(_prefixed(fields))
+
+
+def report_call(
+    current: Any,
+    run_id: str,
+    tool: str,
+    *,
+    action: str | None,
+    resolution: str | None,
+    replayed: bool | None,
+    status: str | None,
+    error: BaseException | None,
+    by_policy: bool,
+) -> None:
+    """Tell the log, the span and the meter how a call ended."""
+    refusal = None
+    if replayed is not False and isinstance(error, Denied | InDoubt | TooLarge):  # No tool ran.
+        refusal = "policy" if by_policy else _cause_of(error)
+        count("onceward.refusals", tool=tool, cause=refusal)
+    if action:
+        count("onceward.calls", tool=tool, resolution=resolution, replayed=replayed, status=status)
+    report(
+        current,
+        "call",
+        run_id,
+        tool=tool,
+        action=action,
+        resolution=resolution,
+        replayed=replayed,
+        status=status,
+        refusal=refusal,
+        error=None if error is None else type(error).__name__,
+    )
+    if current is not None and error is None and status != "succeeded":  # It returned its error.
+        current.set_attribute("error.type", status)
+        current.set_status(sys.modules["opentelemetry.trace"].StatusCode.ERROR)
+
+
+def _cause_of(refusal: BaseException) -> str:
+    """The error's name as a metric's value, such as `in_doubt` for `InDoubt`."""
+    return re.sub(r"(?<=.)([A-Z])", r"_\1", type(refusal).__name__).lower()

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from onceward import NotSent, Proxy, StoreError
+from onceward.store.promise import Promise
 from tests.api.shop import Shop, statuses
 from tests.store.processes import drop_privileges, in_child
 
@@ -159,3 +160,15 @@ async def test_recover_goes_on_past_a_damaged_run(ashop):
     with pytest.raises(StoreError, match="run 'a' is damaged"):
         await ashop.recover()
     assert await statuses(run) == ["succeeded"]
+
+
+async def test_a_store_that_refuses_every_append_is_reported_as_damaged(shop, monkeypatch):
+    refused = Promise()
+    refused.set_result(False)
+    pay = shop.simple("pay")
+    async with shop.run():
+        with monkeypatch.context() as patch:
+            patch.setattr(shop.proxy._site.engine.store, "append", lambda *_: refused)
+            with pytest.raises(StoreError, match="shows no other in its place"):
+                await pay()
+        assert await pay() == "pay #1"

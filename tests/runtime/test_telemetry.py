@@ -2,15 +2,18 @@
 
 import contextlib
 import logging
+from collections import Counter
 
 import pytest
 import structlog
 from opentelemetry import trace
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
-from onceward import Conflict, InvalidEdit, OncewardError
+from onceward import Conflict, InvalidEdit, OncewardError, at_most
 from tests.api.shop import program
 
 SECRET = "sk-live-5ecre7"
@@ -130,3 +133,43 @@ def test_a_provider_that_the_environment_names_after_the_imports_is_found(tmp_pa
             print(is_traced())
         """
     assert program(tmp_path, source).stdout == "True\n"
+
+
+async def endings_of_each_kind(shop):
+    pay = shop.payer(not_sent_result="busy".__eq__)
+    shop.then("paid", "busy", OSError())
+    async with shop.run(policy=at_most(0, "pay:banned")):
+        for call in "1 a", "1 a", "1 b", "2 a", "3 a", "3 a", "4 banned":
+            with contextlib.suppress(OSError, OncewardError):
+                await pay(*call.split())
+
+
+async def test_a_span_has_the_status_and_the_attributes_of_a_tool_call(shop, spans):
+    await endings_of_each_kind(shop)
+    calls = spans()[1:]
+    assert [(each.status.is_ok, each.attributes.get("onceward.status")) for each in calls] == [
+        *[(True, "succeeded"), (True, "succeeded"), (False, None), (False, "unsent")],
+        *[(False, "in_doubt"), (False, "in_doubt"), (False, None)],
+    ]
+    named = {"gen_ai.operation.name": "execute_tool", "gen_ai.tool.name": "pay"}
+    assert all(named.items() <= each.attributes.items() for each in calls)
+
+
+async def test_calls_refusals_and_doubts_are_counted(shop, monkeypatch):
+    reader = InMemoryMetricReader()
+    provider = MeterProvider([reader], shutdown_on_exit=False)
+    monkeypatch.setattr("opentelemetry.metrics._internal._METER_PROVIDER", provider)
+    await endings_of_each_kind(shop)
+    counted = Counter()
+    for metric in reader.get_metrics_data().resource_metrics[0].scope_metrics[0].metrics:
+        for point in metric.data.data_points:
+            by = point.attributes.get("onceward.resolution", point.attributes.get("onceward.cause"))
+            counted[metric.name.removeprefix("onceward."), by] += point.value
+    assert counted == {
+        ("calls", "new"): 3,
+        ("calls", "retry"): 2,
+        ("refusals", "conflict"): 1,
+        ("refusals", "in_doubt"): 1,
+        ("refusals", "policy"): 1,
+        ("doubts", None): 1,
+    }
