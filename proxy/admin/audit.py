@@ -10,7 +10,7 @@ from onceward.admin import journals
 from onceward.checker.question import Question
 from onceward.decisions import steps, verdicts
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
-from onceward.model import consent, fold, snapshot, stepping
+from onceward.model import consent, fold, snapshot
 from onceward.model import flow as flows
 from onceward.model.record import Authorization, Event, Record
 from onceward.runtime import entries, updating
@@ -208,10 +208,7 @@ def _check_steps(record: Record, use: verdicts.Admission, label: str) -> None:
         if step is None:
             if _is_declared(record, use, label):
                 raise _Fault("step", f"{label} belongs to the workflow, but was made at no step")
-        elif not any(
-            (call.name, call.action, call.label) == (step, use.action, label)
-            for call in stepping.enabled(record.tree.branches[branch].flow)
-        ):
+        elif not steps.is_next_step(record, branch, step, use.action, label):
             raise _Fault("step", f"{label} is not a next step of {branch}")
 
 

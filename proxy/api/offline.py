@@ -24,7 +24,14 @@ Format = Literal["mermaid", "dot"]
 
 @dataclass(frozen=True)
 class Verdict:
-    """What `check` found. It is true in an `if` exactly when the workflow is accepted."""
+    """What `check` found. It is true in an `if` exactly when the workflow is accepted.
+
+    Attributes:
+        answer: `accepted`; `rejected` if some result could not finish; or `invalid` if the
+            workflow is ill-formed or the policy forbids `after`.
+        reason: Why it is not accepted, in words.
+        proof: For a rejection, JSON that `verify` can check.
+    """
 
     answer: Literal["accepted", "rejected", "invalid"]
     reason: str = ""
@@ -63,9 +70,17 @@ class Verdict:
 def check(
     workflow: Workflow | TransitionSystem, policy: Clauses = None, *, after: Sequence[str] = ()
 ) -> Verdict:
-    """Decide whether every result of the workflow can finish under the policy.
+    """Decide whether every result of the workflow can finish under the policy. Needs no store.
 
-    `after` lists labels that are already authorized, as they would be on a restore to the start.
+    Args:
+        workflow: What `proxy.run(workflow=...)` takes.
+        policy: A clause or a list of clauses. Without one, any well-formed workflow is accepted.
+        after: The labels of actions that are already authorized, in order, as they would be after
+            a restore to the start.
+
+    Raises:
+        TypeError: An argument is not of these kinds.
+        TooLarge: The search ran out of its budget.
     """
     if isinstance(after, str):
         raise TypeError("after takes a list of labels")
@@ -86,7 +101,12 @@ def check(
 
 
 def verify(question: Question | None, proof: Any) -> bool:
-    """Whether `proof` shows that the question of a verdict or a rejection must be rejected."""
+    """Whether `proof` shows that a rejection was right. Uses none of the search's code.
+
+    Args:
+        question: The `question` of a `Verdict` or of an `EditRejected`.
+        proof: Its `proof`, perhaps read back from JSON. Anything malformed gives False.
+    """
     if question is None:
         return False
     try:

@@ -10,7 +10,7 @@ import itertools
 from collections import Counter, deque
 from collections.abc import Sequence
 
-from onceward.checker.work import Budget
+from onceward.checker.work import WorkBudget
 from onceward.model.labels import Labels, Pieces
 from onceward.model.policy import Clause
 
@@ -21,7 +21,7 @@ _Progress = frozenset[tuple[int, int]]
 
 
 class Alphabet:
-    def __init__(self, clauses: Sequence[Clause], budget: Budget) -> None:
+    def __init__(self, clauses: Sequence[Clause], budget: WorkBudget) -> None:
         self._budget = budget
         self._exact = {name for clause in clauses for name in clause.mentions.exact}
         self._prefixes = {prefix for clause in clauses for prefix in clause.mentions.prefixes}
@@ -57,7 +57,7 @@ class Alphabet:
         return self._unnamed[prefix]
 
 
-def _samples(named: Sequence[Labels], exact: set[str], budget: Budget) -> list[str]:
+def _samples(named: Sequence[Labels], exact: set[str], budget: WorkBudget) -> list[str]:
     """Short labels outside `exact`, for each combination of templates that one label can fit.
 
     This is a breadth-first search over texts, one character at a time. Two texts that have got

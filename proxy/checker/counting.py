@@ -11,7 +11,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from onceward.checker.question import Question
-from onceward.checker.work import Budget, Task, drive, overlapping
+from onceward.checker.work import Task, WorkBudget, drive, overlapping
 from onceward.model.flow import Call, Choice, Flow, Results
 from onceward.model.policy import AtMost, Exclusive, Policy
 
@@ -28,15 +28,15 @@ class Overrun(NamedTuple):
 
 # What a term adds to one clause: the items of all its results, its choices, the items of any of
 # its results, and a number of items that no result exceeds.
-_Share = tuple[int, tuple["_Fork", ...], int, int]
+_Count = tuple[int, tuple["_Choice", ...], int, int]
 
 
-class _Fork:
+class _Choice:
     """A choice, reduced to the arms that hold items."""
 
     __slots__ = ("arms", "bound", "items", "term")
 
-    def __init__(self, term: Flow, arms: list[tuple[int, _Share]]) -> None:
+    def __init__(self, term: Flow, arms: list[tuple[int, _Count]]) -> None:
         self.term = term
         self.arms = arms
         self.items = self.bound = 0
@@ -44,7 +44,7 @@ class _Fork:
             self.items |= items
             self.bound = max(self.bound, bound)
 
-    def richest_first(self, held: int) -> list[tuple[int, _Share]]:
+    def richest_first(self, held: int) -> list[tuple[int, _Count]]:
         return sorted(self.arms, key=lambda arm: -min(arm[1][3], (arm[1][2] & ~held).bit_count()))
 
 
@@ -59,18 +59,18 @@ class Counting:
             if isinstance(clause, AtMost | Exclusive)
         }
         self._authorized: frozenset[str] = frozenset()
-        self._shares: dict[Flow, dict[int, _Share]] = {}
-        self._toll = 0
-        """The steps that keeping one of the longest masks costs."""
+        self._counts: dict[Flow, dict[int, _Count]] = {}
+        self._mask_cost = 0
+        """Extra steps of budget for each operation on masks, which are slow once they are long."""
 
-    def overrun(self, question: Question, budget: Budget) -> Overrun | None:
+    def overrun(self, question: Question, budget: WorkBudget) -> Overrun | None:
         """A result that breaks a counting clause, if there is one."""
         if not self._items:
             return None
         budget.cause = lambda: "the workflow has too many calls that the policy counts"
         if question.authorized != self._authorized:
-            self._authorized, self._shares = question.authorized, {}
-        for index, share in sorted(self._project(question.flow, budget).items()):
+            self._authorized, self._counts = question.authorized, {}
+        for index, count in sorted(self._project(question.flow, budget).items()):
             clause, state = self._policy.clauses[index], question.state[index]
             held = 0
             if isinstance(clause, AtMost):
@@ -80,35 +80,35 @@ class Counting:
                 room, held = 0, self._item(index, state)
             else:
                 room = 1
-            if share[3] > room and (share[2] & ~held).bit_count() > room:
-                picks = self._exceed(index, share, held, room, budget)
+            if count[3] > room and (count[2] & ~held).bit_count() > room:
+                picks = self._exceed(index, count, held, room, budget)
                 if picks is not None:
                     return Overrun(index, picks)
         return None
 
     def _exceed(
-        self, index: int, share: _Share, held: int, room: int, budget: Budget
+        self, index: int, count: _Count, held: int, room: int, budget: WorkBudget
     ) -> Picks | None:
         """A result that adds more than `room` items to `held`. The greedy one is tried first."""
-        forced, forks, _, _ = share
+        forced, choices, _, _ = count
         budget.cause = lambda: (
-            f"{len(forks)} choices share the actions that {self._policy.clauses[index]} counts, "
+            f"{len(choices)} choices share the actions that {self._policy.clauses[index]} counts, "
             "in too many combinations. Raise its limit, or let fewer choices share actions"
         )
         room -= (forced & ~held).bit_count()
         held |= forced
         picks: Picks = []
-        taken, stack = held, list(reversed(forks))
+        taken, stack = held, list(reversed(choices))
         while stack:
-            fork = stack.pop()
-            budget.spend(len(fork.arms) * (1 + self._toll) + 1)
-            arm, (forced, inner, _, _) = fork.richest_first(taken)[0]
-            picks.append((fork.term, arm))
+            choice = stack.pop()
+            budget.spend(len(choice.arms) * (1 + self._mask_cost) + 1)
+            arm, (forced, inner, _, _) = choice.richest_first(taken)[0]
+            picks.append((choice.term, arm))
             taken |= forced
             stack += inner
         if (taken & ~held).bit_count() > room:
             return picks
-        most, trail = drive(self._most(forks, held, {}, budget))
+        most, trail = drive(self._most(choices, held, {}, budget))
         if most <= room:
             return None
         picks = []
@@ -119,18 +119,18 @@ class Counting:
         return picks
 
     def _most(
-        self, forks: tuple[_Fork, ...], held: int, known: dict[Any, Any], budget: Budget
+        self, choices: tuple[_Choice, ...], held: int, known: dict[Any, Any], budget: WorkBudget
     ) -> Task[tuple[int, list[Any]]]:
-        """The most items that `forks` can add to `held`, and a tree of the arms that add them."""
-        budget.spend(4 + len(forks) * (2 + self._toll))
+        """The most items that `choices` can add to `held`, and a tree of the arms that add them."""
+        budget.spend(4 + len(choices) * (2 + self._mask_cost))
         free = ~held
         total, trail = 0, []
-        for positions in overlapping((fork.items & free for fork in forks), budget):
-            group = tuple(forks[position] for position in positions)
+        for positions in overlapping((choice.items & free for choice in choices), budget):
+            group = tuple(choices[position] for position in positions)
             items = ceiling = 0
-            for fork in group:
-                items |= fork.items
-                ceiling += min(fork.bound, (fork.items & free).bit_count())
+            for choice in group:
+                items |= choice.items
+                ceiling += min(choice.bound, (choice.items & free).bit_count())
             key = (group, items & held)
             if key not in known:
                 budget.spend(4 + len(group[0].arms))
@@ -151,38 +151,38 @@ class Counting:
     def _item(self, index: int, name: str) -> int:
         numbers = self._items[index]
         number = numbers.setdefault(name, len(numbers))
-        self._toll = max(self._toll, number >> 10)
+        self._mask_cost = max(self._mask_cost, number >> 10)
         return 1 << number
 
-    def _project(self, flow: Flow, budget: Budget) -> dict[int, _Share]:
-        shares, stack = self._shares, [flow]
+    def _project(self, flow: Flow, budget: WorkBudget) -> dict[int, _Count]:
+        counts, stack = self._counts, [flow]
         while stack:
             term = stack.pop()
-            if term in shares:
+            if term in counts:
                 continue
             if isinstance(term, Call):
-                shares[term] = self._of_call(term, budget)
+                counts[term] = self._of_call(term, budget)
                 continue
             parts = term.parts
             if isinstance(term, Results):
                 parts = tuple(each for member in term.members for each in member.calls)
             budget.spend(1 + (len(parts) >> 3))
-            missing = [part for part in parts if part not in shares]
+            missing = [part for part in parts if part not in counts]
             if missing:
                 stack += (term, *reversed(missing))
             elif isinstance(term, Results):
                 arms = [self._together(member.calls, budget) for member in term.members]
-                shares[term] = self._either(term, arms, budget)
+                counts[term] = self._either(term, arms, budget)
             elif isinstance(term, Choice):
-                shares[term] = self._either(term, [shares[part] for part in parts], budget)
+                counts[term] = self._either(term, [counts[part] for part in parts], budget)
             else:
-                shares[term] = self._together(parts, budget)
-        return shares[flow]
+                counts[term] = self._together(parts, budget)
+        return counts[flow]
 
-    def _of_call(self, call: Call, budget: Budget) -> dict[int, _Share]:
+    def _of_call(self, call: Call, budget: WorkBudget) -> dict[int, _Count]:
         watchers = () if call.action in self._authorized else self._policy.watchers(call.label)
-        budget.spend(2 + len(watchers) * (3 + 2 * self._toll))
-        found: dict[int, _Share] = {}
+        budget.spend(2 + len(watchers) * (3 + 2 * self._mask_cost))
+        found: dict[int, _Count] = {}
         for index in watchers:
             if index in self._items:
                 by_action = isinstance(self._policy.clauses[index], AtMost)
@@ -190,45 +190,47 @@ class Counting:
                 found[index] = (item, (), item, 1)
         return found
 
-    def _together(self, parts: tuple[Flow, ...], budget: Budget) -> dict[int, _Share]:
-        """The shares of parts that all happen. A count cannot tell `seq` from `par`."""
-        tables = list(map(self._shares.__getitem__, parts))
-        budget.spend(1 + sum(map(len, tables)) * (2 + self._toll) // 5)
-        gathered: dict[int, list[_Share]] = {}
+    def _together(self, parts: tuple[Flow, ...], budget: WorkBudget) -> dict[int, _Count]:
+        """What parts that all happen add to each clause. Counting cannot tell `seq` from `par`."""
+        tables = list(map(self._counts.__getitem__, parts))
+        budget.spend(1 + sum(map(len, tables)) * (2 + self._mask_cost) // 5)
+        gathered: dict[int, list[_Count]] = {}
         for table in tables:
             for index in table:
                 if index in gathered:
                     gathered[index].append(table[index])
                 else:
                     gathered[index] = [table[index]]
-        budget.spend(len(gathered) * (1 + self._toll))
+        budget.spend(len(gathered) * (1 + self._mask_cost))
         return {
-            index: shares[0] if len(shares) == 1 else _sum(shares, budget)
-            for index, shares in gathered.items()
+            index: counts[0] if len(counts) == 1 else _sum(counts, budget)
+            for index, counts in gathered.items()
         }
 
     def _either(
-        self, term: Flow, arms: list[dict[int, _Share]], budget: Budget
-    ) -> dict[int, _Share]:
-        budget.spend(sum(map(len, arms)) * (4 + self._toll))
-        gathered: dict[int, list[tuple[int, _Share]]] = {}
+        self, term: Flow, arms: list[dict[int, _Count]], budget: WorkBudget
+    ) -> dict[int, _Count]:
+        budget.spend(sum(map(len, arms)) * (4 + self._mask_cost))
+        gathered: dict[int, list[tuple[int, _Count]]] = {}
         for arm, table in enumerate(arms):
-            for index, share in table.items():
-                gathered.setdefault(index, []).append((arm, share))
-        forks = {index: _Fork(term, each) for index, each in gathered.items()}
-        return {index: (0, (fork,), fork.items, fork.bound) for index, fork in forks.items()}
+            for index, count in table.items():
+                gathered.setdefault(index, []).append((arm, count))
+        choices = {index: _Choice(term, each) for index, each in gathered.items()}
+        return {
+            index: (0, (choice,), choice.items, choice.bound) for index, choice in choices.items()
+        }
 
 
-def _sum(shares: list[_Share], budget: Budget) -> _Share:
+def _sum(counts: list[_Count], budget: WorkBudget) -> _Count:
     forced = items = bound = 0
-    forks: list[_Fork] = []
-    for share in shares:
-        forced |= share[0]
-        if share[1]:
-            forks += share[1]
-    budget.spend(len(forks) * (1 + (forced.bit_length() >> 12)) >> 2)
-    for fork in forks:
-        items |= fork.items
-        bound += fork.bound
+    choices: list[_Choice] = []
+    for count in counts:
+        forced |= count[0]
+        if count[1]:
+            choices += count[1]
+    budget.spend(len(choices) * (1 + (forced.bit_length() >> 12)) >> 2)
+    for choice in choices:
+        items |= choice.items
+        bound += choice.bound
     items |= forced
-    return forced, tuple(forks), items, min(items.bit_count(), forced.bit_count() + bound)
+    return forced, tuple(choices), items, min(items.bit_count(), forced.bit_count() + bound)

@@ -88,7 +88,9 @@ def _dead_end(question: Question, proof: dict[str, Any], log: Sequence[str], can
         step = steps[premise]
 
     enabled = stepping.enabled(flow)
-    refusals = _knot([(enabled[move].label, policy.clauses[i]) for move, i in step.forbidden])
+    refusals = _root_causes(
+        [(enabled[move].label, policy.clauses[i]) for move, i in step.forbidden]
+    )
     by_clause: dict[Clause, list[str]] = {}
     for label, clause in refusals:
         by_clause.setdefault(clause, []).append(label)
@@ -113,7 +115,7 @@ def _selects(move: stepping.Move) -> bool:
     return bool(path) or move.leaf is not move.call
 
 
-def _knot(refusals: list[tuple[str, Clause]]) -> list[tuple[str, Clause]]:
+def _root_causes(refusals: list[tuple[str, Clause]]) -> list[tuple[str, Clause]]:
     """The refusals at the root of the matter, leaving out calls that only wait for those."""
     waiting = dict(refusals)
     label, chain = refusals[0][0], dict[str, Clause]()

@@ -7,11 +7,14 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from onceward.checker.terms import Listed, Term
 from onceward.model.flow import Call, Choice, Par, Seq
 
-# How attractive it is to cover a part's results with its own calls; lower is better.
+# A set of calls *covers* a term if each of the term's results can begin with one of them. A rank
+# says how much searching a cover takes, so the search tries the lowest first.
 FREE = 0
-"""By calls that change nothing, or that are known to be safe."""
+"""Covered by calls that change nothing, or that are known to be safe."""
 SINGLE = 1
+"""By one call that has yet to be tried."""
 BRANCHING = 2
+"""By several such calls, one for each arm of a choice."""
 BAD = 3
 """Some result has only calls that are forbidden, or known to be unsafe."""
 
@@ -33,7 +36,7 @@ class Spot:
 
 
 class Frontier:
-    """The caller ranks each of `calls`, and this ranks what stands above them."""
+    """The caller gives each spot in `calls` a rank, and the groups around them get theirs here."""
 
     def __init__(self, root: Term, spend: Callable[[int], None]) -> None:
         self._spend = spend

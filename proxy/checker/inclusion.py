@@ -1,8 +1,9 @@
 """Whether a new policy allows everything that an old one does.
 
-Each new clause is taken alone. A sequence that it forbids is sought under just a few old clauses,
-at first none. If there is none, the whole old policy has none either. If there is one and the old
-policy forbids it, the clauses that do so join the few, and the search starts again.
+Each new clause is taken alone, and a search looks for a sequence of labels that it forbids and the
+old policy allows. To stay small, the search obeys only a few old clauses, at first none. If it
+finds no sequence, the whole old policy allows none either. If it finds one that other old clauses
+forbid, those join the few, and the search starts again.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 from onceward.checker.alphabet import Alphabet
-from onceward.checker.work import Budget
+from onceward.checker.work import WorkBudget
 from onceward.model.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
 
 BUDGET_STEPS = 3_000_000
@@ -33,12 +34,12 @@ def narrowing(old: Policy, new: Policy) -> list[str] | None:
     added = [clause for clause in new.clauses if clause not in kept]
     if not added:
         return None
-    budget = Budget(BUDGET_STEPS)
+    budget = WorkBudget(BUDGET_STEPS)
     alphabet = Alphabet([*old.clauses, *added], budget)
     for clause in added:
         budget.cause = functools.partial(_cause, clause)
         few: dict[Clause, None] = {}
-        while (runs := _Attempt(list(few), clause, alphabet, budget).witness()) is not None:
+        while (runs := _WitnessSearch(list(few), clause, alphabet, budget).witness()) is not None:
             objecting = _objecting(old, runs, budget)
             if not objecting:
                 budget.spend(sum(times for _, times in runs) // 20)
@@ -54,11 +55,11 @@ def _cause(clause: Clause) -> str:
     )
 
 
-class _Attempt:
+class _WitnessSearch:
     """A depth-first search for a sequence that `few` allow and `target` forbids."""
 
     def __init__(
-        self, few: list[Clause], target: Clause, alphabet: Alphabet, budget: Budget
+        self, few: list[Clause], target: Clause, alphabet: Alphabet, budget: WorkBudget
     ) -> None:
         self._few, self._target, self._budget = Policy(few), target, budget
         self._labels = alphabet.of([target, *few])
@@ -105,9 +106,9 @@ class _Attempt:
             if followed == theirs:
                 changed = [clauses[index] for index in watchers if moved[index] != ours[index]]
                 if all(isinstance(clause, AtMost | Exclusive) for clause in changed):
-                    continue  # It only uses up room.
+                    continue  # It only uses up the old limits, which never helps.
                 if all(isinstance(clause, Before) for clause in changed):
-                    yield (label, 1), moved, followed  # It only opens doors, so take it now.
+                    yield (label, 1), moved, followed  # It can only allow more: take it now.
                     return
             worthwhile.append((label, moved, followed))
         for label, moved, followed in worthwhile:
@@ -163,7 +164,7 @@ def _repeat(policy: Policy, state: PolicyState, label: str, most: int) -> tuple[
     return 1 + more, tuple(far)
 
 
-def _objecting(old: Policy, runs: _Runs, budget: Budget) -> list[Clause]:
+def _objecting(old: Policy, runs: _Runs, budget: WorkBudget) -> list[Clause]:
     """The clauses of `old` that forbid the sequence."""
     states: dict[int, Any] = {}
     for label, times in runs:
@@ -183,8 +184,10 @@ def _objecting(old: Policy, runs: _Runs, budget: Budget) -> list[Clause]:
     return [old.clauses[index] for index, state in sorted(states.items()) if state is None]
 
 
-def _with_prerequisites(old: Policy, clauses: list[Clause], budget: Budget) -> dict[Clause, None]:
-    """Adds each `before` that holds up what another one waits for, to save a round apiece."""
+def _with_prerequisites(
+    old: Policy, clauses: list[Clause], budget: WorkBudget
+) -> dict[Clause, None]:
+    """Adds each `before` that guards a label that another one waits for. Each saves one search."""
     found, stack = dict.fromkeys(clauses), list(clauses)
     while stack:
         clause = stack.pop()

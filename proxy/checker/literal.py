@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from onceward.checker.binding import bound
 from onceward.checker.executions import Executions, Word
 from onceward.checker.question import Question
+from onceward.checker.sealing import sealed
 from onceward.model.flow import Call
 
 
@@ -31,7 +31,7 @@ def ordered_proof(question: Question) -> dict[str, Any]:
     if family:
         raise ValueError("the question is safe, so it has no rejection proof")
     numbers = {execution: number for number, execution in enumerate(listing.candidates)}
-    return bound(
+    return sealed(
         question,
         "ordered",
         executions=[[result, list(word)] for result, word in listing.candidates],

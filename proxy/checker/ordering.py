@@ -15,7 +15,7 @@ from itertools import compress, count, islice
 from onceward.checker.frontier import BAD, FREE, SINGLE, Frontier, Spot
 from onceward.checker.question import Question
 from onceward.checker.terms import DONE, Leaf, Listed, Term, Terms
-from onceward.checker.work import Budget, Task, bits, drive, overlapping
+from onceward.checker.work import Task, WorkBudget, bits, drive, overlapping
 from onceward.model.flow import Par, Seq
 from onceward.model.policy import Policy
 
@@ -27,7 +27,7 @@ _COPIES_TRIED = (1, 2)
 
 
 class Loss:
-    """Why a state is unsafe. It stays so under the clauses in `core` alone."""
+    """Why a state is unsafe. `core` is a mask of clauses that suffice to make it so."""
 
     __slots__ = ("core", "forbidden", "keep", "premises", "rule")
 
@@ -61,7 +61,7 @@ class Ordering:
         self._widest = (0, 0)
         """The most calls that this question has had enabled at once, and the clauses there."""
 
-    def loss(self, question: Question, budget: Budget) -> Loss | None:
+    def loss(self, question: Question, budget: WorkBudget) -> Loss | None:
         """Why `question` is unsafe under the ordering clauses, or None if it is safe."""
         terms = self._terms
         active = terms.befores | terms.automata | terms.traces
@@ -107,7 +107,7 @@ class Ordering:
         budget.spend(3 + (len(state[2]) >> 2))
         if state in self._known:
             return self._known[state]
-        budget.spend(14 + self._terms.toll + len(state[2]))
+        budget.spend(14 + self._terms.mask_cost + len(state[2]))
         if state[0].width > self._widest[0]:
             self._widest = state[0].width, state[1]
         pieces = self._pieces(state)

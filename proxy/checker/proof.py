@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from onceward.checker.binding import bound
 from onceward.checker.counting import Overrun, Picks
 from onceward.checker.ordering import Loss
 from onceward.checker.question import Question
+from onceward.checker.sealing import sealed
 from onceward.checker.search import BUDGET_STEPS, REMEMBERED_STEPS, Search
 from onceward.model.flow import Choice, Flow, Results
 
@@ -20,8 +20,8 @@ def prove(question: Question) -> dict[str, Any]:
         raise ValueError("the question is safe, so it has no rejection proof")
     if isinstance(reason, Overrun):
         arms = _arms(question.flow, reason.picks)
-        return bound(question, "count", clause=reason.clause, arms=arms)
-    return bound(question, "search", steps=_steps(reason))
+        return sealed(question, "count", clause=reason.clause, arms=arms)
+    return sealed(question, "search", steps=_steps(reason))
 
 
 def _arms(flow: Flow, picks: Picks) -> list[int]:

@@ -1,4 +1,4 @@
-"""The paper's CheckReg: does an agent's own transition system match the registered workflow?"""
+"""Turns an agent's own graph of states into a workflow, or checks that it matches one."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from onceward.checker.executions import Result, results_of
 from onceward.checker.traces import NOTHING, Endless, Languages, Symbol, Trace
-from onceward.checker.work import Budget
+from onceward.checker.work import WorkBudget
 from onceward.errors import InvalidEdit
 from onceward.model import declare
 from onceward.model import flow as flows
@@ -32,9 +32,17 @@ class Mismatch(InvalidEdit):
 class TransitionSystem:
     """An agent's workflow as a finite graph.
 
-    Each of `transitions` is (state, step, next state), where the step is a label, a tool, a
-    `step(...)`, or None for an internal move. `results` maps terminal states to the names of their
-    results; states with one name are one result. Paths that can reach no result are ignored.
+    Paths that can reach no result are ignored.
+
+    Args:
+        start: The first state. A state is any hashable value.
+        transitions: (state, step, next state) triples. The step is a label, a decorated tool, a
+            `step(...)`, or None for a move that calls nothing.
+        results: For each final state, the name of its result. States with one name are one result.
+
+    Raises:
+        TypeError: A transition is not such a triple.
+        InvalidEdit: A step leaves a final state.
     """
 
     def __init__(
@@ -64,7 +72,9 @@ class TransitionSystem:
     def workflow(self) -> Flow:
         """The workflow that has exactly this system's results and traces.
 
-        Raises `InvalidEdit`, with a `trace` where there is one, if no workflow has.
+        Raises:
+            InvalidEdit: No workflow has. Its `trace` is a counter-example, where there is one.
+            TooLarge: The system has too many states.
         """
         budget = _budget()
         languages, members = Languages(budget), []
@@ -86,7 +96,15 @@ class TransitionSystem:
         return flow
 
     def check(self, workflow: Workflow) -> None:
-        """Raise `InvalidEdit`, with a `trace`, unless the results and traces match one to one."""
+        """Check that the workflow has this system's results, each with the same orders of calls.
+
+        Args:
+            workflow: One written with `seq`, `par`, `one_of` or `results`.
+
+        Raises:
+            InvalidEdit: They differ. Its `trace` is a sequence of calls that shows how.
+            TooLarge: The system or the workflow has too many states.
+        """
         workflow = declare.contract(workflow)
         budget = _budget()
         languages = Languages(budget)
@@ -114,7 +132,7 @@ class TransitionSystem:
             raise InvalidEdit(f"{call.action} has two labels, {known.label} and {call.label}")
         return call.action, call.label
 
-    def _by_result(self, languages: Languages, budget: Budget) -> dict[str, int]:
+    def _by_result(self, languages: Languages, budget: WorkBudget) -> dict[str, int]:
         ends: dict[str, list[Hashable]] = {}
         for state, name in self.results.items():
             ends.setdefault(name, []).append(state)
@@ -126,7 +144,7 @@ class TransitionSystem:
             raise InvalidEdit("the system has no result")
         return found
 
-    def _language(self, ends: Iterable[Hashable], languages: Languages, budget: Budget) -> int:
+    def _language(self, ends: Iterable[Hashable], languages: Languages, budget: WorkBudget) -> int:
         final = set(ends)
         productive, stack = set(final), list(final)
         while stack:
@@ -151,8 +169,8 @@ class TransitionSystem:
                 endless.trace,
             ) from None
 
-    def _pomset(self, languages: Languages, language: int, budget: Budget) -> Pomset:
-        """The only pomset that could have these traces.
+    def _pomset(self, languages: Languages, language: int, budget: WorkBudget) -> Pomset:
+        """The only partial order of calls that could have these traces.
 
         Breadth first, a call first appears just when all that must precede it is done. The calls
         that lead into that state are then its immediate predecessors.
@@ -184,11 +202,15 @@ class TransitionSystem:
         return name
 
 
-def _budget() -> Budget:
-    return Budget(BUDGET_STEPS, lambda: "the system or the workflow has too many states to compare")
+def _budget() -> WorkBudget:
+    return WorkBudget(
+        BUDGET_STEPS, lambda: "the system or the workflow has too many states to compare"
+    )
 
 
-def _languages(flow: Flow, languages: Languages, budget: Budget, *, together: bool) -> list[int]:
+def _languages(
+    flow: Flow, languages: Languages, budget: WorkBudget, *, together: bool
+) -> list[int]:
     """The traces of each result of `flow`, or of all of them `together`."""
     symbols = [(call.action, call.label) for call in flows.calls(flow)]
     results: list[Result] = results_of(flow)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from onceward.checker.counting import Counting, Overrun
 from onceward.checker.ordering import Loss, Ordering
 from onceward.checker.question import Question
-from onceward.checker.work import Budget
+from onceward.checker.work import WorkBudget
 from onceward.model.flow import EMPTY
 from onceward.model.policy import Policy
 
@@ -14,7 +14,7 @@ QUICK_STEPS = 5_000
 BUDGET_STEPS = 3_000_000
 """A few seconds of work, and a few hundred megabytes."""
 REMEMBERED_STEPS = 500_000
-"""A `Search` forgets everything once it holds the fruit of this much work."""
+"""A `Search` forgets its states once they add up to this much work, which bounds its memory."""
 
 
 class Search:
@@ -25,7 +25,7 @@ class Search:
         self._held_steps = 0
 
     def safe(self, question: Question, budget: int = BUDGET_STEPS) -> bool:
-        """Whether the paper's greatest fixed point is non-empty.
+        """Whether every result can finish, whichever allowed calls come first.
 
         Raises `TooLarge` after `budget` steps. The search can be asked again afterwards.
         """
@@ -36,7 +36,7 @@ class Search:
         policy = question.policy
         if not policy.clauses or question.flow is EMPTY:
             return None
-        work = Budget(budget, lambda: f"the policy has {len(policy.clauses)} clauses")
+        work = WorkBudget(budget, lambda: f"the policy has {len(policy.clauses)} clauses")
         try:
             if policy not in self._by_policy:
                 work.spend(10 + len(policy.clauses))

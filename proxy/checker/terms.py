@@ -10,7 +10,7 @@ import operator
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
 
-from onceward.checker.work import Budget, Task
+from onceward.checker.work import Task, WorkBudget
 from onceward.model.flow import EMPTY, Call, Choice, Flow, Par, Pomset, Results, Seq
 from onceward.model.labels import Name
 from onceward.model.policy import Automaton, Before, Policy, Traces
@@ -99,7 +99,7 @@ class Terms:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        self.budget = Budget(0)
+        self.budget = WorkBudget(0)
         self.befores = self.automata = self.traces = 0
         self.step_costs: dict[int, int] = {}
         """What one step of each automaton and list of traces costs."""
@@ -111,8 +111,8 @@ class Terms:
                 self.traces |= isinstance(clause, Traces) << index
                 wildcards = len(clause.mentions.wildcards) if clause.patterns else 0
                 self.step_costs[index] = 1 + (2 + wildcards // 4 if wildcards else 0)
-        self.toll = len(policy.clauses) >> 9
-        """The steps that keeping the longest masks costs."""
+        self.mask_cost = len(policy.clauses) >> 9
+        """Extra steps of budget for each operation on masks, which are slow once they are long."""
         self._columns: dict[int, _Columns] = {}
         self._action_numbers: dict[str, int] = {}
         self._compiled: dict[Flow, Term] = {EMPTY: DONE}
@@ -151,7 +151,7 @@ class Terms:
         return sum(1 << numbers[action] for action in actions if action in numbers)
 
     def _leaf(self, call: Call) -> Term:
-        self.budget.spend(2 + self.toll)
+        self.budget.spend(2 + self.mask_cost)
         leaf = Leaf()
         leaf.kind, leaf.parts, leaf.call, leaf.effects = Call, (), call, ()
         leaf.watch = leaf.threat = leaf.moves = self.traces
@@ -164,7 +164,7 @@ class Terms:
             number = numbers.setdefault(call.action, len(numbers))
             leaf.actions = 1 << number
             if not number & 511:
-                self.toll = (len(numbers) + len(self.policy.clauses)) >> 9
+                self.mask_cost = (len(numbers) + len(self.policy.clauses)) >> 9
         self._compiled[call] = leaf
         return leaf
 
@@ -199,7 +199,7 @@ class Terms:
     def _listed(self, members: tuple[Pomset, ...]) -> Term:
         calls = list(chain.from_iterable(map(_calls_of, members)))
         size = len(calls) + sum(map(len, map(_order_of, members)))
-        self.budget.spend(4 + len(members) + size + self.toll)
+        self.budget.spend(4 + len(members) + size + self.mask_cost)
         known = self._interned.get(members)
         if known is not None:
             return known
@@ -217,7 +217,7 @@ class Terms:
         known = self._interned.get((kind, parts))
         if known is not None:
             return known
-        self.budget.spend(4 + self.toll + len(parts) * (8 + self.toll) // 24)
+        self.budget.spend(4 + self.mask_cost + len(parts) * (8 + self.mask_cost) // 24)
         term = Term()
         _term(term, kind, parts, parts)
         if kind is Seq:
@@ -281,7 +281,7 @@ class Terms:
         """A number that terms share when `clauses` see no difference but their actions' names."""
         key = (term, clauses & term.watch)
         if key not in self._shapes:
-            self.budget.spend(5 + len(term.parts) + self.toll)
+            self.budget.spend(5 + len(term.parts) + self.mask_cost)
             shape: object = term
             if isinstance(term, Leaf):
                 self.budget.spend(len(term.effects) >> 2)

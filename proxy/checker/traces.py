@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from typing import TypeVar
 
-from onceward.checker.work import Budget, Task, drive
+from onceward.checker.work import Task, WorkBudget, drive
 
 S = TypeVar("S", bound=Hashable)
 
@@ -27,7 +27,7 @@ class Endless(Exception):
 class Languages:
     """Numbers sets of traces. Equal sets get one number."""
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: WorkBudget) -> None:
         self._budget = budget
         self._numbers: dict[Hashable, int] = {(False, ()): NOTHING}
         self.ends = [False]

@@ -14,9 +14,9 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
-from onceward.checker.binding import question_digest, seal
 from onceward.checker.question import Question
-from onceward.checker.strict import fields, items, number, require, rows, same
+from onceward.checker.sealing import question_digest, seal
+from onceward.checker.untrusted import fields, items, number, require, rows, same
 from onceward.checker.verify_listed import check_ordered
 from onceward.model import flow as flows
 from onceward.model import stepping
@@ -79,7 +79,7 @@ def _check_count(question: Question, index: Any, arms: Any) -> None:
     raise ValueError(f"the result does not break {clause}")
 
 
-class Step(NamedTuple):
+class ProofStep(NamedTuple):
     rule: str
     forbidden: list[list[int]]
     """[move, clause] rows."""
@@ -88,20 +88,22 @@ class Step(NamedTuple):
     keep: list[list[int]]
 
 
-def read_steps(steps: Any, clauses: int) -> Iterator[Step]:
+def read_steps(steps: Any, clauses: int) -> Iterator[ProofStep]:
     for at, step in enumerate(items(steps)):
         later = range(at + 1, len(steps))
         rule = step.get("rule") if type(step) is dict else None
         if same(rule, "skip"):
             _, move, premise = fields(step, "rule", "move", "step")
-            yield Step("skip", [], rows([[move, premise]], _ANY, later), [])
+            yield ProofStep("skip", [], rows([[move, premise]], _ANY, later), [])
         elif same(rule, "drop"):
             _, keep, premise = fields(step, "rule", "keep", "step")
-            yield Step("drop", [], [[0, number(premise, later)]], rows(keep, _ANY, _ANY))
+            yield ProofStep("drop", [], [[0, number(premise, later)]], rows(keep, _ANY, _ANY))
         else:
             require(same(rule, "stuck"), f"step {at} is not a stuck, skip or drop")
             _, forbidden, lost = fields(step, "rule", "forbidden", "lost")
-            yield Step("stuck", rows(forbidden, _ANY, range(clauses)), rows(lost, _ANY, later), [])
+            yield ProofStep(
+                "stuck", rows(forbidden, _ANY, range(clauses)), rows(lost, _ANY, later), []
+            )
 
 
 class _Claim(NamedTuple):
@@ -166,7 +168,7 @@ class _Rules:
         self.domain = functools.cache(self._domain)
         self.uses = Counter(call.action for call in flows.calls(question.flow))
 
-    def stuck(self, claim: _Claim, step: Step) -> list[_Claim]:
+    def stuck(self, claim: _Claim, step: ProofStep) -> list[_Claim]:
         """Some result has only first calls that are forbidden or unsafe: the definition."""
         moves = list(stepping.moves(claim.flow))
         bad = [number(move, range(len(moves))) for move, _ in step.forbidden + step.lost]
@@ -178,7 +180,7 @@ class _Rules:
         require(not self._covered(claim, set(bad)), "every result has a move that is not listed")
         return [self._after(claim, moves[move]) for move, _ in step.lost]
 
-    def skip(self, claim: _Claim, step: Step) -> list[_Claim]:
+    def skip(self, claim: _Claim, step: ProofStep) -> list[_Claim]:
         """A call that changes no clause's state, wherever it comes, leads to an unsafe state.
 
         Such a call keeps a safe state safe. For a result that it begins, take the call that was
@@ -190,7 +192,7 @@ class _Rules:
         require(all(to is None for to in changes), "the call may change a clause's state")
         return [self._after(claim, move)]
 
-    def drop(self, claim: _Claim, step: Step) -> list[_Claim]:
+    def drop(self, claim: _Claim, step: ProofStep) -> list[_Claim]:
         """The flow is unsafe even without some units.
 
         A unit that no clause sees: skip each call of one of its results as it comes up.

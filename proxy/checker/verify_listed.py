@@ -6,7 +6,7 @@ from typing import Any
 
 from onceward.checker.executions import Executions, Word, completions
 from onceward.checker.question import Question
-from onceward.checker.strict import fields, items, number, require, rows, same
+from onceward.checker.untrusted import fields, items, number, require, rows, same
 from onceward.errors import TooLarge
 
 

@@ -13,7 +13,7 @@ Task = Generator[Any, Any, T]
 """A function call for `drive`. It yields the tasks that it calls, and is sent their results."""
 
 
-class Budget:
+class WorkBudget:
     """Counts steps. A step is about a microsecond of work, or a hundred bytes kept."""
 
     __slots__ = ("cause", "limit", "spent")
@@ -46,7 +46,7 @@ def drive(task: Task[T]) -> T:
                 return value
 
 
-def overlapping(masks: Iterable[int], budget: Budget) -> list[list[int]]:
+def overlapping(masks: Iterable[int], budget: WorkBudget) -> list[list[int]]:
     """The positions of the non-zero `masks`, grouped so that no two groups share a bit."""
     equal: dict[int, list[int]] = {}
     for position, mask in enumerate(masks):

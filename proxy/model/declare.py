@@ -39,13 +39,26 @@ def _step_label(value: Label) -> str:
     if tool.parameters.fixed_label is None:
         raise ValueError(
             f"the label of {tool.name} depends on its arguments ({tool.parameters.label}), "
-            "so a step must spell out the label"
+            "so a step must spell out the label, with the fields filled in"
         )
     return str(tool.parameters.fixed_label)
 
 
 def step(label: Label, name: str | None = None) -> Flow:
-    """One call. Steps with one label are one action, unless `name` sets one apart."""
+    """One call in a workflow.
+
+    A label or a tool is a step already, so this is needed only for `name`. Steps with one label
+    are one action: the first call sends it, and a later step replays it. To send two emails, write
+    `seq(step(email, "first"), step(email, "second"))`.
+
+    Args:
+        label: A label, or a decorated tool whose label has no fields.
+        name: Makes this step an action of its own. Steps with one label and name are one action.
+
+    Raises:
+        TypeError: `label` is neither a string nor a decorated tool.
+        ValueError: The tool's label has fields, or a label or name is empty or too long.
+    """
     text = _step_label(label)
     action = text if name is None else f"{text}#{checked_name(name, 'the name of a step')}"
     return flows.call(action, action, text)
@@ -56,24 +69,63 @@ def _flow(part: Workflow) -> Flow:
 
 
 def seq(*parts: Workflow) -> Flow:
-    """The parts, one after another."""
+    """A workflow of the parts, one after another.
+
+    A call waits for the calls before it, and is refused if one of them did not succeed.
+
+    Args:
+        *parts: Labels, decorated tools or other workflows.
+
+    Raises:
+        TypeError: A part is none of those.
+        ValueError: A tool's label has fields, so the step must spell the label out.
+    """
     return flows.sequence(map(_flow, parts))
 
 
 def par(*parts: Workflow) -> Flow:
-    """All the parts, in any interleaving."""
+    """A workflow of all the parts, whose calls may come in any order or at once.
+
+    Args:
+        *parts: Labels, decorated tools or other workflows. Each keeps its own order.
+
+    Raises:
+        TypeError: A part is none of those.
+        ValueError: A tool's label has fields, so the step must spell the label out.
+    """
     return flows.parallel(map(_flow, parts))
 
 
 def one_of(*parts: Workflow) -> Flow:
-    """Exactly one of the parts. Each stays required until a call picks one."""
+    """A workflow of exactly one of the parts.
+
+    Until a call picks a part, every part must stay possible under the policy. A call that several
+    parts begin with keeps all of those open.
+
+    Args:
+        *parts: Labels, decorated tools or other workflows. With none, or with an empty part beside
+            another, `proxy.run` raises `InvalidEdit`.
+
+    Raises:
+        TypeError: A part is none of those.
+        ValueError: A tool's label has fields, so the step must spell the label out.
+    """
     return flows.choice(map(_flow, parts))
 
 
 def results(*listed: Iterable[Workflow | tuple[Workflow, ...]]) -> Flow:
-    """Explicit results that may share steps, so that a shared step picks none of them.
+    """A workflow that lists each way to finish, for orders that `seq` and `par` cannot express.
 
-    Each result is a list of steps and of tuples; a tuple puts its steps in order.
+    `results([(a, b), c], [(a, d)])` finishes with `a`, `b` and `c`, where `b` follows `a`, or else
+    with `a` and then `d`. A step that several results share picks none of them.
+
+    Args:
+        *listed: The results. Each is a list of steps and of tuples, and a tuple puts its steps in
+            order. If an order is cyclic, or one result is the beginning of another, `proxy.run`
+            raises `InvalidEdit`.
+
+    Raises:
+        TypeError: A result is a string, or holds something other than single steps.
     """
     members = []
     for result in listed:
@@ -117,10 +169,17 @@ def contract(workflow: Workflow, what: str = "the workflow") -> Flow:
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """What an edit adds: a fork appends `left` and `right` to its arms, and a merge `then`.
+    """Steps that a fork or a merge adds to the workflow.
 
-    With `source` or `checkpoint`, the rule applies only where exactly that workflow remains.
-    `authority` requires the results that the rule adds; by default the run's authority does.
+    Register a rule with `proxy.run(rules={name: rule})` or `run.extend`, and name it in the edit.
+
+    Attributes:
+        left: What a fork appends to its left arm.
+        right: What a fork appends to its right arm.
+        then: What must follow a merge.
+        source: If given, the edit is invalid unless exactly this workflow remains on its branch.
+        checkpoint: If given, a restore is invalid unless its checkpoint saved exactly this one.
+        authority: Who must consent to dropping the added steps. By default, the run's authority.
     """
 
     left: Workflow | None = None
@@ -132,12 +191,14 @@ class Rule:
 
 
 def by_name(rules: Mapping[str, Rule] | None) -> Mapping[str, Rule]:
+    """The `rules` argument of a run or an extension, checked for its type."""
     if rules is not None and not isinstance(rules, Mapping):
         raise TypeError(f"rules takes a dict of names and rules, not {type(rules).__name__}")
     return rules or {}
 
 
 def registered(rule: Rule, name: str) -> RegisteredRule:
+    """The rule as a run stores it."""
     if not isinstance(rule, Rule):
         raise TypeError(f"the rule {name!r} must be a Rule, not {type(rule).__name__}")
 
@@ -155,6 +216,7 @@ def registered(rule: Rule, name: str) -> RegisteredRule:
 
 
 def key_of(authority: Authority | None) -> str:
+    """The public key in hex, or the empty string for no authority."""
     if authority is not None and not isinstance(authority, Authority):
         raise TypeError(f"authority must be an Authority, not {type(authority).__name__}")
     return "" if authority is None else authority.public_key.hex()
@@ -207,19 +269,53 @@ def _ordered(a: Label, b: Label) -> tuple[Labels, Labels]:
 
 
 def exclusive(*labels: Label) -> Clause:
-    """At most one distinct label among these occurs, any number of times."""
+    """A clause that allows only one of these labels in a run, as often as it likes.
+
+    `exclusive("pay:*")` allows any number of payments to one supplier, and none to a second.
+
+    Args:
+        *labels: Labels, prefixes such as `"pay:*"`, or decorated tools. A tool stands for its own
+            labels.
+
+    Raises:
+        TypeError: One is neither a string nor a decorated tool.
+        ValueError: There is none, or a `*` stands anywhere but at the end of a string.
+    """
     return Exclusive(_labels(*labels))
 
 
 def traces(*allowed: Sequence[Label]) -> Clause:
-    """The labels of all the run's actions, in order, begin one of these sequences."""
+    """A clause that allows only these sequences of actions, and their beginnings.
+
+    It sees every new action of the run, so a tool that no sequence names is refused.
+
+    Args:
+        *allowed: Lists of labels, prefixes such as `"pay:*"`, or decorated tools.
+
+    Raises:
+        TypeError: A sequence is a string, or holds something that is no label or tool.
+        ValueError: A `*` stands anywhere but at the end of a string.
+    """
     if any(isinstance(trace, str) for trace in allowed):
         raise TypeError("each trace is a list of labels")
     return Traces(tuple(tuple(map(_name, trace)) for trace in allowed), patterns=True)
 
 
 def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
-    """Every action's label needs a move in `moves[state][label]`. All states accept."""
+    """A clause that allows an action only if a state machine has a move for its label.
+
+    It sees every new action of the run; the label `"*"` gives a move for any other. Where several
+    moves match, the most specific is taken. A run may stop in any state.
+
+    Args:
+        start: The first state.
+        moves: `moves[state][label]` is the next state. A label may be a prefix such as `"pay:*"`,
+            or a decorated tool.
+
+    Raises:
+        TypeError: A state is not a string, or a label is neither a string nor a decorated tool.
+        ValueError: A state is empty or too long, or a `*` stands anywhere but at a label's end.
+    """
 
     def state(name: str) -> str:
         return checked_name(name, "a state of an automaton")

@@ -1,7 +1,9 @@
-"""Workflow terms: the paper's contracts, kept as syntax so that results are never listed.
+"""Workflows as trees of calls. A *result* is one way to finish: a set of calls in a partial order.
 
-Terms are immutable and interned, so equal terms are one object, and comparing or hashing one costs
-the same at any size. Nothing here recurses. An ill-formed term can be built; its `flaw` says why.
+A workflow can have exponentially many results, so it is kept as the tree that the user wrote.
+Terms are immutable and interned: equal terms are one object, so comparing or hashing one costs the
+same at any size. Nothing here recurses, so a workflow may be of any depth. An ill-formed term can
+be built, and its `flaw` says what is wrong. `postfix` gives terms their stored and pickled form.
 """
 
 from __future__ import annotations
@@ -29,11 +31,6 @@ class Flow:
 
     def __deepcopy__(self, memo: object) -> Flow:
         return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from onceward.model import postfix  # It imports this module.
-
-        return postfix.decode, (postfix.encode(self),)
 
 
 class Call(Flow):
@@ -66,7 +63,10 @@ class Choice(Flow):
 
 
 class Pomset(NamedTuple):
-    """One explicit result. `order` holds (earlier, later) call names and need not be transitive."""
+    """One listed result: a partially ordered set of calls.
+
+    `order` holds (earlier, later) pairs of call names, and need not be transitive.
+    """
 
     calls: tuple[Call, ...]
     order: frozenset[tuple[str, str]]
@@ -100,7 +100,7 @@ class Results(Flow):
 
 
 class _Entry(weakref.ref[Any]):
-    """WeakValueDictionary would do, but it takes twice as long to add and to drop a term."""
+    """A weak reference that knows its key. A WeakValueDictionary would be half as fast."""
 
     __slots__ = ("key",)
     key: tuple[object, ...]
@@ -108,7 +108,8 @@ class _Entry(weakref.ref[Any]):
 
 _interned: dict[tuple[object, ...], _Entry] = {}
 _forgetting = threading.RLock()
-"""Adding needs no lock: keys hash and compare without Python code, so `setdefault` is atomic."""
+"""Held to remove a term. Adding one needs no lock: its key hashes and compares without running
+Python code, so `setdefault` is atomic."""
 _F = TypeVar("_F", bound=Flow)
 _flaw_of = operator.attrgetter("flaw")
 _later_of = operator.itemgetter(1)
@@ -161,7 +162,7 @@ def _group(kind: type[Flow], parts: Sequence[Flow], flaw: str | None = None) -> 
 
 
 EMPTY = _group(Seq, ())
-"""The one complete workflow."""
+"""The workflow in which nothing is left to call."""
 
 
 def _join(kind: type[Flow], parts: Iterable[Flow]) -> Flow:
@@ -243,6 +244,7 @@ def _cyclic(order: frozenset[tuple[str, str]]) -> bool:
 
 
 def _family_flaw(members: Sequence[Pomset]) -> str | None:
+    """What is wrong with a list of results. Above all, none may be the beginning of another."""
     if not members:
         return "a list of results is empty"
     by_size: dict[int, list[tuple[Set[str], Pomset]]] = {}
@@ -316,8 +318,26 @@ def calls(flow: Flow) -> Iterator[Call]:
             stack.extend(reversed(term.parts))
 
 
+def repeated_calls(flow: Flow) -> list[Call]:
+    """One call for each action that some result holds more than once."""
+    repeated: dict[str, Call] = {}
+
+    def combine(term: Flow, parts: list[dict[str, Call]]) -> dict[str, Call]:
+        if not parts:
+            return {each.action: each for each in calls(term)}
+        found, *others = sorted(parts, key=len, reverse=True)
+        for part in others:
+            if not isinstance(term, Choice):
+                repeated.update((action, part[action]) for action in part if action in found)
+            found |= part
+        return found
+
+    fold(flow, combine)
+    return list(repeated.values())
+
+
 def ill_formed(flow: Flow) -> str | None:
-    """Why the paper does not allow this term as a contract, if it does not."""
+    """Why the term cannot be a branch's workflow, or None if it can."""
     if flow.flaw:
         return flow.flaw
     seen: set[str] = set()

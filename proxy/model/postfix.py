@@ -2,9 +2,23 @@
 
 from __future__ import annotations
 
+import copyreg
 from typing import Any
 
-from onceward.model.flow import BUILDERS, Call, Flow, Pomset, Results, call, family, fold, tag_of
+from onceward.model.flow import (
+    BUILDERS,
+    Call,
+    Choice,
+    Flow,
+    Par,
+    Pomset,
+    Results,
+    Seq,
+    call,
+    family,
+    fold,
+    tag_of,
+)
 
 
 def encode(flow: Flow) -> list[Any]:
@@ -49,3 +63,8 @@ def decode(items: list[Any]) -> Flow:
             split = len(values) - fields[0]
             values[split:] = [BUILDERS[tag](values[split:])]
     return values[0]
+
+
+# A term is pickled in its stored form, so that loading it interns it again, at any depth.
+for _kind in (Call, Seq, Par, Choice, Results):
+    copyreg.pickle(_kind, lambda term: (decode, (encode(term),)))

@@ -21,7 +21,7 @@ from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import Definition, open_existing
 from onceward.runtime.waiting import BLOCKING, run_blocking
-from onceward.scenario.schema import RuleFlows, Scenario, Step
+from onceward.scenario.schema import RuleFlows, Scenario, ScenarioStep
 from onceward.store.journal import Store
 
 T = TypeVar("T")
@@ -53,7 +53,7 @@ class Player:
         self.site = Site(connect)
         self.run_id = f"scenario/{scenario.name[:100]}/{secrets.token_hex(8)}"
         self.sent: list[str] = []
-        self._held: dict[str, tuple[Step, str | None]] = {}
+        self._held: dict[str, tuple[ScenarioStep, str | None]] = {}
         self._handle: Handle | None = None
 
         def perform(action: str, label: str) -> str:
@@ -67,11 +67,11 @@ class Player:
         self._handle = None
         run_blocking(self.site.detach().close(BLOCKING))
 
-    def play(self, step: Step) -> Played:
+    def play(self, step: ScenarioStep) -> Played:
         """Take one step. If it reaches the crash point that it names, restart."""
         return self.play_until(step, CrashAt(step.crash))
 
-    def play_until(self, step: Step, hook: CrashAt) -> Played:
+    def play_until(self, step: ScenarioStep, hook: CrashAt) -> Played:
         engine = self.site.engine
         engine.hook = hook
         try:
@@ -104,7 +104,7 @@ class Player:
         """The current workflow, with the policy's state."""
         return self.look(question_of)
 
-    def question_after(self, step: Step) -> Question:
+    def question_after(self, step: ScenarioStep) -> Question:
         """What the checker would be asked about an edit, without asking it. Or `InvalidEdit`."""
         if step.do in ("call", "checkpoint", "commit", "restart"):
             raise InvalidEdit(f"a {step.do} step is never rejected")
@@ -123,7 +123,7 @@ class Player:
             self._handle = run_blocking(open_existing(BLOCKING, self.site, self.run_id))
         return self._handle
 
-    def _answer(self, step: Step) -> str:
+    def _answer(self, step: ScenarioStep) -> str:
         if step.do == "restart":
             self.close()
         elif step.do == "call":
@@ -150,7 +150,7 @@ class Player:
         run_blocking(call.run(BLOCKING))
         return call.resolution
 
-    def _update(self, step: Step, *, commit: bool = True, digest: str | None = None) -> str:
+    def _update(self, step: ScenarioStep, *, commit: bool = True, digest: str | None = None) -> str:
         def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
             if digest is not None:
                 updating.check_unchanged(record, digest)
@@ -161,7 +161,7 @@ class Player:
 
         return run_blocking(self.site.engine.ledger(self.run_id).transact(BLOCKING, decide))
 
-    def _event(self, record: Record, step: Step) -> Event:
+    def _event(self, record: Record, step: ScenarioStep) -> Event:
         scenario = self.scenario
         if step.do == "start":
             rules = _registered(scenario.rules)

@@ -14,7 +14,7 @@ from onceward.model import flow
 from onceward.model.flow import Call, Flow, Pomset
 from onceward.model.policy import Policy
 from onceward.scenario import schema
-from onceward.scenario.schema import Expect, RuleFlows, Scenario, Step
+from onceward.scenario.schema import Expect, RuleFlows, Scenario, ScenarioStep
 
 _OPERATORS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
     "seq": flow.sequence,
@@ -23,7 +23,7 @@ _OPERATORS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
 }
 _FLOW_KINDS = (*_OPERATORS, "results")
 _pair = itemgetter(0, 1)
-_START = Step("start")
+_START = ScenarioStep("start")
 
 
 def read_scenarios(path: str | os.PathLike[str]) -> list[Scenario]:
@@ -202,7 +202,7 @@ def _policy_kind(value: Any, path: Path) -> str:
     raise Fault(f"a policy has one of the fields {', '.join(schema.POLICY_FORMS)}", path)
 
 
-def _steps(values: list[Any], flows: _Flows) -> list[Step]:
+def _steps(values: list[Any], flows: _Flows) -> list[ScenarioStep]:
     steps = []
     holds: set[str] = set()
     for index, value in enumerate(values):
@@ -220,7 +220,7 @@ def _steps(values: list[Any], flows: _Flows) -> list[Step]:
     return steps
 
 
-def _step(value: Any, path: Path, flows: _Flows) -> Step:
+def _step(value: Any, path: Path, flows: _Flows) -> ScenarioStep:
     if type(value) is not dict:
         raise Fault(f"a step is an object, not {shown(value)}", path)
     if "do" not in value:
@@ -239,4 +239,4 @@ def _step(value: Any, path: Path, flows: _Flows) -> Step:
     if do == "extend":
         fields["policy"] = _policy(fields["policy"], (*path, "policy"))
         fields["rules"] = flows.rules(fields["rules"], (*path, "rules"))
-    return Step(**fields)
+    return ScenarioStep(**fields)

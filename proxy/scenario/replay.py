@@ -1,4 +1,4 @@
-"""Replays a scenario against its expectations, and sweeps its crash points."""
+"""Replays a scenario against its expectations, and crashes it at every point in turn."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from onceward.runtime import resolving
 from onceward.runtime.crashing import CrashAt
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.scenario.player import Player
-from onceward.scenario.schema import Scenario, Step
+from onceward.scenario.schema import Scenario, ScenarioStep
 from onceward.store.journal import Store
 
 Connect = Callable[[], Store]
@@ -92,7 +92,7 @@ def sweep(scenario: Scenario, connect: Connect) -> tuple[int, list[str]]:
 
 
 def _crash_step(
-    player: Player, step: Step, hook: CrashAt, before: Observed, expected: Observed
+    player: Player, step: ScenarioStep, hook: CrashAt, before: Observed, expected: Observed
 ) -> Iterator[str]:
     digest = player.look(lambda record: record.digest)
     answer = player.play_until(step, hook).answer
@@ -106,7 +106,7 @@ def _crash_step(
     yield from _differences(expected._asdict(), _observe(player, answer))
 
 
-def _finish_call(player: Player, step: Step) -> Iterator[str]:
+def _finish_call(player: Player, step: ScenarioStep) -> Iterator[str]:
     sent = list(player.sent)
     answer = player.play(step).answer
     if player.sent != sent:

@@ -32,7 +32,7 @@ class Expect:
 
 
 @dataclass(frozen=True)
-class Step:
+class ScenarioStep:
     """One step of any kind. The fields that its kind lacks keep their defaults."""
 
     do: str
@@ -62,7 +62,7 @@ class Scenario:
     workflow: Flow
     policy: Policy
     rules: dict[str, RuleFlows]
-    steps: list[Step]
+    steps: list[ScenarioStep]
     actions: dict[str, str]
     labels: dict[str, str]
 

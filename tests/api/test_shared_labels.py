@@ -18,6 +18,7 @@ from onceward import (
     step,
     traces,
 )
+from tests.compatibility.test_format_1 import onceward
 
 QUOTED = one_of(seq("quote", "pay"), seq("quote", "decline"))
 
@@ -41,6 +42,7 @@ async def test_a_shared_first_step_keeps_both_arms_open(stored, ending):
         await quote()
         assert await run.allowed() == ["decline", "pay"]
     assert stored.effects == ["quote", ending]
+    onceward("audit", "-s", stored.location)
 
 
 async def test_a_rule_recognises_what_remains_and_a_join_advances_both_copies(ashop):
@@ -148,3 +150,4 @@ async def test_a_run_follows_exactly_the_words_of_its_workflow(ashop, named):
                 start = saved
         sent = [f"{label} {n}" for n, label in enumerate(word)] if named else dict.fromkeys(word)
         assert ashop.effects == list(sent), (workflow, word)
+    onceward("audit", "-s", ashop.location)

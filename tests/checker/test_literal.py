@@ -3,7 +3,7 @@
 import pytest
 
 from onceward.checker import literal
-from onceward.checker.binding import bound
+from onceward.checker.sealing import sealed
 from onceward.checker.verify import verify
 from onceward.errors import TooLarge
 from onceward.model.flow import EMPTY, call
@@ -50,4 +50,4 @@ def test_what_cannot_be_listed_is_too_large(flow):
     with pytest.raises(TooLarge, match="too large to list"):
         literal.safe(question)
     with pytest.raises(ValueError, match="cannot be checked"):
-        verify(question, bound(question, "ordered", executions=[], rounds=[]))
+        verify(question, sealed(question, "ordered", executions=[], rounds=[]))

@@ -9,8 +9,8 @@ from collections import Counter
 import pytest
 
 from onceward.checker import literal
-from onceward.checker.binding import bound
 from onceward.checker.proof import prove
+from onceward.checker.sealing import sealed
 from onceward.checker.search import Search
 from onceward.checker.verify import split, verify
 from onceward.checker.verify_listed import verify_automaton
@@ -52,9 +52,9 @@ def mutants(value):
             yield from ({**value, name: other} for other in mutants(item))
 
 
-def rebound(question, proof):
+def resealed(question, proof):
     argument = {key: each for key, each in proof.items() if key not in ("question", "seal")}
-    return bound(question, **argument)
+    return sealed(question, **argument)
 
 
 def fails(question, proof):
@@ -85,7 +85,7 @@ def test_the_rules_catch_changes_without_the_seal(name):
     argument = {key: each for key, each in proof.items() if key not in ("kind", "question", "seal")}
     changed = [each for each in mutants(argument) if type(each) is dict]
     assert [
-        each for each in changed if not fails(question, bound(question, proof["kind"], **each))
+        each for each in changed if not fails(question, sealed(question, proof["kind"], **each))
     ] == []
 
 
@@ -102,7 +102,7 @@ def test_a_proof_fails_for_any_other_question(question, prover):
 def test_an_unused_step_fails():
     steps = prove(PAPER)["steps"]
     with pytest.raises(ValueError, match="no earlier step uses it"):
-        verify(PAPER, bound(PAPER, "search", steps=[*steps, steps[-1]]))
+        verify(PAPER, sealed(PAPER, "search", steps=[*steps, steps[-1]]))
 
 
 def test_deep_nesting_is_an_ordinary_failure():
@@ -172,11 +172,11 @@ def test_no_forgery_verifies_for_a_safe_question():
     candidates = [*map(random_question, range(1200)), *(enabling(rng) for _ in range(500))]
     for question in filter(Search().safe, candidates):
         for rule, steps in forgeries(question, rng):
-            assert fails(question, bound(question, "search", steps=steps))
+            assert fails(question, sealed(question, "search", steps=steps))
             tried[rule] += 1
         for clause, size in itertools.product(range(len(question.state)), range(3)):
             arms = [rng.randrange(2) for _ in range(size)]
-            assert fails(question, bound(question, "count", clause=clause, arms=arms))
+            assert fails(question, sealed(question, "count", clause=clause, arms=arms))
     assert min(tried[rule] for rule in ("skip", "stuck", "drop", "lie")) >= 20
 
 
@@ -194,7 +194,7 @@ def test_no_proof_carries_over_to_a_safe_neighbour():
             for each in flows.calls(question.flow)
         ]
         for neighbour in filter(Search().safe, neighbours):
-            assert all(fails(neighbour, rebound(neighbour, proof)) for proof in proofs)
+            assert all(fails(neighbour, resealed(neighbour, proof)) for proof in proofs)
             tried += 1
     assert tried > 100
 
@@ -213,7 +213,7 @@ def test_parts_that_only_look_alike_are_not_twins(flow, traces):
     assert literal.safe(question)
     steps = dict(forgeries(question, random.Random(0)))["stuck"]
     with pytest.raises(ValueError, match="step 0: every result has a move"):
-        verify(question, bound(question, "search", steps=steps))
+        verify(question, sealed(question, "search", steps=steps))
 
 
 @pytest.mark.parametrize(
@@ -234,7 +234,7 @@ def test_one_step_cannot_stand_for_two_states(flow, traces, lost):
     steps = [{"rule": "stuck", "forbidden": [], "lost": each} for each in lost]
     steps.append({"rule": "stuck", "forbidden": [[0, 0]], "lost": []})
     with pytest.raises(ValueError, match="two different states"):
-        verify(question, bound(question, "search", steps=steps))
+        verify(question, sealed(question, "search", steps=steps))
 
 
 def test_a_call_that_opens_the_way_cannot_be_dropped():
@@ -244,7 +244,7 @@ def test_a_call_that_opens_the_way_cannot_be_dropped():
         {"rule": "stuck", "forbidden": [[0, 0]], "lost": []},
     ]
     with pytest.raises(ValueError, match="neither a copy nor unseen"):
-        verify(question, bound(question, "search", steps=steps))
+        verify(question, sealed(question, "search", steps=steps))
 
 
 def test_the_automaton_verifies_and_no_change_to_it_does():

@@ -1,6 +1,20 @@
+import pickle
+
 import pytest
 
-from onceward import Proxy, Rule, at_most, before, exclusive, results, seq, step, traces
+from onceward import (
+    Proxy,
+    Rule,
+    at_most,
+    before,
+    exclusive,
+    one_of,
+    par,
+    results,
+    seq,
+    step,
+    traces,
+)
 
 
 @pytest.fixture
@@ -38,3 +52,8 @@ def test_a_tool_stands_for_its_label_or_in_a_policy_for_its_pattern(proxy):
 def test_a_mistaken_declaration_says_what_was_expected(proxy, declare, why):
     with pytest.raises((TypeError, ValueError), match=why):
         declare(proxy)
+
+
+def test_a_workflow_is_pickled_as_the_same_term():
+    for workflow in step("a"), seq(), seq("a", one_of("b", par("c", "d"))), results(["a"], ["b"]):
+        assert pickle.loads(pickle.dumps(workflow)) is workflow

@@ -7,7 +7,7 @@ import pytest
 from onceward.decisions.resending import Plan
 from onceward.scenario.reader import parse_scenario, read_scenarios
 from onceward.scenario.replay import replay, sweep
-from onceward.scenario.schema import Step
+from onceward.scenario.schema import ScenarioStep
 from onceward.store import open_store
 from onceward.store.memory import MemoryStore
 
@@ -22,7 +22,7 @@ def test_every_expectation_holds_in_memory(name):
 
 def test_a_restart_after_every_step_changes_no_answer(store_location):
     for scenario in read_scenarios(FOLDER / "paper.jsonl")[:4]:
-        steps = [each for step in scenario.steps for each in (step, Step("restart"))]
+        steps = [each for step in scenario.steps for each in (step, ScenarioStep("restart"))]
         restarting = dataclasses.replace(scenario, steps=steps)
         assert replay(restarting, partial(open_store, store_location)).failures == []
 

@@ -12,6 +12,7 @@ from collections import Counter
 
 import onceward
 from onceward import Denied, EditRejected, InvalidEdit, Proxy, Rule, edits
+from tests.compatibility.test_format_1 import onceward as command
 from tests.scenario.inventing import Inventor
 from tests.scenario.oracle import (
     Invalid,
@@ -277,6 +278,7 @@ def test_the_public_api_answers_as_the_oracle_does(tmp_path):
             except Exception as error:
                 error.add_note(f"seed {seed}")
                 raise
+    command("audit", "-s", tmp_path / "runs.db")
     assert met["call", "several steps"] > 20
     assert {do for do, answer in met if answer == "accepted"} == {
         *("checkpoint", "extend", "fork_choice", "fork_parallel"),

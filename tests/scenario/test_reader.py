@@ -13,7 +13,7 @@ from onceward.files.text import MAX_FILE_BYTES, BadFile, read_text
 from onceward.model import flow
 from onceward.model.policy import Policy
 from onceward.scenario.reader import parse_scenario, read_scenarios
-from onceward.scenario.schema import Expect, RuleFlows, Step
+from onceward.scenario.schema import Expect, RuleFlows, ScenarioStep
 
 SAMPLES = Path(__file__).parent.parent / "scenarios"
 START = {"do": "start"}
@@ -74,21 +74,23 @@ def test_every_field_arrives():
     assert not scenario.policy.clauses[0].watches("money")
     assert scenario.rules == {"r": RuleFlows(left=flow.call("x"), source=flow.EMPTY)}
     assert scenario.steps == [
-        Step("start", expect=Expect("accepted", {"main": ["é"]}, [])),
-        Step("call", branch="main", call="é", crash="after-body:é"),
-        Step("fork_choice", branch="main", names=("L", "R"), group="g", rule="r"),
-        Step("merge_select", group="g", winner="left", names=("m",), consent=True),
-        Step("extend", policy=Policy(), rules={"s": RuleFlows(then=flow.call("y"))}, hold="h"),
-        Step("commit", held="h", expect=Expect("too_large")),
-        Step("restore_live", branch="m", checkpoint="k", names=("n",), group="h"),
-        Step("restart"),
+        ScenarioStep("start", expect=Expect("accepted", {"main": ["é"]}, [])),
+        ScenarioStep("call", branch="main", call="é", crash="after-body:é"),
+        ScenarioStep("fork_choice", branch="main", names=("L", "R"), group="g", rule="r"),
+        ScenarioStep("merge_select", group="g", winner="left", names=("m",), consent=True),
+        ScenarioStep(
+            "extend", policy=Policy(), rules={"s": RuleFlows(then=flow.call("y"))}, hold="h"
+        ),
+        ScenarioStep("commit", held="h", expect=Expect("too_large")),
+        ScenarioStep("restore_live", branch="m", checkpoint="k", names=("n",), group="h"),
+        ScenarioStep("restart"),
     ]
 
 
 def test_defaults(tmp_path):
     (scenario,) = read(tmp_path, '\n{"workflow":\n"a"}', "tiny.json")
     assert (scenario.name, scenario.line, scenario.policy) == ("tiny.json", 2, Policy())
-    assert (scenario.steps, scenario.rules) == ([Step("start")], {})
+    assert (scenario.steps, scenario.rules) == ([ScenarioStep("start")], {})
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def seal(proof: dict[str, Any]) -> str:
     return _digest({name: value for name, value in proof.items() if name != "seal"})
 
 
-def bound(question: Question, kind: str, **fields: Any) -> dict[str, Any]:
-    """The whole proof that has `fields` as its argument."""
+def sealed(question: Question, kind: str, **fields: Any) -> dict[str, Any]:
+    """A whole proof: `fields`, with the digest of the question and a checksum of both."""
     proof = {"kind": kind, "question": question_digest(question), **fields}
     return {**proof, "seal": seal(proof)}
