@@ -149,7 +149,11 @@ class Labels:
 
     def names_for(self, label: str) -> list[Name]:
         """The names in this set that match `label`, the most specific first."""
-        matching = [name for name, pattern in self.wildcards if label in pattern]
+        matching = [
+            name
+            for name, pattern in self.wildcards
+            if label.startswith(pattern.pieces[0]) and (isinstance(name, str) or label in pattern)
+        ]
         return [label, *matching] if label in self.exact else matching
 
     def renamed(self, rename: Callable[[Name], Name]) -> Labels:
