@@ -191,7 +191,11 @@ class SqliteBackend(Backend):
                 if not commits:
                     if self._writer and not (self._writer.guarded or self._writer.renew_locks()):
                         self._leave_lost_log()
-                    return work((self._writer or self._connect(deadline)).db, argument)
+                    writer = self._writer or self._connect(deadline)
+                    result = work(writer.db, argument)
+                    if writer.has_compiled:
+                        writer.check_not_restored()
+                    return result
                 if self._writer and not in_place:
                     self._check_in_place(deadline)
                 writer = self._writer or self._connect(deadline)
@@ -204,6 +208,9 @@ class SqliteBackend(Backend):
                         return result
                 finally:
                     lock.release()
+            except LostCommits:
+                self.rest()  # So that later work is refused before it commits, and not after.
+                raise
             except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
                 if sqlite_file.result_code(error) in _NEEDS_REOPENING:
                     self.rest()

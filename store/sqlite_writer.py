@@ -11,7 +11,7 @@ import contextlib
 import os
 import sqlite3
 
-from . import sqlite_file
+from . import sqlite_checks, sqlite_file
 from .backend import Unavailable
 from .errors import StoreError
 from .sqlite_guard import (
@@ -129,6 +129,10 @@ class Writer:
             self._announce_log()
             closing.callback(_open_logs.pop, self)
             sqlite_file.migrate(path, self.db)
+            self._schema_version = self.db.execute(queries("sqlite")["schema_version"]).fetchall()
+            self.has_compiled = False
+            """SQLite has compiled a statement since the last `check_not_restored`."""
+            self.db.set_authorizer(self._note_compiling)
             self._closing = closing.pop_all()
 
     def _open(self, closing: contextlib.ExitStack) -> sqlite3.Connection:
@@ -181,6 +185,21 @@ class Writer:
             raise BlockingIOError  # To touch the mapping of an emptied file would be fatal.
         return True
 
+    def _note_compiling(self, *_: object) -> int:
+        self.has_compiled = True
+        return sqlite3.SQLITE_OK
+
+    def check_not_restored(self) -> None:
+        """Refuse a store that SQLite's backup API has rolled back under this connection.
+
+        Such a restore changes the schema's version, so the next statement is compiled again.
+        Waiting for that costs a call nothing, where asking each time would cost it a query.
+        """
+        version = self.db.execute(queries("sqlite")["schema_version"]).fetchall()
+        if version != self._schema_version:
+            sqlite_checks.check_nothing_lost(self._path, self.db)
+        self._schema_version, self.has_compiled = version, False
+
     def confirm_commit(self) -> None:
         """Check that the commit just made is in the store's files, and only then mark it."""
         mark, self.next_mark = self.next_mark, b""
@@ -188,6 +207,8 @@ class Writer:
             self.has_lost_log = True
             if not self._save_lost_log():
                 raise log_replaced(self._path)
+        if self.has_compiled:
+            self.check_not_restored()
         if mark:
             self.mark.advance(mark)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from onceward.store import StoreError, sqlite_appends, sqlite_guard
+from onceward.store import StoreError, sqlite_appends, sqlite_file, sqlite_guard
 from onceward.store.journal import Liveness
 from tests.store.journals import Journal
 from tests.store.processes import in_child, script
@@ -78,6 +78,30 @@ def test_the_log_outlives_a_search_and_another_store_of_the_process(path, opened
     journal.add()
     second.close().result()
     assert sorted(os.listdir(path.parent)) == ["store.db", "store.db-locks"]
+
+
+@with_guards
+def test_the_log_is_guarded_from_the_moment_that_sqlite_opens_it(path, opened, monkeypatch):
+    def connect_and_be_disturbed(file, options):
+        db = connect(file, options)
+        if file == str(path) and options == "mode=rw":
+            db.execute("SELECT * FROM entries").fetchall()
+            search(path.parent)
+            shell(path)
+        return db
+
+    connect = sqlite_file.connect
+    monkeypatch.setattr(sqlite_file, "connect", connect_and_be_disturbed)
+    Journal(opened(path)).add()
+    assert lengths(path) == "run=1"
+
+
+def test_a_commit_takes_back_the_locks_that_a_search_dropped(path, opened, without_guards):
+    journal = Journal(opened(path)).add()
+    search(path.parent)
+    journal.add()
+    shell(path)
+    assert os.path.exists(f"{path}-wal")
 
 
 def test_closing_a_store_leaves_the_applications_own_connection_its_locks(path, opened):

@@ -143,6 +143,24 @@ def test_a_store_that_is_rolled_back_while_its_connection_rests_is_refused(path,
         journal.add()
 
 
+@pytest.mark.parametrize("first", ["read", "commit"])
+def test_a_restore_under_an_open_store_is_refused_and_a_vacuum_is_not(path, opened, first):
+    store = opened(path)
+    journal = Journal(store).add()
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.execute("VACUUM")
+        journal.add().stored()
+        with contextlib.closing(sqlite3.connect(":memory:")) as backup:
+            db.backup(backup)
+            Journal(store, "lost").add()
+            backup.backup(db)
+    for attempt in journal.stored if first == "read" else journal.add, journal.stored, journal.add:
+        with pytest.raises(StoreError, match="has lost commits"):
+            attempt()
+    assert opened(path).accept_lost_commits().result()
+    assert runs(store) == ["run"]
+
+
 @pytest.mark.parametrize("left", ["old", "torn", "zeros", "empty", "absent"])
 def test_whatever_a_power_cut_leaves_of_the_mark_refuses_nothing(path, opened, left):
     use(path, "a")

@@ -18,6 +18,9 @@ SELECT * FROM pragma_application_id, pragma_user_version, pragma_page_count, pra
 -- name: schema
 SELECT type || ' ' || name, coalesce(CAST(sql AS TEXT), '') FROM sqlite_master;
 
+-- name: schema_version
+PRAGMA schema_version;
+
 -- name: has_entry
 -- Either column will do, so that an entry with one of them damaged is not reported as lost.
 SELECT 1 FROM entries
