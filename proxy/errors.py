@@ -53,10 +53,19 @@ class Conflict(Denied):
 
 
 class Diverged(Denied):
-    """The call may be a rewording of one of `actions`, which are in doubt or unseen here."""
+    """The call may be a rewording of one of `actions`, which the caller has lost, or are in doubt.
 
-    def __init__(self, message: str, *, actions: Sequence[Action]) -> None:
+    `until_lifted` is true for a tool with `repeat="auto"`. Reading the refusal is then not enough
+    to get past it: that takes `acknowledge`, or a new message from the user.
+    """
+
+    until_lifted = False
+
+    def __init__(
+        self, message: str, *, actions: Sequence[Action], until_lifted: bool = False
+    ) -> None:
         super().__init__(message)
+        self.until_lifted = until_lifted
         self.actions = list(actions)
 
 
@@ -101,3 +110,7 @@ class Stale(OncewardError):
 
 class TooLarge(OncewardError):
     """A stated limit was reached before there was an answer. Nothing has changed."""
+
+
+REFUSALS = (Denied, InDoubt, NotSent, ToolFailed, TooLarge, EditRejected, InvalidEdit)
+"""The errors that an adapter gives the model as a tool's result. A `StoreError` is not one."""

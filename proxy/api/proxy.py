@@ -17,7 +17,9 @@ from onceward.decisions.tool import (
     Names,
     NotSentErrors,
     Predicate,
+    Repeat,
     Tool,
+    Undoers,
     is_async,
 )
 from onceward.errors import Denied, InDoubt
@@ -77,7 +79,8 @@ class Proxy:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
-        repeat: bool = False,
+        repeat: Repeat = False,
+        undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -95,7 +98,8 @@ class Proxy:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
-        repeat: bool = False,
+        repeat: Repeat = False,
+        undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -112,7 +116,8 @@ class Proxy:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
-        repeat: bool = False,
+        repeat: Repeat = False,
+        undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -132,7 +137,12 @@ class Proxy:
             ignore: Arguments that are no part of the request, and are never stored or logged.
             label: What the policy and the workflow see, such as "pay:{supplier}". By default, the
                 tool's name.
-            repeat: Whether equal calls are separate actions, numbered in order.
+            repeat: What an equal call means. With False, it gets the first call's result. With
+                "auto", it runs again unless it doubles a call that was just made, or repeats one
+                that the caller has lost in a restore or a restart. With True, every call counts,
+                and only those that the caller has lost are replayed.
+            undone_by: The tool, or the name of the tool, whose success with the same key frees
+                this tool's key, as cancelling frees a booking. It may be several.
             idempotent: Says that the service honours `idempotency_key()`, for ever or for that
                 long, so that a call in doubt may be sent again.
             reconcile: Looks up a call in doubt. It takes the tool's arguments, and returns the
@@ -162,6 +172,7 @@ class Proxy:
                 ignore=ignore,
                 label=label,
                 repeat=repeat,
+                undone_by=undone_by,
                 idempotent=idempotent,
                 reconcile=reconcile,
                 not_sent=not_sent,
@@ -179,6 +190,9 @@ class Proxy:
                 f"this proxy already has a tool named {tool.name!r}; give one of them name="
             )
         tool.peers = self._site.tools
+        for peer in list(tool.peers.values()):
+            peer.undoes = peer.undoes or peer.name in tool.undone_by
+            tool.undoes = tool.undoes or tool.name in peer.undone_by
         governed = self._functions[tool.name] = _govern(self._site, tool)
         return governed
 
@@ -195,12 +209,38 @@ class Proxy:
         policy: Clauses = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
+        turn: str | None = None,
     ) -> RunContext:
-        """Start or resume a run, in `with` or `async with`. The id names the thing to protect."""
+        """Start or resume a run, in `with` or `async with`.
+
+            with proxy.run("order-42", policy=[at_most(1, refund)]) as run:
+                refund("42", 500)
+
+        The workflow, policy, rules and authority are stored when the run starts. Later openings
+        may leave them out, and get a warning if they give others.
+
+        Args:
+            id: Names the thing to protect, such as an order or a conversation. Every retry and
+                restart of that work must use the same id.
+            workflow: The calls that the run must be able to finish, built with `seq`, `par` and
+                `one_of`.
+            policy: Clauses that limit the run's calls, such as `at_most` and `before`.
+            rules: By name, what a fork, restore or merge may add to the workflow.
+            authority: Whose signature it takes to give up a required result or widen the policy.
+                By default the program's own word is enough.
+            turn: Names the request being served, such as a webhook's event id. With a new name,
+                all earlier actions count as seen, so a tool with `repeat` may run again. With a
+                known one, the calls that were made under it are replayed.
+
+        Raises:
+            TypeError, ValueError: An argument is not valid.
+            EditRejected: On entry, if the policy leaves the workflow no way to finish.
+            StoreError: On entry, if the store cannot be used.
+        """
         run_id = checked_name(id, "a run's id", MAX_RUN_ID_BYTES)
-        return RunContext(
-            self._site, run_id, Definition.declared(workflow, policy, rules, authority)
-        )
+        definition = Definition.declared(workflow, policy, rules, authority)
+        request = "" if turn is None else checked_name(turn, "a turn's name")
+        return RunContext(self._site, run_id, definition, request)
 
     def current_run(self) -> Run | None:
         """The run or branch of this proxy that the calling code is inside."""
@@ -237,8 +277,10 @@ class Proxy:
 class RunContext:
     """What `Proxy.run` returns. Each entry opens the run anew."""
 
-    def __init__(self, site: Site, run_id: str, definition: Definition) -> None:
-        self._open = functools.partial(open_run, site=site, run_id=run_id, definition=definition)
+    def __init__(self, site: Site, run_id: str, definition: Definition, request: str = "") -> None:
+        self._open = functools.partial(
+            open_run, site=site, run_id=run_id, definition=definition, request=request
+        )
 
     def __enter__(self) -> Run:
         handle = run_blocking(self._open(BLOCKING))

@@ -6,19 +6,25 @@ import functools
 import inspect
 from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
 
 from onceward import edits
+from onceward.api.turns import Exchange, Turn
 from onceward.decisions.tool import ErrorTypes, Tool, error_types
 from onceward.errors import Diverged
 from onceward.model.consent import Consent
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule
+from onceward.model.history import Item
+from onceward.model.names import checked_name
 from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime import editing, reading, resolving
 from onceward.runtime.calling import Call
+from onceward.runtime.conversing import FollowedTurn, Inherited
 from onceward.runtime.flight import enclosing_flight
 from onceward.runtime.handle import Fork, Handle, HandleView
 from onceward.runtime.scope import Observer, current_scope, enter, leave
+from onceward.runtime.serving import ClientCall
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
 
 P = ParamSpec("P")
@@ -71,23 +77,30 @@ class _Branch(HandleView):
         ahead: Iterable[Mapping[str, Any]] = (),
         unseen: Collection[str] = (),
         tag: str | None = None,
+        is_error: Callable[[Any], object] | None = None,
     ) -> Iterator[list[Outcome[Any]]]:
-        """For adapters: enter the run, and collect the outcome of each call made in the block.
+        """Enter the run, and collect the outcome of each governed call made in the block.
+
+        This is the low-level hook for adapters. `turn` does the same, and also follows the
+        conversation, which makes `seen`, `ahead`, `unseen` and `tag` unnecessary.
 
         A final failure is collected too, with the error as its value. Calls that a governed tool
         makes in its turn are not collected, and get only `context` and `not_sent`.
 
-        body: runs in place of the tool's function.
-        context: picks out the parameters that a framework injects, which stay out of the request.
-        not_sent: a framework's pause signals, added to every tool's own.
-        seen: the ids of the actions whose results the conversation has. A call to a tool with
-            `repeat` is the first equal action not in this set, and leaves a mark in it, so blocks
-            that share one set count their equal calls together.
-        ahead: with `seen`, the calls that come first but cannot share the set, each as the keyword
-            arguments in which it may differ. Every equal one is left an action of its own.
-        unseen: the ids of actions that the conversation lacks although the branch has seen them.
-            They too make a different request to a tool with no key `Diverged`.
-        tag: stored with each entry that the calls write, for `history` to give back in `details`.
+        Args:
+            body: Runs in place of the tool's function.
+            context: Picks out the parameters that a framework injects, to stay out of the request.
+            not_sent: A framework's pause signals. They leave the action unsent, to be resumed.
+            seen: The ids of the actions whose results the conversation has. A call to a tool with
+                `repeat=True` is the first equal action that is not in this set, and leaves a mark
+                in it, so blocks that share one set count their equal calls together.
+            ahead: With `seen`, the calls that come first but cannot share the set, each as the
+                keyword arguments in which it may differ. Each equal one is left its own action.
+            unseen: The ids of actions that the conversation lacks although the branch has seen
+                them. They too make a different request to a tool with no key `Diverged`.
+            tag: Stored with each entry that the calls write, for `history` to give in `details`.
+            is_error: Tells whether a returned value carries the framework's error flag, and may
+                give the error's text. Such a result counts as a final failure.
         """
         if seen is not None and not isinstance(seen, set):
             raise TypeError(f"seen is a set that the calls add to, not a {type(seen).__name__}")
@@ -100,12 +113,57 @@ class _Branch(HandleView):
             ahead=ahead,
             unseen=unseen,
             tag=tag,
+            is_error=is_error,
         )
         enter(self._handle, observer)
         try:
             yield observer.outcomes
         finally:
             leave(self._handle)
+
+    def turn(
+        self,
+        history: Iterable[Item],
+        *,
+        name: str | None = None,
+        consent: Consent = None,
+        inherited: Inherited | None = None,
+    ) -> Turn:
+        """For adapters: say that this model turn, after those, makes these calls.
+
+            call = ToolCall("call_1", "refund", '{"order": "42"}')
+            turn = run.turn([ModelTurn([call]), UserMessage("Refund order 42.")])
+            reply = turn.answer(0, lambda: refund("42"))
+
+        Nothing is read or stored until a governed call is made. If the history lacks calls that
+        the run has made since, that call first asks for a restore to where they part.
+
+        Args:
+            history: The conversation, newest first, as the items of `onceward.turns`. It starts
+                with the turn to answer. Only as much is read as it takes to place that turn, so
+                give a generator.
+            name: Names the request being served, as `turn=` does for `Proxy.run`.
+            consent: Lets a rewind give up an unfinished workflow, as for `restore`.
+            inherited: For a run with calls that were made through `observe(tag=...)`. It gets the
+                run's `history()`, and gives the ids of the actions whose outcomes this
+                conversation has had, and of those that a refusal quoted to it.
+
+        Raises:
+            TypeError: The history does not start with a `ModelTurn`.
+        """
+        request = None if name is None else checked_name(name, "a turn's name")
+        return Turn(FollowedTurn(self._handle, history, request, consent, inherited))
+
+    def exchange(self, *, within: timedelta = timedelta(seconds=10)) -> Exchange:
+        """For servers: begin one request from a client that shows no conversation.
+
+        Args:
+            within: For a tool with `repeat="auto"`, how long after a success an equal call is
+                taken for a double, provided that nothing else has succeeded since.
+        """
+        if not isinstance(within, timedelta) or within < timedelta(0):
+            raise ValueError("within takes a timedelta, not below zero")
+        return Exchange(ClientCall(self._handle, within // timedelta(microseconds=1)))
 
     def _wrap(self, fork: Fork[Handle]) -> Fork[Self]:
         return Fork(fork.name, type(self)(fork.left), type(self)(fork.right))
@@ -254,6 +312,22 @@ async def resolve(
     await resolving.resolve(self._waiter, self._handle, action, outcome, reason)
 
 
+async def release(self: _Branch, action: Action | str, *, reason: str) -> None:
+    """Free a finished action's key for every caller, as when a success turns out to be none.
+
+    The next call with that key is a new action. The old one stays in the record, and still counts
+    for the policy.
+
+    Args:
+        action: An `Action` of this run, or its id.
+        reason: Why, for whoever reads the record later.
+
+    Raises:
+        Denied: The run has no such action, or it has neither succeeded nor failed.
+    """
+    await resolving.release(self._waiter, self._handle, action, reason)
+
+
 def _blocking(
     method: Callable[Concatenate[B, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate[B, P], T]:
@@ -286,6 +360,7 @@ class AsyncRun(_Branch):
     forks = forks
     acknowledge = acknowledge
     resolve = resolve
+    release = release
 
     @overload
     async def call(
@@ -322,6 +397,7 @@ class Run(_Branch):
     forks = _blocking(forks)
     acknowledge = _blocking(acknowledge)
     resolve = _blocking(resolve)
+    release = _blocking(release)
 
     def call(self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
         """Call a tool, or the tool with this name, and also learn how the call was resolved."""

@@ -72,6 +72,8 @@ class Parameters:
         # A framework's tool may have an argument with a dot in its name, so paths are in here too.
         self._dropped = frozenset(self._ignore) | self._binder.receiver
         self._key = self._names("key", key)
+        self.key = self._key
+        """The names and dotted paths that identify an action."""
         self._key_names = frozenset(self._key)
         if self.keyed and not self._key:
             raise ValueError(f"{name}: key is empty; name a parameter, or leave key out")

@@ -56,7 +56,8 @@ def check_request(known: Authorization, intent: Intent, live: bool) -> None:
     if not known.has_request(intent.digests) and not (
         live and known.status == UNSENT and known.label == intent.label
     ):
-        raise Refusal("its key is bound to another request", kind="conflict", actions=[known])
+        reason = intent.difference or "its key is bound to another request"
+        raise Refusal(reason, kind="conflict", actions=[known])
 
 
 def _undeclared(

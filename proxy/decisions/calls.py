@@ -2,37 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from onceward.codec import Request
-from onceward.decisions import rerun
+from onceward.decisions import keys, rerun
 from onceward.decisions.admission import check_request, is_plainly_new
+from onceward.decisions.asks import Ask, names_for
 from onceward.decisions.facts import Facts
 from onceward.decisions.labels import check_own_label
-from onceward.decisions.place import Place
-from onceward.decisions.repeats import Identities, Occurrence
 from onceward.decisions.resending import AFRESH, Plan, plan_for_doubt
-from onceward.decisions.tool import Tool
+from onceward.decisions.rewording import check_rewording, lost_to
+from onceward.decisions.sight import ConversationSight
 from onceward.decisions.verdicts import CLOSED, Admission, Intent, Places, Refusal, Resolution
-from onceward.model.record import FAILED, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
+from onceward.model import fold, identities
+from onceward.model.identities import Identities
+from onceward.model.record import FINAL, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
 
-
-@dataclass(slots=True)
-class Ask:
-    """A call, with all that is known of its caller."""
-
-    place: Place
-    tool: Tool
-    request: Request
-    outer: str
-    """The action whose tool makes this call, if any."""
-    step: tuple[str, str] | None
-    """The branch and the workflow call, for a caller that names them."""
-    occurrence: Occurrence | None = None
-    unseen: Collection[str] = ()
-    tag: str | None = None
+MAX_SINGLE_WITHDRAWALS = 16
+"""How many unsent actions a refused call tries to do without, one by one, before all at once."""
 
 
 @dataclass(slots=True)
@@ -49,92 +37,121 @@ class Decision:
     action: Authorization | None = None
     """As the record has it, for `wait`, `replay` and `doubt`."""
     plan: Plan = AFRESH
+    later: str = ""
+    """For a replay, a success since that may have outdated it."""
+    outdated: bool = False
+    """Whether the caller has had this outcome before, and `later` acted on the same thing."""
 
 
 def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bool) -> Decision:
-    """Raises `Refusal` or `Blocked`. `admitted` is the call's action, once that is settled."""
-    node = ask.step[0] if ask.step else ask.place.locate(record)
-    identities, stored = _identities(record, ask)
-    body: dict[str, Any] = {"action": identities[0]}
-    if ask.tag is not None:
-        body["tag"] = ask.tag
-    keyed = ask.tool.parameters.keyed and not admitted and not ask.step
-    if keyed and is_plainly_new(record, node, identities):
-        return _authorize(ask, body, {node: None}, stored)
+    """Raises `Refusal` or `Blocked`. `admitted` is the call's action, once that is settled.
 
-    intent = _intent(record, facts, ask, node, identities)
+    A conversation's turn is recorded in the commit of its first call, so it costs none of its own.
+    """
+    turn = ask.turn_call.standing.events(record, ask.place) if ask.turn_call else ()
+    if not turn:
+        return _correcting(record, facts, ask, admitted, only_doubt)
+    with fold.trial(record, *turn):
+        decision = _correcting(record, facts, ask, admitted, only_doubt)
+    assert decision.event is not None
+    decision.event.ahead = (*turn, *decision.event.ahead)
+    return decision
+
+
+def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: bool) -> Decision:
+    """A call that only unsent actions of its own tool stand in the way of withdraws them."""
+    if admitted not in record.actions:
+        admitted = ""  # It may have been withdrawn while the call waited for it.
+    try:
+        return _decide(record, facts, ask, admitted, only)
+    except Refusal as refusal:
+        if admitted or ask.step or refusal.kind == "diverged":
+            raise
+        unsent = [
+            name for name in record.unsent.get(ask.tool.name, ()) if name not in record.paused
+        ]
+        choices = [[name] for name in unsent[::-1][:MAX_SINGLE_WITHDRAWALS]]
+        for names in choices + [unsent[::-1]] * (len(unsent) > 1):
+            events = tuple([Event("withdraw", {"action": name}) for name in names])
+            # A ValueError says that the policy, or the workflow, cannot do without one of them.
+            with contextlib.suppress(Refusal, ValueError), fold.trial(record, *events):
+                decision = _decide(record, facts, ask, "", only)
+                if decision.event and decision.event.kind == "new":
+                    decision.event.ahead = events
+                    return decision
+        raise
+
+
+def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bool) -> Decision:
+    node = ask.step[0] if ask.step else ask.place.locate(record)
+    if not admitted:
+        ask.names = names_for(record, facts, ask)
+    wanted, stored = ask.names or ((admitted,), (admitted,))
+    keyed = ask.tool.parameters.keyed and not admitted and not ask.step
+    if keyed and is_plainly_new(record, node, wanted):
+        return _authorize(record, ask, wanted[0], {node: None}, stored)
+
+    intent = _intent(record, facts, ask, node, wanted)
     if admitted:
         admission = Admission("retry", admitted, {})
     else:
         admission = rerun.admit(ask.place, record, facts, intent)
     name, resolution = admission.action, admission.resolution
-    body["action"] = name
-    if resolution == "reuse":
-        return Decision("follow", name, resolution, Event("reuse", body | {"at": admission.at}))
     if resolution == "new":
         check_own_label(record, ask.tool, intent.label)
-        return _authorize(ask, body, admission.at, stored)
-
+        return _authorize(record, ask, name, admission.at, stored)
     action = record.actions[name]
-    live = ask.step is not None or record.tree.is_current(intent.node)
+    if resolution == "reuse":
+        body = _body(record, ask, name) | _shown(record, facts, ask, action) | {"at": admission.at}
+        return Decision("follow", name, resolution, Event("reuse", body))
+
+    live = ask.step is not None or record.tree.is_current(node)
     check_request(action, intent, live)
-    if action.status in (SUCCEEDED, FAILED):
-        return Decision("replay", name, resolution, action=action)
+    if action.status in FINAL:
+        return _answered(record, facts, ask, Decision("replay", name, resolution, action=action))
     if action.status == UNSENT:
         if only_doubt:
             return Decision("doubt", name, resolution, action=action)
         if not live:
             raise Refusal(CLOSED)
-        if action.has_request(intent.digests):
-            return Decision("send", name, resolution, Event("send", body))
-        return Decision("send", name, resolution, _with_request("send", ask, body, stored))
+        check_rewording(record, facts, intent, record.tree.heads(node))
+        event = Event("send", _body(record, ask, name))
+        if not action.has_request(intent.digests):
+            event = _with_request("send", ask, event.body, stored)
+        return Decision("send", name, resolution, event)
     sender = facts.sender(action.attempt) if action.status == SENT else "dead"
     if sender == "alive":
-        return Decision("wait", name, resolution, action=action)
+        return _answered(record, facts, ask, Decision("wait", name, resolution, action=action))
     plan = plan_for_doubt(ask.tool, action, sender, facts) if live else None
     if plan is None:
-        return Decision("doubt", name, resolution, action=action)
+        return _answered(record, facts, ask, Decision("doubt", name, resolution, action=action))
+    body = _body(record, ask, name)
     if sender == "lost":
         body["lost"] = True
     return Decision("send", name, resolution, Event("send", body), plan=plan)
 
 
-def _identities(record: Record, ask: Ask) -> tuple[Identities, Identities]:
-    """Those that the call looks for, and those that it would leave with its action."""
-    request = ask.request
-    identities = ask.tool.qualified(request.identities)
-    if ask.occurrence:
-        identities = ask.occurrence.identities(record, identities)
-    stored, (sought, offered) = identities, request.identity_twins
-    if sought:
-        identities += _qualified(ask, sought)
-        stored += tuple([each for each in _qualified(ask, offered) if not record.find([each])])
-    if request.identities is not request.digests:  # It may have been sent with no key yet.
-        identities += _qualified(ask, request.digests)
-    return identities, stored
-
-
-def _qualified(ask: Ask, identities: Identities) -> Identities:
-    named = ask.tool.qualified(identities)
-    return ask.occurrence.numbered(named) if ask.occurrence else named
-
-
-def _intent(record: Record, facts: Facts, ask: Ask, node: str, identities: Identities) -> Intent:
+def _intent(record: Record, facts: Facts, ask: Ask, node: str, wanted: Identities) -> Intent:
     tool, request = ask.tool, ask.request
     digests = request.digests + request.digest_twins.sought
-    if len(request.digests) > 1 and _has_new_default(facts, ask, record.find(identities)):
+    known = record.find(wanted)
+    if len(request.digests) > 1 and _has_new_default(facts, ask, known):
         digests = request.digests[:1]
-    return Intent(
+    intent = Intent(
         tool.name,
         request.label,
-        identities,
+        wanted,
         digests,
-        tool.parameters.keyed,
+        tool.parameters.keyed or tool.repeat == "auto",  # Its table has looked for rewordings.
         bool(record.labels) and tool.is_declared(record.labels),
         node,
         ask.step and ask.step[1],
         ask.unseen,
     )
+    intent.difference = request.unseen_difference(known.digests) if known else None
+    if not intent.keyed and (ask.turn_call or (ask.place.opening.request and not ask.outer)):
+        intent.unseen, intent.knows = lost_to(ask.sight(record, facts), tool.name)
+    return intent
 
 
 def _has_new_default(facts: Facts, ask: Ask, known: Authorization | None) -> bool:
@@ -149,19 +166,99 @@ def _has_new_default(facts: Facts, ask: Ask, known: Authorization | None) -> boo
     return ask.tool.parameters.defaults_differ(ask.request, stored or b"{}")
 
 
-def _authorize(ask: Ask, body: dict[str, Any], at: Places, stored: Identities) -> Decision:
+def _body(record: Record, ask: Ask, name: str) -> dict[str, Any]:
+    """The start of an entry's body: the action, and who is asking for it."""
+    body: dict[str, Any] = {"action": name}
+    request = "" if ask.outer else ask.place.opening.request
+    if call := ask.turn_call:
+        talk, request = record.conversations, call.standing.request
+        body["turn"], body["call"] = call.standing.name, call.key
+        if call.is_over:
+            body["unheard"] = True
+        if talk.outermost(body["turn"]) != talk.head and (counts := ask.place.counts.passed()):
+            body["counts"] = counts
+    if request:
+        body["request"] = request
+    if ask.client_window_us is not None:
+        body["client"] = True
+    if ask.tag is not None:
+        body["tag"] = ask.tag
+    return body
+
+
+def _authorize(record: Record, ask: Ask, name: str, at: Places, stored: Identities) -> Decision:
+    body = _body(record, ask, name)
     body["at"], body["tool"], body["label"] = at, ask.tool.name, ask.request.label
     if ask.outer:
         body["outer"] = ask.outer
-    return Decision("send", body["action"], "new", _with_request("new", ask, body, stored))
+    if name in record.withdrawn:
+        body["again"] = record.withdrawn[name]
+    return Decision("send", name, "new", _with_request("new", ask, body, stored))
 
 
-def _with_request(kind: str, ask: Ask, body: dict[str, Any], identities: Identities) -> Event:
+def _with_request(kind: str, ask: Ask, body: dict[str, Any], names: Identities) -> Event:
     """An entry that stores the request, and binds these identities to its action."""
     request, name = ask.request, body["action"]
     payload = ask.tool.parameters.stored(request) if request.spellings else request.payload
     body["digests"] = " ".join(request.digests + request.digest_twins.offered)
     body["complete"] = request.complete and payload is not None
-    if identities != (name,):
-        body["identities"] = [each for each in identities if each != name]
+    if names != (name,):
+        body["identities"] = [each for each in names if each != name]
     return Event(kind, body, payload or request.payload)
+
+
+def _answered(record: Record, facts: Facts, ask: Ask, decision: Decision) -> Decision:
+    """Complete a decision that sends nothing, with what an adapter's caller is to learn."""
+    action = decision.action
+    if not ask.is_observed or action is None:
+        return decision
+    sight = ask.sight(record, facts)
+    follows = isinstance(sight, ConversationSight)
+    if action.status == SUCCEEDED and (later := _later(record, facts, ask, action)):
+        decision.later = later.id
+        same_thing = (
+            later.tool != action.tool or not ask.tool.parameters.keyed or bool(ask.tool.repeat)
+        )
+        had_it = (
+            sight.has_seen(action) if follows or ask.tool.repeat else decision.resolution == "retry"
+        )
+        decision.outdated = same_thing and had_it
+    if isinstance(sight, ConversationSight) and not sight.has_claimed(action):
+        body = _body(record, ask, action.id) | _shown(record, facts, ask, action)
+        decision.event = Event("replay", body)
+    return decision
+
+
+def _later(record: Record, facts: Facts, ask: Ask, action: Authorization) -> Authorization | None:
+    """The action's undoing, or else the tool's latest success with another request."""
+    tool = ask.tool
+    if tool.undone_by:
+        undoings = keys.undoings(ask.sight(record, facts), tool, ask.request, action)
+        if undoings:
+            return undoings[0]
+    by_key = tool.repeat and tool.parameters.keyed
+    subject = ask.subjects()[0] if by_key else identities.whole_tool(tool.name)
+    for name in reversed(record.finished.get(subject, ())):
+        other = record.actions[name]
+        if other.outcome_at <= action.outcome_at:
+            break
+        if other.status == SUCCEEDED:
+            # If the latest success is an equal request, the replayed result is as true as ever.
+            return None if ask.is_equal(other) else other
+    return None
+
+
+def _shown(record: Record, facts: Facts, ask: Ask, action: Authorization) -> dict[str, Any]:
+    """What else a replay shows a conversation that it has lost, for the user to lift."""
+    tool = ask.tool
+    if not ask.turn_call or action.status not in FINAL:
+        return {}
+    sight = ask.sight(record, facts)
+    if tool.undone_by:
+        undoings = keys.undoings(sight, tool, ask.request, action)
+        return {"shows": [undoings[0].id]} if undoings else {}
+    if not tool.repeat or sight.has_seen(action):
+        return {}
+    return {
+        "shows": ask.subjects() if tool.parameters.keyed else [identities.whole_tool(tool.name)]
+    }

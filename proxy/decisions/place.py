@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from onceward.decisions.repeats import Counts
+from onceward.decisions.counts import Counts
 from onceward.errors import StoreError
 from onceward.model.record import Record
 

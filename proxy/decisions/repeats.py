@@ -1,120 +1,115 @@
-"""Which of several equal actions a call to a tool with `repeat` stands for."""
+"""Which action a call to a tool with `repeat` is. Each function gives None for a new one."""
 
 from __future__ import annotations
 
-import abc
-import hashlib
-import threading
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Sequence
 
-from onceward.model.record import Record
+from onceward.decisions.sight import Sight
+from onceward.decisions.verdicts import Blocked, Refusal
+from onceward.model import identities
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization
 
-Identities = tuple[str, ...]
-
-
-class Counts:
-    """Numbers the equal calls to a tool with `repeat`."""
-
-    def __init__(self, taken: Mapping[str, int] | None = None) -> None:
-        self._lock = threading.Lock()
-        self._taken = dict(taken or {})
-        self._returned: dict[str, set[int]] = {}
-        self.failed: dict[str, dict[int, str]] = {}
-        """The failed actions that were passed, by identity and number. `resolve` may reopen one."""
-
-    def take(self, identity: str) -> int:
-        with self._lock:
-            if returned := self._returned.get(identity):
-                returned.remove(number := min(returned))
-                return number
-            self._taken[identity] = self._taken.get(identity, 0) + 1
-            return self._taken[identity]
-
-    def give_back(self, identity: str, number: int) -> None:
-        with self._lock:
-            if number <= self._taken.get(identity, 0):
-                self._returned.setdefault(identity, set()).add(number)
-
-    def passed(self) -> dict[str, int]:
-        with self._lock:
-            return {
-                identity: min(self._returned.get(identity) or [taken + 1]) - 1
-                for identity, taken in self._taken.items()
-            }
-
-    def copy(self) -> Counts:
-        return Counts(self.passed())
-
-    def raise_to(self, *others: Counts) -> None:
-        passed = Counter(self.passed())
-        for other in others:
-            passed |= Counter(other.passed())
-        self.reset(passed)
-
-    def reset(self, taken: Mapping[str, int]) -> None:
-        with self._lock:
-            self._taken, self._returned = dict(taken), {}
+Matches = Callable[[Authorization], bool]
 
 
-class Occurrence(abc.ABC):
-    """One call's number. Inside a tool it counts within that tool's action, the `outer` one."""
+def when_meant(
+    sight: Sight,
+    tool: str,
+    subjects: Sequence[str],
+    is_equal: Matches,
+    before_auto: Authorization | None,
+    may_wait: bool,
+) -> Authorization | None:
+    """The table for `repeat="auto"`. The first row that fits decides.
 
-    def __init__(self, outer: str) -> None:
-        self._within = f"/{hashlib.sha256(outer.encode()).hexdigest()[:16]}" if outer else ""
-        self._number = 0
+    1. The call doubles one of the caller's own: that action.
+    2. It equals an action that the caller has lost, or that is in doubt: the first such action.
+    3. The caller has lost another action with this key, or one is in doubt: a refusal.
+    4. Otherwise it is new, or sends an equal request that was left unsent.
 
-    def identities(self, record: Record, request: Identities) -> Identities:
-        """The identities of the action, given those of the request."""
-        return self.numbered(request)
+    `subjects` are the key's, or the whole tool. `before_auto` is the key's action from a time when
+    the tool ran only once.
+    """
+    record, status, own = sight.record, sight.facts.status, sight.own()
+    keyed = subjects[0] != identities.whole_tool(tool)
+    unfinished = [
+        each
+        for each in record.unfinished(tool)
+        if each is before_auto or any(subject in subjects for subject in record.subjects(each))
+    ]
+    doubts = [each for each in unfinished if status(each) == IN_DOUBT]
 
-    def numbered(self, request: Identities) -> Identities:
-        return tuple([f"{identity}{self._within}#{self._number}" for identity in request])
+    for action in _found(sight, [*sight.retried(), *own], tool):
+        if is_equal(action):
+            return action
+    for action in _found(sight, sight.recent(), tool):
+        # A doubt that came later may have been a success.
+        is_latest = all(each.order < action.order for each in doubts)
+        if is_equal(action) and is_latest and (sight.replays_failures or action.status != FAILED):
+            for other in _found(sight, own if may_wait else (), None):
+                if status(other) == SENT:
+                    raise Blocked(other)  # If that one succeeds, this call is no double.
+            return action
 
-    @abc.abstractmethod
-    def give_back(self) -> None:
-        """The call got no final outcome, so the next equal call stands for the same action."""
+    unseen = sight.unseen(tool, subjects)
+    if before_auto and before_auto not in unfinished + unseen and not sight.has_seen(before_auto):
+        unseen.append(before_auto)
+    unseen = [each for each in unseen if each.id not in own and each.id not in record.released]
+    running = [each for each in unfinished if status(each) == SENT and each.id not in own]
+    running = [each for each in running if not sight.is_elsewhere(each)]
+    for action in _in_order(unseen + running + doubts):
+        if is_equal(action) and not _is_superseded(sight, action, subjects):
+            return action
 
-    @abc.abstractmethod
-    def failed(self, action: str) -> None: ...
+    lost = [
+        each for each in unseen + running if not (sight.is_excused(each) or sight.has_seen(each))
+    ]
+    lost += [each for each in doubts if keyed or not (each.acknowledged or sight.has_seen(each))]
+    if lost:
+        reason = "it may be a rewording of an earlier call"
+        raise Refusal(reason, kind="diverged", actions=_in_order(lost), until_lifted=True)
 
-
-class Counted(Occurrence):
-    """The next number of a handle's count."""
-
-    def __init__(self, outer: str, counts: Counts, identity: str) -> None:
-        super().__init__(outer)
-        self._counts, self._identity = counts, identity
-        self._number = counts.take(identity)
-
-    def give_back(self) -> None:
-        self._counts.give_back(self._identity, self._number)
-
-    def failed(self, action: str) -> None:
-        self._counts.failed.setdefault(self._identity, {})[self._number] = action
+    return next((each for each in unfinished if each.status == UNSENT and is_equal(each)), None)
 
 
-class FirstUnseen(Occurrence):
-    """The first number that is not in an adapter's set, after passing over `ahead` such."""
+def every_time(
+    sight: Sight, tool: str, subjects: Sequence[str], outer: str
+) -> Authorization | None:
+    """For `repeat=True`: the first equal action that the caller has not had, if there is one.
 
-    def __init__(self, outer: str, seen: set[str], ahead: int) -> None:
-        super().__init__(outer)
-        self._seen, self._to_pass = seen, ahead + 1
-        self._mark = ""
-        """Holds this call's place in the set."""
+    No call passes an action in doubt. With a key, equal means having the same key.
+    """
+    record, status, own = sight.record, sight.facts.status, sight.own()
+    wanted = {(subject, identities.within(outer)) for subject in subjects}
 
-    def identities(self, record: Record, request: Identities) -> Identities:
-        while self._to_pass:  # Under the ledger's lock, so calls choose one by one.
-            self._number += 1
-            numbered = self.numbered(request)
-            known, self._mark = record.find(numbered), numbered[-1]
-            if self._mark not in self._seen and not (known and known.id in self._seen):
-                self._to_pass -= 1
-        self._seen.add(self._mark)
-        return self.numbered(request)
+    def is_equal(action: Authorization) -> bool:
+        parts = map(identities.split, record.numbered.get(action.id, ()))
+        return any(each and each[:2] in wanted for each in parts)
 
-    def give_back(self) -> None:
-        self._seen.discard(self._mark)
+    for action in _found(sight, sight.retried(), tool):
+        if is_equal(action):
+            return action
+    for action in _in_order(sight.unseen(tool, subjects) + record.unfinished(tool)):
+        if not is_equal(action) or action.id in record.released:
+            continue
+        if status(action) == IN_DOUBT or not (action.id in own or sight.is_elsewhere(action)):
+            return action
+    return None
 
-    def failed(self, action: str) -> None:
-        """A failure is final, so its place stays taken."""
+
+def _found(sight: Sight, names: Iterable[str], tool: str | None) -> list[Authorization]:
+    record = sight.record
+    actions = (record.actions.get(name) for name in names if name not in record.released)
+    return [each for each in actions if each and tool in (None, each.tool)]
+
+
+def _in_order(actions: list[Authorization]) -> list[Authorization]:
+    return sorted(actions, key=lambda each: each.order)
+
+
+def _is_superseded(sight: Sight, action: Authorization, subjects: Sequence[str]) -> bool:
+    """An excused action answers an equal call only until the caller has seen a later success."""
+    if action.status not in (SUCCEEDED, FAILED) or not sight.is_excused(action):
+        return False
+    later = (a for each in subjects for a in sight.record.finished_since(each, action.outcome_at))
+    return any(each.status == SUCCEEDED and sight.has_seen(each) for each in later)

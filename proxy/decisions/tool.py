@@ -7,10 +7,11 @@ import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import timedelta
-from typing import Any
+from typing import Any, Literal
 
 from onceward.codec import Parameters, Results
 from onceward.errors import NotSent
+from onceward.model.declare import TOOL_ATTRIBUTE
 from onceward.model.labels import Pieces, owner
 from onceward.model.names import checked_name
 
@@ -19,6 +20,8 @@ MAX_TOOL_NAME_BYTES = 200
 
 Names = str | Iterable[str] | None
 ErrorTypes = type[BaseException] | Iterable[type[BaseException]]
+Repeat = bool | Literal["auto"]
+Undoers = str | Callable[..., Any] | Iterable[str | Callable[..., Any]] | None
 Predicate = Callable[[Any], object]
 NotSentErrors = type[BaseException] | Predicate | Iterable[type[BaseException] | Predicate]
 
@@ -76,6 +79,19 @@ def _takes_arguments_of(reconcile: Callable[..., Any], function: Callable[..., A
     return needed <= most and least <= taken
 
 
+def _undoers(given: Undoers) -> tuple[str, ...]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = []
+    for each in given if several else [] if given is None else [given]:  # type: ignore[union-attr]
+        tool = getattr(each, TOOL_ATTRIBUTE, None)
+        if tool is None and not isinstance(each, str):
+            raise TypeError(f"undone_by takes a decorated tool or a tool's name, not {each!r}")
+        names.append(
+            tool.name if tool else checked_name(each, "a tool's name", MAX_TOOL_NAME_BYTES)
+        )
+    return tuple(names)
+
+
 def _arity(parameters: Collection[inspect.Parameter]) -> tuple[int, float]:
     named = [
         each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
@@ -93,7 +109,8 @@ class Tool:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
-        repeat: bool = False,
+        repeat: Repeat = False,
+        undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -114,8 +131,8 @@ class Tool:
         for each in (inner, inspect.unwrap(inner), type(inner).__call__):
             if inspect.isgeneratorfunction(each) or inspect.isasyncgenfunction(each):
                 raise TypeError(f"{name} is a generator, which cannot be replayed; return a list")
-        if not isinstance(repeat, bool):
-            raise TypeError("repeat takes True or False")
+        if not isinstance(repeat, bool) and repeat != "auto":
+            raise TypeError(f'repeat takes True, False or "auto", not {repeat!r}')
         if not isinstance(idempotent, bool | timedelta):
             raise TypeError("idempotent takes True, or a timedelta for how long keys are kept")
         if isinstance(idempotent, timedelta) and idempotent < timedelta(0):
@@ -137,6 +154,17 @@ class Tool:
         self.parameters = Parameters(function, name=self.name, key=key, ignore=ignore, label=label)
         self.results = Results(function, self.name)
         self.repeat = repeat
+        self.undone_by = _undoers(undone_by)
+        if self.undone_by and (repeat or key is None):
+            raise ValueError(
+                f"{name}: undone_by frees the key of an action that runs once, so it needs a key "
+                "and no repeat"
+            )
+        if self.name in self.undone_by:
+            raise ValueError(f'{name} cannot be undone by itself; use repeat="auto" for a switch')
+        self.undoes = False
+        """Whether another tool of the proxy is undone by this one."""
+        self.was_told_of_auto = False
         self.idempotent = idempotent
         self.reconcile = reconcile
         self.lands_within = lands_within

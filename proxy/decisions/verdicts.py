@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -31,6 +31,10 @@ class Intent:
     """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
     unseen: Collection[str] = ()
     """Actions that the caller has not seen, whatever its branch has."""
+    knows: Callable[[Authorization], bool] | None = None
+    """Picks out those that the caller knows of, whatever its branch does."""
+    difference: str | None = None
+    """How the request differs from its key's, if the two would look alike."""
 
 
 @dataclass(slots=True)
@@ -63,7 +67,9 @@ class Refusal(Verdict):
         kind: Literal["denied", "conflict", "diverged"] = "denied",
         actions: Sequence[Authorization] = (),
         grounds: Grounds | None = None,
+        until_lifted: bool = False,
     ) -> None:
+        self.until_lifted = until_lifted
         self.reason = reason
         self.kind = kind
         self.actions = actions

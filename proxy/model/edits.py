@@ -86,8 +86,10 @@ def checkpoint(record: Record, body: Body, time_us: int) -> None:
     if body["name"] in record.checkpoints:
         raise InvalidEdit(f"the checkpoint name {body['name']!r} is taken")
     unseen = progress.copy(record.unseen[body["branch"]])
-    saved = Saved(branch, unseen, len(record.actions), body["counts"], body.get("turn", ""))
-    record.writer.put(record.checkpoints, body["name"], saved)
+    saved = Saved(branch, unseen, record.authorized, body["counts"], body.get("turn", ""))
+    record.writer.put(
+        record.checkpoints, body["name"], saved._replace(head=record.conversations.head)
+    )
 
 
 def fork_choice(record: Record, body: Body, time_us: int) -> None:
@@ -118,8 +120,14 @@ def _fork(record: Record, body: Body, kind: Literal["choice", "parallel"]) -> No
 
 
 def restore_replace(record: Record, body: Body, time_us: int) -> None:
+    """With `rewind`, a conversation has gone back, and handles on the old branch go with it."""
+    if record.conversations.head or "rewind" in body:
+        progress.save_turn(record, body.get("counts", {}))
     _restore(record, body)
     name, saved = body["checkpoint"], record.checkpoints[body["checkpoint"]]
+    record.writer.assign(record.conversations, head=saved.head)
+    if "rewind" in body:
+        record.writer.put(record.tree.successors, body["branch"], body["restored"])
     record.writer.put(record.checkpoints, name, saved._replace(restores=saved.restores + 1))
     progress.close(record, body["branch"])
     record.tree.replace(body["branch"], body["restored"])
@@ -145,7 +153,9 @@ def _restore(record: Record, body: Body) -> None:
     _fresh(record, body["restored"])
     _rule(record, body, source.flow, saved.branch.flow)
     unseen = progress.copy(saved.unseen)
-    since = itertools.islice(reversed(record.actions.values()), len(record.actions) - saved.horizon)
+    since = itertools.takewhile(
+        lambda each: each.order >= saved.horizon, reversed(record.actions.values())
+    )
     for action in reversed(list(since)):
         unseen.setdefault(action.tool, {})[action.id] = True
     _add_branch(record, body["restored"], saved.branch, unseen)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from onceward.model import calls, edits
+from onceward.model import calls, clients, edits, turns, withdrawing
 from onceward.model.record import Event, Record
 from onceward.model.undo import Trail, revert
 
@@ -33,6 +33,13 @@ _TRANSITIONS: dict[str, _Transition] = {
     "late": calls.late,
     "resolve": calls.resolve,
     "acknowledge": calls.acknowledge,
+    "release": calls.release,
+    "withdraw": withdrawing.withdraw,
+    "turn": turns.turn,
+    "replay": turns.replay,
+    "refusal": turns.refusal,
+    "unheard": turns.unheard,
+    "delivery": clients.delivery,
 }
 
 
@@ -53,10 +60,13 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
 
 
 @contextmanager
-def trial(record: Record, event: Event) -> Iterator[None]:
-    """Look at the record as the event would leave it."""
-    trail = apply(record, event.kind, event.body, 0)
+def trial(record: Record, *events: Event) -> Iterator[None]:
+    """Look at the record as the events would leave it."""
+    trails: list[Trail] = []
     try:
+        for event in events:
+            trails.append(apply(record, event.kind, event.body, 0))
         yield
     finally:
-        revert(trail)
+        for trail in reversed(trails):
+            revert(trail)

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from onceward.model.alternatives import after_any
 from onceward.model.flow import EMPTY
-from onceward.model.record import SUCCEEDED, Authorization, Record, Unseen
+from onceward.model.record import SUCCEEDED, Authorization, Record, Saved, Unseen
 from onceward.model.tree import Waits
 
 V = TypeVar("V")
@@ -17,7 +17,7 @@ def close(record: Record, node: str) -> None:
     """The node and all below it can no longer act, so they see nothing from now on."""
     for each in record.tree.everything(node):
         if each not in record.horizons:
-            record.writer.put(record.horizons, each, len(record.actions))
+            record.writer.put(record.horizons, each, record.authorized)
 
 
 def select(record: Record, branch: str) -> None:
@@ -84,12 +84,27 @@ def hide(record: Record, action: Authorization, witnesses: Iterable[str]) -> Non
 
 def reveal(record: Record, action_id: str, branches: Iterable[str]) -> None:
     """The branches have now seen the action, and with it whatever its tool called."""
-    stack = [action_id]
-    while stack:
-        action = record.actions[stack.pop()]
-        stack.extend(record.inner.get(action.id, ()))
+    for action in map(record.actions.__getitem__, record.with_inner(action_id)):
         for branch in branches:
             record.writer.drop(record.unseen[branch].get(action.tool, {}), action.id)
+
+
+def after_turn(turn: str) -> str:
+    """The name of the checkpoint that holds the run as a conversation's turn left it."""
+    return f"after turn {turn}" if turn else "before the first turn"
+
+
+def save_turn(record: Record, counts: dict[str, int]) -> None:
+    """Take that checkpoint. A run that the program has forked is not rewound, and needs none."""
+    if record.forks:
+        return
+    head, root = record.conversations.head, record.tree.root
+    unseen = copy(record.unseen[root])
+    earlier = head and record.checkpoints.get(after_turn(record.conversations.turns[head].parent))
+    if earlier and earlier.unseen == unseen:
+        unseen = earlier.unseen  # Most turns change none of it, so they share one copy.
+    saved = Saved(record.tree.branches[root], unseen, record.authorized, counts, head=head)
+    record.writer.put(record.checkpoints, after_turn(head), saved)
 
 
 def copy(unseen: Unseen) -> Unseen:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import bisect
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from onceward.model import flow as flows
+from onceward.model import identities
+from onceward.model.conversations import Conversations
 from onceward.model.flow import EMPTY, Flow
 from onceward.model.policy import ANYTHING_GOES, Before, Policy, PolicyState
 from onceward.model.rules import RegisteredRule
@@ -18,6 +21,7 @@ IN_DOUBT = "in_doubt"
 UNSENT = "unsent"
 SUCCEEDED = "succeeded"
 FAILED = "failed"
+FINAL = (SUCCEEDED, FAILED)
 
 Unseen = dict[str, dict[str, bool]]
 """Actions by tool. The inner dicts serve as ordered sets."""
@@ -66,6 +70,10 @@ class Authorization(NamedTuple):
         """Whether it succeeded with a result that could not be stored, which `resolve` may give."""
         return self.status == SUCCEEDED and bool(self.cause)
 
+    @property
+    def is_final(self) -> bool:
+        return self.status in FINAL
+
     def has_request(self, digests: Iterable[str]) -> bool:
         return any(digest in self.digests for digest in digests)
 
@@ -92,6 +100,8 @@ class Saved(NamedTuple):
     """With no name, its place in the program that took it. See `onceward.decisions.rerun`."""
     restores: int = 0
     """How many times it has replaced a branch."""
+    head: str = ""
+    """The conversation's turn that the run was serving."""
 
 
 class Opened(NamedTuple):
@@ -146,12 +156,35 @@ class Record:
         """For each node that can no longer act, how many actions were authorized by then."""
 
         self.actions: dict[str, Authorization] = {}
+        self.authorized = 0
+        """How many authorizations there have been, those since withdrawn included."""
         self.identities: dict[str, str] = {}
         """The action for each identity that is not itself an action's id."""
         self.unsettled: dict[str, bool] = {}
         """The actions that are sent or in doubt."""
         self.inner: dict[str, dict[str, bool]] = {}
         """The actions that each action's tool called."""
+        self.finished: dict[str, list[str]] = {}
+        """By subject, the actions that succeeded or failed, in the order in which they did."""
+        self.unsent: dict[str, dict[str, bool]] = {}
+        """By tool."""
+        self.numbered: dict[str, list[str]] = {}
+        """The identities of each action of a tool with `repeat`."""
+        self.numbers: dict[str, int] = {}
+        """For such an identity without its number, the highest number taken."""
+        self.doubted: dict[str, bool] = {}
+        """The actions that are, or ever were, in doubt."""
+        self.waived: dict[str, bool] = {}
+        """The actions that the host has acknowledged, on behalf of every caller."""
+        self.released: dict[str, bool] = {}
+        """The actions whose key a person has freed."""
+        self.paused: dict[str, bool] = {}
+        """The unsent actions that a framework will resume."""
+        self.stepped: dict[str, list[tuple[Branch, Branch]]] = {}
+        """For an action that may yet be withdrawn, each branch before and after its step."""
+        self.withdrawn: dict[str, int] = {}
+        """How often an action with each id was withdrawn."""
+        self.conversations = Conversations()
 
     @property
     def requires_results(self) -> bool:
@@ -177,6 +210,29 @@ class Record:
             if found := self.actions.get(self.identities.get(identity, identity)):
                 return found
         return None
+
+    def subjects(self, action: Authorization) -> list[str]:
+        """The action's tool, and for a numbered one its key or request."""
+        parts = map(identities.split, self.numbered.get(action.id, ()))
+        return [identities.whole_tool(action.tool), *{each[0]: True for each in parts if each}]
+
+    def finished_since(self, subject: str, position: int) -> Iterator[Authorization]:
+        """The subject's actions that finished after this position of the journal, in order."""
+        names, actions = self.finished.get(subject, []), self.actions
+        first = bisect.bisect_right(names, position, key=lambda name: actions[name].outcome_at)
+        return (actions[names[index]] for index in range(first, len(names)))
+
+    def unfinished(self, tool: str) -> list[Authorization]:
+        """The tool's actions that are running, in doubt or unsent."""
+        names = (*self.unsettled, *self.unsent.get(tool, ()))
+        return [action for name in names if (action := self.actions[name]).tool == tool]
+
+    def with_inner(self, name: str) -> list[str]:
+        """The action, and all that its tool called, directly or not."""
+        found = [name]
+        for each in found:
+            found.extend(self.inner.get(each, ()))
+        return found
 
     def has_seen(self, node: str, action: Authorization) -> bool:
         if action.order >= self.horizons.get(node, action.order + 1):

@@ -24,7 +24,8 @@ LAYOUT = b"3"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
-    *("unseen", "horizons", "identities", "unsettled", "inner"),
+    *("unseen", "horizons", "identities", "unsettled", "inner", "authorized", "finished"),
+    *("unsent", "numbered", "numbers", "doubted", "waived", "released", "paused", "withdrawn"),
 )
 _PLAIN_IN_TREE = ("root", "parents", "successors")
 
@@ -43,6 +44,9 @@ def dump(record: Record) -> bytes:
         return [numbers.setdefault(each.flow, len(numbers)), waits, each.authority]
 
     tree, actions = record.tree, record.actions.values()
+    # The checkpoints of a conversation's turns share these, so each is written once.
+    unseen = {id(saved.unseen): saved.unseen for saved in record.checkpoints.values()}
+    places = {key: place for place, key in enumerate(unseen)}
     state = {name: getattr(record, name) for name in _PLAIN}
     state |= {name: getattr(tree, name) for name in _PLAIN_IN_TREE}
     state |= {
@@ -56,8 +60,15 @@ def dump(record: Record) -> bytes:
         "groups": tree.groups,
         "forks": record.forks,
         "checkpoints": {
-            name: [branch(saved.branch), *saved[1:]] for name, saved in record.checkpoints.items()
+            name: [branch(saved.branch), places[id(saved.unseen)], *saved[2:]]
+            for name, saved in record.checkpoints.items()
         },
+        "saved_unseen": list(unseen.values()),
+        "stepped": {
+            name: [[branch(before), branch(after)] for before, after in steps]
+            for name, steps in record.stepped.items()
+        },
+        "conversations": record.conversations.dump(),
         # In columns, which load with no list for each action for the garbage collector to visit.
         "actions": [list(map(itemgetter(n), actions)) for n in range(len(Authorization._fields))],
         "flows": [postfix.encode(flow) for flow in numbers],
@@ -91,8 +102,14 @@ def load(snapshot: bytes) -> Record | None:
     tree.groups = {name: Group(*group) for name, group in state["groups"].items()}
     record.forks = {name: Opened(*opened) for name, opened in state["forks"].items()}
     record.checkpoints = {
-        name: Saved(branch(*saved), *rest) for name, (saved, *rest) in state["checkpoints"].items()
+        name: Saved(branch(*saved), state["saved_unseen"][place], *rest)
+        for name, (saved, place, *rest) in state["checkpoints"].items()
     }
+    record.stepped = {
+        name: [(branch(*before), branch(*after)) for before, after in steps]
+        for name, steps in state["stepped"].items()
+    }
+    record.conversations.load(state["conversations"])
     columns = state["actions"]
     actions = map(tuple.__new__, itertools.repeat(Authorization), zip(*columns, strict=True))
     record.actions = dict(zip(columns[0], actions, strict=True))

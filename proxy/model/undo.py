@@ -8,7 +8,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 Trail = list[tuple[object, Any, Any]]
-"""A table and a key, or an object and an attribute, each with what it held before."""
+"""A table and a key, a list and an index, or an object and an attribute, with the old value."""
 _ABSENT = object()
 
 
@@ -22,6 +22,16 @@ class Writer:
         if self.trail is not None:
             self.trail.append((table, key, table.get(key, _ABSENT)))
         table[key] = value
+
+    def append(self, table: dict[K, list[V]], key: K, value: V) -> None:
+        """Add to the end of the list under `key`, which is made if there is none."""
+        items = table.get(key)
+        if items is None:
+            self.put(table, key, [value])
+            return
+        if self.trail is not None:
+            self.trail.append((items, len(items), _ABSENT))
+        items.append(value)
 
     def drop(self, table: dict[K, V], key: K) -> None:
         if key in table:
@@ -39,7 +49,9 @@ class Writer:
 
 def revert(trail: Trail) -> None:
     for place, key, value in reversed(trail):
-        if not isinstance(place, dict):
+        if isinstance(place, list):
+            del place[key:]
+        elif not isinstance(place, dict):
             setattr(place, key, value)
         elif value is _ABSENT:
             place.pop(key, None)  # A KeyboardInterrupt may have come before the write.

@@ -43,6 +43,23 @@ class Outcome(Generic[T]):
     later: Action | None = None
     """For a replay, a success since that may have outdated it: of the same tool with another
     request, or of the tool that undoes it."""
+    outdated: bool = False
+    """True if the caller has had this result before, and `later` acted on the same thing. Such a
+    call was probably meant to run again, so do not tell a model that it is done."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    """How one of a model's calls went."""
+
+    value: Any
+    """What the tool returned, or None if it raised a refusal."""
+    refusal: Exception | None
+    """The error that the model should read in place of a result."""
+    outcomes: list[Outcome[Any]]
+    """The governed calls whose outcomes the reply passes on."""
+    not_restored: str
+    """Why the record could not go back with a conversation that was rewound. Usually empty."""
 
 
 @dataclass(frozen=True)

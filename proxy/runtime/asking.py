@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Mapping
 from typing import Any
 
 from onceward.codec import Request
 from onceward.decisions import calls
-from onceward.decisions.calls import Ask, Decision
+from onceward.decisions.asks import Ask, as_recorded
+from onceward.decisions.calls import Decision
+from onceward.decisions.counts import Counted, Counts, FirstUnseen
 from onceward.decisions.facts import Facts
-from onceward.decisions.repeats import Counted, Counts, FirstUnseen
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Refusal
 from onceward.errors import Denied, TooLarge
-from onceward.model.record import UNSENT, Record
+from onceward.model.record import SUCCEEDED, UNSENT, Record
 from onceward.model.views import Action
+from onceward.runtime import reading, telemetry
 from onceward.runtime.handle import Handle
-from onceward.runtime.scope import Observer
+from onceward.runtime.scope import Caller, Observer
 from onceward.runtime.waiting import Waiter
+
+AHEAD_WAIT_SECONDS = 1.0
+"""How long a call that would be refused waits for the calls before it in its turn to be decided."""
+AHEAD_POLL_SECONDS = 0.005
 
 
 class Asking:
@@ -26,6 +33,12 @@ class Asking:
 
     The ending is `answered` if the caller gets a final outcome, and otherwise `abandoned`.
     """
+
+    later: Action | None = None
+    """After a replay, the later success that may have outdated its result."""
+    outdated = False
+    _decision: Decision | None = None
+    _waits_until = 0.0
 
     def __init__(
         self,
@@ -41,57 +54,142 @@ class Asking:
         self._handle = handle
         self._arguments = arguments
         self._observer = observer
-        self._counts = outer[1] if outer else handle.counts
-        self._ask = Ask(handle, tool, request, outer[0] if outer else "", step)
+        self._counts = counts = outer[1] if outer else handle.counts
+        within = outer[0] if outer else ""
+        self._ask = ask = Ask(handle, tool, request, within, step, counts.memory)
+        self._caller: Caller | None = None
+        self._claims: dict[object, str] | None = None
+        """Where the call notes its action, if its caller's other calls need to know."""
         if observer:
-            self._ask.unseen, self._ask.tag = observer.unseen, observer.tag
-        self.later: Action | None = None
-        """After a replay, the later success that may have outdated its result."""
+            ask.unseen, ask.tag, ask.is_observed = observer.unseen, observer.tag, True
+            # A tool's body may open another run, whose calls are no part of this conversation.
+            if (caller := observer.caller) and caller.nonce == handle.opening.nonce:
+                self._caller = caller
+                ask.client_window_us = caller.window_us
+                self._claims = caller.claims
+                return
+        if (
+            tool.repeat == "auto"
+            or tool.undoes
+            or handle.opening.request
+            or (tool.repeat and request.identity_twins.sought)
+        ):
+            self._claims = counts.memory.claims
 
     async def prepare(self, waiter: Waiter) -> None:
         """Not for recovery, which knows its action already."""
         ask, observer, counts = self._ask, self._observer, self._counts
-        if not ask.tool.repeat:
+        if self._caller:
+            await self._caller.arrive(waiter)
+            ask.turn_call = self._caller.turn_call
+        if ask.request.former:
+            ask.request = await self._as_recorded(waiter, ask.request)
+        if ask.tool.repeat is not True or ask.turn_call:
             return
         if observer and observer.seen is not None:
-            ask.occurrence = FirstUnseen(ask.outer, observer.seen, self._equal_ahead(observer))
-            return
-        identity = f"{ask.tool.name}:{ask.request.identities[-1]}"
-        if failed := counts.failed.get(identity):
-            for number in await self._reopened(waiter, dict(failed)):
-                if failed.pop(number, None):
-                    counts.give_back(identity, number)
-        ask.occurrence = Counted(ask.outer, counts, identity)
+            ahead = await self._equal_ahead(waiter, observer)
+            ask.occurrence = FirstUnseen(ask.outer, observer.seen, ahead)
+        elif ask.outer or not self._handle.opening.request:
+            identity = f"{ask.tool.name}:{ask.request.identities[-1]}"
+            if failed := counts.failed.get(identity):
+                for number in await self._reopened(waiter, dict(failed)):
+                    if failed.pop(number, None):
+                        counts.give_back(identity, number)
+            ask.occurrence = Counted(ask.outer, counts, identity)
 
     def decide(self, record: Record, facts: Facts, action: str, only_doubt: bool) -> Decision:
         """`action` is empty until the call has been admitted."""
-        return calls.decide(record, facts, self._ask, action, only_doubt)
+        ask = self._ask
+        if (former := ask.request.former) and (known := record.actions.get(action)):
+            ask.request = former if former.is_stored_as(known.digests) else ask.request
+        if self._claims is not None:
+            self._claims.pop(ask, None)
+        self._decision = decision = calls.decide(record, facts, ask, action, only_doubt)
+        if self._claims is not None:
+            self._claims[ask] = decision.name
+        return decision
 
     async def refused(self, waiter: Waiter, refusal: Refusal) -> bool:
-        """The decision was a refusal. False if the call should be decided again instead."""
-        return True
+        """The decision was a refusal. False if the call should be decided again instead.
+
+        A turn's calls may overlap. One that comes earlier in the turn may be about to replay the
+        very action that this one is refused for, so it gets a moment to do so.
+        """
+        if refusal.kind != "diverged" or not self._caller or self._waits_until:
+            return True
+        self._waits_until = time.monotonic() + AHEAD_WAIT_SECONDS
+        while time.monotonic() < self._waits_until and self._caller.is_behind_others():
+            await waiter.sleep(AHEAD_POLL_SECONDS)
+        return False
 
     async def answered(self, waiter: Waiter, action: str, *, failed: bool, replayed: bool) -> None:
         """The caller is about to get the action's result, or its final failure."""
-        if failed and self._ask.occurrence:
-            self._ask.occurrence.failed(action)
+        ask, decision = self._ask, self._decision
+        if failed and ask.occurrence:
+            ask.occurrence.failed(action)
+        if decision and decision.later:
+            (self.later,) = await reading.actions(waiter, self._handle, [decision.later])
+            self.outdated = decision.outdated
+            if self.outdated and self._caller:
+                _suggest_auto(ask.tool, self.later)
+        if self._caller or (self._claims is None and not ask.memory.awaits_success):
+            return
+        if replayed and self._claims is not None:
+            # Calls that overlapped when they were made must overlap when they are replayed too.
+            await waiter.sleep(0)
+        self._handle.ledger.peek(lambda record: self._remember(record, action))
+
+    def _remember(self, record: Record, name: str) -> None:
+        memory, action = self._ask.memory, record.actions.get(name)
+        if self._claims is not None:
+            self._claims.pop(self._ask, None)
+            if action:
+                memory.give(record, action)
+        elif action and action.status == SUCCEEDED:
+            memory.succeeded(action)
 
     def abandoned(self, action: str) -> None:
         """The caller gets no final outcome. `action` is empty if the call was never admitted."""
-        if self._ask.occurrence:
-            self._ask.occurrence.give_back()
+        ask = self._ask
+        if ask.occurrence:
+            ask.occurrence.give_back()
+        if self._claims is None or (claimed := self._claims.pop(ask, None)) is None:
+            return
+        if self._caller:
+            self._caller.abandoned(claimed)
+        else:
+            ask.memory.asked.add(claimed)
+
+    async def _as_recorded(self, waiter: Waiter, request: Request) -> Request:
+        ask = self._ask
+        return await self._handle.ledger.view(
+            waiter, lambda record, _: as_recorded(record, ask.tool, request, ask.outer)
+        )
 
     async def _reopened(self, waiter: Waiter, failed: dict[int, str]) -> list[int]:
         def look(record: Record, facts: Facts) -> list[int]:
             self._handle.locate(record)
-            return [n for n, name in failed.items() if record.actions[name].status == UNSENT]
+            found = {number: record.actions.get(name) for number, name in failed.items()}
+            return [n for n, action in found.items() if not action or action.status == UNSENT]
 
         return await self._handle.ledger.view(waiter, look)
 
-    def _equal_ahead(self, observer: Observer) -> int:
+    async def _equal_ahead(self, waiter: Waiter, observer: Observer) -> int:
         (args, kwargs), ask, equal = self._arguments, self._ask, 0
         for changed in observer.ahead:
             with contextlib.suppress(TypeError, Denied, TooLarge):  # That call is no action.
                 other = ask.tool.parameters.request(args, {**kwargs, **changed}, observer.context)
+                other = await self._as_recorded(waiter, other) if other.former else other
                 equal += other.identities[-1] == ask.request.identities[-1]
         return equal
+
+
+def _suggest_auto(tool: Tool, later: Action) -> None:
+    if tool.repeat or later.tool != tool.name or tool.was_told_of_auto:
+        return
+    tool.was_told_of_auto = True
+    telemetry.warn(
+        f"a model called {tool.name} with an earlier request, after another request to it had "
+        f"succeeded, and the call was not run. If {tool.name} may do the same thing again when "
+        'that is meant, as a setter does, declare it with repeat="auto"'
+    )

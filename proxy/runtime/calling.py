@@ -163,7 +163,8 @@ class Call:
             value if self.status in _FINAL else None,
             key_for(self.handle.opening.nonce, self.action),
         )
-        return Outcome(value, action, self.resolution, self.replayed, self._asking.later)
+        later, outdated = self._asking.later, self._asking.outdated
+        return Outcome(value, action, self.resolution, self.replayed, later, outdated)
 
     async def _until_ended(self, asking: Asking) -> Any:
         while True:
@@ -202,7 +203,7 @@ class Call:
             await waiter.wait(offer[0])
             if not ledger.accepted(offer):
                 return _DECIDE_AGAIN  # An attempt stays registered, so `close` waits for that.
-        if not self.action:
+        if self.action != step.name:
             self.action, self.resolution = step.name, step.resolution
 
         if flight := self._flight:

@@ -25,6 +25,14 @@ def last_hash(record: Record) -> bytes:
     return bytes.fromhex(record.digest) or GENESIS
 
 
+def authorized_by(event: Event) -> str | None:
+    """What the store keeps unique. An id that was withdrawn may be authorized once more."""
+    if event.kind != "new":
+        return None
+    name: str = event.body["action"]
+    return f"{name} again {event.body['again']}" if "again" in event.body else name
+
+
 def seal(record: Record, previous: bytes, event: Event, time_us: int) -> Entry:
     """The entry for an event that was just applied.
 
@@ -35,7 +43,7 @@ def seal(record: Record, previous: bytes, event: Event, time_us: int) -> Entry:
         fields["payload"] = _digest(payload)
     body = orjson.dumps(fields)
     position, unsettled = record.position, len(record.unsettled)
-    authorizes = fields["action"] if kind == "new" else None
+    authorizes = authorized_by(event)
     digest = chain(previous, position, kind, time_us, authorizes, unsettled, body)
     record.digest = digest.hex()
     entry = position, kind, time_us, authorizes, unsettled, body, payload, digest

@@ -26,8 +26,8 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from onceward.decisions import endings
+from onceward.decisions.counts import Counts
 from onceward.decisions.endings import INTERRUPTED, Ending, Judge
-from onceward.decisions.repeats import Counts
 from onceward.decisions.resending import AFRESH
 from onceward.decisions.tool import Tool, is_async
 from onceward.errors import OncewardError, StoreError

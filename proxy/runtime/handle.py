@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from onceward.decisions.counts import Counts
 from onceward.decisions.place import Opening, Place
-from onceward.decisions.repeats import Counts
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
 

@@ -187,6 +187,11 @@ class Ledger:
         )
         return answer
 
+    def peek(self, look: Callable[[Record], T]) -> T:
+        """Look at the record in memory, which may be behind the store or ahead of it."""
+        with self._lock:
+            return look(self._record)
+
     def _append(self, event: Event, then: Callable[[], object] | None) -> Offer:
         engine, record, pending = self.engine, self._record, self._pending
         now_us = clock.now_us()

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from onceward.checker.registration import TransitionSystem
+from onceward.decisions.counts import Counts
 from onceward.decisions.labels import missing_clauses
 from onceward.decisions.place import Opening
-from onceward.decisions.repeats import Counts
 from onceward.errors import InvalidEdit, TooLarge
 from onceward.model import declare, postfix
 from onceward.model.authority import Authority
@@ -94,7 +94,9 @@ class _Opened(NamedTuple):
     has_loose_clauses: bool = False
 
 
-async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definition) -> Handle:
+async def open_run(
+    waiter: Waiter, site: Site, run_id: str, definition: Definition, request: str = ""
+) -> Handle:
     telemetry.find_providers()
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: _resume(record, definition))
@@ -124,7 +126,7 @@ async def open_run(waiter: Waiter, site: Site, run_id: str, definition: Definiti
             f"the step {label!r} is taken as it stands, since only a policy has patterns; "
             "give each label a step, in one_of(...) if they are alternatives"
         )
-    return Handle(site, Opening(run_id, opened.nonce), opened.node, Counts())
+    return Handle(site, Opening(run_id, opened.nonce, request=request), opened.node, Counts())
 
 
 async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | None:

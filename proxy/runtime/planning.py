@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from onceward import edits
 from onceward.decisions import rerun
+from onceward.decisions.counts import Counts
 from onceward.decisions.labels import is_correction
-from onceward.decisions.repeats import Counts
 from onceward.errors import InvalidEdit
 from onceward.model import consent, declare
 from onceward.model.declare import Rule

@@ -46,9 +46,8 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
 
     def look(record: Record, facts: Facts) -> list[tuple[Authorization, str]]:
         handle.locate(record)
-        found = (
-            record.actions.values() if wanted is None else map(record.actions.__getitem__, wanted)
-        )
+        # One that was wanted may have been withdrawn since.
+        found = filter(None, map(record.actions.get, record.actions if wanted is None else wanted))
         return [(action, facts.status(action)) for action in found]
 
     listed = await ledger.view(waiter, look)
@@ -105,8 +104,8 @@ async def history(
         payload = await entries.payload_of(waiter, store, run_id, entry) if values else None
         details.pop("payload", None)
         action = details.pop("action", None)
-        if entry.kind == "new":
-            del details["label"]
+        if entry.kind == "new":  # The record no longer has an action that was withdrawn.
+            labels[action] = details.pop("label")
         value, when = None if payload is None else show(payload), moment(entry.time_us)
         label = labels.get(action)
         listed.append(HistoryEntry(entry.position, entry.kind, when, action, label, value, details))

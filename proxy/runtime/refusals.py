@@ -52,14 +52,18 @@ def _receipt(action: Action) -> str:
 
 async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) -> Denied:
     opening = f"{label} was not sent: {refusal.reason}"
-    if refusal.kind != "denied":
-        earlier = await reading.actions(waiter, handle, [each.id for each in refusal.actions])
+    named = [each.id for each in refusal.actions]
+    if refusal.kind != "denied" and (earlier := await reading.actions(waiter, handle, named)):
         done = "; ".join(map(_receipt, earlier[-QUOTED_ACTIONS:]))
+        if len(earlier) > QUOTED_ACTIONS:
+            done += f"; and {len(earlier) - QUOTED_ACTIONS} more before these"
         if refusal.kind == "conflict":
             advice = _AFTER_CONFLICT.get(earlier[0].status, "Repeat that request exactly")
             return Conflict(f"{opening}. {done}. {advice}.", action=earlier[0])
         advice = "Repeat that request exactly, or acknowledge it if this call is really another one"
-        return Diverged(f"{opening}. {done}. {advice}.", actions=earlier)
+        return Diverged(
+            f"{opening}. {done}. {advice}.", actions=earlier, until_lifted=refusal.until_lifted
+        )
 
     allowed: list[str] = []
     with contextlib.suppress(TooLarge):  # The refusal stands without its details.

@@ -8,7 +8,16 @@ from typing import Any
 
 from onceward.codec import Results, Unstorable, encode_failure
 from onceward.errors import Denied, Diverged, InDoubt, NotSent, StoreError, ToolFailed
-from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.model.record import (
+    FAILED,
+    IN_DOUBT,
+    SENT,
+    SUCCEEDED,
+    UNSENT,
+    Authorization,
+    Event,
+    Record,
+)
 from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals, telemetry
 from onceward.runtime.calling import Call
@@ -98,6 +107,7 @@ async def resolve(
         return Event("resolve", body, payload), None
 
     await ledger.transact(waiter, decide)
+    handle.counts.memory.asked.add(found.id)  # So it refuses no other request of this opening.
     telemetry.decided("resolve", run=handle.run_id, action=found.id, status=status)
 
 
@@ -117,11 +127,50 @@ async def acknowledge(
             for action in (record.actions[_known(handle, record, each)] for each in listed)
             if (action.id in record.unsettled and not action.acknowledged)
             or not all(record.has_seen(head, action) for head in heads)
+            or (is_auto(record, action) and action.id not in record.waived)
         ]
-        return Event("acknowledge", {"actions": news, "branches": heads}) if news else None, None
+        body = {"actions": news, "branches": heads, "host": True}
+        return Event("acknowledge", body) if news else None, None
+
+    def is_auto(record: Record, action: Authorization) -> bool:
+        """A process that lacks the tool cannot tell "auto" from True, and need not."""
+        tool = handle.site.tools.get(action.tool)
+        return tool.repeat == "auto" if tool else action.id in record.numbered
+
+    def remember(record: Record) -> None:
+        for name in (each.id if isinstance(each, Action) else each for each in listed):
+            action = record.actions.get(name)
+            if action and (is_auto(record, action) or _undoes(handle, action)):
+                handle.counts.memory.learn(record, name)
 
     await handle.ledger.transact(waiter, decide)
+    handle.ledger.peek(remember)
     telemetry.decided("acknowledge", run=handle.run_id, actions=len(listed))
+
+
+def _undoes(handle: Handle, action: Authorization) -> bool:
+    tool = handle.site.tools.get(action.tool)
+    return tool is not None and tool.undoes
+
+
+async def release(waiter: Waiter, handle: Handle, action: Action | str, reason: str) -> None:
+    if not isinstance(reason, str) or not reason.strip():
+        raise TypeError("a release takes a reason, as text, for whoever reads the record later")
+
+    def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
+        handle.locate(record)
+        current = record.actions[_known(handle, record, action)]
+        if not current.is_final:
+            raise Denied(
+                f"{current.label} has neither succeeded nor failed, so it cannot be released. "
+                "An action in doubt takes resolve, and an unsent one can be sent or corrected"
+            )
+        if current.id in record.released:
+            return None, current.id
+        return Event("release", {"action": current.id, "reason": reason}), current.id
+
+    name = await handle.ledger.transact(waiter, decide)
+    telemetry.decided("release", run=handle.run_id, action=name)
 
 
 async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:

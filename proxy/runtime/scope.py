@@ -8,9 +8,35 @@ from dataclasses import dataclass, field
 from inspect import Parameter
 from typing import Any
 
+from onceward.decisions.sight import TurnCall
 from onceward.model.views import Outcome
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
+from onceward.runtime.waiting import Waiter
+
+
+class Caller:
+    """Who is waiting for an observed block's calls, if not the program: a model or a client."""
+
+    turn_call: TurnCall | None = None
+    """For a model's call, once it has arrived."""
+    window_us: int | None = None
+    """For a client, how long an equal call is taken for a double."""
+
+    def __init__(self, nonce: str) -> None:
+        self.nonce = nonce
+        self.claims: dict[object, str] = {}
+        """The action of each of the block's governed calls that is under way or was answered."""
+
+    async def arrive(self, waiter: Waiter) -> None:
+        """Runs before each governed call is decided."""
+
+    def is_behind_others(self) -> bool:
+        """Whether a call to the same tool that should be decided first has yet to be."""
+        return False
+
+    def abandoned(self, action: str) -> None:
+        """A call that stood for this action has ended without its outcome."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +48,11 @@ class Observer:
     body: Callable[..., Any] | None
     context: Callable[[Parameter], bool] | None
     not_sent: tuple[type[BaseException], ...]
-    seen: set[str] | None
-    ahead: Iterable[Mapping[str, Any]]
-    unseen: Collection[str]
-    tag: str | None
+    seen: set[str] | None = None
+    ahead: Iterable[Mapping[str, Any]] = ()
+    unseen: Collection[str] = ()
+    tag: str | None = None
+    caller: Caller | None = None
     is_error: Callable[[Any], object] | None = None
     """Whether a returned value has the framework's error flag. It may give the error's text."""
     outcomes: list[Outcome[Any]] = field(default_factory=list)

@@ -66,11 +66,11 @@ async def test_an_unsent_call_keeps_its_authorization_and_may_be_corrected(shop,
             with pytest.raises(type(refusal)) as raised:
                 await pay("42", "R", cents)
             assert raised.value is refusal
-        with pytest.raises(Conflict):
-            await pay("42", "L", 2)
-        with pytest.raises(Denied, match="at_most"):
-            await pay("43", "R", 2)
         await pay("42", "R", 3)
+        with pytest.raises(Conflict):
+            await pay("42", "L", 3)
+        with pytest.raises(Denied, match="at_most"):
+            await pay("43", "R", 3)
         with pytest.raises(Conflict):
             await pay("42", "R", 1)
         assert [each.request["cents"] for each in await run.actions()] == [3]

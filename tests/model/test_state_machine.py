@@ -22,12 +22,12 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 import onceward as ow
 from onceward import edits
 from onceward.checker import literal
+from onceward.decisions.facts import question_of
 from onceward.model import flow as flows
 from onceward.model import snapshot
 from onceward.model.record import Record
 from onceward.runtime import entries, reading
 from onceward.runtime.crashing import Crash, CrashAt, restart
-from onceward.runtime.facts import question_of
 from onceward.runtime.waiting import BLOCKING, run_blocking
 
 LONG_RUN = int(os.environ.get("ONCEWARD_FUZZ_EXAMPLES", 0))
@@ -258,7 +258,13 @@ class Machine(RuleBasedStateMachine):
     def the_log_matches_the_executed_calls_and_only_grows(self):
         record = self.record()
         authorized = [entry.authorizes for entry in self.journal() if entry.authorizes]
-        assert authorized == list(record.actions)
+        standing = []
+        for entry in self.handles[0].history(values=False):
+            if entry.kind == "new":
+                standing.append(entry.action)
+            elif entry.kind == "withdraw":
+                standing.remove(entry.action)
+        assert standing == list(record.actions)
         assert authorized[: len(self.log)] == self.log
         self.log = authorized
         assert record.policy.after(record.log()) == record.state

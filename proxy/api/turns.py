@@ -1,0 +1,154 @@
+"""How an adapter tells a run who is calling: a conversation's turn, or a client with none."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from onceward.decisions.tool import ErrorTypes, error_types
+from onceward.errors import REFUSALS
+from onceward.model.views import Action, Outcome, Reply
+from onceward.runtime.conversing import FollowedTurn, receipts_in
+from onceward.runtime.flight import enclosing_flight
+from onceward.runtime.scope import Caller, Observer, enter, leave
+from onceward.runtime.serving import ClientCall
+from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+
+IsContext = Callable[[inspect.Parameter], bool]
+IsError = Callable[[Any], object]
+
+
+def _observer(
+    body: Callable[..., Any] | None,
+    context: IsContext | None,
+    not_sent: ErrorTypes,
+    is_error: IsError | None,
+) -> Callable[[Caller], Observer]:
+    pauses = error_types(not_sent)
+    return lambda caller: Observer(
+        within=enclosing_flight(),
+        body=body,
+        context=context,
+        not_sent=pauses,
+        is_error=is_error,
+        caller=caller,
+    )
+
+
+class Turn:
+    """One message of a model, placed in its run. `Run.turn` makes it.
+
+    Its calls may be answered in any order, at once, and on any threads and event loops.
+    """
+
+    def __init__(self, followed: FollowedTurn) -> None:
+        self._followed = followed
+
+    def answer(
+        self,
+        index: int | None,
+        tool: Callable[[], Any],
+        *,
+        body: Callable[..., Any] | None = None,
+        context: IsContext | None = None,
+        not_sent: ErrorTypes = (),
+        is_error: IsError | None = None,
+    ) -> Reply:
+        """Run one of the turn's calls inside the run, whether or not its tool is governed.
+
+        The model counts as having read the reply, so give it to the model. If this raises, or is
+        cancelled, it counts as having read nothing.
+
+        Args:
+            index: The call's place among the turn's calls, or None if the history lacks it.
+            tool: Runs the framework's tool. Every governed call that it makes is this call's.
+            body, context, not_sent, is_error: As for `Run.observe`.
+
+        Raises:
+            Whatever `tool` raises, except the refusals that are meant for the model.
+        """
+
+        async def work() -> Any:
+            return tool()
+
+        observer = _observer(body, context, not_sent, is_error)
+        return run_blocking(self._followed.answer(BLOCKING, index, work, observer))
+
+    async def aanswer(
+        self,
+        index: int | None,
+        tool: Callable[[], Awaitable[Any]],
+        *,
+        body: Callable[..., Any] | None = None,
+        context: IsContext | None = None,
+        not_sent: ErrorTypes = (),
+        is_error: IsError | None = None,
+    ) -> Reply:
+        """Like `answer`, for a `tool` whose result is awaited."""
+        observer = _observer(body, context, not_sent, is_error)
+        return await self._followed.answer(AWAITING, index, tool, observer)
+
+    def keep(self) -> None:
+        """Record the turn even if it calls nothing, since the next one will name only its id.
+
+        Where a server holds the history, do this for every response, after its calls.
+        """
+        run_blocking(self._followed.keep(BLOCKING))
+
+    async def akeep(self) -> None:
+        """Like `keep`."""
+        await self._followed.keep(AWAITING)
+
+    def locate(self) -> None:
+        """Read the history now, on this thread. Otherwise the first governed call reads it.
+
+        This is for a history that blocks while it is read, and so must stay off an event loop.
+        """
+        run_blocking(self._followed.locate(BLOCKING))
+
+
+class Exchange:
+    """One request from a client that shows no conversation, and its reply. `Run.exchange` makes it.
+
+    Make the call inside `observe`, write the reply, and then `report` whether it went out. Until
+    then the action is on its way. If the process dies first, the action is lost.
+    """
+
+    def __init__(self, call: ClientCall) -> None:
+        self._call = call
+        self._quoted: list[Action] = []
+
+    @contextmanager
+    def observe(
+        self,
+        *,
+        body: Callable[..., Any] | None = None,
+        context: IsContext | None = None,
+        not_sent: ErrorTypes = (),
+        is_error: IsError | None = None,
+    ) -> Iterator[list[Outcome[Any]]]:
+        """Like `Run.observe`. Let a refusal leave the block, so that its receipts are noted."""
+        observer = _observer(body, context, not_sent, is_error)(self._call)
+        enter(self._call.handle, observer, opener=self)
+        try:
+            yield observer.outcomes
+        except REFUSALS as refusal:
+            self._quoted += receipts_in(refusal)
+            raise
+        finally:
+            leave(self)
+
+    def report(self, *, delivered: bool) -> None:
+        """Record that the reply went out, or that the client had cancelled or gone.
+
+        Raises:
+            StoreError: The store cannot commit. The action then stays on its way while this
+                process lives, and is lost afterwards.
+        """
+        run_blocking(self._call.report(BLOCKING, delivered, self._quoted))
+
+    async def areport(self, *, delivered: bool) -> None:
+        """Like `report`."""
+        await self._call.report(AWAITING, delivered, self._quoted)

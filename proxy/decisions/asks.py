@@ -1,0 +1,123 @@
+"""A call with all that is known of its caller, and the identities under which it is looked up."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from onceward.codec import Request
+from onceward.decisions import keys, repeats
+from onceward.decisions.counts import Occurrence
+from onceward.decisions.facts import Facts
+from onceward.decisions.memory import Memory
+from onceward.decisions.place import Place
+from onceward.decisions.sight import (
+    BodySight,
+    ClientSight,
+    ConversationSight,
+    ProgramSight,
+    Sight,
+    TurnCall,
+)
+from onceward.decisions.tool import Tool
+from onceward.model import identities
+from onceward.model.identities import Identities
+from onceward.model.record import Authorization, Record
+
+
+@dataclass(slots=True, eq=False)
+class Ask:
+    place: Place
+    tool: Tool
+    request: Request
+    outer: str
+    """The action whose tool makes this call, if any."""
+    step: tuple[str, str] | None
+    """The branch and the workflow call, for a caller that names them."""
+    memory: Memory
+    occurrence: Occurrence | None = None
+    """For `repeat=True`, unless the caller's sight gives the number."""
+    turn_call: TurnCall | None = None
+    client_window_us: int | None = None
+    """For a caller with no conversation, how long an equal call is taken for a double."""
+    unseen: Collection[str] = ()
+    tag: str | None = None
+    is_observed: bool = False
+    names: tuple[Identities, Identities] | None = None
+    """The identities that the call looked for when last decided, and those that it would store."""
+
+    def sight(self, record: Record, facts: Facts) -> Sight:
+        if self.turn_call:
+            return ConversationSight(record, facts, self.place, self.turn_call, self)
+        if self.client_window_us is not None:
+            return ClientSight(record, facts, self.place, self.client_window_us)
+        if not self.outer:
+            return ProgramSight(record, facts, self.place, self.memory, self)
+        sight = BodySight(record, facts, self.place, self.memory, self)
+        sight.outer = self.outer
+        return sight
+
+    def subjects(self) -> Identities:
+        """The key in each of its forms, or the request if the tool has no key."""
+        return self.tool.qualified(self.request.identities + self.request.identity_twins.sought)
+
+    def is_equal(self, action: Authorization) -> bool:
+        return action.has_request(self.request.digests + self.request.digest_twins.sought)
+
+
+def as_recorded(record: Record, tool: Tool, request: Request, outer: str) -> Request:
+    """The request as format 1 encoded it if the run has such an action, and else the request."""
+    if (former := request.former) is None:
+        return request
+    names = tool.qualified(former.identities + former.identity_twins.sought + former.digests)
+    if tool.repeat:
+        names += tuple([f"{name}{identities.within(outer)}#1" for name in names])
+    found = (record.find([name]) for name in names)
+    return former if any(each and former.is_stored_as(each.digests) for each in found) else request
+
+
+def names_for(record: Record, facts: Facts, ask: Ask) -> tuple[Identities, Identities]:
+    """The identities that the call looks for, and those that it would leave with its action."""
+    request, tool = ask.request, ask.tool
+    own, (sought, offered) = tool.qualified(request.identities), request.identity_twins
+    wanted = own
+    if sought:
+        wanted += tool.qualified(sought)
+    if request.identities is not request.digests:  # It may have been sent with no key yet.
+        wanted += tool.qualified(request.digests)
+    offered = tool.qualified(offered) if sought else ()
+
+    if ask.occurrence:
+        ask.occurrence.settle(record, own, wanted)
+        own, wanted = ask.occurrence.numbered(own), ask.occurrence.numbered(wanted)
+    elif tool.repeat:
+        if action := _repeated(record, facts, ask, wanted):
+            found = [each for each in wanted if record.find([each]) is action]
+            own = wanted = tuple(record.numbered.get(action.id) or found or [action.id])
+            return wanted, own
+        own = wanted = _next_numbers(record, ask, own)
+    if record.released or tool.undone_by:
+        sight = ask.sight(record, facts)
+        number = keys.generation(
+            record, wanted, lambda known: keys.is_free(sight, tool, request, known)
+        )
+        own, wanted = identities.generation(own, number), identities.generation(wanted, number)
+        offered = offered if tool.repeat else identities.generation(offered, number)
+    if tool.repeat:
+        offered = _next_numbers(record, ask, offered)
+    return wanted, own + tuple([each for each in offered if not record.find([each])])
+
+
+def _repeated(record: Record, facts: Facts, ask: Ask, plain: Identities) -> Authorization | None:
+    sight, tool = ask.sight(record, facts), ask.tool
+    if tool.repeat is True:
+        return repeats.every_time(sight, tool.name, ask.subjects(), ask.outer)
+    subjects = ask.subjects() if tool.parameters.keyed else (identities.whole_tool(tool.name),)
+    latest = keys.generation(record, plain, lambda known: known.id in record.released)
+    before_auto = record.find(identities.generation(plain, latest))
+    return repeats.when_meant(sight, tool.name, subjects, ask.is_equal, before_auto, not ask.outer)
+
+
+def _next_numbers(record: Record, ask: Ask, names: Identities) -> Identities:
+    stems = [name + identities.within(ask.outer) for name in names]
+    return tuple([f"{stem}#{record.numbers.get(stem, 0) + 1}" for stem in stems])

@@ -1,0 +1,74 @@
+"""Whether a key that has been used is free again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from onceward.codec import Request, show
+from onceward.decisions.sight import Sight
+from onceward.decisions.tool import Tool
+from onceward.model import identities
+from onceward.model.identities import Identities
+from onceward.model.record import FINAL, SUCCEEDED, Authorization, Record
+
+
+def generation(record: Record, names: Identities, is_free: Callable[[Authorization], bool]) -> int:
+    """Which of the key's actions a call stands for: the first one that does not leave it free."""
+    number = 1
+    while (known := record.find(identities.generation(names, number))) and is_free(known):
+        number += 1
+    return number
+
+
+def is_free(sight: Sight, tool: Tool, request: Request, action: Authorization) -> bool:
+    """A release frees the key for everyone. An undoing frees it for a caller that has seen it."""
+    if action.id in sight.record.released:
+        return True
+    if not tool.undone_by or action.status not in FINAL:
+        return False
+    if sight.request and not sight.has_seen(action):
+        return False  # The request that made the action is being served again.
+    return any(map(sight.has_seen, undoings(sight, tool, request, action)))
+
+
+def undoings(
+    sight: Sight, tool: Tool, request: Request, action: Authorization
+) -> list[Authorization]:
+    """The successes with the same key, of the tools that undo this one, since its action.
+
+    Two tools may give their keys different names and types, so the keys' values are compared, in
+    order and as text. A tool that this process lacks, or that has no key, is read by these names.
+    """
+    record, tools, paths = sight.record, tool.peers, tool.parameters.key
+    since = (
+        record.finished_since(identities.whole_tool(n), action.outcome_at) for n in tool.undone_by
+    )
+    later = [each for found in since for each in found if each.status == SUCCEEDED]
+    payloads = sight.facts.payloads([each.request_at for each in later]) if later else []
+    wanted = _key_values(request.payload, paths)
+
+    def has_key(undoing: Authorization, payload: bytes | None) -> bool:
+        theirs = tools[undoing.tool].parameters.key if undoing.tool in tools else ()
+        # With the same names in another order, or among others, the names decide.
+        by_name = not theirs or set(paths) <= set(theirs) or len(theirs) != len(paths)
+        return payload is not None and _key_values(payload, paths if by_name else theirs) == wanted
+
+    return [
+        each
+        for each, payload in zip(later, payloads, strict=True)
+        if wanted and has_key(each, payload)
+    ]
+
+
+def _key_values(payload: bytes, paths: Sequence[str]) -> list[str] | None:
+    arguments = show(payload)
+    values = []
+    for path in paths:
+        value: Any = arguments
+        for part in [path] if path in arguments else path.split("."):
+            if not isinstance(value, dict) or part not in value:
+                return None
+            value = value[part]
+        values.append(str(value))
+    return values

@@ -1,0 +1,233 @@
+"""Where a conversation stands: which recorded turn its history leads to, and what came since.
+
+Nothing is written into a conversation, so nothing in one can pass for a receipt. A turn is
+recognised by its calls, each known by a digest of its id, name and arguments. The history is read
+from its end, and only as far back as it takes to be sure, so a turn's cost does not grow with it.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from onceward.decisions.place import Place
+from onceward.model import progress
+from onceward.model.conversations import Conversations
+from onceward.model.history import After, Item, ModelTurn, ToolCall, UserMessage
+from onceward.model.record import Event, Record
+
+_DIGEST_BYTES = 10
+
+
+def digest(*parts: object) -> str:
+    return hashlib.blake2b(json.dumps(parts).encode(), digest_size=_DIGEST_BYTES).hexdigest()
+
+
+def _text(value: Any) -> str:
+    try:
+        return json.dumps(value, sort_keys=True, default=str)
+    except (ValueError, TypeError, RecursionError):
+        return ascii(value)
+
+
+def _call_text(call: ToolCall) -> str:
+    try:
+        text = isinstance(call.arguments, str)
+        return _text((json.loads(call.arguments or "{}") if text else call.arguments) or {})
+    except (ValueError, RecursionError):
+        return ascii(call.arguments)
+
+
+class Heard(NamedTuple):
+    """An item of a history, reduced to digests."""
+
+    item: Item
+    keys: tuple[str, ...]
+    """One for each call, and then one for the response's id. For a user's message, its digest."""
+
+
+def reduce(item: Item, inside: tuple[str, str] | None) -> Heard:
+    """An agent that runs `inside` a turn's call has keys of its own, whatever ids it uses."""
+    if isinstance(item, UserMessage):
+        return Heard(item, () if item.content is None else (digest(_text(item.content)),))
+    if isinstance(item, After):
+        return Heard(item, (digest(inside, item.id),))
+    if not isinstance(item, ModelTurn):
+        raise TypeError(f"a history holds ModelTurn, UserMessage and After, not {item!r}")
+    keys, counts = [], Counter[str]()
+    for call in item.calls:
+        key = digest(inside, str(call.id), str(call.name), _call_text(call))
+        counts[key] += 1  # Some models give every call the same id.
+        keys.append(key if counts[key] == 1 else f"{key}.{counts[key]}")
+    return Heard(item, (*keys, digest(inside, item.id)) if item.id else tuple(keys))
+
+
+@dataclass
+class Standing:
+    """A model turn, placed in the tree although the record may not have it yet."""
+
+    turn: Heard
+    request: str
+    outer: tuple[Standing, str] | None
+    """The turn and the call whose tool runs this conversation."""
+    parent: str = ""
+    unanswered: list[str] = field(default_factory=list)
+    """The parent's calls that the history holds with no reply."""
+    user_turns: list[str] = field(default_factory=list)
+    """The messages that began a user turn since the parent."""
+    inherited: dict[str, list[str]] = field(default_factory=dict)
+    """What the conversation had `seen`, and been `told`, before its turns were recorded."""
+    not_restored: str = ""
+    name: str = ""
+
+    def events(self, record: Record, place: Place) -> tuple[Event, ...]:
+        """The entries that the record lacks for this turn and those around it."""
+        if self.name in record.conversations.turns:
+            return ()
+        tree, node = record.tree, place.locate(record)
+        body: dict[str, Any] = {
+            "turn": self.name,
+            "parent": self.parent,
+            "calls": self.turn.keys,
+            "branches": tree.heads(node) if tree.is_current(node) else [],
+        }
+        optional = {
+            "inside": self.outer and [self.outer[0].name, self.outer[1]],
+            "request": self.request,
+            "answer": isinstance(self.turn.item, ModelTurn) and not self.turn.item.calls,
+            "users": self.user_turns,
+            "unanswered": self.unanswered,
+            "not_restored": self.not_restored,
+            "counts": place.counts.passed(),
+            **self.inherited,
+        }
+        body |= {name: value for name, value in optional.items() if value}
+        around = self.outer[0].events(record, place) if self.outer else ()
+        return (*around, Event("turn", body))
+
+    def rewind(self, record: Record, place: Place) -> Event | None:
+        """The restore to ask for, if the run has gone on to calls that this history lacks.
+
+        A request with a name continues the run wherever it is, and once the program has forked the
+        run, the branches are the program's to move.
+        """
+        talk, root = record.conversations, record.tree.root
+        if self.outer or self.request or record.forks or place.locate(record) != root:
+            return None
+        wanted = self.name if self.name in talk.turns else self.parent
+        checkpoint = progress.after_turn(wanted)
+        saved = record.checkpoints.get(checkpoint)
+        if wanted == talk.head or saved is None:
+            return None
+        now = record.tree.branches[root], progress.copy(record.unseen[root]), record.authorized
+        if now == (saved.branch, saved.unseen, saved.horizon):
+            return None
+        restored = f"{checkpoint}@{record.position + 1}"
+        body = {"branch": root, "checkpoint": checkpoint, "restored": restored, "rule": None}
+        return Event(
+            "restore_replace", body | {"rewind": self.name, "counts": place.counts.passed()}
+        )
+
+
+def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Record) -> bool:
+    """Fill in the standing from the items before its turn, which come newest first.
+
+    False, with nothing changed, if they are too few to tell and not the `whole` history.
+    """
+    talk = record.conversations
+    start = _sure_start(talk, earlier)
+    if start is None and not whole:
+        return False
+    reader = _Reader(talk, standing)
+    for heard in reversed(earlier if start is None else earlier[: start + 1]):
+        reader.read(heard)
+    if reader.at and talk.turns[reader.at].request == standing.request:
+        standing.parent, standing.unanswered = reader.at, reader.unanswered
+    # What prompts an agent inside a tool is another model, and a named request is its own turn.
+    if not standing.outer and (standing.parent or not standing.request):
+        standing.user_turns = reader.user_turns
+    standing.name = _name(standing, standing.parent, standing.turn, standing.user_turns)
+    return True
+
+
+def _name(standing: Standing, parent: str, turn: Heard, user_turns: Sequence[str]) -> str:
+    return digest(standing.request, parent, sorted(turn.keys), user_turns)
+
+
+def _candidates(talk: Conversations, heard: Heard) -> list[str]:
+    """The recorded turns that have the item's first known key."""
+    keys = () if isinstance(heard.item, UserMessage) else heard.keys
+    return next((talk.turns_with[key] for key in keys if key in talk.turns_with), [])
+
+
+def _sure_start(talk: Conversations, earlier: Sequence[Heard]) -> int | None:
+    """The index of an item that can only be one recorded turn.
+
+    One match is not enough, since a model that reuses ids can repeat an old call to the letter.
+    Two that follow each other in the record as they do in the history are.
+    """
+    later = ""
+    for index, heard in enumerate(earlier):
+        if found := _candidates(talk, heard):
+            only = found[0] if len(found) == 1 else ""
+            if only and later and only != later and talk.is_on(talk.path(later), only):
+                return index
+            later = only
+    return None
+
+
+class _Reader:
+    """Follows a history forwards through the tree, passing over turns that the record lacks."""
+
+    def __init__(self, talk: Conversations, standing: Standing) -> None:
+        self._talk, self._standing = talk, standing
+        self.at = ""
+        self.unanswered: list[str] = []
+        self.user_turns: list[str] = []
+        self._after: str | None = None
+        """Not None while the next message from the user would begin a user turn."""
+        self._in_user_turn = False
+
+    def read(self, heard: Heard) -> None:
+        item = heard.item
+        if isinstance(item, UserMessage):
+            self._user(heard)
+            return
+        if found := self._match(heard):
+            self.at, self.user_turns = found, []
+            calls = item.calls if isinstance(item, ModelTurn) else ()
+            self.unanswered = [
+                k for k, call in zip(heard.keys, calls, strict=False) if not call.replied
+            ]
+        if isinstance(item, After):
+            in_words = bool(found) and self._talk.turns[found].is_answer
+        else:
+            in_words = not item.calls
+        self._after, self._in_user_turn = "".join(heard.keys) if in_words else None, False
+
+    def _user(self, heard: Heard) -> None:
+        if self._in_user_turn:
+            self.user_turns[-1] = digest(self.user_turns[-1], heard.keys)
+        elif self._after is not None:
+            # A message that cannot be seen is known by the response that it answers.
+            self.user_turns.append(digest(heard.keys or self._after))
+            self._in_user_turn = True
+
+    def _match(self, heard: Heard) -> str:
+        """The next turn on the way. It may be further on, if the history has been trimmed."""
+        talk, at = self._talk, self.at
+        found = _candidates(talk, heard)
+        if (
+            len(found) > 1
+            and (child := _name(self._standing, at, heard, self.user_turns)) in talk.turns
+        ):
+            return child
+        ahead = [
+            each for each in found if not at or (each != at and talk.is_on(talk.path(each), at))
+        ]
+        # The nearest has seen the least, which is the safe guess.
+        return min(reversed(ahead), key=lambda each: talk.turns[each].depth, default="")

@@ -1,0 +1,38 @@
+"""How an action's identity is spelled, and the subjects under which the record files it.
+
+An identity starts as `tool:digest`, where the digest is of the key, or of the whole request if the
+tool has no key. Up to three suffixes follow, in this order:
+
+    /outer   a numbered call that a tool's body made, with a digest of that tool's action
+    #3       the third action of a tool with `repeat`
+    @2       the second action under an identity that was freed
+"""
+
+from __future__ import annotations
+
+import hashlib
+import re
+
+Identities = tuple[str, ...]
+
+_NUMBERED = re.compile(r"(.*:[0-9a-f]+)(/[0-9a-f]{16})?#([0-9]+)(?:@[0-9]+)?", re.DOTALL)
+
+
+def within(outer: str) -> str:
+    """The suffix for a call that the tool of the action `outer` makes. Empty if there is none."""
+    return f"/{hashlib.sha256(outer.encode()).hexdigest()[:16]}" if outer else ""
+
+
+def split(identity: str) -> tuple[str, str, int] | None:
+    """A numbered identity's `tool:digest`, its `within` suffix and its number."""
+    found = _NUMBERED.fullmatch(identity) if "#" in identity else None
+    return (found[1], found[2] or "", int(found[3])) if found else None
+
+
+def generation(identities: Identities, number: int) -> Identities:
+    return identities if number == 1 else tuple([f"{each}@{number}" for each in identities])
+
+
+def whole_tool(tool: str) -> str:
+    """The subject that holds all of a tool's actions. Any other subject is a `tool:digest`."""
+    return f"{tool}:*"

@@ -1,0 +1,58 @@
+"""Takes an unsent action out of the log, so that it holds nothing against its own correction."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from onceward.model.record import UNSENT, Record
+from onceward.model.tree import Branch
+
+
+def withdraw(record: Record, body: dict[str, Any], time_us: int) -> None:
+    """Raises `ValueError` if the log cannot do without the action."""
+    writer, action = record.writer, record.actions[body["action"]]
+    name = action.id
+    if action.status != UNSENT or name in record.paused:
+        raise ValueError(f"{name} was sent, or is paused, so it cannot be withdrawn")
+    _step_back(record, name)
+    # New tables, since taking back a removal would put the action last instead of in its place.
+    writer.assign(
+        record,
+        actions={each: kept for each, kept in record.actions.items() if each != name},
+        identities={each: to for each, to in record.identities.items() if to != name},
+    )
+    state = record.policy.after(record.log())
+    if state is None:
+        raise ValueError(f"the policy does not accept the log without {name}")
+    writer.assign(record, state=state)
+    writer.put(record.withdrawn, name, record.withdrawn.get(name, 0) + 1)
+    talk = record.conversations
+    tables: list[dict[str, Any]] = [record.unsent[action.tool], record.numbered, record.stepped]
+    tables += record.doubted, record.waived, talk.made, talk.made_under, talk.for_clients
+    tables += record.inner.values()
+    tables += (unseen.get(action.tool, {}) for unseen in record.unseen.values())
+    for table in tables:
+        writer.drop(table, name)
+
+
+def _step_back(record: Record, name: str) -> None:
+    """Put back the workflow step that the action took, in the branches and in the checkpoints."""
+    writer, tree = record.writer, record.tree
+    earlier = {after: before for before, after in record.stepped.get(name, ())}
+
+    def without(branch: Branch) -> Branch:
+        if all(waited != name for waited, _ in branch.waits):
+            return branch
+        if branch not in earlier:
+            raise ValueError(f"the workflow has gone on from {name}")
+        return earlier[branch]
+
+    for head in tree.heads(tree.root):
+        if (branch := without(tree.branches[head])) is not tree.branches[head]:
+            writer.put(tree.branches, head, branch)
+    for checkpoint, saved in list(record.checkpoints.items()):
+        if (branch := without(saved.branch)) is not saved.branch:
+            writer.put(record.checkpoints, checkpoint, saved._replace(branch=branch))
+    for steps in record.processed.values():
+        for step in [step for step, action in steps.items() if action == name]:
+            writer.drop(steps, step)

@@ -1,0 +1,298 @@
+"""Runs the calls of one model turn where its conversation stands, and records what they show."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import threading
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
+from typing import Any
+
+from onceward.decisions import standing
+from onceward.decisions.sight import TurnCall
+from onceward.decisions.standing import Heard, Standing
+from onceward.errors import (
+    REFUSALS,
+    Conflict,
+    Diverged,
+    EditRejected,
+    InDoubt,
+    InvalidEdit,
+    StoreError,
+    TooLarge,
+)
+from onceward.model import consent as consents
+from onceward.model.history import Item, ModelTurn
+from onceward.model.record import Event, Record
+from onceward.model.views import Action, HistoryEntry, Reply
+from onceward.runtime import reading, updating
+from onceward.runtime.facts import Facts
+from onceward.runtime.handle import Handle
+from onceward.runtime.scope import Caller, Observer, current_scope, enter, leave
+from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
+
+FIRST_READ_ITEMS = 8
+"""How much of a history is read at first. Each further read doubles it."""
+
+Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
+
+
+def receipts_in(refusal: BaseException | None) -> list[Action]:
+    """The actions that a caller learns of by reading this refusal."""
+    if isinstance(refusal, Diverged):
+        return refusal.actions
+    return [refusal.action] if isinstance(refusal, Conflict | InDoubt) else []
+
+
+class FollowedTurn:
+    """Shared by the turn's calls, which may overlap on any threads and event loops.
+
+    It reads and writes nothing until one of them makes a governed call.
+    """
+
+    def __init__(
+        self,
+        handle: Handle,
+        history: Iterable[Item],
+        request: str | None,
+        consent: consents.Consent,
+        inherited: Inherited | None,
+    ) -> None:
+        self.handle = handle
+        self._consent, self._inherited = consents.given(consent), inherited
+        self._unread = iter(history)
+        first = next(self._unread, None)
+        if not isinstance(first, ModelTurn):
+            raise TypeError("a history is given newest first, and starts with a ModelTurn")
+        self.calls = first.calls
+
+        scope = current_scope(handle.site)
+        around = scope.observer.caller if scope and scope.observer else None
+        self._around = (
+            around if isinstance(around, _Call) and around.nonce == handle.opening.nonce else None
+        )
+        self._first, self._request = first, request or handle.opening.request
+        self._standing: Standing | None = None
+        self._lock = threading.RLock()
+        self._earlier: list[Heard] = []
+        self._has_arrived = False
+        self.ended: set[int] = set()
+        """The calls that are over."""
+
+    async def locate(self, waiter: Waiter) -> Standing:
+        """Find the turn's place in the record. Calls that get here together find the same one."""
+        if self._standing is None:
+            outer, request = None, self._request
+            if self._around:
+                enclosing = await self._around.turn.locate(waiter)
+                outer, request = (enclosing, self._around.key(enclosing)), enclosing.request
+            inside = (outer[0].name, outer[1]) if outer else None
+            found = Standing(standing.reduce(self._first, inside), request, outer)
+            ledger = self.handle.ledger
+            await ledger.refresh(waiter)
+            while not ledger.peek(
+                functools.partial(standing.locate, found, *self._read_more(inside))
+            ):
+                pass
+            if not (found.parent or outer) and self._inherited:
+                await self._inherit(waiter, found, self._inherited)
+            with self._lock:
+                self._standing = self._standing or found
+        return self._standing
+
+    def _read_more(self, inside: tuple[str, str] | None) -> tuple[list[Heard], bool]:
+        with self._lock:
+            wanted = len(self._earlier) or FIRST_READ_ITEMS
+            items = list(itertools.islice(self._unread, wanted))
+            self._earlier = self._earlier + [standing.reduce(item, inside) for item in items]
+            return self._earlier, len(items) < wanted
+
+    async def _inherit(self, waiter: Waiter, found: Standing, inherited: Inherited) -> None:
+        if self.handle.ledger.peek(lambda record: record.conversations.unfollowed):
+            seen, told = inherited(await reading.history(waiter, self.handle, values=False))
+            known = self.handle.ledger.peek(lambda r: set(r.actions))
+            found.inherited = {"seen": sorted(known & {*seen}), "told": sorted(known & {*told})}
+
+    async def arrive(self, waiter: Waiter) -> None:
+        """Before the turn's first governed call: take the run back to where the conversation is."""
+        if self._has_arrived:
+            return
+        if self._around:
+            await self._around.turn.arrive(waiter)
+        found, handle = await self.locate(waiter), self.handle
+
+        def decide(record: Record, facts: Facts) -> tuple[Event | None, dict[str, int] | None]:
+            if (event := found.rewind(record, handle)) is None:
+                return None, None
+            counts = record.checkpoints[event.body["checkpoint"]].counts
+            return updating.judge(handle.run_id, record, facts, event, self._consent), counts
+
+        def recorded(record: Record) -> str:
+            turn = record.conversations.turns.get(found.name)
+            return turn.not_restored if turn else found.not_restored
+
+        if handle.ledger.peek(lambda record: found.rewind(record, handle)):
+            update = handle.ledger.transact(waiter, decide)
+            try:
+                counts = await updating.reported(waiter, handle.run_id, "restore_replace", update)
+            except (EditRejected, InvalidEdit, TooLarge) as error:
+                found.not_restored = str(error)
+            else:
+                if counts is not None:
+                    handle.counts.reset(counts)
+        found.not_restored = found.not_restored or handle.ledger.peek(recorded)
+        self._has_arrived = True
+
+    async def keep(self, waiter: Waiter) -> None:
+        """Record a turn that a later history will name by its id alone."""
+        found = await self.locate(waiter)
+
+        def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+            events = found.events(record, self.handle)
+            return Event("turn", events[-1].body, ahead=events[:-1]) if events else None, None
+
+        # With nothing recorded before it, a later turn would learn nothing from this one.
+        known = self.handle.ledger.peek(lambda record: found.name in record.conversations.turns)
+        if not known and (found.parent or any(found.inherited.values())):
+            await self.arrive(waiter)
+            await self.handle.ledger.transact(waiter, decide)
+
+    async def answer(
+        self,
+        waiter: Waiter,
+        index: int | None,
+        work: Callable[[], Awaitable[Any]],
+        observer: Callable[[Caller], Observer],
+    ) -> Reply:
+        """Run one call. `index` is None for one that the history does not hold."""
+        call, engine = _Call(self, index), self.handle.ledger.engine
+        observing = observer(call)
+        name = "" if index is None else self.calls[index].name
+        value, refusal = None, None
+        enter(self.handle, observing, opener=call)
+        try:
+            engine.reach("before-tool", name)
+            try:
+                value = await work()
+            except REFUSALS as error:
+                refusal = error
+            engine.reach("after-tool", name)
+            shown = [
+                each for each in observing.outcomes if refusal is None or each.value is refusal
+            ]
+            for each in observing.outcomes if refusal else ():
+                if each.value is not refusal:  # The refusal has taken this result's place.
+                    call.abandoned(each.action.id)
+            await call.refused(waiter, receipts_in(refusal))
+        except BaseException:
+            call.abandoned("")
+            raise
+        finally:
+            leave(call)
+            if index is not None:
+                self.ended.add(index)
+        not_restored = self._standing.not_restored if self._standing and call.turn_call else ""
+        return Reply(value, refusal, shown, not_restored)
+
+
+class _Call(Caller):
+    """One run of one of the turn's calls."""
+
+    def __init__(self, turn: FollowedTurn, index: int | None) -> None:
+        super().__init__(turn.handle.opening.nonce)
+        self.turn, self._index = turn, index
+        self._is_over = False
+
+    def key(self, found: Standing) -> str:
+        return "" if self._index is None else found.turn.keys[self._index]
+
+    async def arrive(self, waiter: Waiter) -> None:
+        await self.turn.arrive(waiter)
+        found = await self.turn.locate(waiter)
+        self.turn_call = self.turn_call or TurnCall(found, self.key(found), self.claims)
+        self.turn_call.is_over = self._is_over
+
+    def is_behind_others(self) -> bool:
+        call, calls, index = self.turn_call, self.turn.calls, self._index
+        if call is None or index is None:
+            return False
+        ahead = {
+            call.standing.turn.keys[other]
+            for other, each in enumerate(calls[:index])
+            if each.name == calls[index].name and not each.replied and other not in self.turn.ended
+        }
+
+        def decided(record: Record) -> set[str]:
+            return {note.call for note in record.conversations.notes.get(call.standing.name, ())}
+
+        return bool(ahead) and not ahead <= self.turn.handle.ledger.peek(decided)
+
+    async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
+        call, handle = self.turn_call, self.turn.handle
+        if call is None or not receipts:
+            return
+
+        def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+            ours = (each for each in receipts if each.run_id == handle.run_id)
+            # An action that has finished since was not quoted with its outcome.
+            names = [
+                each.id
+                for each in ours
+                if (now := record.actions.get(each.id))
+                and (each.status == now.status or not now.is_final)
+            ]
+            body = {"turn": call.standing.name, "call": call.key, "actions": names}
+            ahead = call.standing.events(record, handle)
+            return Event("refusal", body, ahead=ahead) if names else None, None
+
+        # The model must get its answer regardless. Unrecorded, it only counts as not yet read.
+        with contextlib.suppress(StoreError):
+            await handle.ledger.transact(waiter, decide)
+
+    def abandoned(self, action: str) -> None:
+        """The model will not read this action's outcome, or with no action, anything at all."""
+        if not action:
+            self._is_over = True
+        if (call := self.turn_call) is None:
+            return
+        call.is_over = self._is_over
+        name, key = call.standing.name, call.key
+
+        def decide(record: Record) -> Event | None:
+            talk = record.conversations
+            learnt = [n.about for n in talk.heard(name) if n.call == key and n.kind != "asked"]
+            for running, waiting in talk.waiting.items():
+                if any((name, key) in talk.enclosing(*each) for each in waiting):
+                    learnt.append(running)
+            if not learnt or (action and action not in learnt):
+                return None
+            body = {"turn": name, "call": key}
+            return Event("unheard", body | {"action": action} if action else body)
+
+        write_soon(self.turn.handle, decide)
+
+
+def write_soon(handle: Handle, decide: Callable[[Record], Event | None]) -> None:
+    """Commit without waiting, as a caller that is being cancelled must.
+
+    The record in memory changes at once, so this process's next decision has the event. If the
+    commit then loses a race, a thread decides it again.
+    """
+    ledger = handle.ledger
+    if ledger.peek(decide) is None:
+        return
+
+    def insist() -> None:
+        with contextlib.suppress(BaseException):  # The store is gone, or a crash is simulated.
+            run_blocking(handle.ledger.transact(BLOCKING, lambda record, _: (decide(record), None)))
+
+    def unless_stored(stored: object) -> None:
+        if offer is None or not offer[0].value:
+            with contextlib.suppress(RuntimeError):  # No thread starts while Python exits.
+                threading.Thread(target=insist, name="onceward-unheard", daemon=True).start()
+
+    if offer := ledger.offer(decide):
+        offer[0].then(unless_stored, None)
+    else:
+        unless_stored(None)
