@@ -36,7 +36,9 @@ def members(name, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("onceward")]
     if issubclass(kind, Exception):
         yield f"{name}: {kind.__mro__[1].__name__.replace('_WithFields', 'OncewardError')}"
-    if not name.endswith(("Run", "turns.Turn", "Exchange")) and any("__init__" in vars(base) for base in own):
+    if not name.endswith(("Run", "turns.Turn", "Exchange")) and any(
+        "__init__" in vars(base) for base in own
+    ):
         yield call(name, kind.__init__)
     for member in sorted({each for base in own for each in vars(base) if each[0] != "_"}):
         value = getattr(kind, member)
