@@ -243,7 +243,17 @@ def _labels(*labels: Label) -> Labels:
 
 
 def at_most(n: int, *labels: Label) -> Clause:
-    """No more than `n` actions, in all, have one of these labels."""
+    """A clause that allows no more than `n` actions with these labels. A replay does not count.
+
+    Args:
+        n: The limit for all the labels together.
+        *labels: Labels, prefixes such as `"pay:*"`, or decorated tools. A tool stands for its own
+            labels.
+
+    Raises:
+        TypeError: `n` is not an int, or a label is neither a string nor a decorated tool.
+        ValueError: `n` is negative, there is no label, or a `*` is not at the end of its string.
+    """
     if not isinstance(n, int) or isinstance(n, bool):
         raise TypeError(f"at_most takes a count first, not {type(n).__name__}")
     if not 0 <= n < 2**63:
@@ -252,7 +262,16 @@ def at_most(n: int, *labels: Label) -> Clause:
 
 
 def before(a: Label, b: Label) -> Clause:
-    """No `b` is authorized until an `a` has succeeded."""
+    """A clause that allows no `b` until an `a` has succeeded. A `b` waits for a running `a`.
+
+    Args:
+        a: What must come first: a label, a prefix such as `"approve:*"`, or a decorated tool.
+        b: What must wait, given in the same way. A label that matches both counts as an `a`.
+
+    Raises:
+        TypeError: One is neither a string nor a decorated tool.
+        ValueError: They are two tools with the same labels, or a `*` is not at a string's end.
+    """
     return Before(*_ordered(a, b))
 
 

@@ -323,6 +323,9 @@ def repeated_calls(flow: Flow) -> list[Call]:
     repeated: dict[str, Call] = {}
 
     def combine(term: Flow, parts: list[dict[str, Call]]) -> dict[str, Call]:
+        for member in term.members if isinstance(term, Results) else ():
+            last = {each.action: each for each in member.calls}
+            repeated.update((c.action, c) for c in member.calls if c is not last[c.action])
         if not parts:
             return {each.action: each for each in calls(term)}
         found, *others = sorted(parts, key=len, reverse=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from onceward.checker.registration import TransitionSystem
 from onceward.decisions.counts import Counts
-from onceward.decisions.labels import missing_clauses
+from onceward.decisions.labels import check_repeats, missing_clauses
 from onceward.decisions.place import Opening
 from onceward.errors import InvalidEdit, TooLarge
 from onceward.model import declare, postfix
@@ -105,6 +105,7 @@ async def open_run(
         def decide(record: Record, facts: Facts) -> tuple[Event | None, _Opened]:
             if found := _resume(record, definition):
                 return None, found
+            check_repeats(definition.workflow, site.tools.values())
             event = definition.start()
             # With no result required and nobody to sign, there is nothing to judge.
             if definition.workflow is not None or definition.rules or definition.authorities:

@@ -8,8 +8,10 @@ import pytest
 
 from onceward import (
     Denied,
+    InvalidEdit,
     Rule,
     ToolFailed,
+    TransitionSystem,
     at_most,
     one_of,
     par,
@@ -97,6 +99,21 @@ async def test_many_parallel_parts_that_begin_alike_all_finish(ashop, named):
             await task()
         assert await run.allowed() == []
     assert len(ashop.effects) == 12 + (12 if named else 1)
+
+
+async def test_a_workflow_that_replays_a_tool_whose_every_call_counts_starts_no_run(ashop):
+    buy, look = ashop.simple("buy", repeat=True), ashop.simple("look")
+    graph = TransitionSystem(0, [(0, buy, 1), (1, buy, 2)], {2: "bought"})
+    for workflow in seq(buy, look, buy), par(buy, one_of(look, buy)), graph:
+        with pytest.raises(InvalidEdit, match=r"could never finish.*step\('buy', 'second'\)"):
+            async with ashop.run(workflow=workflow):
+                pass
+    twice = seq(one_of(seq(buy, look), buy), step(buy, "second"))
+    async with ashop.run(workflow=twice) as run:
+        await buy()
+        await buy()
+        assert await run.allowed() == []
+    assert ashop.effects == ["buy", "buy"]
 
 
 def shuffles(one, other):
