@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from onceward.checker.question import Question
 from onceward.decisions.facts import Facts, question_of
@@ -172,8 +171,7 @@ def _checked(record: Record, facts: Facts, label: str, places: Sequence[StepOnBr
     names: dict[str, list[str]] = {}
     for head, call in places:
         names.setdefault(head, []).append(call.name)
-    at: dict[str, Any] = {head: each if each[1:] else each[0] for head, each in names.items()}
-    admission.at = at
+    admission.at = {head: each if each[1:] else each[0] for head, each in names.items()}
     check_safety(record, facts, admission, label)
     check_order(record, facts, admission, label)
     return admission

@@ -12,8 +12,8 @@ from onceward.model.record import (
 )
 
 Resolution = Literal["new", "reuse", "retry"]
-Places = dict[str, str | None]
-"""The branches that a call is made on, each with its step, or None if no step declares it."""
+Places = dict[str, str | list[str] | None]
+"""The branches that a call is made on, each with its step or steps, or None if it has none."""
 
 
 @dataclass(slots=True)

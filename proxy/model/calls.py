@@ -105,7 +105,7 @@ def reuse(record: Record, body: Body, time_us: int) -> None:
     _advance(record, body)
 
 
-def _select(record: Record, branches: dict[str, str | None]) -> None:
+def _select(record: Record, branches: dict[str, str | list[str] | None]) -> None:
     for branch in branches:
         if branch not in record.tree.branches or not record.tree.is_current(branch):
             raise ValueError(f"{branch} is not a current branch")
