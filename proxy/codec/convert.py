@@ -108,6 +108,21 @@ def _derived(kind: type, base: Any, value: Any) -> Any:
     return base.__new__(kind, plain)
 
 
+def text(value: Any) -> str | None:
+    """The text that a number or an id stands for where a `str` is expected, or None."""
+    if isinstance(value, bool | enum.Enum | datetime):
+        return None
+    if isinstance(value, PurePath):
+        return value.as_posix()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, int):
+        return str(int(value)) if value.bit_length() <= _MAX_INTEGER_DIGITS else None
+    if isinstance(value, Decimal):
+        return scalars.shortest(value)
+    return str(value) if isinstance(value, (float, date, UUID, AnyUrl, *_ADDRESSES)) else None
+
+
 _BY_TYPE: dict[type, Callable[[Any], Any]] = {
     Decimal: _decimal,
     Fraction: _fraction,

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import difflib
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from inspect import Parameter
 from typing import Any, NamedTuple
 
 import orjson
 
-from onceward.codec import hints, paths, scalars, twins, wire
+from onceward.codec import hints, paths, wire
 from onceward.codec.binding import Binder
+from onceward.codec.digests import Digester, Selection
 from onceward.codec.label import Template
 from onceward.codec.request import Request
 from onceward.codec.shapes import ANYTHING, Items, Mode, Shape
@@ -21,7 +21,6 @@ from onceward.errors import Denied, TooLarge
 
 Context = Callable[[Parameter], bool]
 
-_DIGEST_BYTES = 16
 _REMEMBERED_PREDICATES = 16
 _EXTRAS = ""
 """The name of the slot that reads the extra keyword arguments."""
@@ -34,6 +33,10 @@ class _Resolved(NamedTuple):
     defaults: dict[str, Any]
     """The canonical JSON of each default that has one."""
     key_paths: list[paths.Path]
+    varying_defaults: dict[str, Argument]
+    """The defaults that are not written alike in every form."""
+    has_titles: bool
+    """Whether a parameter's own hint is a union whose classes needed special names."""
 
     def slot(self, name: str) -> Slot:
         return self.slots.get(name) or self.slots[_EXTRAS]
@@ -81,7 +84,7 @@ class Parameters:
             for each in names:
                 self.check(option, each)
 
-        self._hash = hashlib.blake2b(wire.dump(scalars.write_text(name)), digest_size=_DIGEST_BYTES)
+        self._digester = Digester(name, any_names=self._binder.extras is not None)
         self._dropped_with: dict[Context, frozenset[str]] = {}
         self._resolved: _Resolved | None = None
 
@@ -121,7 +124,7 @@ class Parameters:
         try:
             if argument in declared and "" in text.split("."):
                 raise ValueError("a step of that path is empty")
-            return paths.follow(text, self._shape(argument))
+            return paths.follow(text, self._shape(argument, Shapes(self._scope.local)))
         except ValueError as error:
             raise ValueError(f"{self._name}: {option} names '{text}', but {error}") from None
 
@@ -136,8 +139,8 @@ class Parameters:
             return Parameter(name, Parameter.POSITIONAL_ONLY, default=(), annotation=hint)
         return parameter.replace(annotation=hint)
 
-    def _shape(self, name: str) -> Shape:
-        shape = Shapes(self._scope.local).of(self._parameter(name).annotation)
+    def _shape(self, name: str, maker: Shapes) -> Shape:
+        shape = maker.of(self._parameter(name).annotation)
         return Items(tuple, [shape]) if name == self._binder.rest else shape
 
     def _resolve(self) -> _Resolved:
@@ -147,18 +150,21 @@ class Parameters:
         )
         slots = {}
         for name in (_EXTRAS, *self._binder.parameters, *(each.argument for each in ignored)):
-            parameter = self._parameter(name)
+            parameter, maker = self._parameter(name), Shapes(self._scope.local)
             if name in self._dropped:
-                slots[name] = Slot(parameter, ANYTHING, ())
+                slots[name] = Slot(parameter, ANYTHING, maker, ())
             else:
                 inside = [each for each in ignored if each.argument == name]
-                slots[name] = Slot(parameter, self._shape(name), inside)
+                slots[name] = Slot(parameter, self._shape(name, maker), maker, inside)
         defaults = {
-            name: slot.default.tree
+            name: slot.default
             for name, slot in slots.items()
             if slot.default and name not in self._dropped
         }
-        self._resolved = _Resolved(slots, defaults, key)
+        trees = {name: default.tree for name, default in defaults.items()}
+        varying = {name: default for name, default in defaults.items() if default.forms}
+        has_titles = any(slot.maker.titled for slot in slots.values())
+        self._resolved = _Resolved(slots, trees, key, varying, has_titles)
         return self._resolved
 
     def _dropped_for(self, context: Context) -> frozenset[str]:
@@ -188,7 +194,7 @@ class Parameters:
         and Denied if one has no encoding or lacks a part that `key` or `ignore` names.
         """
         resolved = self._resolved or self._resolve()
-        slots, defaults, _ = resolved
+        slots, defaults = resolved.slots, resolved.defaults
         dropped = self._dropped if context is None else self._dropped_for(context)
         complete = True
         chosen: dict[str, Any] = {}  # The JSON of each argument that differs from its default.
@@ -215,26 +221,30 @@ class Parameters:
         if context is not None and not dropped.isdisjoint(defaults):
             defaults = {name: defaults[name] for name in defaults if name not in dropped}
         whole = defaults | chosen if defaults else chosen
-        payload = self._dump(whole)
+        payload = self._digester.dump(whole)
         if len(payload) > wire.MAX_BYTES:
             largest = max(whole, key=lambda name: len(wire.dump(whole[name])))
             raise self._refusal(largest, wire.too_large())
-        identities = digests = self._digests(payload, whole, chosen)
-        identity_twins = digest_twins = self._twins(payload, digests, whole, chosen, read)
+        key = None
+        parts: dict[str, Argument] = {}
         if self.keyed and (resolved.key_paths or not self._key_names.issuperset(whole)):
             key = {name: whole[name] for name in self._key if name in whole}
-            parts = self._key_parts(resolved, given, read) if resolved.key_paths else {}
-            if parts:
-                trees = {text: part.tree for text, part in parts.items()}
-                key, chosen = key | trees, chosen | trees
-            written = self._dump(key)
-            identities = self._digests(written, key, chosen)
-            identity_twins = self._twins(written, identities, key, chosen, read | parts)
+            parts = self._key_parts(resolved, given, read) if resolved.key_paths else parts
         label = self.fixed_label or self._template.render(whole)
-        spellings = {name: each.spelled for name, each in read.items() if each.spelled}
-        return Request(
-            payload, digests, identities, label, complete, digest_twins, identity_twins, spellings
-        )
+        special = read or parts or resolved.varying_defaults or resolved.has_titles
+        if not special and payload.find(b"{", 1) < 0:
+            return self._digester.plain_request(payload, whole, key, chosen, label, complete)
+
+        titled = any(slot.maker.titled for slot in slots.values())
+        everything = Selection(whole, chosen, resolved.varying_defaults | read, titled)
+        identifying = None if key is None else everything.narrowed(key, parts)
+        request = self._digester.request(payload, everything, identifying, label)
+        request.spellings = {name: each.spelled for name, each in read.items() if each.spelled}
+        request.complete &= complete
+        if request.former:
+            request.former.complete = request.complete
+            request.former.spellings = request.spellings
+        return request
 
     def value(self, path: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Any:
         """The value that a call has at a parameter's name or a dotted path, as its hint reads it.
@@ -255,7 +265,7 @@ class Parameters:
             part = _part(argument, () if name == path else self._path("path", path).steps)
         except paths.Missing:
             raise LookupError(f"the call of {self._name} has no '{path}'") from None
-        return wire.show(wire.dump(part.tree))
+        return wire.show(wire.dump(part.written(wire.Form.MEANT)))
 
     def _read(self, slot: Slot, name: str, value: Any) -> Argument:
         try:
@@ -292,7 +302,7 @@ class Parameters:
 
     def stored(self, request: Request) -> bytes | None:
         """The payload with its spellings, for `arguments`; or None if that is too large."""
-        payload = b"\n".join((request.payload, self._dump(request.spellings)))
+        payload = b"\n".join((request.payload, self._digester.dump(request.spellings)))
         return payload if len(payload) <= wire.MAX_BYTES else None
 
     def defaults_differ(self, request: Request, stored: bytes) -> bool:
@@ -304,43 +314,6 @@ class Parameters:
                 if now == wire.dump(default) != then:
                     return True
         return False
-
-    def _dump(self, trees: dict[str, Any]) -> bytes:
-        if self._binder.extras is None or wire.is_ordinary(trees):
-            return orjson.dumps(trees, option=orjson.OPT_SORT_KEYS)
-        pairs = [[scalars.write_text(name), trees[name]] for name in sorted(trees)]
-        return wire.dump({"$dict": pairs})
-
-    def _digests(
-        self, payload: bytes, trees: dict[str, Any], chosen: dict[str, Any]
-    ) -> tuple[str, ...]:
-        whole = self._hash.copy()
-        whole.update(payload)
-        if trees is chosen or trees.keys() <= chosen.keys():
-            return (whole.hexdigest(),)
-        short = self._hash.copy()
-        short.update(self._dump({name: trees[name] for name in chosen if name in trees}))
-        return whole.hexdigest(), short.hexdigest()
-
-    def _twins(
-        self,
-        payload: bytes,
-        own: tuple[str, ...],
-        trees: dict[str, Any],
-        chosen: dict[str, Any],
-        read: dict[str, Argument],
-    ) -> twins.Twins:
-        if payload.find(b"{", 1) < 0:
-            return twins.NONE
-        if b'{"$object"' not in payload:
-            return twins.of_dicts(own, own)
-        trees, models = dict(trees), False
-        for name in trees.keys() & chosen.keys() & read.keys():
-            writer = wire.Writer(canonical=True, as_dicts=True)
-            trees[name] = orjson.Fragment(writer.encode(read[name].normal))
-            models |= writer.has_models and read[name].given_models
-        as_dicts = self._digests(self._dump(trees), trees, chosen)
-        return twins.of_models(as_dicts) if models else twins.of_dicts(own, as_dicts)
 
     def _refusal(self, name: str, error: Exception) -> Exception:
         start = f"{self._name} was not called: the argument {name!r}"
@@ -366,14 +339,21 @@ class Parameters:
             stored = wire.load(payload)
             spelled = wire.load(spellings) if spellings else {}
             args, kwargs = self._rebuild(stored, spelled, b'{"$object"' in payload)
-            # A parameter that has been added since is at its default, and not in the payload.
-            again = wire.load(self.request(args, kwargs).payload)
-            same = payload == self._dump({name: _fragment(again[name]) for name in stored})
+            again = self.request(args, kwargs)
+            # Format 1 did not store which class of a union was meant, if they had one name.
+            slots = map((self._resolved or self._resolve()).slot, stored)
+            former = None if any(slot.maker.titled for slot in slots) else again.former
+            same = any(self._repeats(each, payload, stored) for each in (again, former) if each)
         except (TypeError, LookupError, AttributeError, RecursionError, Denied, TooLarge) as error:
             raise ValueError(f"the stored request no longer fits {self._name}: {error}") from None
         if not same:
             raise ValueError(f"the stored arguments of {self._name} cannot be rebuilt as they were")
         return args, kwargs
+
+    def _repeats(self, request: Request, payload: bytes, names: Iterable[str]) -> bool:
+        # A parameter that has been added since is at its default, and not among the stored names.
+        values = wire.load(request.payload)
+        return payload == self._digester.dump({name: _fragment(values[name]) for name in names})
 
     def _rebuild(
         self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
@@ -396,8 +376,7 @@ def _part(argument: Argument | None, steps: paths.Steps) -> Argument:
     """The part of an argument at a path. Raises Missing."""
     if argument is None:
         raise paths.Missing
-    normal = paths.part(argument.normal, steps)
-    return Argument(normal, _fragment(normal), given_models=argument.given_models)
+    return Argument.of(paths.part(argument.normal, steps), argument.given_models)
 
 
 def _fragment(value: Any) -> orjson.Fragment:

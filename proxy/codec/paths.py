@@ -45,10 +45,14 @@ def follow(text: str, shape: Shape) -> Path:
                     declared = True
                     spellings.update(each.fields[name].aliases)
                     below.append(each.parts[name])
-                elif each.may_hold(name):
+                elif each.has_private(name) or each.may_hold(name):
+                    declared |= each.has_private(name)
                     below.append(shapes.ANYTHING)
             elif isinstance(each, shapes.Entries):
                 below.append(each.item)
+            elif name.startswith("_") and getattr(each, "kind", object).__dictoffset__:
+                declared = True  # A private attribute, on a subclass of `str` or the like.
+                below.append(shapes.ANYTHING)
             elif _is_open(each):
                 below.append(shapes.ANYTHING)
         if not below:
@@ -111,7 +115,7 @@ def part(value: Any, steps: Steps) -> Any:
 def lacks(value: Any, steps: Steps) -> bool:
     """Whether the path breaks off. One that ends early at None only has nothing in it."""
     for names in steps:
-        if value is None:
+        if value is None or not records.private_state(value).keys().isdisjoint(names):
             return False
         try:
             value = part(value, [names])
@@ -129,8 +133,10 @@ def without(value: Any, steps: Steps) -> Any:
     if isinstance(value, wire.Named):
         return dataclasses.replace(value, state=without(value.state, steps))
     if records.is_record(type(value)):
-        state = wire.Row(fields, value) if isinstance(value, tuple) else records.state(value)
-        return wire.Named(records.origin(type(value)).__name__, without(state, steps))
+        if isinstance(value, tuple):
+            return without(wire.Row(fields, value), steps)
+        state = wire.with_generated(value, records.state(value))
+        return wire.Named.of(type(value), without(state, steps))
     kept = {
         name: without(item, deeper) if name in names else item
         for name, item in fields.items()

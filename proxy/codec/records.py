@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
+import re
 import types
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
+from datetime import date, time
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
+from uuid import UUID
 
 from pydantic import AliasChoices, BaseModel, RootModel
 from pydantic.fields import FieldInfo
@@ -16,6 +20,12 @@ from pydantic.fields import FieldInfo
 _T = TypeVar("_T")
 _CONSTANT_FACTORIES = (list, dict, set, frozenset, tuple, deque, str, bytes, int, float, Decimal)
 _CONSTANT_NAMES = frozenset(kind.__name__ for kind in _CONSTANT_FACTORIES)
+_EVER_NEW = re.compile(
+    r"(utc)?now|today|time(_ns)?|monotonic(_ns)?|uuid\d|token_\w+|u?rand\w*|choices?|_*next_*"
+    r"|(new|make|gen|generate)_\w+"
+)
+"""The names of functions that read a clock, draw at random or count."""
+_IMMUTABLE = (str, bytes, int, float, Decimal, date, time, UUID)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +52,20 @@ def origin(kind: type) -> type:
     return getattr(kind, "__pydantic_generic_metadata__", {}).get("origin") or kind
 
 
+def title(kind: type) -> str:
+    """The name under which a class is stored, such as `Buy.Params`.
+
+    It leaves out the module and any function around the class, so that the class can be moved.
+    """
+    name = kind.__qualname__.rpartition("<locals>.")[2]
+    return name if name.rpartition(".")[2] == kind.__name__ else kind.__name__
+
+
+def full_name(kind: type) -> str:
+    # `multiprocessing` runs the main module under another name in its children.
+    return f"{kind.__module__.replace('__mp_main__', '__main__')}.{kind.__qualname__}"
+
+
 def subclasses(kind: type[_T]) -> Iterator[type[_T]]:
     """The class, and all that derive from it in this process, the newest first."""
     yield kind
@@ -57,7 +81,7 @@ def state(value: Any) -> Any:
         return value.root
     if isinstance(value, BaseModel):
         held = vars(value)
-        named = {name: held[name] for name in type(value).model_fields if name in held}
+        named = {name: held[name] for name in type(value).__pydantic_fields__ if name in held}
         extra = value.__pydantic_extra__ or {}
         return named | {f"**{name}" if name in named else name: extra[name] for name in extra}
     if isinstance(value, tuple):
@@ -75,6 +99,43 @@ def private_state(value: Any) -> dict[str, Any]:
     names = {field.name for field in dataclasses.fields(value)}
     held = getattr(value, "__dict__", {})
     return {name: held[name] for name in held if name not in names and not name.startswith("__")}
+
+
+def generated(record: Any) -> dict[str, bool]:
+    """The fields whose values a default factory may have made up, and whether it surely did.
+
+    A model knows which fields its caller left out. A dataclass does not, so there a field is only
+    suspected, and only if its factory looks like a clock, a counter or a source of random ids.
+    A value that can be changed in place may hold the caller's data by now, so it never counts.
+    """
+    found = _factory_fields(cast(Any, type(record)))
+    if not found:
+        return found
+    if isinstance(record, BaseModel):
+        found = {name: True for name in found if name not in record.model_fields_set}
+    return {
+        name: sure
+        for name, sure in found.items()
+        if isinstance(value := getattr(record, name, None), _IMMUTABLE)
+        and not isinstance(value, enum.Enum | bool)
+    }
+
+
+@functools.lru_cache(maxsize=1024)
+def _factory_fields(kind: type) -> dict[str, bool]:
+    varying = [each for each in fields(kind) if each.default is not None and not each.constant]
+    if not dataclasses.is_dataclass(kind):
+        return {each.name: False for each in varying}
+    passable = {each.name for each in dataclasses.fields(kind) if each.init}
+    return {each.name: each.name not in passable for each in varying if is_ever_new(each.default)}
+
+
+def is_ever_new(factory: Any) -> bool:
+    """Judged by names alone: calling the factory to find out could use up an id."""
+    while isinstance(factory, functools.partial):
+        factory = factory.func
+    called = getattr(getattr(factory, "__code__", None), "co_names", ())
+    return any(map(_EVER_NEW.fullmatch, (getattr(factory, "__name__", ""), *called)))
 
 
 def _constant(factory: Any) -> bool:

@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
-from typing import Any
-
-from onceward.codec.twins import Twins
+from typing import Any, NamedTuple
 
 FORMAT_MARK = "v2"
 """Stored among an action's digests, to tell it from one that was encoded as format 1 did."""
+_NAMED_PARTS = 3
+
+
+class Twins(NamedTuple):
+    """Further digests by which a request meets its other spellings. `digests.py` says why."""
+
+    sought: tuple[str, ...] = ()
+    """An action that has one of these is for the same request."""
+    offered: tuple[str, ...] = ()
+    """Stored with the action, for later calls to seek."""
 
 
 @dataclass(slots=True)
@@ -33,8 +42,10 @@ class Request:
 
     A run that holds an action of that format for the call goes on using this one.
     """
-    remarks: tuple[tuple[str, str], ...] = field(default=(), compare=False)
-    """Pairs of a digest, and what to say when an action has it but is not this request."""
+    likeness: str = field(default="", compare=False)
+    """Set on a request with `unseen` parts: the digest that it would have without them."""
+    unseen: tuple[str, ...] = field(default=(), compare=False)
+    """Words for the parts that count for the digests although they are not in the identities."""
 
     def is_stored_as(self, digests: str) -> bool:
         """Whether the action with these stored digests was encoded by this request's rules."""
@@ -42,4 +53,16 @@ class Request:
 
     def unseen_difference(self, digests: str) -> str | None:
         """Why the action with these stored digests is another request although it looks alike."""
-        return next((remark for digest, remark in self.remarks if digest in digests), None)
+        likeness = self.likeness or self.digests[0]
+        noted = re.search(rf"{likeness_mark(likeness)}:(\S*)", digests)
+        if not noted and not (self.unseen and likeness in digests):
+            return None
+        parts = self.unseen or [f"something in '{noted and noted[1]}' that is not stored"]
+        return (
+            f"it looks like an earlier call, but may differ in {' or '.join(parts[:_NAMED_PARTS])}"
+        )
+
+
+def likeness_mark(likeness: str) -> str:
+    """Stored among an action's digests with an argument's name after it. No request seeks it."""
+    return "~" + likeness[::2]

@@ -58,7 +58,7 @@ def write_float(value: float, canonical: bool) -> Any:
     return write_integer(int(value)) if value.is_integer() else orjson.Fragment(str(value))
 
 
-def _shortest(value: Decimal) -> str:
+def shortest(value: Decimal) -> str:
     """One spelling for each number. `Decimal.normalize` would round to the context's precision."""
     sign, digits, exponent = value.as_tuple()
     if not isinstance(exponent, int):
@@ -100,7 +100,7 @@ def write_scalar(value: object, canonical: bool) -> Any:
     if isinstance(value, float):
         return write_float(float(value), canonical)
     if isinstance(value, Decimal):
-        return {"$decimal": _shortest(value) if canonical else str(value)}
+        return {"$decimal": shortest(value) if canonical else str(value)}
     if isinstance(value, datetime):
         return {"$datetime": _write_datetime(value, canonical)}
     if isinstance(value, date):

@@ -13,11 +13,14 @@ from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Mapping, Sequence, Set
 from decimal import Decimal
 from functools import cached_property
+from pathlib import PurePath
+from types import MappingProxyType
 from typing import Any, NamedTuple
+from uuid import UUID
 
-from pydantic import SecretStr
+from pydantic import AnyUrl, SecretStr
 
-from onceward.codec import convert, wire
+from onceward.codec import convert, records, wire
 from onceward.codec.wire import Members, Named
 
 
@@ -26,6 +29,8 @@ class Misfit(Exception):
 
 
 class Mode(NamedTuple):
+    """How one walk over a value goes."""
+
     build: bool = False
     """Make the hinted types from a loaded value, instead of a normal form from a caller's."""
     convert: bool = True
@@ -36,12 +41,16 @@ class Mode(NamedTuple):
     """The trial takes no other spellings."""
     named: bool = False
     """Records and enum members carry their class names: a union needs them, or a payload has."""
+    titles: Mapping[type, str] = MappingProxyType({})
+    """The names of the classes that the unions around the value would otherwise confuse."""
 
     @property
     def lax(self) -> bool:
+        """Whether another spelling is taken at this point of the walk."""
         return self.convert and not self.exact
 
     def settled(self) -> Mode:
+        """The mode for the parts of a value whose arm of a union is already certain."""
         return self._replace(trial=False, exact=False) if self.trial else self
 
 
@@ -69,7 +78,16 @@ class Shape(abc.ABC):
         return True
 
 
+def _as_text(value: Any, mode: Mode) -> wire.Text:
+    """A value that was passed for a `str`. In a union's trial, another arm may still take it."""
+    if mode.build or mode.trial or (text := convert.text(value)) is None:
+        raise Misfit
+    return wire.Text(value, text)
+
+
 class Anything(Shape):
+    """No hint, or one that says nothing usable."""
+
     plain = True
 
     def fit(self, value: Any, mode: Mode) -> Any:
@@ -97,6 +115,8 @@ class Alias(Shape):
 
 
 class Scalar(Shape):
+    """A class whose values have no parts, such as `int` or `UUID`."""
+
     def __init__(self, kind: type) -> None:
         self.kind = kind
         self.plain = kind in (str, int, float, bool, type(None))
@@ -111,9 +131,13 @@ class Scalar(Shape):
                 return self._convert(value)
         if isinstance(value, self.kind) and not isinstance(value, bool):
             return value
+        if issubclass(self.kind, str):
+            return _as_text(value, mode)
         raise Misfit
 
     def keeps(self, kind: type) -> bool:
+        if kind is int and issubclass(self.kind, str):
+            return False
         return kind is self.kind or self._convert is None or kind in (bool, type(None))
 
 
@@ -152,10 +176,17 @@ class Constant(Shape):
             with contextlib.suppress(Misfit):
                 if shape.fit(value, mode._replace(build=True)) == option:
                     return shape.fit(option, mode)
+        if convert.text(value) in [each for each in self.options if type(each) is str]:
+            return _as_text(value, mode)
         raise Misfit
 
     def keeps(self, kind: type) -> bool:
         return all(type(option) is kind for option in self.options)
+
+
+def is_called(kind: type, name: str, mode: Mode) -> bool:
+    """Whether a stored name is the class's. Format 1 stored only `__name__`."""
+    return name in (records.title(kind), mode.titles.get(kind, kind.__name__))
 
 
 class Member(Shape):
@@ -168,12 +199,15 @@ class Member(Shape):
         member = value if isinstance(value, self.kind) else self._find(value, mode)
         if mode.build:
             return member
+        if (kind := type(member)) in mode.titles:
+            essential = not wire.is_written_bare(kind)
+            return Named.of(kind, member.value, mode.titles[kind], essential=essential)
         foreign = mode.named or type(member) is not self.kind
         return member if foreign else member.value
 
     def _find(self, value: Any, mode: Mode) -> enum.Enum:
         if isinstance(value, Named):
-            if value.name != self.kind.__name__ and mode.trial:
+            if mode.trial and not is_called(self.kind, value.name, mode):
                 raise Misfit
             value = wire.unnamed(value.state)
         elif not mode.lax or isinstance(value, enum.Enum):
@@ -228,6 +262,8 @@ class Items(Shape):
 
 
 class Entries(Shape):
+    """A mapping. Its keys are left as they are if converting them would make two of them equal."""
+
     def __init__(self, kind: type, key: Shape, item: Shape) -> None:
         self.kind = kind
         self.key = key
@@ -259,7 +295,8 @@ class Entries(Shape):
 class Either(Shape):
     """A union. An arm that fits exactly wins over one that fits after conversion."""
 
-    def __init__(self, arms: Sequence[Shape]) -> None:
+    def __init__(self, arms: Sequence[Shape], titles: Mapping[type, str]) -> None:
+        self._titles = titles
         self.arms = sorted(arms, key=lambda arm: (arm is ANYTHING, isinstance(arm, Hidden)))
         self.plain = all(arm.plain for arm in arms)
         self._scalars = {arm.kind: arm for arm in arms if isinstance(arm, Scalar)}
@@ -268,13 +305,21 @@ class Either(Shape):
     def fit(self, value: Any, mode: Mode) -> Any:
         if not mode.build and Decimal in self._scalars and type(value) in (int, float):
             return self._scalars[Decimal].fit(value, mode)
+        takes_text = str in self._scalars and not mode.build and not mode.trial
+        if takes_text and isinstance(value, UUID | PurePath | AnyUrl):
+            return _as_text(value, mode)
         if type(value) in self._scalars:
             return value
         if len(self._real) == 1:
             return self._real[0].fit(value, mode)
+        arms = self._real
+        if self._titles:
+            mode = mode._replace(titles={**mode.titles, **self._titles})
+            if type(value) in self._titles:  # An arm such as `str` would take it without its name.
+                arms = sorted(arms, key=lambda arm: getattr(arm, "kind", None) is not type(value))
         for exact in (True, False) if mode.lax else (True,):
             trial = mode._replace(trial=True, exact=exact, named=mode.named or not mode.build)
-            for arm in self._real:
+            for arm in arms:
                 try:
                     return arm.fit(value, trial)
                 except Misfit:
@@ -283,6 +328,8 @@ class Either(Shape):
             for arm in self._real:
                 with contextlib.suppress(Misfit):
                     return arm.fit(value, mode)
+        if takes_text:
+            return _as_text(value, mode)
         raise Misfit
 
     def keeps(self, kind: type) -> bool:

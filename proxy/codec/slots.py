@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any
@@ -12,6 +12,8 @@ import orjson
 
 from onceward.codec import paths, scalars, wire
 from onceward.codec.shapes import Mode, Shape
+from onceward.codec.structure import Shapes
+from onceward.codec.unseen import Unseen, find_unseen
 
 _SHORT_TEXT_CHARACTERS = 4096
 
@@ -28,12 +30,36 @@ class Argument:
     """JSON that keeps what `tree` loses, such as a time zone, or None if it loses nothing."""
     given_models: bool = False
     """Whether the caller passed a model or a dataclass, and not only dicts."""
+    forms: Collection[wire.Form] = ()
+    """The forms in which the value is not written as `tree`."""
+    unseen: Unseen | None = None
+    """What the tool could see of the value although no form holds it."""
+
+    @classmethod
+    def of(cls, normal: Any, given_models: bool = False) -> Argument:
+        written = (writer := wire.Writer(canonical=True)).encode(normal)
+        return cls(normal, orjson.Fragment(written), None, given_models, writer.forms)
+
+    def has_suspects(self) -> bool:
+        """Whether it has a field that a factory may or may not have made up."""
+        meant, rough = (
+            wire.dump(self.written(form)) for form in (wire.Form.MEANT, wire.Form.ROUGH)
+        )
+        return meant != rough
+
+    def written(self, form: wire.Form) -> Any:
+        if form not in self.forms:
+            return self.tree
+        return orjson.Fragment(wire.Writer(canonical=True, form=form).encode(self.normal))
 
 
 class Slot:
     """A parameter with its hint resolved."""
 
-    def __init__(self, parameter: Parameter, shape: Shape, ignored: Sequence[paths.Path]) -> None:
+    def __init__(
+        self, parameter: Parameter, shape: Shape, maker: Shapes, ignored: Sequence[paths.Path]
+    ) -> None:
+        self.maker = maker
         self.parameter = parameter
         self.shape = shape
         self.ignored = ignored
@@ -73,11 +99,14 @@ class Slot:
         # Writing the value first refuses streams, cycles and giants before a hint is followed.
         passed = self._without_ignored(value)
         written = (writer := wire.Writer(canonical=True)).encode(passed)
-        given_models = writer.has_models
+        has_models, classes = writer.has_models, writer.classes
         normal = self._without_ignored(self.shape.apply(value, Mode()))
         if normal is not passed:
             written = (writer := wire.Writer(canonical=True)).encode(normal)
-        argument = Argument(normal, orjson.Fragment(written), given_models=given_models)
+        given_models = has_models or not classes.isdisjoint(self.maker.titled)
+        argument = Argument(normal, orjson.Fragment(written), None, given_models, writer.forms)
+        if classes and value is not self.parameter.default:
+            argument.unseen = find_unseen(value, self.maker, [each.steps for each in self.ignored])
         if writer.whole_floats or not writer.plain:
             spelled = wire.Writer(canonical=True, spelled=True).encode(normal)
             if spelled != written:

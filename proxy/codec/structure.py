@@ -10,7 +10,7 @@ import enum
 import sys
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, datetime
 from functools import cached_property
 from typing import Any
@@ -40,6 +40,12 @@ class Shapes:
     def __init__(self, local: dict[str, Any]) -> None:
         self.local = local
         self._records: dict[tuple[type, tuple[Shape, ...]], Record] = {}
+        self.hinted: set[type] = set()
+        """The classes that the hints have named so far. A field's hint is read when first used."""
+        self.alternatives: set[type] = set()
+        """Those of them that a union offers beside others."""
+        self.titled: set[type] = set()
+        """Those that needed a special name there."""
 
     def of(self, hint: Any, variables: Mapping[Any, Shape] | None = None) -> Shape:
         """The shape for a resolved hint. One that says nothing usable fits anything."""
@@ -51,12 +57,20 @@ class Shapes:
         kind: Any = typing.get_origin(hint) or (type(None) if hint is None else hint)
         arguments = typing.get_args(hint)
         if kind is typing.Literal:
+            enums = {type(each) for each in arguments if isinstance(each, enum.Enum)}
+            if len(enums) == 1:  # The normal form would not tell the members of two apart.
+                self.hinted |= enums
             return shapes.Constant(arguments)
         if kind is typing.Annotated or (arguments and getattr(kind, "_name", "") in _WRAPPERS):
             return self.of(arguments[0], variables)
         parts = tuple(self.of(each, variables) for each in arguments if each is not ...)
         if kind is typing.Union or kind is types.UnionType:
-            return shapes.Either(parts)
+            arms = [each for each in arguments if each is not type(None)]
+            classes = list(dict.fromkeys(_classes_in(arms))) if len(arms) > 1 else []
+            titles = _titles(classes)
+            self.alternatives.update(classes)
+            self.titled.update(titles)
+            return shapes.Either(parts, titles)
         if type(kind).__name__ == "TypeAliasType":
             given = dict(zip(kind.__type_params__, parts, strict=False))
             return shapes.Alias(lambda: self.of(self.aliased(kind), given))
@@ -73,6 +87,7 @@ class Shapes:
             return Any
 
     def _of_class(self, kind: type, parts: tuple[Shape, ...]) -> Shape:
+        self.hinted.add(records.origin(kind))
         if issubclass(kind, enum.Enum) and kind.__members__:
             return shapes.Member(kind)
         if issubclass(kind, wire.SECRETS):
@@ -91,6 +106,42 @@ class Shapes:
         if (kind, parts) not in self._records:
             self._records[kind, parts] = Record(kind, parts, self)
         return self._records[kind, parts]
+
+
+def _classes_in(hints: Iterable[Any]) -> Iterator[type]:
+    """The classes that these hints name themselves, and not those of their fields."""
+    for hint in hints:
+        kind, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+        if kind is typing.Annotated:
+            yield from _classes_in(arguments[:1])
+        elif isinstance(kind, typing.NewType):
+            yield from _classes_in([kind.__supertype__])
+        elif kind is not typing.Literal:
+            if isinstance(kind, type):
+                yield records.origin(kind)
+            yield from _classes_in(arguments)
+
+
+def _titles(classes: list[type]) -> dict[type, str]:
+    """A name of its own for each class in a union that would be written like another.
+
+    Those are classes that share a name, and named tuples and enums, which are otherwise written
+    as their plain values. Each gets the shortest name that sets it apart.
+    """
+    classes = [each for each in classes if records.is_record(each) or issubclass(each, enum.Enum)]
+    bare = list(filter(wire.is_written_bare, classes))
+    titles = {}
+    for kind in classes:
+        namesakes = [each for each in classes if each.__name__ == kind.__name__]
+        if len(namesakes) == 1 and not (kind in bare and len(bare) > 1):
+            continue
+        for name in (records.title, records.full_name):
+            if sum(name(each) == name(kind) for each in namesakes) == 1:
+                titles[kind] = name(kind)
+                break
+        else:
+            titles[kind] = f"{records.title(kind)}#{namesakes.index(kind) + 1}"
+    return titles
 
 
 def _module_of(thing: Any) -> dict[str, Any]:
@@ -139,6 +190,12 @@ class Record(Shape):
         # Literals go first, so that a union leaves the wrong arm before it descends.
         return dict(sorted(made.items(), key=lambda item: type(item[1]) is not shapes.Constant))
 
+    def has_private(self, name: str) -> bool:
+        """Whether this is the name of a private attribute. A dataclass does not declare those."""
+        if self._model:
+            return name in getattr(self.kind, "__private_attributes__", ())
+        return name.startswith("_") and dataclasses.is_dataclass(self.kind)
+
     def may_hold(self, name: str) -> bool:
         """Whether a value may have a part of this name although the class has no such field."""
         if self._model and self.kind.model_config.get("extra") == "allow":
@@ -163,23 +220,29 @@ class Record(Shape):
     def _normal(self, value: Any, mode: Mode) -> Any:
         if self._model and mode.lax and not isinstance(value, BaseModel):
             value = self._validated(value)
+        given = type(value)
+        is_model = records.is_record(given) and not isinstance(value, tuple)
         if isinstance(value, self._origin):
-            own = records.origin(type(value)) is self._origin
-            shape = self if own else self._maker.record(type(value))
+            own = records.origin(given) is self._origin
+            shape = self if own else self._maker.record(given)
             values = shape._each(shape._as_fields(records.state(value)), mode.settled())
-        elif mode.lax and not (records.is_record(type(value)) and not isinstance(value, tuple)):
+            values = wire.with_generated(value, values)
+        elif mode.lax and not is_model:
             shape, values = self, self._each(self._given(value, mode), mode)
-        elif records.is_record(type(value)) and not mode.trial and not isinstance(value, tuple):
-            return Named(records.origin(type(value)).__name__, records.state(value), essential=True)
+        elif is_model and not mode.trial:
+            state = wire.with_generated(value, records.state(value))
+            return Named.of(given, state, essential=True)
         else:
             raise Misfit
+        title = mode.titles.get(shape._origin, "")
         if self._tuple:
-            return wire.Row(shape.fields, [values[name] for name in shape.fields])
+            row = wire.Row(shape.fields, [values[name] for name in shape.fields])
+            return Named.of(shape._origin, row, title) if title else row
         state = values["root"] if self._root else values
         if shape is self and not mode.named:
             return state
         essential = shape is not self and self.kind is not BaseModel
-        return Named(shape._origin.__name__, state, essential=essential)
+        return Named.of(shape._origin, state, title, essential=essential)
 
     def _validated(self, value: Any) -> Any:
         """The model for a dict, so that its validators count; or the dict, if that is safer."""
@@ -227,7 +290,7 @@ class Record(Shape):
             if not self._accepts(values):
                 raise Misfit
             return self._constructed(values)
-        kind = _class_for(value, self._origin)
+        kind = _class_for(value, self._origin, mode)
         if kind is None and mode.trial:
             raise Misfit
         shape = self if kind in (None, self._origin) else self._maker.record(kind)
@@ -312,19 +375,20 @@ class Base(shapes.Scalar):
         self._maker = maker
 
     def fit(self, value: Any, mode: Mode) -> Any:
-        if mode.build and isinstance(value, Named) and (kind := _class_for(value, self.kind)):
+        if mode.build and isinstance(value, Named) and (kind := _class_for(value, self.kind, mode)):
             return self._maker.of(kind).fit(value, mode)
         return super().fit(value, mode)
 
 
-def _class_for(value: Named, base: type[Any]) -> type | None:
+def _class_for(value: Named, base: type[Any], mode: Mode) -> type | None:
     """The loaded class with the stored name. Among namesakes, one with the stored fields wins."""
-    if base.__name__ == value.name:
+    if shapes.is_called(base, value.name, mode):
         return base if records.is_record(base) else None
     namesakes = [
         kind
         for kind in records.subclasses(base)
-        if kind.__name__ == value.name and (records.is_record(kind) or issubclass(kind, enum.Enum))
+        if shapes.is_called(kind, value.name, mode)
+        and (records.is_record(kind) or issubclass(kind, enum.Enum))
     ]
     if len(namesakes) > 1 and isinstance(value.state, dict):
         for kind in filter(records.is_record, namesakes):

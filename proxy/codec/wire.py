@@ -5,6 +5,8 @@ a key other than text, is written as `{"$dict": [[key, value], ...]}`, so no tag
 Records and enum members are `{"$object": [class name, state]}`. A canonical form gives equal
 values equal bytes; the other keeps each value as it was written. A payload's value is its first
 line. A request may have a second, with the arguments whose spelling the canonical form loses.
+A whole result may be wrapped: in `$verbatim` if hints must not convert it, or in `$serialized` if
+it went through its annotation's serializers.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import orjson
-from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
 
 from onceward.codec import records, scalars
 
@@ -56,6 +58,19 @@ def secret() -> NoEncoding:
     return NoEncoding("a secret, which must not be stored")
 
 
+class Form(enum.Enum):
+    """The ways to write a request. For most values they all give the same bytes."""
+
+    GIVEN = enum.auto()
+    """With every value that the caller passed. This is the one that is stored."""
+    MEANT = enum.auto()
+    """With text for a number that was passed for a `str`, and without what a factory made up."""
+    ROUGH = enum.auto()
+    """Like `MEANT`, and also without what a factory only may have made up."""
+    FORMER = enum.auto()
+    """As format 1 wrote it, with fewer and shorter names of classes."""
+
+
 @dataclasses.dataclass(eq=False, slots=True)
 class Named:
     """A record or an enum member without its class. `notes` has what a record holds besides."""
@@ -64,7 +79,49 @@ class Named:
     state: Any
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
     essential: bool = False
-    """The bare state would stand for another class, the one in the hint."""
+    """The bare state would stand for another class, the one in the hint, so keep the name."""
+    former_name: str | None = None
+    """The name that format 1 wrote, if one is known. Empty if it wrote the bare state."""
+
+    @classmethod
+    def of(cls, kind: type, state: Any, name: str = "", *, essential: bool = False) -> Named:
+        """For an instance of `kind`, under `name` or else the class's own."""
+        kind = records.origin(kind)
+        former = "" if is_written_bare(kind) else kind.__name__
+        return cls(name or records.title(kind), state, essential=essential, former_name=former)
+
+
+def is_written_bare(kind: type) -> bool:
+    """Whether this is a named tuple or an enum whose members equal their plain values."""
+    if issubclass(kind, enum.Enum):
+        return issubclass(kind, str | int | float)
+    return records.is_named_tuple(kind)
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Text:
+    """A number or an id that was passed where a `str` is expected."""
+
+    given: Any
+    text: str
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Generated:
+    """The value of a field that its default factory made up, or if not `sure` may have."""
+
+    value: Any
+    sure: bool
+
+
+def with_generated(record: Any, state: Any) -> Any:
+    """A record's fields by name, with those marked that were left to a factory."""
+    if isinstance(record, enum.Enum | tuple | RootModel):
+        return state
+    marked = {
+        name: Generated(state[name], sure) for name, sure in records.generated(record).items()
+    }
+    return state | marked if marked else state
 
 
 class Row(list[Any]):
@@ -112,8 +169,21 @@ class Writer:
         tuples: bool = False,
         as_dicts: bool = False,
         spelled: bool = False,
+        form: Form = Form.GIVEN,
     ) -> None:
-        """`spelled` writes what `canonical` does, but keeps time zones, zeros and kinds."""
+        """
+        Args:
+            canonical: Give equal values equal bytes, as a request needs.
+            tuples: Keep tuples apart from lists.
+            as_dicts: Write a record as its dict, unless its class's name is essential.
+            spelled: Write what `canonical` does, but keep time zones, zeros and kinds.
+            form: Which form of a request to write.
+        """
+        self._form = form
+        self.forms: set[Form] = set()
+        """The forms that would write the values so far differently from `GIVEN`."""
+        self.classes: set[type] = set()
+        """The classes of the values so far that were not of JSON's own types."""
         self.canonical = canonical
         self._one_spelling = canonical and not spelled
         self.tuples = tuples or spelled
@@ -123,11 +193,13 @@ class Writer:
         self.plain = True
         """Whether all so far was made of JSON's own types, and so comes back as it is."""
         self.whole_floats = False
+        """Whether some float was a whole number, which the canonical form writes as an integer."""
         self._size = 0
         self._open: set[int] = set()
         self._shared: dict[int, tuple[object, Any, int, int]] = {}
 
     def encode(self, value: Any) -> bytes:
+        """The value as JSON. Raises NoEncoding or PastLimit."""
         try:
             tree = self._write(value, 0)
         except RecursionError:
@@ -140,6 +212,7 @@ class Writer:
         return payload
 
     def _spend(self, size: int) -> None:
+        """Count bytes as they are met, so that a huge value is refused before it is built."""
         self._size += size
         if self._size > MAX_BYTES:
             raise too_large()
@@ -158,7 +231,15 @@ class Writer:
             self.whole_floats |= value.is_integer()
             return scalars.write_float(value, self._one_spelling)
         if kind is not dict and kind is not list:
+            if kind is Generated:
+                self.forms.update((Form.MEANT, Form.ROUGH) if value.sure else (Form.ROUGH,))
+                return self._write(value.value, depth)
+            if kind is Text:
+                self.forms.update((Form.MEANT, Form.ROUGH))
+                as_text = self._form in (Form.MEANT, Form.ROUGH)
+                return self._write(value.text if as_text else value.given, depth)
             self.plain = False
+            self.classes.add(kind)
             tree = self._scalar(value)
             if tree is not NotImplemented:
                 return tree
@@ -220,6 +301,8 @@ class Writer:
 
     def _mapping(self, mapping: Mapping[Any, Any], depth: int) -> Any:
         self._spend(4 * len(mapping))
+        if self._form is Form.MEANT or self._form is Form.ROUGH:
+            mapping = {key: item for key, item in mapping.items() if not self._leaves_out(item)}
         if is_ordinary(mapping):
             self._spend(sum(map(len, mapping)))
             tree = {}
@@ -237,26 +320,41 @@ class Writer:
             pairs.sort(key=dump)
         return {"$dict": pairs}
 
+    def _leaves_out(self, item: Any) -> bool:
+        return type(item) is Generated and (item.sure or self._form is Form.ROUGH)
+
+    def _named(self, value: Named, depth: int) -> Any:
+        name = value.name
+        if value.former_name is not None and value.former_name != name:
+            self.forms.add(Form.FORMER)
+            name = value.former_name if self._form is Form.FORMER else name
+        if name and not value.essential:
+            self.has_models = True
+            name = "" if self.as_dicts else name
+        state = self._write(value.state, depth - 1)
+        return {"$object": [name, state]} if name else state
+
     def _other(self, value: Any, depth: int) -> Any:
         kind = type(value)
-        if not value.essential if kind is Named else _has_dict(kind):
-            self.has_models = True
-            if self.as_dicts:
-                state = value.state if kind is Named else records.state(value)
-                return self._write(state, depth - 1)
         if kind is Named:
-            return {"$object": [value.name, self._write(value.state, depth - 1)]}
+            return self._named(value, depth)
         if kind is Members or isinstance(value, Set):
             trees = self._items(value.items if kind is Members else value, depth)
             by_bytes = {dump(tree): tree for tree in trees}
             tag = "$frozenset" if kind is frozenset and not self._one_spelling else "$set"
             return {tag: [by_bytes[each] for each in sorted(by_bytes)]}
-        if isinstance(value, enum.Enum) or (
-            records.is_record(kind) and not (self.canonical and isinstance(value, tuple))
-        ):
-            parts = [records.origin(kind).__name__, self._write(records.state(value), depth - 1)]
-            notes = {} if self.canonical else self._notes(value, depth)
-            return {"$object": [*parts, notes] if notes else parts}
+        is_member = isinstance(value, enum.Enum)
+        if is_member or records.is_record(kind):
+            if not self.canonical:
+                state = self._write(records.state(value), depth - 1)
+                parts, notes = (
+                    [records.title(records.origin(kind)), state],
+                    self._notes(value, depth),
+                )
+                return {"$object": [*parts, notes] if notes else parts}
+            if is_member or not isinstance(value, tuple):
+                state = with_generated(value, records.state(value))
+                return self._named(Named.of(kind, state, essential=is_member), depth)
         if isinstance(value, (*SEQUENCES, range)):
             trees = self._items(value, depth)
             return {"$tuple": trees} if self.tuples and isinstance(value, tuple) else trees
@@ -277,10 +375,6 @@ class Writer:
                 tree = self._write(value, depth)
                 notes.setdefault("private", {})[name] = tree
         return notes
-
-
-def _has_dict(kind: type) -> bool:
-    return records.is_record(kind) and not issubclass(kind, tuple | enum.Enum)
 
 
 def _hashable(value: Any) -> Any:

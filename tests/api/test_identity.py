@@ -2,11 +2,15 @@
 
 import asyncio
 import math
+import time
+from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
+from uuid import UUID, uuid4
 
 import pytest
-from pydantic import BaseModel, Field, computed_field
+from pydantic import BaseModel, Field, PrivateAttr, computed_field
 
 from onceward import Conflict, Denied, Diverged, NotSent, ToolFailed, at_most, exclusive
 from tests.admin.runs import answer
@@ -276,3 +280,98 @@ async def test_keyed_unsent_and_concurrent_calls_do_not_diverge(shop):
         await pay("2", "R")
         await asyncio.gather(email("a"), email("b"))
         assert await statuses(run) == ["succeeded", "unsent", *["succeeded"] * 3]
+
+
+class Order(BaseModel):
+    item: str
+    id: UUID = Field(default_factory=uuid4)
+    _rush: bool = False
+    _made: int = PrivateAttr(default_factory=time.monotonic_ns)
+
+
+@dataclass
+class Letter:
+    text: str
+    id: UUID = field(default_factory=uuid4)
+
+
+@dataclass
+class Stamped:
+    cents: int
+
+    def __post_init__(self):
+        self.dollars, self.nonce = self.cents / 100, uuid4()
+
+    @cached_property
+    def text(self):
+        return f"${self.dollars}"
+
+
+@pytest.mark.parametrize("hint", [Order, Any])
+@pytest.mark.parametrize("key", [None, "order", "to"])
+async def test_a_field_left_to_its_factory_is_no_difference_and_nor_is_its_dump(ashop, hint, key):
+    ship, order = shipping(ashop, hint, key=key), Order(item="tea")
+    spellings = [order, Order(item="tea"), order.model_dump(), Order(**order.model_dump())]
+    async with ashop.run():
+        assert len({await ship("1", each) for each in spellings}) == 1
+
+
+async def test_a_key_on_a_generated_field_uses_its_value(ashop):
+    ship, order = shipping(ashop, Order, key="to.id"), Order(item="tea")
+    async with ashop.run():
+        for each in (order, order, Order(item="tea")):
+            await ship("1", each)
+    assert len(ashop.effects) == 2
+
+
+async def test_a_dataclass_that_differs_only_in_a_generated_field_is_refused(ashop):
+    ship = shipping(ashop, Letter)
+    once = shipping(ashop, Letter, ignore="to.id", name="once")
+    each = shipping(ashop, Letter, key="to.id", name="each")
+    async with ashop.run():
+        await ship("1", Letter("hi"))
+        with pytest.raises(Conflict, match="a field that has a default factory in 'to'"):
+            await ship("1", Letter("hi"))
+        assert await once("1", Letter("hi")) == await once("1", Letter("hi"))
+        assert await each("1", Letter("hi")) != await each("1", Letter("hi"))
+    assert len(ashop.effects) == 4
+
+
+async def test_a_private_attribute_is_named_in_the_refusal_and_can_be_ignored(ashop):
+    ship, lax = shipping(ashop, Order), shipping(ashop, Order, ignore="to._rush", name="lax")
+    rushed = Order(item="tea")
+    rushed._rush = True
+    async with ashop.run():
+        await ship("1", Order(item="tea"))
+        with pytest.raises(Conflict, match=r"Order\._rush in 'to'"):
+            await ship("1", rushed)
+        assert await lax("1", Order(item="tea")) == await lax("1", rushed)
+    assert len(ashop.effects) == 2
+
+
+async def test_attributes_that_follow_from_the_fields_are_no_difference(ashop):
+    ship, used = shipping(ashop, Stamped), Stamped(250)
+    assert used.text == "$2.5"
+    async with ashop.run():
+        assert len({await ship("1", each) for each in (Stamped(250), used, {"cents": 250})}) == 1
+
+
+@pytest.mark.parametrize("values", [(HOME, PLAIN, HOME, OFFICE), (PLAIN, HOME, OFFICE, PLAIN)])
+async def test_with_repeat_a_model_and_its_dict_both_count(ashop, values):
+    def ship(to, express=False):
+        return ashop.act("ship")
+
+    ship, results = ashop.tool(ship, repeat=True), []
+    for _ in range(2):
+        async with ashop.run():
+            results.append([await ship(value) for value in values])
+    assert results[0] == results[1] == [f"ship #{n}" for n in (1, 2, 3, 4)]
+
+
+async def test_with_repeat_reloaded_models_are_the_ones_that_were_sent(ashop):
+    ship, orders = shipping(ashop, Order, repeat=True), [Order(item="tea"), Order(item="tea")]
+    async with ashop.run() as run:
+        first = [await ship("1", each) for each in orders]
+        await run.restore("start")
+        assert [await ship("1", each.model_dump(mode="json")) for each in orders] == first
+    assert len(ashop.effects) == 2

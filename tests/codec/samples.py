@@ -129,6 +129,24 @@ class Span(NamedTuple):
     high: int = 9
 
 
+class Credit(NamedTuple):
+    cents: int
+
+
+class Debit(NamedTuple):
+    cents: int
+
+
+class Buy:
+    class Params(BaseModel):
+        qty: int
+
+
+class Sell:
+    class Params(BaseModel):
+        qty: int
+
+
 class Row(TypedDict):
     amount: Decimal
     count: NotRequired[int]
@@ -156,6 +174,15 @@ def returning(hint):
     if hint is not UNTYPED:
         tool.__annotations__["return"] = hint
     return Results(tool, "tool")
+
+
+def relation(earlier, later):
+    """What the record makes of the later request: "same", "refused" or "new"."""
+    names = {*earlier.identities, *earlier.identity_twins.offered}
+    if names.isdisjoint(later.identities + later.identity_twins.sought):
+        return "new"
+    digests = {*earlier.digests, *earlier.digest_twins.offered}
+    return "refused" if digests.isdisjoint(later.digests + later.digest_twins.sought) else "same"
 
 
 def nested(levels, wrap=lambda inner: [inner]):

@@ -51,6 +51,16 @@ SAME = [
     (Decimal | None, [Decimal("2.0"), 2, "2"]),
     (Decimal | int, [Decimal("2.0"), 2]),
     (int | str, [1, 1.0]),
+    (str | int, [1, 1.0]),
+    (str, ["42", 42, 42.0, Decimal("42.0")]),
+    (str | None, [str(ID), ID]),
+    (str, ["a/b", Path("a/b")]),
+    (str, ["fast", s.Speed.FAST]),
+    (s.OrderId, [s.OrderId("42"), 42]),
+    (UUID | str, [ID, str(ID)]),
+    (Literal["1", "2"], ["1", 1]),
+    (dict[str, list[str]], [{"1": ["2"]}, {1: [2]}]),
+    (s.Cat, [s.Cat(name="7"), {"name": 7}]),
     (Annotated[int, "cents"], [1, "1"]),
     (NewType("Cents", int), [1, "1"]),
     (Literal[1, "a"], [1, 1.0, "1"]),
@@ -102,7 +112,7 @@ DIFFERENT = [
     (UNTYPED, [s.Colour.RED, s.Size.SMALL]),
     (int, [1, True, 1.5, "1.5", "one", None, "1e999999999"]),
     (bool, [True, 1, "yes"]),
-    (str, ["1", 1, b"1"]),
+    (str, ["1", "01", 1.5, b"1", True, "True", None, "None"]),
     (int | str, [1, "1", True]),
     (float, [2**53, 2**53 + 1, str(2**53 + 3), 0.1, "0.10000000000000000001", True, 1]),
     (Decimal, [Decimal(LONG), Decimal(LONG + "1"), Decimal("1E+999999"), Decimal("NaN"), None]),
@@ -133,7 +143,9 @@ def digests(hint, values):
 @pytest.mark.parametrize(("hint", "values"), SAME)
 def test_spellings_of_one_value_are_one_request(hint, values):
     before = copy.deepcopy(values)
-    assert len(set(digests(hint, values))) == 1
+    requests = [taking(hint).request((value,), {}) for value in values]
+    assert len({each.identities for each in requests}) == 1
+    assert {s.relation(*pair) for pair in itertools.permutations(requests, 2)} == {"same"}
     assert values == before
 
 
@@ -147,7 +159,8 @@ def test_a_stored_request_can_be_made_again(hint, values):
     tool = taking(hint)
     request = tool.request((values[0],), {})
     args, kwargs = tool.arguments(request.payload)
-    assert tool.request(args, kwargs) == request
+    assert tool.request(args, kwargs).payload == request.payload
+    assert s.relation(request, tool.request(args, kwargs)) == "same"
     if hint not in (UNTYPED, float, Decimal | int):
         assert type(kwargs["body"]) is type(values[0])
         assert kwargs["body"] == values[0] or isinstance(values[0], dict)
@@ -247,8 +260,8 @@ def test_the_stored_format_is_fixed():
         '{"$datetime":"2026-01-02T12:00:00+00:00"},{"$bytes":"/w=="},{"$set":["a","b"]},'
         '{"$dict":[[1,null]]},{"$object":["Cat",{"name":"é"}]}]}'
     )
-    assert request.digests == ("d9ad8a795e1b42c032b67dd19ba2bd28",)
-    assert request.digest_twins == (
+    assert request.identities == ("d9ad8a795e1b42c032b67dd19ba2bd28",)
+    assert request.identity_twins == (
         ("36aa30bd3cde9ffd987c4bb9f28d6529",),
         ("967d3419e74ecd415cb499f7e774aa41",),
     )

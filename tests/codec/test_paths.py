@@ -141,6 +141,14 @@ def test_a_subclass_or_an_open_model_may_have_the_path():
     assert taking(s.Open, key="body.more").request((s.Open(name="a", more=1),), {})
 
 
+def test_a_private_attribute_of_a_subclass_can_be_ignored():
+    plain, marked = s.OrderId("a"), s.OrderId("a")
+    marked._hits = 1
+    for ignore, relation in [(None, "refused"), ("body._hits", "same")]:
+        tool = taking(s.OrderId, ignore=ignore)
+        assert s.relation(tool.request((plain,), {}), tool.request((marked,), {})) == relation
+
+
 def test_a_key_may_hold_an_ignored_part_but_not_lie_in_one():
     tool = taking(Model, key="body", ignore="body.attempt")
     first, second = (tool.request((model(1, each), each), {}) for each in "ab")

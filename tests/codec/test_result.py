@@ -73,6 +73,8 @@ FAITHFUL = [
     (s.Shouted, s.Shouted(text="a")),
     (s.Open, s.Open(name="a", more=(1,))),
     (s.Cat | s.Dog | None, s.Dog(name="a")),
+    (s.Buy.Params | s.Sell.Params, s.Sell.Params(qty=1)),
+    (s.Credit | s.Debit, s.Debit(1)),
     (s.Cat | dict, {"name": "a"}),
     (dict | s.Cat, s.Cat(name="a")),
     (list[s.Cat] | list[s.Dog], [s.Dog(name="a")]),

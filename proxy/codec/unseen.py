@@ -1,0 +1,208 @@
+"""What a tool can see of an argument that its stored form leaves out.
+
+That is a value's class where only its content is written, and the attributes that it holds besides
+its fields. Two calls that differ only there may be two actions, or one action with a cache that
+has filled since. So these parts never make an action new. They go into the request's digests, and
+the second call is refused.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+import enum
+import functools
+import sys
+import types
+from collections import OrderedDict, deque
+from collections.abc import Mapping, Sequence, Set
+from datetime import date
+from decimal import Decimal
+from typing import Any, NamedTuple, cast
+from uuid import UUID
+
+from pydantic import BaseModel, RootModel
+
+from onceward.codec import convert, records, wire
+from onceward.codec.paths import Steps
+from onceward.codec.structure import Shapes
+
+_REMEMBERED_CLASSES = 1024
+_SCALARS = frozenset({str, int, float, bool, type(None)})
+_CONTAINERS = (list, dict, set, deque)
+_WITH_STATE = (*_CONTAINERS, str, bytes, int, float, tuple, frozenset, Decimal, date, UUID)
+"""The built-in types whose subclasses' attributes count. Those of paths or durations are caches."""
+
+
+class Part(NamedTuple):
+    place: str
+    """The way from the argument to the part. It is only ever hashed."""
+    content: bytes
+    words: str
+    """What to call the part in a message. It shows no value, and so no key of a dict."""
+
+
+class Unseen(NamedTuple):
+    state: list[Part]
+    """Attributes that are not fields. A value without them is another request."""
+    classes: list[Part]
+    """Classes. The plain value, such as the text of a `StrEnum`, is the same request as any."""
+
+
+def find_unseen(value: Any, maker: Shapes, ignored: Sequence[Steps]) -> Unseen | None:
+    """The unseen parts of a value that the writer has accepted, or None if it has none."""
+    found = Unseen([], [])
+    pending = [(value, "", ignored)]
+    while pending:
+        value, place, ignored = pending.pop()
+        kind: Any = type(value)
+        if kind is not dict and kind is not list and (kind is OrderedDict or _is_custom(kind)):
+            _note(found, value, place, maker, ignored)
+        for step, name, item in _children(value):
+            below = [steps[1:] for steps in ignored if name in steps[0]]
+            if all(below):
+                pending.append((item, place + step, below))
+    return found if found.state or found.classes else None
+
+
+def _children(value: Any) -> list[tuple[str, Any, Any]]:
+    """Each part that is no plain scalar: the step to it, the name that a path gives it, itself."""
+    if records.is_named_tuple(type(value)):
+        named = enumerate(zip(value._fields, value, strict=True))
+        return [(f"[{n}]", name, item) for n, (name, item) in named if type(item) not in _SCALARS]
+    if records.is_record(type(value)):
+        state = records.state(value)
+        return [("", None, state)] if isinstance(value, RootModel) else _children(state)
+    if isinstance(value, Mapping):
+        return [
+            (f"{side}{_step(key)}", key, part)
+            for key, item in value.items()
+            for side, part in ((".", item), (":", key))
+            if type(part) not in _SCALARS
+        ]
+    if isinstance(value, wire.SEQUENCES):
+        return [
+            (f"[{n}]", None, item) for n, item in enumerate(value) if type(item) not in _SCALARS
+        ]
+    if isinstance(value, Set):
+        return [(f"{_encoded(item)!r}", None, item) for item in value if type(item) not in _SCALARS]
+    return []
+
+
+def _step(key: Any) -> str:
+    """A dict's key, alike in its spellings: 7, "7" and a `StrEnum` member may all be one key."""
+    text = str.__str__(key) if isinstance(key, str) else convert.text(key)
+    return repr(_encoded(key) if text is None else text)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_CLASSES)
+def _slot_names(kind: type) -> list[str]:
+    return [
+        name
+        for base in filter(_is_custom, kind.__mro__)
+        for name, slot in vars(base).items()
+        if isinstance(slot, types.MemberDescriptorType) and not name.startswith("__")
+    ]
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_CLASSES)
+def _is_custom(kind: type) -> bool:
+    package = str(kind.__module__).partition(".")[0]
+    # A class that is made at run time, as by `make_dataclass`, may claim the module that made it.
+    if package in ("types", "abc", "enum") or records.is_record(kind):
+        return kind is not types.MappingProxyType
+    return package not in sys.stdlib_module_names and not package.startswith("pydantic")
+
+
+def _note(found: Unseen, value: Any, place: str, maker: Shapes, ignored: Sequence[Steps]) -> None:
+    kind = records.origin(type(value))
+    is_record, is_member = records.is_record(kind), isinstance(value, enum.Enum)
+    # Where a hint names the class, the normal form has settled it, and the class may be renamed.
+    settled = kind in maker.hinted and (is_record or is_member or kind not in maker.alternatives)
+    if isinstance(value, OrderedDict):
+        keys = [key for key in value if not any(key in steps[0] for steps in ignored)]
+        found.classes.append(Part(place, _encoded(keys), "the order of an OrderedDict"))
+    elif not settled:
+        name = records.full_name(kind)
+        found.classes.append(Part(place, name.encode(), f"the class {name}"))
+    if is_member:
+        return
+    held = _unexplained(value) if is_record else _attributes(value)
+    if is_record or isinstance(value, _WITH_STATE):
+        parts = found.state
+    elif isinstance(value, Mapping) and not ignored:
+        parts = found.classes  # Its attributes hold its items too, and it still equals its dict.
+    else:
+        return
+    for name, content in held.items():
+        if not any(len(steps) == 1 and name in steps[0] for steps in ignored):
+            words = f"{kind.__name__}.{name}" if name else f"the items of {kind.__name__}"
+            parts.append(Part(f"{place}.{name}", content, words))
+
+
+def _encoded(value: Any) -> bytes:
+    """A client, a lock or a secret cannot be compared, so only its type counts."""
+    try:
+        return wire.Writer(canonical=True).encode(value)
+    except (wire.NoEncoding, wire.PastLimit):
+        return type(value).__name__.encode()
+
+
+def _attributes(value: Any) -> dict[str, bytes]:
+    """The attributes that are neither fields, items nor cached properties."""
+    kind = type(value)
+    held = dict(getattr(value, "__dict__", {}))
+    held |= {
+        name: getattr(value, name) for name in _slot_names(cast(Any, kind)) if hasattr(value, name)
+    }
+    written: Any = value if isinstance(value, Mapping) else ()
+    if isinstance(value, BaseModel):
+        held |= getattr(value, "__pydantic_private__", None) or {}
+        written = kind.__pydantic_fields__
+    elif dataclasses.is_dataclass(kind):
+        written = [field.name for field in dataclasses.fields(kind)]
+        for base in _CONTAINERS:
+            if isinstance(value, base):  # It is written as its fields, without its items.
+                held[""] = base(value)
+    return {
+        name: _encoded(item)
+        for name, item in held.items()
+        if name not in written
+        and not str(name).startswith("__")
+        and not isinstance(getattr(kind, str(name), None), functools.cached_property)
+    }
+
+
+def _unexplained(record: Any) -> dict[str, bytes]:
+    """The attributes that a fresh record with the same fields would not have.
+
+    Two are made. What differs between those, such as the time of their making, is left out too.
+    """
+    held = _attributes(record)
+    for name, declared in getattr(type(record), "__private_attributes__", {}).items():
+        factory = declared.default_factory
+        if factory is None:
+            if held.get(name) == _encoded(declared.default):
+                del held[name]
+        elif records.is_ever_new(factory):
+            held.pop(name, None)
+    if not held:
+        return held
+    first, second = _afresh(record), _afresh(record)
+    return {
+        name: item for name, item in held.items() if first.get(name) == second.get(name) != item
+    }
+
+
+def _afresh(record: Any) -> dict[str, bytes]:
+    kind = type(record)
+    with contextlib.suppress(Exception):  # The class's own code runs, and may want more than this.
+        state = copy.deepcopy(records.state(record))
+        if isinstance(record, BaseModel):
+            return _attributes(kind.model_validate(state, by_name=True))
+        if isinstance(record, tuple):
+            return _attributes(kind(*state))
+        taken = [field.name for field in dataclasses.fields(kind) if field.init]
+        return _attributes(kind(**{name: state[name] for name in taken}))
+    return {}
