@@ -35,7 +35,6 @@ class Fleet:
     def __init__(self, location, folder, racing):
         self.shop = Shop(location, Service(folder / "effects"))
         self._warm_up = Shop(folder / "warm-up.db", Service(folder / "warm-up"))
-        self._deaths_are_proven = "://" not in str(location)
         self._pay = Shop.pay if racing else Shop.pay_with_edits
         self._lanes = [0, 0, 0, 0] if racing else [0, 1]
         self._finished = FORK.RawArray("q", max(self._lanes) + 1)
@@ -110,7 +109,7 @@ class Fleet:
                 for number in range(finished, last + 1):
                     asyncio.run(self._pay(self.shop, f"{lane}-{number}"))
                 orders += (f"{lane}-{number}" for number in range(last + 1))
-            counts, faults = self.shop.audit(orders, self._deaths_are_proven)
+            counts, faults = self.shop.audit(orders)
         return {"orders": len(orders), **dict(sorted(counts.items()))}, faults
 
 

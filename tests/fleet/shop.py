@@ -6,6 +6,7 @@ import os
 import secrets
 import time
 from collections import Counter
+from datetime import timedelta
 
 from onceward import InDoubt, NotSent, Proxy, at_most, idempotency_key
 
@@ -55,7 +56,10 @@ class Shop:
         async def email(order: str) -> str:
             return service.perform(order, "email", secrets.token_hex(8))
 
-        @proxy.tool(key="order", reconcile=find_shipment)
+        # Postgres cannot prove a death. Nothing reaches this service after its sender has died.
+        lands_within = timedelta(0) if "://" in str(location) else None
+
+        @proxy.tool(key="order", reconcile=find_shipment, lands_within=lands_within)
         def ship(order: str) -> str:
             return service.perform(order, "ship", f"{idempotency_key()}.{secrets.token_hex(8)}")
 
@@ -84,8 +88,8 @@ class Shop:
             )
             await run.merge_join(fork)
 
-    def audit(self, orders, deaths_are_proven):
-        """Counts and faults. Where a death cannot be proven, `reconcile` may not resend."""
+    def audit(self, orders):
+        """Counts and faults. Only the plain tool may be left in doubt."""
         counts, faults = Counter(), []
         for order in orders:
             with self.proxy.run(order) as run:
@@ -94,12 +98,9 @@ class Shop:
             for tool in TOOLS:
                 action, receipts = actions.get(tool), self.service.receipts(order, tool)
                 counts["effects"] += len(receipts)
-                excused = tool == "email" or (
-                    tool == "ship" and not (deaths_are_proven or receipts)
-                )
                 if len(receipts) > 1:
                     faults.append(f"{order}: {tool} was repeated")
-                elif action and action.status == "in_doubt" and excused:
+                elif action and action.status == "in_doubt" and tool == "email":
                     counts[f"{tool} in doubt, {'done' if receipts else 'not done'}"] += 1
                 elif not action or action.status != "succeeded" or [action.result] != receipts:
                     faults.append(f"{order}: {tool} was lost: {action}, with receipts {receipts}")

@@ -33,6 +33,6 @@ def test_the_audit_notices_a_repeat_and_a_loss(tmp_path, tool):
             asyncio.run(shop.pay(order))
         shop.service.perform("b", tool, "another")
         next((tmp_path / "c").glob(f"{tool} *")).unlink()
-        _, (repeat, loss) = shop.audit("abc", deaths_are_proven=True)
+        _, (repeat, loss) = shop.audit("abc")
     assert repeat == f"b: {tool} was repeated"
     assert loss.startswith(f"c: {tool} was lost")
