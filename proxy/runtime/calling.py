@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import time
 from collections.abc import Awaitable, Coroutine, Mapping
@@ -18,7 +19,7 @@ from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import reading, refusals, telemetry
 from onceward.runtime.asking import Asking
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import Flight, Job, enclosing_flight, key_for
+from onceward.runtime.flight import COMMITTING, Flight, Job, enclosing_flight, key_for
 from onceward.runtime.handle import Handle
 from onceward.runtime.scope import Observer
 from onceward.runtime.waiting import Waiter, as_raised
@@ -197,18 +198,22 @@ class Call:
                 return _DECIDE_AGAIN
             raise refusals.still_running(self._request.label, blocked.action) from None
 
-        if step.move != "send":
-            self._withdraw()
+        if offer and step.move == "send" and (flight := self._flight):
+            try:
+                await waiter.shielded(functools.partial(flight.fly, offer), after=offer[0])
+            finally:
+                if flight.state is not COMMITTING:
+                    self._admitted(step)
+            if flight.state is COMMITTING:
+                return _DECIDE_AGAIN  # The attempt stays registered, so `close` waits for that.
+            return await self._landed(waiter, flight)
+
+        self._withdraw()
         if offer:
             await waiter.wait(offer[0])
             if not ledger.accepted(offer):
-                return _DECIDE_AGAIN  # An attempt stays registered, so `close` waits for that.
-        if self.action != step.name:
-            self.action, self.resolution = step.name, step.resolution
-
-        if flight := self._flight:
-            await waiter.shielded(flight.fly)
-            return await self._landed(waiter, flight)
+                return _DECIDE_AGAIN
+        self._admitted(step)
         if step.action is None:
             return _DECIDE_AGAIN
         if step.move == "replay":
@@ -230,6 +235,10 @@ class Call:
             if step.plan.only_asks:
                 step.event.body["asks"] = True
         return step.event, step
+
+    def _admitted(self, step: Decision) -> None:
+        if self.action != step.name:
+            self.action, self.resolution = step.name, step.resolution
 
     def _withdraw(self) -> None:
         """Drop the attempt of an earlier decision, whose entry lost a race."""

@@ -14,7 +14,6 @@ started. Every attempt reaches `OVER` through `end`.
 
 from __future__ import annotations
 
-import contextlib
 import enum
 import functools
 import hashlib
@@ -34,7 +33,7 @@ from onceward.errors import OncewardError, StoreError
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.runtime import loops
 from onceward.runtime.handle import Handle
-from onceward.runtime.ledger import Ledger
+from onceward.runtime.ledger import Ledger, Offer
 from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.waiting import BLOCKING, Waiter, as_raised
 from onceward.store.promise import Promise
@@ -140,8 +139,10 @@ class Flight:
         self.state = state
         return True
 
-    async def fly(self) -> None:
-        """Once its entry is durable: run the attempt, and store how it ended."""
+    async def fly(self, entry: Offer) -> None:
+        """Once the store has answered for its entry: run the attempt, and store how it ended."""
+        if not self.ledger.accepted(entry):
+            return  # The entry lost a race, and the caller decides again.
         if not self._move(RUNNING):
             return  # Its caller was cancelled, and the action is being recorded as unsent.
         try:
@@ -150,8 +151,10 @@ class Flight:
             if not self.plan.ask_first or await self._ask_first():
                 await self._send()
             self._move(STORING)
-            with contextlib.suppress(StoreError):  # The caller gets the outcome all the same.
+            try:
                 await self.store(self._waiter)
+            except StoreError:
+                return  # The caller gets the outcome all the same, and the engine tries again.
         finally:
             self.end()
 

@@ -36,7 +36,7 @@ class Loop(abc.ABC):
         """Whether the loop has closed in a way that may have left tasks unfinished."""
 
     @abc.abstractmethod
-    def shielded(self, work: Work) -> Awaitable[None]:
+    def _in_task(self, work: Work) -> Awaitable[None]:
         """Run `work` in a task of its own, which cancelling the caller does not reach."""
 
     @abc.abstractmethod
@@ -54,6 +54,13 @@ class Loop(abc.ABC):
         else:
             with anyio.move_on_after(timeout_s):
                 await done.wait()
+
+    def shielded(self, work: Work, after: Promise[Any]) -> Awaitable[None]:
+        return self._shielded(work, after)
+
+    async def _shielded(self, work: Work, after: Promise[Any]) -> None:
+        await self.wait(after, None)
+        await self._in_task(work)
 
     def call_soon(self, function: Callable[[], object]) -> None:
         """From any thread. The loop is woken once for all the callers that share a commit."""
@@ -77,7 +84,7 @@ class _Trio(Loop):
     def _signal(self) -> None:
         self.native.run_sync_soon(self._drain)
 
-    async def shielded(self, work: Work) -> None:
+    async def _in_task(self, work: Work) -> None:
         await anyio.lowlevel.checkpoint_if_cancelled()
         done, errors = anyio.Event(), []
 
@@ -96,11 +103,13 @@ class _Trio(Loop):
             raise errors[0]
 
 
-_tasks: set[asyncio.Task[None]] = set()
-"""An asyncio loop refers to its tasks only weakly."""
+_tasks: dict[asyncio.Future[None], asyncio.Task[None]] = {}
+"""The running tasks, by what their callers wait for. A loop refers to them only weakly."""
 
 
 class _Asyncio(Loop):
+    """Has shortcuts for the two waits that every call makes. The benchmark shows their worth."""
+
     native: asyncio.AbstractEventLoop
 
     @property
@@ -111,7 +120,6 @@ class _Asyncio(Loop):
         self.native.call_soon_threadsafe(self._drain)
 
     def wait(self, promise: Promise[Any], timeout_s: float | None) -> Awaitable[None]:
-        """A bare future. Every call waits twice, and the benchmark shows the cost of an event."""
         done: asyncio.Future[None] = asyncio.Future(loop=self.native)
         promise.then(self.call_soon, functools.partial(_wake, done))
         if timeout_s is not None:
@@ -119,29 +127,37 @@ class _Asyncio(Loop):
             done.add_done_callback(lambda _: timer.cancel())
         return done
 
-    def shielded(self, work: Work) -> Awaitable[None]:
-        """`asyncio.shield` does the same, but takes one more turn of the loop."""
+    def shielded(self, work: Work, after: Promise[Any]) -> Awaitable[None]:
+        """The promise starts the task without waking the caller."""
+        if self.native.get_task_factory() is not None:  # It may copy state from the current task.
+            return self._shielded(work, after)
         done: asyncio.Future[None] = asyncio.Future(loop=self.native)
+        start = functools.partial(contextvars.copy_context().run, self._start, work, done)
+        after.then(self.call_soon, start)
+        return done
 
-        def interrupted(task: asyncio.Task[None]) -> None:
-            _tasks.discard(task)
+    def _in_task(self, work: Work) -> Awaitable[None]:
+        done: asyncio.Future[None] = asyncio.Future(loop=self.native)
+        self._start(work, done)
+        return done
+
+    def _start(self, work: Work, done: asyncio.Future[None]) -> None:
+        async def run() -> None:
+            await work()
+            _wake(done)
+            if task := _tasks.pop(done, None):  # Ending here saves the callback's turn of the loop.
+                task.remove_done_callback(ended)
+
+        def ended(task: asyncio.Task[None]) -> None:
+            _tasks.pop(done, None)
             if task.cancelled():
                 done.cancel()
             elif (error := task.exception()) and not done.done():
                 done.set_exception(error)
 
-        async def run() -> None:
-            await work()
-            _wake(done)
-            if task is not None:  # An eager task may end before `create_task` has returned.
-                task.remove_done_callback(interrupted)
-                _tasks.discard(task)
-
-        task: asyncio.Task[None] | None = None
-        task = self.native.create_task(run())
-        _tasks.add(task)
-        task.add_done_callback(interrupted)
-        return done
+        if not done.cancelled():
+            _tasks[done] = self.native.create_task(run())
+            _tasks[done].add_done_callback(ended)
 
 
 def _wake(future: asyncio.Future[None]) -> None:

@@ -83,11 +83,14 @@ class Waiter(abc.ABC):
         """Call a user's function, which may block, and finish a coroutine that it returns."""
 
     @abc.abstractmethod
-    def shielded(self, work: loops.Work) -> Awaitable[None]:
-        """Run `work` to its end. If the caller is cancelled, it leaves and the work goes on."""
+    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[None]:
+        """Wait for the promise, then run `work`. Cancelling the caller does not reach the work."""
 
 
 class _Blocking(Waiter):
+    def __reduce__(self) -> str:
+        return "BLOCKING"  # A pickled tool refers to it, and there is only one.
+
     def wait(self, promise: Promise[Any], timeout_s: float | None = None) -> Awaitable[None]:
         promise.wait(timeout_s)
         return _OVER
@@ -106,7 +109,8 @@ class _Blocking(Waiter):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
-    def shielded(self, work: loops.Work) -> Awaitable[None]:
+    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[None]:
+        after.wait()
         return work()
 
 
@@ -143,8 +147,8 @@ class _Awaiting(Waiter):
         value = running.result()
         return await value if inspect.iscoroutine(value) else value
 
-    def shielded(self, work: loops.Work) -> Awaitable[None]:
-        return (self.loop or loops.running()).shielded(work)
+    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[None]:
+        return (self.loop or loops.running()).shielded(work, after)
 
 
 BLOCKING: Waiter = _Blocking()
