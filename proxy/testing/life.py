@@ -17,6 +17,7 @@ import traceback
 import weakref
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 from onceward.decisions.endings import chain
@@ -44,6 +45,7 @@ class Doubt(NamedTuple):
     label: str
     recoverable: bool
     """Its tool is idempotent or has `reconcile`, so calling it again should settle it."""
+    lands_within: timedelta | None = None
 
 
 class Ending(NamedTuple):
@@ -194,7 +196,9 @@ class Life(CrashAt):
                 age_us = clock.now_us() - action.first_sent_us
                 tool = tools.get(action.tool)
                 recoverable = tool and (tool.reconcile is not None or tool.may_resend(age_us))
-                found.append(Doubt(action.label, bool(recoverable)))
+                found.append(
+                    Doubt(action.label, bool(recoverable), tool.lands_within if tool else None)
+                )
         return found
 
 

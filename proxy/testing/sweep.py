@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from onceward.runtime.clock import movable_clock
 from onceward.testing import modes, verdict
 from onceward.testing.life import EXIT, Agent, Ending
 from onceward.testing.verdict import Effects, Tally
@@ -111,6 +112,11 @@ class _Sweep:
         with mode(self.agent, self.timeout_s) as live:
             first = live(point)
             last = live(None) if first.crashed and not first.hung else first
+            # A restart comes sooner than `lands_within` allows a resend, so it takes a later one.
+            if waits := [each.lands_within for each in last.doubts if each.lands_within]:
+                with movable_clock() as clock:
+                    clock.advance(max(waits))
+                    last = live(None) if first.crashed else last
         after = verdict.tally(self.effects)
         if before - after:
             raise CrashTestFailed(
@@ -132,4 +138,7 @@ class _Sweep:
             f"after a crash at {crashed}" if crashed else f"in a trial that never reached {point}"
         )
         point = crashed or point
+        if point.startswith("after-tool:") and fault.startswith("an effect was repeated"):
+            tool = point.removeprefix("after-tool:").rpartition("#")[0] or "that tool"
+            fault += f".\nThe framework had just run {tool}. Is it missing its @proxy.tool?"
         return CrashTestFailed(f"{when}, {fault}\nReplay: crash_test(..., at={point!r})", point)

@@ -273,3 +273,11 @@ def test_misuse_is_refused(world):
     with pytest.raises(ValueError, match="timeout"):
         crash_test(print, world.effects, timeout=0)
     assert "another crash test" in str(failure_of(lambda: crash_test(print, []), world.effects))
+
+
+@pytest.mark.parametrize("kill", [False, True])
+def test_a_restart_waits_out_lands_within(proxy, world, kill):
+    hour = timedelta(hours=1)
+    agent = paying(proxy, world.do_tagged, reconcile=world.look_up, lands_within=hour)
+    report = crash_test(agent, world.effects, kill=kill, at="before-body")
+    assert report == {"before-body:pay#1": "finished"}
