@@ -10,6 +10,7 @@ from datetime import timedelta
 from types import MappingProxyType
 from typing import Any, Self, TypeVar, overload
 
+from onceward.api.pickling import ProxySite, ProxyTool
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
 from onceward.decisions.tool import (
@@ -45,6 +46,7 @@ class Proxy:
     """Governs tools, and keeps their record in a SQLite file or at a `postgresql://` URL.
 
     One proxy serves any number of threads and event loops. It opens its store on first use.
+    It can be pickled, as can its tools; the copy is one more worker on the same store.
 
     Args:
         store: The file's path, or the URL.
@@ -59,12 +61,12 @@ class Proxy:
     def __init__(self, store: str | os.PathLike[str], *, on_event: OnEvent | None = None) -> None:
         if on_event is not None and not callable(on_event):
             raise TypeError("on_event takes a function of one argument, the Notice")
-        first = [open_store(store)]
-        location = locate(store)
-        self._site = Site(
-            lambda: first.pop() if first else open_store(location), silent=False, on_event=on_event
-        )
-        self._functions: dict[str, Callable[..., Any]] = {}
+        opened = open_store(store)  # This checks the location, and touches nothing yet.
+        self._site = ProxySite(locate(store), on_event, opened)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """Frameworks copy their settings. A copy would be the same in all but its connections."""
+        return self
 
     def __repr__(self) -> str:
         return f"Proxy({str(self._site.engine.store)!r})"
@@ -165,7 +167,8 @@ class Proxy:
         def decorate(function: Any) -> Any:
             if isinstance(function, staticmethod | classmethod):
                 return type(function)(decorate(function.__func__))
-            tool = Tool(
+            tool = ProxyTool(
+                self._site,
                 function,
                 name=name,
                 key=key,
@@ -185,21 +188,21 @@ class Proxy:
         return decorate if function is None else decorate(function)
 
     def _register(self, tool: Tool) -> Callable[..., Any]:
+        self._site.adopt_tools()
         if self._site.tools.setdefault(tool.name, tool) is not tool:
             raise ValueError(
                 f"this proxy already has a tool named {tool.name!r}; give one of them name="
             )
-        tool.peers = self._site.tools
         for peer in list(tool.peers.values()):
             peer.undoes = peer.undoes or peer.name in tool.undone_by
             tool.undoes = tool.undoes or tool.name in peer.undone_by
-        governed = self._functions[tool.name] = _govern(self._site, tool)
+        governed = self._site.functions[tool.name] = _govern(self._site, tool)
         return governed
 
     @property
     def tools(self) -> Mapping[str, Callable[..., Any]]:
         """The decorated functions, by tool name."""
-        return MappingProxyType(self._functions)
+        return MappingProxyType(self._site.functions)
 
     def run(
         self,
@@ -240,6 +243,7 @@ class Proxy:
         run_id = checked_name(id, "a run's id", MAX_RUN_ID_BYTES)
         definition = Definition.declared(workflow, policy, rules, authority)
         request = "" if turn is None else checked_name(turn, "a turn's name")
+        self._site.adopt_tools()
         return RunContext(self._site, run_id, definition, request)
 
     def current_run(self) -> Run | None:
@@ -248,10 +252,20 @@ class Proxy:
         return Run(scope.handle) if scope else None
 
     def recover(self) -> list[InDoubt]:
-        """Settle what `idempotent` and `reconcile` can, in all runs; give what stays in doubt."""
+        """Settle what `idempotent` and `reconcile` can, in all runs. Call it at start-up.
+
+        Returns:
+            An `InDoubt` for each action that stays in doubt.
+
+        Raises:
+            StoreError: The store cannot be used, or a run is damaged. The others are recovered.
+        """
+        self._site.adopt_tools()
         return run_blocking(resolving.recover(BLOCKING, self._site))
 
     async def arecover(self) -> list[InDoubt]:
+        """The same as `recover`, to await."""
+        self._site.adopt_tools()
         return await resolving.recover(AWAITING, self._site)
 
     def close(self) -> None:
@@ -259,6 +273,7 @@ class Proxy:
         run_blocking(self._site.detach().close(BLOCKING))
 
     async def aclose(self) -> None:
+        """The same as `close`, to await."""
         await self._site.detach().close(AWAITING)
 
     def __enter__(self) -> Self:

@@ -178,7 +178,7 @@ class _Branch(HandleView):
         found: Tool | None = (
             site.tools.get(tool) if isinstance(tool, str) else getattr(tool, TOOL_ATTRIBUTE, None)
         )
-        if found is None or site.tools.get(found.name) is not found:
+        if found is None or not site.owns(found):
             raise ValueError(f"{getattr(tool, '__name__', tool)!r} is not a tool of this proxy")
         if inspect.ismethod(tool):
             args = (tool.__self__, *args)

@@ -174,15 +174,22 @@ class Site:
     ) -> None:
         """A silent site tells nobody of its doubts. Only a `Proxy` makes one that is not."""
         self._silent = silent
-        self._on_event = on_event
+        self.on_event = on_event
         self.connect = connect
         self.hook = hook
         self.tools: dict[str, Tool] = {}
         self._engines = {os.getpid(): self._new_engine()}
 
+    def stands_for(self, other: Site) -> bool:
+        """Whether the other's tools may be called in this site's runs, as a pickled copy's may."""
+        return False
+
+    def owns(self, tool: Tool) -> bool:
+        return self.tools.get(tool.name) is tool
+
     def _new_engine(self) -> Engine:
         store = self.connect()
-        return Engine(store, self.hook, Monitor(str(store), self._on_event, self._silent))
+        return Engine(store, self.hook, Monitor(str(store), self.on_event, self._silent))
 
     @property
     def engine(self) -> Engine:

@@ -62,7 +62,12 @@ def _encode(handle: Handle, tool_name: str, outcome: Any) -> tuple[str, bytes | 
         raise TypeError("an outcome is a result, NotSent() or ToolFailed(...), and no other error")
     tool = handle.site.tools.get(tool_name)
     try:
-        payload, changes = Results(_untyped, tool_name).encode(outcome)
+        try:
+            payload, changes = Results(_untyped, tool_name).encode(outcome)
+        except Unstorable:
+            if tool is None:
+                raise
+            changes = "only the tool's annotation can store it"
         if tool and changes:  # Plain data is kept plain, and so replays as the annotated type.
             payload, _ = tool.results.encode(outcome)
     except Unstorable as reason:

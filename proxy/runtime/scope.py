@@ -73,7 +73,7 @@ _scope: ContextVar[Scope | None] = ContextVar("onceward_scope", default=None)
 
 def current_scope(site: Site) -> Scope | None:
     scope = _scope.get()
-    while scope is not None and scope.handle.site is not site:
+    while scope and scope.handle.site is not site and not scope.handle.site.stands_for(site):
         scope = scope.outer
     return scope
 

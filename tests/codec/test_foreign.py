@@ -134,7 +134,8 @@ def test_a_serializer_that_raises_leaves_the_result_unstored():
         returning(broken).encode(CHARGE)
 
 
-def test_a_rerun_gets_the_charge_and_resolve_takes_its_data(tmp_path):
+@pytest.mark.parametrize("found", [DATA, CHARGE], ids=["data", "object"])
+def test_a_rerun_gets_the_charge_and_resolve_takes_it_or_its_data(tmp_path, found):
     charged = []
     for _ in range(2):
         with Proxy(tmp_path / "a.db") as proxy, proxy.run("r") as run:
@@ -150,7 +151,7 @@ def test_a_rerun_gets_the_charge_and_resolve_takes_its_data(tmp_path):
             with pytest.raises((TimeoutError, InDoubt)) as error:
                 charge("lost")
             if error.type is InDoubt:
-                run.resolve(error.value.action, DATA)
+                run.resolve(error.value.action, found)
                 assert charge("lost").amount == 500
     assert charged == ["42", "lost"]
 

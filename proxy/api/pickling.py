@@ -1,0 +1,130 @@
+"""Lets a proxy, its tools and the jobs that use them be pickled, as Ray and Dask do.
+
+What travels is the store's location and the declarations. The copy opens the store for itself, so
+it is one more worker on the same record.
+"""
+
+from __future__ import annotations
+
+import io
+import pickle
+import re
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from onceward.decisions.tool import Tool
+from onceward.model.declare import TOOL_ATTRIBUTE
+from onceward.runtime.engine import Site
+from onceward.runtime.notices import OnEvent
+from onceward.store import Store, open_store
+
+Functions = dict[str, Callable[..., Any]]
+
+_trial = threading.local()
+
+
+class ProxySite(Site):
+    """The site of a `Proxy`, or of a copy of one."""
+
+    def __init__(
+        self, location: str, on_event: OnEvent | None, opened: Store | None = None
+    ) -> None:
+        first = [opened] if opened else []
+        super().__init__(
+            lambda: first.pop() if first else open_store(location), silent=False, on_event=on_event
+        )
+        self.location = location
+        self.is_copy = opened is None
+        self.functions: Functions = {}
+        """The decorated functions, by tool name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # An unrelated tool that holds a lock or a client must not keep a job from being sent.
+        functions = {} if vars(_trial).get("running") else dict(self.functions)
+        travelling = {name: each for name, each in functions.items() if _can_travel(each)}
+        return ProxySite, (self.location, None), (travelling, self.on_event)
+
+    def __setstate__(self, state: tuple[Functions, OnEvent | None]) -> None:
+        self.functions, self.on_event = state
+        self._engines.clear()  # The next one gets `on_event`.
+
+    def adopt_tools(self) -> None:
+        """Finish unpickling. Until that is over, the functions may be mere skeletons."""
+        if len(self.tools) < len(self.functions):
+            for name, function in list(self.functions.items()):
+                self.tools.setdefault(name, getattr(function, TOOL_ATTRIBUTE))
+
+    def stands_for(self, other: Site) -> bool:
+        """Parts of one job may be pickled apart, or find the proxy anew by importing its module."""
+        if not isinstance(other, ProxySite):
+            return False
+        return (self.is_copy or other.is_copy) and self.location == other.location
+
+    def owns(self, tool: Tool) -> bool:
+        self.adopt_tools()
+        if isinstance(tool, ProxyTool) and self.stands_for(tool.site):
+            return True
+        return super().owns(tool)
+
+
+def _pickler_at_work() -> type[pickle.Pickler]:
+    """cloudpickle takes more than pickle does, and nothing tells an object which is asking."""
+    for frame, _ in traceback.walk_stack(sys._getframe()):
+        if "cloudpickle" in frame.f_globals.get("__name__", ""):
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, pickle.Pickler):
+                return type(caller)
+    return pickle.Pickler
+
+
+def _can_travel(function: Callable[..., Any]) -> bool:
+    _trial.running = True
+    try:
+        _pickler_at_work()(io.BytesIO()).dump(function)
+    except Exception:
+        return False
+    finally:
+        _trial.running = False
+    return True
+
+
+class ProxyTool(Tool):
+    """A tool that remembers its declaration, so that another process can make it again."""
+
+    def __init__(self, site: ProxySite, function: Callable[..., Any], **options: Any) -> None:
+        super().__init__(function, **options)
+        self.site = site
+        self.peers = site.tools
+        self._options = options
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        declaration = self.function, self._options, _named_in_annotations(self.function)
+        state = {"site": self.site, "undoes": self.undoes, "_declaration": declaration}
+        return object.__new__, (_UnpickledTool,), state
+
+
+class _UnpickledTool(ProxyTool):
+    """Made on first use. If its function refers back to it, that has no signature any earlier."""
+
+    _declaration: tuple[Callable[..., Any], dict[str, Any], dict[str, Any]]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_declaration" not in vars(self):
+            raise AttributeError(name)
+        if "_options" not in vars(self):
+            function, options, names = self._declaration
+            for each, value in names.items():
+                function.__globals__.setdefault(each, value)
+            self.site.adopt_tools()
+            vars(self).update(vars(ProxyTool(self.site, function, **options)) | vars(self))
+        return object.__getattribute__(self, name)
+
+
+def _named_in_annotations(function: Callable[..., Any]) -> dict[str, Any]:
+    """cloudpickle takes only the globals that the code uses, but hints shape a request too."""
+    known = getattr(function, "__globals__", {})
+    hints = " ".join(map(str, getattr(function, "__annotations__", {}).values()))
+    return {name: known[name] for name in re.findall(r"(?<![\w.])\w+", hints) if name in known}

@@ -1,0 +1,88 @@
+"""A tool, a proxy or a job that is pickled works in another process."""
+
+import copy
+import pickle
+import textwrap
+
+import pytest
+
+from tests.api.shop import program
+
+pytest.importorskip("cloudpickle")
+
+TOOLS = """
+    from __future__ import annotations
+    import asyncio, pickle, subprocess, sys, threading
+    from decimal import Decimal
+    from onceward import InDoubt, Proxy
+
+    def page(notice):
+        print(notice.kind)
+
+    proxy, lock = Proxy("store.db", on_event=page), threading.Lock()
+
+    @proxy.tool
+    def pay(amount: Decimal, parts: int = 1) -> Decimal:
+        print("effect")
+        return pay(amount * 2, parts - 1) if parts > 1 else amount
+
+    @proxy.tool(reconcile=lambda: "found")
+    async def ship() -> str:
+        raise TimeoutError
+
+    @proxy.tool
+    def unrelated() -> bool:
+        return lock.locked()
+
+    def elsewhere(dumps, work, *parts):
+        code = "import pickle, sys; w, *p = map(pickle.loads, pickle.load(sys.stdin.buffer)); w(*p)"
+        blobs = pickle.dumps([dumps(each) for each in (work, *parts)])
+        sys.stdout.flush()
+        subprocess.run([sys.executable, "-c", code], input=blobs, check=True)
+
+    def job():
+        with proxy.run("r"):
+            print(repr(pay(Decimal(2), 2)))
+
+    def given(proxy, pay):
+        with proxy.run("r") as run:
+            print(repr(pay(2, 2)), run.call(pay, 2, 2).replayed, run.call("pay", 2, 2).replayed)
+
+    def recovers(proxy):
+        async def main():
+            async with proxy, proxy.run("r") as run:
+                try:
+                    await run.call("ship")
+                except TimeoutError:
+                    left = await proxy.arecover()
+                return left, (await run.call("ship")).value
+
+        print(*asyncio.run(main()))
+    """
+USE = """
+    elsewhere(dumps, job)
+    job()
+    elsewhere(dumps, given, proxy, pay)
+    elsewhere(dumps, recovers, proxy)
+    """
+
+
+@pytest.mark.parametrize("how", ["by value", "by name"])
+def test_every_worker_shares_the_record_and_the_declarations(tmp_path, how):
+    if how == "by value":
+        start = TOOLS + "from cloudpickle import dumps\n"
+    else:
+        (tmp_path / "tools.py").write_text(textwrap.dedent(TOOLS))
+        start = "    from tools import *\n    from pickle import dumps\n"
+    done, four = program(tmp_path, start + USE), "Decimal('4')"
+    assert (done.returncode, done.stdout.splitlines()) == (
+        0,
+        ["effect", "effect", four, four, f"{four} True True", "in_doubt", "[] found"],
+    ), done.stderr
+
+
+def test_a_copy_in_the_same_process_serves_the_originals_tools(ashop):
+    pay = ashop.proxy.tool(ashop.act, name="pay")
+    with pickle.loads(pickle.dumps(ashop.proxy)) as copied, copied.run("run"):
+        assert pay("a") == pay("a") == "a #1"
+    assert copy.deepcopy(ashop.proxy) is ashop.proxy
