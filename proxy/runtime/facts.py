@@ -76,14 +76,15 @@ class Facts:
         return bool(self.known[question])
 
     def payloads(self, positions: Sequence[int]) -> list[bytes | None]:
-        async def fetch(waiter: Waiter) -> list[bytes | None]:
-            return [await self._ledger.payload(waiter, each) for each in positions]
+        known = self.known
 
-        key = ("payloads", *positions)
-        if key not in self.known:
-            raise Need(key, fetch)
-        payloads: list[bytes | None] = self.known[key]
-        return payloads
+        async def fetch(waiter: Waiter) -> None:
+            for each in missing:
+                known["payload", each] = await self._ledger.payload(waiter, each)
+
+        if missing := [each for each in positions if ("payload", each) not in known]:
+            raise Need("payloads", fetch)
+        return [known["payload", each] for each in positions]
 
     def now_us(self) -> int:
         return clock.now_us()
