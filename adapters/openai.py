@@ -2,30 +2,19 @@
 
 from __future__ import annotations
 
-import asyncio
-import contextvars
 import functools
-import inspect
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Unpack
+from typing import Any
 
-import pydantic_core
-
-from onceward import Proxy, StoreError
-from onceward.adapters._shared.functions import Function
-from onceward.adapters._shared.runs import (
-    RunOptions,
-    ToolOptions,
-    finish,
-    govern_foreign,
-    needs_extra,
-)
-from onceward.adapters._shared.signatures import check_names, plain
-from onceward.adapters._shared.wording import BadArguments, bad_call_text
-from onceward.adapters._turns.items import ToolCall, field, read_calls
-from onceward.adapters._turns.position import Conversation, digest
-from onceward.adapters._turns.turn import Foreign, Reply, Turn
+from onceward import Authority, HistoryEntry, Proxy, Rule
+from onceward.adapters._shared import format1
+from onceward.adapters._shared.dispatching import Functions, as_text
+from onceward.adapters._shared.openai_items import Call, as_items, field, read_back
+from onceward.adapters._shared.runs import ToolOptions, needs_extra
+from onceward.adapters._shared.signatures import plain
+from onceward.adapters.base import Adapter, Answer, Consent, Name
+from onceward.turns import After, Item, ModelTurn, UserMessage
 
 with needs_extra("openai"):
     from openai import pydantic_function_tool
@@ -40,10 +29,25 @@ History = Sequence[Any] | Response | Mapping[str, Any]
 class Dispatcher:
     """Describes functions to a model, and answers the tool calls at the end of a history.
 
-    functions: what the model may call, as a list or by name.
-    tools: the keywords of `Proxy.tool` for those functions that are effects but not decorated.
-    run_id: the run, or a function of the history that names it. An enclosing run wins.
-    on_error: words a tool's exception for the model. Without it, the exception is raised.
+        dispatcher = Dispatcher(proxy, [refund], run_id="ticket-7")
+        messages += dispatcher.dispatch(messages)
+
+    Args:
+        proxy: The proxy that governs the functions.
+        functions: What the model may call, as a list or by name.
+        tools: Governs functions that are not decorated. By each one's name, the keywords of
+            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the history that gives it. An enclosing `proxy.run`
+            wins over it. With no run, governed calls are refused.
+        on_error: Words a tool's exception for the model. Without it, the exception is raised.
+        scope: The runs that share keys and budgets, given like `run_id`.
+        turn: A function of the history that names the request being served, as for `Proxy.run`.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError: A function has a parameter that a model cannot fill.
+        ValueError: Two functions share a name, or `tools` names something that is not there.
     """
 
     def __init__(
@@ -52,25 +56,29 @@ class Dispatcher:
         functions: Iterable[Callable[..., Any]] | Mapping[str, Callable[..., Any]],
         *,
         tools: ToolOptions | None = None,
-        run_id: str | Callable[[Any], str] | None = None,
+        run_id: Name[Any] = None,
         on_error: Callable[[Exception], str] | None = None,
-        **run: Unpack[RunOptions],
+        scope: Name[Any] = None,
+        turn: Name[Any] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
     ) -> None:
-        self._proxy, self._run_id, self._on_error, self._run = proxy, run_id, on_error, run
-        self._functions: dict[str, Function] = {}
-        for name, function in (
-            functions.items()
-            if isinstance(functions, Mapping)
-            else [(_name(proxy, each), each) for each in functions]
-        ):
-            if name in self._functions:
-                raise ValueError(f"two functions are named {name!r}; pass a dict to name them")
-            self._functions[name] = Function(name, function)
-        for name, options in (tools or {}).items():
-            if name not in self._functions:
-                raise ValueError(f"tools names {name!r}, which is not among the functions")
-            check_names(name, options, self._functions[name].parameters)
-        self._stand_ins = govern_foreign(proxy, tools)
+        self._adapter = Adapter[Any](
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            workflow=workflow,
+            policy=policy,
+            rules=rules,
+            authority=authority,
+        )
+        self._functions = Functions(self._adapter, functions, on_error)
 
     def chat_tools(self, *, strict: bool = False) -> list[ChatCompletionFunctionToolParam]:
         """The value of `tools` for `client.chat.completions.create`."""
@@ -82,7 +90,7 @@ class Dispatcher:
 
     def _definitions(self, strict: bool) -> list[Any]:
         definitions = []
-        for each in self._functions.values():
+        for each in self._functions.by_name.values():
             schema: object = each.schema()
             if strict:
                 schema = pydantic_function_tool(each.as_model())["function"]["parameters"]
@@ -96,89 +104,46 @@ class Dispatcher:
         """Run the calls of the last model turn, in order, and give the items that answer them.
 
         `history` is the conversation so far, in either API's form, ending with the model's turn.
-        With `previous_response_id`, it is the `Response`; dispatch every one of those.
+        With `previous_response_id`, it is the `Response`; dispatch every one of those. `run_id`
+        names the run for this history alone.
+
+        Raises:
+            TypeError, ValueError: The history is not in one of those forms.
+            StoreError: The store cannot commit, so the call was not sent.
         """
-        return finish(self._dispatch(history, run_id, blocking=True))
+        turn, calls = self._begin(history, run_id)
+        answers = [self._functions.answer(turn, *_stated(index, each)) for index, each in calls]
+        if turn and not isinstance(history, list | tuple):
+            turn.keep()
+        return [_item(each, answer) for (_, each), answer in zip(calls, answers, strict=True)]
 
     async def adispatch(self, history: History, *, run_id: str | None = None) -> list[Any]:
         """Like `dispatch`, but the calls overlap. Sync functions run in threads."""
-        return await self._dispatch(history, run_id, blocking=False)
+        turn, calls = self._begin(history, run_id)
+        answers = await self._functions.aanswer_all(turn, [_stated(*each) for each in calls])
+        if turn and not isinstance(history, list | tuple):
+            await turn.akeep()
+        return [_item(each, answer) for (_, each), answer in zip(calls, answers, strict=True)]
 
-    async def _dispatch(self, history: History, run_id: str | None, blocking: bool) -> list[Any]:
-        conversation, calls = _read(history)
-        if not calls and not conversation.link:
-            return []
-        chosen = self._run_id if run_id is None else run_id
-        turn = Turn(
-            self._proxy,
-            conversation,
-            lambda: chosen(history) if callable(chosen) else chosen,
-            self._run,
-            blocking=blocking,
-        )
-        if conversation.link:
-            await turn.link()
-        answers = (self._answer(turn, index, call, blocking) for index, call in enumerate(calls))
-        if blocking:
-            return [await each for each in answers]
-        items = await asyncio.gather(*answers, return_exceptions=True)
-        for item in items:
-            if isinstance(item, BaseException):
-                raise item
-        return items
-
-    async def _answer(self, turn: Turn, index: int, call: ToolCall, blocking: bool) -> Any:
-        try:
-            function, arguments = self._parse(call)
-        except BadArguments as fault:
-            return _item(call, bad_call_text(call.name, fault))
-        try:
-            reply = await turn.answer(index, call.name, self._tool(function, arguments, blocking))
-        except Exception as error:
-            if self._on_error is None or isinstance(error, StoreError):
-                raise
-            return _item(call, self._on_error(error))
-        return _item(call, _content(reply, call.chat))
-
-    def _parse(self, call: ToolCall) -> tuple[Function, dict[str, Any]]:
-        function = self._functions.get(call.name)
-        if function is None or field(call.item, "type") == "custom":
-            raise BadArguments(f"there is no such tool. The tools: {', '.join(self._functions)}")
-        if field(call.item, "status") in ("in_progress", "incomplete"):
-            raise BadArguments("the call was cut off. Make it again")
-        return function, function.parse(call.arguments)
-
-    def _tool(self, function: Function, arguments: dict[str, Any], blocking: bool) -> Any:
-        invoke = functools.partial(_invoke, function, arguments, blocking)
-        if function.name not in self._stand_ins:
-            return invoke
-
-        async def body(**_: Any) -> Any:
-            return plain(await invoke())
-
-        def blocking_body(**_: Any) -> Any:
-            return finish(body())
-
-        stand_in = self._stand_ins[function.name]
-        return Foreign(stand_in, arguments, blocking_body if blocking else body)
+    def _begin(self, history: History, run_id: str | None) -> tuple[Any, list[tuple[int, Call]]]:
+        """The model's last turn, and those of its calls that have no reply, each with its place."""
+        calls, items = _read(history)
+        waiting = [(index, each) for index, each in enumerate(calls) if not each.call.replied]
+        if not waiting and isinstance(history, list | tuple):
+            return None, []
+        inherited = functools.partial(_inherited, history)
+        return self._adapter.turn(history, items, run_id=run_id, inherited=inherited), waiting
 
 
-def _name(proxy: Proxy, function: Callable[..., Any]) -> str:
-    inner = function
-    while isinstance(inner, functools.partial):
-        inner = inner.func
-    inner = getattr(inner, "__func__", inner)
-    decorated = (name for name, tool in list(proxy.tools.items()) if tool is inner)
-    return next(decorated, getattr(inner, "__name__", type(inner).__name__))
-
-
-def _read(history: History) -> tuple[Conversation, list[ToolCall]]:
+def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
+    """The calls of the last model turn, and the whole history from that turn back."""
     if isinstance(history, list | tuple):
         if history and field(history[-1], "object") in ("chat.completion", "response"):
             raise TypeError("append the reply's message or output to the history, not the reply")
-        answered, pending = read_calls(history)
-        earlier = [call.fingerprint() for call in answered]
-        return Conversation(earlier, [call.fingerprint() for call in pending]), pending
+        earlier = read_back(reversed(history))
+        last = next(earlier, [])
+        calls = [] if isinstance(last, UserMessage) else last
+        return calls, as_items(itertools.chain([calls], earlier))
     if field(history, "output") is None or not (name := field(history, "id")):
         raise TypeError(
             "dispatch takes the whole history as a list that ends with the model's turn, or a "
@@ -189,47 +154,50 @@ def _read(history: History) -> tuple[Conversation, list[ToolCall]]:
             "a Response does not say where it stands in a stored conversation; dispatch the "
             "list of that conversation's items, oldest first"
         )
-    _, pending = read_calls(field(history, "output"))
-    link = name, field(history, "previous_response_id")
-    return Conversation([], [digest(name, call.fingerprint()) for call in pending], link), pending
+    last = next(read_back(reversed(field(history, "output"))), [])
+    calls = [] if isinstance(last, UserMessage) else last
+    # A Response does not hold its input. If the one before it was an answer, the user has spoken.
+    previous = field(history, "previous_response_id")
+    before: list[Item] = [UserMessage(), After(previous)] if previous else []
+    return calls, [ModelTurn([each.call for each in calls], name), *before]
 
 
-async def _invoke(function: Function, arguments: dict[str, Any], blocking: bool) -> Any:
-    call = functools.partial(function.function, **arguments)
-    value = call() if blocking or function.is_async else await asyncio.to_thread(call)
-    if not inspect.isawaitable(value):
-        return value
-
-    async def awaited() -> Any:
-        return await value
-
-    if not blocking:
-        return await awaited()
-    with ThreadPoolExecutor(1) as pool:  # This thread may be running a loop already.
-        return pool.submit(contextvars.copy_context().run, asyncio.run, awaited()).result()
+def _inherited(history: History, entries: list[HistoryEntry]) -> tuple[set[str], set[str]]:
+    if not isinstance(history, list | tuple):
+        return format1.shown(entries, previous=field(history, "previous_response_id"))
+    turns = [each for each in read_back(reversed(history)) if not isinstance(each, UserMessage)]
+    calls = (made.call for turn in reversed(turns) for made in turn)
+    return format1.shown(
+        entries, [format1.fingerprint(*each[:3]) for each in calls if each.replied]
+    )
 
 
-def _content(reply: Reply, chat: bool) -> Any:
-    if reply.refused:
-        return reply.note
-    value = plain(reply.value)
+def _stated(index: int, made: Call) -> tuple[int, str, Any, str]:
+    """The call's place, name and arguments, and why it cannot be made, if it cannot."""
+    fault = ""
+    if field(made.item, "type") == "custom":
+        fault = "there is no such tool"
+    elif field(made.item, "status") in ("in_progress", "incomplete"):
+        fault = "the call was cut off. Make it again"
+    return index, made.call.name, made.call.arguments, fault
+
+
+def _content(answer: Answer, chat: bool) -> Any:
+    value = plain(answer.value)
     if not chat and isinstance(value, list) and value and all(map(_is_content, value)):
-        return [{"type": "input_text", "text": reply.note}, *value] if reply.note else value
-    try:
-        text = value if isinstance(value, str) else pydantic_core.to_json(value).decode()
-    except ValueError:
-        text = ascii(value)
-    return f"{reply.note}\n{text}" if reply.note else text
+        return [{"type": "input_text", "text": answer.note}, *value] if answer.note else value
+    return as_text(answer)
 
 
 def _is_content(part: Any) -> bool:
     return field(part, "type") in ("input_text", "input_image", "input_file")
 
 
-def _item(call: ToolCall, content: Any) -> dict[str, Any]:
-    if call.chat:
-        return {"role": "tool", "tool_call_id": call.id, "content": content}
-    item = {"type": "function_call_output", "call_id": call.id, "output": content}
-    if caller := field(call.item, "caller"):
+def _item(made: Call, answer: Answer) -> dict[str, Any]:
+    content = _content(answer, made.chat)
+    if made.chat:
+        return {"role": "tool", "tool_call_id": made.call.id, "content": content}
+    item = {"type": "function_call_output", "call_id": made.call.id, "output": content}
+    if caller := field(made.item, "caller"):
         item["caller"] = plain(caller)
     return item

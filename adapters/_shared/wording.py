@@ -4,30 +4,23 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
-from onceward import (
-    Action,
-    Conflict,
-    Denied,
-    Diverged,
-    EditRejected,
-    InDoubt,
-    InvalidEdit,
-    NotSent,
-    Outcome,
-    TooLarge,
-    ToolFailed,
-)
+from onceward import Action, Conflict, Diverged, InDoubt, NotSent, Outcome, ToolFailed
+from onceward.turns import REFUSALS as REFUSALS
+from onceward.turns import Reply
 
 REPLAY_NOTE = "Already done: this call was not run again. This is the earlier result."
 
-REFUSALS = (Denied, InDoubt, NotSent, ToolFailed, TooLarge, EditRejected, InvalidEdit)
-"""The errors that go back to the model as a tool result. A `StoreError` is raised as it is."""
+NO_RUN = (
+    "the call was not sent, because there is no run to record it in: the program must give the "
+    "adapter a run_id, or enter proxy.run"
+)
 
 FINAL = ("succeeded", "failed")
 
 QUOTED_LABELS = 20
+QUOTED_RECEIPTS = 5
 QUOTED_VALUE_CHARACTERS = 300
 QUOTED_VALUE_ITEMS = 12
 
@@ -46,8 +39,18 @@ def bad_call_text(tool: str, fault: BadArguments) -> str:
     return f"Error: {_short.repr(tool)} was not run: {str(fault).rstrip('.')}."
 
 
-def refusal_text(error: Exception) -> str:
-    """For one of `REFUSALS`."""
+def reply_note(reply: Reply) -> str:
+    """All that a model is told of a call, but for the tool's result."""
+    notes = [
+        reply.not_restored and refused_restore_note(reply.not_restored),
+        refusal_text(reply.refusal) if reply.refusal else "",
+        replay_note(reply.outcomes),
+    ]
+    return "\n".join(filter(None, notes))
+
+
+def refusal_text(error: Exception, reader: Literal["model", "client"] = "model") -> str:
+    """For one of `REFUSALS`. A client has no conversation, so no user can speak for it."""
     if isinstance(error, ToolFailed):
         return f"Failed: {error} (This is final. Repeating the call gives the same answer.)"
     if isinstance(error, NotSent):
@@ -55,7 +58,7 @@ def refusal_text(error: Exception) -> str:
     if isinstance(error, InDoubt):
         return f"Outcome unknown: {error} {_ASK_THE_USER}"
     if isinstance(error, Diverged):
-        return _diverged_text(error.actions)
+        return _diverged_text(error, reader)
     return f"Refused: {error}"
 
 
@@ -68,21 +71,38 @@ def receipts_in(refusal: Exception | None) -> list[str]:
     return []
 
 
-def _diverged_text(actions: Sequence[Action]) -> str:
-    """The error's own message is for a program, which can acknowledge. It also quotes fewer."""
-    if all(each.status in FINAL for each in actions):
+def _diverged_text(error: Diverged, reader: str) -> str:
+    """The error's own message is for a program, which can acknowledge."""
+    actions = error.actions
+    use_it = "If one of these is what you meant, use its result."
+    if any(each.status == "running" for each in actions):
+        advice = "Repeat that request exactly to wait for its result."
+    elif any(each.status not in FINAL for each in actions) and not (
+        error.until_lifted and reader == "client"
+    ):
+        advice = f"Only an exact repeat is accepted until that outcome is known. {_ASK_THE_USER}"
+    elif error.until_lifted and reader == "model":
         advice = (
-            "If one of these is what you meant, use its result. If this is a further request, "
-            "send it again now that you know of them."
+            f"{use_it} Sending this call again will not help. Tell the user what has already been "
+            "done and ask whether to go on; after their answer it can be sent."
         )
     else:
-        advice = f"Only an exact repeat is accepted until that outcome is known. {_ASK_THE_USER}"
+        advice = f"{use_it} If this is a further request, send it again now that you know of them."
+    # The ones in doubt matter most, and then the latest.
+    chosen = sorted(actions[::-1], key=lambda each: each.status in FINAL)[:QUOTED_RECEIPTS]
+    lines = [_receipt(each) for each in actions if each in chosen]
+    if len(actions) > len(chosen):
+        lines.append(f"There are {len(actions) - len(chosen)} more such calls.")
     opening = "Refused: this call was not sent, because it may be a rewording of an earlier one."
-    return "\n".join([opening, *map(_receipt, actions), advice])
+    return "\n".join([opening, *lines, advice])
+
+
+def _call(action: Action) -> str:
+    arguments = ", ".join(f"{name}={_short.repr(value)}" for name, value in action.request.items())
+    return f"{action.tool}({arguments})"
 
 
 def _receipt(action: Action) -> str:
-    arguments = ", ".join(f"{name}={_short.repr(value)}" for name, value in action.request.items())
     ending = {
         "succeeded": f"returned {_short.repr(action.result)}",
         "failed": f"failed with {_short.repr(action.result)}",
@@ -90,7 +110,7 @@ def _receipt(action: Action) -> str:
         "in_doubt": "is in doubt: it may or may not have taken effect",
         "unsent": "was not sent",
     }
-    return f"Earlier: {action.tool}({arguments}) {ending[action.status]}."
+    return f"Earlier: {_call(action)} {ending[action.status]}."
 
 
 def lost_reply_text(tool: str, cause: Exception, *, recoverable: bool) -> str:
@@ -110,13 +130,31 @@ def maybe_resend_text(error: NotSent) -> str:
 
 def replay_note(outcomes: Sequence[Outcome[Any]]) -> str:
     """Empty if none of a tool's governed calls was a replay."""
-    replayed = [each.action.label for each in outcomes if each.replayed]
-    if len(replayed) == len(outcomes):
-        return REPLAY_NOTE if replayed else ""
-    return f"Already done, and not run again: {', '.join(replayed)}." if replayed else ""
+    replayed = [each for each in outcomes if each.replayed]
+    since = ", ".join(dict.fromkeys(_call(each.later) for each in replayed if each.later))
+    labels = ", ".join(each.action.label for each in replayed)
+    if any(each.outdated for each in replayed):
+        which = "this call" if len(replayed) == len(outcomes) else labels
+        return (
+            f"Not run: {which} was not run, because an equal call was made earlier. Since then "
+            f"{since} has succeeded, and that still stands. Do not report this call as done. What "
+            "follows is the earlier call's result, which is out of date."
+        )
+    if not replayed:
+        return ""
+    note = (
+        REPLAY_NOTE
+        if len(replayed) == len(outcomes)
+        else f"Already done, and not run again: {labels}."
+    )
+    return (
+        f"{note} Since that call, {since} has succeeded, which may have changed things."
+        if since
+        else note
+    )
 
 
-def refused_restore_note(reason: str, standing: Sequence[str]) -> str:
+def refused_restore_note(reason: str, standing: Sequence[str] = ()) -> str:
     """`standing` has the labels of the calls that the conversation has lost."""
     done = ", ".join(list(dict.fromkeys(standing))[-QUOTED_LABELS:])
     return (

@@ -5,14 +5,17 @@ from __future__ import annotations
 import functools
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
 from types import MappingProxyType
 from typing import Any, Self, TypeVar, overload
 
 from onceward.api.pickling import ProxySite, ProxyTool
 from onceward.api.run import AsyncRun, Run
+from onceward.api.turns import Turn
 from onceward.checker.registration import TransitionSystem
+from onceward.decisions.counts import Counts
+from onceward.decisions.place import Opening
 from onceward.decisions.tool import (
     DEFAULT_WAIT_SECONDS,
     Names,
@@ -25,11 +28,15 @@ from onceward.decisions.tool import (
 )
 from onceward.errors import Denied, InDoubt
 from onceward.model.authority import Authority
+from onceward.model.consent import Consent
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
+from onceward.model.history import Item
 from onceward.model.names import checked_name
 from onceward.runtime import resolving
 from onceward.runtime.calling import Call
+from onceward.runtime.conversing import Inherited
 from onceward.runtime.engine import Site
+from onceward.runtime.handle import Handle
 from onceward.runtime.loops import on_event_loop
 from onceward.runtime.notices import OnEvent
 from onceward.runtime.opening import Definition, open_run
@@ -249,7 +256,11 @@ class Proxy:
     def current_run(self) -> Run | None:
         """The run or branch of this proxy that the calling code is inside."""
         scope = current_scope(self._site)
-        return Run(scope.handle) if scope else None
+        if scope is None:
+            return None
+        if scope.handle.opener:
+            run_blocking(scope.handle.open(BLOCKING))
+        return Run(scope.handle)
 
     def recover(self) -> list[InDoubt]:
         """Settle what `idempotent` and `reconcile` can, in all runs. Call it at start-up.
@@ -296,6 +307,20 @@ class RunContext:
         self._open = functools.partial(
             open_run, site=site, run_id=run_id, definition=definition, request=request
         )
+        self._site, self._run_id, self._request = site, run_id, request
+
+    def turn(
+        self,
+        history: Iterable[Item],
+        *,
+        name: str | None = None,
+        consent: Consent = None,
+        inherited: Inherited | None = None,
+    ) -> Turn:
+        """Like `Run.turn`, but the run is opened only if the turn makes a governed call."""
+        handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
+        handle.opener = self._open
+        return Run(handle).turn(history, name=name, consent=consent, inherited=inherited)
 
     def __enter__(self) -> Run:
         handle = run_blocking(self._open(BLOCKING))

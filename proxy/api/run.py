@@ -10,20 +10,19 @@ from datetime import timedelta
 from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
 
 from onceward import edits
-from onceward.api.turns import Exchange, Turn
-from onceward.decisions.tool import ErrorTypes, Tool, error_types
+from onceward.api.turns import Exchange, Turn, call_tool
+from onceward.decisions.tool import ErrorTypes, error_types
 from onceward.errors import Diverged
 from onceward.model.consent import Consent
-from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule
+from onceward.model.declare import Clauses, Rule
 from onceward.model.history import Item
 from onceward.model.names import checked_name
 from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime import editing, reading, resolving
-from onceward.runtime.calling import Call
 from onceward.runtime.conversing import FollowedTurn, Inherited
 from onceward.runtime.flight import enclosing_flight
 from onceward.runtime.handle import Fork, Handle, HandleView
-from onceward.runtime.scope import Observer, current_scope, enter, leave
+from onceward.runtime.scope import Observer, enter, leave
 from onceward.runtime.serving import ClientCall
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
 
@@ -172,19 +171,6 @@ class _Branch(HandleView):
         fork = await editing.perform(self._waiter, self._handle, edit)
         assert fork is not None
         return self._wrap(fork)
-
-    async def _call(self, tool: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Outcome[Any]:
-        site = self._handle.site
-        found: Tool | None = (
-            site.tools.get(tool) if isinstance(tool, str) else getattr(tool, TOOL_ATTRIBUTE, None)
-        )
-        if found is None or not site.owns(found):
-            raise ValueError(f"{getattr(tool, '__name__', tool)!r} is not a tool of this proxy")
-        if inspect.ismethod(tool):
-            args = (tool.__self__, *args)
-        scope = current_scope(site)
-        call = Call(self._handle, found, args, kwargs, scope.observer if scope else None)
-        return call.outcome(await call.run(self._waiter))
 
 
 async def checkpoint(self: _Branch, name: str | None = None) -> Checkpoint:
@@ -372,7 +358,7 @@ class AsyncRun(_Branch):
     ) -> Outcome[Any]: ...
     async def call(self, tool: Any, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
         """Call a tool, or the tool with this name, and also learn how the call was resolved."""
-        return await self._call(tool, args, kwargs)
+        return await call_tool(self._waiter, self._handle, tool, args, kwargs)
 
 
 class Run(_Branch):
@@ -401,4 +387,4 @@ class Run(_Branch):
 
     def call(self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
         """Call a tool, or the tool with this name, and also learn how the call was resolved."""
-        return run_blocking(self._call(tool, args, kwargs))
+        return run_blocking(call_tool(self._waiter, self._handle, tool, args, kwargs))

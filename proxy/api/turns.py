@@ -2,22 +2,44 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from onceward.decisions.tool import ErrorTypes, error_types
+from onceward.decisions.tool import ErrorTypes, Tool, error_types
 from onceward.errors import REFUSALS
+from onceward.model.declare import TOOL_ATTRIBUTE
 from onceward.model.views import Action, Outcome, Reply
+from onceward.runtime.calling import Call
 from onceward.runtime.conversing import FollowedTurn, receipts_in
 from onceward.runtime.flight import enclosing_flight
-from onceward.runtime.scope import Caller, Observer, enter, leave
+from onceward.runtime.handle import Handle
+from onceward.runtime.scope import Caller, Observer, current_scope, enter, leave
 from onceward.runtime.serving import ClientCall
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
 
 IsContext = Callable[[inspect.Parameter], bool]
 IsError = Callable[[Any], object]
+Governed = tuple[Callable[..., Any], Mapping[str, Any]]
+
+
+async def call_tool(
+    waiter: Waiter, handle: Handle, tool: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> Outcome[Any]:
+    """Call a governed function, or the tool of that name, from this handle."""
+    site = handle.site
+    found: Tool | None = (
+        site.tools.get(tool) if isinstance(tool, str) else getattr(tool, TOOL_ATTRIBUTE, None)
+    )
+    if found is None or not site.owns(found):
+        raise ValueError(f"{getattr(tool, '__name__', tool)!r} is not a tool of this proxy")
+    if inspect.ismethod(tool):
+        args = (tool.__self__, *args)
+    scope = current_scope(site)
+    call = Call(handle, found, args, kwargs, scope.observer if scope else None)
+    return call.outcome(await call.run(waiter))
 
 
 def _observer(
@@ -46,10 +68,14 @@ class Turn:
     def __init__(self, followed: FollowedTurn) -> None:
         self._followed = followed
 
+    async def _call(self, waiter: Waiter, governed: Governed) -> Any:
+        function, arguments = governed
+        return (await call_tool(waiter, self._followed.handle, function, (), arguments)).value
+
     def answer(
         self,
         index: int | None,
-        tool: Callable[[], Any],
+        tool: Callable[[], Any] | Governed,
         *,
         body: Callable[..., Any] | None = None,
         context: IsContext | None = None,
@@ -63,7 +89,8 @@ class Turn:
 
         Args:
             index: The call's place among the turn's calls, or None if the history lacks it.
-            tool: Runs the framework's tool. Every governed call that it makes is this call's.
+            tool: Runs the framework's tool. Every governed call that it makes is this call's. It
+                may also be a pair of a governed function and its keyword arguments, to call that.
             body, context, not_sent, is_error: As for `Run.observe`.
 
         Raises:
@@ -71,7 +98,7 @@ class Turn:
         """
 
         async def work() -> Any:
-            return tool()
+            return await self._call(BLOCKING, tool) if isinstance(tool, tuple) else tool()
 
         observer = _observer(body, context, not_sent, is_error)
         return run_blocking(self._followed.answer(BLOCKING, index, work, observer))
@@ -79,7 +106,7 @@ class Turn:
     async def aanswer(
         self,
         index: int | None,
-        tool: Callable[[], Awaitable[Any]],
+        tool: Callable[[], Awaitable[Any]] | Governed,
         *,
         body: Callable[..., Any] | None = None,
         context: IsContext | None = None,
@@ -88,7 +115,8 @@ class Turn:
     ) -> Reply:
         """Like `answer`, for a `tool` whose result is awaited."""
         observer = _observer(body, context, not_sent, is_error)
-        return await self._followed.answer(AWAITING, index, tool, observer)
+        work = functools.partial(self._call, AWAITING, tool) if isinstance(tool, tuple) else tool
+        return await self._followed.answer(AWAITING, index, work, observer)
 
     def keep(self) -> None:
         """Record the turn even if it calls nothing, since the next one will name only its id.

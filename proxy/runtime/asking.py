@@ -63,7 +63,7 @@ class Asking:
         if observer:
             ask.unseen, ask.tag, ask.is_observed = observer.unseen, observer.tag, True
             # A tool's body may open another run, whose calls are no part of this conversation.
-            if (caller := observer.caller) and caller.nonce == handle.opening.nonce:
+            if (caller := observer.caller) and caller.run_id == handle.run_id:
                 self._caller = caller
                 ask.client_window_us = caller.window_us
                 self._claims = caller.claims

@@ -24,9 +24,9 @@ from onceward.errors import (
 )
 from onceward.model import consent as consents
 from onceward.model.history import Item, ModelTurn
-from onceward.model.record import Event, Record
+from onceward.model.record import IN_DOUBT, Event, Record
 from onceward.model.views import Action, HistoryEntry, Reply
-from onceward.runtime import reading, updating
+from onceward.runtime import reading, refusals, updating
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
 from onceward.runtime.scope import Caller, Observer, current_scope, enter, leave
@@ -70,7 +70,7 @@ class FollowedTurn:
         scope = current_scope(handle.site)
         around = scope.observer.caller if scope and scope.observer else None
         self._around = (
-            around if isinstance(around, _Call) and around.nonce == handle.opening.nonce else None
+            around if isinstance(around, _Call) and around.run_id == handle.run_id else None
         )
         self._first, self._request = first, request or handle.opening.request
         self._standing: Standing | None = None
@@ -90,7 +90,7 @@ class FollowedTurn:
             inside = (outer[0].name, outer[1]) if outer else None
             found = Standing(standing.reduce(self._first, inside), request, outer)
             ledger = self.handle.ledger
-            await ledger.refresh(waiter)
+            await (self.handle.open(waiter) if self.handle.opener else ledger.refresh(waiter))
             while not ledger.peek(
                 functools.partial(standing.locate, found, *self._read_more(inside))
             ):
@@ -146,6 +146,9 @@ class FollowedTurn:
 
     async def keep(self, waiter: Waiter) -> None:
         """Record a turn that a later history will name by its id alone."""
+        handle = self.handle
+        if handle.opener and not await handle.ledger.view(waiter, lambda record, _: record.nonce):
+            return  # The run has not started, and need not for this.
         found = await self.locate(waiter)
 
         def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
@@ -184,7 +187,10 @@ class FollowedTurn:
             for each in observing.outcomes if refusal else ():
                 if each.value is not refusal:  # The refusal has taken this result's place.
                     call.abandoned(each.action.id)
-            await call.refused(waiter, receipts_in(refusal))
+            receipts = receipts_in(refusal)
+            if refusal and not isinstance(refusal, InDoubt) and (doubt := await call.doubt(waiter)):
+                refusal = InDoubt(f"{doubt} It ended with: {refusal}", action=doubt.action)
+            await call.refused(waiter, receipts)
         except BaseException:
             call.abandoned("")
             raise
@@ -200,9 +206,10 @@ class _Call(Caller):
     """One run of one of the turn's calls."""
 
     def __init__(self, turn: FollowedTurn, index: int | None) -> None:
-        super().__init__(turn.handle.opening.nonce)
+        super().__init__(turn.handle.run_id)
         self.turn, self._index = turn, index
         self._is_over = False
+        self._unanswered: list[str] = []
 
     def key(self, found: Standing) -> str:
         return "" if self._index is None else found.turn.keys[self._index]
@@ -228,6 +235,21 @@ class _Call(Caller):
 
         return bool(ahead) and not ahead <= self.turn.handle.ledger.peek(decided)
 
+    async def doubt(self, waiter: Waiter) -> InDoubt | None:
+        """An action that this call has left in doubt, whatever the error that it raised says.
+
+        "Nothing was sent" may come from a tool that the action's tool called, or from a resend.
+        """
+        handle = self.turn.handle
+
+        def look(record: Record) -> dict[str, str]:
+            actions = filter(None, map(record.actions.get, self._unanswered))
+            return {each.id: each.cause for each in actions if each.status == IN_DOUBT}
+
+        causes = handle.ledger.peek(look)
+        views = await reading.actions(waiter, handle, causes) if causes else []
+        return refusals.doubt_about(views[0], causes[views[0].id]) if views else None
+
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
         call, handle = self.turn_call, self.turn.handle
         if call is None or not receipts:
@@ -252,7 +274,9 @@ class _Call(Caller):
 
     def abandoned(self, action: str) -> None:
         """The model will not read this action's outcome, or with no action, anything at all."""
-        if not action:
+        if action:
+            self._unanswered.append(action)
+        else:
             self._is_over = True
         if (call := self.turn_call) is None:
             return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -9,6 +10,7 @@ from onceward.decisions.counts import Counts
 from onceward.decisions.place import Opening, Place
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.waiting import Waiter
 
 R = TypeVar("R", covariant=True)
 
@@ -27,6 +29,17 @@ class Handle(Place):
         super().__init__(opening, node, counts, arm)
         self.site = site
         self._ledger = site.engine.ledger(self.run_id)
+
+    opener: Callable[[Waiter], Awaitable[Handle]] | None = None
+    """Set on a handle whose run is opened only once it is needed, as an adapter's is."""
+
+    async def open(self, waiter: Waiter) -> None:
+        if opener := self.opener:
+            opened = await opener(waiter)
+            if (
+                self.opener is not None
+            ):  # Another call may have opened it meanwhile, and moved it on.
+                self.opening, self.node, self.opener = opened.opening, opened.node, None
 
     @property
     def ledger(self) -> Ledger:

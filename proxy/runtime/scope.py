@@ -23,8 +23,8 @@ class Caller:
     window_us: int | None = None
     """For a client, how long an equal call is taken for a double."""
 
-    def __init__(self, nonce: str) -> None:
-        self.nonce = nonce
+    def __init__(self, run_id: str) -> None:
+        self.run_id = run_id
         self.claims: dict[object, str] = {}
         """The action of each of the block's governed calls that is under way or was answered."""
 

@@ -14,7 +14,7 @@ from onceward.runtime.waiting import Waiter
 
 class ClientCall(Caller):
     def __init__(self, handle: Handle, window_us: int) -> None:
-        super().__init__(handle.opening.nonce)
+        super().__init__(handle.run_id)
         self.handle, self.window_us = handle, window_us
         self._unfinished: list[str] = []
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from onceward import AsyncRun, Authority, NotSent, ToolFailed, at_most, seq
+from onceward import Authority, NotSent, ToolFailed, at_most, seq
 from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters import scripted
 from tests.adapters.scripted import OPTIONS, ModelDown, call, restores, shop, statuses
@@ -278,21 +278,26 @@ async def test_a_misspelt_name_of_a_foreign_tool_draws_a_warning(kind, proxy, ef
         await kind(shop(effects), proxy, run_id="r", tools={"chrge": {}}).say([])
 
 
-async def test_a_reply_cancelled_while_it_is_recorded_was_not_seen(proxy, effects, monkeypatch):
-    agent = scripted.Responses(shop(effects, proxy), proxy, run_id="r")
-    checkpoint = AsyncRun.checkpoint
+async def test_a_call_that_was_cancelled_was_not_seen(proxy, effects):
+    started, finish = asyncio.Event(), asyncio.Event()
 
-    async def cancelled_once(run, name=None):
-        monkeypatch.undo()
-        await checkpoint(run, name)
-        raise asyncio.CancelledError
+    @proxy.tool(repeat=True)
+    async def buy(item: str) -> str:
+        effects.append(item)
+        started.set()
+        await finish.wait()
+        return "cup-1"
 
-    monkeypatch.setattr(AsyncRun, "checkpoint", cancelled_once)
+    agent = scripted.Responses([buy], proxy, run_id="r")
     history = scripted.response([coffee("a")])["output"]
-    with pytest.raises(asyncio.CancelledError):
-        await agent.dispatcher.adispatch(history)
+    dispatching = asyncio.ensure_future(agent.dispatcher.adispatch(history))
+    await started.wait()
+    dispatching.cancel()
+    await asyncio.wait([dispatching])
+    finish.set()
     history.append({"type": "function_call_output", "call_id": "a", "output": "Timed out."})
     assert (await agent.say(history, coffee())).replies == [f"{REPLAY_NOTE}\ncup-1"]
+    assert effects == ["coffee"]
 
 
 async def test_other_tools_pass_through_and_may_call_governed_ones(kind, proxy, effects):
@@ -340,11 +345,12 @@ async def test_with_no_run_effects_are_refused_and_other_tools_work(kind, proxy,
     assert effects == ["look x"]
 
 
-async def test_a_reply_may_show_more_actions_than_one_checkpoint_lists(proxy, effects):
+async def test_a_refusal_quotes_a_few_receipts_and_counts_the_rest(proxy, effects):
     agent = scripted.Chat(shop(effects, proxy), proxy, run_id="r")
     await agent.say([], [call("buy", item=f"item-{n}") for n in range(20)])
     talk = await agent.say([], coffee(), coffee())
-    assert all(f"'cup-{n}'" in talk.replies[0] for n in range(1, 21))
+    assert [n for n in range(1, 21) if f"'cup-{n}'" in talk.replies[0]] == [16, 17, 18, 19, 20]
+    assert "15 more" in talk.replies[0]
     assert talk.replies[1] == "cup-21"
 
 

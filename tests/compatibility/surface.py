@@ -15,6 +15,7 @@ MODULES = {
     "onceward.edits": None,
     "onceward.testing": None,
     "onceward.turns": None,
+    "onceward.adapters.base": None,
     "onceward.adapters.langchain": "langchain",
     "onceward.adapters.openai": "openai",
     "onceward.adapters.openai_agents": "agents",
@@ -36,7 +37,7 @@ def members(name, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("onceward")]
     if issubclass(kind, Exception):
         yield f"{name}: {kind.__mro__[1].__name__.replace('_WithFields', 'OncewardError')}"
-    if not name.endswith(("Run", "turns.Turn", "Exchange")) and any(
+    if not name.endswith(("Run", "turns.Turn", "OpenTurn", "Exchange")) and any(
         "__init__" in vars(base) for base in own
     ):
         yield call(name, kind.__init__)

@@ -1,0 +1,156 @@
+"""Runs plain functions for a model, for the SDKs that leave calling tools to the program."""
+
+from __future__ import annotations
+
+import asyncio
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import anyio
+import pydantic_core
+
+from onceward import Proxy, StoreError
+from onceward.adapters._shared.functions import Function
+from onceward.adapters._shared.signatures import plain
+from onceward.adapters._shared.wording import BadArguments, bad_call_text
+from onceward.adapters.base import Adapter, Answer, OpenTurn
+
+Stated = tuple[int, str, Any, str]
+"""A call's place in its turn, its tool's name, its arguments, and any reason not to make it."""
+
+
+class Functions:
+    """The functions that a model may call. `on_error` words their exceptions for it."""
+
+    def __init__(
+        self,
+        adapter: Adapter[Any],
+        functions: Iterable[Callable[..., Any]] | Mapping[str, Callable[..., Any]],
+        on_error: Callable[[Exception], str] | None,
+    ) -> None:
+        self._foreign, self._on_error = adapter.tools, on_error
+        self.by_name: dict[str, Function] = {}
+        for name, function in (
+            functions.items()
+            if isinstance(functions, Mapping)
+            else [(_name(adapter.proxy, each), each) for each in functions]
+        ):
+            if name in self.by_name:
+                raise ValueError(f"two functions are named {name!r}; pass a dict to name them")
+            self.by_name[name] = Function(name, function)
+            adapter.check_function(name, function)
+        for name in self._foreign:
+            if name not in self.by_name:
+                raise ValueError(f"tools names {name!r}, which is not among the functions")
+            adapter.check_parameters(name, self.by_name[name].parameters)
+
+    def answer(self, turn: OpenTurn, index: int, name: str, given: Any, fault: str) -> Answer:
+        try:
+            function, arguments = self._parse(name, given, fault)
+        except BadArguments as error:
+            return Answer(None, bad_call_text(name, error), refused=True)
+        foreign = (name, arguments) if name in self._foreign else None
+
+        def tool() -> Any:
+            value = function.function(**arguments)
+            value = _finish_elsewhere(value) if inspect.isawaitable(value) else value
+            return plain(value) if foreign else value
+
+        try:
+            return turn.answer(index, tool, foreign=foreign)
+        except Exception as error:
+            return self._failed(error)
+
+    async def aanswer(
+        self, turn: OpenTurn, index: int, name: str, given: Any, fault: str
+    ) -> Answer:
+        try:
+            function, arguments = self._parse(name, given, fault)
+        except BadArguments as error:
+            return Answer(None, bad_call_text(name, error), refused=True)
+        foreign = (name, arguments) if name in self._foreign else None
+
+        async def tool() -> Any:
+            call = functools.partial(function.function, **arguments)
+            value = (
+                call()
+                if function.is_async
+                else await anyio.to_thread.run_sync(call, abandon_on_cancel=True)
+            )
+            value = await value if inspect.isawaitable(value) else value
+            return plain(value) if foreign else value
+
+        try:
+            return await turn.aanswer(index, tool, foreign=foreign)
+        except Exception as error:
+            return self._failed(error)
+
+    async def aanswer_all(self, turn: OpenTurn, calls: Sequence[Stated]) -> list[Answer]:
+        """All the calls at once. If one raises, the others finish before its error is raised."""
+        results: list[Any] = [None] * len(calls)
+
+        async def one(place: int) -> None:
+            try:
+                results[place] = await self.aanswer(turn, *calls[place])
+            except anyio.get_cancelled_exc_class():
+                raise
+            except BaseException as error:
+                results[place] = error
+
+        if len(calls) == 1:
+            return [await self.aanswer(turn, *calls[0])]
+        async with anyio.create_task_group() as group:
+            for place in range(len(calls)):
+                group.start_soon(one, place)
+        for result in results:
+            if not isinstance(result, Answer):  # None if the tool cancelled itself.
+                raise result or asyncio.CancelledError()
+        return results
+
+    def _parse(self, name: str, given: Any, fault: str) -> tuple[Function, dict[str, Any]]:
+        function = self.by_name.get(name)
+        if function is None:
+            raise BadArguments(f"there is no such tool. The tools: {', '.join(self.by_name)}")
+        if fault:
+            raise BadArguments(fault)
+        return function, function.parse(given)
+
+    def _failed(self, error: Exception) -> Answer:
+        if self._on_error is None or isinstance(error, StoreError):
+            raise error
+        return Answer(None, self._on_error(error), refused=True)
+
+
+def as_text(answer: Answer) -> str:
+    """The answer as a tool result that holds only text."""
+    if answer.refused:
+        return answer.note
+    value = plain(answer.value)
+    try:
+        text = value if isinstance(value, str) else pydantic_core.to_json(value).decode()
+    except ValueError:
+        text = ascii(value)
+    return f"{answer.note}\n{text}" if answer.note else text
+
+
+def _name(proxy: Proxy, function: Callable[..., Any]) -> str:
+    inner = function
+    while isinstance(inner, functools.partial):
+        inner = inner.func
+    inner = getattr(inner, "__func__", inner)
+    decorated = (name for name, tool in list(proxy.tools.items()) if tool is inner)
+    return next(decorated, getattr(inner, "__name__", type(inner).__name__))
+
+
+def _finish_elsewhere(work: Any) -> Any:
+    """Await on a thread of its own, since this one may be running a loop already."""
+
+    async def awaited() -> Any:
+        return await work
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(contextvars.copy_context().run, asyncio.run, awaited()).result()

@@ -1,0 +1,263 @@
+"""What every adapter shares: its options, opening the run, and wording a reply for the model.
+
+An adapter translates. It gives `Adapter.turn` a framework's history, runs each of the framework's
+tools through `answer` or `aanswer`, and makes the framework's kind of reply from the `Answer`.
+"""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from onceward import Authority, Denied, HistoryEntry, Proxy, Rule
+from onceward.adapters._shared.runs import ToolOptions, govern_foreign
+from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
+from onceward.turns import REFUSALS, Item, Reply, Turn
+
+__all__ = ["Adapter", "Answer", "OpenTurn"]
+
+C = TypeVar("C")
+"""What a framework knows of the call in hand, such as its context object."""
+
+Name = str | Callable[[C], str | None] | None
+Consent = bool | Authority | Sequence[bool | Authority]
+Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
+
+
+class Answer(NamedTuple):
+    """What to give the model for one call."""
+
+    value: Any
+    """The tool's result, or None if the call was refused."""
+    note: str = ""
+    """Goes ahead of the value, or in place of it if the call was refused. Usually empty."""
+    refused: bool = False
+
+
+class Adapter(Generic[C]):
+    """The options that all adapters take, checked once and applied to every turn.
+
+    Args:
+        proxy: The proxy whose tools the agent calls.
+        tools: Governs tools that are not decorated. By each one's name, the keywords of
+            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the framework's context that gives it. An enclosing
+            `proxy.run` wins over it. With no run, governed calls are refused.
+        scope: The runs that share keys and budgets, given in the same two ways.
+        turn: A function of the context that names the request being served, such as the id of the
+            user's message. It is for frameworks that hide the history.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError, ValueError: An option is not valid.
+    """
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        *,
+        tools: ToolOptions | None = None,
+        run_id: Name[C] = None,
+        scope: Name[C] = None,
+        turn: Name[C] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+    ) -> None:
+        if not isinstance(proxy, Proxy):
+            raise TypeError(f"expected a Proxy, not {type(proxy).__name__}")
+        given = consent if isinstance(consent, list | tuple) else [consent]
+        if not all(isinstance(each, bool | Authority) for each in given):
+            raise TypeError("consent takes True, an Authority, or a list of them")
+        self.proxy = proxy
+        self.tools = dict(tools or {})
+        self._run_id, self._scope, self._turn, self._consent = run_id, scope, turn, consent
+        self._definition: dict[str, Any] = {
+            "workflow": workflow,
+            "policy": policy,
+            "rules": rules,
+            "authority": authority,
+        }
+        # Bad options fail here and not at the first call. Nothing is opened yet.
+        fixed: Any = [None if callable(each) else each for each in (run_id, scope, turn)]
+        self._run("any" if fixed[0] is None else fixed[0], *fixed[1:])
+        self._stand_ins = govern_foreign(proxy, tools)
+        self._offered: set[str] = set()
+
+    def _run(self, run_id: str, scope: str | None, turn: str | None) -> Any:
+        scoped: dict[str, Any] = {} if scope is None else {"scope": scope}
+        return self.proxy.run(run_id, turn=turn, **scoped, **self._definition)
+
+    def turn(
+        self,
+        context: C,
+        history: Iterable[Item],
+        *,
+        run_id: str | None = None,
+        default_run_id: str | None = None,
+        inherited: Inherited | None = None,
+    ) -> OpenTurn:
+        """Begin a model turn. Nothing is read or stored until one of its calls is governed.
+
+        Args:
+            context: What the options that are functions are called with.
+            history: As for `Run.turn`: newest first, starting with the turn to answer.
+            run_id: Wins over the option of that name.
+            default_run_id: The framework's own name for the conversation, if it has one.
+            inherited: As for `Run.turn`.
+        """
+
+        def value(option: Name[C]) -> str | None:
+            return option(context) if callable(option) else option
+
+        run: Any = self.proxy.current_run()
+        if run is None:
+            if run_id is None:
+                run_id = default_run_id if self._run_id is None else value(self._run_id)
+            run = None if run_id is None else self._run(run_id, value(self._scope), None)
+        options = {"name": value(self._turn), "consent": self._consent, "inherited": inherited}
+        return OpenTurn(run and run.turn(history, **options), self._stand_ins)
+
+    def check_offered(self, names: Iterable[str]) -> None:
+        """Warn of each name in `tools` that no tool has had so far, since nothing governs it."""
+        self._offered.update(names)
+        others = sorted(self._offered - self.tools.keys())
+        for name in self.tools.keys() - self._offered:
+            close = [each for each in others if each.endswith(f"_{name}")]
+            close += difflib.get_close_matches(name, others, 1)
+            advice = "if it is an MCP server's tool, put onceward-mcp in front of that server"
+            advice = f"did you mean {close[0]!r}?" if close else advice
+            warnings.warn(
+                f"tools names {name!r}, but onceward was given no tool of that name, so those "
+                f"options govern nothing; {advice}",
+                stacklevel=3,
+            )
+
+    def check_parameters(self, name: str, parameters: Collection[str] | None) -> None:
+        """Raise `ValueError` if a tool in `tools` lacks an argument that its options name."""
+        for option in ("key", "ignore"):
+            given = self.tools[name].get(option) or ()
+            for path in [given] if isinstance(given, str) else given:
+                if parameters and path not in parameters and path.split(".")[0] not in parameters:
+                    known = ", ".join(sorted(set(parameters)))
+                    raise ValueError(
+                        f"{name}: {option} names {path!r}, but its parameters are {known}"
+                    )
+
+    def check_function(self, name: str, function: object) -> None:
+        """Warn if the framework holds a decorated function from below its `@proxy.tool`."""
+        governed = list(self.proxy.tools.values())
+        while function is not None and name not in self.tools:
+            function = function.__func__ if inspect.ismethod(function) else function
+            if any(function is each for each in governed):
+                return
+            if any(function is getattr(each, "__wrapped__", None) for each in governed):
+                warnings.warn(
+                    f"{name} runs ungoverned: the framework was given the function from before "
+                    "@proxy.tool was applied. Put @proxy.tool nearest the function, below the "
+                    "framework's decorator",
+                    stacklevel=3,
+                )
+                return
+            function = getattr(function, "__wrapped__", getattr(function, "func", None))
+
+
+class OpenTurn:
+    """One message of the model, whose calls are being answered. `Adapter.turn` makes it."""
+
+    def __init__(self, turn: Turn | None, stand_ins: Mapping[str, Callable[..., Any]]) -> None:
+        self._turn, self._stand_ins = turn, stand_ins
+
+    def answer(
+        self,
+        index: int | None,
+        tool: Callable[[], Any],
+        *,
+        foreign: tuple[str, Mapping[str, Any]] | None = None,
+        body: Callable[..., Any] | None = None,
+        context: Callable[[inspect.Parameter], bool] | None = None,
+        not_sent: Any = (),
+        is_error: Callable[[Any], object] | None = None,
+    ) -> Answer:
+        """Run one of the turn's calls, governed or not, and word the reply.
+
+        Args:
+            index: The call's place among the turn's calls, or None if the history lacks it.
+            tool: Runs the framework's tool.
+            foreign: For a tool named in `tools`, that name and the validated arguments. `tool` is
+                then the governed body, so it must return something that can be stored.
+            body, context, not_sent, is_error: As for `Run.observe`.
+
+        Raises:
+            Whatever the tool raises, and `StoreError`. Refusals come back in the answer.
+        """
+        if self._turn is None:
+            try:
+                return _refused(Denied(NO_RUN)) if foreign else Answer(tool())
+            except REFUSALS as error:
+                return _refused(error)
+        call = None
+        if foreign:
+            call, body = (self._stand_ins[foreign[0]], foreign[1]), lambda **_: tool()
+        reply = self._turn.answer(
+            index, call or tool, body=body, context=context, not_sent=not_sent, is_error=is_error
+        )
+        return _worded(reply)
+
+    async def aanswer(
+        self,
+        index: int | None,
+        tool: Callable[[], Awaitable[Any]],
+        *,
+        foreign: tuple[str, Mapping[str, Any]] | None = None,
+        body: Callable[..., Any] | None = None,
+        context: Callable[[inspect.Parameter], bool] | None = None,
+        not_sent: Any = (),
+        is_error: Callable[[Any], object] | None = None,
+    ) -> Answer:
+        """Like `answer`, for a `tool` whose result is awaited."""
+        if self._turn is None:
+            try:
+                return _refused(Denied(NO_RUN)) if foreign else Answer(await tool())
+            except REFUSALS as error:
+                return _refused(error)
+
+        async def as_body(**_: Any) -> Any:
+            return await tool()
+
+        call = None
+        if foreign:
+            call, body = (self._stand_ins[foreign[0]], foreign[1]), as_body
+        reply = await self._turn.aanswer(
+            index, call or tool, body=body, context=context, not_sent=not_sent, is_error=is_error
+        )
+        return _worded(reply)
+
+    def keep(self) -> None:
+        """As for `Turn.keep`: where a server holds the history, call this for every response."""
+        if self._turn:
+            self._turn.keep()
+
+    async def akeep(self) -> None:
+        """Like `keep`."""
+        if self._turn:
+            await self._turn.akeep()
+
+    def locate(self) -> None:
+        """As for `Turn.locate`: read a history that blocks, now and on this thread."""
+        if self._turn:
+            self._turn.locate()
+
+
+def _refused(error: Exception) -> Answer:
+    return Answer(None, refusal_text(error), refused=True)
+
+
+def _worded(reply: Reply) -> Answer:
+    return Answer(reply.value, reply_note(reply), reply.refusal is not None)
