@@ -25,14 +25,16 @@ lint: $(INSTALLED) $(TOOLS)  ## ruff, strict mypy and the import contracts
 
 fuzz: $(INSTALLED) $(TOOLS)  ## A long run of the state machine; SEED picks another one
 	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine.py \
-		--timeout 0 --hypothesis-seed $(or $(SEED),1)
+		tests/sharing/test_state_machine.py --timeout 0 --hypothesis-seed $(or $(SEED),1)
 
 kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
 	$(BIN)/python -m tests.fleet.kills --kills 1000
+	ONCEWARD_KILLS=1000 $(BIN)/python -m pytest tests/sharing/test_races.py --timeout 0
 
 bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries
 	$(BIN)/python -m benchmarks.checker
 	$(BIN)/python -m benchmarks.calls
+	$(BIN)/python -m benchmarks.sharing
 	$(BIN)/python -m benchmarks.long_lives
 
 dist-check: $(INSTALLED) $(TOOLS)  ## Install from a wheel and from git; test the oldest and newest Python

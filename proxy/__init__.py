@@ -13,6 +13,7 @@ from onceward.errors import (
     EditRejected,
     InDoubt,
     InvalidEdit,
+    NeedsApproval,
     NotSent,
     OncewardError,
     Stale,
@@ -26,6 +27,7 @@ from onceward.model.declare import (
     at_most,
     automaton,
     before,
+    budget,
     exclusive,
     one_of,
     par,
@@ -34,13 +36,14 @@ from onceward.model.declare import (
     step,
     traces,
 )
-from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
+from onceward.model.views import Action, Approval, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime.flight import idempotency_key
 from onceward.runtime.handle import Fork
 from onceward.runtime.notices import Notice
 
 __all__ = [
     "Action",
+    "Approval",
     "AsyncRun",
     "Authority",
     "Checkpoint",
@@ -52,6 +55,7 @@ __all__ = [
     "HistoryEntry",
     "InDoubt",
     "InvalidEdit",
+    "NeedsApproval",
     "NotSent",
     "Notice",
     "OncewardError",
@@ -67,6 +71,7 @@ __all__ = [
     "at_most",
     "automaton",
     "before",
+    "budget",
     "check",
     "edits",
     "exclusive",

@@ -18,6 +18,7 @@ __all__ = [
     "EditRejected",
     "InDoubt",
     "InvalidEdit",
+    "NeedsApproval",
     "NotSent",
     "OncewardError",
     "Stale",
@@ -67,6 +68,17 @@ class Diverged(Denied):
         super().__init__(message)
         self.until_lifted = until_lifted
         self.actions = list(actions)
+
+
+class NeedsApproval(Denied):
+    """A person has been asked to approve the call. Once they have, the same call is sent.
+
+    `request_id` is what `Proxy.approve` and `Proxy.reject` take.
+    """
+
+    def __init__(self, message: str, *, request_id: str) -> None:
+        super().__init__(message)
+        self.request_id = request_id
 
 
 class InDoubt(_WithFields):

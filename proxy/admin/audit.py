@@ -6,17 +6,17 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from onceward.admin import journals
+from onceward.admin import audit_shares, erasing, journals
 from onceward.checker.question import Question
 from onceward.decisions import steps, verdicts
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
 from onceward.model import consent, fold, snapshot
 from onceward.model import flow as flows
 from onceward.model.record import Authorization, Event, Record
-from onceward.runtime import entries, updating
+from onceward.runtime import entries, redaction, updating
 from onceward.runtime.engine import Engine
 from onceward.runtime.facts import Facts
-from onceward.store.journal import Entry, RunSummary, Snapshot, Store
+from onceward.store.journal import SHARED_PREFIX, Entry, RunSummary, Snapshot, Store
 
 T = TypeVar("T")
 
@@ -63,6 +63,7 @@ class Auditor:
         self._store = store
         self._facts = _Hindsight(Engine(store, None).ledger(""))
         self._on_entry = on_entry
+        self._cross_check = audit_shares.CrossCheck(store)
 
     def audit(self, run_id: str, listed: RunSummary | None) -> Audited | None:
         """None if there is no such run, or it was deleted meanwhile."""
@@ -74,7 +75,7 @@ class Auditor:
             listed = journals.summary(store, run_id)
         result = Audited(run_id)
         for position, check, message in self._faults(result, listed):
-            result.findings.append(Finding(run_id, position, check, message))
+            result.findings.append(Finding(entries.shown(run_id), position, check, message))
             if len(result.findings) == MAX_FINDINGS_PER_RUN:
                 break
         return None if result.findings and store.read(run_id, 1, 1).result() != first else result
@@ -83,6 +84,7 @@ class Auditor:
         run_id, record = result.run, Record()
         # The snapshot is read first, so that the journal reaches it whoever is appending.
         saved = self._store.snapshot(run_id).result()
+        payloads, erasures = journals.Payloads(self._store, run_id), _Erasures()
         for entry in journals.stored(self._store, run_id):
             position = record.position + 1
             if fault := journals.fault_in_chain(entries.last_hash(record), position, entry):
@@ -93,8 +95,10 @@ class Auditor:
             except entries.Damaged:
                 yield position, "transition", "its body is not a JSON object"
                 return
-            if fault := self._fault_in_payload(run_id, entry, event):
+            if fault := _load_payload(payloads, entry, event):
                 yield position, "payload", fault
+            if fault := erasures.add(entry, event):
+                yield position, "erasure", fault
             refusal = self._refusal(result, record, event)
             if refusal:
                 yield position, *refusal
@@ -109,28 +113,33 @@ class Auditor:
             self._on_entry()
             for fault in _faults_in_index(record, entry, event, listed):
                 yield position, "index", fault
+            if run_id.startswith(SHARED_PREFIX):
+                unmatched = self._cross_check.faults_in_shared(entry, event.body)
+            else:
+                unmatched = self._cross_check.faults_in_run(run_id, record)
+            for fault in unmatched:
+                yield position, "share", fault
             if saved and saved.position == position and not _agrees(saved, record):
                 yield position, "snapshot", "the snapshot differs from the fold of the journal"
+        for position in erasures.unlisted:
+            yield (
+                position,
+                "erasure",
+                "its body was replaced, and no `erase` entry lists the new one",
+            )
         if saved and not 0 < saved.position <= record.position:
             yield saved.position, "snapshot", "the snapshot is of an entry that the journal lacks"
         if listed and listed.length > record.position:
             yield listed.length, "index", "the list of runs has an entry that the journal lacks"
 
-    def _fault_in_payload(self, run_id: str, entry: Entry, event: Event) -> str | None:
-        if "payload" not in event.body:
-            if entry.payload is not None:
-                return "it has a payload that the chain does not cover"
-            return "it stores no request" if "digests" in event.body else None
-        try:
-            journals.payload(self._store, run_id, entry)
-        except entries.Damaged:
-            return "its payload does not match its digest"
-        return None
-
     def _refusal(self, result: Audited, record: Record, event: Event) -> tuple[str, str] | None:
         """The check that should have kept this event out of the journal, and why."""
         try:
-            if not record.position and event.kind != "start":
+            if result.run.startswith(SHARED_PREFIX) != (event.kind in fold.SHARED):
+                raise _Fault("transition", f"{event.kind} belongs in another kind of journal")
+            if event.kind in fold.SHARED:
+                result.decisions += "checked_us" in event.body
+            elif not record.position and event.kind != "start":
                 raise _Fault("transition", "the journal does not begin with a start")
             if event.kind in fold.RULE_UPDATES:
                 result.decisions += 1
@@ -138,6 +147,8 @@ class Auditor:
             elif event.kind in ("new", "reuse"):
                 result.decisions += 1
                 _check_call(record, self._facts, event)
+            for why in audit_shares.faults_in_stake(record, event, event.payload):
+                raise _Fault("policy", why)
         except _Fault as fault:
             return fault.args[0], fault.args[1]
         except TooLarge as error:
@@ -145,6 +156,40 @@ class Auditor:
         except _MALFORMED as error:
             return "transition", _inapplicable(event, error)
         return None
+
+
+def _load_payload(payloads: journals.Payloads, entry: Entry, event: Event) -> str | None:
+    """Give the event its payload, or say what is wrong with that."""
+    if "payload" not in event.body:
+        if entry.payload is not None:
+            return "it has a payload that the chain does not cover"
+        needs_one = "digests" in event.body and event.kind not in fold.SHARED
+        return "it stores no request" if needs_one else None
+    try:
+        event.payload = payloads.of(entry)
+    except entries.Damaged:
+        return "its payload does not match its digest"
+    return None
+
+
+class _Erasures:
+    """Checks that what was erased is what the `erase` entries say."""
+
+    def __init__(self) -> None:
+        self.unlisted: dict[int, str] = {}
+        """The replaced bodies that no entry has listed yet, as checksums by position."""
+        self._has_values = False
+
+    def add(self, entry: Entry, event: Event) -> str | None:
+        if event.kind in redaction.WITH_REASON and "erased" in event.body:
+            self.unlisted[entry.position] = erasing.checksum(entry.body)
+        if event.kind != "erase":
+            self._has_values = self._has_values or event.payload is not None
+            return None
+        listed = event.body.get("bodies", {})
+        self.unlisted = {at: v for at, v in self.unlisted.items() if listed.get(str(at)) != v}
+        unfinished, self._has_values = self._has_values, False
+        return "the erasure was cut short; erase the run again" if unfinished else None
 
 
 def _inapplicable(event: Event, error: Exception) -> str:

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, NamedTuple
 
-from onceward.admin import journals, standing
+from onceward.admin import erasing, journals, shared, standing
 from onceward.runtime import entries
-from onceward.store.journal import GENESIS, Entry, RunSummary, Store
+from onceward.store.journal import GENESIS, SHARED_PREFIX, Entry, RunSummary, Store
 
 BATCH_BYTES = 8 * 2**20
 BATCH_ENTRIES = 2000
@@ -27,11 +27,16 @@ class Copied(NamedTuple):
     running: int = 0
     """Actions that are running in the source. The target cannot see their senders' locks."""
     message: str = ""
+    erased: bool = False
+    """Whether the target still held values that were erased in the source."""
 
 
 def copy(source: Store, target: Store) -> Iterator[Copied]:
-    """Bring each run up to where the source stood when it was listed."""
-    runs = journals.summaries(source)
+    """Bring each run, and then each shared journal, up to where it stood when it was listed.
+
+    In that order, a finished copy of a store in use has every key and amount that its runs took.
+    """
+    runs = _all_journals(source)
     page = list(itertools.islice(runs, journals.RUNS_PER_PAGE))
     target.runs(limit=1).result()  # Only now, so that a mistyped source creates no target.
     pool = ThreadPoolExecutor(RUNS_AT_ONCE)
@@ -43,9 +48,14 @@ def copy(source: Store, target: Store) -> Iterator[Copied]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _all_journals(store: Store) -> Iterator[RunSummary]:
+    yield from journals.summaries(store)
+    yield from shared.summaries(store)
+
+
 def behind(source: Store, target: Store) -> Iterator[str]:
     """The runs whose latest entry in the source is not in the target."""
-    for run in journals.summaries(source):
+    for run in _all_journals(source):
         if not _holds(target, run):
             yield run.id
 
@@ -72,12 +82,13 @@ def _copy_run(source: Store, target: Store, run: RunSummary) -> Copied:
                 previous = batch[-1].hash
         running = _running(source, run)
         side = "target"
-        _verify(target, run)
+        erased = _erase_as_announced(target, _verify(target, run))
     except entries.Damaged as damage:
         return _unless_deleted(source, run, "damaged", f"in the {side}, {damage}")
     if start < run.length:
-        return Copied(run.id, "copied", run.length - start, running)
-    return Copied(run.id, "ahead" if start > run.length else "unchanged", 0, running)
+        return Copied(run.id, "copied", run.length - start, running, erased=erased)
+    outcome: Outcome = "ahead" if start > run.length else "unchanged"
+    return Copied(run.id, outcome, 0, running, erased=erased)
 
 
 def _unless_deleted(source: Store, run: RunSummary, outcome: Outcome, message: str) -> Copied:
@@ -88,14 +99,29 @@ def _unless_deleted(source: Store, run: RunSummary, outcome: Outcome, message: s
 
 def _whole(store: Store, run: RunSummary, start: int = 0) -> Iterator[Entry]:
     """The entries past `start` with their payloads, each checked."""
+    payloads = journals.Payloads(store, run.id)
     for entry in journals.chained(store, run.id, run.length, run.hash):
         if entry.position > start:
-            yield entry._replace(payload=journals.payload(store, run.id, entry))
+            yield entry._replace(payload=payloads.of(entry))
 
 
-def _verify(store: Store, run: RunSummary) -> None:
-    for _ in _whole(store, run):
-        pass
+def _verify(store: Store, run: RunSummary) -> RunSummary | None:
+    """Gives the run up to its last `erase` entry, if values from before that are still there."""
+    unerased, has_values = None, False
+    for entry in _whole(store, run):
+        has_values = has_values or entry.payload is not None
+        if entry.kind == "erase" and has_values:
+            unerased = run._replace(length=entry.position, hash=entry.hash)
+            has_values = False
+    return unerased
+
+
+def _erase_as_announced(target: Store, run: RunSummary | None) -> bool:
+    """An earlier copy may have brought values here that the source has erased since."""
+    if run is not None:
+        bodies = erasing.new_bodies(target, run.id, run.length, run.hash)
+        target.erase(run.id, run.length, bodies).result()
+    return run is not None
 
 
 def _batches(whole: Iterable[Entry]) -> Iterator[list[Entry]]:
@@ -112,7 +138,7 @@ def _batches(whole: Iterable[Entry]) -> Iterator[list[Entry]]:
 
 def _running(source: Store, run: RunSummary) -> int:
     """The copied actions without an outcome that the source does not hold to be in doubt."""
-    if not run.unsettled:
+    if not run.unsettled or run.id.startswith(SHARED_PREFIX):
         return 0
     try:
         now = standing.read(source, run.id)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from onceward.errors import OncewardError
-from onceward.runtime import entries
+from onceward.runtime import entries, redaction
 from onceward.runtime.waiting import BLOCKING, run_blocking
-from onceward.store.journal import GENESIS, Entry, RunSummary, Store, chain
+from onceward.store.journal import GENESIS, Entry, RunSummary, Store
 
 RUNS_PER_PAGE = 500
 
@@ -52,11 +52,7 @@ def fault_in_chain(previous: bytes, position: int, entry: Entry) -> str | None:
     """Why `entry` is not the one that follows the hash `previous` at `position`."""
     if entry.position != position:
         return "the entry is missing"
-    try:
-        intact = chain(previous, *entry[:6]) == entry.hash
-    except TypeError:
-        intact = False
-    return None if intact else "its hash does not match"
+    return None if redaction.is_intact(previous, entry) else "its hash does not match"
 
 
 def chained(store: Store, run_id: str, length: int, last: bytes) -> Iterator[Entry]:
@@ -75,6 +71,17 @@ def chained(store: Store, run_id: str, length: int, last: bytes) -> Iterator[Ent
     raise entries.damaged(run_id, position, "the entry is missing")
 
 
-def payload(store: Store, run_id: str, entry: Entry) -> bytes | None:
-    """The whole payload, checked against its digest."""
-    return run_blocking(entries.payload_of(BLOCKING, store, run_id, entry))
+class Payloads:
+    """Reads the payloads of one run, and looks only once for the entry that erased them."""
+
+    def __init__(self, store: Store, run_id: str, erased: int = 0) -> None:
+        self._store, self._run_id, self._erased = store, run_id, erased
+
+    def of(self, entry: Entry) -> bytes | None:
+        """The whole payload, checked against its digest. None if there is none, or no longer."""
+        store, run_id = self._store, self._run_id
+        payload = run_blocking(entries.payload_of(BLOCKING, store, run_id, entry, self._erased))
+        missing = payload is None and entry.position > self._erased
+        if missing and "payload" in entries.body_of(run_id, entry):
+            self._erased = run_blocking(entries.last_erasure(BLOCKING, store, run_id, entry))
+        return payload

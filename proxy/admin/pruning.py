@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from onceward.admin import journals, standing
-from onceward.runtime import entries
+from onceward.admin import journals, shared, standing
+from onceward.runtime import clock, entries
 from onceward.store.journal import Store
 
 CHANGED = "it changed after it was looked at"
+SHARED = "other runs rely on a shared action of this one"
 
 
 class Candidate(NamedTuple):
@@ -31,6 +32,8 @@ def candidates(store: Store, updated_before_us: int, prefix: str = "") -> Iterat
             reason = CHANGED
         else:
             reason = "; ".join(run.outstanding())
+            if not reason and shared.holds_key(store, listed.id, run.record, clock.now_us()):
+                reason = SHARED
         yield Candidate(listed.id, listed.updated_us, listed.hash, reason)
 
 
@@ -41,3 +44,16 @@ def delete(store: Store, chosen: Iterable[Candidate]) -> Iterator[Candidate]:
             yield each
         else:
             yield each._replace(kept_because=CHANGED)
+
+
+def delete_spent_journals(store: Store, updated_before_us: int) -> None:
+    """Delete the old shared journals that are no longer in force, and whose runs are all gone."""
+    for listed in shared.summaries(store, updated_before_us):
+        try:
+            record, runs = shared.fold(store, listed.id)
+        except entries.Damaged:
+            continue  # Nobody can tell whether it is in force. `audit` reports it.
+        if not shared.is_in_force(record, clock.now_us()) and not any(
+            journals.summary(store, run) for run in runs
+        ):
+            store.delete(listed.id, listed.hash).result()

@@ -10,7 +10,8 @@ from onceward.admin.standing import Standing
 from onceward.codec import show
 from onceward.model import flow as flows
 from onceward.model.record import FAILED, SUCCEEDED, Authorization
-from onceward.model.views import Status
+from onceward.model.shares import Asked
+from onceward.model.views import Approval, Status
 from onceward.runtime import entries
 from onceward.runtime.reading import moment
 from onceward.store.journal import Entry
@@ -42,7 +43,7 @@ def _entry(run: Standing, position: int) -> Entry:
 
 def value_of(run: Standing, entry: Entry) -> Any:
     """The request, result or failure that the entry stores."""
-    payload = journals.payload(run.store, run.run_id, entry)
+    payload = journals.Payloads(run.store, run.run_id, run.record.erased).of(entry)
     try:
         return None if payload is None else values.jsonable(show(payload))
     except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError):
@@ -67,12 +68,42 @@ def overview(run: Standing) -> Report:
         "counts": counts(run),
         "workflow": record.workflow and flows.describe(record.workflow),
         "remaining": None if (rest := record.remaining()) is flows.EMPTY else flows.describe(rest),
-        "policy": [str(clause) for clause in record.policy.clauses],
+        "policy": [str(clause) for clause in (*record.policy.clauses, *record.policy.guards)],
+        "scope": record.shares.scope or None,
         "rules": list(record.rules),
         "authority": record.authorities.get(record.authority),
         "branches": record.tree.heads(record.tree.root),
         "open_forks": run.open_forks(),
         "checkpoints": list(record.checkpoints),
+        "approvals": [_asked(run, each) for each in record.shares.asked.values()],
+        "erased": timestamp(_entry(run, record.erased).time_us) if record.erased else None,
+    }
+
+
+def _asked(run: Standing, asked: Asked) -> Report:
+    return {
+        "request": asked.id,
+        "label": asked.label,
+        "status": asked.status,
+        "asked": timestamp(asked.asked_us),
+        "arguments": value_of(run, _entry(run, asked.request_at)),
+        "by": asked.by or None,
+        "reason": value_of(run, _entry(run, asked.answer_at)) if asked.answer_at else None,
+        "lapses": timestamp(asked.lapses_us) if asked.lapses_us else None,
+        "action": asked.spent_by or None,
+    }
+
+
+def approval(waiting: Approval) -> Report:
+    return {
+        "request": waiting.request_id,
+        "run": waiting.run_id,
+        "scope": waiting.scope,
+        "tool": waiting.tool,
+        "label": waiting.label,
+        "arguments": values.jsonable(waiting.arguments),
+        "text": waiting.text,
+        "asked": waiting.asked.isoformat(timespec="microseconds").replace("+00:00", "Z"),
     }
 
 
@@ -85,6 +116,7 @@ def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = 
     status = run.status(found)
     ending = at(found.outcome_at) if found.outcome_at and found.status == status else None
     outcome = value_of(run, ending) if ending and status in (SUCCEEDED, FAILED) else None
+    stake = run.record.shares.stakes.get(found.id)
     resolution = None
     if ending and ending.kind == "resolve":
         reason = entries.body_of(run.run_id, ending).get("reason")
@@ -104,6 +136,9 @@ def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = 
         "result": outcome if status == SUCCEEDED else None,
         "failure": _failure(outcome) if status == FAILED else None,
         "resolved": resolution,
+        "erased": found.request_at < run.record.erased,
+        "shared": bool(stake and stake.keys),
+        "sent_by_run": stake.origin.run if stake and stake.origin else None,
     }
 
 

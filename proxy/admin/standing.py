@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from onceward.admin import journals
+from onceward.model import approvals, sharing
 from onceward.model.flow import EMPTY
 from onceward.model.record import IN_DOUBT, SENT, UNSENT, Authorization, Record
 from onceward.runtime.engine import Engine
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import key_for
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.store.journal import Liveness, RunSummary, Store
@@ -49,7 +49,7 @@ class Standing:
         return action.cause or None
 
     def key(self, action: Authorization) -> str:
-        return key_for(self.record.nonce, action.id)
+        return sharing.idempotency_key(self.record, action.id)
 
     def having(self, status: str) -> list[Authorization]:
         return [each for each in self.record.actions.values() if self.status(each) == status]
@@ -70,6 +70,7 @@ class Standing:
             "an action is unsent and may be tried again": counts[UNSENT],
             "the workflow is unfinished": self.record.remaining() is not EMPTY,
             "a fork is open": self.open_forks(),
+            "a call waits for approval": approvals.waiting(self.record),
         }
         return [words for words, holds in conditions.items() if holds]
 

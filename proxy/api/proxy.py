@@ -19,6 +19,7 @@ from onceward.decisions.place import Opening
 from onceward.decisions.tool import (
     DEFAULT_WAIT_SECONDS,
     Names,
+    NeedsApprovalIf,
     NotSentErrors,
     Predicate,
     Repeat,
@@ -32,7 +33,8 @@ from onceward.model.consent import Consent
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
 from onceward.model.history import Item
 from onceward.model.names import checked_name
-from onceward.runtime import resolving
+from onceward.model.views import Approval
+from onceward.runtime import approving, resolving
 from onceward.runtime.calling import Call
 from onceward.runtime.conversing import Inherited
 from onceward.runtime.engine import Site
@@ -43,6 +45,7 @@ from onceward.runtime.opening import Definition, open_run
 from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
 from onceward.store import locate, open_store
+from onceward.store.journal import SHARED_PREFIX
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -95,6 +98,9 @@ class Proxy:
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
         lands_within: timedelta | None = None,
+        shared: bool = False,
+        within: timedelta | None = None,
+        approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> F: ...
     @overload
@@ -114,6 +120,9 @@ class Proxy:
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
         lands_within: timedelta | None = None,
+        shared: bool = False,
+        within: timedelta | None = None,
+        approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> Callable[[F], F]: ...
     def tool(
@@ -132,6 +141,9 @@ class Proxy:
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
         lands_within: timedelta | None = None,
+        shared: bool = False,
+        within: timedelta | None = None,
+        approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> Any:
         """Make a function a governed tool. It keeps its signature, docstring and kind.
@@ -164,6 +176,10 @@ class Proxy:
             lands_within: How long after a call starts its request can still take effect. Until
                 then, a `reconcile` that finds nothing proves nothing. After it, that answer allows
                 a resend even if the sender is only known to have lost its lock.
+            shared: Makes each key one action for all the runs in a scope, with one outcome.
+            within: Frees a key that long after its action finished. A doubt never expires.
+            approval: True, or a function of any of the tool's arguments that says whether a call
+                needs a person's approval. Such a call raises `NeedsApproval` until it has one.
             wait: How long a call waits for another one that is running, in seconds if a number.
 
         Raises:
@@ -188,6 +204,9 @@ class Proxy:
                 not_sent=not_sent,
                 not_sent_result=not_sent_result,
                 lands_within=lands_within,
+                shared=shared,
+                within=within,
+                approval=approval,
                 wait=wait,
             )
             return self._register(tool)
@@ -220,6 +239,7 @@ class Proxy:
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
         turn: str | None = None,
+        scope: str | None = None,
     ) -> RunContext:
         """Start or resume a run, in `with` or `async with`.
 
@@ -241,6 +261,9 @@ class Proxy:
             turn: Names the request being served, such as a webhook's event id. With a new name,
                 all earlier actions count as seen, so a tool with `repeat` may run again. With a
                 known one, the calls that were made under it are replayed.
+            scope: Names the runs that share keys and budgets, such as those of one tenant. Runs
+                that start without one share with each other. A run keeps its first scope, and
+                giving it another is a ValueError on entry.
 
         Raises:
             TypeError, ValueError: An argument is not valid.
@@ -249,6 +272,10 @@ class Proxy:
         """
         run_id = checked_name(id, "a run's id", MAX_RUN_ID_BYTES)
         definition = Definition.declared(workflow, policy, rules, authority)
+        if run_id.startswith(SHARED_PREFIX):
+            raise ValueError(f"a run's id cannot begin with {SHARED_PREFIX!r}")
+        if scope is not None:
+            definition = definition._replace(scope=checked_name(scope, "a scope"))
         request = "" if turn is None else checked_name(turn, "a turn's name")
         self._site.adopt_tools()
         return RunContext(self._site, run_id, definition, request)
@@ -278,6 +305,64 @@ class Proxy:
         """The same as `recover`, to await."""
         self._site.adopt_tools()
         return await resolving.recover(AWAITING, self._site)
+
+    def approvals(self) -> list[Approval]:
+        """The calls that wait for a person, in all runs, oldest first.
+
+        Raises:
+            StoreError: The store cannot be used.
+        """
+        return run_blocking(approving.waiting(BLOCKING, self._site.engine))
+
+    async def aapprovals(self) -> list[Approval]:
+        """`approvals`, without blocking the event loop."""
+        return await approving.waiting(AWAITING, self._site.engine)
+
+    def approve(
+        self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
+    ) -> Approval:
+        """Let the next call with exactly that request, in that run, be sent. This sends nothing.
+
+        Args:
+            request_id: From `NeedsApproval`, `approvals` or `on_event`.
+            by: Who approves, for the record. In a run with an authority, that `Authority` with its
+                private key.
+            valid_for: How long the approval waits to be used. By default a day.
+
+        Returns:
+            The call that was approved.
+
+        Raises:
+            Denied: No such request is waiting, or the run's authority must sign it.
+        """
+        engine = self._site.engine
+        return run_blocking(approving.approve(BLOCKING, engine, request_id, by, valid_for))
+
+    async def aapprove(
+        self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
+    ) -> Approval:
+        """`approve`, without blocking the event loop."""
+        return await approving.approve(AWAITING, self._site.engine, request_id, by, valid_for)
+
+    def reject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
+        """Refuse that exact call in that run for a day. After that, or if changed, it asks anew.
+
+        Args:
+            request_id: From `NeedsApproval`, `approvals` or `on_event`.
+            by: Who rejects. The model reads this name.
+            reason: Why, in at most 10,000 characters. The model reads it.
+
+        Returns:
+            The call that was rejected.
+
+        Raises:
+            Denied: No such request is waiting.
+        """
+        return run_blocking(approving.reject(BLOCKING, self._site.engine, request_id, by, reason))
+
+    async def areject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
+        """`reject`, without blocking the event loop."""
+        return await approving.reject(AWAITING, self._site.engine, request_id, by, reason)
 
     def close(self) -> None:
         """Wait for running tools and release the store. A later call opens it again."""

@@ -26,6 +26,9 @@ _PASSWORD = re.compile(r"(://?[^\s:/@]*:).*(?=@)|(password\s*=\s*)\S+", re.IGNOR
 _MODULES = {
     "doubts": "doubt",
     "resolve": "doubt",
+    "approvals": "approving",
+    "approve": "approving",
+    "reject": "approving",
     "runs": "looking",
     "show": "looking",
     "export": "files",
@@ -34,6 +37,7 @@ _MODULES = {
     "copy": "upkeep",
     "prune": "upkeep",
     "accept": "restoring",
+    "erase": "upkeep",
     "keygen": "keys",
     "sign": "keys",
     "replay": "scenarios",

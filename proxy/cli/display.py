@@ -102,23 +102,44 @@ def progress(doing: str, unit: str) -> Iterator[Callable[..., None]]:
         yield lambda amount=1: bar.advance(task, amount)
 
 
+def sharing(action: Mapping[str, Any]) -> str | None:
+    """What other runs have to do with an action."""
+    if action["sent_by_run"] is not None:
+        return f"the run {action['sent_by_run']} sent it, and this run got its outcome"
+    return "its key holds for every run in the scope" if action["shared"] else None
+
+
+def answer(approval: Mapping[str, Any]) -> str:
+    """How a request for approval stands."""
+    words = {"spent": "approved and used", "void": "erased unanswered"}
+    text = words.get(approval["status"], approval["status"])
+    text += f" (by {approval['by']})" if approval["by"] else ""
+    return f"{text}: {approval['reason']}" if approval["reason"] else str(text)
+
+
 def action(report: Mapping[str, Any]) -> None:
     """One action in full."""
     say(f"{report['label']}: {words(report['status'])}")
     failure, resolved = report["failure"], report["resolved"]
     stored = report["status"] == "succeeded" and not report["cause"]
+    gone = "(erased)" if report["erased"] else None
     fields(
         {
             "run": report["run"],
             "action": report["action"],
             "tool": report["tool"],
-            "arguments": value(report["arguments"]),
+            "arguments": gone or value(report["arguments"]),
+            "shared": sharing(report),
             "not stored": None if report["arguments_complete"] else "the ignored arguments",
             "idempotency key": report["idempotency_key"],
             "first sent": clock(report["first_sent"]),
             "why": report["cause"] if report["status"] != "running" else None,
-            "result": value(report["result"]) if stored else None,
-            "failure": failure and f"{failure['type']}: {value(failure['message'])}",
+            "result": ((report["result"] is None and gone) or value(report["result"]))
+            if stored
+            else None,
+            "failure": failure
+            and failure["type"]
+            and f"{failure['type']}: {value(failure['message'])}",
             "resolved": resolved and f"{clock(resolved['time'])}: {value(resolved['reason'])}",
         }
     )

@@ -52,7 +52,8 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"clock": display.clock, "counted": display.counted}
-    environment.filters["clipped"] = display.clipped
+    environment.filters |= {"clipped": display.clipped, "as_text": display.as_text}
+    environment.filters |= {"sharing": display.sharing, "answer": display.answer}
     return environment.get_template("page.html")
 
 
@@ -72,6 +73,8 @@ def _block(value: Any, limit: int) -> dict[str, Any]:
 
 def _happening(entry: Entry, body: Body) -> dict[str, str]:
     words = _HAPPENED[entry.kind]
+    if "origin" in body.get("stake", ()):
+        words = "taken over from another run"
     if "status" in body:
         words += f": {str(body['status']).replace('_', ' ')}"
     if "at" in body:
@@ -115,7 +118,9 @@ def render(run: Standing, on_entry: Callable[[], None] = lambda: None) -> str:
         # Whoever opens the page for an action in doubt needs its request most.
         room = MAX_VALUE_CHARACTERS if report["status"] == "in_doubt" else limit
         actions[found.id] = report | {
-            "brief": display.clipped(display.as_text(report["arguments"]), 120),
+            "brief": "(erased)"
+            if report["erased"]
+            else display.clipped(display.as_text(report["arguments"]), 120),
             "arguments": _block(report["arguments"], room),
             "result": _block(report["result"], limit),
             "failure": report["failure"] and _block(report["failure"], limit),

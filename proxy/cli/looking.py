@@ -154,6 +154,8 @@ def _describe(report: Report) -> None:
             "workflow": display.clipped(report["workflow"] or "", display.VALUE_CHARACTERS),
             "remaining": display.clipped(report["remaining"] or "", display.VALUE_CHARACTERS),
             "policy": listing("policy"),
+            "scope": report["scope"],
+            "erased": report["erased"] and display.clock(report["erased"]),
             "rules": listing("rules"),
             "authority": report["authority"],
             "branches": listing("branches"),
@@ -173,11 +175,27 @@ def _describe(report: Report) -> None:
         display.say(
             f"{display.counted(omitted, 'earlier success', 'earlier successes')} not shown."
         )
+    if report["approvals"]:
+        display.say()
+        display.table(
+            ("REQUEST", "LABEL", "ARGUMENTS", "APPROVAL"),
+            (
+                (
+                    each["request"],
+                    display.clipped(each["label"]),
+                    display.clipped(display.as_text(each["arguments"])),
+                    display.clipped(display.answer(each), display.VALUE_CHARACTERS),
+                )
+                for each in report["approvals"]
+            ),
+        )
 
 
 def _line(action: Report) -> tuple[object, ...]:
     outcome = action["cause"] or ""
-    if action["failure"]:
+    if action["erased"] and action["result"] is None:
+        outcome = "(erased)"
+    elif action["failure"]:
         outcome = str(action["failure"]["message"])
     elif action["status"] == SUCCEEDED and not outcome:
         outcome = display.as_text(action["result"])
@@ -186,6 +204,6 @@ def _line(action: Report) -> tuple[object, ...]:
         action["action"],
         display.clipped(action["label"]),
         display.words(action["status"]),
-        display.clipped(display.as_text(action["arguments"])),
+        "(erased)" if action["erased"] else display.clipped(display.as_text(action["arguments"])),
         display.clipped(outcome),
     )

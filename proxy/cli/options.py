@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import re
-import time
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import NoReturn
 
 import click
 
 from onceward.cli.output import plain
+from onceward.runtime import clock
 from onceward.store import Store, open_store
 from onceward.store.backend import Mode
 
@@ -34,14 +35,23 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one li
 prefix_option = click.option("--prefix", default="", help="Only runs whose id starts with this.")
 
 
-def moment_ago(ctx: click.Context, param: click.Parameter, age: str | None) -> int | None:
-    """An age such as `30d`, as the time that long ago in microseconds."""
-    if age is None:
-        return None
-    match = _AGE.fullmatch(age)
+def _seconds(text: str) -> int:
+    match = _AGE.fullmatch(text)
     if match is None:
         raise click.BadParameter("give a whole number and a unit of s, m, h, d or w, such as 30d")
-    return time.time_ns() // 1000 - int(match[1]) * _UNIT_SECONDS[match[2]] * 10**6
+    return int(match[1]) * _UNIT_SECONDS[match[2]]
+
+
+def moment_ago(ctx: click.Context, param: click.Parameter, age: str | None) -> int | None:
+    """An age such as `30d`, as the time that long ago in microseconds."""
+    return None if age is None else clock.now_us() - _seconds(age) * 10**6
+
+
+def length_of_time(ctx: click.Context, param: click.Parameter, text: str) -> timedelta:
+    try:
+        return timedelta(seconds=_seconds(text))
+    except OverflowError:
+        raise click.BadParameter("that is too long a time") from None
 
 
 @contextlib.contextmanager

@@ -1,14 +1,15 @@
-"""`audit`, `copy` and `prune`: work on a whole store."""
+"""`audit`, `copy`, `prune` and `erase`: looking after a store."""
 
 from __future__ import annotations
 
+import itertools
 import sys
 from collections import Counter
 from typing import get_args
 
 import click
 
-from onceward.admin import copying, journals, pruning, reports
+from onceward.admin import copying, erasing, journals, pruning, reports, shared
 from onceward.admin.audit import Auditor, Finding
 from onceward.cli import display
 from onceward.cli.display import counted, say
@@ -23,6 +24,10 @@ from onceward.cli.options import (
     store_option,
 )
 from onceward.cli.output import emit_json
+from onceward.errors import Denied
+from onceward.runtime.entries import shown
+from onceward.store import Store
+from onceward.store.journal import SHARED_PREFIX
 
 _PROTECTION = (
     "Deleting a run ends its protection: if its id is opened again, every call is new and is sent "
@@ -42,7 +47,8 @@ def audit(
     """Check the journals, and make every decision in them again.
 
     It checks the chain, the payloads, the indexed columns and the snapshot, and each call and edit
-    against the policy, the workflow, the order, the checker and the consent that it needed.
+    against the policy, the workflow, the order, the checker and the consent that it needed. With no
+    run and no prefix, it also checks the keys, budgets and approvals that runs share.
 
     \b
     Example:
@@ -59,11 +65,13 @@ def audit(
             store.check_files().result()
         auditor = Auditor(store, advance)
         named = ((name, journals.summary(store, name)) for name in dict.fromkeys(run_ids))
-        every = ((run.id, run) for run in journals.summaries(store, prefix=prefix))
+        found = journals.summaries(store, prefix=prefix)
+        found = found if prefix else itertools.chain(found, shared.summaries(store))
+        every = ((run.id, run) for run in found)
         for name, listed in named if run_ids else every:
             if result := auditor.audit(name, listed):
                 findings += result.findings
-                totals["runs"] += 1
+                totals["runs"] += not name.startswith(SHARED_PREFIX)
                 totals["entries"] += result.entries
                 totals["decisions"] += result.decisions
             elif run_ids:
@@ -111,7 +119,7 @@ def copy(ctx: click.Context, location: str, destination: str, final: bool, as_js
     in use, 2 error.
     """
     outcomes = Counter(dict.fromkeys(get_args(copying.Outcome), 0))
-    added = 0
+    added, erased = 0, False
     problems, running = [], []
     with opened(location) as source, opened(destination, "create") as target:
         if str(source) == str(target):
@@ -120,14 +128,18 @@ def copy(ctx: click.Context, location: str, destination: str, final: bool, as_js
         with display.progress("Copying", "runs") as advance:
             for each in copying.copy(source, target):
                 advance()
-                outcomes[each.outcome] += 1
+                outcomes[each.outcome] += not each.run.startswith(SHARED_PREFIX)
+                erased |= each.erased
                 added += each.entries
                 if each.message:
-                    problems.append({"run": each.run, "kind": each.outcome, "why": each.message})
+                    name = shown(each.run)
+                    problems.append({"run": name, "kind": each.outcome, "why": each.message})
                 if each.running:
                     running.append({"run": each.run, "actions": each.running})
+        if erased:
+            target.scrub().result()
         left_out = {problem["run"] for problem in problems}
-        behind = [run for run in copying.behind(source, target) if run not in left_out]
+        behind = [run for run in map(shown, copying.behind(source, target)) if run not in left_out]
     if as_json:
         report = {"problems": problems, "running": running, "behind": behind}
         emit_json({"runs": outcomes, "entries_added": added, **report})
@@ -166,8 +178,9 @@ def prune(
     """Delete old finished runs, which ends their protection.
 
     If a deleted run's id is opened again, every call in it is sent again. A run is kept if it has
-    an action that is running, in doubt or unsent, an unfinished workflow or an open fork, or if it
-    changes meanwhile.
+    an action that is running, in doubt or unsent, an unfinished workflow, an open fork, a call
+    that waits for approval or a shared key that is in force, or if it changes meanwhile. Shared
+    budgets keep what a deleted run has spent.
 
     \b
     Example:
@@ -186,13 +199,15 @@ def prune(
             note(_PROTECTION)
         if finished and not dry_run:
             if not yes:
-                _confirm(finished)
+                _confirm("delete", counted(finished, "finished run"))
             done = []
             with display.progress("Deleting", "runs") as advance:
                 for each in pruning.delete(store, found):
                     advance()
                     done.append(each)
             found = done
+        if not dry_run:
+            pruning.delete_spent_journals(store, older_than)
     gone = [each for each in found if not each.kept_because]
     kept = [each for each in found if each.kept_because]
     if as_json:
@@ -208,13 +223,72 @@ def prune(
     say(f"{verb.capitalize()} {len(gone):,} of {counted(len(found), 'old run')}.")
 
 
+@click.command()
+@click.argument("run_ids", metavar="RUN...", nargs=-1, required=True)
+@store_option
+@click.option("--dry-run", is_flag=True, help="Only say what would be erased.")
+@click.option("--yes", is_flag=True, help="Do not ask: these values are no longer needed.")
+@json_option
+@click.pass_context
+def erase(
+    ctx: click.Context,
+    run_ids: tuple[str, ...],
+    location: str,
+    dry_run: bool,
+    yes: bool,
+    as_json: bool,
+) -> None:
+    """Erase runs' data, and keep their protection.
+
+    Requests, results and reasons are removed, and an equal call is then refused as already done.
+    Run ids, labels, digests, times and the amounts that budgets count stay. A run is refused while
+    it has an action that is running or in doubt. On SQLite the whole file is rewritten, and agents
+    wait for that.
+
+    \b
+    Example:
+      onceward erase --store agent.db chat-81 chat-97 --dry-run
+
+    Exit codes: 0 done, 1 a run was refused or confirmation is missing, 2 error.
+    """
+    with opened(location, "read" if dry_run else "write") as store:
+        found = [erasing.look(store, name) for name in dict.fromkeys(run_ids)]
+        erasable = sum(not each.kept_because for each in found)
+        if erasable and not dry_run:
+            if not yes:
+                _confirm("erase", counted(erasable, "run"))
+            found = [_erase(store, each) for each in found]
+            store.scrub().result()
+    gone = [each for each in found if not each.kept_because]
+    kept = [each for each in found if each.kept_because]
+    if as_json:
+        reasons = [{"run": each.run, "why": each.kept_because} for each in kept]
+        names = [each.run for each in gone]
+        emit_json({"would_erase" if dry_run else "erased": names, "refused": reasons})
+    else:
+        for each in gone:
+            verb = "would erase" if dry_run else "erased"
+            say(f"{verb} {each.run} ({counted(each.values, 'stored value')})")
+        for each in kept:
+            note(f"onceward: refused: {each.run}: {each.kept_because}")
+    ctx.exit(EXIT_NO if kept else 0)
+
+
+def _erase(store: Store, run: erasing.Contents) -> erasing.Contents:
+    try:
+        if not run.kept_because:
+            erasing.erase(store, run.run)
+    except Denied as denial:
+        return run._replace(kept_because=str(denial))
+    return run
+
+
 def _can_ask() -> bool:
     return sys.stdin is not None and sys.stdin.isatty()
 
 
-def _confirm(finished: int) -> None:
-    runs = counted(finished, "finished run")
+def _confirm(verb: str, runs: str) -> None:
     if not _can_ask():
-        refuse(f"deleting {runs} takes --yes; --dry-run lists them")
-    if not click.confirm(f"Delete {runs}?", err=True):
-        refuse("nothing was deleted")
+        refuse(f"{verb[:-1]}ing {runs} takes --yes; --dry-run lists them")
+    if not click.confirm(f"{verb.capitalize()} {runs}?", err=True):
+        refuse(f"nothing was {verb}d")

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from onceward.codec import Request
-from onceward.decisions import keys, repeats
+from onceward.decisions import expiry, keys, repeats
 from onceward.decisions.counts import Occurrence
 from onceward.decisions.facts import Facts
 from onceward.decisions.memory import Memory
@@ -96,16 +96,31 @@ def names_for(record: Record, facts: Facts, ask: Ask) -> tuple[Identities, Ident
             own = wanted = tuple(record.numbered.get(action.id) or found or [action.id])
             return wanted, own
         own = wanted = _next_numbers(record, ask, own)
-    if record.released or tool.undone_by:
-        sight = ask.sight(record, facts)
-        number = keys.generation(
-            record, wanted, lambda known: keys.is_free(sight, tool, request, known)
-        )
+    if record.released or tool.undone_by or tool.shared or tool.within_us:
+        number = _generation(record, facts, ask, wanted)
         own, wanted = identities.generation(own, number), identities.generation(wanted, number)
         offered = offered if tool.repeat else identities.generation(offered, number)
     if tool.repeat:
         offered = _next_numbers(record, ask, offered)
     return wanted, own + tuple([each for each in offered if not record.find([each])])
+
+
+def _generation(record: Record, facts: Facts, ask: Ask, wanted: Identities) -> int:
+    """Which of the key's actions the call stands for, when the key may have been freed."""
+    tool = ask.tool
+
+    def is_free(known: Authorization) -> bool:
+        sight = ask.sight(record, facts)
+        if keys.is_free(sight, tool, ask.request, known):
+            return True
+        return expiry.has_lapsed(record, facts, tool, known)
+
+    if not tool.undone_by and (tool.shared or tool.within_us):
+        # Such a key is freed for every caller alike, so only its latest action can still hold it.
+        count = keys.generation(record, wanted, lambda known: True) - 1
+        latest = record.find(identities.generation(wanted, count)) if count else None
+        return count if latest and not is_free(latest) else count + 1
+    return keys.generation(record, wanted, is_free)
 
 
 def _repeated(record: Record, facts: Facts, ask: Ask, plain: Identities) -> Authorization | None:

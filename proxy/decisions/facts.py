@@ -36,6 +36,12 @@ class Facts(Protocol):
     def status(self, action: Authorization) -> str:
         """The action's status, in which a request whose sender is gone is in doubt."""
 
+    def time_of(self, position: int) -> int:
+        """When an entry was written."""
+
+    def shared(self, journal: str, look: Callable[[Record], T], fresh: bool) -> T:
+        """Look at a shared journal: as the store has it if `fresh`, and else as last seen here."""
+
     def now_us(self) -> int:
         """The wall clock, in microseconds since the epoch."""
 

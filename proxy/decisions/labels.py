@@ -20,7 +20,7 @@ def check_own_label(record: Record, tool: Tool, label: str) -> None:
     with the id `7:pay` would take the second's step, and escape the clauses about the first.
     """
     own = tool.parameters.pieces
-    if len(own) == 1 or not (record.labels or record.policy.clauses):
+    if len(own) == 1 or not (record.labels or record.policy.declared):
         return
     named = record.policy.mentions
     # The run may have been started by a process that has tools which this one lacks.

@@ -10,8 +10,10 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from onceward.codec import Parameters, Results
+from onceward.decisions.approval import approval_test
 from onceward.errors import NotSent
 from onceward.model.declare import TOOL_ATTRIBUTE
+from onceward.model.guards import microseconds
 from onceward.model.labels import Pieces, owner
 from onceward.model.names import checked_name
 
@@ -22,6 +24,7 @@ Names = str | Iterable[str] | None
 ErrorTypes = type[BaseException] | Iterable[type[BaseException]]
 Repeat = bool | Literal["auto"]
 Undoers = str | Callable[..., Any] | Iterable[str | Callable[..., Any]] | None
+NeedsApprovalIf = bool | Callable[..., object]
 Predicate = Callable[[Any], object]
 NotSentErrors = type[BaseException] | Predicate | Iterable[type[BaseException] | Predicate]
 
@@ -116,6 +119,9 @@ class Tool:
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
         lands_within: timedelta | None = None,
+        shared: bool = False,
+        within: timedelta | None = None,
+        approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> None:
         if not callable(function):
@@ -162,6 +168,9 @@ class Tool:
             )
         if self.name in self.undone_by:
             raise ValueError(f'{name} cannot be undone by itself; use repeat="auto" for a switch')
+        self.shared, self.within_us = shared, microseconds(within, "within")
+        self._check_lasting_key()
+        self.approval = approval_test(approval, function, self.name)
         self.undoes = False
         """Whether another tool of the proxy is undone by this one."""
         self.was_told_of_auto = False
@@ -175,6 +184,22 @@ class Tool:
         self.peers: Mapping[str, Tool] = {}
         """The tools of the same proxy, once this one is registered."""
         self._declared_in: tuple[frozenset[str], int, bool] = (frozenset(), 0, False)
+
+    def _check_lasting_key(self) -> None:
+        if not isinstance(self.shared, bool):
+            raise TypeError("shared takes True or False; the runs that share are set by scope=")
+        if self.shared and not self.parameters.keyed:
+            raise ValueError(f"{self.name}: shared=True needs a key, to say what runs once")
+        if self.shared and (self.repeat or self.undone_by):
+            raise ValueError(
+                f"{self.name}: shared=True cannot go with repeat or undone_by, which depend on "
+                "what one caller has seen. To free a shared key, use within= or run.release"
+            )
+        if self.within_us and self.repeat:
+            raise ValueError(
+                f"{self.name}: within frees the key of an action that runs once, so it cannot go "
+                "with repeat. To limit how often a tool runs, use at_most(..., within=)"
+            )
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
         """A request's identities as those of a run, which has other tools too."""

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
 from onceward.errors import InvalidEdit
+from onceward.model import amounts
 from onceward.model import flow as flows
 from onceward.model.authority import Authority
 from onceward.model.flow import EMPTY, Call, Flow, Pomset
+from onceward.model.guards import Cap, Guard, Same, microseconds
 from onceward.model.labels import Labels, Name, name_for
 from onceward.model.names import checked_name
 from onceward.model.policy import AtMost, Automaton, Before, Clause, Exclusive, Policy, Traces
@@ -20,7 +24,7 @@ from onceward.model.rules import RegisteredRule
 Label = str | Callable[..., Any]
 """A label, or a tool that stands for the labels it produces."""
 Workflow = Flow | Label
-Clauses = Clause | Sequence["Clauses"] | None
+Clauses = Clause | Guard | Sequence["Clauses"] | None
 
 TOOL_ATTRIBUTE = "__onceward__"
 
@@ -242,37 +246,118 @@ def _labels(*labels: Label) -> Labels:
     return Labels(tuple(dict.fromkeys(map(_name, labels))), patterns=True)
 
 
-def at_most(n: int, *labels: Label) -> Clause:
+def at_most(
+    n: int,
+    *labels: Label,
+    per: str | Sequence[str] | None = None,
+    within: timedelta | None = None,
+    shared: bool = False,
+) -> Clause | Guard:
     """A clause that allows no more than `n` actions with these labels. A replay does not count.
+
+    With any of the three options this is a `budget` in which every call costs 1. It then leaves out
+    actions that failed or were not sent, and the checker does not plan for it.
 
     Args:
         n: The limit for all the labels together.
         *labels: Labels, prefixes such as `"pay:*"`, or decorated tools. A tool stands for its own
             labels.
+        per: An argument, or several. Each value gets a count of its own.
+        within: Count only over a sliding window of this length.
+        shared: Count over all the runs in the scope that have this clause.
 
     Raises:
         TypeError: `n` is not an int, or a label is neither a string nor a decorated tool.
-        ValueError: `n` is negative, there is no label, or a `*` is not at the end of its string.
+        ValueError: `n` is negative, there is no label, a `*` is not at the end of its string, or a
+            given tool lacks the argument in `per`.
     """
     if not isinstance(n, int) or isinstance(n, bool):
         raise TypeError(f"at_most takes a count first, not {type(n).__name__}")
     if not 0 <= n < 2**63:
         raise ValueError("the count of at_most must be between 0 and 2**63")
-    return AtMost(n, _labels(*labels))
+    if per is None and within is None and shared is False:
+        return AtMost(n, _labels(*labels))
+    return _cap(Decimal(n), None, labels, per, within, shared)
 
 
-def before(a: Label, b: Label) -> Clause:
+def budget(
+    limit: int | float | Decimal,
+    argument: str,
+    *labels: Label,
+    per: str | Sequence[str] | None = None,
+    within: timedelta | None = None,
+    shared: bool = False,
+) -> Guard:
+    """The sum of an argument, over the actions with these labels, stays within a limit.
+
+    An action counts while it is running or in doubt, and once it has succeeded. A call whose amount
+    is missing, negative or not a finite number is refused. The checker does not plan for a budget.
+
+    Args:
+        limit: The most that the sum may reach. Sums are exact, and a float counts by its digits.
+        argument: The name or dotted path of the amount, such as "cents" or "request.total".
+        *labels: Labels, prefixes such as `"pay:*"`, or decorated tools. A tool stands for its own
+            labels.
+        per: An argument, or several. Each value gets a sum of its own.
+        within: A success stops counting this long after it finished.
+        shared: Add up over all the runs in the scope that have this clause.
+
+    Raises:
+        TypeError, ValueError: An option is not usable, or a given tool lacks an argument.
+    """
+    try:
+        exact = amounts.exact(limit)
+    except (TypeError, ValueError) as fault:
+        raise type(fault)(f"the limit of a budget {fault}") from None
+    if not isinstance(argument, str):
+        raise TypeError("budget takes the name of an argument after its limit, and then the tools")
+    _arguments("budget", argument, labels)
+    return _cap(exact, argument, labels, per, within, shared)
+
+
+def _cap(
+    limit: Decimal,
+    argument: str | None,
+    labels: Sequence[Label],
+    per: str | Sequence[str] | None,
+    within: timedelta | None,
+    shared: bool,
+) -> Cap:
+    if not isinstance(shared, bool):
+        raise TypeError("shared takes True or False; the runs that share are set by scope=")
+    of, groups = _labels(*labels), () if per is None else _arguments("per", per, labels)
+    return Cap(limit, argument, of, groups, microseconds(within, "within"), shared)
+
+
+def _arguments(option: str, given: str | Sequence[str], labels: Sequence[Label]) -> tuple[str, ...]:
+    """The names that an option gives. Each tool among `labels` must have them all."""
+    paths = tuple(given) if isinstance(given, list | tuple) else (given,)
+    names = tuple(checked_name(path, f"an argument's name in {option}") for path in paths)
+    if not names:
+        raise ValueError(f"{option} needs the name of at least one argument")
+    for tool in (_tool(label) for label in labels if not isinstance(label, str)):
+        for name in names:
+            tool.parameters.check(option, name)
+    return tuple(dict.fromkeys(names))
+
+
+def before(a: Label, b: Label, *, same: str | Sequence[str] | None = None) -> Clause | Guard:
     """A clause that allows no `b` until an `a` has succeeded. A `b` waits for a running `a`.
 
     Args:
         a: What must come first: a label, a prefix such as `"approve:*"`, or a decorated tool.
         b: What must wait, given in the same way. A label that matches both counts as an `a`.
+        same: An argument, or several. The `a` must have had the same value as the `b`. The checker
+            does not plan for a clause with this option.
 
     Raises:
         TypeError: One is neither a string nor a decorated tool.
-        ValueError: They are two tools with the same labels, or a `*` is not at a string's end.
+        ValueError: They are two tools with the same labels, a `*` is not at a string's end, or a
+            tool lacks the argument in `same`.
     """
-    return Before(*_ordered(a, b))
+    if same is None:
+        return Before(*_ordered(a, b))
+    return Same(*_ordered(a, b), _arguments("same", same, (a, b)))
 
 
 def _ordered(a: Label, b: Label) -> tuple[Labels, Labels]:
@@ -348,11 +433,11 @@ def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
 
 
 def policy_of(clauses: Clauses) -> Policy:
-    found: list[Clause] = []
+    found: list[Clause | Guard] = []
     stack = [[] if clauses is None else clauses]
     while stack:
         item = stack.pop()
-        if isinstance(item, Clause):
+        if isinstance(item, Clause | Guard):
             found.append(item)
         elif isinstance(item, list | tuple):
             stack.extend(reversed(item))

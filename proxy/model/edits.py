@@ -41,6 +41,7 @@ def start(record: Record, body: Body, time_us: int) -> None:
         policies=(policy,),
         state=policy.start,
     )
+    record.writer.assign(record.shares, scope=body.get("scope", ""))
     _register(record, body)
     _add_branch(record, MAIN, branch, {})
     record.writer.put(record.tree.parents, MAIN, "")

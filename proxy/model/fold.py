@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from onceward.model import calls, clients, edits, turns, withdrawing
+from onceward.model import approvals, calls, clients, edits, erasure, sharing, turns, withdrawing
 from onceward.model.record import Event, Record
 from onceward.model.undo import Trail, revert
 
@@ -23,8 +23,20 @@ RULE_UPDATES: dict[str, _Transition] = {
     "merge_join": edits.merge_join,
 }
 
+SHARED: dict[str, _Transition] = {
+    "claim": sharing.claim,
+    "hold": sharing.hold,
+    "notice": sharing.notice,
+}
+"""The entries of the journals that runs share. See `onceward.model.shares`."""
+
 _TRANSITIONS: dict[str, _Transition] = {
     **RULE_UPDATES,
+    **SHARED,
+    "ask": approvals.ask,
+    "approve": approvals.approve,
+    "reject": approvals.reject,
+    "erase": erasure.erase,
     "checkpoint": edits.checkpoint,
     "new": calls.new,
     "reuse": calls.reuse,
@@ -51,6 +63,8 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
     writer.trail = trail
     try:
         _TRANSITIONS[kind](record, body, time_us)
+        if record.shares.stakes or "stake" in body:
+            sharing.follow(record, kind, body, time_us)
     except BaseException:
         revert(trail)
         raise

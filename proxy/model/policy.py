@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from onceward.model import guards
+from onceward.model.guards import Guard
 from onceward.model.labels import (
     Labels,
     Name,
@@ -279,8 +281,11 @@ class Automaton(Clause):
 class Policy:
     """The conjunction of clauses. With none, it allows anything."""
 
-    def __init__(self, clauses: Iterable[Clause] = ()) -> None:
-        self.clauses = tuple(dict.fromkeys(clauses))
+    def __init__(self, clauses: Iterable[Clause | Guard] = ()) -> None:
+        self.declared = tuple(dict.fromkeys(clauses))
+        self.clauses = tuple(each for each in self.declared if isinstance(each, Clause))
+        """The automata, which are all that the checker knows of."""
+        self.guards = tuple(each for each in self.declared if isinstance(each, Guard))
         self.start: PolicyState = tuple(clause.start for clause in self.clauses)
         self._hash = hash(self.clauses)
         self._watchers: dict[str, tuple[int, ...]] = {}
@@ -289,20 +294,22 @@ class Policy:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Policy) and self.clauses == other.clauses)
+        return self is other or (isinstance(other, Policy) and self.declared == other.declared)
 
     def __repr__(self) -> str:
-        return f"[{', '.join(map(str, self.clauses))}]"
+        return f"[{', '.join(map(str, self.declared))}]"
 
     @cached_property
     def mentions(self) -> Labels:
         """The names in all the clauses."""
-        named = [clause.mentions for clause in self.clauses]
+        named = [clause.mentions for clause in self.declared]
         names = dict.fromkeys(name for labels in named for name in labels.names)
         return Labels(tuple(names), any(labels.patterns for labels in named))
 
     def restates(self, stored: Policy) -> bool:
         """Whether the two policies come from one declaration. See `Clause.restates`."""
+        if not guards.are_alike(self.guards, stored.guards):
+            return False
         if set(self.clauses) == set(stored.clauses):
             return True
         pairs = [(a, b) for a in self.clauses for b in stored.clauses if a.restates(b)]
@@ -374,7 +381,7 @@ class Policy:
     def encode(self) -> list[dict[str, Any]]:
         return [
             clause.encode() | ({"patterns": True} if clause.mentions.patterns else {})
-            for clause in self.clauses
+            for clause in self.declared
         ]
 
     @classmethod
@@ -387,7 +394,9 @@ class Policy:
 ANYTHING_GOES = Policy()
 
 
-def _decode(clause: Mapping[str, Any], patterns: bool) -> Clause:
+def _decode(clause: Mapping[str, Any], patterns: bool) -> Clause | Guard:
+    if "cap" in clause or "same" in clause:
+        return guards.decode(clause)
     if "at_most" in clause:
         return AtMost(clause["at_most"], Labels.decode(clause["of"], patterns))
     if "before" in clause:

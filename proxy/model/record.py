@@ -13,6 +13,7 @@ from onceward.model.conversations import Conversations
 from onceward.model.flow import EMPTY, Flow
 from onceward.model.policy import ANYTHING_GOES, Before, Policy, PolicyState
 from onceward.model.rules import RegisteredRule
+from onceward.model.shares import Shares
 from onceward.model.tree import Branch, Tree
 from onceward.model.undo import Writer
 
@@ -185,6 +186,9 @@ class Record:
         self.withdrawn: dict[str, int] = {}
         """How often an action with each id was withdrawn."""
         self.conversations = Conversations()
+        self.shares = Shares()
+        self.erased = 0
+        """The position of the last `erase` entry. No entry before it has its payload."""
 
     @property
     def requires_results(self) -> bool:

@@ -18,14 +18,16 @@ from onceward.model.flow import Flow
 from onceward.model.policy import Policy
 from onceward.model.record import Authorization, Opened, Record, Saved
 from onceward.model.rules import RegisteredRule
+from onceward.model.shares import Shares
 from onceward.model.tree import Branch, Group
 
-LAYOUT = b"3"
+LAYOUT = b"4"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
     *("unseen", "horizons", "identities", "unsettled", "inner", "authorized", "finished"),
     *("unsent", "numbered", "numbers", "doubted", "waived", "released", "paused", "withdrawn"),
+    "erased",
 )
 _PLAIN_IN_TREE = ("root", "parents", "successors")
 
@@ -68,6 +70,7 @@ def dump(record: Record) -> bytes:
             name: [[branch(before), branch(after)] for before, after in steps]
             for name, steps in record.stepped.items()
         },
+        "shares": record.shares.dump(),
         "conversations": record.conversations.dump(),
         # In columns, which load with no list for each action for the garbage collector to visit.
         "actions": [list(map(itemgetter(n), actions)) for n in range(len(Authorization._fields))],
@@ -109,6 +112,7 @@ def load(snapshot: bytes) -> Record | None:
         name: [(branch(*before), branch(*after)) for before, after in steps]
         for name, steps in state["stepped"].items()
     }
+    record.shares = Shares.load(state["shares"])
     record.conversations.load(state["conversations"])
     columns = state["actions"]
     actions = map(tuple.__new__, itertools.repeat(Authorization), zip(*columns, strict=True))

@@ -25,6 +25,8 @@ class Action:
     result: Any
     """The result if it succeeded, the `ToolFailed` if it failed, and otherwise None."""
     idempotency_key: str
+    erased: bool = False
+    """Whether `onceward erase` has removed its request or its result."""
 
     def __hash__(self) -> int:
         return hash(self.idempotency_key)
@@ -60,6 +62,29 @@ class Reply:
     """The governed calls whose outcomes the reply passes on."""
     not_restored: str
     """Why the record could not go back with a conversation that was rewound. Usually empty."""
+
+
+@dataclass(frozen=True)
+class Approval:
+    """A call that waits for a person. Nothing has been sent."""
+
+    request_id: str
+    """What `Proxy.approve` and `Proxy.reject` take."""
+    run_id: str
+    scope: str | None
+    tool: str
+    label: str
+    arguments: dict[str, Any]
+    """All the arguments that the tool does not ignore, by name."""
+    text: str
+    """The whole call on one line, with control and invisible characters as escapes.
+
+    A model wrote it, so escape it like any other text before you put it in HTML or Markdown.
+    """
+    asked: datetime
+
+    def __hash__(self) -> int:
+        return hash(self.request_id)
 
 
 @dataclass(frozen=True)

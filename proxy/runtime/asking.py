@@ -13,12 +13,14 @@ from onceward.decisions.asks import Ask, as_recorded
 from onceward.decisions.calls import Decision
 from onceward.decisions.counts import Counted, Counts, FirstUnseen
 from onceward.decisions.facts import Facts
+from onceward.decisions.guarding import guard, shared_key
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Refusal
 from onceward.errors import Denied, TooLarge
 from onceward.model.record import SUCCEEDED, UNSENT, Record
 from onceward.model.views import Action
 from onceward.runtime import reading, telemetry
+from onceward.runtime.guarding import Guarding, Join
 from onceward.runtime.handle import Handle
 from onceward.runtime.scope import Caller, Observer
 from onceward.runtime.waiting import Waiter
@@ -37,6 +39,9 @@ class Asking:
     later: Action | None = None
     """After a replay, the later success that may have outdated its result."""
     outdated = False
+    shared_key = ""
+    """The idempotency key of the call's action, if that is shared between runs."""
+    _guarding: Guarding | None = None
     _decision: Decision | None = None
     _waits_until = 0.0
 
@@ -79,6 +84,8 @@ class Asking:
     async def prepare(self, waiter: Waiter) -> None:
         """Not for recovery, which knows its action already."""
         ask, observer, counts = self._ask, self._observer, self._counts
+        if ask.tool.approval:
+            await self._guards().test_approval(waiter)
         if self._caller:
             await self._caller.arrive(waiter)
             ask.turn_call = self._caller.turn_call
@@ -104,17 +111,31 @@ class Asking:
             ask.request = former if former.is_stored_as(known.digests) else ask.request
         if self._claims is not None:
             self._claims.pop(ask, None)
-        self._decision = decision = calls.decide(record, facts, ask, action, only_doubt)
+        if only_doubt and action not in record.actions:
+            raise Refusal("it was withdrawn, so there is nothing to recover")
+        decision = calls.decide(record, facts, ask, action, only_doubt)
+        if record.policy.guards or ask.tool.shared or ask.tool.approval:
+            decision = guard(record, facts, ask, self._guards().call, decision)
+        if record.shares.stakes or ask.tool.shared:
+            self.shared_key = shared_key(record, decision)
+        self._decision = decision
         if self._claims is not None:
             self._claims[ask] = decision.name
         return decision
 
-    async def refused(self, waiter: Waiter, refusal: Refusal) -> bool:
+    def _guards(self) -> Guarding:
+        if self._guarding is None:
+            self._guarding = Guarding(self._handle, self._ask, self._arguments)
+        return self._guarding
+
+    async def refused(self, waiter: Waiter, refusal: Refusal, join: Join) -> bool:
         """The decision was a refusal. False if the call should be decided again instead.
 
         A turn's calls may overlap. One that comes earlier in the turn may be about to replay the
         very action that this one is refused for, so it gets a moment to do so.
         """
+        if self._guarding and not await self._guarding.refused(waiter, refusal, join):
+            return False
         if refusal.kind != "diverged" or not self._caller or self._waits_until:
             return True
         self._waits_until = time.monotonic() + AHEAD_WAIT_SECONDS

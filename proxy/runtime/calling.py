@@ -13,13 +13,14 @@ from onceward.decisions.calls import Decision
 from onceward.decisions.endings import Judge
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, Refusal, Resolution
-from onceward.errors import Denied, StoreError, ToolFailed
+from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
+from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import reading, refusals, telemetry
 from onceward.runtime.asking import Asking
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import COMMITTING, Flight, Job, enclosing_flight, key_for
+from onceward.runtime.flight import COMMITTING, Flight, Job, enclosing_flight
 from onceward.runtime.handle import Handle
 from onceward.runtime.scope import Observer
 from onceward.runtime.waiting import Waiter, as_raised
@@ -162,7 +163,7 @@ class Call:
             self.status,
             show(self._request.payload),
             value if self.status in _FINAL else None,
-            key_for(self.handle.opening.nonce, self.action),
+            self._asking.shared_key or idempotency_key_for(self.handle.opening.nonce, self.action),
         )
         later, outdated = self._asking.later, self._asking.outdated
         return Outcome(value, action, self.resolution, self.replayed, later, outdated)
@@ -188,7 +189,7 @@ class Call:
         except Refusal as refusal:
             self._withdraw()
             moved = self._node != self.handle.node  # An edit through this same handle came first.
-            if moved or not await asking.refused(waiter, refusal):
+            if moved or not await asking.refused(waiter, refusal, self._join_elsewhere):
                 return _DECIDE_AGAIN
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
             raise await refusals.explain(waiter, self.handle, label, refusal) from None
@@ -231,6 +232,7 @@ class Call:
             if self._flight is None:
                 self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
+            self._flight.shared_key = self._asking.shared_key
             step.event.body["attempt"] = self._flight.attempt
             if step.plan.only_asks:
                 step.event.body["asks"] = True
@@ -268,6 +270,11 @@ class Call:
     async def _replay(self, waiter: Waiter, action: Authorization) -> Any:
         payload = await self._ledger.payload(waiter, action.outcome_at)
         self.status = cast("Status", action.status)
+        if payload is None and not action.cause:
+            raise Denied(
+                f"{action.label} has already {action.status} and is not sent again. Its outcome "
+                "was erased from the record, so it cannot be given."
+            )
         if payload is None:
             raise Denied(
                 f"{action.label} has already succeeded and is not sent again, but its result "
@@ -291,6 +298,25 @@ class Call:
             self.status = "succeeded"  # The store cannot take the result yet, but it is at hand.
             return flight.value
         return await self._report_doubt(waiter, action)
+
+    async def _join_elsewhere(self, owner: Handle, action: str) -> None:
+        """Another run's action has this call's shared key. Wait for it, or recover it there."""
+        call = Call(owner, self.tool, (), {})
+        call._job, call._context = self._job, self._context
+        call.action, call.only_doubt = action, True
+        try:
+            await call.run(self._waiter)
+        except InDoubt as doubt:
+            if doubt.action.status in ("running", "in_doubt"):
+                raise
+        except (Denied, ToolFailed):
+            if call.status == IN_DOUBT:
+                raise
+        else:
+            if call.status == IN_DOUBT:  # It was sent again, and its result proved nothing.
+                found = await owner.ledger.view(self._waiter, lambda r, _: r.actions[action])
+                raise await refusals.in_doubt(self._waiter, owner, found)
+        self.replayed = self.replayed and call.replayed
 
     async def _report_doubt(self, waiter: Waiter, action: Authorization) -> Any:
         doubt = await refusals.in_doubt(waiter, self.handle, action)

@@ -18,6 +18,7 @@ from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import Oracle
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.notices import DELIVERY_WAIT_SECONDS, Monitor, OnEvent
+from onceward.runtime.shared_journals import SharedJournals
 from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
 from onceward.store.journal import Store
 from onceward.store.promise import Promise
@@ -44,6 +45,7 @@ class Engine:
         self.monitor = monitor or Monitor("", None, silent=True)
         self.hook = hook
         self.oracle = Oracle()
+        self.shared = SharedJournals(self)
         self.pid = os.getpid()
         self.flights: dict[str, Flight] = {}
         """The attempts that are being committed, are running, or have an outcome to store."""

@@ -11,8 +11,9 @@ import orjson
 from onceward.errors import OncewardError, StoreError
 from onceward.model import fold
 from onceward.model.record import Event, Record
+from onceward.runtime import redaction
 from onceward.runtime.waiting import Waiter
-from onceward.store.journal import GENESIS, Entry, Store, chain
+from onceward.store.journal import GENESIS, SHARED_PREFIX, Entry, Store, chain
 
 PAGE_ENTRIES = 2000
 
@@ -54,19 +55,21 @@ class Damaged(StoreError):
     """One run's journal cannot be trusted. The store's other runs may be sound."""
 
 
+def shown(journal: str) -> str:
+    """A run's id, or a readable name for a journal that runs share."""
+    return journal.replace(SHARED_PREFIX, "shared journal ", journal.startswith(SHARED_PREFIX))
+
+
 def damaged(run_id: str, position: int, cause: str) -> StoreError:
-    return Damaged(f"the journal of run {run_id!r} is damaged at entry {position}: {cause}")
+    name = shown(run_id) if run_id.startswith(SHARED_PREFIX) else f"journal of run {run_id!r}"
+    return Damaged(f"the {name} is damaged at entry {position}: {cause}")
 
 
 def event_of(run_id: str, record: Record, entry: Entry) -> Event:
     """The event of the entry that follows `record`, once its place in the chain is checked."""
     if entry.position != record.position + 1:
         raise damaged(run_id, record.position + 1, "the entry is missing")
-    try:
-        intact = chain(last_hash(record), *entry[:6]) == entry.hash
-    except TypeError:
-        intact = False
-    if not intact:
+    if not redaction.is_intact(last_hash(record), entry):
         raise damaged(run_id, entry.position, "its hash does not match")
     return Event(entry.kind, body_of(run_id, entry), entry.payload)
 
@@ -91,17 +94,31 @@ def absorb(run_id: str, record: Record, entry: Entry) -> None:
     record.digest = entry.hash.hex()
 
 
-async def payload_of(waiter: Waiter, store: Store, run_id: str, entry: Entry) -> bytes | None:
-    """The entry's whole payload, checked against the digest in its body."""
+async def payload_of(
+    waiter: Waiter, store: Store, run_id: str, entry: Entry, erased: int = 0
+) -> bytes | None:
+    """The entry's whole payload, checked against its digest. None if it has none, or no longer.
+
+    `erased` is the position of the run's last `erase` entry, as far as the caller knows.
+    """
     expected = body_of(run_id, entry).get("payload")
-    if expected is None:
+    if expected is None or (entry.position < erased):
         return None
     payload = entry.payload
     if payload is None:
         payload = await waiter.result(store.payload(run_id, entry.position))
+    if payload is None and await last_erasure(waiter, store, run_id, entry):
+        return None
     if not isinstance(payload, bytes) or _digest(payload) != expected:
         raise damaged(run_id, entry.position, "its payload does not match its digest")
     return payload
+
+
+async def last_erasure(waiter: Waiter, store: Store, run_id: str, after: Entry) -> int:
+    """The position of the run's last `erase` entry past this one, or 0."""
+    later = pages(waiter, store, run_id, after.position + 1)
+    found = [entry.position async for page in later for entry in page if entry.kind == "erase"]
+    return max(found, default=0)
 
 
 async def pages(

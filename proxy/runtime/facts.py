@@ -15,7 +15,7 @@ from onceward.checker.question import Question
 from onceward.checker.search import BUDGET_STEPS, QUICK_STEPS, Search
 from onceward.errors import TooLarge
 from onceward.model.flow import EMPTY
-from onceward.model.record import IN_DOUBT, SENT, Authorization
+from onceward.model.record import IN_DOUBT, SENT, Authorization, Record
 from onceward.runtime import clock
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
@@ -85,6 +85,22 @@ class Facts:
         if missing := [each for each in positions if ("payload", each) not in known]:
             raise Need("payloads", fetch)
         return [known["payload", each] for each in positions]
+
+    def time_of(self, position: int) -> int:
+        async def fetch(waiter: Waiter) -> int:
+            found = await waiter.result(self._engine.store.read(self._ledger.run_id, position, 1))
+            return found[0].time_us if found else self.now_us()  # It is still being committed.
+
+        if (key := ("time", position)) not in self.known:
+            raise Need(key, fetch)
+        time_us: int = self.known[key]
+        return time_us
+
+    def shared(self, journal: str, look: Callable[[Record], T], fresh: bool) -> T:
+        shared = self._engine.shared[journal]
+        if fresh and self.known.get(shared.run_id) is not shared:
+            raise shared.need_fresh()
+        return shared.look(look)
 
     def now_us(self) -> int:
         return clock.now_us()

@@ -16,10 +16,8 @@ from __future__ import annotations
 
 import enum
 import functools
-import hashlib
 import threading
 import time
-import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -30,6 +28,7 @@ from onceward.decisions.endings import INTERRUPTED, Ending, Judge
 from onceward.decisions.resending import AFRESH
 from onceward.decisions.tool import Tool, is_async
 from onceward.errors import OncewardError, StoreError
+from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.runtime import loops
 from onceward.runtime.handle import Handle
@@ -66,15 +65,11 @@ MOVES = {
 _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
 
 
-def key_for(nonce: str, action: str) -> str:
-    digest = hashlib.sha256(f"{nonce} {action}".encode()).digest()
-    return str(uuid.UUID(bytes=digest[:16], version=4))
-
-
 def idempotency_key() -> str:
     """The key of the action whose tool, or whose `reconcile`, is running. It is a UUID.
 
     It is the same for every attempt of one action, and differs between actions, runs and stores.
+    A shared action has one key in all the runs of its scope.
 
     Raises:
         OncewardError: No governed tool is running.
@@ -82,7 +77,7 @@ def idempotency_key() -> str:
     flight = _current.get()
     if flight is None:
         raise OncewardError("idempotency_key() works only inside a tool that a proxy is running")
-    return key_for(flight.handle.opening.nonce, flight.action)
+    return flight.shared_key or idempotency_key_for(flight.handle.opening.nonce, flight.action)
 
 
 def enclosing_flight() -> Flight | None:
@@ -110,6 +105,8 @@ class Flight:
         self.tool = job.judge.tool
         self.attempt = self.engine.next_attempt()
         self.action = ""
+        self.shared_key = ""
+        """The idempotency key of a shared action, which may come from another run."""
         self.plan = AFRESH
         self.state = COMMITTING
         self.ending: Ending | None = None

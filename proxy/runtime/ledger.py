@@ -15,13 +15,14 @@ from typing import TYPE_CHECKING, TypeVar
 
 from onceward.decisions.verdicts import Verdict
 from onceward.errors import OncewardError
-from onceward.model import fold, snapshot
+from onceward.model import fold, sharing, snapshot
 from onceward.model.record import Event, Record
+from onceward.model.shares import Echo
 from onceward.model.undo import Trail, revert
 from onceward.runtime import clock, entries
 from onceward.runtime.facts import Facts, Need
 from onceward.runtime.waiting import Waiter
-from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Snapshot
+from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Part, Snapshot
 from onceward.store.promise import Promise
 
 if TYPE_CHECKING:
@@ -157,7 +158,10 @@ class Ledger:
             if self._pending:
                 self._reap()
             event = None if self._behind else decide(self._record)
-            return None if event is None else self._append(event, None)
+            try:
+                return None if event is None else self._append(event, None)
+            except Need:  # A shared journal must be read first.
+                return None
 
     def accepted(self, offer: Offer) -> bool:
         """End a commit whose promise is done. False if it lost a race and was taken back."""
@@ -200,15 +204,21 @@ class Ledger:
         previous = pending[-1][1].hash if pending else self._durable_hash
         trails: list[Trail] = []
         sealed: list[Entry] = []
+        echoes: list[Echo] = []
         try:
             for each in (*event.ahead, event):
                 trails.append(fold.apply(record, each.kind, each.body, now_us))
                 sealed.append(
                     entries.seal(record, sealed[-1].hash if sealed else previous, each, now_us)
                 )
+                if record.shares.echoes[0] == record.position:
+                    echoes += sharing.echoes(record, self.run_id)
             if engine.hook and event.kind in fold.RULE_UPDATES:
                 engine.reach("inside-update", event.kind)
-            promise = engine.store.append(self.run_id, previous, sealed)
+            if echoes:
+                promise = engine.shared.append(Part(self.run_id, previous, sealed), echoes, now_us)
+            else:
+                promise = engine.store.append(self.run_id, previous, sealed)
         except BaseException:
             for trail in reversed(trails):
                 revert(trail)
@@ -319,7 +329,9 @@ class Ledger:
             return True
 
     async def payload(self, waiter: Waiter, position: int) -> bytes | None:
-        """The payload of a durable entry."""
+        """The payload of a durable entry, or None if it has none or was erased."""
+        if position < self._record.erased:
+            return None
         payload = self._payloads.get(position)
         if payload is None:
             store = self.engine.store

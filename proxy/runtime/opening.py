@@ -43,6 +43,7 @@ class Definition(NamedTuple):
     authorities: tuple[Authority, ...] = ()
     strict: bool = False
     """The paper's setting, for scenarios: no `start` checkpoint, and no renaming of added calls."""
+    scope: str = ""
 
     @classmethod
     def declared(
@@ -77,6 +78,8 @@ class Definition(NamedTuple):
             "policy": self.policy.encode() if self.policy else [],
             "authority": self.authority,
         }
+        if self.scope:
+            body["scope"] = self.scope
         return Event("start", body)
 
     def _registered(self) -> dict[str, Any]:
@@ -140,6 +143,10 @@ async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | Non
 def _resume(record: Record, given: Definition) -> _Opened | None:
     if not record.nonce:
         return None
+    if given.scope not in ("", stored := record.shares.scope):
+        # Going on would count this run's calls against other tenants' keys and budgets.
+        had = f"the scope {stored!r}" if stored else "the default scope"
+        raise ValueError(f"the run belongs to {had}, so it cannot be opened in {given.scope!r}")
     differences = {
         "workflow": given.workflow not in (None, record.workflow),
         "policy": given.policy is not None and not was_held(given.policy, record.policies),
@@ -157,7 +164,7 @@ async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Defini
     def decide(record: Record, facts: Facts) -> tuple[Event | None, Clause | None]:
         if not (exact := missing_clauses(record, given.policy)):
             return None, None
-        event = Definition(policy=Policy([*record.policy.clauses, *exact])).extension()
+        event = Definition(policy=Policy([*record.policy.declared, *exact])).extension()
         try:
             return updating.judge(run_id, record, facts, event, given.authorities), None
         except (InvalidEdit, TooLarge, updating.Unsafe):

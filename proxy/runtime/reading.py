@@ -12,13 +12,12 @@ from onceward.decisions import steps
 from onceward.decisions.facts import question_of
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Admission, Blocked, Refusal
-from onceward.model import stepping
+from onceward.model import sharing, stepping
 from onceward.model.flow import Call
 from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, HistoryEntry, Status
 from onceward.runtime import entries
 from onceward.runtime.facts import Facts
-from onceward.runtime.flight import key_for
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Entry
@@ -44,14 +43,14 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
     wanted = None if ids is None else list(ids)
     ledger = handle.ledger
 
-    def look(record: Record, facts: Facts) -> list[tuple[Authorization, str]]:
+    def look(record: Record, facts: Facts) -> list[tuple[Authorization, str, str]]:
         handle.locate(record)
         # One that was wanted may have been withdrawn since.
         found = filter(None, map(record.actions.get, record.actions if wanted is None else wanted))
-        return [(action, facts.status(action)) for action in found]
+        return [(a, facts.status(a), sharing.idempotency_key(record, a.id)) for a in found]
 
     listed = await ledger.view(waiter, look)
-    store = ledger.engine.store
+    store, erased = ledger.engine.store, ledger.peek(lambda record: record.erased)
     stored: dict[int, Entry] = {}
     if len(listed) > _READ_IN_BULK_ACTIONS:
         async for page in entries.pages(waiter, store, handle.run_id):
@@ -59,11 +58,11 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
 
     async def payload(position: int) -> bytes | None:
         if position in stored:
-            return await entries.payload_of(waiter, store, handle.run_id, stored[position])
+            return await entries.payload_of(waiter, store, handle.run_id, stored[position], erased)
         return await ledger.payload(waiter, position)
 
     views = []
-    for action, status in listed:
+    for action, status, key in listed:
         request = await payload(action.request_at)
         outcome = await payload(action.outcome_at) if status in (SUCCEEDED, FAILED) else None
         tool = handle.site.tools.get(action.tool)
@@ -76,7 +75,8 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
                 cast(Status, "running" if status == SENT else status),
                 show(request) if request else {},
                 None if outcome is None else decode_outcome(tool, action, outcome),
-                key_for(handle.opening.nonce, action.id),
+                key,
+                request is None or (action.is_final and outcome is None and not action.cause),
             )
         )
     return views
@@ -99,9 +99,9 @@ async def history(
         return {action.id: action.label for action in named if action}
 
     labels = await handle.ledger.view(waiter, look)
-    listed = []
+    listed, erased = [], handle.ledger.peek(lambda record: record.erased)
     for entry, details in stored:
-        payload = await entries.payload_of(waiter, store, run_id, entry) if values else None
+        payload = await entries.payload_of(waiter, store, run_id, entry, erased) if values else None
         details.pop("payload", None)
         action = details.pop("action", None)
         if entry.kind == "new":  # The record no longer has an action that was withdrawn.

@@ -43,6 +43,8 @@ def _call(action: Action) -> str:
 
 
 def _receipt(action: Action) -> str:
+    if action.erased and action.status in ("succeeded", "failed"):
+        return f"{action.label} {action.status} earlier, and its details were erased"
     if action.status == "succeeded":
         return f"{_call(action)} returned {_short.repr(action.result)}"
     if action.status == "failed":
@@ -59,6 +61,8 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
             done += f"; and {len(earlier) - QUOTED_ACTIONS} more before these"
         if refusal.kind == "conflict":
             advice = _AFTER_CONFLICT.get(earlier[0].status, "Repeat that request exactly")
+            if earlier[0].erased and earlier[0].status == "succeeded":
+                advice = "It is already done"
             return Conflict(f"{opening}. {done}. {advice}.", action=earlier[0])
         advice = "Repeat that request exactly, or acknowledge it if this call is really another one"
         return Diverged(

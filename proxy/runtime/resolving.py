@@ -24,6 +24,7 @@ from onceward.runtime.calling import Call
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import Facts
+from onceward.runtime.guarding import holder_of
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
@@ -86,6 +87,9 @@ async def resolve(
 ) -> None:
     if reason is not None and not isinstance(reason, str):
         raise TypeError("a reason is a str")
+    caller = handle
+    handle, action = await holder_of(waiter, handle, action)
+    mark_seen = mark_seen and handle is caller
     ledger = handle.ledger
     found = await ledger.view(waiter, lambda r, _: r.actions[_known(handle, r, action)])
     status, payload = _encode(handle, found.tool, outcome)
@@ -161,6 +165,7 @@ def _undoes(handle: Handle, action: Authorization) -> bool:
 async def release(waiter: Waiter, handle: Handle, action: Action | str, reason: str) -> None:
     if not isinstance(reason, str) or not reason.strip():
         raise TypeError("a release takes a reason, as text, for whoever reads the record later")
+    handle, action = await holder_of(waiter, handle, action)
 
     def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
         handle.locate(record)

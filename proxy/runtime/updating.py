@@ -13,7 +13,7 @@ from onceward.checker.question import Question
 from onceward.decisions.facts import question_of
 from onceward.decisions.verdicts import Verdict
 from onceward.errors import EditRejected, InvalidEdit, Stale
-from onceward.model import consent, fold
+from onceward.model import consent, fold, guards
 from onceward.model.policy import Policy
 from onceward.model.record import Event, Record
 from onceward.runtime import telemetry
@@ -61,6 +61,10 @@ def judge(run_id: str, record: Record, facts: Facts, event: Event, given: consen
 
 
 def _check_widening(old: Policy, new: Policy, facts: Facts) -> None:
+    if stricter := guards.narrowing(old.guards, new.guards):
+        raise InvalidEdit(
+            f"a policy may only widen, but {stricter} may refuse a call that the current one allows"
+        )
     if set(new.clauses) <= set(old.clauses):
         return
     lost = facts.computed((old, new), functools.partial(narrowing, old, new))

@@ -1,0 +1,106 @@
+"""The part of an audit that concerns caps, `same=`, and the journals that runs share.
+
+The fold itself refuses an entry that passes a limit, takes a key that is held, or spends an
+approval that is not there to spend. What is left to check is that an entry took all that its
+policy asks for, and that each run and each shared journal have the other's entries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import orjson
+
+from onceward.admin import journals
+from onceward.codec import show
+from onceward.decisions.guarding import group_of
+from onceward.model import amounts, sharing
+from onceward.model.guards import Cap, Same
+from onceward.model.record import UNSENT, Event, Record
+from onceward.model.shares import Body
+from onceward.store.journal import SHARED_PREFIX, Entry, Store
+
+_REMEMBERED_JOURNALS = 4096
+
+
+def faults_in_stake(record: Record, event: Event, request: bytes | None) -> Iterator[str]:
+    """For an entry that is not applied yet. `request` is its payload, unless that was erased."""
+    body = event.body
+    if event.kind == "new":
+        label = body["label"]
+    elif event.kind == "send" and record.actions[body["action"]].status == UNSENT:
+        label = record.actions[body["action"]].label
+    else:
+        return
+    terms = body.get("stake", {})
+    if "origin" in terms and body["attempt"]:
+        yield f"{label} was sent, although another run's action has its key"
+    for guard in record.policy.guards:
+        if isinstance(guard, Cap) and label in guard.of and "origin" not in terms:
+            taken = {n: v for n, v in terms.get("sums", {}).items() if n.startswith(guard.id)}
+            if not taken:
+                yield f"{label} was not counted by {guard}"
+            elif request and taken != (_share(guard, show(request)) or taken):
+                yield f"{label} was counted by {guard} with other values than its request has"
+        elif isinstance(guard, Same) and label in guard.then and label not in guard.first:
+            needs = [each for each in terms.get("needs", ()) if each.startswith(guard.id)]
+            values = _values(show(request), guard.arguments) if request else None
+            if not needs or (values and group_of(guard, values) not in needs):
+                yield f"{label} was not held to {guard}"
+
+
+def _values(arguments: Any, paths: tuple[str, ...]) -> list[Any] | None:
+    """None if only the tool's hints could lead to one of them."""
+    found = []
+    for path in sorted(paths):
+        value = arguments
+        for step in path.split("."):
+            if not isinstance(value, dict) or step not in value:
+                return None
+            value = value[step]
+        found.append(value)
+    return found
+
+
+def _share(cap: Cap, arguments: Any) -> dict[str, str] | None:
+    group = _values(arguments, cap.per)
+    amount = _values(arguments, (cap.argument,)) if cap.argument else [1]
+    if group is None or amount is None:
+        return None
+    return {group_of(cap, group): amounts.text(amounts.exact(amount[0]))}
+
+
+class CrossCheck:
+    """Compares runs with shared journals. Each pair of entries was committed together."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._seen: dict[str, tuple[int, set[int]]] = {}
+        """For some shared journals, the length read so far and the hashes of those bodies."""
+
+    def faults_in_run(self, run_id: str, record: Record) -> Iterator[str]:
+        """For the entry that the record has just taken."""
+        for journal, _, body in sharing.echoes(record, run_id):
+            if not self._has(SHARED_PREFIX + journal, hash(orjson.dumps(body))):
+                yield f"the shared journal {journal} lacks the entry that goes with this one"
+
+    def _has(self, journal: str, body: int) -> bool:
+        length, bodies = self._seen.pop(journal, (0, set()))
+        if body not in bodies:
+            for entry in journals.stored(self._store, journal, length + 1):
+                length = entry.position
+                bodies.add(hash(entry.body))
+        self._seen[journal] = length, bodies
+        if len(self._seen) > _REMEMBERED_JOURNALS:
+            del self._seen[next(iter(self._seen))]
+        return body in bodies
+
+    def faults_in_shared(self, entry: Entry, body: Body) -> Iterator[str]:
+        """A run that was pruned, and perhaps begun again, has nothing to compare."""
+        start = journals.entry_at(self._store, body["run"], 1)
+        if start is None or body["nonce"].encode() not in start.body:
+            return
+        source = journals.entry_at(self._store, body["run"], body["at"])
+        if source is None or source.time_us != entry.time_us:
+            yield f"the run {body['run']!r} lacks the entry that goes with this one"

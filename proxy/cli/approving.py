@@ -1,0 +1,153 @@
+"""`approvals`, `approve` and `reject`: a person's answer to a call that waits for one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import click
+
+from onceward.admin import reports
+from onceward.cli import display
+from onceward.cli.options import (
+    EXIT_NO,
+    json_option,
+    length_of_time,
+    opened,
+    prefix_option,
+    refuse,
+    store_option,
+)
+from onceward.cli.output import emit_json
+from onceward.errors import Denied
+from onceward.model.authority import Authority
+from onceward.model.views import Approval
+from onceward.runtime import approving
+from onceward.runtime.engine import Engine
+from onceward.runtime.waiting import BLOCKING, run_blocking
+
+
+def _describe(approval: Approval, state: str) -> None:
+    """Nothing is abridged, since the person answers for every argument."""
+    display.say(f"{approval.request_id}: {state}")
+    asked = display.clock(reports.approval(approval)["asked"])
+    fields = {"call": approval.text, "run": approval.run_id, "scope": approval.scope}
+    display.fields(fields | {"asked": asked})
+
+
+@click.command(short_help="List the calls that wait for approval.")
+@store_option
+@prefix_option
+@json_option
+@click.pass_context
+def approvals(ctx: click.Context, location: str, prefix: str, as_json: bool) -> None:
+    """List the calls that wait for approval, oldest first, with their exact arguments.
+
+    \b
+    Example:
+      onceward approvals --store agent.db
+
+    Exit codes: 0 nothing waits, 1 something does, 2 error.
+    """
+    with opened(location) as store:
+        every = run_blocking(approving.waiting(BLOCKING, Engine(store, None)))
+    found = [each for each in every if each.run_id.startswith(prefix)]
+    if as_json:
+        emit_json({"approvals": list(map(reports.approval, found))})
+    else:
+        for each in found:
+            _describe(each, "waiting")
+            display.say()
+        waiting = f"{display.counted(len(found), 'call')} waiting. Answer with approve or reject."
+        display.say(waiting if found else "Nothing waits for approval.")
+    ctx.exit(EXIT_NO if found else 0)
+
+
+def _answer(
+    location: str,
+    answer: Callable[[Engine], Coroutine[Any, Any, Approval]],
+    state: str,
+    as_json: bool,
+) -> None:
+    with opened(location, "write") as store:
+        try:
+            approval = run_blocking(answer(Engine(store, None)))
+        except ValueError as error:
+            raise click.UsageError(str(error)) from None
+        except Denied as denial:
+            refuse(str(denial))
+    if as_json:
+        emit_json(reports.approval(approval) | {"status": state})
+    else:
+        _describe(approval, state)
+
+
+@click.command()
+@click.argument("request_id", metavar="REQUEST")
+@click.option("--by", metavar="NAME", help="Who approves. It is kept in the journal.")
+@click.option(
+    "--key",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="In place of --by, the private key of the run's authority, if it has one.",
+)
+@click.option(
+    "--valid-for",
+    metavar="TIME",
+    default="1d",
+    callback=length_of_time,
+    help="How long the approval waits to be used; 1d by default. Units: s, m, h, d, w.",
+)
+@store_option
+@json_option
+def approve(
+    request_id: str,
+    by: str | None,
+    key: Path | None,
+    valid_for: timedelta,
+    location: str,
+    as_json: bool,
+) -> None:
+    """Approve a call that waits.
+
+    This sends nothing. The agent's next call with exactly those arguments, in that run, is sent.
+
+    \b
+    Example:
+      onceward approve --store agent.db 5f0c2d9a41b7e863 --by dana
+
+    Exit codes: 0 approved, 1 refused because no such request waits or the key is wrong, 2 error.
+    """
+    if (by is None) == (key is None):
+        raise click.UsageError("give exactly one of --by and --key")
+
+    def answer(engine: Engine) -> Coroutine[Any, Any, Approval]:
+        approver = Authority.load(key) if key else by or ""
+        return approving.approve(BLOCKING, engine, request_id, approver, valid_for)
+
+    _answer(location, answer, "approved", as_json)
+
+
+@click.command()
+@click.argument("request_id", metavar="REQUEST")
+@click.option("--by", metavar="NAME", required=True, help="Who rejects. It is kept in the journal.")
+@click.option("--reason", default="", help="Why. The model reads this.")
+@store_option
+@json_option
+def reject(request_id: str, by: str, reason: str, location: str, as_json: bool) -> None:
+    """Reject a call that waits.
+
+    For a day, that call is refused with the reason. A changed call asks anew.
+
+    \b
+    Example:
+      onceward reject --store agent.db 5f0c2d9a41b7e863 --by dana --reason "refund half"
+
+    Exit codes: 0 rejected, 1 refused because no such request waits, 2 error.
+    """
+
+    def answer(engine: Engine) -> Coroutine[Any, Any, Approval]:
+        return approving.reject(BLOCKING, engine, request_id, by, reason)
+
+    _answer(location, answer, "rejected", as_json)

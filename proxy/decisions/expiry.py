@@ -1,0 +1,35 @@
+"""Keys that end: by `within=`, or because another run has released or reopened a shared one."""
+
+from __future__ import annotations
+
+from onceward.codec import Request
+from onceward.decisions.facts import Facts
+from onceward.decisions.tool import Tool
+from onceward.model.guards import digest
+from onceward.model.record import Authorization, Record
+from onceward.model.shares import KEYS, Claim
+
+
+def journals_of_key(scope: str, tool: Tool, request: Request) -> list[str]:
+    """Usually one. A key that has several spellings is claimed under each."""
+    spellings = (*request.identities, *request.identity_twins.sought)
+    return [KEYS + digest(scope, tool.name, each) for each in dict.fromkeys(spellings)]
+
+
+def claim_on(facts: Facts, journal: str, fresh: bool) -> Claim | None:
+    return facts.shared(journal, lambda record: record.shares.claim, fresh)
+
+
+def has_lapsed(record: Record, facts: Facts, tool: Tool, action: Authorization) -> bool:
+    """Whether an action of this run has lost its key. One that is unsettled never does."""
+    if not (tool.shared or tool.within_us) or not action.is_final:
+        return False
+    stake, now_us = record.shares.stakes.get(action.id), facts.now_us()
+    if stake and (claims := [c for each in stake.keys if (c := claim_on(facts, each, True))]):
+        own = stake.origin[1:] if stake.origin else (record.nonce, action.id)
+        ours = (c for c in claims if c.holder[1:] == own and c.status == action.status)
+        return not any(claim.binds(now_us, tool.within_us) for claim in ours)
+    # It cannot have finished before it was sent, which spares most calls a read.
+    if not tool.within_us or now_us < action.first_sent_us + tool.within_us:
+        return False
+    return now_us >= facts.time_of(action.outcome_at) + tool.within_us
