@@ -124,8 +124,12 @@ class Outbox:
         """The transport has written this: at most one message, in whatever frame."""
         if self._expected and (start := data.find(b"{")) >= 0:
             message = json.loads(data[start:])
-            if "method" not in message and (written := self._expected.pop(message.get("id"), None)):
-                written.set_result(True)
+            if "method" not in message:
+                self.settle(message.get("id"), True)
+
+    def settle(self, request_id: types.RequestId | None, was_written: bool) -> None:
+        if written := self._expected.pop(request_id, None):
+            written.set_result(was_written)
 
     def close(self) -> None:
         """The client has gone."""
@@ -137,8 +141,8 @@ class Outbox:
 class Caller(Channel):
     """A client's request."""
 
-    def __init__(self, context: Context, peer: Channel | None) -> None:
-        """peer: the client's connection, if it shook hands."""
+    def __init__(self, context: Context, peer: Channel | None, outbox: Outbox | None) -> None:
+        """`peer` is there if the client shook hands, and `outbox` unless it is in this process."""
         super().__init__(context.session, context.request_id)
         self.context = context
         self.peer = peer
@@ -146,25 +150,28 @@ class Caller(Channel):
         self.is_modern = context.protocol_version in MODERN_PROTOCOL_VERSIONS
         self.is_waiting = True
         """False once the request has been answered or cancelled."""
-        self.wants_receipt = False
-        """Set by whoever will await `got_reply`. Watching for a reply has a cost."""
-        self._ended = asyncio.Event()
-        self._written: asyncio.Future[bool] | bool = False
+        self.was_answered = False
+        self._outbox = outbox
+        self._got_reply: asyncio.Future[bool] | None = None
         level = self.meta.get(types.LOG_LEVEL_META_KEY)
         self.level = peer.level if peer else level if level in LOG_LEVELS else None
 
-    def ended(self, outbox: Outbox | None, *, was_cancelled: bool) -> None:
-        """The handler is done, and unless it was cancelled the SDK now sends its reply."""
-        self.is_waiting = False
-        if self.wants_receipt and not was_cancelled:
-            self._written = outbox.expect(self._request_id) if outbox else True
-        self._ended.set()
+    def watch_reply(self) -> asyncio.Future[bool]:
+        """Becomes true once the reply is written, or false once the client cancels or goes."""
+        if self._got_reply is None:
+            outbox, loop = self._outbox, asyncio.get_running_loop()
+            self._got_reply = outbox.expect(self._request_id) if outbox else loop.create_future()
+        return self._got_reply
 
-    async def got_reply(self) -> bool:
-        """Whether the reply was written to a client that had not cancelled or gone."""
-        await self._ended.wait()
-        written = self._written
-        return written if isinstance(written, bool) else await asyncio.shield(written)
+    def ended(self, *, was_cancelled: bool) -> None:
+        """The handler is done, and unless it was cancelled the SDK now sends its reply."""
+        self.is_waiting, self.was_answered = False, not was_cancelled
+        if self._got_reply is None or self._got_reply.done():
+            return
+        if self._outbox is None:
+            self._got_reply.set_result(not was_cancelled)
+        elif was_cancelled:
+            self._outbox.settle(self._request_id, False)
 
 
 class Audience:

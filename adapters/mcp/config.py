@@ -61,6 +61,11 @@ class Config:
             return self.tools[found]
         return by_hints(listed) if self.trust_hints else ToolSettings()
 
+    def tracks_replies(self, name: str, settings: ToolSettings) -> bool:
+        """Whether it matters to later calls that a client got this tool's reply."""
+        undoes = any(name in each.undone_by for each in self.tools.values())
+        return bool(settings.repeat == "auto" or settings.undone_by or undoes)
+
     def is_plain(self, settings: ToolSettings) -> bool:
         """Whether no rule looks at the value of any one argument of a tool with these settings."""
         return not (settings.identifying or self.run.argument or self.run_options["policy"])

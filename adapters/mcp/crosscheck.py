@@ -53,6 +53,11 @@ def check(config: Config, upstream: Mapping[str, Listed]) -> None:
             check_arguments(table, tools[name], tool)
             if lookup := tools[name].reconcile:
                 _check_lookup(table, name, lookup.tool, tools, upstream)
+    for name, settings in config.tools.items():
+        for undoer in settings.undone_by:
+            if undoer not in effects:
+                cause = f"no tool with an effect is named {shown(undoer)}{_hint(undoer, effects)}"
+                raise Fault(cause, ("tools", name, "undone_by"))
     wanted = config.run.argument
     listed = [upstream[name].schema for name in effects if name in upstream]
     if wanted and listed and not any(schema.declares(wanted) for schema in listed):

@@ -8,13 +8,13 @@ import json
 import logging
 import secrets
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from mcp import MCPError, types
 
-from onceward import Denied, InDoubt, NotSent, Outcome, Proxy, StoreError, ToolFailed
+from onceward import Denied, Exchange, InDoubt, NotSent, Outcome, Proxy, StoreError, ToolFailed
 from onceward.adapters._shared.runs import govern_foreign
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import (
@@ -35,6 +35,9 @@ from onceward.adapters.mcp.session import Session
 from onceward.adapters.mcp.settings import CLIENT_KEY, ToolSettings
 from onceward.files.faults import Fault
 
+EARLIER_REPORTS_SECONDS = 2.0
+"""How long a call waits for the record to learn of the replies that its session was just given."""
+
 logger = logging.getLogger(__name__)
 
 
@@ -48,6 +51,8 @@ class Call:
     settings: ToolSettings
     listed: Listed | None
     outcomes: list[Outcome[Any]] = field(default_factory=list)
+    exchange: Exchange | None = None
+    """Set once the run is open, if the record is to know whether the reply went out."""
 
     @property
     def name(self) -> str:
@@ -66,6 +71,7 @@ class Effects:
         self.is_stopping = False
         self._config = config
         self._proxy = proxy
+        self._reports: dict[asyncio.Task[None], Call] = {}
         self._tools: dict[tuple[str, Any], Callable[..., Any]] = {}
         self._audiences: weakref.WeakValueDictionary[str, Audience] = weakref.WeakValueDictionary()
 
@@ -81,12 +87,24 @@ class Effects:
         if self.is_stopping:
             cause = NotSent("the gateway is shutting down.")
             return replies.refusal("not_sent", refusal_text(cause))
-        task = asyncio.create_task(self._answer(call))
-        for tasks in (self.running, call.session.calls):
-            tasks.add(task)
-            task.add_done_callback(tasks.discard)
-        task.add_done_callback(lambda _: task.cancelled() or task.exception())
-        return await asyncio.shield(task)
+        answering = asyncio.create_task(self._answer(call))
+        _hold(answering, self.running, call.session.calls)
+        if self._config.tracks_replies(call.name, call.settings):
+            report = asyncio.create_task(_report(call, answering, call.caller.watch_reply()))
+            _hold(report, self.running)
+            self._reports[report] = call
+            report.add_done_callback(self._reports.pop)
+        return await asyncio.shield(answering)
+
+    async def _after_earlier_reports(self, session: Session) -> None:
+        """Or a call that follows at once would find the last reply still on its way."""
+        earlier = [
+            report
+            for report, each in self._reports.items()
+            if each.session is session and each.caller.was_answered
+        ]
+        if earlier:
+            await asyncio.wait(earlier, timeout=EARLIER_REPORTS_SECONDS)
 
     async def _answer(self, call: Call) -> Json:
         name, settings = call.name, call.settings
@@ -180,8 +198,11 @@ class Effects:
         except ValueError as error:
             raise Denied(f"{name} was not sent: {error}.") from None
         attempts.callers_upstream.set(call.session.upstream)
+        await self._after_earlier_reports(call.session)
         async with opening as run:
-            with run.observe(body=body) as call.outcomes:
+            if self._config.tracks_replies(name, settings):
+                call.exchange = run.exchange(within=settings.window)
+            with (call.exchange or run).observe(body=body) as call.outcomes:
                 return await run.call(tool, **request)
 
     def _request(self, call: Call) -> tuple[Json, Json]:
@@ -228,6 +249,28 @@ class Effects:
                 f"name one in {where}, as a string or a whole number."
             )
         return source.prefix + name
+
+
+def _hold(task: asyncio.Task[Any], *sets: set[asyncio.Task[Any]]) -> None:
+    """Keep the task in these sets while it runs. Nobody may be left to take its exception."""
+    for tasks in sets:
+        tasks.add(task)
+        task.add_done_callback(tasks.discard)
+    task.add_done_callback(lambda _: task.cancelled() or task.exception())
+
+
+async def _report(call: Call, answering: asyncio.Task[Json], got_reply: Awaitable[bool]) -> None:
+    """Tell the record whether the client got the reply."""
+    delivered = await got_reply
+    try:
+        if call.exchange and not answering.done():
+            # It is lost from now on, so that a reworded retry does not overtake it.
+            await call.exchange.areport(delivered=False)
+        await asyncio.wait([answering])
+        if call.exchange:
+            await call.exchange.areport(delivered=delivered)
+    except StoreError as error:
+        logger.error("%s", error)
 
 
 def _name(value: Any) -> str:

@@ -226,8 +226,8 @@ class Gateway(Server[Any]):
 
     async def _relay(self, context: Context, _: Any) -> Json:
         session = self._session(context)
-        caller = Caller(context, session.peer)
         outbox = context.request.scope.get(OUTBOX) if context.request else self.outbox
+        caller = Caller(context, session.peer, outbox)
         self._open_requests += 1
         was_cancelled = False
         try:
@@ -240,7 +240,7 @@ class Gateway(Server[Any]):
             raise
         finally:
             self._open_requests -= 1
-            caller.ended(outbox, was_cancelled=was_cancelled)
+            caller.ended(was_cancelled=was_cancelled)
         raise _Relayed(self._in_callers_version(caller, result, session.upstream.is_modern))
 
     async def _answer(self, session: Session, caller: Caller) -> Json:

@@ -19,6 +19,9 @@ DEFAULT_MAX_SESSIONS = 64
 DEFAULT_IDLE_SECONDS = 1800.0
 MAX_SECONDS = 10**9
 
+DEFAULT_WINDOW_SECONDS = 10.0
+"""With `repeat = "auto"`: how long after its reply an equal call is taken for a double."""
+
 CLIENT_KEY = "onceward/key"
 """In a call's `_meta`, and then in its request: what tells equal calls apart."""
 
@@ -29,6 +32,14 @@ def _seconds(value: Any) -> Any:
     if type(value) not in (int, float) or not 0 < value <= MAX_SECONDS:
         raise ValueError(f"expected a number of seconds above zero, not {shown(value)}")
     return float(value)
+
+
+def _seconds_or_zero(value: Any) -> Any:
+    return 0.0 if type(value) in (int, float) and value == 0 else _seconds(value)
+
+
+def duration(seconds: float | None) -> timedelta | None:
+    return None if seconds is None else timedelta(seconds=seconds)
 
 
 def _flag_or_seconds(value: Any) -> Any:
@@ -148,6 +159,9 @@ class ToolSettings(Form):
     not_sent: ErrorSigns = Field(default_factory=list)
     not_sent_result: Names = Field(default_factory=list)
     wait: Seconds | None = None
+    lands_within: Seconds | None = None
+    undone_by: Names = Field(default_factory=list)
+    within: Annotated[float, BeforeValidator(_seconds_or_zero)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -156,7 +170,7 @@ class ToolSettings(Form):
         if self.repeat is True and self.key is not None:
             raise ValueError("with repeat, the client's key tells calls apart, so leave out key")
         if self.repeat == "always" and (
-            extra := self.model_fields_set & {"key", "idempotent", "reconcile"}
+            extra := self.model_fields_set & {"key", "idempotent", "reconcile", "undone_by", "within"}
         ):
             raise ValueError(
                 f'with repeat = "always" no call is a retry, so leave out {min(extra)}'
@@ -185,10 +199,21 @@ class ToolSettings(Form):
         """The arguments in the key and the label."""
         return [*(self.key or ()), *(name for _, name in self.label_parts if name)]
 
+    @property
+    def window(self) -> timedelta:
+        return timedelta(seconds=DEFAULT_WINDOW_SECONDS if self.within is None else self.within)
+
     def options(self) -> dict[str, Any]:
         """The keywords of `Proxy.tool`, but for `reconcile`."""
         lasting = self.idempotent
-        rest = {"wait": self.wait, "repeat": self.repeat == "auto" and "auto"}
+        is_auto = self.repeat == "auto"
+        rest = {
+            "wait": self.wait,
+            "repeat": is_auto and "auto",
+            "lands_within": duration(self.lands_within),
+            "undone_by": self.undone_by,
+            "within": None if is_auto else duration(self.within),  # Each call brings its window.
+        }
         return {
             "key": CLIENT_KEY if self.repeat == "always" else self.key,
             "ignore": self.ignore,
