@@ -9,7 +9,7 @@ SOURCES := $(shell find proxy store adapters -type f -not -path '*/__pycache__/*
 INSTALLED := $(VENV)/.installed-$(SOURCES)
 TOOLS := $(VENV)/.tools
 
-.PHONY: demo test lint fuzz kills bench dist-check pins clean
+.PHONY: demo test lint fuzz kills conformance bench dist-check pins clean
 
 demo: $(INSTALLED)  ## Watch an agent get restored, forked and killed while it pays once
 	@$(BIN)/python examples/laptop_demo.py
@@ -30,6 +30,9 @@ fuzz: $(INSTALLED) $(TOOLS)  ## A long run of the state machine; SEED picks anot
 kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
 	$(BIN)/python -m tests.fleet.kills --kills 1000
 	ONCEWARD_KILLS=1000 $(BIN)/python -m pytest tests/sharing/test_races.py --timeout 0
+
+conformance: $(INSTALLED) $(TOOLS)  ## The official MCP suite, directly and through the gateway; needs Node.js 22
+	$(BIN)/python -m tests.conformance
 
 bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries
 	$(BIN)/python -m benchmarks.checker

@@ -77,8 +77,8 @@ async def attempt(
         raise Declined(result)
     stored = _stored(result)
     if stored.get("isError"):
-        raise _declared(_wording(stored), None, {"result": stored, SERVER_KEY: server_id}, settings)
-    if settings.not_sent_result and _begins(_wording(stored), settings.not_sent_result):
+        raise _declared(text_of(stored), None, {"result": stored, SERVER_KEY: server_id}, settings)
+    if settings.not_sent_result and _begins(text_of(stored), settings.not_sent_result):
         raise Declined(stored)
     return _stamped(stored, server_id)
 
@@ -109,7 +109,7 @@ def reconciler(name: str, settings: ToolSettings, server_id: str) -> Callable[..
         if upstream.is_modern:  # Nobody could answer a question.
             extras.meta[types.CLIENT_CAPABILITIES_META_KEY] = {}
         result = _stored(await upstream.request("tools/call", params, extras))
-        if _begins(_wording(result), [lookup.absent]):
+        if _begins(text_of(result), [lookup.absent]):
             raise NotSent
         if result.get("isError"):
             raise UpstreamError
@@ -154,7 +154,8 @@ def _stamped(result: Json, server_id: str) -> Json:
     return result | {"_meta": table(result, "_meta") | {SERVER_KEY: server_id}}
 
 
-def _wording(result: Json) -> str:
+def text_of(result: Json) -> str:
+    """What a tool result says in words."""
     texts = [str(block.get("text")) for block in result["content"] if block["type"] == "text"]
     structured = result.get("structuredContent")
     return "\n".join(texts) or (

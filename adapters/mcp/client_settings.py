@@ -52,7 +52,9 @@ class Server:
 def read(name: str) -> Settings:
     """Read JSON as editors allow it, with comments and trailing commas. Raises BadFile."""
     text = without_comments(read_text(name))
-    if text.lstrip().startswith('"'):  # Instructions often show the entry without its file's braces.
+    if text.lstrip().startswith(
+        '"'
+    ):  # Instructions often show the entry without its file's braces.
         text = without_comments(f"{{{text}}}")
     try:
         whole = parse_json(text, "more follows the end of the settings")

@@ -14,7 +14,7 @@ from typing import Any
 
 from mcp import MCPError, types
 
-from onceward import Denied, Exchange, InDoubt, NotSent, Outcome, Proxy, StoreError, ToolFailed
+from onceward import Denied, Diverged, InDoubt, NotSent, Outcome, Proxy, StoreError, ToolFailed
 from onceward.adapters._shared.runs import govern_foreign
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import (
@@ -34,6 +34,7 @@ from onceward.adapters.mcp.listing import Json, Listed, table
 from onceward.adapters.mcp.session import Session
 from onceward.adapters.mcp.settings import CLIENT_KEY, ToolSettings
 from onceward.files.faults import Fault
+from onceward.turns import Exchange
 
 EARLIER_REPORTS_SECONDS = 2.0
 """How long a call waits for the record to learn of the replies that its session was just given."""
@@ -142,6 +143,10 @@ class Effects:
             return replies.as_reported(reported, replayed=call.outcomes[-1].replayed)
         if isinstance(error, NotSent) and call.settings.idempotent:
             return replies.refusal("not_sent", maybe_resend_text(error), reported)
+        if isinstance(error, Diverged):
+            error.actions = [
+                replies.readable(each, self._config.server_id) for each in error.actions
+            ]
         kinds = {NotSent: "not_sent", ToolFailed: "failed", InDoubt: "in_doubt"}
         kind = next((kind for each, kind in kinds.items() if isinstance(error, each)), "denied")
         return replies.refusal(kind, refusal_text(error), reported)

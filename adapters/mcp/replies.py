@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Iterator
 from typing import Any
 
 from mcp import MCPError
 
+from onceward import Action
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import REPLAY_NOTE
-from onceward.adapters.mcp.attempts import is_result
+from onceward.adapters.mcp.attempts import is_result, text_of
 from onceward.adapters.mcp.identity import SERVER_KEY
 from onceward.adapters.mcp.listing import Json, table
+from onceward.adapters.mcp.settings import CLIENT_KEY
 
 REPLAYED = "onceward/replayed"
 REFUSED = "onceward/refused"
@@ -64,14 +67,24 @@ def refusal(kind: str, text: str, reported: Json | None = None) -> Json:
     return result | {"content": [_text(text), *others], "isError": True, "_meta": meta}
 
 
+def readable(action: Action, server_id: str) -> Action:
+    """The action as a receipt should show it: the client's own arguments, and a result in words."""
+    is_foreign = action.request.get(SERVER_KEY, server_id) != server_id
+    return dataclasses.replace(
+        action,
+        tool=f"(on a server with other settings) {action.tool}" if is_foreign else action.tool,
+        request={k: v for k, v in action.request.items() if k not in (SERVER_KEY, CLIENT_KEY)},
+        result=text_of(action.result) if is_result(action.result) else action.result,
+    )
+
+
 def _structured_forms(value: Any, output: Json) -> Iterator[Any]:
     """What the structured result could be, the likeliest first."""
     if is_result(value):
         if "structuredContent" in value:
             yield value["structuredContent"]
             return
-        texts = [str(block.get("text")) for block in value["content"] if block["type"] == "text"]
-        value = "\n".join(texts)
+        value = text_of(value)
     fields = list(table(output, "properties"))
     required = output.get("required")
     sole = required if isinstance(required, list) and required else fields or ["result"]

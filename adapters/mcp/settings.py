@@ -170,7 +170,8 @@ class ToolSettings(Form):
         if self.repeat is True and self.key is not None:
             raise ValueError("with repeat, the client's key tells calls apart, so leave out key")
         if self.repeat == "always" and (
-            extra := self.model_fields_set & {"key", "idempotent", "reconcile", "undone_by", "within"}
+            extra := self.model_fields_set
+            & {"key", "idempotent", "reconcile", "undone_by", "within"}
         ):
             raise ValueError(
                 f'with repeat = "always" no call is a retry, so leave out {min(extra)}'

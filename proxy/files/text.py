@@ -42,7 +42,9 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise BadFile(f"{name}, line {line}: a NUL character; the file is binary or damaged")
     if text.lstrip().startswith("```"):
         line = text.count("\n", 0, text.index("`")) + 1
-        raise BadFile(f"{name}, line {line}: a Markdown fence; delete the lines that begin with ```")
+        raise BadFile(
+            f"{name}, line {line}: a Markdown fence; delete the lines that begin with ```"
+        )
     return text
 
 

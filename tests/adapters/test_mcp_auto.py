@@ -76,7 +76,11 @@ async def test_a_lost_reply_is_kept_past_the_window_and_across_a_restart(rig, co
         with rig.holding():
             await hang_up(rig, client, n=2)
     async with talking(rig, NO_WINDOW, command=command) as client:
-        assert await kinds(client, ("act", 2), ("act", 2), ("act", 1)) == ["replayed", "sent", "sent"]
+        assert await kinds(client, ("act", 2), ("act", 2), ("act", 1)) == [
+            "replayed",
+            "sent",
+            "sent",
+        ]
 
 
 async def test_a_rewording_of_a_lost_call_is_refused_once_with_its_receipt(rig, command):
@@ -147,7 +151,9 @@ class Workplace:
         self.git("commit", "--allow-empty", "--no-gpg-sign", "-m", "Begin")
         hook = self.repository / ".git/hooks/post-commit"
         hook.parent.mkdir(exist_ok=True)
-        hook.write_text(f"#!/bin/sh\nwhile [ -e '{self.hold}' ]; do touch '{self.held}'; sleep 0.02; done")
+        hook.write_text(
+            f"#!/bin/sh\nwhile [ -e '{self.hold}' ]; do touch '{self.held}'; sleep 0.02; done"
+        )
         hook.chmod(0o755)
 
     def git(self, *words):
@@ -173,7 +179,9 @@ class Workplace:
         """Inside the block, the commit is made and its reply has not come."""
         self.hold.touch()
         try:
-            number = await client.begin("git_commit", repo_path=str(self.repository), message=message)
+            number = await client.begin(
+                "git_commit", repo_path=str(self.repository), message=message
+            )
             await until(self.held.exists)
             yield number
         finally:

@@ -1,9 +1,10 @@
 """Run the official MCP conformance suite on a test server, directly and through the gateway.
 
-It fails if a scenario passes directly and not through the gateway, unless `EXCUSED` says why.
+It fails if a scenario passes directly and not through the gateway.
 It needs Node.js 22 or later, and fetches the suite with npx.
 """
 
+import collections
 import contextlib
 import json
 import re
@@ -17,9 +18,6 @@ SUITE = "@modelcontextprotocol/conformance@0.2.0-alpha.12"
 """The first line of releases with scenarios for the 2026 protocol, beside those for 2025."""
 OLDEST_NODE = 22
 SUITE_SECONDS = 600
-
-EXCUSED = {}
-"""Scenarios that cannot pass through the gateway. docs/adapters/mcp.md gives the same reasons."""
 
 
 @contextlib.contextmanager
@@ -38,17 +36,18 @@ def running(*arguments, announces_on):
         process.communicate()
 
 
-def failures(url, folder):
-    """For each scenario that checked anything, the messages of the checks that failed."""
+def run_suite(url, folder):
+    """For each scenario that checked anything, the messages of its checks by their status."""
     command = ["npx", "--yes", SUITE, "server", "--url", url, "--suite", "all", "-o", folder]
     done = subprocess.run(command, capture_output=True, text=True, timeout=SUITE_SECONDS)
     found = {}
     for file in sorted(folder.glob("*/checks.json")):
         name = re.fullmatch(r"server-(.+)-\d{4}-\d\d-\d\dT.*", file.parent.name)[1]
-        checks = json.loads(file.read_text())
-        failed = [each for each in checks if each["status"] == "FAILURE"]
-        if failed or any(each["status"] == "SUCCESS" for each in checks):
-            found[name] = [f"{each['id']}: {each.get('errorMessage')}" for each in failed]
+        checks = collections.defaultdict(dict)
+        for each in json.loads(file.read_text()):
+            checks[each["status"]][each["id"]] = each.get("errorMessage")
+        if checks["FAILURE"] or checks["SUCCESS"]:
+            found[name] = checks
     if not found:
         sys.exit(f"the suite ran no scenario: {done.stderr[-2000:]}")
     return found
@@ -62,20 +61,24 @@ def main():
         tempfile.TemporaryDirectory() as scratch,
         running("-m", "tests.conformance.server", announces_on="stdout") as server,
     ):
-        direct = failures(server, Path(scratch, "direct"))
+        direct = run_suite(server, Path(scratch, "direct"))
         options = ["--store", Path(scratch, "record.db"), "--listen", "0", "--url", server]
         with running("-m", "onceward.adapters.mcp", *options, announces_on="stderr") as gateway:
-            through = failures(gateway, Path(scratch, "through"))
+            through = run_suite(gateway, Path(scratch, "through"))
 
-    passing = [name for name, failed in direct.items() if not failed]
-    lost = {name: through.get(name, ["it checked nothing"]) for name in passing}
-    lost = {name: failed for name, failed in lost.items() if failed}
+    passing = [name for name, checks in direct.items() if not checks["FAILURE"]]
     print(f"Directly: {len(passing)} of {len(direct)} scenarios pass.")
-    print(f"  Not served by the test server: {', '.join(sorted(direct.keys() - set(passing)))}")
+    print(f"  The test server fails: {', '.join(sorted(direct.keys() - set(passing)))}")
+    lost = [name for name in passing if name not in through or through[name]["FAILURE"]]
     print(f"Through the gateway: {len(passing) - len(lost)} of those {len(passing)} pass.")
-    for name, failed in lost.items():
-        print(f"  {name}: {EXCUSED.get(name) or '; '.join(failed)}")
-    return bool(lost.keys() - EXCUSED.keys())
+    for name in passing:
+        if name not in through:
+            print(f"  {name} checked nothing")
+            continue
+        for status in ("FAILURE", "WARNING"):
+            for check in through[name][status].keys() - direct[name][status].keys():
+                print(f"  {status} in {name}: {check}: {through[name][status][check]}")
+    return bool(lost)
 
 
 if __name__ == "__main__":
