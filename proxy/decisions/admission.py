@@ -25,6 +25,11 @@ from onceward.model.record import (
     Record,
 )
 
+_AFTER_UNSEEN_DIFFERENCE = (
+    "If this is another action, the tool must say so in a field, a key or a union of the classes. "
+    "If the difference does not matter, the tool should ignore it"
+)
+
 
 def is_plainly_new(record: Record, node: str, identities: tuple[str, ...]) -> bool:
     """Whether `admit` is sure to find a keyed call new on `node`, under its first identity."""
@@ -57,7 +62,8 @@ def check_request(known: Authorization, intent: Intent, live: bool) -> None:
         live and known.status == UNSENT and known.label == intent.label
     ):
         reason = intent.difference or "its key is bound to another request"
-        raise Refusal(reason, kind="conflict", actions=[known])
+        advice = _AFTER_UNSEEN_DIFFERENCE if intent.difference else ""
+        raise Refusal(reason, kind="conflict", actions=[known], advice=advice)
 
 
 def _undeclared(

@@ -68,7 +68,9 @@ class Refusal(Verdict):
         actions: Sequence[Authorization] = (),
         grounds: Grounds | None = None,
         until_lifted: bool = False,
+        advice: str = "",
     ) -> None:
+        self.advice = advice
         self.until_lifted = until_lifted
         self.reason = reason
         self.kind = kind

@@ -63,7 +63,7 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
             advice = _AFTER_CONFLICT.get(earlier[0].status, "Repeat that request exactly")
             if earlier[0].erased and earlier[0].status == "succeeded":
                 advice = "It is already done"
-            return Conflict(f"{opening}. {done}. {advice}.", action=earlier[0])
+            return Conflict(f"{opening}. {done}. {refusal.advice or advice}.", action=earlier[0])
         advice = "Repeat that request exactly, or acknowledge it if this call is really another one"
         return Diverged(
             f"{opening}. {done}. {advice}.", actions=earlier, until_lifted=refusal.until_lifted

@@ -1,0 +1,163 @@
+"""Random conversations through every adapter, against a plain model of the table.
+
+They double calls, make them in parallel, meet errors, and are rewound, restarted, trimmed and
+summarised. Each tool's runs are counted outside the proxy, so both a lost and a repeated one show.
+
+A framework joins with a class in tests/adapters/drivers/, named in `DRIVERS`:
+
+    __init__(functions, proxy)   one conversation-serving agent, whose run is always the same
+    async say(point, text, turns) -> (point, replies)
+        Goes on from `point`, which is None for an empty history and may be any that `say` gave
+        earlier. The user says `text`, the model makes each turn's `(name, arguments)` calls with
+        fresh ids, and then answers in words. `replies` has the text of each result, in order.
+    trim(point, exchanges) -> point    optional: keeps only that many of the latest `say`s
+    summarise(point) -> point          optional: replaces the history by one user message
+    remembers = True    if the adapter can tell a summary from a restart
+    hides_users = True  if it cannot read the user's messages
+"""
+
+import importlib
+import os
+import random
+from collections import Counter
+
+import pytest
+
+from onceward import NotSent, ToolFailed
+from tests.adapters.table import KINDS, Mind, Table
+
+DRIVERS = [
+    "openai.Chat",
+    "openai.Linked",
+    "openai.Responses",
+]
+SEEDS = range(int(os.environ.get("ONCEWARD_CONVERSATIONS", "4")))
+EXCHANGES = 16
+
+pytestmark = pytest.mark.filterwarnings("ignore:a model called")
+
+
+def shop(proxy, ran):
+    @proxy.tool(repeat=True)
+    def connect() -> None:
+        raise NotSent("no route")
+
+    def act(tool, arguments):
+        ran.append((tool, arguments))
+        text = arguments.get("text")
+        if text == "invalid":
+            raise NotSent("that is not valid")
+        if text == "declined":
+            raise ToolFailed("declined")
+        if text == "timeout":
+            connect()  # Its error says nothing of this tool, which is left in doubt.
+        return "Error: too many requests" if text == "rejected" else f"receipt {len(ran)}"
+
+    def is_error(text):
+        return text.startswith("Error")
+
+    @proxy.tool(key="ticket", repeat="auto", not_sent_result=is_error)
+    def set_status(ticket: int, text: str) -> str:
+        """Set a ticket's status."""
+        return act("set_status", {"ticket": ticket, "text": text})
+
+    @proxy.tool(repeat="auto", not_sent_result=is_error)
+    def send(text: str) -> str:
+        """Send a message."""
+        return act("send", {"text": text})
+
+    @proxy.tool(repeat=True)
+    def buy() -> str:
+        """Buy a coffee."""
+        return act("buy", {})
+
+    @proxy.tool(key="order", not_sent_result=is_error)
+    def pay(order: int, text: str) -> str:
+        """Pay for an order."""
+        return act("pay", {"order": order, "text": text})
+
+    def look() -> str:
+        """Look around."""
+        return "nothing"
+
+    return [set_status, send, buy, pay, look]
+
+
+def any_call(pick):
+    text = pick(["a", "b", "c"] * 8 + ["invalid", "rejected", "declined"] * 2 + ["timeout"])
+    return pick(
+        [("set_status", {"ticket": pick([1, 1, 2]), "text": text})] * 4
+        + [("send", {"text": text})] * 3
+        + [("buy", {}), ("pay", {"order": pick([1, 2, 3]), "text": text}), ("look", {})]
+    )
+
+
+def exchange(pick, table, mind):
+    """A script, and what the table expects. Parallel calls are those whose order cannot matter."""
+    turns, expected = [], []
+    for left in reversed(range(pick([0, 1, 1, 2, 3, 4]))):
+        first = pick([any_call(pick)] * 3 + [turn[0] for turn in turns[-2:]])
+        calls, other = [first], any_call(pick)
+        if pick([False] * 5 + [True]) and first[1].get("text", "a") in ("a", "b", "c"):
+            calls.append(first)
+        elif (
+            not left
+            and other[0] != first[0]
+            and not any(table.doubles(mind, *c) for c in (first, other))
+        ):
+            calls.append(other)
+        turns.append(calls)
+        expected.append(Counter(table.turn(mind, calls)))
+    return turns, expected
+
+
+def kind_of(reply):
+    if reply.startswith("Outcome unknown"):
+        return "doubt"
+    if "Already done" in reply or "Not run" in reply:
+        return "replayed"
+    return "refused" if reply.startswith("Refused") else "ran"
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", DRIVERS)
+async def test_no_call_is_lost_or_repeated(name, seed, proxy):
+    module, _, kind = name.partition(".")
+    ran, table, pick = [], Table(), random.Random(f"{name} {seed}").choice
+    driver = getattr(importlib.import_module(f"tests.adapters.drivers.{module}"), kind)(
+        shop(proxy, ran), proxy
+    )
+    moves = ["go on"] * 6 + ["rewind", "restart", "new process"]
+    moves += [move for move in ("trim", "summarise") if hasattr(driver, move)]
+    # Each with how many exchanges back its latest governed call is, or 0 if it has none.
+    points, story = [(None, Mind(), 0)], []
+
+    for number in range(EXCHANGES):
+        move = pick(moves)
+        point, mind, back = {"rewind": pick(points), "restart": points[0]}.get(move, points[-1])
+        mind = mind.copy()
+        if move == "new process":
+            await proxy.aclose()
+        elif move == "trim" and back:
+            point = driver.trim(point, back)
+        elif move == "summarise" and point is not None:
+            point = driver.summarise(point)
+            mind, back = mind if getattr(driver, "remembers", False) else Mind(), 0
+
+        text = f"request {number}"
+        if not getattr(driver, "hides_users", False):
+            text = pick([text, "yes", "go on"])
+        table.user(mind, text)
+        turns, expected = exchange(pick, table, mind)
+        story.append((move, text, turns))
+        point, replies = await driver.say(point, text, turns)
+
+        got = iter(replies)
+        assert [Counter(kind_of(next(got)) for _ in turn) for turn in turns] == expected, (
+            story,
+            replies,
+        )
+        wanted, counted = Counter(map(repr, table.ran)), Counter(map(repr, ran))
+        assert (wanted - counted, counted - wanted) == ({}, {}), story
+        governed = any(tool in KINDS for turn in turns for tool, _ in turn)
+        points.append((point, mind, 1 if governed else back and back + 1))
