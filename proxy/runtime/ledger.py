@@ -62,6 +62,8 @@ class Ledger:
         self._lost: tuple[str, int] | None = None
         """The nonce and position of an entry that the store once held, and no longer does."""
         self._refused_after, self._refusals = b"", 0
+        self._shared_ends = b""
+        """The hashes that the first append in flight follows in shared journals, if any."""
         self._install(Record())
 
     def _install(self, record: Record) -> None:
@@ -216,9 +218,12 @@ class Ledger:
             if engine.hook and event.kind in fold.RULE_UPDATES:
                 engine.reach("inside-update", event.kind)
             if echoes:
-                promise = engine.shared.append(Part(self.run_id, previous, sealed), echoes, now_us)
+                own = Part(self.run_id, previous, sealed)
+                promise, shared_ends = engine.shared.append(own, echoes, now_us)
             else:
-                promise = engine.store.append(self.run_id, previous, sealed)
+                promise, shared_ends = engine.store.append(self.run_id, previous, sealed), b""
+            if not pending:
+                self._shared_ends = shared_ends
         except BaseException:
             for trail in reversed(trails):
                 revert(trail)
@@ -237,9 +242,9 @@ class Ledger:
                 self._confirm()
             else:
                 if promise.exception() is None:
-                    again = self._refused_after == self._durable_hash
-                    self._refusals = self._refusals + 1 if again else 1
-                    self._refused_after = self._durable_hash
+                    after = self._durable_hash + self._shared_ends
+                    self._refusals = self._refusals + 1 if self._refused_after == after else 1
+                    self._refused_after = after
                 self._take_back()
 
     def _confirm(self) -> None:

@@ -107,8 +107,11 @@ class SharedJournals:
                     recent.popitem(last=False)
             return recent[name]
 
-    def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> Promise[bool]:
-        """Commit a run's entries with their echoes, all or none. Raises `Need` to decide again."""
+    def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> tuple[Promise[bool], bytes]:
+        """Commit a run's entries with their echoes, all or none. Raises `Need` to decide again.
+
+        Also gives the hashes that the echoes follow.
+        """
         staged: list[tuple[SharedJournal, Part, Trail]] = []
         with contextlib.ExitStack() as locks:
             try:
@@ -123,4 +126,4 @@ class SharedJournals:
                 raise
             for journal, part, trail in staged:
                 journal.appended(promise, part.entries[0], trail)
-        return promise
+        return promise, b"".join([part.previous for _, part, _ in staged])
