@@ -6,6 +6,7 @@ from onceward.api.offline import check, verify
 from onceward.api.proxy import Proxy
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
+from onceward.decisions.place import Fork
 from onceward.errors import (
     Conflict,
     Denied,
@@ -38,7 +39,6 @@ from onceward.model.declare import (
 )
 from onceward.model.views import Action, Approval, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime.flight import idempotency_key
-from onceward.runtime.handle import Fork
 from onceward.runtime.notices import Notice
 
 __all__ = [

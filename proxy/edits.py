@@ -7,10 +7,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 from onceward.checker.question import Question
+from onceward.decisions.place import Fork, PlaceView
 from onceward.model.consent import Consent
 from onceward.model.declare import Clauses, Rule
 from onceward.model.views import Checkpoint
-from onceward.runtime.handle import Fork, HandleView
 
 __all__ = [
     "Accepted",
@@ -70,8 +70,8 @@ class RestoreLive:
 class MergeSelect:
     """End a choice: keep the winner, and drop the other arm."""
 
-    fork: Fork[HandleView] | str
-    winner: HandleView | Literal["left", "right"]
+    fork: Fork[PlaceView] | str
+    winner: PlaceView | Literal["left", "right"]
     rule: str | Rule | None = None
     _: KW_ONLY
     consent: Consent = None
@@ -81,7 +81,7 @@ class MergeSelect:
 class MergeJoin:
     """End a parallel fork. The rule's `then` waits until both arms have finished."""
 
-    fork: Fork[HandleView] | str
+    fork: Fork[PlaceView] | str
     rule: str | Rule | None = None
 
 

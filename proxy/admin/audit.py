@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from onceward.admin import audit_shares, erasing, journals
 from onceward.checker.question import Question
-from onceward.decisions import steps, verdicts
+from onceward.decisions import judging, steps, verdicts
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
 from onceward.model import consent, fold, snapshot
 from onceward.model import flow as flows
 from onceward.model.record import Authorization, Event, Record
-from onceward.runtime import entries, redaction, updating
+from onceward.runtime import entries, redaction
 from onceward.runtime.engine import Engine
 from onceward.runtime.facts import Facts
 from onceward.store.journal import SHARED_PREFIX, Entry, RunSummary, Snapshot, Store
@@ -211,8 +211,8 @@ def _check_update(run_id: str, record: Record, facts: Facts, event: Event) -> No
     if valid != signatures:
         raise _Fault("consent", f"{event.kind} carries a signature that is not valid for it")
     try:
-        updating.judge(run_id, record, facts, bare, given)
-    except updating.Unsafe:
+        judging.judge(run_id, record, facts, bare, given)
+    except judging.Unsafe:
         raise _Fault("safety", f"{event.kind} strands a required result") from None
     except InvalidEdit as error:
         raise _Fault("widening", str(error)) from None

@@ -13,11 +13,11 @@ from onceward.checker.question import Question
 from onceward.checker.registration import TransitionSystem
 from onceward.checker.search import Search
 from onceward.checker.verify import verify as verify_proof
+from onceward.decisions.definition import flow_of
 from onceward.errors import InvalidEdit
 from onceward.model import declare, stepping
 from onceward.model import flow as flows
 from onceward.model.declare import Clauses, Workflow
-from onceward.runtime.opening import flow_of
 
 Format = Literal["mermaid", "dot"]
 

@@ -15,6 +15,7 @@ from onceward.api.run import AsyncRun, Run
 from onceward.api.turns import Turn
 from onceward.checker.registration import TransitionSystem
 from onceward.decisions.counts import Counts
+from onceward.decisions.definition import Definition
 from onceward.decisions.place import Opening
 from onceward.decisions.tool import (
     DEFAULT_WAIT_SECONDS,
@@ -41,7 +42,7 @@ from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
 from onceward.runtime.loops import on_event_loop
 from onceward.runtime.notices import OnEvent
-from onceward.runtime.opening import Definition, open_run
+from onceward.runtime.opening import open_run
 from onceward.runtime.scope import current_scope, enter, leave
 from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
 from onceward.store import locate, open_store

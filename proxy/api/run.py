@@ -11,6 +11,7 @@ from typing import Any, Concatenate, Literal, ParamSpec, Self, TypeVar, overload
 
 from onceward import edits
 from onceward.api.turns import Exchange, Turn, call_tool
+from onceward.decisions.place import Fork
 from onceward.decisions.tool import ErrorTypes, error_types
 from onceward.errors import Diverged
 from onceward.model.consent import Consent
@@ -21,7 +22,7 @@ from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime import editing, reading, resolving
 from onceward.runtime.conversing import FollowedTurn, Inherited
 from onceward.runtime.flight import enclosing_flight
-from onceward.runtime.handle import Fork, Handle, HandleView
+from onceward.runtime.handle import Handle, HandleView
 from onceward.runtime.scope import Observer, enter, leave
 from onceward.runtime.serving import ClientCall
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking

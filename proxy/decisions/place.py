@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import Generic, Self, TypeVar
 
 from onceward.decisions.counts import Counts
 from onceward.errors import StoreError
 from onceward.model.record import Record
+
+R = TypeVar("R", covariant=True)
 
 
 @dataclass
@@ -47,9 +50,28 @@ class Place:
         self.finished: frozenset[str] = frozenset()
         """The forks around this handle that were already merged when it was made."""
 
+    def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:
+        """A place of the same kind and opening, on one arm of a fork."""
+        return type(self)(self.opening, node, counts, arm)
+
     def locate(self, record: Record) -> str:
         if record.nonce != self.opening.nonce:
             raise StoreError(
                 f"the run {self.run_id!r} was deleted from the store after it was opened"
             )
         return record.tree.follow(self.node)
+
+
+@dataclass(frozen=True)
+class Fork(Generic[R]):
+    """Two branches. Calls inside `with fork.left:` belong to that branch."""
+
+    name: str
+    left: R
+    right: R
+
+
+class PlaceView:
+    """What a program holds of a place: a `Run` or an `AsyncRun`."""
+
+    _handle: Place

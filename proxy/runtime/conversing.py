@@ -9,7 +9,7 @@ import threading
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from typing import Any
 
-from onceward.decisions import standing
+from onceward.decisions import judging, standing
 from onceward.decisions.sight import TurnCall
 from onceward.decisions.standing import Heard, Standing
 from onceward.errors import (
@@ -126,7 +126,7 @@ class FollowedTurn:
             if (event := found.rewind(record, handle)) is None:
                 return None, None
             counts = record.checkpoints[event.body["checkpoint"]].counts
-            return updating.judge(handle.run_id, record, facts, event, self._consent), counts
+            return judging.judge(handle.run_id, record, facts, event, self._consent), counts
 
         def recorded(record: Record) -> str:
             turn = record.conversations.turns.get(found.name)

@@ -6,7 +6,8 @@ import re
 import threading
 from collections import Counter
 
-from onceward.runtime.engine import CrashHook, Engine, Site
+from onceward.runtime.engine import Engine, Site
+from onceward.runtime.sender import CrashHook
 
 _TARGET = re.compile(r"(.+?)(?:#([1-9][0-9]*))?", re.DOTALL)
 

@@ -5,15 +5,16 @@ from __future__ import annotations
 import functools
 
 from onceward import edits
-from onceward.decisions import rerun
+from onceward.decisions import judging, planning, rerun
+from onceward.decisions.place import Fork
 from onceward.errors import EditRejected, InvalidEdit
 from onceward.model import consent, declare, fold
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Record
 from onceward.model.views import Checkpoint
-from onceward.runtime import planning, updating
+from onceward.runtime import updating
 from onceward.runtime.facts import Facts
-from onceward.runtime.handle import Fork, Handle
+from onceward.runtime.handle import Handle
 from onceward.runtime.opening import warn_of_typos
 from onceward.runtime.waiting import Waiter
 
@@ -23,9 +24,9 @@ async def perform(
 ) -> Fork[Handle] | None:
     """Check the edit and put it into effect. With `checked`, only on the record checked then."""
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, planning.Plan]:
+    def decide(record: Record, facts: Facts) -> tuple[Event | None, planning.Plan[Handle]]:
         if checked is not None:
-            updating.check_unchanged(record, checked.digest)
+            judging.check_unchanged(record, checked.digest)
             if checked.branch != handle.locate(record):
                 raise InvalidEdit("the edit was checked on another branch; commit it from there")
         plan = planning.judged(handle, record, facts, edit)
@@ -111,7 +112,7 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
 
 
 async def forks(waiter: Waiter, handle: Handle) -> list[Fork[Handle]]:
-    def look(record: Record, facts: Facts) -> list[planning.Plan]:
+    def look(record: Record, facts: Facts) -> list[planning.Plan[Handle]]:
         live = record.tree.is_current(handle.locate(record))
         return [
             planning.resume(handle, record, group)

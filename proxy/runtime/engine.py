@@ -1,65 +1,35 @@
-"""Everything that a proxy holds for an open store, and how that ends: by close, fork or exit."""
+"""What a proxy holds for an open store, and what it keeps when that ends by a close or a fork."""
 
 from __future__ import annotations
 
-import atexit
-import contextlib
-import itertools
 import os
-import threading
-import time
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-from onceward.errors import StoreError
-from onceward.runtime.entries import Damaged
-from onceward.runtime.facts import Oracle
+from onceward.decisions.tool import Tool
 from onceward.runtime.ledger import Ledger
-from onceward.runtime.notices import DELIVERY_WAIT_SECONDS, Monitor, OnEvent
+from onceward.runtime.notices import Monitor, OnEvent
+from onceward.runtime.sender import CrashHook, Sender
 from onceward.runtime.shared_journals import SharedJournals
-from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
+from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Store
-from onceward.store.promise import Promise
-
-if TYPE_CHECKING:
-    from onceward.decisions.tool import Tool
-    from onceward.runtime.flight import Flight
 
 CACHED_RUNS = 128
 """Recently opened runs that stay in memory although no handle refers to them."""
-CLOSE_WAIT_SECONDS = 30.0
-RETRY_SETTLE_SECONDS = (0.05, 5.0)
-"""The first and the longest pause between tries to store an outcome that the store refused."""
-
-CrashHook = Callable[[str], None]
-"""Called with the name of each crash point as it is reached, such as `after-commit:new`."""
 
 
-class Engine:
+class Engine(Sender):
+    """A sender, with the records of the runs that it has in memory."""
+
     def __init__(
         self, store: Store, hook: CrashHook | None, monitor: Monitor | None = None
     ) -> None:
-        self.store = store
-        self.monitor = monitor or Monitor("", None, silent=True)
-        self.hook = hook
-        self.oracle = Oracle()
+        super().__init__(store, hook, monitor)
         self.shared = SharedJournals(self)
-        self.pid = os.getpid()
-        self.flights: dict[str, Flight] = {}
-        """The attempts that are being committed, are running, or have an outcome to store."""
-        self._attempts = itertools.count(1)
-        self._lock = threading.RLock()
         self._ledgers: weakref.WeakValueDictionary[str, Ledger] = weakref.WeakValueDictionary()
         self._recent: OrderedDict[str, Ledger] = OrderedDict()
-        self._backlog: list[Flight] = []
-        self._closing = False
-        self.closed = False
-
-    def reach(self, point: str, detail: str) -> None:
-        if self.hook is not None:
-            self.hook(f"{point}:{detail}")
 
     def ledger(self, run_id: str) -> Ledger:
         with self._lock:
@@ -72,92 +42,11 @@ class Engine:
                 self._recent.popitem(last=False)
             return ledger
 
-    def next_attempt(self) -> str:
-        return f"{self.store.sender}/{next(self._attempts)}"
-
-    def register(self, flight: Flight) -> None:
-        with self._lock:
-            if self.closed:
-                raise StoreError(f"the store {self.store} is closed")
-            self.flights[flight.attempt] = flight
-
-    def retire(self, flight: Flight) -> None:
-        if self.flights.pop(flight.attempt, None) and self._closing:
-            self._release_if_idle()
-
-    def _release_if_idle(self) -> Promise[None] | None:
-        with self._lock:
-            if self.flights:
-                return None
-            self.closed = True
-        return self.store.close()
-
-    def store_later(self, flight: Flight) -> None:
-        """Keep trying to store the flight's outcome. Until then its sender counts as running."""
-        with self._lock:
-            if flight in self._backlog:
-                return
-            self._backlog.append(flight)
-            if len(self._backlog) > 1:
-                return
-            _with_backlog.add(self)
-        with contextlib.suppress(RuntimeError):  # No thread starts during exit; `_at_exit` serves.
-            threading.Thread(target=self._work_off, name="onceward-settle", daemon=True).start()
-
-    def _work_off(self) -> None:
-        pause, longest = RETRY_SETTLE_SECONDS
-        while True:
-            run_blocking(self.flush(BLOCKING))
-            with self._lock:
-                self._backlog = [each for each in self._backlog if each.attempt in self.flights]
-                if not self._backlog:
-                    return
-            time.sleep(pause)
-            pause = min(2 * pause, longest)
-
-    async def flush(self, waiter: Waiter) -> None:
-        """Store the outcome of each attempt that has ended, if the store will take it."""
-        ended = [each for each in list(self.flights.values()) if each.is_over]
-        for flight in dict.fromkeys(ended + self._backlog):
-            try:
-                await flight.store(waiter)
-            except StoreError as error:
-                where = flight.ledger.run_id, flight.tool.name, flight.action, flight.attempt
-                if flight.ending is not None:
-                    self.monitor.store_failed(*where, str(error))
-                if isinstance(error, Damaged):  # No later try would fare better.
-                    self.retire(flight)
-            except BaseException:
-                if self.hook is None:
-                    raise
-                self.retire(flight)  # A simulated crash: the outcome dies with its process.
-
     async def close(self, waiter: Waiter) -> None:
-        """The sender's lock outlives every body, or another process could take it for dead."""
-        deadline = time.monotonic() + CLOSE_WAIT_SECONDS
         try:
-            for flight in list(self.flights.values()):
-                if not flight.would_block(waiter):
-                    await flight.wait(waiter, max(0.0, deadline - time.monotonic()))
-            await self.flush(waiter)
+            await super().close(waiter)
         finally:
-            self._closing = True
             self._recent.clear()
-            closed = self._release_if_idle()
-        if closed is not None:
-            await waiter.result(closed)
-        if delivery := self.monitor.delivery():
-            await waiter.wait(delivery, DELIVERY_WAIT_SECONDS)
-
-
-_with_backlog: weakref.WeakSet[Engine] = weakref.WeakSet()
-
-
-@atexit.register
-def _at_exit() -> None:
-    for engine in list(_with_backlog):
-        if engine.pid == os.getpid():
-            run_blocking(engine.flush(BLOCKING))
 
 
 class Site:

@@ -7,41 +7,19 @@ the transaction gets it with the lock released, and then decides again from the 
 from __future__ import annotations
 
 import functools
-import threading
 from collections.abc import Awaitable, Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 from onceward.checker.question import Question
-from onceward.checker.search import BUDGET_STEPS, QUICK_STEPS, Search
+from onceward.checker.search import QUICK_STEPS
 from onceward.errors import TooLarge
-from onceward.model.flow import EMPTY
 from onceward.model.record import IN_DOUBT, SENT, Authorization, Record
 from onceward.runtime import clock
+from onceward.runtime.sender import Sender
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Liveness
 
-if TYPE_CHECKING:
-    from onceward.runtime.ledger import Ledger
-
 T = TypeVar("T")
-
-
-class Oracle:
-    """One search, whose states all the runs of a proxy share. Nobody queues for it."""
-
-    def __init__(self) -> None:
-        self._search = Search()
-        self._lock = threading.Lock()
-
-    def safe(self, question: Question, budget: int = BUDGET_STEPS) -> bool:
-        if question.flow is EMPTY:
-            return True
-        if not self._lock.acquire(blocking=False):
-            return Search().safe(question, budget)
-        try:
-            return self._search.safe(question, budget)
-        finally:
-            self._lock.release()
 
 
 class Need(Exception):
@@ -50,10 +28,19 @@ class Need(Exception):
         self.fetch = fetch
 
 
+class _Ledger(Protocol):
+    """What facts need of the ledger that asks for them."""
+
+    run_id: str
+    engine: Sender
+
+    async def payload(self, waiter: Waiter, position: int) -> bytes | None: ...
+
+
 class Facts:
     """What one transaction has learnt so far."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: _Ledger) -> None:
         self._ledger = ledger
         self._engine = ledger.engine
         self.known: dict[Hashable, Any] = {}

@@ -285,6 +285,11 @@ class Flight:
         if (ending := self.ending) and ending.cause:
             self._tell_of(ending)
 
+    def not_stored(self, error: StoreError) -> None:
+        if self.ending is not None:
+            where = self.ledger.run_id, self.tool.name, self.action, self.attempt
+            self.engine.monitor.store_failed(*where, str(error))
+
     def _tell_of(self, ending: Ending) -> None:
         if ending.status == SUCCEEDED:
             where = self.ledger.run_id, self.tool.name, self.action, self.attempt

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Self
 
 from onceward.decisions.counts import Counts
-from onceward.decisions.place import Opening, Place
+from onceward.decisions.place import Opening, Place, PlaceView
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import Waiter
-
-R = TypeVar("R", covariant=True)
 
 
 class Handle(Place):
@@ -41,6 +38,9 @@ class Handle(Place):
             ):  # Another call may have opened it meanwhile, and moved it on.
                 self.opening, self.node, self.opener = opened.opening, opened.node, None
 
+    def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:
+        return type(self)(self.site, self.opening, node, counts, arm)
+
     @property
     def ledger(self) -> Ledger:
         engine = self.site.engine
@@ -49,17 +49,10 @@ class Handle(Place):
         return self._ledger
 
 
-@dataclass(frozen=True)
-class Fork(Generic[R]):
-    """Two branches. Calls inside `with fork.left:` belong to that branch."""
-
-    name: str
-    left: R
-    right: R
-
-
-class HandleView:
+class HandleView(PlaceView):
     """The base of the public handles."""
+
+    _handle: Handle
 
     def __init__(self, handle: Handle) -> None:
         self._handle = handle

@@ -11,7 +11,7 @@ import functools
 import threading
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from onceward.decisions.verdicts import Verdict
 from onceward.errors import OncewardError
@@ -21,12 +21,10 @@ from onceward.model.shares import Echo
 from onceward.model.undo import Trail, revert
 from onceward.runtime import clock, entries
 from onceward.runtime.facts import Facts, Need
+from onceward.runtime.sender import Sender
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Part, Snapshot
 from onceward.store.promise import Promise
-
-if TYPE_CHECKING:
-    from onceward.runtime.engine import Engine
 
 T = TypeVar("T")
 
@@ -54,7 +52,7 @@ def _next_snapshot(position: int) -> int:
 
 
 class Ledger:
-    def __init__(self, engine: Engine, run_id: str) -> None:
+    def __init__(self, engine: Sender, run_id: str) -> None:
         self.engine = engine
         self.run_id = run_id
         self._lock = threading.RLock()

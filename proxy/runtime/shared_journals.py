@@ -10,7 +10,7 @@ import contextlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
@@ -20,12 +20,10 @@ from onceward.model.undo import Trail, revert
 from onceward.runtime import entries
 from onceward.runtime.facts import Need
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.sender import Sender
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import SHARED_PREFIX, Entry, Part, Snapshot
 from onceward.store.promise import Promise
-
-if TYPE_CHECKING:
-    from onceward.runtime.engine import Engine
 
 T = TypeVar("T")
 
@@ -37,7 +35,7 @@ SNAPSHOT_EVERY_ENTRIES = 1000
 
 
 class SharedJournal(Ledger):
-    def __init__(self, engine: Engine, name: str) -> None:
+    def __init__(self, engine: Sender, name: str) -> None:
         super().__init__(engine, SHARED_PREFIX + name)
         # Most keys and requests are new, so their journals are taken to be empty without a read.
         # If one is not, the commit fails, and the call is decided again.
@@ -89,7 +87,7 @@ class SharedJournal(Ledger):
 class SharedJournals:
     """The shared journals that an engine has used lately."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Sender) -> None:
         self._engine = engine
         self._lock = threading.Lock()
         self._sums: OrderedDict[str, SharedJournal] = OrderedDict()

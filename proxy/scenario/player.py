@@ -8,18 +8,20 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from onceward.checker.question import Question
+from onceward.decisions import judging
+from onceward.decisions.definition import Definition
 from onceward.decisions.facts import question_of
 from onceward.decisions.tool import Tool
 from onceward.errors import Denied, InDoubt, InvalidEdit, Stale, TooLarge
 from onceward.model.record import Event, Record
 from onceward.model.rules import RegisteredRule
-from onceward.runtime import reading, updating
+from onceward.runtime import reading
 from onceward.runtime.calling import Call
 from onceward.runtime.crashing import Crash, CrashAt, restart
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import Facts
 from onceward.runtime.handle import Handle
-from onceward.runtime.opening import Definition, open_existing
+from onceward.runtime.opening import new_nonce, open_existing
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.scenario.schema import RuleFlows, Scenario, ScenarioStep
 from onceward.store.journal import Store
@@ -41,7 +43,7 @@ class Played:
 
     answer: str
     reason: str = ""
-    unsafe: updating.Unsafe | None = None
+    unsafe: judging.Unsafe | None = None
     """For a rejection: the question, from which a proof and an explanation can be built."""
 
 
@@ -80,7 +82,7 @@ class Player:
             self._handle = None
             restart(self.site)
             return Played("crashed", f"the process died at {crash.point}")
-        except updating.Unsafe as unsafe:
+        except judging.Unsafe as unsafe:
             return Played("rejected", unsafe=unsafe)
         except tuple(_REFUSALS) as error:
             answer = next(name for kind, name in _REFUSALS.items() if isinstance(error, kind))
@@ -109,7 +111,7 @@ class Player:
         if step.do in ("call", "checkpoint", "commit", "restart"):
             raise InvalidEdit(f"a {step.do} step is never rejected")
         return self.look(
-            lambda record: updating.derive(
+            lambda record: judging.derive(
                 self.run_id, record, self._event(record, step), (step.consent,)
             )[1]
         )
@@ -153,10 +155,10 @@ class Player:
     def _update(self, step: ScenarioStep, *, commit: bool = True, digest: str | None = None) -> str:
         def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
             if digest is not None:
-                updating.check_unchanged(record, digest)
+                judging.check_unchanged(record, digest)
             event = self._event(record, step)
             if step.do != "checkpoint":
-                event = updating.judge(self.run_id, record, facts, event, (step.consent,))
+                event = judging.judge(self.run_id, record, facts, event, (step.consent,))
             return event if commit else None, record.digest
 
         return run_blocking(self.site.engine.ledger(self.run_id).transact(BLOCKING, decide))
@@ -165,7 +167,9 @@ class Player:
         scenario = self.scenario
         if step.do == "start":
             rules = _registered(scenario.rules)
-            return Definition(scenario.workflow, scenario.policy, rules, strict=True).start()
+            return Definition(scenario.workflow, scenario.policy, rules, strict=True).start(
+                new_nonce()
+            )
         if not record.nonce:
             raise InvalidEdit("the run has not started")
         if step.do == "extend":

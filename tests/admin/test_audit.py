@@ -8,11 +8,11 @@ import pytest
 from onceward import Authority, Rule, at_most, before, exclusive, one_of, seq
 from onceward.admin import audit, standing
 from onceward.cli.html import render
+from onceward.decisions.definition import Definition
 from onceward.errors import TooLarge
 from onceward.model import snapshot
 from onceward.model.record import Event
 from onceward.runtime import ledger
-from onceward.runtime.opening import Definition
 from onceward.store.journal import Snapshot
 from tests.admin.forgery import call, events_of, forge, settle, tamper, writing
 from tests.admin.runs import answer, command
@@ -21,7 +21,7 @@ SCHOOL = Authority.generate("school")
 
 
 def start(**definition):
-    return Definition.declared(**definition).start()
+    return Definition.declared(**definition).start("0" * 32)
 
 
 def findings(*arguments):

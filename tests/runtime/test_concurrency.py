@@ -22,7 +22,8 @@ from onceward import (
     par,
     seq,
 )
-from onceward.runtime import facts
+from onceward.checker.search import QUICK_STEPS
+from onceward.runtime.oracle import Oracle
 from tests.api.shop import LAPTOP, PAY_ONCE, kinds, program, statuses
 from tests.store.journals import held_back
 
@@ -305,14 +306,14 @@ async def test_a_long_check_leaves_the_loop_turning_and_too_large_changes_nothin
     rng, names = random.Random(1), [f"x{number}" for number in range(40)]
     moves = {str(state): {name: str(rng.randrange(9)) for name in names} for state in range(9)}
     ashop.tool(lambda number: None, name="x", label="x{number}")
-    safe = facts.Oracle.safe
+    safe = Oracle.safe
 
     def watched(self, question, budget=50_000):
-        if budget > facts.QUICK_STEPS:
+        if budget > QUICK_STEPS:
             gate.block()  # Only a loop that still turns can open it.
         return safe(self, question, budget)
 
-    monkeypatch.setattr(facts.Oracle, "safe", watched)
+    monkeypatch.setattr(Oracle, "safe", watched)
     rules = {"wide": Rule(left=seq(par(*names), "end"))}
     async with ashop.run(rules=rules, policy=automaton("0", moves)) as run:
         fork = asyncio.create_task(run.fork_parallel("wide"))

@@ -1,24 +1,25 @@
-"""What an edit means where a handle stands, and where the handle goes next. Pure."""
+"""What an edit means where a handle stands, and where the handle goes next."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import edits
-from onceward.decisions import rerun
+from onceward.decisions import judging, rerun
 from onceward.decisions.counts import Counts
+from onceward.decisions.definition import Definition, was_held
+from onceward.decisions.facts import Facts
 from onceward.decisions.labels import is_correction
+from onceward.decisions.place import Fork, Place, PlaceView
 from onceward.errors import InvalidEdit
 from onceward.model import consent, declare
 from onceward.model.declare import Rule
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Opened, Record
 from onceward.model.views import Checkpoint
-from onceward.runtime import updating
-from onceward.runtime.facts import Facts
-from onceward.runtime.handle import Fork, Handle, HandleView
-from onceward.runtime.opening import Definition, was_held
+
+P = TypeVar("P", bound=Place)
 
 _KINDS: dict[type, str] = {
     edits.ForkChoice: "fork_choice",
@@ -33,10 +34,10 @@ _KINDS: dict[type, str] = {
 _Forking = edits.ForkChoice | edits.ForkParallel | edits.RestoreLive
 
 
-class Plan(NamedTuple):
+class Plan(NamedTuple, Generic[P]):
     event: Event | None
     """None when the record already holds the edit."""
-    arrive: Callable[[], Fork[Handle] | None]
+    arrive: Callable[[], Fork[P] | None]
     """Moves the handle, once the event is committed."""
     signers: consent.Given = ()
 
@@ -47,21 +48,21 @@ def kind_of(edit: object) -> str:
     return _KINDS[type(edit)]
 
 
-def judged(handle: Handle, record: Record, facts: Facts, edit: edits.Edit) -> Plan:
+def judged(handle: P, record: Record, facts: Facts, edit: edits.Edit) -> Plan[P]:
     given = consent.given(getattr(edit, "consent", None))
     try:
         plan = plan_for(handle, record, edit)
         if plan.event is None:
             return plan
-        event = updating.judge(handle.run_id, record, facts, plan.event, given + plan.signers)
+        event = judging.judge(handle.run_id, record, facts, plan.event, given + plan.signers)
         return plan._replace(event=event)
-    except (InvalidEdit, updating.Unsafe):
+    except (InvalidEdit, judging.Unsafe):
         if isinstance(edit, _Forking) and (again := _made_before(handle, record, edit)):
             return again
         raise
 
 
-def plan_for(handle: Handle, record: Record, edit: edits.Edit) -> Plan:
+def plan_for(handle: P, record: Record, edit: edits.Edit) -> Plan[P]:
     node = handle.locate(record)
     if isinstance(edit, _Forking):
         return _fork(handle, record, node, edit)
@@ -101,7 +102,7 @@ def _rule_name(record: Record, rule: str | Rule | None) -> str | None:
     raise InvalidEdit("the rule is not registered; pass it in rules= to proxy.run or run.extend")
 
 
-def _checkpoint_name(handle: Handle, checkpoint: Checkpoint | str) -> str:
+def _checkpoint_name(handle: Place, checkpoint: Checkpoint | str) -> str:
     if not isinstance(checkpoint, Checkpoint):
         return checked_name(checkpoint, "a checkpoint's name")
     if checkpoint.run_id != handle.run_id:
@@ -114,7 +115,7 @@ def _saved_counts(record: Record, name: str | None, otherwise: Counts) -> Counts
     return otherwise.copy() if saved is None else Counts(saved.counts)
 
 
-def _restore(handle: Handle, record: Record, node: str, edit: edits.RestoreReplace) -> Plan:
+def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -> Plan[P]:
     name = _checkpoint_name(handle, edit.checkpoint)
     counts = _saved_counts(record, name, handle.counts)
 
@@ -134,7 +135,7 @@ def _restore(handle: Handle, record: Record, node: str, edit: edits.RestoreRepla
     return Plan(Event("restore_replace", body | {"rule": _rule_name(record, edit.rule)}), arrive)
 
 
-def _wanted(handle: Handle, record: Record, edit: _Forking) -> tuple[str, str | None, str | None]:
+def _wanted(handle: Place, record: Record, edit: _Forking) -> tuple[str, str | None, str | None]:
     saved = (
         _checkpoint_name(handle, edit.checkpoint) if isinstance(edit, edits.RestoreLive) else None
     )
@@ -145,7 +146,7 @@ def _made(opened: Opened) -> tuple[str, str | None, str | None]:
     return opened.kind, opened.rule, opened.checkpoint
 
 
-def _fork(handle: Handle, record: Record, node: str, edit: _Forking) -> Plan:
+def _fork(handle: P, record: Record, node: str, edit: _Forking) -> Plan[P]:
     kind, rule, saved = wanted = _wanted(handle, record, edit)
     position = record.position + 1
     name = group = f"fork-{position}"
@@ -176,7 +177,7 @@ def _fork(handle: Handle, record: Record, node: str, edit: _Forking) -> Plan:
         left = branch
     right_counts = _saved_counts(record, saved, handle.counts)
 
-    def arrive() -> Fork[Handle]:
+    def arrive() -> Fork[P]:
         handle.node = group if node == branch else node
         if turn:
             rerun.take(handle, turn)
@@ -185,12 +186,12 @@ def _fork(handle: Handle, record: Record, node: str, edit: _Forking) -> Plan:
     return Plan(Event(kind, body), arrive)
 
 
-def resume(handle: Handle, record: Record, group: str) -> Plan:
+def resume(handle: P, record: Record, group: str) -> Plan[P]:
     opened, operands = record.forks[group], record.tree.groups[group]
     left, right = record.tree.entry(operands.left), record.tree.entry(operands.right)
     right_counts = _saved_counts(record, opened.checkpoint, handle.counts)
 
-    def arrive() -> Fork[Handle]:
+    def arrive() -> Fork[P]:
         fork = _arms(handle, group, opened.name, left, right, right_counts)
         if opened.merged:
             fork.left.finished = fork.right.finished = handle.finished | {group}
@@ -199,15 +200,13 @@ def resume(handle: Handle, record: Record, group: str) -> Plan:
     return Plan(None, arrive)
 
 
-def _arms(
-    handle: Handle, group: str, name: str, left: str, right: str, right_counts: Counts
-) -> Fork[Handle]:
+def _arms(handle: P, group: str, name: str, left: str, right: str, right_counts: Counts) -> Fork[P]:
     opening = handle.opening
     counts = opening.forks.setdefault(group, {"left": handle.counts.copy(), "right": right_counts})
     fork = Fork(
         name,
-        Handle(handle.site, opening, left, counts["left"], (group, "left")),
-        Handle(handle.site, opening, right, counts["right"], (group, "right")),
+        handle.sibling(left, counts["left"], (group, "left")),
+        handle.sibling(right, counts["right"], (group, "right")),
     )
     for arm in fork.left, fork.right:
         arm.restored, arm.finished = handle.restored, handle.finished
@@ -219,7 +218,7 @@ def open_forks(record: Record, node: str) -> list[str]:
     return [each for each in record.tree.current(node) if each in forks and not forks[each].merged]
 
 
-def _made_before(handle: Handle, record: Record, edit: _Forking) -> Plan | None:
+def _made_before(handle: P, record: Record, edit: _Forking) -> Plan[P] | None:
     """Resume the fork that an earlier run of this program made at this point, if there is one."""
     group = rerun.earlier_fork(handle, record, edit.name)
     if group is None:
@@ -233,7 +232,7 @@ def _made_before(handle: Handle, record: Record, edit: _Forking) -> Plan | None:
         return None
     resumed = resume(handle, record, group)
 
-    def arrive() -> Fork[Handle] | None:
+    def arrive() -> Fork[P] | None:
         if opened.turn:
             rerun.take(handle, opened.turn)
         return resumed.arrive()
@@ -241,14 +240,14 @@ def _made_before(handle: Handle, record: Record, edit: _Forking) -> Plan | None:
     return Plan(None, arrive)
 
 
-def _arm(view: object, handle: Handle) -> tuple[str, str]:
-    arm = view._handle if isinstance(view, HandleView) else None
+def _arm(view: object, handle: Place) -> tuple[str, str]:
+    arm = view._handle if isinstance(view, PlaceView) else None
     if arm is None or arm.arm is None or arm.opening.nonce != handle.opening.nonce:
         raise InvalidEdit("expected a fork of this run, and for a winner its .left or .right")
     return arm.arm
 
 
-def _group(handle: Handle, record: Record, fork: Fork[HandleView] | str) -> str:
+def _group(handle: Place, record: Record, fork: Fork[PlaceView] | str) -> str:
     if not isinstance(fork, str):
         return _arm(getattr(fork, "left", None), handle)[0]
     named = [group for group, opened in record.forks.items() if opened.name == fork]
@@ -258,8 +257,8 @@ def _group(handle: Handle, record: Record, fork: Fork[HandleView] | str) -> str:
 
 
 def _merge(
-    handle: Handle, record: Record, node: str, edit: edits.MergeSelect | edits.MergeJoin
-) -> Plan:
+    handle: P, record: Record, node: str, edit: edits.MergeSelect | edits.MergeJoin
+) -> Plan[P]:
     tree, opening = record.tree, handle.opening
     group, kept = _group(handle, record, edit.fork), "both"
     opened = record.forks[group]
@@ -295,7 +294,7 @@ def _merge(
     return Plan(None if repeated else Event(kind_of(edit), body), arrive)
 
 
-def _extend(record: Record, node: str, edit: edits.Extend) -> Plan:
+def _extend(record: Record, node: str, edit: edits.Extend) -> Plan[Any]:
     _check_live(record, node)
     given = declare.by_name(edit.rules)
     new_rules = {

@@ -1,0 +1,27 @@
+"""The checker, as the runs of one proxy share it."""
+
+from __future__ import annotations
+
+import threading
+
+from onceward.checker.question import Question
+from onceward.checker.search import BUDGET_STEPS, Search
+from onceward.model.flow import EMPTY
+
+
+class Oracle:
+    """One search, whose states all the runs of a proxy share. Nobody queues for it."""
+
+    def __init__(self) -> None:
+        self._search = Search()
+        self._lock = threading.Lock()
+
+    def safe(self, question: Question, budget: int = BUDGET_STEPS) -> bool:
+        if question.flow is EMPTY:
+            return True
+        if not self._lock.acquire(blocking=False):
+            return Search().safe(question, budget)
+        try:
+            return self._search.safe(question, budget)
+        finally:
+            self._lock.release()
