@@ -23,8 +23,10 @@ from onceward.adapters.mcp.session import Session
 from onceward.adapters.mcp.settings import ListenSettings
 
 MAX_REQUEST_BYTES = 32 * 2**20
-REPLY_SECONDS = 3
-"""How long a gateway that is stopping keeps connections open for the replies that are due."""
+LAST_WRITES_SECONDS = 0.3
+"""How long a gateway that has answered its last request leaves its connections open."""
+SLOW_READERS_SECONDS = 3
+"""How long it then waits for clients that have not read all that was written."""
 
 logger = logging.getLogger(__name__)
 
@@ -165,7 +167,7 @@ async def serve(gateway: Gateway, listen: ListenSettings) -> None:
                     ws="none",
                     log_config=None,
                     access_log=False,
-                    timeout_graceful_shutdown=REPLY_SECONDS,
+                    timeout_graceful_shutdown=SLOW_READERS_SECONDS,
                 )
             )
             logger.info("listening on http://%s:%d/mcp", host, port)
@@ -176,4 +178,8 @@ async def serve(gateway: Gateway, listen: ListenSettings) -> None:
                 await gateway.drain()
                 gateway.common.streams.close()
                 server.should_exit = True
+                # A session's stream never ends by itself, and uvicorn would wait for it.
+                await asyncio.wait([serving], timeout=LAST_WRITES_SECONDS)
+                for connection in list(server.server_state.connections):
+                    connection.transport.close()
                 await serving

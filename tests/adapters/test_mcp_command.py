@@ -22,6 +22,7 @@ from onceward.adapters.mcp.cli import main
 from onceward.adapters.mcp.config import load
 from onceward.adapters.mcp.gateway import Gateway
 from tests.adapters.mcp_rig import COMMAND, ORDER, agree, refused, text, until
+from tests.adapters.mcp_wire import over_http, said
 
 TOKEN = "a-token-for-this-test"
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
@@ -159,15 +160,19 @@ async def test_a_gateway_that_is_asked_to_stop_settles_its_calls_first(rig):
     async with process(rig.write("listen.port = 0")) as child:
         line = (await child.stderr.readline()).decode()
         url = re.fullmatch(r"onceward-mcp: listening on (http://127\.0\.0\.1:\d+/mcp)\n", line)[1]
-        with rig.holding():
-            async with Client(url) as client:
-                paying = asyncio.create_task(client.call_tool("pay", ORDER))
-                await until(rig.effects)
-                paying.cancel()
-            child.terminate()
-            await asyncio.sleep(0.4)
-        assert (await child.communicate(), child.returncode) == ((b"", b""), 0)
-    assert await rig.statuses() == ["succeeded"]
+        async with over_http(url) as staying, staying.http.stream("GET", url):
+            with rig.holding():
+                async with Client(url) as client:
+                    paying = asyncio.create_task(client.call_tool("pay", ORDER))
+                    await until(rig.effects)
+                    paying.cancel()
+                approving = asyncio.create_task(staying.call("approve", order="42"))
+                await until(lambda: len(rig.effects()) == 2)
+                child.terminate()
+                await asyncio.sleep(0.4)
+            assert said(await approving) == "receipt 2"
+            assert (await child.communicate(), child.returncode) == ((b"", b""), 0)
+    assert await rig.statuses() == ["succeeded"] * 2
 
 
 @contextlib.asynccontextmanager
