@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 from onceward import OncewardError, Proxy
 from onceward.adapters._shared.runs import RunOptions, govern_foreign
 from onceward.adapters.mcp import identity, toml_file
-from onceward.adapters.mcp.declarations import Declarations
+from onceward.adapters.mcp.declarations import ArgumentUse, Declarations
 from onceward.adapters.mcp.listing import Listed
 from onceward.adapters.mcp.settings import (
     File,
@@ -47,6 +47,7 @@ class Config:
     run_options: RunOptions
     labels: dict[str, Path]
     """Where the workflow and the policy first name each label."""
+    policy_arguments: list[ArgumentUse]
 
     def table_for(self, name: str) -> str | None:
         """The tool's own table, or else the longest one that ends in `*` and fits its name."""
@@ -66,9 +67,15 @@ class Config:
         undoes = any(name in each.undone_by for each in self.tools.values())
         return bool(settings.repeat == "auto" or settings.undone_by or undoes)
 
-    def is_plain(self, settings: ToolSettings) -> bool:
-        """Whether no rule looks at the value of any one argument of a tool with these settings."""
-        return not (settings.identifying or self.run.argument or self.run_options["policy"])
+    def policy_reads(self, name: str, settings: ToolSettings) -> list[ArgumentUse]:
+        """The arguments of this tool that the policy looks at."""
+        return [use for use in self.policy_arguments if settings.can_produce(name, use.label)]
+
+    def spelt_out(self, name: str, settings: ToolSettings) -> list[str]:
+        """The arguments that a request must have even when they are at their defaults."""
+        sources = (each.argument for each in (self.run, self.run.scope) if each and each.argument)
+        read = (use.argument for use in self.policy_reads(name, settings))
+        return [*settings.identifying, *sources, *read]
 
 
 def by_hints(listed: Listed | None) -> ToolSettings:
@@ -129,12 +136,16 @@ def from_table(table: dict[str, Any], name: str, folder: str) -> Config:
         trust_hints=file.trust_hints,
         run_options=options,
         labels=declared.labels,
+        policy_arguments=declared.arguments,
     )
 
 
 def _check_places(file: File) -> None:
-    if file.run.header and not file.listen:
-        raise Fault("stdio has no headers; add a [listen] table to serve HTTP", ("run", "header"))
+    path: Path
+    for path, source in ((("run",), file.run), (("run", "scope"), file.run.scope)):
+        if source and source.header and not file.listen:
+            cause = "stdio has no headers; add a [listen] table to serve HTTP"
+            raise Fault(cause, (*path, "header"))
     for name, tool in file.tools.items():
         if tool.idempotency_key and tool.idempotency_key.header and not file.upstream.url:
             path = ("tools", name, "idempotency_key", "header")
@@ -210,7 +221,10 @@ def _rehearse(file: File, store: str, options: RunOptions) -> None:
                 raise Fault("a * stands for the rest of a name, so it comes last", path)
             govern_foreign(proxy, {name: tool.options()})
         path = ("run",)
-        proxy.run(file.run.prefix + (file.run.id or "1"))
+        proxy.run(
+            file.run.prefix + (file.run.id or "1"),
+            scope=file.run.scope.id if file.run.scope else None,
+        )
         if options["workflow"] is not None:
             path = ("workflow",)
             with (

@@ -64,11 +64,16 @@ def check(config: Config, upstream: Mapping[str, Listed]) -> None:
         known = {name for schema in listed for name in schema.names}
         cause = f"no tool with an effect takes {shown(wanted)}{_hint(wanted, known)}"
         raise Fault(cause, ("run", "argument"))
+    for name in sorted(effects.keys() & upstream.keys()):
+        for use in config.policy_reads(name, effects[name]):
+            if missing := upstream[name].schema.missing_part(use.argument):
+                cause = f"{shown(name)} has no argument {shown(use.argument)}{_hint(*missing)}"
+                raise Fault(cause, use.place)
     later = {name: each for name, each in config.tools.items() if each.optional and each.effect}
     for label, path in config.labels.items():
         if (table := config.table_for(label)) in later and not later[table].label:
             continue
-        if any(_can_produce(name, settings, label) for name, settings in effects.items()):
+        if any(settings.can_produce(name, label) for name, settings in effects.items()):
             continue
         if label in tools and label not in effects:
             raise Fault(f"{shown(label)} has effect = false, so its calls are not seen", path)
@@ -82,6 +87,7 @@ def check_arguments(table: str, settings: ToolSettings, tool: Listed) -> None:
         "key": settings.key or [],
         "label": settings.identifying,
         "ignore": settings.ignore,
+        "approval": settings.deciding,
         "idempotency_key": [settings.hidden] if settings.hidden else [],
     }
     which = "the tool" if table == tool.name else shown(tool.name)
@@ -127,24 +133,3 @@ def _hint(word: str, known: Collection[str]) -> str:
     if 0 < len(known) <= LISTED_NAMES:
         return f"; there are {', '.join(map(shown, sorted(known)))}"
     return ""
-
-
-def _can_produce(name: str, settings: ToolSettings, label: str) -> bool:
-    texts = [""] if settings.label else [name]
-    for text, argument in settings.label_parts:
-        texts[-1] += text
-        if argument:
-            texts.append("")
-    first, *rest = texts
-    if label.endswith("*"):
-        return first.startswith(label[:-1]) or (bool(rest) and label.startswith(first))
-    if not rest:
-        return label == first
-    if not label.startswith(first):
-        return False
-    label = label.removeprefix(first)
-    for text in rest[:-1]:
-        if text not in label:
-            return False
-        label = label[label.index(text) + len(text) :]
-    return label.endswith(rest[-1])

@@ -14,7 +14,17 @@ from typing import Any
 
 from mcp import MCPError, types
 
-from onceward import Denied, Diverged, InDoubt, NotSent, Outcome, Proxy, StoreError, ToolFailed
+from onceward import (
+    Denied,
+    Diverged,
+    InDoubt,
+    NeedsApproval,
+    NotSent,
+    Outcome,
+    Proxy,
+    StoreError,
+    ToolFailed,
+)
 from onceward.adapters._shared.runs import govern_foreign
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import (
@@ -32,7 +42,7 @@ from onceward.adapters.mcp.identity import SERVER_KEY
 from onceward.adapters.mcp.link import Extras
 from onceward.adapters.mcp.listing import Json, Listed, table
 from onceward.adapters.mcp.session import Session
-from onceward.adapters.mcp.settings import CLIENT_KEY, ToolSettings
+from onceward.adapters.mcp.settings import CLIENT_KEY, Source, ToolSettings
 from onceward.files.faults import Fault
 from onceward.turns import Exchange
 
@@ -113,7 +123,7 @@ class Effects:
             outcome = await self._govern(call)
             made_by = table(outcome.value, "_meta") if attempts.is_result(outcome.value) else {}
             return self._if_foreign(name, made_by) or replies.success(
-                outcome.value, replayed=outcome.replayed, output=call.schema.output
+                outcome, call.schema.output, self._config.server_id
             )
         except attempts.Declined as declined:
             if isinstance(declined.reply, MCPError):
@@ -149,7 +159,10 @@ class Effects:
             ]
         kinds = {NotSent: "not_sent", ToolFailed: "failed", InDoubt: "in_doubt"}
         kind = next((kind for each, kind in kinds.items() if isinstance(error, each)), "denied")
-        return replies.refusal(kind, refusal_text(error), reported)
+        reply = replies.refusal(kind, refusal_text(error, reader="client"), reported)
+        if isinstance(error, NeedsApproval):
+            reply["_meta"][replies.APPROVAL] = error.request_id
+        return reply
 
     def _if_foreign(self, name: str, stamps: Json) -> Json | None:
         """A refusal, if the outcome is another server's. One with no stamp is anybody's."""
@@ -179,7 +192,11 @@ class Effects:
     async def _govern(self, call: Call) -> Outcome[Any]:
         name, settings = call.name, call.settings
         arguments, request = self._request(call)
-        run_id = self._run_id(name, call.caller, request)
+        source = self._config.run
+        run_id = source.prefix + _named("run", source, call, request)
+        options: dict[str, Any] = dict(self._config.run_options)
+        if source.scope:
+            options["scope"] = _named("scope", source.scope, call, request)
         same = {k: v for k, v in request.items() if k not in settings.ignore}
         audience = self._audiences.setdefault(
             json.dumps([run_id, name, same], sort_keys=True), Audience()
@@ -197,14 +214,14 @@ class Effects:
                 params, settings, call.listed, self._config.server_id, send
             )
 
-        try:
-            tool = self._tool(name, settings)
-            opening = self._proxy.run(run_id, **self._config.run_options)
-        except ValueError as error:
-            raise Denied(f"{name} was not sent: {error}.") from None
         attempts.callers_upstream.set(call.session.upstream)
         await self._after_earlier_reports(call.session)
-        async with opening as run:
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                tool = self._tool(name, settings)
+                run = await stack.enter_async_context(self._proxy.run(run_id, **options))
+            except ValueError as error:
+                raise Denied(f"{name} was not sent: {error}.") from None
             if self._config.tracks_replies(name, settings):
                 call.exchange = run.exchange(within=settings.window)
             with (call.exchange or run).observe(body=body) as call.outcomes:
@@ -222,12 +239,16 @@ class Effects:
                 f"settings no longer fit ({fault.cause}). Tell the user."
             ) from None
         given = {k: v for k, v in table(call.params, "arguments").items() if k != settings.hidden}
-        # Where an error costs nothing, the upstream is the better judge of what it takes. But a
-        # limit on an amount, or a key, must not rest on a value that the upstream reads otherwise.
-        lenient = settings.on_error == "answer" and self._config.is_plain(settings)
+        spelt_out = self._config.spelt_out(call.name, settings)
+        ruled = [*spelt_out, *settings.deciding]
+        # A rule must not rest on a value that the upstream reads otherwise, or does not read.
+        for path in ruled:
+            if path in given and "." in path and path.partition(".")[0] in given:
+                raise BadArguments(f"it has both {path!r} and {path.partition('.')[0]!r}")
+        # Where an error costs nothing, the upstream is the better judge of what it takes.
+        lenient = settings.on_error == "answer" and not (ruled or settings.approval)
         checked = schema.without(settings.hidden).checked(given, lenient=lenient)
-        wanted = self._config.run.argument
-        request = schema.request(checked, [*settings.identifying, *([wanted] if wanted else [])])
+        request = schema.request(checked, spelt_out)
         if settings.repeat == "auto":
             request[SERVER_KEY] = self._config.server_id
         elif settings.repeat == "always":
@@ -236,24 +257,25 @@ class Effects:
             request[CLIENT_KEY] = _client_key(call)
         return given if lenient else checked, request
 
-    def _run_id(self, tool: str, caller: Caller, request: Json) -> str:
-        source = self._config.run
-        found: Any = source.id
-        where = ""
-        if source.meta:
-            found, where = caller.meta.get(source.meta), f"the _meta entry {source.meta!r}"
-        elif source.argument:
-            found, where = request.get(source.argument), f"the argument {source.argument!r}"
-        elif source.header:
-            http = caller.context.request
-            values = http.headers.getlist(source.header) if http else []
-            found, where = values[0] if len(values) == 1 else None, f"one {source.header} header"
-        if not (name := _name(found)):
-            raise Denied(
-                f"{tool} was not sent, because there is no run to record it in: the call must "
-                f"name one in {where}, as a string or a whole number."
-            )
-        return source.prefix + name
+
+def _named(what: str, source: Source, call: Call, request: Json) -> str:
+    """The name that the call gives its run or its scope. Raises Denied if it gives none."""
+    found: Any = source.id
+    where = ""
+    if source.meta:
+        found, where = call.caller.meta.get(source.meta), f"the _meta entry {source.meta!r}"
+    elif source.argument:
+        found, where = request.get(source.argument), f"the argument {source.argument!r}"
+    elif source.header:
+        http = call.caller.context.request
+        values = http.headers.getlist(source.header) if http else []
+        found, where = values[0] if len(values) == 1 else None, f"one {source.header} header"
+    if not (name := _name(found)):
+        raise Denied(
+            f"{call.name} was not sent, because there is no {what} to record it in: the call must "
+            f"name one in {where}, as a string or a whole number."
+        )
+    return name
 
 
 def _hold(task: asyncio.Task[Any], *sets: set[asyncio.Task[Any]]) -> None:

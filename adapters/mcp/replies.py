@@ -9,9 +9,9 @@ from typing import Any
 
 from mcp import MCPError
 
-from onceward import Action
+from onceward import Action, Outcome
 from onceward.adapters._shared.schema import Schema
-from onceward.adapters._shared.wording import REPLAY_NOTE
+from onceward.adapters._shared.wording import replay_note
 from onceward.adapters.mcp.attempts import is_result, text_of
 from onceward.adapters.mcp.identity import SERVER_KEY
 from onceward.adapters.mcp.listing import Json, table
@@ -19,6 +19,7 @@ from onceward.adapters.mcp.settings import CLIENT_KEY
 
 REPLAYED = "onceward/replayed"
 REFUSED = "onceward/refused"
+APPROVAL = "onceward/approval"
 UPSTREAM_ERROR = "onceward/error"
 
 _EARLIER_ERROR_NOTE = "This call was not run again. This is the error that it gave earlier."
@@ -28,14 +29,17 @@ _MISFIT_NOTE = (
 )
 
 
-def success(value: Any, *, replayed: bool, output: Json | None) -> Json:
-    """value: a result of the upstream, or whatever an operator has resolved the action with."""
-    result: Json = value if is_result(value) else {"content": [_text(_as_text(value))]}
-    meta = {k: v for k, v in table(result, "_meta").items() if k != SERVER_KEY}
-    result = result | {"_meta": meta | {REPLAYED: replayed}}
-    if not replayed:
+def success(outcome: Outcome[Any], output: Json | None, server_id: str) -> Json:
+    """Its value is a result of the upstream, or whatever an operator resolved the action with."""
+    value = outcome.value
+    result = value if is_result(value) else {"content": [_text(_as_text(value))]}
+    result = _marked(result, outcome.replayed)
+    if not outcome.replayed:
         return result
-    result["content"] = [*result["content"], _text(REPLAY_NOTE)]
+    later = outcome.later and readable(outcome.later, server_id)
+    note = _text(replay_note([dataclasses.replace(outcome, later=later)]))
+    blocks = result["content"]
+    result["content"] = [note, *blocks] if outcome.outdated else [*blocks, note]
     if output is None or result.get("isError"):
         return result
     # A client throws away a success that breaks the schema, and its model would then try again.
@@ -50,10 +54,9 @@ def as_reported(reported: Json, *, replayed: bool) -> Json:
     """The upstream's error as it gave it. Raises MCPError if that is what it was."""
     if "error" in reported:
         raise MCPError(**reported["error"])
-    result = success(reported["result"], replayed=False, output=None)
+    result = _marked(reported["result"], replayed)
     if replayed:
         result["content"] = [*result["content"], _text(_EARLIER_ERROR_NOTE)]
-        result["_meta"][REPLAYED] = True
     return result
 
 
@@ -76,6 +79,11 @@ def readable(action: Action, server_id: str) -> Action:
         request={k: v for k, v in action.request.items() if k not in (SERVER_KEY, CLIENT_KEY)},
         result=text_of(action.result) if is_result(action.result) else action.result,
     )
+
+
+def _marked(result: Json, replayed: bool) -> Json:
+    meta = {k: v for k, v in table(result, "_meta").items() if k != SERVER_KEY}
+    return result | {"_meta": meta | {REPLAYED: replayed}}
 
 
 def _structured_forms(value: Any, output: Json) -> Iterator[Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ipaddress
+import math
 import re
 import string
 from datetime import timedelta
@@ -83,6 +84,12 @@ def _positive(value: int) -> int:
     return value
 
 
+def _amount(value: Any) -> Any:
+    if type(value) not in (int, float) or not 0 <= value < math.inf:
+        raise ValueError(f"expected a number that is not below zero, not {shown(value)}")
+    return value
+
+
 def _port(value: int) -> int:
     if not 0 <= value < 2**16:
         raise ValueError("a port is a number from 0 to 65535")
@@ -102,6 +109,7 @@ Command = Annotated[
     list[Annotated[Any, AfterValidator(_word)]], Field(min_length=1), BeforeValidator(_command)
 ]
 Seconds = Annotated[float, BeforeValidator(_seconds)]
+Amount = Annotated[Any, AfterValidator(_amount)]
 Header = Annotated[str, AfterValidator(_header)]
 
 
@@ -130,19 +138,48 @@ class Lookup(Form):
     absent: Name
 
 
-class RunSource(Form):
-    """What names the run of a call."""
+class Source(Form):
+    """Where a call gets a name from."""
 
     id: Name | None = None
     meta: Name | None = None
     argument: Name | None = None
     header: Header | None = None
-    prefix: str = ""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         _exactly_one(self, "id", "meta", "argument", "header")
         return self
+
+
+class RunSource(Source):
+    """What names the run of a call, and its scope."""
+
+    prefix: str = ""
+    scope: Annotated[
+        Source | None, BeforeValidator(lambda v: {"id": v} if isinstance(v, str) else v)
+    ] = None
+
+
+class Threshold(Form):
+    """A call needs approval unless this argument is a number that is not above the limit."""
+
+    argument: Name
+    above: Amount
+
+    def is_passed(self, /, **arguments: Any) -> bool:
+        value: Any = arguments
+        for part in [self.argument] if self.argument in arguments else self.argument.split("."):
+            value = value.get(part) if isinstance(value, dict) else None
+        return type(value) not in (int, float) or abs(value) > self.above
+
+
+def _approval(value: Any) -> Any:
+    if isinstance(value, bool):
+        return value
+    if not isinstance(value, dict) or value.keys() != Threshold.model_fields.keys():
+        raise ValueError('expected true, or a table such as { argument = "cents", above = 5000 }')
+    return Threshold(argument=str(value["argument"]), above=_amount(value["above"]))
 
 
 class ToolSettings(Form):
@@ -160,6 +197,8 @@ class ToolSettings(Form):
     not_sent_result: Names = Field(default_factory=list)
     wait: Seconds | None = None
     lands_within: Seconds | None = None
+    shared: bool = False
+    approval: Annotated[Any, AfterValidator(_approval)] = False
     undone_by: Names = Field(default_factory=list)
     within: Annotated[float, BeforeValidator(_seconds_or_zero)] | None = None
 
@@ -171,13 +210,16 @@ class ToolSettings(Form):
             raise ValueError("with repeat, the client's key tells calls apart, so leave out key")
         if self.repeat == "always" and (
             extra := self.model_fields_set
-            & {"key", "idempotent", "reconcile", "undone_by", "within"}
+            & {"key", "idempotent", "reconcile", "undone_by", "within", "shared", "approval"}
         ):
             raise ValueError(
                 f'with repeat = "always" no call is a retry, so leave out {min(extra)}'
             )
         if self.repeat and self.reconcile and not self.idempotency_key:
             raise ValueError("with repeat, reconcile needs idempotency_key to tell calls apart")
+        for path in self.deciding:
+            if any(f"{path}.".startswith(f"{each}.") for each in self.ignore):
+                raise ValueError(f"{shown(path)} is ignored, so no approval could be for its value")
         if self.hidden in (*self.identifying, *self.ignore):
             raise ValueError("the gateway fills in the idempotency key, so no option can use it")
         return self
@@ -201,8 +243,34 @@ class ToolSettings(Form):
         return [*(self.key or ()), *(name for _, name in self.label_parts if name)]
 
     @property
+    def deciding(self) -> list[str]:
+        """The argument that decides whether a call needs approval, if one does."""
+        return [self.approval.argument] if isinstance(self.approval, Threshold) else []
+
+    @property
     def window(self) -> timedelta:
         return timedelta(seconds=DEFAULT_WINDOW_SECONDS if self.within is None else self.within)
+
+    def can_produce(self, name: str, label: str) -> bool:
+        """Whether a call to the tool with this name can have the label, or one that fits it."""
+        texts = [""] if self.label else [name]
+        for text, argument in self.label_parts:
+            texts[-1] += text
+            if argument:
+                texts.append("")
+        first, *rest = texts
+        if label.endswith("*"):
+            return first.startswith(label[:-1]) or (bool(rest) and label.startswith(first))
+        if not rest:
+            return label == first
+        if not label.startswith(first):
+            return False
+        label = label.removeprefix(first)
+        for text in rest[:-1]:
+            if text not in label:
+                return False
+            label = label[label.index(text) + len(text) :]
+        return label.endswith(rest[-1])
 
     def options(self) -> dict[str, Any]:
         """The keywords of `Proxy.tool`, but for `reconcile`."""
@@ -212,6 +280,8 @@ class ToolSettings(Form):
             "wait": self.wait,
             "repeat": is_auto and "auto",
             "lands_within": duration(self.lands_within),
+            "shared": self.shared,
+            "approval": getattr(self.approval, "is_passed", self.approval),
             "undone_by": self.undone_by,
             "within": None if is_auto else duration(self.within),  # Each call brings its window.
         }

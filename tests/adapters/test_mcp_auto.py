@@ -42,6 +42,12 @@ async def test_an_equal_call_is_a_double_only_until_something_else_succeeds(rig,
         assert sorted(map(kind, await together)) == ["replayed", "sent", "sent", "sent"]
 
 
+async def test_a_once_only_replay_names_the_later_call(rig, command):
+    async with talking(rig, command=command) as client:
+        answers = [await client.call("act", text=each) for each in ("v1", "v2", "v1")]
+    assert "not run" in said(answers[-1]) and "act(text='v2')" in said(answers[-1])
+
+
 async def test_an_error_is_an_answer_and_locks_nothing(rig, command):
     refusal = '"error": {"code": -32602, "message": "Bad path", "data": [1]}'
     async with talking(rig, HINTS, command=command) as client:
@@ -91,7 +97,8 @@ async def test_a_rewording_of_a_lost_call_is_refused_once_with_its_receipt(rig, 
         while await rig.statuses() != ["succeeded"]:
             await asyncio.sleep(0.01)
         refusal = await client.call("act", text="Hello!")
-        assert kind(refusal) == "denied" and "receipt 1" in said(refusal)
+        assert kind(refusal) == "denied" and "send it again" in said(refusal)
+        assert "act(text='Hello') returned 'receipt 1'" in said(refusal)
         assert said(await client.call("act", text="Hello!")) == "receipt 2"
 
 

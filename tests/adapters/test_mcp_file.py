@@ -115,6 +115,23 @@ BAD = {
     ),
     "no labels": (BASE + "policy = [{ at_most = 1 }]", "policy[0].of: this field is required"),
     "impossible": (BASE + "workflow = 'a'\npolicy = [{ at_most = 0, of = ['a'] }]", "workflow: "),
+    "repeat": (BASE + "tools.a.repeat = 'Auto'", 'expected true, false, "auto" or "always"'),
+    "key for always": (BASE + "tools.a = { repeat = 'always', key = 'b' }", "leave out key"),
+    "command line": (BASE.replace('["shop"]', '"npx shop"'), "expected a list of words"),
+    "unkeyed sharing": (BASE + "tools.a.shared = true", "tools.a: "),
+    "approval": (BASE + "tools.a.approval = 'cents > 5'", "tools.a.approval: expected true, or"),
+    "unseen amount": (
+        BASE + "tools.a = { ignore = 'b', approval = { argument = 'b.c', above = 1 } }",
+        "is ignored",
+    ),
+    "budget": (
+        BASE + "policy = [{ budget = nan, argument = 'b', of = ['a'] }]",
+        "policy[0].budget: expected a number",
+    ),
+    "scope": (
+        BASE + "run.scope.heder = 'a'",
+        'run.scope.heder: unknown field; did you mean "header"?',
+    ),
     "huge": (BASE + "#" * 2**21, "too large"),
     "long number": (BASE + "listen.port = " + "9" * 10_000, "too many digits"),
     "long hex": (BASE + "listen.port = 0x" + "f" * 10_000, "listen.port: the number is too large"),

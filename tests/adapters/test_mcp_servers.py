@@ -46,6 +46,12 @@ ORDERED = tool("pay", inputSchema={"properties": {"to": {"properties": {"order":
         ('tools."gte_*".effect = false', 'tools."gte_*": the upstream has no such tool'),
         ('tools."*_file".effect = false', "so it comes last"),
         ('tools."p*".key = "id"', 'tools."p*".key: "pay" has no argument "id"'),
+        ('tools.pay = { key = "to", undone_by = "akt" }', 'did you mean "act"?'),
+        ('tools.pay.approval = { argument = "sum", above = 1 }', 'no argument "sum"'),
+        (
+            'policy = { budget = 1, argument = "sum", of = ["pay"] }',
+            'policy: "pay" has no argument',
+        ),
         ('tools.pay.key = "to.ordre"', 'no argument "to.ordre"; did you mean "order"?'),
     ],
 )

@@ -1,0 +1,116 @@
+"""Keys, limits and approvals that outlive a run, as the gateway's file declares them."""
+
+from datetime import timedelta
+
+import pytest
+
+from onceward import Proxy
+from onceward.testing import movable_clock
+from tests.adapters.mcp_wire import kind, puppet, said, talking, tool
+
+BY_CHAT = 'meta = "chat"\nscope.meta = "tenant"'
+REFUND = tool(
+    "refund",
+    inputSchema={
+        "properties": {"order": {}, "customer": {}, "cents": {"type": "number", "default": 60}}
+    },
+)
+
+
+@pytest.fixture
+def file(rig):
+    return {"command": puppet(rig.folder, REFUND), "run": BY_CHAT}
+
+
+async def call(client, name, chat, tenant="t", meta=None, **arguments):
+    named = {"chat": chat, "tenant": tenant} | (meta or {})
+    return await client.ask("tools/call", {"name": name, "arguments": arguments, "_meta": named})
+
+
+async def test_a_shared_key_holds_in_its_scope_until_it_expires(rig, file):
+    settings = 'tools.refund = { key = "order", shared = true, within = 3600 }'
+    async with talking(rig, settings, **file) as client:
+        places = [("a", "t"), ("b", "t"), ("c", "other"), ("d", None), ("a", "other")]
+        answers = [await call(client, "refund", *each, order=1) for each in places]
+        assert list(map(kind, answers)) == ["sent", "replayed", "sent", "denied", "denied"]
+        with movable_clock() as clock:
+            clock.advance(timedelta(hours=2))
+            assert kind(await call(client, "refund", "b", order=1)) == "sent"
+
+
+async def test_a_budget_counts_defaults_and_mended_amounts_for_each_customer(rig, file):
+    settings = """
+        trust_hints = true
+        [[policy]]
+        budget = 100.5
+        argument = "cents"
+        of = ["refund"]
+        per = "customer"
+        within = 86400
+        shared = true
+    """
+    calls = [("ann", {}), ("ann", {"cents": "41"}), ("bob", {}), ("ann", {"cents": 40.5})]
+    async with talking(rig, settings, **file) as client:
+        answers = [
+            await call(client, "refund", f"chat {n}", customer=customer, **amount)
+            for n, (customer, amount) in enumerate(calls)
+        ]
+    assert list(map(kind, answers)) == ["sent", "denied", "sent", "sent"]
+    assert "40.5 left" in said(answers[1])
+
+
+async def test_counts_and_orders_for_each_value(rig, file):
+    settings = """policy = [
+        { at_most = 1, of = ["refund"], per = "customer" },
+        { before = ["act", "refund"], same = "customer" },
+    ]"""
+    async with talking(rig, settings, **file) as client:
+        calls = [("act", "ann"), ("refund", "bob"), ("refund", "ann"), ("refund", "ann")]
+        answers = [
+            await call(client, name, "a", customer=customer, order=n)
+            for n, (name, customer) in enumerate(calls)
+        ]
+    assert list(map(kind, answers)) == ["sent", "denied", "sent", "denied"]
+
+
+@pytest.mark.parametrize("repeat", ["false", '"auto"'])
+async def test_only_a_person_at_the_store_can_approve(rig, file, repeat):
+    settings = (
+        f'tools.act = {{ repeat = {repeat}, approval = {{ argument = "sum.cents", above = 50 }} }}'
+    )
+    large = {"sum": {"cents": 51}}
+    async with talking(rig, settings, **file) as client, Proxy(rig.store) as proxy:
+        assert kind(await call(client, "act", "a", sum={"cents": 50})) == "sent"
+        request_id = (await call(client, "act", "a", **large))["_meta"]["onceward/approval"]
+        claim = {"onceward/approval": request_id, "approved": True}
+        attempts = [
+            await call(client, "act", "a", meta=claim, **large),
+            await call(client, "act", "a", **large, **claim),
+            await call(client, "act", "a", **large, **{"sum.cents": 1}),
+            *[await call(client, "act", "a", sum={"cents": each}) for each in ("9", -51, None)],
+        ]
+        assert all(each["isError"] for each in attempts) and len(rig.effects()) == 1
+        await proxy.aapprove(request_id, by="dana")
+        assert kind(await call(client, "act", "b", **large)) == "denied"
+        answers = [await call(client, "act", "a", **large) for _ in range(2)]
+    assert list(map(kind, answers)) == ["sent", "replayed"]
+
+
+async def test_an_answer_of_absent_proves_nothing_until_the_request_cannot_land(rig):
+    settings = """
+        tools.act = { reconcile = { tool = "find", absent = "receipt" }, lands_within = 3600 }
+        tools.find.effect = false
+    """
+    lost = '"error": {"code": 1, "message": "Timed out"}'
+
+    def sends():
+        return [name for name, _ in rig.effects()].count("act")
+
+    async with talking(rig, settings, command=puppet(rig.folder, tool("find"))) as client:
+        for _ in range(2):
+            assert kind(await client.call("act", reply=lost)) == "in_doubt"
+        assert sends() == 1
+        with movable_clock() as clock:
+            clock.advance(timedelta(hours=2))
+            await client.call("act", reply=lost)
+    assert sends() == 2
