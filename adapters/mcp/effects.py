@@ -9,7 +9,7 @@ import logging
 import secrets
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mcp import MCPError, types
@@ -121,6 +121,10 @@ class Effects:
         name, settings = call.name, call.settings
         try:
             outcome = await self._govern(call)
+            if settings.repeat is True:  # The client's key says that this is a retry.
+                outcome = replace(outcome, later=None, outdated=False)
+            elif not call.exchange:  # It may well be one: nothing says that the client had a reply.
+                outcome = replace(outcome, outdated=False)
             made_by = table(outcome.value, "_meta") if attempts.is_result(outcome.value) else {}
             return self._if_foreign(name, made_by) or replies.success(
                 outcome, call.schema.output, self._config.server_id
