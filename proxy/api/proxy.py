@@ -263,8 +263,8 @@ class Proxy:
                 all earlier actions count as seen, so a tool with `repeat` may run again. With a
                 known one, the calls that were made under it are replayed.
             scope: Names the runs that share keys and budgets, such as those of one tenant. Runs
-                that start without one share with each other. A run keeps its first scope, and
-                giving it another is a ValueError on entry.
+                that start without one share with each other. A run keeps the first scope that it
+                is given, and giving it another is a ValueError on entry.
 
         Raises:
             TypeError, ValueError: An argument is not valid.

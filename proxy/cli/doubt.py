@@ -118,7 +118,8 @@ def resolve(
 
     ACTION is its id, its idempotency key, or a label that only it has. The agent's next call gets
     the result as the tool's annotated type, sends the request again, or raises ToolFailed. A result
-    can never be changed afterwards.
+    can never be changed afterwards. --result also supplies one for a success whose own result could
+    not be stored.
 
     \b
     Example:

@@ -18,7 +18,8 @@ _OPEN = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
 def approval_test(approval: object, function: Callable[..., Any], tool: str) -> Arguments | None:
     """A function of a call's positional and keyword arguments, or None if no call needs approval.
 
-    The user's predicate gets the arguments that it names, with the tool's defaults filled in.
+    The user's predicate gets the arguments that it names, with the tool's defaults filled in. One
+    that names none of them gets them all, in order.
     Raises TypeError if it could not be called that way.
     """
     if approval is None or isinstance(approval, bool):
@@ -28,24 +29,23 @@ def approval_test(approval: object, function: Callable[..., Any], tool: str) -> 
     signature = hints.signature(function)
     offered, wanted = signature.parameters, inspect.signature(approval).parameters
     extras = next((p.name for p in offered.values() if p.kind is p.VAR_KEYWORD), None)
+    if _goes_by_position(offered, wanted):
+        return lambda args, kwargs: approval(*_bound(signature, args, kwargs).values())
     for each in wanted.values():
-        if each.kind is each.POSITIONAL_ONLY:
-            raise TypeError(f"{tool}: approval must take '{each.name}' by its name")
         required = each.kind not in _OPEN and each.default is each.empty
-        if required and each.name not in offered and extras is None:
+        unknown = each.name not in offered and extras is None
+        if required and (unknown or each.kind is each.POSITIONAL_ONLY):
             raise TypeError(
                 f"{tool}: approval takes '{each.name}', which is not one of the tool's parameters "
-                f"({', '.join(offered)})"
+                f"({', '.join(offered)}) or cannot be passed by name"
             )
     named = {each.name for each in wanted.values() if each.kind in _BY_NAME}
     kinds = {each.kind for each in wanted.values()}
     if Parameter.VAR_POSITIONAL in kinds and Parameter.VAR_KEYWORD not in kinds:
-        raise TypeError(f"{tool}: approval gets the arguments by name, so it cannot take *args")
+        raise TypeError(f"{tool}: approval gets these arguments by name, so it cannot take *args")
 
     def test(args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Any:
-        bound = signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        given = dict(bound.arguments)
+        given = _bound(signature, args, kwargs)
         if extras is not None:
             given = given.pop(extras) | given
         if Parameter.VAR_KEYWORD not in kinds:
@@ -53,3 +53,21 @@ def approval_test(approval: object, function: Callable[..., Any], tool: str) -> 
         return approval(**given)
 
     return test
+
+
+def _goes_by_position(offered: Mapping[str, Parameter], wanted: Mapping[str, Parameter]) -> bool:
+    """As for `lambda o, c:` or `lambda *_:`, on a tool with a fixed list of parameters."""
+    kinds = [each.kind for each in wanted.values()]
+    if not wanted or wanted.keys() & offered.keys() or max(kinds) > Parameter.VAR_POSITIONAL:
+        return False
+    if any(each.kind in _OPEN for each in offered.values()):
+        return False
+    return len(wanted) == len(offered) or kinds == [Parameter.VAR_POSITIONAL]
+
+
+def _bound(
+    signature: inspect.Signature, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> dict[str, Any]:
+    bound = signature.bind(*args, **kwargs)
+    bound.apply_defaults()
+    return dict(bound.arguments)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from onceward.checker.registration import TransitionSystem
 from onceward.decisions.labels import missing_clauses
 from onceward.decisions.tool import Tool
-from onceward.model import declare, postfix
+from onceward.model import declare, postfix, sharing
 from onceward.model.authority import Authority
 from onceward.model.declare import Clauses, Rule, Workflow
 from onceward.model.flow import Flow, calls
@@ -94,10 +94,6 @@ def resume(record: Record, given: Definition) -> Resumed | None:
     """None if the run has not started."""
     if not record.nonce:
         return None
-    if given.scope not in ("", stored := record.shares.scope):
-        # Going on would count this run's calls against other tenants' keys and budgets.
-        had = f"the scope {stored!r}" if stored else "the default scope"
-        raise ValueError(f"the run belongs to {had}, so it cannot be opened in {given.scope!r}")
     differences = {
         "workflow": given.workflow not in (None, record.workflow),
         "policy": given.policy is not None and not was_held(given.policy, record.policies),
@@ -132,3 +128,15 @@ def unproducible(policy: Policy, registered: Iterable[Tool]) -> Iterator[str]:
                 yield name
         elif name not in fixed and not any(tool.can_label(name) for tool in tools):
             yield name
+
+
+def scope_entry(record: Record, given: Definition) -> Event | None:
+    """The entry that puts the run in the given scope, unless it is there already.
+
+    For another scope a warning would not do: calls would count against the wrong tenant's keys.
+    """
+    if record.shares.scope == given.scope or not record.nonce:
+        return None
+    if refusal := sharing.why_scope_is_fixed(record):
+        raise ValueError(f"{refusal}, so it cannot be opened in the scope {given.scope!r}")
+    return Event("scope", {"scope": given.scope})

@@ -33,6 +33,7 @@ SHARED: dict[str, _Transition] = {
 _TRANSITIONS: dict[str, _Transition] = {
     **RULE_UPDATES,
     **SHARED,
+    "scope": sharing.enter_scope,
     "ask": approvals.ask,
     "approve": approvals.approve,
     "reject": approvals.reject,

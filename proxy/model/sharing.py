@@ -37,6 +37,23 @@ def journal_of_sum(scope: str, name: str) -> str:
     return SUMS + digest(scope, name)
 
 
+def enter_scope(record: Record, body: Body, time_us: int) -> None:
+    """A run that started with no scope gets one, as when a deployment begins to name them."""
+    if refusal := why_scope_is_fixed(record):
+        raise ValueError(refusal)
+    record.writer.assign(record.shares, scope=body["scope"])
+
+
+def why_scope_is_fixed(record: Record) -> str:
+    """Empty if the run may still enter a scope. Otherwise it would leave its stakes behind."""
+    if record.shares.scope:
+        return f"the run belongs to the scope {record.shares.scope!r}"
+    for stake in record.shares.stakes.values():
+        if stake.keys or any(share.shared for share in stake.sums.values()):
+            return "the run has already used shared keys or budgets with no scope"
+    return ""
+
+
 def echoes(record: Record, run_id: str) -> list[Echo]:
     """What the shared journals must get with the entry that the record has just taken."""
     position, found = record.shares.echoes

@@ -18,7 +18,6 @@ from onceward.model.shares import OPEN, Asked, Claim, Stake
 from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals
 from onceward.runtime.handle import Handle
-from onceward.runtime.notices import Notice
 from onceward.runtime.waiting import Waiter
 
 MAX_VISITS = 4
@@ -76,8 +75,8 @@ class Guarding:
             why = f": {show(reason)!r}" if reason else ""
             return Denied(f"{opening}: it needs approval, and {asked.by} rejected it{why}.")
         if asked.id == self.call.asked:
-            notice = Notice("approval", self._handle.run_id, asked.tool, request_id=asked.id)
-            self._handle.ledger.engine.monitor.notify(notice)
+            monitor = self._handle.ledger.engine.monitor
+            monitor.approval_asked(self._handle.run_id, asked.tool, asked.id)
         return NeedsApproval(
             f"{opening}: it needs approval, and a person has been asked (request {asked.id}). "
             "Wait for their answer, and then repeat this call exactly. Nothing is done until "

@@ -90,6 +90,10 @@ class Monitor:
             command = shlex.join(["onceward", "show", "-s", self._store, "--", run_id])
             self.notify(Notice("not_stored", run_id, tool, action, cause, command))
 
+    def approval_asked(self, run_id: str, tool: str, request_id: str) -> None:
+        command = shlex.join(["onceward", "approvals", "-s", self._store, f"--prefix={run_id}"])
+        self.notify(Notice("approval", run_id, tool, command=command, request_id=request_id))
+
     def notify(self, notice: Notice, hint: str = "") -> None:
         """Never raises, and never waits for `on_event`."""
         if self._silent:

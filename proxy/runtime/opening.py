@@ -6,7 +6,14 @@ import secrets
 
 from onceward.decisions import judging
 from onceward.decisions.counts import Counts
-from onceward.decisions.definition import Definition, Resumed, resume, starred_steps, unproducible
+from onceward.decisions.definition import (
+    Definition,
+    Resumed,
+    resume,
+    scope_entry,
+    starred_steps,
+    unproducible,
+)
 from onceward.decisions.labels import check_repeats, missing_clauses
 from onceward.decisions.place import Opening
 from onceward.errors import InvalidEdit, TooLarge
@@ -43,6 +50,8 @@ async def open_run(
             return event, Resumed(event.body["nonce"], MAIN, [])
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
+    if definition.scope and ledger.peek(lambda record: record.shares.scope) != definition.scope:
+        await ledger.transact(waiter, lambda record, _: (scope_entry(record, definition), None))
     if opened.differences:
         telemetry.warn(
             f"the run {run_id!r} exists, so its stored definition rules: it never held the given "

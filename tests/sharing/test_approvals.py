@@ -42,6 +42,22 @@ def test_an_approval_is_for_exactly_that_request_in_that_run(stored):
     assert len(stored.effects) == 2
 
 
+@pytest.mark.parametrize(
+    "large",
+    [
+        lambda order, cents, customer: cents > 5,
+        lambda customer, cents: cents > 5 and customer == "ann",
+        lambda **named: named["cents"] > 5,
+        lambda o, c, _: c > 5,
+        lambda *every: every[1] > 5,
+    ],
+)
+def test_the_predicate_may_be_written_in_any_plain_way(desk, large):
+    refund = desk.tool(approval=large)
+    desk.call("chat", refund, "A", cents=5)
+    asked(desk, "chat", refund, "B")
+
+
 def test_an_approval_is_spent_once_whatever_the_branch(desk):
     coffee = desk.tool("coffee", key=None, repeat=True, approval=True)
     desk.proxy.approve(asked(desk, "chat", coffee, "A"), by="dana")

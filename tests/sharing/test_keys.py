@@ -38,6 +38,15 @@ def test_scopes_do_not_share_and_a_run_keeps_its_scope(desk):
         desk.call("3", refund, "D", scope="north")
 
 
+def test_a_run_with_no_scope_can_enter_one_until_it_has_shared_something(desk):
+    refund, email = desk.tool(shared=True), desk.tool("email")
+    desk.call("old", email, "A")
+    assert desk.call("new", refund, "A", scope="x") == desk.call("old", refund, "A", scope="x")
+    desk.call("unscoped", refund, "A")
+    with pytest.raises(ValueError, match="already used shared keys"):
+        desk.call("unscoped", refund, "A", scope="x")
+
+
 def test_a_doubt_is_one_for_all_runs_and_never_expires(stored, clock):
     refund = stored.tool(shared=True, within=DAY)
     stored.script = [TimeoutError()]
