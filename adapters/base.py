@@ -91,8 +91,7 @@ class Adapter(Generic[C]):
         self._offered: set[str] = set()
 
     def _run(self, run_id: str, scope: str | None, turn: str | None) -> Any:
-        scoped: dict[str, Any] = {} if scope is None else {"scope": scope}
-        return self.proxy.run(run_id, turn=turn, **scoped, **self._definition)
+        return self.proxy.run(run_id, scope=scope, turn=turn, **self._definition)
 
     def turn(
         self,

@@ -89,7 +89,7 @@ def _diverged_text(error: Diverged, reader: str) -> str:
     else:
         advice = f"{use_it} If this is a further request, send it again now that you know of them."
     # The ones in doubt matter most, and then the latest.
-    chosen = sorted(actions[::-1], key=lambda each: each.status in FINAL)[:QUOTED_RECEIPTS]
+    chosen = sorted(actions, key=lambda each: each.status not in FINAL)[-QUOTED_RECEIPTS:]
     lines = [_receipt(each) for each in actions if each in chosen]
     if len(actions) > len(chosen):
         lines.append(f"There are {len(actions) - len(chosen)} more such calls.")
@@ -103,6 +103,8 @@ def _call(action: Action) -> str:
 
 
 def _receipt(action: Action) -> str:
+    if action.erased:
+        return f"Earlier: a call of {action.tool} {action.status}; its details have been erased."
     ending = {
         "succeeded": f"returned {_short.repr(action.result)}",
         "failed": f"failed with {_short.repr(action.result)}",

@@ -343,8 +343,9 @@ async def test_a_private_attribute_is_named_in_the_refusal_and_can_be_ignored(as
     rushed._rush = True
     async with ashop.run():
         await ship("1", Order(item="tea"))
-        with pytest.raises(Conflict, match=r"Order\._rush in 'to'"):
+        with pytest.raises(Conflict, match=r"Order\._rush in 'to'") as conflict:
             await ship("1", rushed)
+        assert "already done" not in str(conflict.value)
         assert await lax("1", Order(item="tea")) == await lax("1", rushed)
     assert len(ashop.effects) == 2
 
