@@ -36,8 +36,6 @@ def new(record: Record, body: Body, time_us: int) -> None:
     state = record.policy.step(record.state, label)
     if state is None or name in record.actions:
         raise ValueError(f"{name} is already authorized, or the policy forbids it")
-    if body.get("again") != record.withdrawn.get(name):
-        raise ValueError(f"{name} was not withdrawn as often as its entry says")
     if "turn" in body:
         turns.arrive(record, body)
     action = Authorization(

@@ -32,12 +32,6 @@ _FINAL = (SUCCEEDED, FAILED)
 _DECIDE_AGAIN = object()
 
 
-def _settled_at(step: Decision) -> int:
-    """A success is final, so replaying one needs no look at the store."""
-    action = step.action
-    return action.outcome_at if action and action.status == SUCCEEDED and not action.cause else 0
-
-
 class Call:
     """Decides, commits and acts, again and again, until the caller can be given an outcome."""
 
@@ -185,7 +179,7 @@ class Call:
         """Make one decision and act on it. Gives the caller's value, or `_DECIDE_AGAIN`."""
         ledger = self._ledger
         try:
-            step, offer = await ledger.propose(waiter, self._decide, Facts(ledger), _settled_at)
+            step, offer = await ledger.propose(waiter, self._decide, Facts(ledger))
         except Refusal as refusal:
             self._withdraw()
             moved = self._node != self.handle.node  # An edit through this same handle came first.

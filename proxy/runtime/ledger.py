@@ -98,15 +98,13 @@ class Ledger:
         waiter: Waiter,
         decide: Decision[T],
         facts: Facts,
-        final: Callable[[T], int] | None = None,
         landed: Callable[[T], object] | None = None,
         fresh: bool = False,
     ) -> tuple[T, Offer | None]:
         """Decide, and start the commit if there is one. The answer holds once that is `accepted`.
 
-        An answer that commits nothing is given only after a fresh look at the store, unless `final`
-        names the position of a durable entry that settles it for good. `fresh` says that the
-        caller has just had that look.
+        An answer that commits nothing is given only after a fresh look at the store. Even a success
+        may have been released since. `fresh` says that the caller has just had that look.
         """
         pending = self._pending
         while True:
@@ -129,8 +127,6 @@ class Ledger:
                     if event is not None:
                         then = landed and functools.partial(landed, answer)
                         return answer, self._append(event, then)
-                    if refusal is None and final and 0 < final(answer) <= self._durable:
-                        return answer, None
                     last = pending[-1][0] if pending else None
             except Need as need:
                 facts.known[need.key] = await need.fetch(waiter)

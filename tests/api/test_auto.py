@@ -199,7 +199,7 @@ async def test_calls_inside_a_tool_belong_to_its_action(ashop):
 async def test_each_named_request_runs_once_however_often_it_is_delivered(shop, repeat):
     send = shop.simple("send", repeat=repeat)
     results = []
-    for event in "1 2 1 3 2".split():
+    for event in ["1", "2", "1", "3", "2"]:
         async with shop.run(turn=event):
             results.append(await send("hello"))
     assert [int(each[-1]) for each in results] == [1, 2, 1, 3, 2]

@@ -1,4 +1,4 @@
-"""A key is freed by its undoing or by a release, and an unsent action gives way to its correction."""
+"""A key is freed by an undoing or a release, and an unsent action gives way to its correction."""
 
 import pytest
 
@@ -54,7 +54,7 @@ async def test_an_undoing_that_did_not_succeed_frees_nothing(shop, hotel):
 
 async def test_named_requests_see_each_others_undoings_but_replay_their_own(shop, hotel):
     book, cancel = hotel
-    for event in "1 2 3 4 1 3 2".split():
+    for event in ["1", "2", "3", "4", "1", "3", "2"]:
         async with shop.run(turn=event):
             await (book(7) if int(event) % 2 else cancel("7"))
     assert shop.effects == ["book 7", "cancel 7"] * 2
