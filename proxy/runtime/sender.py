@@ -61,7 +61,9 @@ class Shared(Protocol):
     """What a ledger knows of `SharedJournals`, which are themselves ledgers."""
 
     def __getitem__(self, name: str) -> SharedJournal: ...
-    def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> Promise[bool]: ...
+    def append(
+        self, own: Part, echoes: Sequence[Echo], now_us: int
+    ) -> tuple[Promise[bool], bytes]: ...
 
 
 class Sender:
