@@ -5,6 +5,7 @@ from __future__ import annotations
 from onceward.codec import Request
 from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
+from onceward.model import flow as flows
 from onceward.model.guards import digest
 from onceward.model.record import Authorization, Record
 from onceward.model.shares import KEYS, Claim
@@ -24,6 +25,8 @@ def has_lapsed(record: Record, facts: Facts, tool: Tool, action: Authorization) 
     """Whether an action of this run has lost its key. One that is unsettled never does."""
     if not (tool.shared or tool.within_us) or not action.is_final:
         return False
+    if action.label in record.labels and not _has_step_left(record, action.label):
+        return False  # A workflow that is resumed late must still get the outcomes of its steps.
     stake, now_us = record.shares.stakes.get(action.id), facts.now_us()
     if stake and (claims := [c for each in stake.keys if (c := claim_on(facts, each, True))]):
         own = stake.origin[1:] if stake.origin else (record.nonce, action.id)
@@ -33,3 +36,8 @@ def has_lapsed(record: Record, facts: Facts, tool: Tool, action: Authorization) 
     if not tool.within_us or now_us < action.first_sent_us + tool.within_us:
         return False
     return now_us >= facts.time_of(action.outcome_at) + tool.within_us
+
+
+def _has_step_left(record: Record, label: str) -> bool:
+    steps = flows.calls(record.remaining())
+    return any(step.label == label and step.action not in record.actions for step in steps)

@@ -154,6 +154,19 @@ def test_each_runs_own_policy_and_workflow_apply(desk):
     assert [name for name, *_ in desk.effects] == ["refund", "email"]
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_workflow_that_resumes_after_its_key_expired_still_gets_its_outcome(desk, clock, shared):
+    refund, email = desk.tool(within=DAY, shared=shared), desk.tool("email")
+    with desk.proxy.run("chat", workflow=seq(refund, email)):
+        receipt = refund("A")
+    clock.advance(2 * DAY)
+    with desk.proxy.run("chat") as run:
+        assert refund("A") == receipt
+        run.restore("start", consent=True)
+        assert refund("A") == receipt
+        email("A")
+
+
 def test_forks_and_restores_keep_the_key(desk):
     refund = desk.tool(shared=True)
     with desk.proxy.run("chat-1") as run:

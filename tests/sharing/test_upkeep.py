@@ -13,6 +13,8 @@ from onceward.admin import shared
 from onceward.store.journal import SHARED_PREFIX
 from tests.admin import forgery
 from tests.sharing.desk import Desk
+from tests.store.journals import eventually
+from tests.store.processes import FORK
 
 DAY = timedelta(days=1)
 PRUNE = ("prune", "--older-than", "1d", "--yes")
@@ -91,6 +93,32 @@ def test_a_worker_that_had_the_run_open_takes_no_erasure_for_damage(desk):
         desk.command("erase", "chat", "--yes")
         with pytest.raises(Denied, match="erased"):
             refund("A" * 3000)
+
+
+def test_a_worker_in_another_process_goes_on_through_an_erasure(desk):
+    stop, done = FORK.Event(), FORK.Value("i", 0)
+    refund = desk.tool(shared=True)
+    desk.call("chat", refund, "SECRET")
+
+    def work():
+        with desk.proxy, desk.proxy.run("busy"):
+            while not stop.is_set():
+                refund(done.value)
+                done.value += 1
+
+    worker = FORK.Process(target=work)
+    worker.start()
+    try:
+        eventually(lambda: done.value > 3)
+        desk.command("erase", "chat", "--yes")
+        erased_at = done.value
+        eventually(lambda: done.value > erased_at + 3)
+    finally:
+        stop.set()
+        worker.join(20)
+    assert worker.exitcode == 0
+    assert desk.json("show", "busy")["counts"]["succeeded"] == done.value
+    assert b"SECRET" not in bytes_of(desk.location)
 
 
 def test_every_run_of_format_1_can_be_erased(tmp_path):
