@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule
 from onceward.adapters._shared.runs import ToolOptions, govern_foreign
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
-from onceward.turns import REFUSALS, Item, Reply, Turn
+from onceward.turns import REFUSALS, Item, Reply, ToolCall, Turn
 
 __all__ = ["Adapter", "Answer", "OpenTurn"]
 
@@ -175,7 +175,7 @@ class OpenTurn:
 
     def answer(
         self,
-        index: int | None,
+        index: int | ToolCall | None,
         tool: Callable[[], Any],
         *,
         foreign: tuple[str, Mapping[str, Any]] | None = None,
@@ -187,7 +187,7 @@ class OpenTurn:
         """Run one of the turn's calls, governed or not, and word the reply.
 
         Args:
-            index: The call's place among the turn's calls, or None if the history lacks it.
+            index: The call's place among the turn's calls, as for `Turn.answer`.
             tool: Runs the framework's tool.
             foreign: For a tool named in `tools`, that name and the validated arguments. `tool` is
                 then the governed body, so it must return something that can be stored.
@@ -211,7 +211,7 @@ class OpenTurn:
 
     async def aanswer(
         self,
-        index: int | None,
+        index: int | ToolCall | None,
         tool: Callable[[], Awaitable[Any]],
         *,
         foreign: tuple[str, Mapping[str, Any]] | None = None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import types
 import typing
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -22,8 +23,11 @@ def annotated_as(kind: type) -> Callable[[inspect.Parameter], bool]:
         hint = parameter.annotation
         if typing.get_origin(hint) is typing.Annotated:
             hint = typing.get_args(hint)[0]
-        hint = typing.get_origin(hint) or hint
-        return isinstance(hint, type) and issubclass(hint, kind)
+        is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+        classes = (
+            typing.get_origin(h) or h for h in (typing.get_args(hint) if is_union else [hint])
+        )
+        return any(isinstance(each, type) and issubclass(each, kind) for each in classes)
 
     return takes
 

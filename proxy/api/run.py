@@ -100,7 +100,9 @@ class _Branch(HandleView):
                 them. They too make a different request to a tool with no key `Diverged`.
             tag: Stored with each entry that the calls write, for `history` to give in `details`.
             is_error: Tells whether a returned value carries the framework's error flag, and may
-                give the error's text. Such a result counts as a final failure.
+                give the error's text. Such a result counts as a final failure. If it gives an
+                exception instead, the action ends as if the tool had raised that, while the
+                caller still gets the value.
         """
         if seen is not None and not isinstance(seen, set):
             raise TypeError(f"seen is a set that the calls add to, not a {type(seen).__name__}")

@@ -11,6 +11,7 @@ from typing import Any
 from onceward.decisions.tool import ErrorTypes, Tool, error_types
 from onceward.errors import REFUSALS
 from onceward.model.declare import TOOL_ATTRIBUTE
+from onceward.model.history import ToolCall
 from onceward.model.views import Action, Outcome, Reply
 from onceward.runtime.calling import Call
 from onceward.runtime.conversing import FollowedTurn, receipts_in
@@ -74,7 +75,7 @@ class Turn:
 
     def answer(
         self,
-        index: int | None,
+        index: int | ToolCall | None,
         tool: Callable[[], Any] | Governed,
         *,
         body: Callable[..., Any] | None = None,
@@ -88,7 +89,9 @@ class Turn:
         cancelled, it counts as having read nothing.
 
         Args:
-            index: The call's place among the turn's calls, or None if the history lacks it.
+            index: The call's place among the turn's calls, or None if the history lacks it. A
+                `ToolCall` names one that joined the turn after it was stated, such as an agent that
+                started beside others. Later histories may list it among the turn's calls.
             tool: Runs the framework's tool. Every governed call that it makes is this call's. It
                 may also be a pair of a governed function and its keyword arguments, to call that.
             body, context, not_sent, is_error: As for `Run.observe`.
@@ -105,7 +108,7 @@ class Turn:
 
     async def aanswer(
         self,
-        index: int | None,
+        index: int | ToolCall | None,
         tool: Callable[[], Awaitable[Any]] | Governed,
         *,
         body: Callable[..., Any] | None = None,

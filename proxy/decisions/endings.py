@@ -4,6 +4,7 @@
 |---|---|
 | returned a value that `not_sent_result` claims | unsent |
 | returned a value with its framework's error flag | failed |
+| returned a value that its framework puts in place of an exception | as if it had raised that |
 | returned any other value | succeeded |
 | raised `ToolFailed` | failed |
 | raised `NotSent`, an error that `not_sent` claims, or a framework's pause signal | unsent |
@@ -60,6 +61,8 @@ class Judge:
         if tool.not_sent_result and self._ask("not_sent_result", tool.not_sent_result, value):
             return Ending(IN_DOUBT, cause=_EARLIER) if doubtful else Ending(UNSENT)
         if self.is_error and (flag := self._ask("is_error", self.is_error, value)):
+            if isinstance(flag, Exception):
+                return self.raised(flag, doubtful, ())
             message = flag if isinstance(flag, str) else _text(value)
             return Ending(FAILED, encode_failure(ToolFailed(message)))
         try:

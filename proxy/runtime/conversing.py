@@ -23,7 +23,7 @@ from onceward.errors import (
     TooLarge,
 )
 from onceward.model import consent as consents
-from onceward.model.history import Item, ModelTurn
+from onceward.model.history import Item, ModelTurn, ToolCall
 from onceward.model.record import IN_DOUBT, Event, Record
 from onceward.model.views import Action, HistoryEntry, Reply
 from onceward.runtime import reading, refusals, updating
@@ -164,14 +164,15 @@ class FollowedTurn:
     async def answer(
         self,
         waiter: Waiter,
-        index: int | None,
+        index: int | ToolCall | None,
         work: Callable[[], Awaitable[Any]],
         observer: Callable[[Caller], Observer],
     ) -> Reply:
-        """Run one call. `index` is None for one that the history does not hold."""
+        """Run one call. `Turn.answer` explains `index`."""
         call, engine = _Call(self, index), self.handle.ledger.engine
         observing = observer(call)
-        name = "" if index is None else self.calls[index].name
+        stated = self.calls[index] if isinstance(index, int) else index
+        name = stated.name if stated else ""
         value, refusal = None, None
         enter(self.handle, observing, opener=call)
         try:
@@ -196,7 +197,7 @@ class FollowedTurn:
             raise
         finally:
             leave(call)
-            if index is not None:
+            if isinstance(index, int):
                 self.ended.add(index)
         not_restored = self._standing.not_restored if self._standing and call.turn_call else ""
         return Reply(value, refusal, shown, not_restored)
@@ -205,13 +206,16 @@ class FollowedTurn:
 class _Call(Caller):
     """One run of one of the turn's calls."""
 
-    def __init__(self, turn: FollowedTurn, index: int | None) -> None:
+    def __init__(self, turn: FollowedTurn, index: int | ToolCall | None) -> None:
         super().__init__(turn.handle.run_id)
         self.turn, self._index = turn, index
         self._is_over = False
         self._unanswered: list[str] = []
 
     def key(self, found: Standing) -> str:
+        if isinstance(self._index, ToolCall):
+            inside = found.outer and (found.outer[0].name, found.outer[1])
+            return standing.reduce(ModelTurn([self._index]), inside).keys[0]
         return "" if self._index is None else found.turn.keys[self._index]
 
     async def arrive(self, waiter: Waiter) -> None:
@@ -222,7 +226,7 @@ class _Call(Caller):
 
     def is_behind_others(self) -> bool:
         call, calls, index = self.turn_call, self.turn.calls, self._index
-        if call is None or index is None:
+        if call is None or not isinstance(index, int):
             return False
         ahead = {
             call.standing.turn.keys[other]

@@ -101,6 +101,16 @@ def test_only_a_pause_is_marked_as_one(proxy):
     assert [each.get("paused") for each in settled] == [None, True]
 
 
+def test_a_result_that_stands_for_an_exception_ends_as_that_would(proxy):
+    pay, _ = scripted(proxy, "waiting", "timed out")
+    stands_for = {"waiting": KeyError(), "timed out": TimeoutError()}
+    with proxy.run("r") as run, run.observe(not_sent=KeyError, is_error=stands_for.get) as outcomes:
+        assert [pay(), pay()] == ["waiting", "timed out"]
+        with pytest.raises(InDoubt):
+            pay()
+    assert [each.action.status for each in outcomes] == ["unsent", "in_doubt"]
+
+
 def test_a_flagged_result_is_a_final_failure_unless_it_is_claimed(proxy):
     pay, _ = scripted(proxy, "busy", "declined", not_sent_result="busy".__eq__)
     with proxy.run("r") as run, run.observe() as outcomes:
