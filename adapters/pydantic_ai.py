@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-import asyncio
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, Unpack
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
+import anyio
 import pydantic
 import pydantic_core
 
-from onceward import Proxy
-from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, needs_extra
-from onceward.adapters._shared.signatures import (
-    annotated_as,
-    check_names,
-    plain,
-    warn_of_near_misses,
-)
+from onceward import Authority, HistoryEntry, Proxy, Rule
+from onceward.adapters._shared import format1
+from onceward.adapters._shared.runs import ToolOptions, needs_extra
+from onceward.adapters._shared.signatures import annotated_as, plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
-from onceward.adapters._turns.items import ToolCall
-from onceward.adapters._turns.position import Conversation
-from onceward.adapters._turns.turn import Foreign, Reply, Turn
+from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
+from onceward.turns import ModelTurn, ToolCall, UserMessage
 
 with needs_extra("pydantic-ai"):
     from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, ToolFailed
@@ -35,26 +31,43 @@ with needs_extra("pydantic-ai"):
         ToolCallPart,
         ToolReturn,
         ToolReturnPart,
+        UserPromptPart,
         is_multi_modal_content,
         tool_return_content_ta,
     )
-    from pydantic_ai.toolsets import AbstractToolset, ToolsetTool, WrapperToolset
-    from pydantic_ai.toolsets.function import FunctionToolsetTool
+    from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, WrapperToolset
 
     from onceward.adapters._shared.schema import Schema
 
 __all__ = ["Onceward"]
 
-_is_context = annotated_as(RunContext)
+_OBSERVING: dict[str, Any] = {
+    "context": annotated_as(RunContext),
+    "not_sent": (ApprovalRequired, CallDeferred),
+}
+_MADE_UP = ("interrupted", "skipped")
+"""The outcomes of the replies that the framework writes for a call that never got its own."""
 
 
 class Onceward(AbstractCapability[Any]):
-    """Add it to an agent: `Agent(..., capabilities=[Onceward(proxy)])`.
+    """Governs an agent's tools. Its run is the conversation, unless `run_id` says otherwise.
 
-    tools: the keywords of `Proxy.tool` for those tools that are effects but not decorated, by
-        the name that the model calls them by.
-    run_id: the run, or a function of the `RunContext` that names it. By default it is the
-        conversation's id. An enclosing run wins.
+        agent = Agent(model, tools=[refund], capabilities=[Onceward(proxy)])
+
+    Args:
+        proxy: The proxy that governs the tools.
+        tools: Governs tools that are not decorated. By the name that the model calls each one, the
+            keywords of `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the `RunContext` that gives it. An enclosing
+            `proxy.run` wins over it.
+        scope: The runs that share keys and budgets, given like `run_id`.
+        turn: A function of the `RunContext` that names the request being served, as for
+            `Proxy.run`. It is for a program that gives the agent no history.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError, ValueError: An option is not valid.
     """
 
     def __init__(
@@ -62,13 +75,28 @@ class Onceward(AbstractCapability[Any]):
         proxy: Proxy,
         *,
         tools: ToolOptions | None = None,
-        run_id: str | Callable[[RunContext[Any]], str] | None = None,
-        **run: Unpack[RunOptions],
+        run_id: Name[RunContext[Any]] = None,
+        scope: Name[RunContext[Any]] = None,
+        turn: Name[RunContext[Any]] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
     ) -> None:
         super().__init__()
-        self._proxy, self._run_id, self._run = proxy, run_id, run
-        self._options = dict(tools or {})
-        self._stand_ins = govern_foreign(proxy, tools)
+        self._adapter = Adapter(
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            workflow=workflow,
+            policy=policy,
+            rules=rules,
+            authority=authority,
+        )
 
     @classmethod
     def get_serialization_name(cls) -> None:
@@ -79,133 +107,156 @@ class Onceward(AbstractCapability[Any]):
         return CapabilityOrdering(position="innermost")
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
-        return _Governed(toolset, self)
-
-    def _turn(self, ctx: RunContext[Any], conversation: Conversation) -> Turn:
-        chosen = ctx.conversation_id if self._run_id is None else self._run_id
-        return Turn(
-            self._proxy,
-            conversation,
-            lambda: chosen(ctx) if callable(chosen) else chosen,
-            self._run,
-            not_sent=(ApprovalRequired, CallDeferred),
-            context=_is_context,
-        )
+        """Pydantic AI calls this with all of a run's tools."""
+        return _Governed(toolset, self._adapter)
 
 
-class _Step(NamedTuple):
+class _InHand(NamedTuple):
     """The model turn that an agent's run has reached."""
 
     response: ModelResponse | None
-    pending: list[str]
-    turn: Turn
+    calls: Sequence[ToolCall]
+    turn: OpenTurn
 
 
 @dataclasses.dataclass
 class _Governed(WrapperToolset[Any]):
-    owner: Onceward
-    latest: list[_Step] = dataclasses.field(default_factory=list, compare=False, repr=False)
+    adapter: Adapter[RunContext[Any]]
+    in_hand: list[_InHand] = dataclasses.field(default_factory=list, compare=False, repr=False)
     """At most one. It is a list so that the copies made for each step share it."""
 
     async def for_run(self, ctx: RunContext[Any]) -> Self:
-        return dataclasses.replace(self, wrapped=await self.wrapped.for_run(ctx), latest=[])
+        return dataclasses.replace(self, wrapped=await self.wrapped.for_run(ctx), in_hand=[])
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         tools = await self.wrapped.get_tools(ctx)
-        warn_of_near_misses(self.owner._options, tools)
+        self.adapter.check_offered(tools)
         return tools
 
-    def _step(self, ctx: RunContext[Any]) -> _Step:
-        response = next((m for m in ctx.messages[::-1] if isinstance(m, ModelResponse)), None)
-        if not self.latest or self.latest[0].response is not response:
-            answered, pending = _read_calls(ctx.messages)
-            conversation = Conversation(_fingerprints(answered), _fingerprints(pending))
-            ids = [call.tool_call_id for call in pending]
-            self.latest[:] = [_Step(response, ids, self.owner._turn(ctx, conversation))]
-        return self.latest[0]
+    def _place(self, ctx: RunContext[Any]) -> tuple[OpenTurn, int | None]:
+        """The call's turn, and its place among that turn's calls."""
+        response = next((m for m in reversed(ctx.messages) if isinstance(m, ModelResponse)), None)
+        if not self.in_hand or self.in_hand[0].response is not response:
+            messages = list(ctx.messages)
+            earlier = _read_back(messages)
+            # A resumed run may have been given a prompt, which comes after the calls in hand.
+            last = next((e for e in earlier if isinstance(e, ModelTurn) and e.calls), ModelTurn())
+            turn = self.adapter.turn(
+                ctx,
+                itertools.chain([last], earlier),
+                default_run_id=ctx.conversation_id,
+                inherited=functools.partial(_inherited, messages),
+            )
+            self.in_hand[:] = [_InHand(response, last.calls, turn)]
+        _, calls, turn = self.in_hand[0]
+        return turn, next((n for n, c in enumerate(calls) if c.id == ctx.tool_call_id), None)
 
     async def call_tool(
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
-        _, pending, turn = self._step(ctx)
-        index = pending.index(ctx.tool_call_id) if ctx.tool_call_id in pending else None
-        answer = functools.partial(turn.answer, index, name)
-        if name in self.owner._stand_ins:
-            reply = await self._foreign(answer, name, tool_args, ctx, tool)
+        if name in self.adapter.tools:
+            answer = await self._foreign(name, tool_args, ctx, tool)
         else:
-            reply = await answer(lambda: self.wrapped.call_tool(name, tool_args, ctx, tool))
-        if reply.refused:
-            raise ToolFailed(reply.note)
-        return _noted(reply.note, reply.value) if reply.note else reply.value
+            self.adapter.check_function(name, _function_of(_source(tool)))
+            turn, index = self._place(ctx)
+            run = functools.partial(self.wrapped.call_tool, name, tool_args, ctx, tool)
+            answer = await turn.aanswer(index, run, **_OBSERVING)
+        if answer.refused:
+            raise ToolFailed(answer.note)
+        return _noted(answer.note, answer.value) if answer.note else answer.value
 
     async def _foreign(
-        self,
-        answer: Callable[[Foreign], Any],
-        name: str,
-        tool_args: dict[str, Any],
-        ctx: RunContext[Any],
-        tool: ToolsetTool[Any],
-    ) -> Reply:
-        source: Any = tool
-        while hasattr(source, "source_tool"):
-            source = source.source_tool
-        is_function = isinstance(source, FunctionToolsetTool)
-        schema = Schema(tool.tool_def.parameters_json_schema)
-        if is_function and getattr(source.args_validator, "title", "") != "any":
-            arguments = _as_the_model_sees(tool_args, schema)
+        self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
+    ) -> Answer:
+        source, schema = _source(tool), Schema(tool.tool_def.parameters_json_schema)
+        toolset = source.toolset if isinstance(source.toolset, FunctionToolset) else None
+        # A function validates its own arguments, unless it was given only a JSON schema.
+        if toolset and getattr(source.args_validator, "title", "") != "any":
+            request = _as_the_model_sees(tool_args, schema)
         else:
             try:
                 tool_args = schema.checked(tool_args)
             except BadArguments as fault:
                 raise ModelRetry(bad_call_text(name, fault)) from None
-            arguments = schema.request(tool_args, schema.names)
-        check_names(name, self.owner._options[name], [*arguments, *schema.names])
+            request = schema.request(tool_args, schema.names)
+        self.adapter.check_parameters(name, [*request, *schema.names])
 
         # The timeout moves outside the attempt, which then runs on and stores its result.
-        timeout = None
-        if is_function:
-            timeout = tool.tool_def.timeout
-            timeout = getattr(source.toolset, "timeout", None) if timeout is None else timeout
+        timeouts = (tool.tool_def.timeout, toolset.timeout) if toolset else ()
+        timeout = next((each for each in timeouts if each is not None), None)
         if timeout is not None:
             endless = dataclasses.replace(tool.tool_def, timeout=math.inf)
             tool = dataclasses.replace(tool, tool_def=endless)
         returned = []
 
-        async def body(**_: Any) -> Any:
+        async def body() -> Any:
             returned.append(await self.wrapped.call_tool(name, tool_args, ctx, tool))
             return plain(returned[0])
 
-        try:
-            async with asyncio.timeout(timeout) as deadline:
-                reply: Reply = await answer(Foreign(self.owner._stand_ins[name], arguments, body))
-        except TimeoutError:
-            if deadline.expired():
-                raise ModelRetry(f"Timed out after {timeout} seconds.") from None
-            raise
-        return reply._replace(value=returned[0] if returned else _revived(reply.value))
+        turn, index = self._place(ctx)
+        with anyio.move_on_after(timeout):
+            answer = await turn.aanswer(index, body, foreign=(name, request), **_OBSERVING)
+            return answer._replace(value=returned[0] if returned else _revived(answer.value))
+        raise ModelRetry(f"Timed out after {timeout} seconds.")
 
 
-def _read_calls(messages: Sequence[ModelMessage]) -> tuple[list[ToolCallPart], list[ToolCallPart]]:
-    """The calls that have a reply, and those of the last response that have none."""
-    answered: list[ToolCallPart] = []
-    pending: list[ToolCallPart] = []
-    for message in messages:
+def _source(tool: Any) -> Any:
+    """The tool as its own toolset made it, before any others were combined with that one."""
+    return _source(tool.source_tool) if hasattr(tool, "source_tool") else tool
+
+
+def _function_of(source: Any) -> object:
+    schema = getattr(getattr(source, "call_func", None), "__self__", None)
+    return getattr(schema, "function", None)
+
+
+def _read_back(messages: Sequence[ModelMessage]) -> Iterator[ModelTurn | UserMessage]:
+    """The history, newest first. A reply belongs to the model's last message before it."""
+    replies: dict[str, ToolReturnPart | RetryPromptPart] = {}
+    for message in reversed(messages):
         if isinstance(message, ModelResponse):
-            pending = [part for part in message.parts if isinstance(part, ToolCallPart)]
+            if any(map(_is_final_output, replies.values())):
+                yield ModelTurn()
+            made = (part for part in message.parts if isinstance(part, ToolCallPart))
+            yield ModelTurn(
+                [
+                    ToolCall(p.tool_call_id, p.tool_name, p.args, p.tool_call_id in replies)
+                    for p in made
+                ]
+            )
+            replies = {}
             continue
-        for part in message.parts:
-            if isinstance(part, ToolReturnPart | RetryPromptPart):
-                ids = [call.tool_call_id for call in pending]
-                # The framework writes an interrupted reply for a call that never got its own.
-                if part.tool_call_id in ids and getattr(part, "outcome", "") != "interrupted":
-                    answered.append(pending.pop(ids.index(part.tool_call_id)))
-    return answered, pending
+        for part in reversed(message.parts):
+            if isinstance(part, UserPromptPart):
+                yield UserMessage(_words(part.content))
+            elif isinstance(part, ToolReturnPart | RetryPromptPart):
+                if getattr(part, "outcome", "") not in _MADE_UP:
+                    replies[part.tool_call_id] = part
 
 
-def _fingerprints(parts: Sequence[ToolCallPart]) -> list[str]:
-    return [
-        ToolCall(p.tool_call_id, p.tool_name, p.args or {}, p, True).fingerprint() for p in parts
-    ]
+def _is_final_output(reply: ToolReturnPart | RetryPromptPart) -> bool:
+    """A structured answer is a call to an output tool. Only its name or its reply tells it apart."""
+    return getattr(reply, "outcome", "") == "success" and (
+        str(reply.tool_name).startswith("final_result")
+        or (isinstance(reply.content, str) and reply.content == "Final result processed.")
+    )
+
+
+def _words(content: Any) -> Any:
+    """A prompt's text, with the identifier of each file in its place."""
+    if isinstance(content, str):
+        return content
+    return [getattr(each, "identifier", None) or plain(each) for each in content]
+
+
+def _inherited(
+    messages: Sequence[ModelMessage], entries: list[HistoryEntry]
+) -> tuple[set[str], set[str]]:
+    turns = [each for each in _read_back(messages) if isinstance(each, ModelTurn)]
+    calls = (call for turn in reversed(turns) for call in turn.calls if call.replied)
+    return format1.shown(
+        entries, [format1.fingerprint(c.id, c.name, c.arguments or {}) for c in calls]
+    )
 
 
 def _as_the_model_sees(arguments: dict[str, Any], schema: Schema) -> dict[str, Any]:

@@ -60,7 +60,8 @@ def reduce(item: Item, inside: tuple[str, str] | None) -> Heard:
         raise TypeError(f"a history holds ModelTurn, UserMessage and After, not {item!r}")
     keys, counts = [], Counter[str]()
     for call in item.calls:
-        key = digest(inside, str(call.id), str(call.name), _call_text(call))
+        request = [call.fingerprint] if call.fingerprint else [str(call.name), _call_text(call)]
+        key = digest(inside, str(call.id), *request)
         counts[key] += 1  # Some models give every call the same id.
         keys.append(key if counts[key] == 1 else f"{key}.{counts[key]}")
     return Heard(item, (*keys, digest(inside, item.id)) if item.id else tuple(keys))
@@ -145,6 +146,9 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
     reader = _Reader(talk, standing)
     for heard in reversed(earlier if start is None else earlier[: start + 1]):
         reader.read(heard)
+    if reader.is_rest_of_turn(standing.turn) and talk.turns[reader.at].request == standing.request:
+        standing.name, standing.parent = reader.at, talk.turns[reader.at].parent
+        return True
     if reader.at and talk.turns[reader.at].request == standing.request:
         standing.parent, standing.unanswered = reader.at, reader.unanswered
     # What prompts an agent inside a tool is another model, and a named request is its own turn.
@@ -191,16 +195,28 @@ class _Reader:
         self._after: str | None = None
         """Not None while the next message from the user would begin a user turn."""
         self._in_user_turn = False
+        self._rest: set[str] = set()
+        """The calls of the turn `at` that the history has not come to yet."""
+
+    def is_rest_of_turn(self, heard: Heard) -> bool:
+        """A framework that forgets which calls were made together states a turn in pieces."""
+        return bool(heard.keys) and self._rest.issuperset(heard.keys)
 
     def read(self, heard: Heard) -> None:
         item = heard.item
         if isinstance(item, UserMessage):
+            self._rest = set()
             self._user(heard)
             return
-        if found := self._match(heard):
-            self.at, self.user_turns = found, []
+        if self.is_rest_of_turn(heard):
+            found = self.at
+        elif found := self._match(heard):
+            self.at, self.user_turns, self.unanswered = found, [], []
+            self._rest = set(self._talk.turns[found].calls)
+        if found:
+            self._rest.difference_update(heard.keys)
             calls = item.calls if isinstance(item, ModelTurn) else ()
-            self.unanswered = [
+            self.unanswered += [
                 k for k, call in zip(heard.keys, calls, strict=False) if not call.replied
             ]
         if isinstance(item, After):
@@ -221,6 +237,8 @@ class _Reader:
         """The next turn on the way. It may be further on, if the history has been trimmed."""
         talk, at = self._talk, self.at
         found = _candidates(talk, heard)
+        if found and isinstance(heard.item, After) and heard.item.latest:
+            return found[-1]
         if (
             len(found) > 1
             and (child := _name(self._standing, at, heard, self.user_turns)) in talk.turns

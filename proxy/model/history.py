@@ -15,6 +15,8 @@ class ToolCall(NamedTuple):
     """JSON text, or the data that it holds. Spacing and the order of keys make no difference."""
     replied: bool = False
     """Whether the history holds the tool's reply. One that the framework made up does not count."""
+    fingerprint: str | None = None
+    """Identifies the call in place of its name and arguments, where a history keeps only this."""
 
 
 class ModelTurn(NamedTuple):
@@ -36,6 +38,9 @@ class After(NamedTuple):
     """All the rest of a history that a server holds: it ends with the response of this id."""
 
     id: str
+    latest: bool = False
+    """The id is a whole conversation's, which the server only adds to. So it stands for the last
+    turn that was kept under it."""
 
 
 Item = ModelTurn | UserMessage | After

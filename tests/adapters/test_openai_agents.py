@@ -273,7 +273,7 @@ async def test_an_approval_inside_an_agent_tool_resumed_twice_pays_once(proxy, e
 
 async def test_wrapping_changes_no_original_and_may_be_repeated(proxy, effects):
     original, hosted = function_tool(shop(effects)[2]), agents.WebSearchTool()
-    once = OncewardTools(proxy, run_id="r", tools=OPTIONS)
+    once = OncewardTools(proxy, run_id="r", tools={"buy": OPTIONS["buy"]})
     twice = once.wrap(once.wrap([original, hosted]))
     assert twice[1] is hosted
     assert await play(twice[:1], call("buy", item="tea")) == ["cup-1"]
@@ -286,4 +286,4 @@ async def test_nothing_is_kept_of_a_finished_run(proxy, effects):
     await play(once.wrap(shop(effects, proxy)), call("email", to="ann"))
     await asyncio.sleep(0)
     gc.collect()
-    assert once._steps == {}
+    assert not once._turns.in_hand

@@ -1,0 +1,148 @@
+"""Follows the history that a run's input does not show: a server's, or what a handoff filtered out.
+
+Neither a tool nor a hook is told of `previous_response_id` or `conversation_id`. Only the runner
+is, so this stands in front of the SDK's default runner and adds hooks to each run. A run whose agents
+have no wrapped tool is passed on untouched. If the program sets another runner later, tools go by
+the run's input alone, which at worst looks like a restart.
+"""
+
+from __future__ import annotations
+
+import threading
+from typing import Any, Protocol
+
+from agents import Agent, ModelResponse, RunContextWrapper, RunState
+from agents import run as sdk
+from agents.lifecycle import RunHooksBase
+from agents.tool_context import ToolContext
+
+from onceward.adapters._shared.openai_items import field
+from onceward.adapters.openai_agents._history import History, Start, note_start, run_of
+from onceward.adapters.openai_agents._invoking import wrapping_of
+from onceward.turns import After, ModelTurn
+
+_installing = threading.Lock()
+
+
+class Follower(Protocol):
+    """The owner of a wrapped tool."""
+
+    def check_names(self) -> None: ...
+
+    async def keep(self, ctx: ToolContext[Any], history: History, turn: ModelTurn) -> None: ...
+
+
+def install() -> None:
+    with _installing:
+        runner = sdk.get_default_agent_runner()
+        if not isinstance(runner, _Runner):
+            sdk.set_default_agent_runner(_Runner(runner))  # type: ignore[arg-type]
+
+
+class _Runner:
+    """Keeps no state, so any number of adapters and proxies share it."""
+
+    def __init__(self, inner: Any) -> None:
+        self._inner = inner
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def run(self, starting_agent: Any, input: Any, **options: Any) -> Any:
+        return self._inner.run(starting_agent, input, **_hooked(starting_agent, input, options))
+
+    def run_sync(self, starting_agent: Any, input: Any, **options: Any) -> Any:
+        options = _hooked(starting_agent, input, options)
+        return self._inner.run_sync(starting_agent, input, **options)
+
+    def run_streamed(self, starting_agent: Any, input: Any, **options: Any) -> Any:
+        options = _hooked(starting_agent, input, options)
+        return self._inner.run_streamed(starting_agent, input, **options)
+
+
+def _hooked(agent: Any, input: Any, options: dict[str, Any]) -> dict[str, Any]:
+    given = options.get("hooks") or RunHooksBase()
+    # The SDK has its own error for hooks of the wrong class.
+    if isinstance(given, _Hooks) or not isinstance(given, RunHooksBase):
+        return options
+    followers = _followers(agent)
+    for each in followers:
+        each.check_names()
+    return options | {"hooks": _Hooks(given, followers, input, options)} if followers else options
+
+
+def _followers(first: Any) -> list[Follower]:
+    """The owners of the tools of this agent, and of all that it can hand off to."""
+    agents, pending = dict[int, Any](), [first]
+    while pending:
+        agent = pending.pop()
+        if not isinstance(agent, Agent):  # A handoff, which knows its agent if `handoff` made it.
+            agent = (getattr(agent, "_agent_ref", None) or (lambda: None))()
+        if agent is not None and id(agent) not in agents:
+            agents[id(agent)] = agent
+            pending += agent.handoffs
+    found = (wrapping_of(tool) for agent in agents.values() for tool in agent.tools)
+    return list(dict.fromkeys(each.owner for each in found if each))
+
+
+class _Hooks(RunHooksBase[Any, Any]):
+    """For one run. Every event also goes to the program's own hooks."""
+
+    def __init__(
+        self, given: Any, followers: list[Follower], input: Any, options: dict[str, Any]
+    ) -> None:
+        self._given, self._followers, self._options = given, followers, options
+        overridden = vars(_Hooks)
+        for name in dir(RunHooksBase):
+            if name.startswith("on_") and name not in overridden:
+                setattr(self, name, getattr(given, name))
+
+        conversation = options.get("conversation_id") or getattr(input, "_conversation_id", None)
+        self._conversation = conversation and f"conversation {conversation}"
+        self._after: After | None = None
+        # A resumed state's ids have moved on since its run began, so it goes by its bookmark.
+        if not isinstance(input, RunState):
+            if previous := options.get("previous_response_id"):
+                self._after = After(previous)
+            elif conversation:
+                self._after = After(self._conversation, latest=True)
+        self._start: Start | None = None
+        self._response_id: str | None = None
+        self._has_bookmark = False
+
+    async def on_llm_end(
+        self, context: RunContextWrapper[Any], agent: Any, response: ModelResponse
+    ) -> None:
+        self._start = start = self._start or Start(context.turn_input, self._after)
+        self._response_id = response.response_id
+        note_start(context, start)
+        is_hidden = start.after or start.input != context.turn_input
+        if is_hidden and not self._has_bookmark:
+            history = History(context, agent, start)
+            if history.pending and history.bookmark:
+                self._has_bookmark = True
+                await self._keep(context, agent, history, history.bookmark)
+        await self._given.on_llm_end(context, agent, response)
+
+    async def on_agent_end(self, context: Any, agent: Any, output: Any) -> None:
+        start, name = self._start or Start(context.turn_input), self._conversation or self._response_id
+        # The next run may name only this answer. Nothing marks the first run of such a chain, so
+        # any run that made calls is taken for one, unless the program plainly holds the history.
+        is_held = self._options.get("session") is not None or any(
+            field(each, "type") == "function_call" for each in start.input
+        )
+        if name and (start.after or self._conversation or (run_of(context) and not is_held)):
+            await self._keep(context, agent, History(context, agent, start), ModelTurn(id=name))
+        await self._given.on_agent_end(context, agent, output)
+
+    async def _keep(self, context: Any, agent: Any, history: History, turn: ModelTurn) -> None:
+        ctx = ToolContext.from_agent_context(
+            context,
+            "",
+            agent=agent,
+            tool_name="",
+            tool_arguments="{}",
+            run_config=self._options.get("run_config"),
+        )
+        for each in self._followers:
+            await each.keep(ctx, history, turn)

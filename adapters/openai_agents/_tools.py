@@ -1,0 +1,182 @@
+"""The adapter itself: which model turn a call belongs to, and what is done with it."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import warnings
+import weakref
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from agents import FunctionTool, Tool, function_tool
+from agents.tool import ToolOriginType
+from agents.tool_context import ToolContext
+
+from onceward import Authority, Proxy, Rule
+from onceward.adapters._shared.runs import ToolOptions
+from onceward.adapters._shared.signatures import warn_of_near_misses
+from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
+from onceward.adapters.openai_agents import _invoking, _runner
+from onceward.adapters.openai_agents._history import History, run_of
+from onceward.turns import ModelTurn
+
+_CANNOT_BE_NAMED = {
+    ToolOriginType.AGENT_AS_TOOL: (
+        "is an agent, whose result may stand for a pause; leave it out of tools=, and govern the "
+        "tools that it calls"
+    ),
+    ToolOriginType.MCP: (
+        "is an MCP tool, whose errors the SDK reports as results; put onceward-mcp in front of "
+        "its server"
+    ),
+}
+
+
+class OncewardTools:
+    """Wraps an agent's tools, so that their calls are governed.
+
+        once = OncewardTools(proxy, run_id=lambda ctx: ctx.context["ticket"])
+        agent = Agent("clerk", tools=once.wrap([refund, look_up]))
+
+    Args:
+        proxy: The proxy that governs the tools.
+        tools: Governs tools that are not decorated. By each one's name, the keywords of
+            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the `ToolContext` that gives it. An enclosing
+            `proxy.run` wins over it. With no run, governed calls are refused.
+        scope: The runs that share keys and budgets, given like `run_id`.
+        turn: A function of the `ToolContext` that names the request being served, as for
+            `Proxy.run`. It is for a program that gives the agent no history.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError, ValueError: An option is not valid.
+    """
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        *,
+        tools: ToolOptions | None = None,
+        run_id: Name[ToolContext[Any]] = None,
+        scope: Name[ToolContext[Any]] = None,
+        turn: Name[ToolContext[Any]] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+    ) -> None:
+        adapter = Adapter(
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            workflow=workflow,
+            policy=policy,
+            rules=rules,
+            authority=authority,
+        )
+        self._adapter, self._turns = adapter, _Turns(adapter)
+
+    def wrap(self, tools: Iterable[Tool | Callable[..., Any]]) -> list[Tool]:
+        """Give copies of the function tools, with all their settings, for `Agent(tools=...)`.
+
+        Args:
+            tools: A plain function becomes a tool. Hosted and MCP tools come back as they are.
+
+        Raises:
+            ValueError: The adapter's `tools` names an agent, an MCP tool, or an argument that its
+                tool lacks.
+        """
+        made = (function_tool(each) if inspect.isroutine(each) else each for each in tools)
+        wrapped: list[Any] = [self._wrap(t) if isinstance(t, FunctionTool) else t for t in made]
+        # Another agent's tools may still be to come, so most names are checked when a run begins.
+        warn_of_near_misses(self._adapter.tools, self._turns.offered)
+        if not self._turns.offered:
+            self._turns.check_names()
+        _runner.install()
+        return wrapped
+
+    def _wrap(self, tool: FunctionTool) -> FunctionTool:
+        adapter, tool, origin = self._adapter, _invoking.unwrapped(tool), _invoking.origin_of(tool)
+        name = tool.qualified_name if tool.qualified_name in adapter.tools else tool.name
+        if name in adapter.tools:
+            if origin in _CANNOT_BE_NAMED:
+                raise ValueError(f"{tool.name} {_CANNOT_BE_NAMED[origin]}")
+            adapter.check_parameters(name, _invoking.parameters_of(tool))
+        if origin is ToolOriginType.MCP:
+            return tool
+        adapter.check_function(name, getattr(tool, "__wrapped__", None))
+        self._turns.offered.add(name)
+        around = functools.partial(self._turns.answer, name)
+        return _invoking.intercepted(tool, self._turns, around, foreign=name in adapter.tools)
+
+
+class _InHand(NamedTuple):
+    """The model turn that one run of the SDK has reached."""
+
+    calls: list[str]
+    turn: OpenTurn
+
+
+class _Turns:
+    """Gives the calls of one model turn the same `OpenTurn`, although some end before others begin."""
+
+    def __init__(self, adapter: Adapter[ToolContext[Any]]) -> None:
+        self._adapter = adapter
+        self.offered: set[str] = set()
+        self.in_hand: weakref.WeakKeyDictionary[object, _InHand] = weakref.WeakKeyDictionary()
+
+    def check_names(self) -> None:
+        self._adapter.check_offered(self.offered)
+
+    async def answer(
+        self,
+        name: str,
+        ctx: ToolContext[Any],
+        tool: Callable[[], Awaitable[Any]],
+        request: dict[str, Any] | None,
+    ) -> Answer:
+        calls, turn = self._in_hand(ctx)
+        returned = []
+
+        async def body() -> Any:
+            returned.append(await tool())
+            return _invoking.storable(returned[0])
+
+        answer = await turn.aanswer(
+            calls.index(ctx.tool_call_id),
+            tool if request is None else body,
+            foreign=None if request is None else (name, request),
+            context=_invoking.is_context,
+        )
+        return answer._replace(value=returned[0]) if returned else answer
+
+    def _in_hand(self, ctx: ToolContext[Any]) -> _InHand:
+        run = run_of(ctx)
+        found = self.in_hand.get(run) if run else None
+        if found is None or ctx.tool_call_id not in found.calls:
+            self.check_names()
+            history = History(ctx, ctx.agent)
+            items = history.up_to(ModelTurn(history.pending))
+            turn = self._adapter.turn(ctx, items, inherited=history.inherited)
+            found = _InHand([each.id for each in history.pending], turn)
+            if run:
+                self.in_hand[run] = found
+        return found
+
+    async def keep(self, ctx: ToolContext[Any], history: History, turn: ModelTurn) -> None:
+        """Record a turn that calls no tool. The agent's answer is not worth losing over it."""
+        try:
+            await self._adapter.turn(ctx, history.up_to(turn), inherited=history.inherited).akeep()
+        except Exception as error:
+            warnings.warn(
+                "onceward could not record where this conversation stands, so a run that goes on "
+                f"from it on the server will count as a restart: {error!r}",
+                stacklevel=2,
+            )
