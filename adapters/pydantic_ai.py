@@ -45,6 +45,7 @@ _OBSERVING: dict[str, Any] = {
     "context": annotated_as(RunContext),
     "not_sent": (ApprovalRequired, CallDeferred),
 }
+_Reply = ToolReturnPart | RetryPromptPart
 _MADE_UP = ("interrupted", "skipped")
 """The outcomes of the replies that the framework writes for a call that never got its own."""
 
@@ -212,7 +213,7 @@ def _function_of(source: Any) -> object:
 
 def _read_back(messages: Sequence[ModelMessage]) -> Iterator[ModelTurn | UserMessage]:
     """The history, newest first. A reply belongs to the model's last message before it."""
-    replies: dict[str, ToolReturnPart | RetryPromptPart] = {}
+    replies: dict[str, _Reply] = {}
     for message in reversed(messages):
         if isinstance(message, ModelResponse):
             if any(map(_is_final_output, replies.values())):
@@ -229,13 +230,12 @@ def _read_back(messages: Sequence[ModelMessage]) -> Iterator[ModelTurn | UserMes
         for part in reversed(message.parts):
             if isinstance(part, UserPromptPart):
                 yield UserMessage(_words(part.content))
-            elif isinstance(part, ToolReturnPart | RetryPromptPart):
-                if getattr(part, "outcome", "") not in _MADE_UP:
-                    replies[part.tool_call_id] = part
+            elif isinstance(part, _Reply) and getattr(part, "outcome", "") not in _MADE_UP:
+                replies[part.tool_call_id] = part
 
 
-def _is_final_output(reply: ToolReturnPart | RetryPromptPart) -> bool:
-    """A structured answer is a call to an output tool. Only its name or its reply tells it apart."""
+def _is_final_output(reply: _Reply) -> bool:
+    """A structured answer is a call to an output tool. Only its name or its reply shows that."""
     return getattr(reply, "outcome", "") == "success" and (
         str(reply.tool_name).startswith("final_result")
         or (isinstance(reply.content, str) and reply.content == "Final result processed.")

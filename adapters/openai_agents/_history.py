@@ -2,7 +2,7 @@
 
 What came before `Runner.run` is in the run's input. Of the calls made since, the context has only a
 private table of ids and fingerprints. That table is part of a `RunState`, so it rewinds with one.
-It does not say which calls were made together, so each finished call is stated as a piece of a turn.
+It does not say which calls were made together, so finished calls are stated one by one.
 """
 
 from __future__ import annotations

@@ -32,7 +32,7 @@ _ANY_CALL = ResponseFunctionToolCall(type="function_call", call_id="", name="", 
 Around = Callable[
     [ToolContext[Any], Callable[[], Awaitable[Any]], dict[str, Any] | None], Awaitable[Answer]
 ]
-"""Answers a call, given its context, a way to run the tool, and the request if one was asked for."""
+"""Answers a call, given its context, a way to run the tool, and a foreign tool's request."""
 
 
 class Wrapping(NamedTuple):
@@ -109,7 +109,7 @@ def _around_function(tool: FunctionTool, around: Around, foreign: bool) -> Calla
 
     async def governed(ctx: ToolContext[Any], /, *args: Any, **kwargs: Any) -> Any:
         async def run() -> Any:
-            call = functools.partial(function, *[ctx] * takes_context, *args, **kwargs)
+            call: Any = functools.partial(function, *[ctx] * takes_context, *args, **kwargs)
             is_async = inspect.iscoroutinefunction(function)
             return _validated(tool, await (call() if is_async else asyncio.to_thread(call)))
 

@@ -1,9 +1,9 @@
 """Follows the history that a run's input does not show: a server's, or what a handoff filtered out.
 
 Neither a tool nor a hook is told of `previous_response_id` or `conversation_id`. Only the runner
-is, so this stands in front of the SDK's default runner and adds hooks to each run. A run whose agents
-have no wrapped tool is passed on untouched. If the program sets another runner later, tools go by
-the run's input alone, which at worst looks like a restart.
+is, so this stands in front of the SDK's default runner and adds hooks to each run. A run whose
+agents have no wrapped tool is passed on untouched. If the program sets another runner later, tools
+go by the run's input alone, which at worst looks like a restart.
 """
 
 from __future__ import annotations
@@ -104,7 +104,7 @@ class _Hooks(RunHooksBase[Any, Any]):
         if not isinstance(input, RunState):
             if previous := options.get("previous_response_id"):
                 self._after = After(previous)
-            elif conversation:
+            elif self._conversation:
                 self._after = After(self._conversation, latest=True)
         self._start: Start | None = None
         self._response_id: str | None = None
@@ -125,7 +125,10 @@ class _Hooks(RunHooksBase[Any, Any]):
         await self._given.on_llm_end(context, agent, response)
 
     async def on_agent_end(self, context: Any, agent: Any, output: Any) -> None:
-        start, name = self._start or Start(context.turn_input), self._conversation or self._response_id
+        start, name = (
+            self._start or Start(context.turn_input),
+            self._conversation or self._response_id,
+        )
         # The next run may name only this answer. Nothing marks the first run of such a chain, so
         # any run that made calls is taken for one, unless the program plainly holds the history.
         is_held = self._options.get("session") is not None or any(

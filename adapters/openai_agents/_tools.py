@@ -125,7 +125,7 @@ class _InHand(NamedTuple):
 
 
 class _Turns:
-    """Gives the calls of one model turn the same `OpenTurn`, although some end before others begin."""
+    """Gives a model turn's calls the same `OpenTurn`, although some end before others begin."""
 
     def __init__(self, adapter: Adapter[ToolContext[Any]]) -> None:
         self._adapter = adapter

@@ -18,7 +18,7 @@ import agents
 import httpx2
 import openai
 import pydantic_ai
-from agents.testing import ScriptedModel, assistant_message, function_call
+from agents.testing import ModelStep, ScriptedModel, assistant_message, function_call
 from pydantic_ai import messages as parts
 from pydantic_ai.models.function import DeltaToolCall, FunctionModel
 
@@ -149,13 +149,19 @@ class Responses(Chat):
 
 
 def agents_model(*turns):
-    steps = [
-        ModelDown()
-        if turn is ModelDown
-        else [function_call(c.name, c.arguments, call_id=c.id) for c in calls_of(turn)]
-        for turn in turns
-    ]
-    return ScriptedModel([*steps, [assistant_message("done")]])
+    def step(turn):
+        made = [function_call(c.name, c.arguments, call_id=c.id) for c in calls_of(turn)]
+        words = assistant_message("done", item_id=f"msg_{next(_ids)}")
+        return ModelStep(output=made or [words], response_id=f"resp_{next(_ids)}")
+
+    return ScriptedModel([ModelDown() if t is ModelDown else step(t) for t in [*turns, []]])
+
+
+async def streamed(agent, said, **options):
+    result = agents.Runner.run_streamed(agent, said, **options)
+    async for _ in result.stream_events():
+        pass
+    return result
 
 
 def agents_replies(result):

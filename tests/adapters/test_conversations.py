@@ -30,6 +30,12 @@ DRIVERS = [
     "openai.Chat",
     "openai.Linked",
     "openai.Responses",
+    "openai_agents.Approved",
+    "openai_agents.Filtered",
+    "openai_agents.Linked",
+    "openai_agents.Listed",
+    "pydantic_ai.Plain",
+    "pydantic_ai.Structured",
 ]
 SEEDS = range(int(os.environ.get("ONCEWARD_CONVERSATIONS", "4")))
 EXCHANGES = 16
