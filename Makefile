@@ -39,6 +39,7 @@ bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls besi
 	$(BIN)/python -m benchmarks.calls
 	$(BIN)/python -m benchmarks.sharing
 	$(BIN)/python -m benchmarks.long_lives
+	$(BIN)/python -m benchmarks.conversations
 
 dist-check: $(INSTALLED) $(TOOLS)  ## Install from a wheel and from git; test the oldest and newest Python
 	$(BIN)/python -m tests.distribution
