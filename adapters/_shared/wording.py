@@ -77,9 +77,7 @@ def _diverged_text(error: Diverged, reader: str) -> str:
     use_it = "If one of these is what you meant, use its result."
     if any(each.status == "running" for each in actions):
         advice = "Repeat that request exactly to wait for its result."
-    elif any(each.status not in FINAL for each in actions) and not (
-        error.until_lifted and reader == "client"
-    ):
+    elif not error.until_lifted and any(each.status not in FINAL for each in actions):
         advice = f"Only an exact repeat is accepted until that outcome is known. {_ASK_THE_USER}"
     elif error.until_lifted and reader == "model":
         advice = (

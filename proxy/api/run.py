@@ -177,7 +177,18 @@ class _Branch(HandleView):
 
 
 async def checkpoint(self: _Branch, name: str | None = None) -> Checkpoint:
-    """Save where this branch stands. If the name is taken, give the checkpoint that has it."""
+    """Save where this branch stands, to restore it later. Your program's own state is not saved.
+
+        start = run.checkpoint("start of payment")
+        run.restore(start)
+
+    Args:
+        name: If the run has a checkpoint of this name, that one is given back and nothing changes.
+            Name the checkpoints of a program that may be run again.
+
+    Raises:
+        InvalidEdit: The handle spans an open fork, or its branch was replaced.
+    """
     return await editing.checkpoint(self._waiter, self._handle, name)
 
 
@@ -188,7 +199,19 @@ async def restore(
     rule: str | Rule | None = None,
     consent: Consent = None,
 ) -> None:
-    """Continue from the checkpoint. Giving up an unfinished workflow takes `consent`."""
+    """Take this branch back to a checkpoint. The actions since then stay in the record, as lost.
+
+    Args:
+        checkpoint: A `Checkpoint` or its name. "start" is the run's beginning.
+        rule: A rule of the run, or its name, that says where such a restore may be made.
+        consent: Needed to give up an unfinished workflow: True, or in a run with an authority,
+            that `Authority` with its private key, or its signature.
+
+    Raises:
+        InvalidEdit: There is no such checkpoint, the handle spans a fork, or consent is missing.
+        EditRejected: A required result could no longer finish.
+        TooLarge: The checker ran out of its budget.
+    """
     edit = edits.RestoreReplace(checkpoint, rule=rule, consent=consent)
     await editing.perform(self._waiter, self._handle, edit)
 
@@ -196,14 +219,39 @@ async def restore(
 async def fork_choice(
     self: B, rule: str | Rule | None = None, *, name: str | None = None
 ) -> Fork[B]:
-    """Split into two alternatives. The first call picks one. A known name resumes its fork."""
+    """Split the branch into two alternatives. The first call picks one, and closes the other.
+
+    Args:
+        rule: A rule of the run, or its name, whose `left` and `right` steps are added to the arms.
+        name: If the run has a fork of this name, that one is resumed.
+
+    Raises:
+        InvalidEdit: The handle spans an open fork, or the rule or the name does not fit.
+        EditRejected: A required result could no longer finish.
+        TooLarge: The checker ran out of its budget.
+    """
     return await self._fork(edits.ForkChoice(rule, name=name))
 
 
 async def fork_parallel(
     self: B, rule: str | Rule | None = None, *, name: str | None = None
 ) -> Fork[B]:
-    """Split into two branches that both go on. A known name resumes its fork."""
+    """Split the branch into two that both go on. An equal call on both is one action.
+
+        fork = run.fork_parallel(name="quotes")
+        with fork.left:
+            refund("42", 500)
+        run.merge_join(fork)
+
+    Args:
+        rule: A rule of the run, or its name, whose `left` and `right` steps are added to the arms.
+        name: If the run has a fork of this name, that one is resumed.
+
+    Raises:
+        InvalidEdit: The handle spans an open fork, or the rule or the name does not fit.
+        EditRejected: A required result could no longer finish.
+        TooLarge: The checker ran out of its budget.
+    """
     return await self._fork(edits.ForkParallel(rule, name=name))
 
 
@@ -214,7 +262,18 @@ async def restore_live(
     rule: str | Rule | None = None,
     name: str | None = None,
 ) -> Fork[B]:
-    """Keep this branch as `.left`, and run a copy of the checkpoint beside it as `.right`."""
+    """Keep this branch as the fork's `.left`, and run a copy of a checkpoint as its `.right`.
+
+    Args:
+        checkpoint: A `Checkpoint` or its name.
+        rule: A rule of the run, or its name, that says where such a restore may be made.
+        name: If the run has a fork of this name, that one is resumed.
+
+    Raises:
+        InvalidEdit: There is no such checkpoint, or the handle spans an open fork.
+        EditRejected: A required result could no longer finish.
+        TooLarge: The checker ran out of its budget.
+    """
     return await self._fork(edits.RestoreLive(checkpoint, rule=rule, name=name))
 
 
@@ -226,7 +285,20 @@ async def merge_select(
     *,
     consent: Consent = None,
 ) -> None:
-    """End a choice and continue on the winner. Dropping required results takes `consent`."""
+    """End a fork made by `fork_choice`, and continue on one arm.
+
+    Args:
+        fork: The `Fork` or its name.
+        winner: `fork.left`, `fork.right`, "left" or "right".
+        rule: A rule of the run, or its name, whose `then` steps follow the merge.
+        consent: Needed in a run with a workflow or rules, to give up the other arm. As for
+            `restore`.
+
+    Raises:
+        InvalidEdit: The other arm has already made a call, or consent is missing.
+        EditRejected: A required result could no longer finish.
+        TooLarge: The checker ran out of its budget.
+    """
     edit = edits.MergeSelect(fork, winner, rule, consent=consent)
     await editing.perform(self._waiter, self._handle, edit)
 
@@ -234,7 +306,17 @@ async def merge_select(
 async def merge_join(
     self: _Branch, fork: Fork[HandleView] | str, rule: str | Rule | None = None
 ) -> None:
-    """End a parallel fork and continue with all that both arms have seen."""
+    """End a parallel fork or a live restore, and continue with all that both arms have seen.
+
+    Args:
+        fork: The `Fork` or its name.
+        rule: A rule of the run, or its name, whose `then` steps follow the merge.
+
+    Raises:
+        InvalidEdit: The fork is a choice, or is not this handle's to merge.
+        EditRejected: A required result could no longer finish.
+        TooLarge: The checker ran out of its budget.
+    """
     await editing.perform(self._waiter, self._handle, edits.MergeJoin(fork, rule))
 
 
@@ -245,24 +327,55 @@ async def extend(
     rules: Mapping[str, Rule] | None = None,
     consent: Consent = None,
 ) -> None:
-    """Replace the policy by a wider one, or add rules. Repeating an extension changes nothing."""
+    """Replace the policy by a wider one, or add rules. Repeating an extension changes nothing.
+
+    Args:
+        policy: The whole new policy. It must allow all that the current one does.
+        rules: Further rules, by name.
+        consent: Needed in a run with an authority. As for `restore`.
+
+    Raises:
+        InvalidEdit: The policy is narrower, a rule's name is taken, or consent is missing.
+    """
     edit = edits.Extend(policy=policy, rules=rules, consent=consent)
     await editing.perform(self._waiter, self._handle, edit)
 
 
 async def check(self: _Branch, edit: edits.Edit) -> edits.Answer:
-    """Decide an edit without making it."""
+    """Decide an edit without making it. The answer is `Accepted`, `Rejected` or `Invalid`.
+
+    Args:
+        edit: One of `onceward.edits`, such as `edits.ForkParallel()`.
+
+    Raises:
+        TooLarge: The checker ran out of its budget.
+    """
     return await editing.check(self._waiter, self._handle, edit)
 
 
 async def commit(self: B, answer: edits.Answer) -> Fork[B] | None:
-    """Make the edit of an answer, checking it again. Raises `Stale` if the record has changed."""
+    """Make an edit that was checked earlier. Gives the `Fork`, if the edit makes one.
+
+    Args:
+        answer: What `check` gave on this branch.
+
+    Raises:
+        Stale: The record has changed since the check.
+        InvalidEdit, EditRejected: The answer was not `Accepted`.
+    """
     fork = await editing.commit(self._waiter, self._handle, answer)
     return None if fork is None else self._wrap(fork)
 
 
 async def consent_message(self: _Branch, edit: edits.Edit) -> bytes:
-    """The JSON that an authority signs to allow this edit, on the record as it is now."""
+    """The JSON that an authority signs to allow an edit. Any change to the record voids it.
+
+    Args:
+        edit: One of `onceward.edits`.
+
+    Raises:
+        InvalidEdit: The edit does not apply, or takes nobody's signature.
+    """
     return await editing.consent_message(self._waiter, self._handle, edit)
 
 
@@ -272,9 +385,11 @@ async def allowed(self: _Branch) -> list[str]:
 
 
 async def history(self: _Branch, *, after: int = 0, values: bool = True) -> list[HistoryEntry]:
-    """The run's journal, oldest entry first, from the entry that follows the position `after`.
+    """The entries of the run's journal, oldest first.
 
-    With `values=False` no request or result is read, and each entry's `value` is None.
+    Args:
+        after: Leaves out the entries up to this position.
+        values: With False, no request or result is read, and each entry's `value` is None.
     """
     return await reading.history(self._waiter, self._handle, after, values)
 
@@ -290,14 +405,32 @@ async def forks(self: B) -> dict[str, Fork[B]]:
 
 
 async def acknowledge(self: _Branch, diverged: Diverged | Iterable[Action | str]) -> None:
-    """Say that this branch knows of these actions, so that a different request is a new one."""
+    """Say that these actions are known, so that a different request is no longer refused for them.
+
+    Args:
+        diverged: The `Diverged` that was raised, or a list of actions or of their ids.
+
+    Raises:
+        Denied: The run has no such action, or this handle's branch was replaced.
+    """
     await resolving.acknowledge(self._waiter, self._handle, diverged)
 
 
 async def resolve(
     self: _Branch, action: Action | str, outcome: Any, *, reason: str | None = None
 ) -> None:
-    """Record what became of an action: its result, `NotSent()` or `ToolFailed(...)`."""
+    """Record what became of an action in doubt, once you have found out from the service.
+
+    Args:
+        action: An `Action` of this run, or its id.
+        outcome: Its result; `NotSent()` if nothing happened, so that it may be sent again; or
+            `ToolFailed(...)` if it was refused for good.
+        reason: How you know, for whoever reads the record later.
+
+    Raises:
+        Denied: The action is still running, or already has a result.
+        ValueError: The result cannot be stored.
+    """
     await resolving.resolve(self._waiter, self._handle, action, outcome, reason)
 
 
@@ -360,7 +493,15 @@ class AsyncRun(_Branch):
         self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any
     ) -> Outcome[Any]: ...
     async def call(self, tool: Any, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
-        """Call a tool, or the tool with this name, and also learn how the call was resolved."""
+        """Call a tool from this branch, and learn whether it ran or was replayed.
+
+        Args:
+            tool: A decorated function of this proxy, or its name. The other arguments are its own.
+
+        Raises:
+            Denied, InDoubt: As for a direct call, which also raises the tool's own errors.
+            ValueError: The proxy has no such tool.
+        """
         return await call_tool(self._waiter, self._handle, tool, args, kwargs)
 
 
@@ -389,5 +530,13 @@ class Run(_Branch):
     release = _blocking(release)
 
     def call(self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
-        """Call a tool, or the tool with this name, and also learn how the call was resolved."""
+        """Call a tool from this branch, and learn whether it ran or was replayed.
+
+        Args:
+            tool: A decorated function of this proxy, or its name. The other arguments are its own.
+
+        Raises:
+            Denied, InDoubt: As for a direct call, which also raises the tool's own errors.
+            ValueError: The proxy has no such tool.
+        """
         return run_blocking(call_tool(self._waiter, self._handle, tool, args, kwargs))

@@ -67,6 +67,9 @@ def when_meant(
     lost += [each for each in doubts if keyed or not (each.acknowledged or sight.has_seen(each))]
     if lost:
         reason = "it may be a rewording of an earlier call"
+        if keyed and doubts:  # Nobody can lift this one.
+            advice = "Someone must find out whether the call in doubt took effect, and resolve it"
+            raise Refusal(reason, kind="diverged", actions=_in_order(lost), advice=advice)
         raise Refusal(reason, kind="diverged", actions=_in_order(lost), until_lifted=True)
 
     return next((each for each in unfinished if each.status == UNSENT and is_equal(each)), None)
