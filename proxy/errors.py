@@ -57,7 +57,7 @@ class Diverged(Denied):
     """The call may be a rewording of one of `actions`, which the caller has lost, or are in doubt.
 
     `until_lifted` is true if getting past it takes `acknowledge` or a new message from the user, as
-    it does for `repeat="auto"`. Otherwise a model has only to read it, unless an action is in doubt.
+    it does for `repeat="auto"`. Otherwise reading it is enough, unless an action is in doubt.
     """
 
     until_lifted = False

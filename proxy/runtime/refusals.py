@@ -66,7 +66,9 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
             return Conflict(f"{opening}. {done}. {refusal.advice or advice}.", action=earlier[0])
         advice = "Repeat that request exactly, or acknowledge it if this call is really another one"
         return Diverged(
-            f"{opening}. {done}. {refusal.advice or advice}.", actions=earlier, until_lifted=refusal.until_lifted
+            f"{opening}. {done}. {refusal.advice or advice}.",
+            actions=earlier,
+            until_lifted=refusal.until_lifted,
         )
 
     allowed: list[str] = []

@@ -1,4 +1,4 @@
-"""What a conversation gets from the table, told as stories. The dispatcher stands for all adapters."""
+"""What a conversation gets from the table, told as stories through the OpenAI dispatcher."""
 
 import contextlib
 import json
@@ -13,7 +13,9 @@ from tests.adapters.drivers.openai import Chat
 
 class Talk:
     def __init__(self, proxy, *functions, **options):
-        self.dispatcher = Dispatcher(proxy, functions, **{"run_id": "r", "on_error": repr} | options)
+        self.dispatcher = Dispatcher(
+            proxy, functions, **{"run_id": "r", "on_error": repr} | options
+        )
         self.history, self.call_id = [], Chat(functions, proxy).call_id
 
     def user(self, text):
@@ -30,7 +32,9 @@ class Talk:
 
     def call(self, name, **arguments):
         function = {"name": name, "arguments": json.dumps(arguments)}
-        self.history.append({"role": "assistant", "tool_calls": [{"id": self.call_id(), "function": function}]})
+        self.history.append(
+            {"role": "assistant", "tool_calls": [{"id": self.call_id(), "function": function}]}
+        )
         self.history += self.dispatcher.dispatch(self.history)
         return self.history[-1]["content"]
 
@@ -112,7 +116,9 @@ def test_the_hosts_acknowledgement_lifts_a_refusal(proxy, talk, effects):
 
 
 @pytest.mark.parametrize(("key", "passes"), [(None, True), ("ticket", False)])
-def test_a_user_lifts_a_doubt_only_for_other_requests_with_no_key(proxy, setter, effects, key, passes):
+def test_a_user_lifts_a_doubt_only_for_other_requests_with_no_key(
+    proxy, setter, effects, key, passes
+):
     talk = Talk(proxy, setter(key=key, repeat="auto"))
     talk.user("start").set("boom")
     assert talk.set("open").startswith("Refused")
