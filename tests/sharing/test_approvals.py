@@ -173,3 +173,19 @@ def test_the_commands(stored, tmp_path):
 def test_the_error_crosses_a_process_boundary():
     error = pickle.loads(pickle.dumps(NeedsApproval("wait", request_id="ab")))
     assert (str(error), error.request_id, error.allowed) == ("wait", "ab", [])
+
+
+async def test_an_async_tool_with_an_async_predicate(desk):
+    async def is_large(cents):
+        return cents > 5
+
+    @desk.proxy.tool(key="order", shared=True, approval=is_large)
+    async def refund(order: str, cents: int) -> int:
+        return cents
+
+    async with desk.proxy.run("chat"):
+        assert await refund("A", 5) == 5
+        with pytest.raises(NeedsApproval) as need:
+            await refund("B", 6)
+        approved = await desk.proxy.aapprove(need.value.request_id, by="dana")
+        assert (approved.arguments["order"], await refund("B", 6)) == ("B", 6)
