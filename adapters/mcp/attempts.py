@@ -91,6 +91,13 @@ def error_in(error: BaseException) -> Json:
     return table(vars(error), "reported")
 
 
+def server_of(outcome: Any) -> str | None:
+    """The id of the server that gave this stored result or error, if it names one."""
+    if isinstance(outcome, BaseException):
+        return error_in(outcome).get(SERVER_KEY)
+    return table(outcome, "_meta").get(SERVER_KEY) if is_result(outcome) else None
+
+
 def reconciler(name: str, settings: ToolSettings, server_id: str) -> Callable[..., Any] | None:
     """The tool's `reconcile`, which asks another tool. Any error leaves the action in doubt."""
     if (lookup := settings.reconcile) is None:

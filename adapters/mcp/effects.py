@@ -15,6 +15,7 @@ from typing import Any
 from mcp import MCPError, types
 
 from onceward import (
+    Conflict,
     Denied,
     Diverged,
     InDoubt,
@@ -64,6 +65,8 @@ class Call:
     outcomes: list[Outcome[Any]] = field(default_factory=list)
     exchange: Exchange | None = None
     """Set once the run is open, if the record is to know whether the reply went out."""
+    leaves: asyncio.Future[None] = field(default_factory=asyncio.Future)
+    """Done once this call sends a request to the upstream."""
 
     @property
     def name(self) -> str:
@@ -125,8 +128,7 @@ class Effects:
                 outcome = replace(outcome, later=None, outdated=False)
             elif not call.exchange:  # It may well be one: nothing says that the client had a reply.
                 outcome = replace(outcome, outdated=False)
-            made_by = table(outcome.value, "_meta") if attempts.is_result(outcome.value) else {}
-            return self._if_foreign(name, made_by) or replies.success(
+            return self._if_foreign(name, outcome.value) or replies.success(
                 outcome, call.schema.output, self._config.server_id
             )
         except attempts.Declined as declined:
@@ -151,7 +153,9 @@ class Effects:
 
     def _refusal(self, call: Call, error: Exception) -> Json:
         reported = attempts.error_in(error)
-        if foreign := self._if_foreign(call.name, reported):
+        if foreign := self._if_foreign(
+            call.name, error.result if isinstance(error, Conflict) else error
+        ):
             return foreign
         if isinstance(error, ToolFailed) and reported and call.settings.on_error == "answer":
             return replies.as_reported(reported, replayed=call.outcomes[-1].replayed)
@@ -168,14 +172,14 @@ class Effects:
             reply["_meta"][replies.APPROVAL] = error.request_id
         return reply
 
-    def _if_foreign(self, name: str, stamps: Json) -> Json | None:
-        """A refusal, if the outcome is another server's. One with no stamp is anybody's."""
-        other = stamps.get(SERVER_KEY, self._config.server_id)
-        if other == self._config.server_id:
+    def _if_foreign(self, name: str, outcome: Any) -> Json | None:
+        """A refusal, if the result or error is another server's. One that names none is ours."""
+        other = attempts.server_of(outcome)
+        if other in (None, self._config.server_id):
             return None
         cause = (
-            f"{name} was not sent: this run has an equal call that went to a server with another "
-            "command, URL or environment, and its result says nothing of this one. If they are two "
+            f"{name} was not sent: this run has such a call already, but it went to a server with "
+            "another command, URL or environment, and says nothing of this one. If they are two "
             "servers, each gateway needs a run of its own (run.prefix). If they are one, its file "
             f"needs id = {json.dumps(other)} under [upstream]."
         )
@@ -213,6 +217,8 @@ class Effects:
         async def body(**_: Any) -> Json:
             if not call.caller.is_waiting:
                 raise NotSent("the client had cancelled the call.")
+            if not call.leaves.done():
+                call.leaves.set_result(None)
             params = call.params | {"arguments": arguments}
             return await attempts.attempt(
                 params, settings, call.listed, self._config.server_id, send
@@ -291,15 +297,21 @@ def _hold(task: asyncio.Task[Any], *sets: set[asyncio.Task[Any]]) -> None:
 
 
 async def _report(call: Call, answering: asyncio.Task[Json], got_reply: Awaitable[bool]) -> None:
-    """Tell the record whether the client got the reply."""
+    """Tell the record whether the client got the reply.
+
+    A loss is told at once, so that a reworded retry cannot overtake the action. It is not told
+    again when the action ends, since by then a retry may have been given the outcome.
+    """
     delivered = await got_reply
+    had_left = call.leaves.done()
     try:
-        if call.exchange and not answering.done():
-            # It is lost from now on, so that a reworded retry does not overtake it.
-            await call.exchange.areport(delivered=False)
-        await asyncio.wait([answering])
         if call.exchange:
             await call.exchange.areport(delivered=delivered)
+        if not (delivered or had_left):  # There may have been no action yet to call lost.
+            either: list[asyncio.Future[Any]] = [answering, call.leaves]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            if call.exchange and call.leaves.done():
+                await call.exchange.areport(delivered=False)
     except StoreError as error:
         logger.error("%s", error)
 

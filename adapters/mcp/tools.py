@@ -20,9 +20,7 @@ async def listing(config: Config, session: Session, caller: Caller, params: Json
     page = await session.forward(caller, params)
     tools = tools_in(page)
     for tool in tools:
-        known = session.upstream.tools.get(tool.name)
-        if known is None or known.entry != tool.entry:
-            session.upstream.tools_changed()
+        session.upstream.client_was_shown(tool)
     return page | {"tools": [shown(config, tool) for tool in tools if not tool.needs_task]}
 
 

@@ -49,6 +49,8 @@ class Upstream:
         self._streams: dict[str | None, asyncio.Task[None]] = {}
         """On the 2026 protocol: the stream for each resource, and under None that for the lists."""
         self._acknowledged: dict[str | None, asyncio.Event] = {}
+        self._listed_to_clients: dict[str, Listed] = {}
+        """On the 2026 protocol a list can depend on who asks, so ours may lack some tools."""
         self._listing = asyncio.Lock()
         self._stale = True
         self._closed = False
@@ -115,7 +117,7 @@ class Upstream:
             if name not in self.tools or (self._stale and not is_down):
                 with contextlib.suppress(Undelivered, MCPError):
                     await self.list_tools()
-        return self.tools.get(name)
+        return self.tools.get(name) or self._listed_to_clients.get(name)
 
     async def list_tools(self) -> None:
         """Read every page into `tools`. Raises as `Link.request` does."""
@@ -142,6 +144,13 @@ class Upstream:
 
     def tools_changed(self) -> None:
         self._stale = True
+        self._listed_to_clients.clear()
+
+    def client_was_shown(self, tool: Listed) -> None:
+        known = self.tools.get(tool.name)
+        self._stale |= known is None or known.entry != tool.entry
+        if self.is_modern:
+            self._listed_to_clients[tool.name] = tool
 
     def acknowledged(self, params: Json) -> None:
         """The upstream has opened a stream of changes."""
@@ -220,7 +229,8 @@ class Upstream:
             if self.introduction:
                 logger.warning("%s", explained(failure))
             raise failure from error
-        restarted, self._link, self._stale = self._link is not None, link, True
+        restarted, self._link = self._link is not None, link
+        self.tools_changed()
         for name in self._changing_lists() if restarted else ():
             self._listener.notified(f"notifications/{name}/list_changed", {})
         return link

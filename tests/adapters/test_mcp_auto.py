@@ -102,6 +102,19 @@ async def test_a_rewording_of_a_lost_call_is_refused_once_with_its_receipt(rig, 
         assert said(await client.call("act", text="Hello!")) == "receipt 2"
 
 
+async def test_retries_that_are_given_up_do_not_undo_the_one_that_is_answered(rig, command):
+    async with talking(rig, HINTS, command=command) as client:
+        for n in range(3):
+            with rig.holding():
+                await hang_up(rig, client, n=n)
+                impatient, patient = (asyncio.create_task(client.call("act", n=n)) for _ in "12")
+                await asyncio.sleep(0.1)
+                impatient.cancel()
+                await asyncio.sleep(0.1)
+            assert kind(await patient) == "replayed"
+        assert said(await client.call("act")) == "receipt 4"
+
+
 async def test_a_lost_error_is_given_once(rig, command):
     async with talking(rig, HINTS, command=command) as client:
         with rig.holding():

@@ -163,6 +163,20 @@ async def test_a_pause_that_the_client_cannot_answer_leaves_nothing_in_doubt(rig
     assert await rig.statuses() == ["unsent"]
 
 
+async def test_a_tool_that_only_some_2026_clients_are_shown_can_be_called(rig):
+    async def for_those_who_can_be_asked(context, call_next):
+        result = await call_next(context)
+        if context.method == "tools/list" and not context.session.client_capabilities.elicitation:
+            result["tools"] = [each for each in result["tools"] if each["name"] != "transfer"]
+        return result
+
+    await rig.open_shop()
+    rig.shop._lowlevel_server.middleware.append(for_those_who_can_be_asked)
+    async with rig.client(options={"elicitation_callback": agree}) as client:
+        await client.list_tools()
+        assert text(await client.call_tool("transfer", ORDER)) == "receipt 1"
+
+
 async def test_questions_go_to_the_client_whose_call_raised_them(rig):
     both_asked = asyncio.Barrier(2)
 

@@ -75,13 +75,17 @@ async def test_check_says_that_the_upstream_wants_a_token(rig):
 
 async def test_a_copied_file_never_gets_the_other_servers_outcomes(rig):
     first, second = puppet(rig.folder), puppet(rig.folder / "second")
-    settings, failing = 'tools.act.on_error = "failed"', '"error": {"code": 1, "message": "Full"}'
+    settings, failing = (
+        'tools.act = { key = "n", on_error = "failed" }',
+        '"error": {"code": 1, "message": "Full"}',
+    )
     first_id = load(rig.write(command=first)).server_id
     async with talking(rig, settings, command=first) as client:
         await client.call("act", n=1)
-        await client.call("act", reply=failing)
+        await client.call("act", n=0, reply=failing)
     async with talking(rig, settings, command=second) as client:
-        for answer in (await client.call("act", n=1), await client.call("act", reply=failing)):
+        for arguments in ({"n": 1}, {"n": 1, "more": True}, {"n": 0, "reply": failing}):
+            answer = await client.call("act", **arguments)
             assert kind(answer) == "denied" and f'id = "{first_id}"' in said(answer)
             assert "receipt" not in str(answer) and "Full" not in str(answer)
         assert kind(await client.call("act", n=2)) == "sent"
