@@ -57,7 +57,7 @@ def read(name: str) -> Settings:
     ):  # Instructions often show the entry without its file's braces.
         text = without_comments(f"{{{text}}}")
     try:
-        whole = parse_json(text, "more follows the end of the settings")
+        whole = parse_json(text)
         path, servers = _servers_in(whole)
         for key, entry in servers.items():
             server_in(entry, (*path, key))

@@ -20,7 +20,6 @@ MAX_NESTING_LEVELS = 400
 """Of workflows and of policies. Each level is two in JSON, which Python parses by recursion."""
 
 _M = TypeVar("_M", bound=BaseModel)
-_SEVERAL_SCENARIOS = "more follows the scenario; several go in a .jsonl file, one to a line"
 _SHOWN_CHARACTERS = 60
 _SHOWN_PATH_PARTS = 12
 _SEARCHED_TOKENS = 1_000_000
@@ -164,7 +163,7 @@ def without_comments(text: str) -> str:
     return _TRAILING_COMMA.sub(blanked, _COMMENT.sub(blanked, text))
 
 
-def parse_json(text: str, if_more: str = _SEVERAL_SCENARIOS) -> Any:
+def parse_json(text: str, if_more: str = "more follows the end of the JSON") -> Any:
     """The one JSON value in `text`. orjson is of no use here: it lets a repeated key win.
 
     if_more: the cause of the Fault if something follows the value.

@@ -8,8 +8,9 @@ from operator import itemgetter
 from typing import Any
 
 from onceward.files import faults
-from onceward.files.faults import MAX_NESTING_LEVELS, Fault, Path, shown, suggestion, validate
+from onceward.files.faults import Fault, Path, shown, suggestion, validate
 from onceward.files.text import BadFile, read_text
+from onceward.files.workflows import ResultForm, WorkflowReader, clauses_in
 from onceward.model import flow
 from onceward.model.flow import Call, Flow, Pomset
 from onceward.model.policy import Policy
@@ -21,7 +22,7 @@ _OPERATORS: dict[str, Callable[[Iterable[Flow]], Flow]] = {
     "par": flow.parallel,
     "choice": flow.choice,
 }
-_FLOW_KINDS = (*_OPERATORS, "results")
+_IF_MORE = "more follows the scenario; several go in a .jsonl file, one to a line"
 _pair = itemgetter(0, 1)
 _START = ScenarioStep("start")
 
@@ -63,7 +64,7 @@ def _is_by_line(name: str, text: str) -> bool:
 def _parse(text: str, name: str, source: str, line: int) -> Scenario:
     try:
         start = line + text.count("\n", 0, max(text.find("{"), 0))
-        return _scenario(faults.parse_json(text), name, start)
+        return _scenario(faults.parse_json(text, _IF_MORE), name, start)
     except Fault as fault:
         raise BadFile(f"{source}, {fault.describe(text, line)}") from None
 
@@ -85,16 +86,18 @@ def _scenario(value: Any, name: str, line: int) -> Scenario:
     )
 
 
-class _Flows(dict[str, Call]):
+class _Flows(WorkflowReader[Flow]):
     """Reads the workflows of one scenario, and holds each call by its name."""
 
     def __init__(self, actions: dict[str, str], labels: dict[str, str]) -> None:
         self._actions = actions
         self._labels = labels
+        self._calls: dict[str, Call] = {}
 
-    def __missing__(self, name: str) -> Call:
-        action = self._actions.get(name, name)
-        made = self[name] = flow.call(name, action, self._labels.get(action, action))
+    def call(self, name: str) -> Call:
+        if (made := self._calls.get(name)) is None:
+            action = self._actions.get(name, name)
+            made = self._calls[name] = flow.call(name, action, self._labels.get(action, action))
         return made
 
     def rules(self, forms: dict[str, schema.RuleForm], path: Path) -> dict[str, RuleFlows]:
@@ -109,97 +112,19 @@ class _Flows(dict[str, Call]):
             for name, form in forms.items()
         }
 
-    def read(self, root: Any, path: Path) -> Flow:
-        # The operators that are open, each with its operands and the terms made of them so far.
-        stack: list[tuple[str, list[Any], list[Flow]]] = []
-        operator, operands = "", [root]
-        made: list[Flow] = []
-        try:
-            while stack or not made:
-                if len(made) == len(operands):
-                    term = _OPERATORS[operator](made)
-                    operator, operands, made = stack.pop()
-                    made.append(term)
-                    continue
-                value = operands[len(made)]
-                if type(value) is str:
-                    if not value or not value.isprintable():
-                        _check_name(value)
-                    made.append(self[value])
-                elif (kind := _flow_kind(value)) == "results":
-                    made.append(self._family(value))
-                elif len(stack) == MAX_NESTING_LEVELS:
-                    raise faults.too_deep()
-                else:
-                    stack.append((operator, operands, made))
-                    operator, operands, made = kind, value[kind], []
-        except Fault as fault:
-            for kind, _, done in [*stack, (operator, operands, made)][1:]:
-                path = (*path, kind, len(done))
-            raise Fault(fault.cause, (*path, *fault.path)) from None
-        return made[0]
+    def combine(self, operator: str, terms: list[Flow]) -> Flow:
+        return _OPERATORS[operator](terms)
 
-    def _family(self, value: Any) -> Flow:
-        call = self.__getitem__
+    def results(self, results: list[ResultForm]) -> Flow:
+        call = self.call
         return flow.family(
             Pomset(tuple(map(call, each["calls"])), frozenset(map(_pair, each.get("order", ()))))
-            for each in validate(schema.ResultsForm, value, ()).results
+            for each in results
         )
 
 
-def _check_name(name: str) -> None:
-    try:
-        validate(schema.NameForm, {"name": name}, ())
-    except Fault as fault:
-        raise Fault(fault.cause) from None
-
-
-def _flow_kind(value: Any) -> str:
-    if type(value) is not dict:
-        raise Fault(f"a workflow is a call's name or an object, not {shown(value)}")
-    for key in value:
-        if key not in _FLOW_KINDS:
-            raise Fault(f"unknown field; {suggestion(key, _FLOW_KINDS)}", (key,))
-    if len(value) != 1:
-        raise Fault(f"a workflow has exactly one of the fields {', '.join(_FLOW_KINDS)}")
-    kind: str = key
-    if type(value[kind]) is not list:
-        raise Fault(f"expected a list, not {shown(value[kind])}", (kind,))
-    return kind
-
-
 def _policy(root: Any, path: Path) -> Policy:
-    clauses = []
-    pending = [(root, path, 0)]
-    while pending:
-        value, where, depth = pending.pop()
-        if value is None:
-            continue
-        kind = _policy_kind(value, where)
-        validate(schema.POLICY_FORMS[kind], value, where)
-        if kind != "all":
-            clauses.append(value)
-        elif depth == MAX_NESTING_LEVELS:
-            raise faults.too_deep(where)
-        else:
-            parts = [(part, (*where, kind, i), depth + 1) for i, part in enumerate(value[kind])]
-            pending += reversed(parts)
-    return Policy.decode(clauses)
-
-
-def _policy_kind(value: Any, path: Path) -> str:
-    if type(value) is not dict:
-        advice = '; several go in {"all": [...]}' if type(value) is list else ""
-        raise Fault(f"a policy is an object or null, not {shown(value)}{advice}", path)
-    kinds: list[str] = [key for key in value if key in schema.POLICY_FORMS]
-    if len(kinds) == 1:
-        return kinds[0]
-    if kinds:
-        raise Fault(f'{kinds[0]} and {kinds[1]} are two policies; put them in "all"', path)
-    for key in value:
-        if key != "of":
-            raise Fault(f"unknown field; {suggestion(key, schema.POLICY_FORMS)}", (*path, key))
-    raise Fault(f"a policy has one of the fields {', '.join(schema.POLICY_FORMS)}", path)
+    return Policy.decode([written for written, _, _ in clauses_in(root, path)])
 
 
 def _steps(values: list[Any], flows: _Flows) -> list[ScenarioStep]:

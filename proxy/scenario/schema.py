@@ -2,11 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, NotRequired, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
-from typing_extensions import TypedDict
+from pydantic import AfterValidator, Field
 
+from onceward.files.workflows import Form, Many, Name, Pair
 from onceward.model.flow import EMPTY, Flow
 from onceward.model.policy import Policy
 
@@ -79,11 +79,6 @@ def _crash_point(name: str) -> str:
     return name
 
 
-_T = TypeVar("_T")
-Name = Annotated[str, StringConstraints(strict=True, min_length=1, pattern=r"^[^\x00]*$")]
-State = Annotated[str, StringConstraints(strict=True, pattern=r"^[^\x00]*$")]
-Many = Annotated[list[_T], Field(fail_fast=True)]
-Pair = Annotated[list[Name], Field(min_length=2, max_length=2)]
 Answer = Literal[
     "accepted",
     "rejected",
@@ -97,16 +92,6 @@ Answer = Literal[
     "in_doubt",
     "too_large",
 ]
-
-
-class Form(BaseModel):
-    """An object in the file. Workflows and policies nest, so the reader walks those itself."""
-
-    model_config = ConfigDict(strict=True, extra="forbid", defer_build=True)
-
-
-class NameForm(Form):
-    name: Name
 
 
 class RuleForm(Form):
@@ -125,57 +110,6 @@ class ScenarioForm(Form):
     policy: Any = None
     rules: dict[Name, RuleForm] = Field(default_factory=dict)
     steps: list[Any] = Field(default_factory=list, min_length=1)
-
-
-class ResultForm(TypedDict):
-    """A file may list thousands, and a dict is quicker to make than a model."""
-
-    calls: Many[Name]
-    order: NotRequired[Many[Pair]]
-
-
-class ResultsForm(Form):
-    results: Many[ResultForm]
-
-
-class AtMostForm(Form):
-    at_most: int = Field(ge=0, lt=2**63)
-    of: Many[Name]
-
-
-class BeforeForm(Form):
-    before: Pair
-
-
-class ExclusiveForm(Form):
-    exclusive: Many[Name]
-
-
-class TracesForm(Form):
-    traces: Many[Many[Name]]
-
-
-class TableForm(Form):
-    start: State
-    next: dict[State, dict[Name, State]]
-
-
-class AutomatonForm(Form):
-    dfa: TableForm
-
-
-class AllForm(Form):
-    all: list[Any]
-
-
-POLICY_FORMS: dict[str, type[Form]] = {
-    "at_most": AtMostForm,
-    "before": BeforeForm,
-    "exclusive": ExclusiveForm,
-    "traces": TracesForm,
-    "dfa": AutomatonForm,
-    "all": AllForm,
-}
 
 
 class ExpectForm(Form):
