@@ -1,4 +1,4 @@
-"""A call to a tool with an effect: its run, its request, and what the record makes of it."""
+"""Puts calls with an effect to the record, and tells it what became of their replies."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ import asyncio
 import contextlib
 import json
 import logging
-import secrets
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 from mcp import MCPError, types
@@ -27,7 +26,6 @@ from onceward import (
     ToolFailed,
 )
 from onceward.adapters._shared.runs import govern_foreign
-from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import (
     REFUSALS,
     BadArguments,
@@ -37,44 +35,18 @@ from onceward.adapters._shared.wording import (
     refusal_text,
 )
 from onceward.adapters.mcp import attempts, crosscheck, replies
-from onceward.adapters.mcp.clients import Audience, Caller
+from onceward.adapters.mcp.calls import Call, named, request_of
+from onceward.adapters.mcp.clients import Audience
 from onceward.adapters.mcp.config import Config
-from onceward.adapters.mcp.identity import SERVER_KEY
 from onceward.adapters.mcp.link import Extras
-from onceward.adapters.mcp.listing import Json, Listed, table
+from onceward.adapters.mcp.listing import Json, Listed
 from onceward.adapters.mcp.session import Session
-from onceward.adapters.mcp.settings import CLIENT_KEY, Source, ToolSettings
-from onceward.files.faults import Fault
-from onceward.turns import Exchange
+from onceward.adapters.mcp.settings import ToolSettings
 
 EARLIER_REPORTS_SECONDS = 2.0
 """How long a call waits for the record to learn of the replies that its session was just given."""
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass
-class Call:
-    """A client's request for an effect."""
-
-    session: Session
-    caller: Caller
-    params: Json
-    settings: ToolSettings
-    listed: Listed | None
-    outcomes: list[Outcome[Any]] = field(default_factory=list)
-    exchange: Exchange | None = None
-    """Set once the run is open, if the record is to know whether the reply went out."""
-    leaves: asyncio.Future[None] = field(default_factory=asyncio.Future)
-    """Done once this call sends a request to the upstream."""
-
-    @property
-    def name(self) -> str:
-        return str(self.params["name"])
-
-    @property
-    def schema(self) -> Schema:
-        return self.listed.schema if self.listed else Schema({})
 
 
 class Effects:
@@ -199,12 +171,12 @@ class Effects:
 
     async def _govern(self, call: Call) -> Outcome[Any]:
         name, settings = call.name, call.settings
-        arguments, request = self._request(call)
+        arguments, request = request_of(call, self._config)
         source = self._config.run
-        run_id = source.prefix + _named("run", source, call, request)
+        run_id = source.prefix + named("run", source, call, request)
         options: dict[str, Any] = dict(self._config.run_options)
         if source.scope:
-            options["scope"] = _named("scope", source.scope, call, request)
+            options["scope"] = named("scope", source.scope, call, request)
         same = {k: v for k, v in request.items() if k not in settings.ignore}
         audience = self._audiences.setdefault(
             json.dumps([run_id, name, same], sort_keys=True), Audience()
@@ -237,56 +209,6 @@ class Effects:
             with (call.exchange or run).observe(body=body) as call.outcomes:
                 return await run.call(tool, **request)
 
-    def _request(self, call: Call) -> tuple[Json, Json]:
-        """The arguments that go upstream, and the request by which the record knows the call."""
-        settings, schema = call.settings, call.schema
-        try:
-            if call.listed:
-                crosscheck.check_arguments(call.name, settings, call.listed)
-        except Fault as fault:
-            raise Denied(
-                f"{call.name} was not sent: the upstream has changed it, and the gateway's "
-                f"settings no longer fit ({fault.cause}). Tell the user."
-            ) from None
-        given = {k: v for k, v in table(call.params, "arguments").items() if k != settings.hidden}
-        spelt_out = self._config.spelt_out(call.name, settings)
-        ruled = [*spelt_out, *settings.deciding]
-        # A rule must not rest on a value that the upstream reads otherwise, or does not read.
-        for path in ruled:
-            if path in given and "." in path and path.partition(".")[0] in given:
-                raise BadArguments(f"it has both {path!r} and {path.partition('.')[0]!r}")
-        # Where an error costs nothing, the upstream is the better judge of what it takes.
-        lenient = settings.on_error == "answer" and not (ruled or settings.approval)
-        checked = schema.without(settings.hidden).checked(given, lenient=lenient)
-        request = schema.request(checked, spelt_out)
-        if settings.repeat == "auto":
-            request[SERVER_KEY] = self._config.server_id
-        elif settings.repeat == "always":
-            request[CLIENT_KEY] = secrets.token_hex(16)
-        elif settings.repeat:
-            request[CLIENT_KEY] = _client_key(call)
-        return given if lenient else checked, request
-
-
-def _named(what: str, source: Source, call: Call, request: Json) -> str:
-    """The name that the call gives its run or its scope. Raises Denied if it gives none."""
-    found: Any = source.id
-    where = ""
-    if source.meta:
-        found, where = call.caller.meta.get(source.meta), f"the _meta entry {source.meta!r}"
-    elif source.argument:
-        found, where = request.get(source.argument), f"the argument {source.argument!r}"
-    elif source.header:
-        http = call.caller.context.request
-        values = http.headers.getlist(source.header) if http else []
-        found, where = values[0] if len(values) == 1 else None, f"one {source.header} header"
-    if not (name := _name(found)):
-        raise Denied(
-            f"{call.name} was not sent, because there is no {what} to record it in: the call must "
-            f"name one in {where}, as a string or a whole number."
-        )
-    return name
-
 
 def _hold(task: asyncio.Task[Any], *sets: set[asyncio.Task[Any]]) -> None:
     """Keep the task in these sets while it runs. Nobody may be left to take its exception."""
@@ -314,19 +236,3 @@ async def _report(call: Call, answering: asyncio.Task[Json], got_reply: Awaitabl
                 await call.exchange.areport(delivered=False)
     except StoreError as error:
         logger.error("%s", error)
-
-
-def _name(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    return str(value) if type(value) in (str, int) and str(value).strip() else ""
-
-
-def _client_key(call: Call) -> str:
-    if key := _name(call.caller.meta.get(CLIENT_KEY)):
-        return key
-    raise Denied(
-        f"{call.name} was not sent: it may run again with equal arguments, so only the client can "
-        f"tell a new call from a retry. It must send the _meta entry {CLIENT_KEY!r}, with a value "
-        "that is new for each call and the same for each retry."
-    )

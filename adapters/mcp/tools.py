@@ -5,9 +5,10 @@ from __future__ import annotations
 from mcp import MCPError, types
 
 from onceward.adapters.mcp import replies
+from onceward.adapters.mcp.calls import Call
 from onceward.adapters.mcp.clients import Caller
 from onceward.adapters.mcp.config import Config
-from onceward.adapters.mcp.effects import Call, Effects
+from onceward.adapters.mcp.effects import Effects
 from onceward.adapters.mcp.listing import Json, Listed, table, tools_in
 from onceward.adapters.mcp.session import Session
 
