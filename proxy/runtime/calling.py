@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import logging
 import time
 from collections.abc import Awaitable, Coroutine, Mapping
@@ -194,13 +193,15 @@ class Call:
             raise refusals.still_running(self._request.label, blocked.action) from None
 
         if offer and step.move == "send" and (flight := self._flight):
+            flight.entry = offer
             try:
-                await waiter.shielded(functools.partial(flight.fly, offer), after=offer[0])
+                await waiter.shielded(flight.fly, after=offer[0])
             finally:
                 if flight.state is not COMMITTING:
                     self._admitted(step)
             if flight.state is COMMITTING:
                 return _DECIDE_AGAIN  # The attempt stays registered, so `close` waits for that.
+            await flight.land()
             return await self._landed(waiter, flight)
 
         self._withdraw()

@@ -5,7 +5,7 @@
 | `COMMITTING` | Its entry is on its way to the store. Nothing was sent. | the caller |
 | `RUNNING` | The tool's body, or its `reconcile`, is running. | `fly` |
 | `ON_THREAD` | The same, on a thread that goes on if the caller's loop closes. | that thread |
-| `STORING` | How it ended is known, and on its way to the store. | `fly` |
+| `STORING` | How it ended is known, and on its way to the store. | `land` |
 | `OVER` | Its ending is stored, or the engine keeps trying to store it. | nobody |
 
 An async caller runs `fly` in a task of its own, so a cancellation never stops a body that has
@@ -108,6 +108,8 @@ class Flight:
         self.shared_key = ""
         """The idempotency key of a shared action, which may come from another run."""
         self.plan = AFRESH
+        self.entry: Offer
+        """The commit of its `new` or `send`."""
         self.state = COMMITTING
         self.ending: Ending | None = None
         """What is stored if the attempt ends now. None until it has run any of the user's code."""
@@ -117,6 +119,8 @@ class Flight:
         """Whether it ran the tool's body, and not only `reconcile`."""
         self.escaped: list[BaseException] = []
         """What the tools that this one called have raised. Those errors do not speak for it."""
+        self._settling: Offer | None = None
+        self._caller_waits = True
         self._job = job
         self._waiter = waiter
         self._outer = enclosing_flight()
@@ -136,27 +140,49 @@ class Flight:
         self.state = state
         return True
 
-    async def fly(self, entry: Offer) -> None:
-        """Once the store has answered for its entry: run the attempt, and store how it ended."""
-        if not self.ledger.accepted(entry):
-            return  # The entry lost a race, and the caller decides again.
+    async def fly(self) -> Promise[bool] | None:
+        """Once the store has answered for `entry`: run the attempt, and start to store its ending.
+
+        Gives the promise of that commit, if it leaves `land` to the caller.
+        """
+        if not self.ledger.accepted(self.entry):
+            return None  # The entry lost a race, and the caller decides again.
         if not self._move(RUNNING):
-            return  # Its caller was cancelled, and the action is being recorded as unsent.
+            return None  # Its caller was cancelled, and the action is being recorded as unsent.
         try:
             if orphan := self.plan.orphan:
                 self._tell_of_doubt(orphan.attempt, "its sender is gone")
             if not self.plan.ask_first or await self._ask_first():
                 await self._send()
             self._move(STORING)
-            try:
+            self._settling = self.ledger.offer(self._settlement)
+        except BaseException as error:
+            self.end()
+            if not (self.sent and isinstance(error, StoreError)):
+                raise  # Once the tool has run, its caller gets the outcome whatever the store does.
+        if self._settling and self._caller_waits:
+            return self._settling[0]
+        await self.land()
+        return None
+
+    async def land(self) -> None:
+        """Wait until the ending is stored, and end the attempt."""
+        try:
+            if offer := self._settling:
+                self._settling = None
+                await self._waiter.wait(offer[0])
+            if offer and self.ledger.accepted(offer):
+                self._stored()
+            elif self.state is not OVER:
                 await self.store(self._waiter)
-            except StoreError:
-                return  # The caller gets the outcome all the same, and the engine tries again.
+        except StoreError:
+            return  # The caller gets the outcome all the same, and the sender tries again.
         finally:
             self.end()
 
     def caller_left(self) -> None:
         """The caller was cancelled or interrupted. Only a body with its own task goes on."""
+        self._caller_waits = False
         if self.state in (COMMITTING, STORING) or self._loop is None:
             self.end()
 
@@ -274,13 +300,11 @@ class Flight:
 
     async def store(self, waiter: Waiter) -> None:
         """Store the ending. Safe to repeat, and to call when the attempt's entry never landed."""
-        if self.attempt not in self.engine.flights:
-            return
-        ledger = self.ledger
-        if offer := ledger.offer(self._settlement):
-            await waiter.wait(offer[0])
-        if not (offer and ledger.accepted(offer)):
-            await ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
+        if self.attempt in self.engine.flights:
+            await self.ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
+            self._stored()
+
+    def _stored(self) -> None:
         self.engine.retire(self)
         if (ending := self.ending) and ending.cause:
             self._tell_of(ending)

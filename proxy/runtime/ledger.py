@@ -201,12 +201,12 @@ class Ledger:
         trails: list[Trail] = []
         sealed: list[Entry] = []
         echoes: list[Echo] = []
+        last = previous
         try:
             for each in (*event.ahead, event):
                 trails.append(fold.apply(record, each.kind, each.body, now_us))
-                sealed.append(
-                    entries.seal(record, sealed[-1].hash if sealed else previous, each, now_us)
-                )
+                sealed.append(entry := entries.seal(record, last, each, now_us))
+                last = entry.hash
                 if record.shares.echoes[0] == record.position:
                     echoes += sharing.echoes(record, self.run_id)
             if engine.hook and event.kind in fold.RULE_UPDATES:
@@ -222,8 +222,10 @@ class Ledger:
             for trail in reversed(trails):
                 revert(trail)
             raise
-        for entry, trail in zip(sealed, trails, strict=True):
-            pending.append((promise, entry, trail, then if entry is sealed[-1] else None))
+        if event.ahead:
+            for earlier, trail in zip(sealed[:-1], trails, strict=False):
+                pending.append((promise, earlier, trail, None))
+        pending.append((promise, entry, trails[-1], then))
         if record.position < self._snapshot_due:
             return promise, event.kind, None
         self._snapshot_due = _next_snapshot(record.position)

@@ -15,13 +15,14 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from typing import Any, ClassVar
 
 import anyio
 
 from onceward.store.promise import Promise
 
-Work = Callable[[], Coroutine[Any, Any, None]]
+Work = Callable[[], Coroutine[Any, Any, Promise[Any] | None]]
+"""It may give the promise that its caller waits for next, so that the caller wakes only once."""
 
 
 class Loop(abc.ABC):
@@ -103,12 +104,8 @@ class _Trio(Loop):
             raise errors[0]
 
 
-_tasks: dict[asyncio.Future[None], asyncio.Task[None]] = {}
-"""The running tasks, by what their callers wait for. A loop refers to them only weakly."""
-
-
 class _Asyncio(Loop):
-    """Has shortcuts for the two waits that every call makes. The benchmark shows their worth."""
+    """Has shortcuts that save turns of the loop, which are what limits many concurrent calls."""
 
     native: asyncio.AbstractEventLoop
 
@@ -131,33 +128,51 @@ class _Asyncio(Loop):
         """The promise starts the task without waking the caller."""
         if self.native.get_task_factory() is not None:  # It may copy state from the current task.
             return self._shielded(work, after)
-        done: asyncio.Future[None] = asyncio.Future(loop=self.native)
-        start = functools.partial(contextvars.copy_context().run, self._start, work, done)
-        after.then(self.call_soon, start)
-        return done
+        task = _Task(self, work)
+        after.then(self.call_soon, task.start)
+        return task.done
 
     def _in_task(self, work: Work) -> Awaitable[None]:
-        done: asyncio.Future[None] = asyncio.Future(loop=self.native)
-        self._start(work, done)
-        return done
+        task = _Task(self, work)
+        task.start()
+        return task.done
 
-    def _start(self, work: Work, done: asyncio.Future[None]) -> None:
-        async def run() -> None:
-            await work()
-            _wake(done)
-            if task := _tasks.pop(done, None):  # Ending here saves the callback's turn of the loop.
-                task.remove_done_callback(ended)
 
-        def ended(task: asyncio.Task[None]) -> None:
-            _tasks.pop(done, None)
-            if task.cancelled():
-                done.cancel()
-            elif (error := task.exception()) and not done.done():
-                done.set_exception(error)
+class _Task:
+    """Work in an asyncio task. Its caller waits for `done`, and cancelling that stops no work."""
 
-        if not done.cancelled():
-            _tasks[done] = self.native.create_task(run())
-            _tasks[done].add_done_callback(ended)
+    __slots__ = ("_context", "_loop", "_work", "done")
+
+    _running: ClassVar[dict[_Task, asyncio.Task[None]]] = {}
+    """A loop refers to its tasks only weakly."""
+
+    def __init__(self, loop: _Asyncio, work: Work) -> None:
+        self.done: asyncio.Future[None] = asyncio.Future(loop=loop.native)
+        self._context = contextvars.copy_context()
+        self._loop = loop
+        self._work = work
+
+    def start(self) -> None:
+        if not self.done.cancelled():
+            task = self._running[self] = self._context.run(
+                self._loop.native.create_task, self._run()
+            )
+            task.add_done_callback(self._ended)
+
+    async def _run(self) -> None:
+        if promise := await self._work():
+            promise.then(self._loop.call_soon, functools.partial(_wake, self.done))
+        else:
+            _wake(self.done)
+        if task := self._running.pop(self, None):  # An eager task is not listed yet.
+            task.remove_done_callback(self._ended)
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        del self._running[self]
+        if task.cancelled():
+            self.done.cancel()
+        elif (error := task.exception()) and not self.done.done():
+            self.done.set_exception(error)
 
 
 def _wake(future: asyncio.Future[None]) -> None:

@@ -83,7 +83,7 @@ class Waiter(abc.ABC):
         """Call a user's function, which may block, and finish a coroutine that it returns."""
 
     @abc.abstractmethod
-    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[None]:
+    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[object]:
         """Wait for the promise, then run `work`. Cancelling the caller does not reach the work."""
 
 
@@ -109,7 +109,7 @@ class _Blocking(Waiter):
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
 
-    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[None]:
+    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[object]:
         after.wait()
         return work()
 
@@ -147,7 +147,7 @@ class _Awaiting(Waiter):
         value = running.result()
         return await value if inspect.iscoroutine(value) else value
 
-    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[None]:
+    def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[object]:
         return (self.loop or loops.running()).shielded(work, after)
 
 
