@@ -31,7 +31,7 @@ MOVES = {
 
 
 def new(record: Record, body: Body, time_us: int) -> None:
-    """Use and Dispatch in one: the action is authorized, and its request leaves the queue."""
+    """An action is authorized and its request is sent, which the paper calls Use and Dispatch."""
     writer, name, label = record.writer, body["action"], body["label"]
     state = record.policy.step(record.state, label)
     if state is None or name in record.actions:
@@ -57,7 +57,6 @@ def new(record: Record, body: Body, time_us: int) -> None:
     if state is not record.state:
         writer.assign(record, state=state)
     writer.put(record.actions, name, action)
-    writer.assign(record, authorized=action.order + 1)
     writer.put(record.unsettled, name, True)
     if "identities" in body or "#" in name:
         _bind(record, body)
@@ -151,7 +150,7 @@ def _refile(record: Record, kind: str, action: Authorization, moved: Authorizati
             writer.put(record.finished, subject, [n for n in record.finished[subject] if n != name])
         if status in FINAL:
             writer.append(record.finished, subject, name)
-    if status == SUCCEEDED:
+    if status == SUCCEEDED and record.stepped:
         writer.drop(record.stepped, name)
 
 

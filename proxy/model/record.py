@@ -157,8 +157,7 @@ class Record:
         """For each node that can no longer act, how many actions were authorized by then."""
 
         self.actions: dict[str, Authorization] = {}
-        self.authorized = 0
-        """How many authorizations there have been, those since withdrawn included."""
+        self.withdrawals = 0
         self.identities: dict[str, str] = {}
         """The action for each identity that is not itself an action's id."""
         self.unsettled: dict[str, bool] = {}
@@ -191,6 +190,11 @@ class Record:
         """The position of the last `erase` entry. No entry before it has its payload."""
 
     @property
+    def authorized(self) -> int:
+        """How many authorizations there have been, those since withdrawn included."""
+        return len(self.actions) + self.withdrawals
+
+    @property
     def requires_results(self) -> bool:
         return self.workflow is not None or bool(self.rules)
 
@@ -217,7 +221,9 @@ class Record:
 
     def subjects(self, action: Authorization) -> list[str]:
         """The action's tool, and for a numbered one its key or request."""
-        parts = map(identities.split, self.numbered.get(action.id, ()))
+        if action.id not in self.numbered:
+            return [identities.whole_tool(action.tool)]
+        parts = map(identities.split, self.numbered[action.id])
         return [identities.whole_tool(action.tool), *{each[0]: True for each in parts if each}]
 
     def finished_since(self, subject: str, position: int) -> Iterator[Authorization]:

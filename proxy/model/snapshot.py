@@ -21,11 +21,11 @@ from onceward.model.rules import RegisteredRule
 from onceward.model.shares import Shares
 from onceward.model.tree import Branch, Group
 
-LAYOUT = b"4"
+LAYOUT = b"6"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
-    *("unseen", "horizons", "identities", "unsettled", "inner", "authorized", "finished"),
+    *("unseen", "horizons", "identities", "unsettled", "inner", "withdrawals", "finished"),
     *("unsent", "numbered", "numbers", "doubted", "waived", "released", "paused", "withdrawn"),
     "erased",
 )

@@ -24,7 +24,7 @@ def withdraw(record: Record, body: dict[str, Any], time_us: int) -> None:
     state = record.policy.after(record.log())
     if state is None:
         raise ValueError(f"the policy does not accept the log without {name}")
-    writer.assign(record, state=state)
+    writer.assign(record, state=state, withdrawals=record.withdrawals + 1)
     writer.put(record.withdrawn, name, record.withdrawn.get(name, 0) + 1)
     talk = record.conversations
     tables: list[dict[str, Any]] = [record.unsent[action.tool], record.numbered, record.stepped]
