@@ -15,6 +15,7 @@ from onceward.decisions.sight import (
     BodySight,
     ClientSight,
     ConversationSight,
+    ListedSight,
     ProgramSight,
     Sight,
     TurnCall,
@@ -40,6 +41,8 @@ class Ask:
     turn_call: TurnCall | None = None
     client_window_us: int | None = None
     """For a caller with no conversation, how long an equal call is taken for a double."""
+    seen: set[str] | None = None
+    """For a caller that keeps its own list of the actions whose outcomes it has had."""
     unseen: Collection[str] = ()
     tag: str | None = None
     is_observed: bool = False
@@ -51,6 +54,10 @@ class Ask:
             return ConversationSight(record, facts, self.place, self.turn_call, self)
         if self.client_window_us is not None:
             return ClientSight(record, facts, self.place, self.client_window_us)
+        if self.seen is not None and not self.outer:
+            listed = ListedSight(record, facts, self.place, self.memory, self)
+            listed.seen = self.seen
+            return listed
         if not self.outer:
             return ProgramSight(record, facts, self.place, self.memory, self)
         sight = BodySight(record, facts, self.place, self.memory, self)

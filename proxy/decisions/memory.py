@@ -33,6 +33,13 @@ class Memory:
         """The actions that a call stood for without getting their outcome."""
         self.claims: dict[object, str] = {}
         """The action of each call that is under way."""
+        self.overlapped: dict[object, list[str]] = {}
+        """For each call that is under way, the actions that other calls were given meanwhile.
+
+        Calls that overlap are decided as if they overlapped throughout. Otherwise the answer would
+        depend on which of them the store served first, and a rerun could send what the first run
+        took for a double.
+        """
 
     @staticmethod
     def is_own_key(key: str) -> bool:
@@ -75,6 +82,8 @@ class Memory:
         if action.status == SUCCEEDED:
             self.succeeded(action)
         self._recent[action.id] = self._last_success
+        for given in self.overlapped.copy().values():
+            given.append(action.id)
         self.learn(record, action.id)
 
     def learn(self, record: Record, name: str) -> None:

@@ -46,7 +46,10 @@ def when_meant(
         # A doubt that came later may have been a success.
         is_latest = all(each.order < action.order for each in doubts)
         if is_equal(action) and is_latest and (sight.replays_failures or action.status != FAILED):
-            for other in _found(sight, own if may_wait else (), None):
+            beside = _found(sight, own, None)
+            if any(o.status == SUCCEEDED and o.outcome_at > action.outcome_at for o in beside):
+                continue  # That is a success since, although its call has not returned yet.
+            for other in beside if may_wait else ():
                 if status(other) == SENT:
                     raise Blocked(other)  # If that one succeeds, this call is no double.
             return action

@@ -18,7 +18,7 @@ from onceward.decisions.standing import Standing
 from onceward.model import turns
 from onceward.model.conversations import Note
 from onceward.model.identities import whole_tool
-from onceward.model.record import FAILED, FINAL, SENT, Authorization, Record
+from onceward.model.record import FAILED, FINAL, SENT, SUCCEEDED, Authorization, Record
 
 
 class Sight(abc.ABC):
@@ -47,7 +47,7 @@ class Sight(abc.ABC):
         """Whether a different request may go ahead although the caller has not seen this action."""
 
     def retried(self) -> Sequence[str]:
-        """The actions that this very call stood for, when a framework ran it before."""
+        """The actions that this very call stood for, when it was decided or run before."""
         return ()
 
     def was_told(self, action: Authorization) -> bool:
@@ -108,7 +108,13 @@ class ProgramSight(Sight):
         return self._memory.until.get(tool, 0)
 
     def own(self) -> Collection[str]:
-        return [name for call, name in self._memory.claims.copy().items() if call is not self._call]
+        claims = self._memory.claims.copy()
+        claims.pop(self._call, None)
+        return dict.fromkeys([*claims.values(), *self._memory.overlapped.get(self._call, ())])
+
+    def retried(self) -> Sequence[str]:
+        claimed = self._memory.claims.get(self._call)
+        return [claimed] if claimed else []
 
     def recent(self) -> Collection[str]:
         return self._memory.recent()
@@ -117,6 +123,20 @@ class ProgramSight(Sight):
         if action.id in self.record.doubted and action.id in self._memory.asked:
             return True
         return action.id in self.record.waived and self.is_on_branch(action)
+
+
+class ListedSight(ProgramSight):
+    """The caller gives `observe` a set of what it has seen. That shows no user turns."""
+
+    seen: set[str]
+
+    def was_given(self, action: Authorization) -> bool:
+        return action.status in FINAL and (action.id in self.seen or super().was_given(action))
+
+    def recent(self) -> Collection[str]:
+        actions = filter(None, map(self.record.actions.get, self.seen.copy()))
+        successes = [each for each in actions if each.status == SUCCEEDED]
+        return [max(successes, key=lambda each: each.outcome_at).id] if successes else []
 
 
 class BodySight(ProgramSight):

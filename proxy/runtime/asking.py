@@ -15,8 +15,8 @@ from onceward.decisions.counts import Counted, Counts, FirstUnseen
 from onceward.decisions.facts import Facts
 from onceward.decisions.guarding import guard, shared_key
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Refusal
-from onceward.errors import Denied, TooLarge
+from onceward.decisions.verdicts import Refusal, Verdict
+from onceward.errors import Denied, OncewardError, TooLarge
 from onceward.model.record import SUCCEEDED, UNSENT, Record
 from onceward.model.views import Action
 from onceward.runtime import reading, telemetry
@@ -67,6 +67,7 @@ class Asking:
         """Where the call notes its action, if its caller's other calls need to know."""
         if observer:
             ask.unseen, ask.tag, ask.is_observed = observer.unseen, observer.tag, True
+            ask.seen = observer.seen
             # A tool's body may open another run, whose calls are no part of this conversation.
             if (caller := observer.caller) and caller.run_id == handle.run_id:
                 self._caller = caller
@@ -80,10 +81,13 @@ class Asking:
             or (tool.repeat and request.identity_twins.sought)
         ):
             self._claims = counts.memory.claims
+            counts.memory.overlapped[ask] = []
 
     async def prepare(self, waiter: Waiter) -> None:
         """Not for recovery, which knows its action already."""
         ask, observer, counts = self._ask, self._observer, self._counts
+        if ask.tool.undone_by:
+            _check_undoers(ask.tool)
         if ask.tool.approval:
             await self._guards().test_approval(waiter)
         if self._caller:
@@ -109,18 +113,24 @@ class Asking:
         ask = self._ask
         if (former := ask.request.former) and (known := record.actions.get(action)):
             ask.request = former if former.is_stored_as(known.digests) else ask.request
-        if self._claims is not None:
-            self._claims.pop(ask, None)
-        if only_doubt and action not in record.actions:
-            raise Refusal("it was withdrawn, so there is nothing to recover")
-        decision = calls.decide(record, facts, ask, action, only_doubt)
-        if record.policy.guards or ask.tool.shared or ask.tool.approval:
-            decision = guard(record, facts, ask, self._guards().call, decision)
+        claims = self._claims
+        if claims is not None and self._decision and self._decision.move == "send":
+            claims.pop(ask, None)  # Its entry lost a race, so that action may be somebody else's.
+        try:
+            if only_doubt and action not in record.actions:
+                raise Refusal("it was withdrawn, so there is nothing to recover")
+            decision = calls.decide(record, facts, ask, action, only_doubt)
+            if record.policy.guards or ask.tool.shared or ask.tool.approval:
+                decision = guard(record, facts, ask, self._guards().call, decision)
+        except (Verdict, OncewardError):
+            if claims is not None:
+                claims.pop(ask, None)
+            raise
         if record.shares.stakes or ask.tool.shared:
             self.shared_key = shared_key(record, decision)
         self._decision = decision
-        if self._claims is not None:
-            self._claims[ask] = decision.name
+        if claims is not None:
+            claims[ask] = decision.name
         return decision
 
     def _guards(self) -> Guarding:
@@ -148,6 +158,8 @@ class Asking:
         ask, decision = self._ask, self._decision
         if failed and ask.occurrence:
             ask.occurrence.failed(action)
+        if ask.seen is not None and ask.tool.repeat is not True:
+            ask.seen.add(action)
         if decision and decision.later:
             (self.later,) = await reading.actions(waiter, self._handle, [decision.later])
             self.outdated = decision.outdated
@@ -164,6 +176,7 @@ class Asking:
         memory, action = self._ask.memory, record.actions.get(name)
         if self._claims is not None:
             self._claims.pop(self._ask, None)
+            memory.overlapped.pop(self._ask, None)
             if action:
                 memory.give(record, action)
         elif action and action.status == SUCCEEDED:
@@ -174,6 +187,7 @@ class Asking:
         ask = self._ask
         if ask.occurrence:
             ask.occurrence.give_back()
+        ask.memory.overlapped.pop(ask, None)
         if self._claims is None or (claimed := self._claims.pop(ask, None)) is None:
             return
         if self._caller:
@@ -203,6 +217,16 @@ class Asking:
                 other = await self._as_recorded(waiter, other) if other.former else other
                 equal += other.identities[-1] == ask.request.identities[-1]
         return equal
+
+
+def _check_undoers(tool: Tool) -> None:
+    """Not when the tool is decorated, since the one that undoes it may come later."""
+    for name in tool.undone_by:
+        if name not in tool.peers:
+            telemetry.warn(
+                f"{tool.name} is undone by {name!r}, which is not a tool of this proxy; unless "
+                "another process calls that tool, nothing will free the key"
+            )
 
 
 def _suggest_auto(tool: Tool, later: Action) -> None:

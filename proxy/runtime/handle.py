@@ -33,9 +33,8 @@ class Handle(Place):
     async def open(self, waiter: Waiter) -> None:
         if opener := self.opener:
             opened = await opener(waiter)
-            if (
-                self.opener is not None
-            ):  # Another call may have opened it meanwhile, and moved it on.
+            # Another call may have opened it meanwhile, and moved it on.
+            if self.opener is not None:
                 self.opening, self.node, self.opener = opened.opening, opened.node, None
 
     def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:

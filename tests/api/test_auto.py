@@ -157,6 +157,17 @@ async def test_overlapping_equal_calls_are_one_action_on_a_rerun_too(stored):
     assert sorted(stored.effects) == ["send a", "send b"]
 
 
+@pytest.mark.parametrize(("together", "sent"), [("ab", "abc"), ("ba", "abac")])
+async def test_a_call_is_decided_by_the_calls_made_before_it(stored, together, sent):
+    send = stored.simple("send", repeat="auto")
+    for _ in range(2):
+        async with stored.run():
+            await send("a")
+            await asyncio.gather(*map(send, together))
+            await send("c")
+    assert stored.effects == [f"send {each}" for each in sent]
+
+
 async def test_each_action_takes_a_step_and_counts_for_the_policy(shop):
     send = shop.simple("send", repeat="auto")
     steps = seq(step(send, "first"), step(send, "second"), step(send, "third"))

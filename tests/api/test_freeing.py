@@ -193,3 +193,10 @@ async def test_sending_an_unsent_action_is_checked_for_a_rewording(shop):
         with pytest.raises(Diverged):
             await email("first")
     assert shop.effects == ["email second"]
+
+
+async def test_an_undoer_that_is_no_tool_draws_a_warning(shop):
+    book = shop.simple("book", key="item", undone_by="cancle")
+    async with shop.run():
+        with pytest.warns(UserWarning, match="undone by 'cancle'"):
+            await book("a")

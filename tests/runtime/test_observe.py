@@ -116,3 +116,14 @@ def test_history_goes_on_from_a_position_and_can_leave_out_values(proxy):
 def test_history_refuses_what_is_no_position(proxy, after, error):
     with proxy.run("r") as run, pytest.raises(error, match="position"):
         run.history(after=after)
+
+
+def test_a_set_of_seen_actions_also_serves_a_tool_that_repeats_when_meant(proxy):
+    sent = []
+    send = proxy.tool(name="send", repeat="auto")(lambda text: sent.append(text))
+    for _ in range(2):
+        seen = set()
+        for text in "aaba":
+            with proxy.run("r") as run, run.observe(seen=seen):
+                send(text)
+    assert sent == ["a", "b", "a"]
