@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule
 from onceward.adapters._shared.runs import ToolOptions, govern_foreign
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
-from onceward.turns import REFUSALS, Item, Reply, ToolCall, Turn
+from onceward.turns import REFUSALS, Item, Lane, Reply, ToolCall, Turn
 
 __all__ = ["Adapter", "Answer", "OpenTurn"]
 
@@ -101,6 +101,7 @@ class Adapter(Generic[C]):
         run_id: str | None = None,
         default_run_id: str | None = None,
         inherited: Inherited | None = None,
+        lane: Lane | None = None,
     ) -> OpenTurn:
         """Begin a model turn. Nothing is read or stored until one of its calls is governed.
 
@@ -109,7 +110,7 @@ class Adapter(Generic[C]):
             history: As for `Run.turn`: newest first, starting with the turn to answer.
             run_id: Wins over the option of that name.
             default_run_id: The framework's own name for the conversation, if it has one.
-            inherited: As for `Run.turn`.
+            inherited, lane: As for `Run.turn`.
         """
 
         def value(option: Name[C]) -> str | None:
@@ -121,7 +122,7 @@ class Adapter(Generic[C]):
                 run_id = default_run_id if self._run_id is None else value(self._run_id)
             run = None if run_id is None else self._run(run_id, value(self._scope), None)
         options = {"name": value(self._turn), "consent": self._consent, "inherited": inherited}
-        return OpenTurn(run and run.turn(history, **options), self._stand_ins)
+        return OpenTurn(run and run.turn(history, lane=lane, **options), self._stand_ins)
 
     def check_offered(self, names: Iterable[str]) -> None:
         """Warn of each name in `tools` that no tool has had so far, since nothing governs it."""
@@ -200,7 +201,7 @@ class OpenTurn:
             try:
                 return _refused(Denied(NO_RUN)) if foreign else Answer(tool())
             except REFUSALS as error:
-                return _refused(error)
+                return _refused(_with_no_run(error))
         call = None
         if foreign:
             call, body = (self._stand_ins[foreign[0]], foreign[1]), lambda **_: tool()
@@ -225,7 +226,7 @@ class OpenTurn:
             try:
                 return _refused(Denied(NO_RUN)) if foreign else Answer(await tool())
             except REFUSALS as error:
-                return _refused(error)
+                return _refused(_with_no_run(error))
 
         async def as_body(**_: Any) -> Any:
             return await tool()
@@ -252,6 +253,11 @@ class OpenTurn:
         """As for `Turn.locate`: read a history that blocks, now and on this thread."""
         if self._turn:
             self._turn.locate()
+
+
+def _with_no_run(error: Exception) -> Exception:
+    """A decorated tool's own advice is for a program that calls it directly."""
+    return Denied(NO_RUN) if type(error) is Denied and "outside any run" in str(error) else error
 
 
 def _refused(error: Exception) -> Answer:

@@ -7,7 +7,7 @@ import inspect
 import types
 import typing
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any
 
 import pydantic_core
@@ -30,16 +30,6 @@ def annotated_as(kind: type) -> Callable[[inspect.Parameter], bool]:
         return any(isinstance(each, type) and issubclass(each, kind) for each in classes)
 
     return takes
-
-
-def check_names(tool: str, options: Mapping[str, Any], parameters: Collection[str] | None) -> None:
-    """A stand-in takes any argument, so it would not notice a misspelt `key` or `ignore`."""
-    for option in ("key", "ignore"):
-        given = options.get(option) or ()
-        for name in [given] if isinstance(given, str) else given:
-            if parameters and name not in parameters:
-                known = ", ".join(sorted(set(parameters)))
-                raise ValueError(f"{tool}: {option} names {name!r}, but its parameters are {known}")
 
 
 def plain(value: Any, *, exclude_none: bool = False) -> Any:

@@ -6,7 +6,7 @@ import reprlib
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from onceward import Action, Conflict, Diverged, InDoubt, NotSent, Outcome, ToolFailed
+from onceward import Action, Diverged, InDoubt, NotSent, Outcome, ToolFailed
 from onceward.turns import REFUSALS as REFUSALS
 from onceward.turns import Reply
 
@@ -19,7 +19,6 @@ NO_RUN = (
 
 FINAL = ("succeeded", "failed")
 
-QUOTED_LABELS = 20
 QUOTED_RECEIPTS = 5
 QUOTED_VALUE_CHARACTERS = 300
 QUOTED_VALUE_ITEMS = 12
@@ -60,15 +59,6 @@ def refusal_text(error: Exception, reader: Literal["model", "client"] = "model")
     if isinstance(error, Diverged):
         return _diverged_text(error, reader)
     return f"Refused: {error}"
-
-
-def receipts_in(refusal: Exception | None) -> list[str]:
-    """The finished actions that a model knows of once it has read this refusal."""
-    if isinstance(refusal, Diverged):
-        return [each.id for each in refusal.actions if each.status in FINAL]
-    if isinstance(refusal, Conflict) and refusal.action.status in FINAL:
-        return [refusal.action.id]
-    return []
 
 
 def _diverged_text(error: Diverged, reader: str) -> str:
@@ -154,11 +144,9 @@ def replay_note(outcomes: Sequence[Outcome[Any]]) -> str:
     )
 
 
-def refused_restore_note(reason: str, standing: Sequence[str] = ()) -> str:
-    """`standing` has the labels of the calls that the conversation has lost."""
-    done = ", ".join(list(dict.fromkeys(standing))[-QUOTED_LABELS:])
+def refused_restore_note(reason: str) -> str:
     return (
         "This conversation was rewound, but restoring the record was refused: "
         f"{reason.rstrip('.')}. No tool argument can change that; only the host program can. "
-        f"Calls made before the rewind still stand{done and f' ({done})'}, so go on from there."
+        "Calls made before the rewind still stand, so go on from there."
     )

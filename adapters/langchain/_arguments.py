@@ -6,13 +6,12 @@ import contextlib
 import inspect
 import types
 import typing
-from collections.abc import Iterable, Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
 
 from langchain_core.callbacks.base import BaseCallbackManager
-from langchain_core.messages import ToolCall
 from langchain_core.runnables import RunnableConfig
 from langchain_core.tools import BaseTool, InjectedToolArg
 from langchain_core.tools.base import get_all_basemodel_annotations
@@ -38,7 +37,7 @@ def _is_context(hint: Any) -> bool:
 
 @dataclass(frozen=True)
 class Context:
-    """The test that `run.observe` takes. Equal ones share the proxy's cached answer."""
+    """Picks out the injected parameters. Equal ones share the proxy's cached answer."""
 
     names: frozenset[str] = frozenset()
     """What only a tool's schema marks as injected, and not the hints of its function."""
@@ -82,8 +81,8 @@ class Arguments:
     def context(self) -> Context:
         return Context(self._injected - self._tool._injected_args_keys)
 
-    def request(self) -> dict[str, Any]:
-        """For a tool that is not decorated. Raises `BadArguments`."""
+    def request(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """For a tool with these options in `tools`. Raises `BadArguments`."""
         named = dict(zip(self._tool.args, self.args, strict=False)) if self.args else {}
         context = self._injected | self._added
         named |= {name: value for name, value in self.kwargs.items() if name not in context}
@@ -94,13 +93,3 @@ class Arguments:
         mended = schema.checked(named)
         self.kwargs = self.kwargs | {name: mended[name] for name in mended if name in self.kwargs}
         return schema.request(mended, spelt_out=schema.names)
-
-    def of_others(self, calls: Iterable[ToolCall], *, foreign: bool) -> Iterator[dict[str, Any]]:
-        """The keywords that the proxy would be given for each of these calls that is valid."""
-        injected = self._injected - self._added
-        lent = {name: value for name, value in self.kwargs.items() if name in injected}
-        for call in calls:
-            # The tool's own validators run here. Whatever they raise, that call is no effect.
-            with contextlib.suppress(Exception):
-                args, kwargs = self._tool._to_args_and_kwargs(call["args"] | lent, call["id"])
-                yield Arguments(self._tool, args, kwargs).request() if foreign else kwargs

@@ -11,39 +11,32 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 from langchain_core.messages import ToolMessage
-from langchain_core.tools import BaseTool
-from langgraph.errors import GraphInterrupt, is_invalid_resume
+from langchain_core.tools import BaseTool, ToolException
+from langgraph import errors
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
-from onceward import Denied, NotSent, Outcome, Proxy
-from onceward.adapters._shared.wording import (
-    REFUSALS,
-    BadArguments,
-    bad_call_text,
-    receipts_in,
-    refusal_text,
-    replay_note,
-)
+from onceward import Proxy
+from onceward.adapters._shared.wording import BadArguments, bad_call_text
+from onceward.adapters.base import Adapter, Answer, OpenTurn
 from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
-from onceward.adapters.langchain._conversation import MARK_KEY, Conversation, Mark
-from onceward.adapters.langchain._rewinds import Position
-from onceward.adapters.langchain._travel import enclosing_visits
+from onceward.adapters.langchain._messages import MARK
+from onceward.turns import Stored
 
-T = TypeVar("T")
-Function = Callable[..., Any]
+# Older versions of LangGraph do not check the value that an interrupt is resumed with.
+_is_invalid_resume = getattr(errors, "is_invalid_resume", lambda error: False)
 
 
-class _InvalidAnswer(NotSent):
+class _InvalidAnswer(errors.GraphInterrupt):
     """`interrupt()` did not accept the value that it was resumed with, so it is still paused."""
 
-
-class _ErrorReply(Exception):
-    """A foreign tool reported an error as its result, which does not say that nothing happened."""
+    def __init__(self, error: Exception) -> None:
+        super().__init__()
+        self.error = error
 
 
 def _decorated(proxy: Proxy, tool: BaseTool, asynchronous: bool) -> Any:
@@ -65,72 +58,38 @@ def _has_own_entry(tool: BaseTool) -> bool:
     return any(not method.__module__.startswith("langchain_core.") for method in methods)
 
 
-class ToolCall:
+class Call:
     def __init__(
-        self, proxy: Proxy, stand_ins: Mapping[str, Function], request: ToolCallRequest
+        self,
+        adapter: Adapter[ToolCallRequest],
+        request: ToolCallRequest,
+        turn: OpenTurn,
+        index: int,
+        mark: Mapping[str, str],
     ) -> None:
-        self.proxy = proxy
-        self.request = request
-        self.id = request.tool_call["id"]
-        self.conversation = Conversation(request.state, request.tool_call)
-        self.stand_ins = stand_ins
-        self.outcomes: list[Outcome[Any]] = []
-        self.obstacle: Exception | None = None
-        """Why no run could be opened, for a tool that may not need one."""
-        self._position: Position | None = None
-        self._refusals: list[Exception] = []
+        self.adapter, self.turn, self.index = adapter, turn, index
+        self.id, self._name = request.tool_call["id"], request.tool_call["name"]
+        self._request, self._mark = request, mark
+        self.note = ""
+        """For the model, from the latest attempt."""
+        self.is_governed = False
+        self.has_answered = False
+        """Whether the latest attempt ended with a reply, and not with an exception."""
 
-    @property
-    def is_governed(self) -> bool:
-        tool = self.request.tool
-        return tool is not None and (
-            tool.name in self.stand_ins
-            or any(_decorated(self.proxy, tool, asynchronous) for asynchronous in (False, True))
-        )
-
-    @contextlib.contextmanager
-    def at(self, position: Position | None) -> Iterator[ToolCallRequest]:
-        """Enter the run, and give the request to hand on."""
-        self._position, request = position, self.request
-        if position is None:
-            yield request
-            return
-        if self.stand_ins:
+    def guarded(self) -> ToolCallRequest:
+        """The request to hand on."""
+        request, foreign = self._request, self.adapter.tools
+        if foreign:
             # A reviewer's edit, in a middleware further in, may pick another of these tools.
-            tools = [
-                self._guarded(each, position) if each.name in self.stand_ins else each
-                for each in request.runtime.tools
-            ]
-            request = dataclasses.replace(
-                request, runtime=dataclasses.replace(request.runtime, tools=tools)
-            )
-        if request.tool is not None:
-            request = request.override(tool=self._guarded(request.tool, position))
-        token = enclosing_visits.set((*enclosing_visits.get(), position.visit))
-        try:
-            with self.observing(position, context=Context()):
-                yield request
-        finally:
-            enclosing_visits.reset(token)
+            tools = [self._guard(t) if t.name in foreign else t for t in request.runtime.tools]
+            runtime = dataclasses.replace(request.runtime, tools=tools)
+            request = dataclasses.replace(request, runtime=runtime)
+        return request.override(tool=self._guard(request.tool)) if request.tool else request
 
-    @contextlib.contextmanager
-    def observing(self, position: Position, **options: Any) -> Iterator[list[Outcome[Any]]]:
-        with position.run.observe(
-            not_sent=GraphInterrupt,
-            seen=set(position.seen),  # A retry of this call must get the same actions.
-            unseen=position.unseen,
-            tag=" ".join(enclosing_visits.get()),
-            **options,
-        ) as outcomes:
-            try:
-                yield outcomes
-            finally:
-                self.outcomes += outcomes
-
-    def _guarded(self, tool: BaseTool, position: Position) -> BaseTool:
+    def _guard(self, tool: BaseTool) -> BaseTool:
         """A copy whose `_run` and `_arun` pass through the proxy to the original's."""
         if _has_own_entry(tool):
-            if tool.name not in self.stand_ins:
+            if tool.name not in self.adapter.tools:
                 return tool
             raise TypeError(
                 f"{tool.name} cannot be governed through tools=, because its class overrides "
@@ -139,72 +98,52 @@ class ToolCall:
 
         @functools.wraps(tool._run)
         def run(*args: Any, **kwargs: Any) -> Any:
-            attempt = _Attempt(self, position, tool, args, kwargs, asynchronous=False)
-            with attempt.observed():
-                if attempt.stand_in:
-                    request = attempt.arguments.request()
-                    attempt.give(position.run.call(attempt.stand_in, **request).value)
-                else:
-                    attempt.give(tool._run(*args, **kwargs))
+            attempt = _Attempt(self, tool, args, kwargs, asynchronous=False)
+            with attempt.ending():
+                attempt.give(self.turn.answer(self.index, attempt.run, **attempt.options()))
             return attempt.result
 
         @functools.wraps(tool._arun)
         async def arun(*args: Any, **kwargs: Any) -> Any:
-            attempt = _Attempt(self, position, tool, args, kwargs, asynchronous=True)
-            with attempt.observed():
-                if attempt.stand_in:
-                    request, run = attempt.arguments.request(), position.run.as_async()
-                    attempt.give((await run.call(attempt.stand_in, **request)).value)
-                else:
-                    attempt.give(await tool._arun(*args, **kwargs))
+            attempt = _Attempt(self, tool, args, kwargs, asynchronous=True)
+            with attempt.ending():
+                attempt.give(await self.turn.aanswer(self.index, attempt.arun, **attempt.options()))
             return attempt.result
 
         copy = tool.model_copy()
         vars(copy).update(_run=run, _arun=arun)
         return copy
 
-    def refusal(self, error: Exception) -> ToolMessage:
-        if self.obstacle and isinstance(error, Denied):
-            error = self.obstacle
-            if not isinstance(error, REFUSALS):
-                raise error
-        self._refusals.append(error)
-        name = self.request.tool_call["name"]
-        text = (
-            bad_call_text(name, error) if isinstance(error, BadArguments) else refusal_text(error)
-        )
-        return ToolMessage(text, tool_call_id=self.id, name=name, status="error")
+    def refusal(self, text: str) -> ToolMessage:
+        self.is_governed = self.has_answered = True
+        self.note = ""
+        return ToolMessage(text, tool_call_id=self.id, name=self._name, status="error")
 
-    def annotated(self, reply: T) -> T:
-        """The reply with what the model must know, and with a mark of what it then knows."""
-        position, name = self._position, self.request.tool_call["name"]
-        supplied = self.request.tool is None and name in self.stand_ins
-        if supplied and not self.outcomes and getattr(reply, "status", "") != "error":
+    def reply(self, answer: Answer) -> Any:
+        """What the rest of the middleware gave, with the note for the model, and with the mark."""
+        reply = self.refusal(answer.note) if answer.refused else answer.value
+        supplied = self._request.tool is None and self._name in self.adapter.tools
+        if supplied and not self.is_governed and getattr(reply, "status", "") != "error":
             warnings.warn(
-                f"{name} ran ungoverned: list OncewardMiddleware after the middleware that "
+                f"{self._name} ran ungoverned: list OncewardMiddleware after the middleware that "
                 "supplies this tool",
                 stacklevel=2,
             )
-        if position is None or not (self.outcomes or self._refusals):
-            return reply
-        notes = [position.note, "" if self._refusals else replay_note(self.outcomes)]
-        mark = Mark(
-            position.run.id,
-            position.visit,
-            had=[each.action.id for each in self.outcomes],
-            shown=[action for each in self._refusals for action in receipts_in(each)],
-        )
+        note = "" if answer.refused else "\n".join(filter(None, [answer.note, self.note]))
 
         def change(message: ToolMessage) -> ToolMessage:
-            content, note = message.content, "\n".join(filter(None, notes))
+            is_ours = self.has_answered and (self.is_governed or message.status == "error")
+            if not (note or is_ours):
+                return message
+            content = message.content
             if note and isinstance(content, list):
                 content = [{"type": "text", "text": note}, *content]
             elif note:
                 content = f"{note}\n{content}"
-            metadata = {**message.response_metadata, MARK_KEY: mark._asdict()}
+            metadata = {**message.response_metadata, MARK: dict(self._mark)}
             return message.model_copy(update={"content": content, "response_metadata": metadata})
 
-        return cast(T, _results.with_reply(reply, self.id, change))
+        return _results.with_reply(reply, self.id, change)
 
 
 class _Attempt:
@@ -212,73 +151,49 @@ class _Attempt:
 
     def __init__(
         self,
-        call: ToolCall,
-        position: Position,
+        call: Call,
         tool: BaseTool,
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
         *,
         asynchronous: bool,
     ) -> None:
-        self._call, self._position, self._tool = call, position, tool
-        self.arguments = Arguments(tool, args, kwargs)
-        self._asynchronous = asynchronous
-        self._decorated = _decorated(call.proxy, tool, asynchronous)
+        self._call, self._tool = call, tool
+        self._arguments = Arguments(tool, args, kwargs)
+        self._decorated = _decorated(call.adapter.proxy, tool, asynchronous)
         self._has_artifact = tool.response_format == "content_and_artifact"
-        self._returned: list[Any] = []
-        self._outcomes: list[Outcome[Any]] = []
+        self._has_run = False
         self.result: Any = None
         # An async-only tool under `invoke` fails before it has done anything.
         can_run = asynchronous or getattr(tool, "func", True) is not None
-        self.stand_in = call.stand_ins.get(tool.name) if can_run else None
-        if self.stand_in and self._decorated:
+        self._foreign = call.adapter.tools.get(tool.name) if can_run else None
+        if self._foreign is not None and self._decorated:
             raise TypeError(f"{tool.name} is decorated already, so leave it out of tools=")
+        self._is_governed = self._foreign is not None or bool(self._decorated)
+        call.is_governed, call.has_answered, call.note = self._is_governed, False, ""
 
-    @contextlib.contextmanager
-    def observed(self) -> Iterator[None]:
-        context = self.arguments.context() if self._decorated else Context()
-        options = {"context": context, "body": self._body(), "ahead": self._ahead()}
-        try:
-            with self._call.observing(self._position, **options) as self._outcomes:
-                yield
-        except _InvalidAnswer as carrier:
-            raise carrier.args[0] from None
-        except _ErrorReply:
-            self.result = self._returned[0]
-        except (BadArguments, *REFUSALS) as error:
-            self._refuse(error)
+    def options(self) -> dict[str, Any]:
+        """The keywords of `answer`. Raises `BadArguments`."""
+        options = {"context": Context(), "not_sent": errors.GraphInterrupt, "is_error": self._error}
+        if self._foreign is not None:
+            return options | {"foreign": (self._tool.name, self._arguments.request(self._foreign))}
+        if self._decorated:
+            return options | {"context": self._arguments.context(), "body": self._body()}
+        return options
 
-    def _refuse(self, error: Exception) -> None:
-        reply = self._call.refusal(error)
-        self.result = (reply, None) if self._has_artifact else reply
+    def run(self) -> Any:
+        with _staying_paused():
+            value = self._tool._run(*self._arguments.args, **self._arguments.kwargs)
+        return value if self._foreign is None else self._stored(value)
 
-    def give(self, value: Any) -> None:
-        if self._returned:
-            value = self._returned[0]
-        elif self.stand_in or self._decorated:
-            value = _results.unpack(value, self._call.id)
-            value = tuple(value) if self._has_artifact and isinstance(value, list) else value
-        elif any(each.replayed and each.value is value for each in self._outcomes):
-            # The governed function is under another decorator, or inside the tool.
-            value = _results.readdressed(_results.unpack(value, self._call.id), self._call.id)
-        self.result = value
+    async def arun(self) -> Any:
+        with _staying_paused():
+            value = await self._tool._arun(*self._arguments.args, **self._arguments.kwargs)
+        return value if self._foreign is None else self._stored(value)
 
-    def _ahead(self) -> Iterable[Mapping[str, Any]]:
-        """How a tool with `repeat` finds the equal calls that are ahead of this one in the turn."""
-        calls = self._call.conversation.ahead
-        if self.stand_in or (self._decorated and not self.arguments.args):
-            return self.arguments.of_others(calls, foreign=bool(self.stand_in))
-        return [{} for each in calls if each["args"] == self._call.request.tool_call["args"]]
-
-    def _body(self) -> Function | None:
-        """Runs in place of the governed function, to store what it returns in a lasting form."""
-        if self.stand_in:
-            function, asynchronous = self._foreign, self._asynchronous
-        elif self._decorated:
-            function = self._decorated.__wrapped__
-            asynchronous = inspect.iscoroutinefunction(self._decorated)
-        else:
-            return None
+    def _body(self) -> Callable[..., Any]:
+        """Runs in place of the decorated function, to store what it returns in a lasting form."""
+        function = self._decorated.__wrapped__
 
         def blocking(*args: Any, **kwargs: Any) -> Any:
             with _staying_paused():
@@ -288,22 +203,51 @@ class _Attempt:
             with _staying_paused():
                 return self._stored(await function(*args, **kwargs))
 
-        return awaited if asynchronous else blocking
+        return awaited if inspect.iscoroutinefunction(self._decorated) else blocking
 
-    def _foreign(self, /, **request: Any) -> Any:
-        method = self._tool._arun if self._asynchronous else self._tool._run
-        return method(*self.arguments.args, **self.arguments.kwargs)
+    def _is_pair(self, value: Any) -> bool:
+        return self._has_artifact and isinstance(value, tuple) and len(value) == 2
+
+    def _error(self, value: Any) -> str | Exception:
+        """A decorated tool has failed. Any other's error says no more than an exception does."""
+        text = _results.error_text(value[0] if self._is_pair(value) else value, self._call.id)
+        return ToolException(text) if text and self._foreign is not None else text
 
     def _stored(self, value: Any) -> Any:
-        self._returned.append(value)
-        is_pair = self._has_artifact and isinstance(value, tuple) and len(value) == 2
-        content = value[0] if is_pair else value
-        if self.stand_in and isinstance(content, ToolMessage) and content.status == "error":
-            raise _ErrorReply
-        if is_pair or _results.is_reply(value):
+        self._has_run = True
+        if self._is_pair(value) or _results.is_reply(value):
             with contextlib.suppress(TypeError):  # The proxy then says why it cannot be replayed.
-                return _results.pack(value, self._call.id)
-        return _results.plain(value) if self.stand_in else value
+                return Stored(value, _results.pack(value, self._call.id))
+        return value if self._foreign is None else Stored(value, _results.plain(value))
+
+    @contextlib.contextmanager
+    def ending(self) -> Iterator[None]:
+        try:
+            yield
+        except _InvalidAnswer as carrier:
+            raise carrier.error from None
+        except BadArguments as fault:
+            self._refuse(bad_call_text(self._tool.name, fault))
+
+    def _refuse(self, text: str) -> None:
+        reply = self._call.refusal(text)
+        self.result = (reply, None) if self._has_artifact else reply
+
+    def give(self, answer: Answer) -> None:
+        if answer.refused:
+            self._refuse(answer.note)
+            return
+        call, value = self._call, answer.value
+        call.has_answered, call.note = True, answer.note
+        if self._has_run and isinstance(value, Stored):
+            value = value.value
+        elif self._is_governed:
+            value = _results.unpack(value.form if isinstance(value, Stored) else value, call.id)
+            value = tuple(value) if self._has_artifact and isinstance(value, list) else value
+        elif answer.note:
+            # The governed function is under another decorator, or inside the tool.
+            value = _results.readdressed(_results.unpack(value, call.id), call.id)
+        self.result = value
 
 
 @contextlib.contextmanager
@@ -311,6 +255,6 @@ def _staying_paused() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if is_invalid_resume(error):
+        if _is_invalid_resume(error):
             raise _InvalidAnswer(error) from None
         raise

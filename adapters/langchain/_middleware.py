@@ -1,59 +1,65 @@
-"""The hook: settle where the conversation stands, run the tool there, and word the reply."""
+"""The hook: state the call's turn, run the tool inside it, and give LangGraph the reply."""
 
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import contextvars
 import functools
 import os
-import threading
-import weakref
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Unpack
+from typing import Any
 
 from langchain.agents.middleware import AgentMiddleware
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import BaseTool
+from langgraph.errors import GraphInterrupt
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode
 from langgraph.types import Command
 
-from onceward import Authority, Proxy, StoreError
-from onceward.adapters._shared.runs import RunOptions, ToolOptions, govern_foreign, opened
-from onceward.adapters._shared.signatures import check_names, warn_of_near_misses
-from onceward.adapters._shared.wording import REFUSALS
-from onceward.adapters.langchain._calls import ToolCall
-from onceward.adapters.langchain._conversation import Conversation
-from onceward.adapters.langchain._rewinds import Position, settle
-from onceward.adapters.langchain._travel import Travel, thread_of
+from onceward import Authority, Proxy, Rule, StoreError
+from onceward.adapters._shared.runs import ToolOptions
+from onceward.adapters.base import Adapter, Consent, Name
+from onceward.adapters.langchain import _format1
+from onceward.adapters.langchain._arguments import Context
+from onceward.adapters.langchain._calls import Call
+from onceward.adapters.langchain._messages import Messages
+from onceward.adapters.langchain._place import Here, thread_of
+from onceward.turns import REFUSALS
 
 Reply = ToolMessage | Command[Any]
 
-SETTLING_THREADS = 32
-
-_locks: weakref.WeakValueDictionary[object, threading.Lock] = weakref.WeakValueDictionary()
-_locks_lock = threading.Lock()
-
-
-def _lock_for(proxy: Proxy, run_id: str | None) -> threading.Lock:
-    """Parallel calls take turns to look for a rewind, so that only the first one restores."""
-    with _locks_lock:
-        return _locks.setdefault((os.getpid(), id(proxy), run_id), threading.Lock())
+LOCATING_THREADS = 32
 
 
 @functools.cache
 def _threads(pid: int) -> ThreadPoolExecutor:
     """Not the loop's own: these wait for the checkpointer, which may need one of those."""
-    return ThreadPoolExecutor(SETTLING_THREADS, "onceward-langchain")
+    return ThreadPoolExecutor(LOCATING_THREADS, "onceward-langchain")
 
 
 class OncewardMiddleware(AgentMiddleware[Any, Any]):
-    """Makes an agent's tools run once across time travel, resumes, retries and crashes.
+    """Governs an agent's tools across time travel, resumes, retries and crashes.
 
-    tools: for each tool that is not decorated, by name, the keywords of `Proxy.tool`.
-    run_id: a name, or a function of the `ToolCallRequest`. By default, the `thread_id`.
-    consent: lets time travel give up an unfinished workflow, as in `run.restore`.
-    The other keywords are those of `Proxy.run`. An enclosing `proxy.run` wins over them.
+        agent = create_agent(model, [pay], middleware=[OncewardMiddleware(proxy)])
+
+    Args:
+        proxy: The proxy whose tools the agent calls.
+        tools: Governs tools that are not decorated. By each one's name, the keywords of
+            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the `ToolCallRequest` that gives it. By default, the
+            graph's `thread_id`. An enclosing `proxy.run` wins. With no run, governed calls are
+            refused.
+        scope: The runs that share keys and budgets, given in the same two ways.
+        turn: Names the request being served, given in the same two ways. It is for an agent that
+            is given no history, and whose user may say the same thing twice.
+        consent: Lets time travel give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError, ValueError: An option is not valid. A `key` or `ignore` in `tools` that names
+            no argument raises `ValueError` at the tool's first call, before it runs.
     """
 
     def __init__(
@@ -61,27 +67,35 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
         proxy: Proxy,
         *,
         tools: ToolOptions | None = None,
-        run_id: str | Callable[[ToolCallRequest], str] | None = None,
-        consent: bool | Authority | Sequence[bool | Authority] = False,
-        **run: Unpack[RunOptions],
+        run_id: Name[ToolCallRequest] = None,
+        scope: Name[ToolCallRequest] = None,
+        turn: Name[ToolCallRequest] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(proxy, Proxy):
-            raise TypeError(f"expected a Proxy, not {type(proxy).__name__}")
-        given = list(consent) if isinstance(consent, list | tuple) else [consent]
-        if not all(isinstance(each, bool | Authority) for each in given):
-            raise TypeError("consent takes True, an Authority, or a list of them")
-        # Bad options fail here and not at the first call. Nothing is opened yet.
-        proxy.run("any" if run_id is None or callable(run_id) else run_id, **run)
-        self._proxy = proxy
-        self._foreign = dict(tools or {})
-        self._stand_ins = govern_foreign(proxy, tools)
-        self._run_id = run_id
-        self._consent = consent
-        self._options = run
+        self._adapter = Adapter(
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            workflow=workflow,
+            policy=policy,
+            rules=rules,
+            authority=authority,
+        )
 
     def tool_node(self, tools: Sequence[BaseTool | Callable[..., Any]], **options: Any) -> ToolNode:
-        """A `ToolNode` for a hand-built graph, with both of this middleware's hooks set."""
+        """A `ToolNode` for a hand-built graph, with both of this middleware's hooks set.
+
+        Args:
+            tools, options: Passed to `ToolNode` as they are, whichever options its version has.
+        """
         return ToolNode(
             tools,
             wrap_tool_call=self.wrap_tool_call,
@@ -92,67 +106,49 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Reply]
     ) -> Reply:
-        call = self._call(request)
-        try:
-            with call.at(self._position(call, None)) as guarded:
-                reply = handler(guarded)
-        except REFUSALS as error:
-            reply = call.refusal(error)
-        return call.annotated(reply)
+        """LangChain's hook around one tool call. A refusal is a `ToolMessage`, not an exception."""
+        call = self._call(request, None)
+        # The call enters the run here too, for a tool that a middleware further in supplies.
+        rest = functools.partial(handler, call.guarded())
+        answer = call.turn.answer(call.index, rest, context=Context(), not_sent=GraphInterrupt)
+        reply: Reply = call.reply(answer)
+        return reply
 
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Reply]]
     ) -> Reply:
-        call = self._call(request)
-        try:
-            loop, within = asyncio.get_running_loop(), contextvars.copy_context().run
-            position = await loop.run_in_executor(
-                _threads(os.getpid()), within, self._position, call, loop
-            )
-            with call.at(position) as guarded:
-                reply = await handler(guarded)
-        except REFUSALS as error:
-            reply = call.refusal(error)
-        return call.annotated(reply)
+        """Like `wrap_tool_call`, under `ainvoke` and `astream`."""
+        loop = asyncio.get_running_loop()
+        call = self._call(request, loop)
+        if self._adapter.proxy.tools:
+            # A governed call meets these errors again, and no other call should be stopped by them.
+            with contextlib.suppress(StoreError, *REFUSALS):
+                within = contextvars.copy_context().run
+                await loop.run_in_executor(_threads(os.getpid()), within, call.turn.locate)
+        rest = functools.partial(handler, call.guarded())
+        answer = await call.turn.aanswer(
+            call.index, rest, context=Context(), not_sent=GraphInterrupt
+        )
+        reply: Reply = call.reply(answer)
+        return reply
 
-    def _call(self, request: ToolCallRequest) -> ToolCall:
-        if self._foreign:
-            warn_of_near_misses(self._foreign, [each.name for each in request.runtime.tools])
-        if (tool := request.tool) and tool.name in self._foreign:
-            check_names(tool.name, self._foreign[tool.name], tool.args)
-        return ToolCall(self._proxy, self._stand_ins, request)
-
-    def _position(self, call: ToolCall, loop: asyncio.AbstractEventLoop | None) -> Position | None:
-        """None for a tool that is not governed itself, and for which no run can be opened."""
-        if call.is_governed or self._proxy.current_run():
-            return self._settled(call.request, call.conversation, loop)
-        try:
-            if self._proxy.tools:
-                return self._settled(call.request, call.conversation, loop)
-        except (StoreError, *REFUSALS) as error:
-            call.obstacle = error
-        return None
-
-    def _settled(
-        self,
-        request: ToolCallRequest,
-        conversation: Conversation,
-        loop: asyncio.AbstractEventLoop | None,
-    ) -> Position:
-        enclosing = self._proxy.current_run()
-        run_id = enclosing.id if enclosing else self._named(request)
-        travel = Travel(request, conversation, loop)
-
-        def attempt() -> Position:
-            with opened(self._proxy, lambda: run_id, self._options) as run:
-                return settle(self._proxy, run, travel, self._consent)
-
-        with _lock_for(self._proxy, run_id):
-            position = attempt()
-            # Another process may have restored the run just after it was opened here.
-            return position if position.visit or enclosing else attempt()
-
-    def _named(self, request: ToolCallRequest) -> str | None:
-        if callable(self._run_id):
-            return self._run_id(request)
-        return self._run_id or thread_of(request)
+    def _call(self, request: ToolCallRequest, loop: asyncio.AbstractEventLoop | None) -> Call:
+        adapter, tool = self._adapter, request.tool
+        if adapter.tools:
+            offered = [each.name for each in request.runtime.tools]
+            adapter.check_offered([*offered, tool.name] if tool else offered)
+        if tool and tool.name in adapter.tools:
+            adapter.check_parameters(tool.name, tool.args)
+        elif tool:
+            for body in ("func", "coroutine"):
+                adapter.check_function(tool.name, getattr(tool, body, None))
+        messages = Messages(request.state, request.tool_call)
+        here = Here(request, messages, loop)
+        turn = adapter.turn(
+            request,
+            messages.history(),
+            default_run_id=thread_of(request),
+            inherited=functools.partial(_format1.inherited, here),
+            lane=here.lane,
+        )
+        return Call(adapter, request, turn, messages.index, here.mark)

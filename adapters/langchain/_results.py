@@ -27,6 +27,15 @@ def with_reply(value: Any, call_id: str | None, change: Callable[[ToolMessage], 
     return _with_replies(value, lambda answered: answered == call_id, change)
 
 
+def error_text(value: Any, call_id: str | None) -> str:
+    """The text of the reply inside the value if that has LangChain's error flag, or else empty."""
+    found: list[ToolMessage] = []
+    if is_reply(value):
+        with_reply(value, call_id, found.append)
+    errors = (each.text or "the tool returned an error" for each in found if each.status == "error")
+    return next(errors, "")
+
+
 def readdressed(value: Any, call_id: str | None) -> Any:
     """A replayed reply whose one message answers an earlier call, as the answer to this call."""
     found: list[ToolMessage] = []

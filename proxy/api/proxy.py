@@ -32,7 +32,7 @@ from onceward.errors import Denied, InDoubt
 from onceward.model.authority import Authority
 from onceward.model.consent import Consent
 from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
-from onceward.model.history import Item
+from onceward.model.history import Item, Lane
 from onceward.model.names import checked_name
 from onceward.model.views import Approval
 from onceward.runtime import approving, resolving
@@ -402,11 +402,12 @@ class RunContext:
         name: str | None = None,
         consent: Consent = None,
         inherited: Inherited | None = None,
+        lane: Lane | None = None,
     ) -> Turn:
         """Like `Run.turn`, but the run is opened only if the turn makes a governed call."""
         handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
         handle.opener = self._open
-        return Run(handle).turn(history, name=name, consent=consent, inherited=inherited)
+        return Run(handle).turn(history, name=name, consent=consent, inherited=inherited, lane=lane)
 
     def __enter__(self) -> Run:
         handle = run_blocking(self._open(BLOCKING))

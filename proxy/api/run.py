@@ -16,7 +16,7 @@ from onceward.decisions.tool import ErrorTypes, error_types
 from onceward.errors import Diverged
 from onceward.model.consent import Consent
 from onceward.model.declare import Clauses, Rule
-from onceward.model.history import Item
+from onceward.model.history import Item, Lane
 from onceward.model.names import checked_name
 from onceward.model.views import Action, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime import editing, reading, resolving
@@ -130,6 +130,7 @@ class _Branch(HandleView):
         name: str | None = None,
         consent: Consent = None,
         inherited: Inherited | None = None,
+        lane: Lane | None = None,
     ) -> Turn:
         """For adapters: say that this model turn, after those, makes these calls.
 
@@ -149,12 +150,14 @@ class _Branch(HandleView):
             inherited: For a run with calls that were made through `observe(tag=...)`. It gets the
                 run's `history()`, and gives the ids of the actions whose outcomes this
                 conversation has had, and of those that a refusal quoted to it.
+            lane: For a framework that can tell a rewind from a summary, or that runs several
+                conversations in one run. It then decides which turn came before this one.
 
         Raises:
             TypeError: The history does not start with a `ModelTurn`.
         """
         request = None if name is None else checked_name(name, "a turn's name")
-        return Turn(FollowedTurn(self._handle, history, request, consent, inherited))
+        return Turn(FollowedTurn(self._handle, history, request, consent, inherited, lane))
 
     def exchange(self, *, within: timedelta = timedelta(seconds=10)) -> Exchange:
         """For servers: begin one request from a client that shows no conversation.

@@ -40,6 +40,16 @@ class Ending:
     """For the developer, if a replay will not give what the tool returned."""
 
 
+@dataclass(frozen=True)
+class Stored:
+    """What an adapter's `body` may return for a result that has to be stored in another form."""
+
+    value: Any
+    """The tool's own result, which `not_sent_result` and `is_error` see."""
+    form: Any
+    """What is stored, and so what a replay gives."""
+
+
 INTERRUPTED = Ending(IN_DOUBT, cause="it was interrupted")
 _LOOKUP_RETURNED_ERROR = Ending(IN_DOUBT, cause="reconcile returned an error")
 _EARLIER = "an earlier attempt may still take effect"
@@ -58,6 +68,7 @@ class Judge:
     def returned(self, value: Any, doubtful: bool) -> Ending:
         """`doubtful` says that an earlier attempt may have taken effect."""
         tool = self.tool
+        value, form = (value.value, value.form) if isinstance(value, Stored) else (value, value)
         if tool.not_sent_result and self._ask("not_sent_result", tool.not_sent_result, value):
             return Ending(IN_DOUBT, cause=_EARLIER) if doubtful else Ending(UNSENT)
         if self.is_error and (flag := self._ask("is_error", self.is_error, value)):
@@ -66,7 +77,7 @@ class Judge:
             message = flag if isinstance(flag, str) else _text(value)
             return Ending(FAILED, encode_failure(ToolFailed(message)))
         try:
-            payload, warning = tool.results.encode(value)
+            payload, warning = tool.results.encode(form)
         except Unstorable as reason:
             warning = f"the result of {tool.name} cannot be replayed: {reason}"
             return Ending(SUCCEEDED, cause=str(reason), warning=warning)

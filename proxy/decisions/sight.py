@@ -11,6 +11,7 @@ import functools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
+from onceward.decisions import lanes
 from onceward.decisions.facts import Facts
 from onceward.decisions.memory import Memory
 from onceward.decisions.place import Place
@@ -198,6 +199,11 @@ class ConversationSight(Sight):
     def _given_here(self) -> set[str]:
         given = (note.about for note in self._beside if note.kind == "given")
         return {each for name in given for each in self.record.with_inner(name)}
+
+    def is_elsewhere(self, action: Authorization) -> bool:
+        if lanes.is_another_lanes(self._talk, self._name, self._path, action.id):
+            return self.is_on_branch(action)
+        return super().is_elsewhere(action)
 
     def was_given(self, action: Authorization) -> bool:
         if action.id in self._given_here or turns.has_seen(self.record, self._path, action):

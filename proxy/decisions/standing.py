@@ -84,10 +84,17 @@ class Standing:
     """What the conversation had `seen`, and been `told`, before its turns were recorded."""
     not_restored: str = ""
     name: str = ""
+    lane: str = ""
+    place: str = ""
+    abandons: list[str] = field(default_factory=list)
+    """With a lane, the recorded turns that the conversation has gone back from."""
+    returns_to: str = ""
+    """With a lane, the turn after which those began."""
 
     def events(self, record: Record, place: Place) -> tuple[Event, ...]:
         """The entries that the record lacks for this turn and those around it."""
-        if self.name in record.conversations.turns:
+        talk = record.conversations
+        if self.name in talk.turns:
             return ()
         tree, node = record.tree, place.locate(record)
         body: dict[str, Any] = {
@@ -103,6 +110,9 @@ class Standing:
             "users": self.user_turns,
             "unanswered": self.unanswered,
             "not_restored": self.not_restored,
+            "lane": self.lane,
+            "place": self.place,
+            "abandons": [each for each in self.abandons if each not in talk.abandoned],
             "counts": place.counts.passed(),
             **self.inherited,
         }
@@ -120,6 +130,12 @@ class Standing:
         if self.outer or self.request or record.forks or place.locate(record) != root:
             return None
         wanted = self.name if self.name in talk.turns else self.parent
+        if self.lane:
+            # Of the lanes that come after one rewind, only the first asks for the restore.
+            is_news = any(each not in talk.abandoned for each in self.abandons)
+            if not (is_news or talk.head in self.abandons or talk.head in talk.abandoned):
+                return None
+            wanted = self.name if self.name in talk.turns else self.returns_to
         checkpoint = progress.after_turn(wanted)
         saved = record.checkpoints.get(checkpoint)
         if wanted == talk.head or saved is None:
@@ -143,7 +159,7 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
     start = _sure_start(talk, earlier)
     if start is None and not whole:
         return False
-    reader = _Reader(talk, standing)
+    reader = Reader(talk, standing)
     for heard in reversed(earlier if start is None else earlier[: start + 1]):
         reader.read(heard)
     if reader.is_rest_of_turn(standing.turn) and talk.turns[reader.at].request == standing.request:
@@ -184,7 +200,7 @@ def _sure_start(talk: Conversations, earlier: Sequence[Heard]) -> int | None:
     return None
 
 
-class _Reader:
+class Reader:
     """Follows a history forwards through the tree, passing over turns that the record lacks."""
 
     def __init__(self, talk: Conversations, standing: Standing) -> None:

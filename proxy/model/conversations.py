@@ -46,6 +46,9 @@ class Turn(NamedTuple):
     """Whether a new user turn began here, from which all that was noticed counts as seen."""
     not_restored: str
     """Why the record could not go back with the conversation, if it could not."""
+    lane: str = ""
+    place: str = ""
+    """These two are the adapter's, if it gave a `Lane`."""
 
     @property
     def above(self) -> str:
@@ -80,6 +83,10 @@ class Conversations:
         self.notes: dict[str, list[Note]] = {}
         self.waiting: dict[str, tuple[tuple[str, str], ...]] = {}
         """For each running action, the turns and calls that will be given its outcome."""
+        self.abandoned: dict[str, bool] = {}
+        """The turns that a turn with a lane has gone back from."""
+        self.askers: dict[str, tuple[str, ...]] = {}
+        """For an action, the latest turn of each lane that stood for it."""
 
         self.seen: Marks = {}
         self.told: Marks = {}
@@ -175,7 +182,7 @@ class Conversations:
         self.turns = {name: Turn(*_tuples(turn)) for name, turn in state["turns"].items()}
         self.notes = {name: [Note(*n) for n in notes] for name, notes in state["notes"].items()}
         self.last_success = _tuples(state["last_success"])
-        for table in ("waiting", "made_under"):
+        for table in ("waiting", "made_under", "askers"):
             setattr(self, table, {name: _tuples(each) for name, each in state[table].items()})
         for table in ("seen", "told", "asked", "said"):
             marks = {about: list(_tuples(each)) for about, each in state[table].items()}

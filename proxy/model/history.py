@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import enum
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 
@@ -44,3 +45,24 @@ class After(NamedTuple):
 
 
 Item = ModelTurn | UserMessage | After
+
+
+class Relation(enum.Enum):
+    """How a recorded turn relates to the turn in hand."""
+
+    SAME = "it is this turn: a parallel call, a retry or a resume"
+    BEFORE = "the conversation went on from it"
+    BEFORE_INPUT = "the conversation went on from it, and the user has spoken since"
+    BESIDE = "it belongs to another conversation, or to a parallel part of this one"
+    ABANDONED = "the conversation went back to before its results"
+
+
+class Lane(NamedTuple):
+    """Where a turn stands, for a framework that knows more than the history shows."""
+
+    name: str
+    """Differs between conversations that may go on side by side in one run. Not empty."""
+    place: str
+    """Recorded with the turn, for a later turn's `relation`. Keep it short, and free of secrets."""
+    relation: Callable[[str], Relation]
+    """Gets the places of recorded turns, newest first, until one is the same or before."""

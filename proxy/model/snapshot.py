@@ -21,7 +21,7 @@ from onceward.model.rules import RegisteredRule
 from onceward.model.shares import Shares
 from onceward.model.tree import Branch, Group
 
-LAYOUT = b"6"
+LAYOUT = b"7"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),

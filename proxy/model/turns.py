@@ -71,7 +71,11 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         tuple([(note.about, note.position) for note in read if note.kind in ("told", "noticed")]),
         _meet_user_turns(record, name, parent, path, users),
         body.get("not_restored", ""),
+        body.get("lane", ""),
+        body.get("place", ""),
     )
+    for each in body.get("abandons", ()):
+        writer.put(talk.abandoned, each, True)
     writer.put(talk.turns, name, begun)
     writer.put(talk.tips, limb, depth)
     for call in begun.calls:
@@ -174,6 +178,9 @@ def asked(record: Record, body: Body) -> None:
     talk, name, call = record.conversations, body["turn"], body["call"]
     action = record.actions[body["action"]]
     talk.add_note(record.writer, name, call, "asked", action.id, record.position)
+    if lane := talk.turns[name].lane:
+        others = (each for each in talk.askers.get(action.id, ()) if talk.turns[each].lane != lane)
+        record.writer.put(talk.askers, action.id, (*others, name))
     if body.get("unheard"):
         return
     for about in body.get("shows", ()):

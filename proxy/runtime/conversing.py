@@ -9,7 +9,7 @@ import threading
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from typing import Any
 
-from onceward.decisions import judging, standing
+from onceward.decisions import judging, lanes, standing
 from onceward.decisions.sight import TurnCall
 from onceward.decisions.standing import Heard, Standing
 from onceward.errors import (
@@ -23,7 +23,7 @@ from onceward.errors import (
     TooLarge,
 )
 from onceward.model import consent as consents
-from onceward.model.history import Item, ModelTurn, ToolCall
+from onceward.model.history import Item, Lane, ModelTurn, Relation, ToolCall
 from onceward.model.record import IN_DOUBT, Event, Record
 from onceward.model.views import Action, HistoryEntry, Reply
 from onceward.runtime import reading, refusals, updating
@@ -58,8 +58,9 @@ class FollowedTurn:
         request: str | None,
         consent: consents.Consent,
         inherited: Inherited | None,
+        lane: Lane | None = None,
     ) -> None:
-        self.handle = handle
+        self.handle, self._lane = handle, lane
         self._consent, self._inherited = consents.given(consent), inherited
         self._unread = iter(history)
         first = next(self._unread, None)
@@ -91,15 +92,29 @@ class FollowedTurn:
             found = Standing(standing.reduce(self._first, inside), request, outer)
             ledger = self.handle.ledger
             await (self.handle.open(waiter) if self.handle.opener else ledger.refresh(waiter))
-            while not ledger.peek(
-                functools.partial(standing.locate, found, *self._read_more(inside))
-            ):
+            read: Callable[..., bool] = functools.partial(standing.locate, found)
+            if self._lane:
+                after_input = self._relate(found, self._lane) is Relation.BEFORE_INPUT
+                read = functools.partial(lanes.read_since_parent, found, after_input)
+            while not ledger.peek(functools.partial(read, *self._read_more(inside))):
                 pass
-            if not (found.parent or outer) and self._inherited:
+            if not outer and self._inherited:
                 await self._inherit(waiter, found, self._inherited)
             with self._lock:
                 self._standing = self._standing or found
         return self._standing
+
+    def _relate(self, found: Standing, lane: Lane) -> Relation | None:
+        """Find the parent, and give its relation. The framework may block, so no lock is held."""
+        # A request's name already says which actions are another conversation's.
+        found.lane, found.place = "" if found.request else lane.name, lane.place
+        known: dict[str, Relation] = {}
+        while unknown := self.handle.ledger.peek(functools.partial(lanes.relate, found, known)):
+            for name, place in unknown:
+                known[name] = lane.relation(place)
+                if known[name] not in (Relation.BESIDE, Relation.ABANDONED):
+                    break
+        return known.get(found.parent)
 
     def _read_more(self, inside: tuple[str, str] | None) -> tuple[list[Heard], bool]:
         with self._lock:
@@ -109,7 +124,12 @@ class FollowedTurn:
             return self._earlier, len(items) < wanted
 
     async def _inherit(self, waiter: Waiter, found: Standing, inherited: Inherited) -> None:
-        if self.handle.ledger.peek(lambda record: record.conversations.unfollowed):
+        def is_needed(record: Record) -> bool:
+            # The first recorded turn may have been half done, with replies that are read only now.
+            talk = record.conversations
+            return talk.unfollowed and not (found.parent and talk.turns[found.parent].parent)
+
+        if self.handle.ledger.peek(is_needed):
             seen, told = inherited(await reading.history(waiter, self.handle, values=False))
             known = self.handle.ledger.peek(lambda r: set(r.actions))
             found.inherited = {"seen": sorted(known & {*seen}), "told": sorted(known & {*told})}

@@ -96,7 +96,7 @@ async def test_agents_on_the_arms_of_a_fork(proxy):
         assert refused.status == "error"
         await run.merge_join(arms)
         await play(run, user("more"), THREAD, BOB)
-    assert (sent, restores(proxy, "order")) == ([("ann", "hello"), ("bob", "hello")], 1)
+    assert (sent, restores(proxy, "order")) == ([("ann", "hello"), ("bob", "hello")], 0)
 
 
 def with_subgraph(agent):
@@ -268,9 +268,9 @@ def test_time_travel_to_a_checkpoint_inside_a_subgraph(proxy, how):
     assert (len(sent), restores(proxy)) == (2, 1)
 
 
-def test_every_receipt_is_shown_before_it_counts_as_read(proxy):
+def test_a_refusal_quotes_a_few_receipts_and_counts_the_rest(proxy):
     agent, sent = mail_agent(proxy)
     agent.run("go", [call("email", to=f"user{index}") for index in range(7)])
     refusal, other = replies(fork(agent, REWORDED, BOB))
-    assert all(f"receipt-{number}" in refusal.content for number in range(1, 8))
+    assert refusal.content.count("receipt-") == 5 and "2 more such calls" in refusal.content
     assert (other.content, len(sent)) == ("receipt-8", 8)

@@ -27,7 +27,7 @@ from tests.adapters.langchain_kit import (
     with_parent,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:a model called")
 
 
 def governed(proxy):

@@ -1,0 +1,123 @@
+"""Where a turn stands in its graph, and how an earlier turn's place relates to that."""
+
+from __future__ import annotations
+
+import asyncio
+import hashlib
+import json
+from typing import NamedTuple
+
+from langchain_core.messages import AIMessage, ToolMessage
+from langgraph.prebuilt.tool_node import ToolCallRequest
+
+from onceward.adapters.langchain._checkpoints import Checkpoints
+from onceward.adapters.langchain._messages import Messages, mark_of
+from onceward.turns import Lane, Relation
+
+
+def digest(*parts: object) -> str:
+    """Stores hold these, also those of format 1, so the way that they are made must not change."""
+    return hashlib.blake2b(ascii(parts).encode(), digest_size=6).hexdigest()
+
+
+def thread_of(request: ToolCallRequest) -> str | None:
+    thread = request.runtime.config.get("configurable", {}).get("thread_id")
+    return None if thread in (None, "") else str(thread)
+
+
+def _turn_digest(message: AIMessage, position: int) -> str:
+    calls = [(call["id"], call["name"]) for call in message.tool_calls]
+    return digest(message.id or position, calls)
+
+
+class Place(NamedTuple):
+    """Stored with each turn, as a JSON list. The texts are digests, or empty if there is none."""
+
+    step: int
+    turn: str
+    """Of the model's message."""
+    prompt: str
+    """Of all that the user has said."""
+    opening: str
+    """Of the thread, and the id of its first message."""
+    path: list[list[str]]
+    """From the root graph inwards: each graph's thread and namespace, and its checkpoint's id."""
+    earlier_turns: int
+    """How many messages of the model come before this one."""
+
+
+class Here:
+    """The place of one tool call."""
+
+    def __init__(
+        self, request: ToolCallRequest, messages: Messages, loop: asyncio.AbstractEventLoop | None
+    ) -> None:
+        config, thread = request.runtime.config, thread_of(request)
+        self._checkpoints = Checkpoints(config, loop)
+        self.replies: dict[str, list[ToolMessage | None]] = {}
+        """For each earlier turn in the messages, by its digest, the reply to each of its calls."""
+        prompts, earlier_turns = [], 0
+        for position, message, replies in messages.earlier():
+            if replies:
+                self.replies[_turn_digest(message, position)] = replies
+            if hasattr(message, "tool_calls"):
+                earlier_turns += 1
+            else:
+                prompts.append(message.content)
+        metadata = config.get("metadata", {})
+        opening = getattr(messages.all[0], "id", None) if messages.all else None
+        turn = _turn_digest(messages.turn, messages.position)
+        self.place = place = Place(
+            int(metadata.get("langgraph_step", 0)),
+            turn if messages.has_turn else digest(request.tool_call["id"]),
+            digest(prompts[::-1]) if prompts else "",
+            digest(thread, opening) if opening else "",
+            [[digest(thread, namespace), at] for namespace, at in self._checkpoints.graphs],
+            earlier_turns,
+        )
+        # The thread is left out, since the same prompts in another thread are a fresh start.
+        graphs = [namespace for namespace, _ in self._checkpoints.graphs]
+        asked = (place.prompt or place.opening) if messages.has_turn else place.turn
+        name = digest(graphs, metadata.get("langgraph_node"), asked)
+        self.lane = Lane(name, json.dumps(place, separators=(",", ":")), self._recorded)
+        self.mark = {"place": digest(self.lane.place)}
+        """For the replies, so that later turns know this one without reading any checkpoint."""
+
+    def _recorded(self, text: str) -> Relation:
+        there = Place(*json.loads(text))
+        marks = map(mark_of, self.replies.get(there.turn, ()))
+        is_marked = any(mark.get("place") == digest(text) for mark in marks)
+        return Relation.BEFORE if is_marked else self.relation(there)
+
+    def relation(self, there: Place) -> Relation:
+        if (there.turn, there.path) == (self.place.turn, self.place.path):
+            return Relation.SAME
+        return self._by_checkpoints(there) or self._by_messages(there)
+
+    def _by_checkpoints(self, there: Place) -> Relation | None:
+        if not (self.place.path and there.path):
+            return None
+        for depth, (ours, theirs) in enumerate(zip(self.place.path, there.path, strict=False)):
+            if ours[0] != theirs[0]:
+                return Relation.BESIDE if depth else None
+            if ours != theirs:
+                return self._checkpoints.relation(depth, earlier=theirs[1])
+        return Relation.BESIDE  # They are tasks of one step.
+
+    def _by_messages(self, there: Place) -> Relation:
+        here, saved = self.place, self._checkpoints.saver is not None
+        same_opening = bool(here.opening) and there.opening == here.opening
+        if there.turn == here.turn:
+            # A crash lost the checkpoint but kept the model's message. A fork would add a step.
+            resumed = saved and there.step == here.step and there.opening == here.opening
+            return Relation.SAME if resumed else Relation.ABANDONED
+        if None not in self.replies.get(there.turn, [None]):
+            return Relation.BEFORE
+        # Trimming moves the step on while the messages shrink. A fresh start does not.
+        was_trimmed = here.step > there.step + 1 and here.earlier_turns <= there.earlier_turns
+        if here.prompt and there.prompt == here.prompt and not was_trimmed:
+            return Relation.ABANDONED
+        if not same_opening:
+            return Relation.BESIDE
+        has_marks = any(mark_of(reply) for each in self.replies.values() for reply in each)
+        return Relation.ABANDONED if saved or has_marks else Relation.BEFORE
