@@ -98,7 +98,7 @@ Edit = ForkChoice | ForkParallel | RestoreReplace | RestoreLive | MergeSelect | 
 
 
 @dataclass(frozen=True)
-class _Answer:
+class _CheckedEdit:
     edit: Edit
     digest: str
     """The digest of the record that was checked. The answer holds for no other."""
@@ -107,12 +107,12 @@ class _Answer:
 
 
 @dataclass(frozen=True)
-class Accepted(_Answer):
+class Accepted(_CheckedEdit):
     """The edit is safe. This is the only answer that is true in an `if`."""
 
 
 @dataclass(frozen=True)
-class _Refused(_Answer):
+class _Refused(_CheckedEdit):
     reason: str
 
     def __bool__(self) -> bool:

@@ -14,7 +14,7 @@ import threading
 import time
 
 from .journal import Liveness
-from .sqlite_guard import SENDERS, Guard, Span, byte_for, find_lock
+from .sqlite_guard import SENDERS, LockDescriptor, Span, byte_for, find_lock
 
 TURNS_WITHOUT_QUEUEING = 8
 """How many commits in a row may take a free lock without looking for a process that waits."""
@@ -187,12 +187,12 @@ class SenderLock:
                 if name == sender or not _is_locked(os.path.join(folder, name)):
                     os.unlink(os.path.join(folder, name))
         self._file = os.path.join(folder, sender)
-        self._guard: Guard | None = None
+        self._guard: LockDescriptor | None = None
         self._descriptor = open_side_file(path, sender)
         self._status = os.fstat(self._descriptor)
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._guard = Guard.open(path)
+            self._guard = LockDescriptor.open(path)
             if self._guard:
                 self._guard.hold(_byte_of(sender))
         except OSError:

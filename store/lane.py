@@ -27,7 +27,7 @@ CALLER_SECONDS = 40e-6
 HELD_ANSWER_SECONDS = 0.002
 
 
-class Call(NamedTuple):
+class OtherWork(NamedTuple):
     """Any work but an append."""
 
     promise: Promise[Any]
@@ -45,8 +45,8 @@ def complete(promise: Promise[Any], outcome: object) -> None:
         promise.set_result(outcome)
 
 
-def fail(job: Call | Append, error: StoreError) -> None:
-    (job.promise if isinstance(job, Call) else job).set_exception(error)
+def fail(job: OtherWork | Append, error: StoreError) -> None:
+    (job.promise if isinstance(job, OtherWork) else job).set_exception(error)
 
 
 class Pace:
@@ -81,13 +81,13 @@ class Lane:
         self.worker: Worker | None = None
         self._backend = backend
         self._writer = writer
-        self._waiting: deque[Call | Append] = deque()
+        self._waiting: deque[OtherWork | Append] = deque()
         self._woken = False
         self._pace = Pace()
         self._held: Iterable[tuple[Append, bool]] = ()
         """The last commit's answers. They never wait for the database or for a lock."""
 
-    def submit(self, job: Call | Append) -> None:
+    def submit(self, job: OtherWork | Append) -> None:
         """Queue a job. Callers take turns."""
         if self.worker is None:
             try:
@@ -122,7 +122,7 @@ class Lane:
 
     def _round(self) -> None:
         appends: list[Append] = []
-        calls: list[Call] = []
+        calls: list[OtherWork] = []
         for _ in range(len(self._waiting)):
             job = self._waiting.popleft()
             if isinstance(job, Append):
@@ -137,7 +137,7 @@ class Lane:
             self._answer()
             self._call_all(calls)
 
-    def _call_all(self, calls: list[Call]) -> None:
+    def _call_all(self, calls: list[OtherWork]) -> None:
         """Quick calls are answered together. A caller woken for each would contend for the GIL."""
         outage: Unavailable | None = None
         answers: list[tuple[Promise[Any], object]] = []

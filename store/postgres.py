@@ -18,7 +18,7 @@ from .errors import StoreError
 from .journal import Entry, Liveness
 from .postgres_errors import NotReplicated, explain, is_coming_back, is_lost, is_passing
 from .postgres_schema import require_store
-from .postgres_sender import Sender, lock_key
+from .postgres_sender import PostgresSender, lock_key
 from .postgres_session import Session, deadline
 from .postgres_url import Address
 
@@ -42,7 +42,7 @@ class PostgresBackend(Backend):
         self._address = address
         self._opened = False
         self._has_standby = False
-        self._sender = Sender(address, lock_key(self.sender), self._connect)
+        self._sender = PostgresSender(address, lock_key(self.sender), self._connect)
         self._idle_readers: deque[Session] = deque()
         self._next_upkeep = 0.0
 

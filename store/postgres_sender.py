@@ -39,7 +39,7 @@ def lock_key(sender: str) -> int:
     return int.from_bytes(hashlib.sha256(sender.encode()).digest()[:8]) >> 1
 
 
-class Sender:
+class PostgresSender:
     """Any thread may ask for the first session. After that, only the writer's thread uses this."""
 
     def __init__(self, address: Address, key: int, connect: Callable[[float], Session]) -> None:

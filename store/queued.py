@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from .backend import Append, Backend
 from .errors import StoreError
 from .journal import Entry, Liveness, Part, RunSummary, Snapshot, Store
-from .lane import Call, Lane, fail
+from .lane import Lane, OtherWork, fail
 from .promise import Promise
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ EXIT_WAIT_SECONDS = 15.0
 """How long the end of the process waits for work that is still queued."""
 
 
-class _Engine:
+class _ThreadState:
     """Everything that the threads need. It never refers to its store, so that can be collected."""
 
     def __init__(self, make_backend: Callable[[], Backend]) -> None:
@@ -36,7 +36,7 @@ class _Engine:
         self.backend = self._make_backend()
         self.lanes = [Lane(self.backend, writer=n == 0) for n in range(1 + self.backend.readers)]
 
-    def submit(self, job: Call | Append, lane: int = 0) -> None:
+    def submit(self, job: OtherWork | Append, lane: int = 0) -> None:
         with self._turn:
             if self._closing is None:
                 self.lanes[lane].submit(job)
@@ -68,11 +68,11 @@ class _Engine:
 
         drained: Promise[None] = Promise()
         drained.add_done_callback(then)
-        lane.submit(Call(drained, (lambda: None) if lanes else self.backend.close, fence=True))
+        lane.submit(OtherWork(drained, (lambda: None) if lanes else self.backend.close, fence=True))
 
     def after_queued_work(self, work: Callable[[], None]) -> Promise[None]:
         promise: Promise[None] = Promise()
-        self.submit(Call(promise, work, fence=True))
+        self.submit(OtherWork(promise, work, fence=True))
         return self._closing or promise
 
     def restart_in_child(self) -> None:
@@ -88,7 +88,7 @@ class QueuedStore(Store):
     """Hands each call to a backend's threads."""
 
     def __init__(self, make_backend: Callable[[], Backend]) -> None:
-        self._engine = _Engine(make_backend)
+        self._engine = _ThreadState(make_backend)
         with _registry_lock:
             _engines.add(self._engine)
         weakref.finalize(self, self._engine.close).atexit = False
@@ -107,7 +107,7 @@ class QueuedStore(Store):
         promise: Promise[T] = Promise()
         readers = self._engine.backend.readers
         lane = 1 + hash(str(key)) % readers if readers else 0
-        self._engine.submit(Call(promise, lambda: method(*arguments), quick=not readers), lane)
+        self._engine.submit(OtherWork(promise, lambda: method(*arguments), quick=not readers), lane)
         return promise
 
     def append(self, run: str, previous: bytes, entries: Sequence[Entry]) -> Promise[bool]:
@@ -132,7 +132,7 @@ class QueuedStore(Store):
     def save_snapshot(self, run: str, snapshot: Snapshot) -> Promise[None]:
         promise: Promise[None] = Promise()
         backend = self._engine.backend
-        self._engine.submit(Call(promise, lambda: backend.save_snapshot(run, snapshot)))
+        self._engine.submit(OtherWork(promise, lambda: backend.save_snapshot(run, snapshot)))
         return promise
 
     def runs(
@@ -165,7 +165,7 @@ class QueuedStore(Store):
     def _in_order(self, method: Callable[..., T], *arguments: Any) -> Promise[T]:
         """Run a write after the appends that came before it, and before those that follow."""
         promise: Promise[T] = Promise()
-        self._engine.submit(Call(promise, lambda: method(*arguments), fence=True))
+        self._engine.submit(OtherWork(promise, lambda: method(*arguments), fence=True))
         return promise
 
     def liveness(self, sender: str) -> Promise[Liveness]:
@@ -175,7 +175,7 @@ class QueuedStore(Store):
         return self._engine.close()
 
 
-_engines: weakref.WeakSet[_Engine] = weakref.WeakSet()
+_engines: weakref.WeakSet[_ThreadState] = weakref.WeakSet()
 _registry_lock = threading.RLock()
 _paused: list[Lane] = []
 

@@ -18,7 +18,7 @@ from .errors import LostCommits, StoreError
 from .file_locks import CommitLock, SenderLock, lock_folder, make_lock_folder, sender_liveness
 from .journal import Entry, Liveness, RunSummary
 from .sqlite_thread import SqliteThread
-from .sqlite_writer import Writer, check_no_other_log
+from .sqlite_writer import SqliteWriter, check_no_other_log
 from .statements import queries
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ class SqliteBackend(Backend):
 
     def __init__(self, path: str, mode: Mode) -> None:
         super().__init__(path, mode)
-        self._writer: Writer | None = None
+        self._writer: SqliteWriter | None = None
         self._onlooker = sqlite_file.Onlooker(path)
         self._verified = False
         self._inode = self._size = 0
@@ -286,7 +286,7 @@ class SqliteBackend(Backend):
         """Check without writing, which would overwrite what is left of a damaged log."""
         self._onlooker.look(functools.partial(check, self.location), deadline)
 
-    def _connect(self, deadline: float) -> Writer:
+    def _connect(self, deadline: float) -> SqliteWriter:
         path = self.location
         try:
             # Nothing is made beside a file until it is known to be a store.
@@ -308,7 +308,7 @@ class SqliteBackend(Backend):
                 status = os.stat(path)
                 self._register_sender(renew=status.st_ino != self._inode)
                 self._inode, self._size = status.st_ino, status.st_size
-                self._writer = Writer(path)
+                self._writer = SqliteWriter(path)
                 self._longer_log = False
                 return self._writer
             finally:

@@ -49,8 +49,8 @@ _INDEX_HEADER_BYTES = 96
 _WHOLE_FILE = Span(0, 0)
 _FLOCK = struct.Struct("hhqqi4x")  # Linux's struct flock: type, whence, start, length and pid.
 
-_idle: list[Guard] = []
-"""Descriptors that hold no lock, and cannot be closed yet. See `Guard.close`."""
+_idle: list[LockDescriptor] = []
+"""Descriptors that hold no lock, and cannot be closed yet. See `LockDescriptor.close`."""
 _posix_descriptors: dict[tuple[int, int], tuple[int, str]] = {}
 """By device and inode, each descriptor of `renew_posix_lock` with the log of its database."""
 _idle_lock = threading.Lock()
@@ -60,7 +60,7 @@ def byte_for(number: int, within: Span) -> Span:
     return Span(within.start + number % within.length)
 
 
-class Guard:
+class LockDescriptor:
     """A descriptor for the database or its `-shm` file, through which locks are held and seen."""
 
     def __init__(self, file: str, in_use: Span) -> None:
@@ -70,7 +70,7 @@ class Guard:
         self._in_use = in_use
 
     @classmethod
-    def open(cls, file: str, in_use: Span = DATABASE_IN_USE) -> Guard | None:
+    def open(cls, file: str, in_use: Span = DATABASE_IN_USE) -> LockDescriptor | None:
         """A guard that holds nothing yet, or None if the system has no such locks.
 
         `in_use` is what SQLite keeps locked in this file for as long as it has it open.
@@ -145,14 +145,14 @@ class Guard:
         os.close(self._descriptor)
 
 
-def guard_log(path: str, closing: contextlib.ExitStack, *, create: bool) -> Guard | None:
+def guard_log(path: str, closing: contextlib.ExitStack, *, create: bool) -> LockDescriptor | None:
     """Keep others from deleting a database's log or emptying its index, until `closing` closes.
 
     Call it before SQLite opens the log, so that no moment is unguarded. `create` makes the index
     if there is none. Gives the guard on the database, or None if there can be no guards: the system
     has none, or the database is not in WAL mode, which SQLite could not change under one.
     """
-    database = Guard.open(path)
+    database = LockDescriptor.open(path)
     if database is None:
         return None
     closing.callback(database.close)
@@ -162,7 +162,7 @@ def guard_log(path: str, closing: contextlib.ExitStack, *, create: bool) -> Guar
         with contextlib.suppress(FileExistsError):
             # SQLite gives an empty one the database's mode and owner.
             os.close(os.open(path + "-shm", os.O_CREAT | os.O_EXCL, 0o600))
-    index = Guard.open(path + "-shm", INDEX_IN_USE)
+    index = LockDescriptor.open(path + "-shm", INDEX_IN_USE)
     assert index is not None
     closing.callback(index.close)
     index.hold_index()
@@ -195,7 +195,7 @@ def close_posix_descriptors() -> None:
 def find_lock(path: str, span: Span) -> Span | None:
     """One of the locks that anybody, this process included, holds within `span` of a database."""
     try:
-        guard = Guard.open(path)
+        guard = LockDescriptor.open(path)
     except FileNotFoundError:
         return None
     if guard is None:

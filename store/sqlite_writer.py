@@ -31,7 +31,7 @@ from .statements import queries
 _LOOKS = 3
 _SMALLEST_INDEX_BYTES = 32768
 
-_open_logs: dict[Writer, tuple[os.stat_result, Span]] = {}
+_open_logs: dict[SqliteWriter, tuple[os.stat_result, Span]] = {}
 """The database and the log of each writer in this process, for systems without guards."""
 
 
@@ -105,7 +105,7 @@ class _OpenLog:
         os.close(self._descriptor)
 
 
-class Writer:
+class SqliteWriter:
     """An open connection in WAL mode. Open it, commit and close it under the commit lock."""
 
     def __init__(self, path: str) -> None:

@@ -15,7 +15,7 @@ from onceward.model import flow as flows
 from onceward.model.record import Authorization, Event, Record
 from onceward.runtime import entries, redaction
 from onceward.runtime.engine import Engine
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.store.journal import SHARED_PREFIX, Entry, RunSummary, Snapshot, Store
 
 T = TypeVar("T")
@@ -45,7 +45,7 @@ class Audited:
     findings: list[Finding] = field(default_factory=list)
 
 
-class _Hindsight(Facts):
+class _Hindsight(TransactionFacts):
     """Answers at once, and from the journal alone: an action is what its last entry says."""
 
     def computed(self, key: Hashable, work: Callable[[], T]) -> T:
@@ -197,7 +197,7 @@ def _inapplicable(event: Event, error: Exception) -> str:
     return f"{event.kind} does not apply to the record: {cause}"
 
 
-def _check_update(run_id: str, record: Record, facts: Facts, event: Event) -> None:
+def _check_update(run_id: str, record: Record, facts: TransactionFacts, event: Event) -> None:
     signatures = event.body.get("consent", {})
     bare = Event(event.kind, {name: v for name, v in event.body.items() if name != "consent"})
     with fold.trial(record, bare):
@@ -218,7 +218,7 @@ def _check_update(run_id: str, record: Record, facts: Facts, event: Event) -> No
         raise _Fault("widening", str(error)) from None
 
 
-def _check_call(record: Record, facts: Facts, event: Event) -> None:
+def _check_call(record: Record, facts: TransactionFacts, event: Event) -> None:
     body, is_new = event.body, event.kind == "new"
     name = body["action"]
     label = body["label"] if is_new else record.actions[name].label

@@ -14,7 +14,7 @@ from onceward.errors import Denied
 from onceward.model.record import IN_DOUBT, Event, Record
 from onceward.runtime import entries, redaction
 from onceward.runtime.engine import Engine
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.store.journal import GENESIS, Liveness, Store
@@ -80,7 +80,7 @@ def _announce(store: Store, run: standing.Standing, bodies: dict[int, bytes]) ->
     """Append the `erase` entry, unless the run has moved on since it was read."""
     listed = {str(position): checksum(body) for position, body in bodies.items()}
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, bool]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, bool]:
         if record.digest != run.record.digest:
             return None, False
         return Event("erase", {"bodies": listed}), True

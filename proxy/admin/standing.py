@@ -12,7 +12,7 @@ from onceward.model.flow import EMPTY
 from onceward.model.record import IN_DOUBT, SENT, UNSENT, Authorization, Record
 from onceward.runtime.engine import Engine
 from onceward.runtime.entries import Damaged
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import BLOCKING, run_blocking
 from onceward.store.journal import Liveness, RunSummary, Store
@@ -100,7 +100,7 @@ class Standing:
 
 def _unreported(record: Record) -> Iterator[str]:
     for action in record.actions.values():
-        yield from action.strays.split()
+        yield from action.attempts_maybe_running.split()
         if action.status == SENT:
             yield action.attempt
 
@@ -108,7 +108,7 @@ def _unreported(record: Record) -> Iterator[str]:
 def read(store: Store, run_id: str) -> Standing:
     """The ledger reads again after it asks about a sender, so a clean exit is never a doubt."""
 
-    def look(record: Record, facts: Facts) -> Standing:
+    def look(record: Record, facts: TransactionFacts) -> Standing:
         attempts = {attempt: facts.liveness(attempt) for attempt in _unreported(record)}
         return Standing(store, run_id, record, attempts)
 

@@ -26,7 +26,7 @@ class Line(NamedTuple):
 
 
 @dataclass
-class Mark:
+class StoryMark:
     """A call, a checkpoint or an edit; or, with the kind `arm`, where one side of a fork begins."""
 
     kind: str
@@ -53,7 +53,7 @@ class Story:
 
     run_id: str
     record: Record = field(default_factory=Record)
-    marks: list[Mark] = field(default_factory=list)
+    marks: list[StoryMark] = field(default_factory=list)
     lines: list[Line] = field(default_factory=list)
     columns: int = 0
     lanes: int = 1
@@ -95,7 +95,9 @@ class Story:
 
     def _mark(self, entry: Entry, body: Body, branches: list[str]) -> Point:
         tracks = sorted({self._tracks[name] for name in branches}, key=lambda track: track.lane)
-        self.marks.append(Mark(entry.kind, entry, body, self.columns, [t.lane for t in tracks]))
+        self.marks.append(
+            StoryMark(entry.kind, entry, body, self.columns, [t.lane for t in tracks])
+        )
         for track in tracks:
             self._extend(track)
         self.columns += 1
@@ -122,7 +124,7 @@ class Story:
         self._tracks[body["right"]] = _Track(self._free_lane(left.lane), point)
         for side in ("left", "right"):
             track = self._tracks[body[side]]
-            self.marks.append(Mark("arm", entry, {"side": side}, self.columns, [track.lane]))
+            self.marks.append(StoryMark("arm", entry, {"side": side}, self.columns, [track.lane]))
             self._extend(track)
         self.columns += 1
 

@@ -36,14 +36,14 @@ from onceward.model.history import Item, Lane
 from onceward.model.names import checked_name
 from onceward.model.views import Approval
 from onceward.runtime import approving, resolving
-from onceward.runtime.calling import Call
+from onceward.runtime.calling import GovernedCall
 from onceward.runtime.conversing import Inherited
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
 from onceward.runtime.loops import on_event_loop
 from onceward.runtime.notices import OnEvent
 from onceward.runtime.opening import open_run
-from onceward.runtime.scope import current_scope, enter, leave
+from onceward.runtime.scope import enter, innermost_entered, leave
 from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
 from onceward.store import locate, open_store
 from onceward.store.journal import SHARED_PREFIX
@@ -283,12 +283,12 @@ class Proxy:
 
     def current_run(self) -> Run | None:
         """The run or branch of this proxy that the calling code is inside."""
-        scope = current_scope(self._site)
-        if scope is None:
+        entered = innermost_entered(self._site)
+        if entered is None:
             return None
-        if scope.handle.opener:
-            run_blocking(scope.handle.open(BLOCKING))
-        return Run(scope.handle)
+        if entered.handle.opener:
+            run_blocking(entered.handle.open(BLOCKING))
+        return Run(entered.handle)
 
     def recover(self) -> list[InDoubt]:
         """Settle what `idempotent` and `reconcile` can, in all runs. Call it at start-up.
@@ -427,14 +427,14 @@ class RunContext:
 
 
 def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
-    def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
-        scope = current_scope(site)
-        if scope is None:
+    def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> GovernedCall:
+        entered = innermost_entered(site)
+        if entered is None:
             raise Denied(
                 f"{tool.name} was not sent: it was called outside any run. Call it inside "
                 "`with proxy.run(id):`. A new thread needs `with run:`, or a copied context"
             )
-        return Call(scope.handle, tool, args, kwargs, scope.observer)
+        return GovernedCall(entered.handle, tool, args, kwargs, entered.observer)
 
     async def awaited(*args: Any, **kwargs: Any) -> Any:
         return await call(args, kwargs).run(AWAITING)

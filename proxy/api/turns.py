@@ -13,11 +13,11 @@ from onceward.errors import REFUSALS
 from onceward.model.declare import TOOL_ATTRIBUTE
 from onceward.model.history import ToolCall
 from onceward.model.views import Action, Outcome, Reply
-from onceward.runtime.calling import Call
+from onceward.runtime.calling import GovernedCall
 from onceward.runtime.conversing import FollowedTurn, receipts_in
 from onceward.runtime.flight import enclosing_flight
 from onceward.runtime.handle import Handle
-from onceward.runtime.scope import Caller, Observer, current_scope, enter, leave
+from onceward.runtime.scope import Caller, Observer, enter, innermost_entered, leave
 from onceward.runtime.serving import ClientCall
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
 
@@ -38,8 +38,8 @@ async def call_tool(
         raise ValueError(f"{getattr(tool, '__name__', tool)!r} is not a tool of this proxy")
     if inspect.ismethod(tool):
         args = (tool.__self__, *args)
-    scope = current_scope(site)
-    call = Call(handle, found, args, kwargs, scope.observer if scope else None)
+    entered = innermost_entered(site)
+    call = GovernedCall(handle, found, args, kwargs, entered.observer if entered else None)
     return call.outcome(await call.run(waiter))
 
 

@@ -11,8 +11,8 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from onceward.checker.question import Question
-from onceward.checker.work import Task, WorkBudget, drive, overlapping
-from onceward.model.flow import Call, Choice, Flow, Results
+from onceward.checker.work import Subproblem, WorkBudget, drive, overlapping
+from onceward.model.flow import Choice, Flow, Results, WorkflowCall
 from onceward.model.policy import AtMost, Exclusive, Policy
 
 Picks = list[tuple[Flow, int]]
@@ -28,10 +28,10 @@ class Overrun(NamedTuple):
 
 # What a term adds to one clause: the items of all its results, its choices, the items of any of
 # its results, and a number of items that no result exceeds.
-_Count = tuple[int, tuple["_Choice", ...], int, int]
+_Count = tuple[int, tuple["_ReducedChoice", ...], int, int]
 
 
-class _Choice:
+class _ReducedChoice:
     """A choice, reduced to the arms that hold items."""
 
     __slots__ = ("arms", "bound", "items", "term")
@@ -119,8 +119,12 @@ class Counting:
         return picks
 
     def _most(
-        self, choices: tuple[_Choice, ...], held: int, known: dict[Any, Any], budget: WorkBudget
-    ) -> Task[tuple[int, list[Any]]]:
+        self,
+        choices: tuple[_ReducedChoice, ...],
+        held: int,
+        known: dict[Any, Any],
+        budget: WorkBudget,
+    ) -> Subproblem[tuple[int, list[Any]]]:
         """The most items that `choices` can add to `held`, and a tree of the arms that add them."""
         budget.spend(4 + len(choices) * (2 + self._mask_cost))
         free = ~held
@@ -160,7 +164,7 @@ class Counting:
             term = stack.pop()
             if term in counts:
                 continue
-            if isinstance(term, Call):
+            if isinstance(term, WorkflowCall):
                 counts[term] = self._of_call(term, budget)
                 continue
             parts = term.parts
@@ -179,7 +183,7 @@ class Counting:
                 counts[term] = self._together(parts, budget)
         return counts[flow]
 
-    def _of_call(self, call: Call, budget: WorkBudget) -> dict[int, _Count]:
+    def _of_call(self, call: WorkflowCall, budget: WorkBudget) -> dict[int, _Count]:
         watchers = () if call.action in self._authorized else self._policy.watchers(call.label)
         budget.spend(2 + len(watchers) * (3 + 2 * self._mask_cost))
         found: dict[int, _Count] = {}
@@ -215,7 +219,7 @@ class Counting:
         for arm, table in enumerate(arms):
             for index, count in table.items():
                 gathered.setdefault(index, []).append((arm, count))
-        choices = {index: _Choice(term, each) for index, each in gathered.items()}
+        choices = {index: _ReducedChoice(term, each) for index, each in gathered.items()}
         return {
             index: (0, (choice,), choice.items, choice.bound) for index, choice in choices.items()
         }
@@ -223,7 +227,7 @@ class Counting:
 
 def _sum(counts: list[_Count], budget: WorkBudget) -> _Count:
     forced = items = bound = 0
-    choices: list[_Choice] = []
+    choices: list[_ReducedChoice] = []
     for count in counts:
         forced |= count[0]
         if count[1]:

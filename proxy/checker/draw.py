@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from onceward.checker import literal
 from onceward.checker.question import Question
 from onceward.model import flow as flows
-from onceward.model.flow import Call, Choice, Flow, Pomset, Results, Seq
+from onceward.model.flow import Choice, Flow, Pomset, Results, Seq, WorkflowCall
 
 # The Mermaid brackets and the DOT shape of each kind of node.
 _SHAPES = {
@@ -72,7 +72,7 @@ def _dot_text(text: str) -> str:
     return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") + '"'
 
 
-def _caption(call: Call) -> str:
+def _caption(call: WorkflowCall) -> str:
     return _visible(call.label if call.label == call.action else f"{call.label} ({call.action})")
 
 
@@ -101,7 +101,7 @@ def draw_workflow(flow: Flow, format: str) -> str:
         return fan("parallel", [(entries, exits)]) if wide else (entries, exits)
 
     def combine(term: Flow, parts: list[_Ends]) -> _Ends:
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             node = graph.node("call", _caption(term))
             return [node], [node]
         if isinstance(term, Results):

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from onceward.checker.question import Question
 from onceward.errors import TooLarge
 from onceward.model import flow as flows
-from onceward.model.flow import Call, Choice, Flow, Results, Seq
+from onceward.model.flow import Choice, Flow, Results, Seq, WorkflowCall
 
 LISTED_CALLS = 1_000_000
 """The most calls that the results, or the prefixes of their executions, may hold in all."""
@@ -33,7 +33,7 @@ def results_of(flow: Flow) -> list[Result]:
 
     def combine(term: Flow, parts: list[list[Result]]) -> list[Result]:
         nonlocal listed
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             return [{next(places): 0}]
         if isinstance(term, Results):
             place = {call: next(places) for call in flows.calls(term)}
@@ -49,7 +49,7 @@ def results_of(flow: Flow) -> list[Result]:
     return flows.fold(flow, combine)
 
 
-def _pomset(member: flows.Pomset, place: dict[Call, int]) -> Result:
+def _pomset(member: flows.Pomset, place: dict[WorkflowCall, int]) -> Result:
     named = {call.name: place[call] for call in member.calls}
     result = dict.fromkeys(sorted(named.values()), 0)
     for earlier, later in member.order:

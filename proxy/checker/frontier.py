@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from onceward.checker.terms import Listed, Term
-from onceward.model.flow import Call, Choice, Par, Seq
+from onceward.model.flow import Choice, Par, Seq, WorkflowCall
 
 # A set of calls *covers* a term if each of the term's results can begin with one of them. A rank
 # says how much searching a cover takes, so the search tries the lowest first.
@@ -43,7 +43,7 @@ class Frontier:
         self._root = Spot(root, None, 0, 0)
         self.calls: list[Spot] = []
         self._groups: list[Spot] = []
-        (self.calls if root.kind is Call else self._groups).append(self._root)
+        (self.calls if root.kind is WorkflowCall else self._groups).append(self._root)
         for spot in self._groups:
             term, move = spot.term, spot.move
             parts = term.parts[:1] if term.kind is Seq else term.parts
@@ -54,7 +54,7 @@ class Frontier:
                 if part not in seen:  # An identical copy has the same fate.
                     seen.add(part)
                     below.append(child := Spot(part, spot, position, move))
-                    (self.calls if part.kind is Call else self._groups).append(child)
+                    (self.calls if part.kind is WorkflowCall else self._groups).append(child)
                 move += part.width
 
     def merge_twins(self, identity: Callable[[Term], Hashable]) -> None:

@@ -10,14 +10,14 @@ from typing import Any
 from onceward.checker.executions import Executions, Word
 from onceward.checker.question import Question
 from onceward.checker.sealing import sealed
-from onceward.model.flow import Call
+from onceward.model.flow import WorkflowCall
 
 
 def safe(question: Question) -> bool:
     return bool(Executions(question).fixed_point()[0])
 
 
-def allowed(question: Question) -> list[Call]:
+def allowed(question: Question) -> list[WorkflowCall]:
     """The calls that begin a safe execution, left to right. Each allowed copy comes once."""
     listing = Executions(question)
     family, _ = listing.fixed_point()

@@ -15,7 +15,7 @@ from itertools import compress, count, islice
 from onceward.checker.frontier import BAD, FREE, SINGLE, Frontier, Spot
 from onceward.checker.question import Question
 from onceward.checker.terms import DONE, Leaf, Listed, Term, Terms
-from onceward.checker.work import Task, WorkBudget, bits, drive, overlapping
+from onceward.checker.work import Subproblem, WorkBudget, bits, drive, overlapping
 from onceward.model.flow import Par, Seq
 from onceward.model.policy import Policy
 
@@ -102,7 +102,7 @@ class Ordering:
             "watch fewer labels"
         )
 
-    def _decide(self, state: _State) -> Task[Loss | None]:
+    def _decide(self, state: _State) -> Subproblem[Loss | None]:
         budget = self._terms.budget
         budget.spend(3 + (len(state[2]) >> 2))
         if state in self._known:
@@ -147,7 +147,7 @@ class Ordering:
 
     def _first_loss(
         self, state: _State, pieces: Iterable[tuple[Term, list[range]]]
-    ) -> Task[Loss | None]:
+    ) -> Subproblem[Loss | None]:
         for term, keep in pieces:
             self._terms.budget.spend(1 + (len(state[2]) >> 3))
             piece = _state(term, *state[1:])
@@ -171,7 +171,7 @@ class Ordering:
                 return
             yield self._piece(units, rest, kept if rest is DONE else [*kept, len(units)])
 
-    def _play(self, state: _State) -> Task[Loss | None]:
+    def _play(self, state: _State) -> Subproblem[Loss | None]:
         term, active, moved, authorized = state
         states = dict(moved)
         if isinstance(term, Listed) and term.last:  # Each call is a whole result: no order to seek.

@@ -14,7 +14,7 @@ from onceward.errors import InvalidEdit
 from onceward.model import declare
 from onceward.model import flow as flows
 from onceward.model.declare import Workflow
-from onceward.model.flow import Call, Flow, Pomset
+from onceward.model.flow import Flow, Pomset, WorkflowCall
 
 BUDGET_STEPS = 4_000_000
 """A few seconds of work, for each of `workflow` and `check`."""
@@ -56,7 +56,7 @@ class TransitionSystem:
         self.results: Mapping[Hashable, str] = MappingProxyType(dict(results))
         self._edges: dict[Hashable, list[tuple[Symbol | None, Hashable]]] = {}
         self._sources: dict[Hashable, list[Hashable]] = {}
-        self._calls: dict[str, Call] = {}
+        self._calls: dict[str, WorkflowCall] = {}
         for transition in self.transitions:
             if not isinstance(transition, tuple | list) or len(transition) != 3:
                 raise TypeError(f"a transition is (state, step, next state), not {transition!r}")
@@ -125,7 +125,7 @@ class TransitionSystem:
         if step is None:
             return None
         call = declare.step(step) if isinstance(step, str) or callable(step) else step
-        if not isinstance(call, Call):
+        if not isinstance(call, WorkflowCall):
             raise TypeError(f"a step is a label, a tool, a single step or None, not {step!r}")
         known = self._calls.setdefault(call.action, call)
         if known.label != call.label:
@@ -175,7 +175,7 @@ class TransitionSystem:
         Breadth first, a call first appears just when all that must precede it is done. The calls
         that lead into that state are then its immediate predecessors.
         """
-        calls: dict[str, Call] = {}
+        calls: dict[str, WorkflowCall] = {}
         order: set[tuple[str, str]] = set()
         used = {language: Counter[str]()}
         entering: dict[int, list[str]] = {language: []}

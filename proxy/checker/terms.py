@@ -10,8 +10,8 @@ import operator
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
 
-from onceward.checker.work import Task, WorkBudget
-from onceward.model.flow import EMPTY, Call, Choice, Flow, Par, Pomset, Results, Seq
+from onceward.checker.work import Subproblem, WorkBudget
+from onceward.model.flow import EMPTY, Choice, Flow, Par, Pomset, Results, Seq, WorkflowCall
 from onceward.model.labels import Name
 from onceward.model.policy import Automaton, Before, Policy, Traces
 
@@ -36,7 +36,7 @@ class Term:
 
 class Leaf(Term):
     __slots__ = ("call", "effects", "moves")
-    call: Call
+    call: WorkflowCall
     moves: int
     """The clauses whose state the call may change."""
     effects: tuple[tuple[int, Hashable], ...]
@@ -50,11 +50,11 @@ class Listed(Term):
     members: tuple[Pomset, ...]
     last: bool
     """Whether each member is a single call."""
-    firsts: list[Sequence[Call]]
+    firsts: list[Sequence[WorkflowCall]]
     """The first calls of each member."""
-    openers: list[Call]
+    openers: list[WorkflowCall]
     """The calls that come first in some member."""
-    opens: dict[Call, list[Pomset]]
+    opens: dict[WorkflowCall, list[Pomset]]
     """The members that each opener can begin; filled when one is first taken."""
 
 
@@ -126,7 +126,7 @@ class Terms:
             term = stack.pop()
             if term in compiled:
                 continue
-            if isinstance(term, Call):
+            if isinstance(term, WorkflowCall):
                 self._leaf(term)
                 continue
             if isinstance(term, Results):
@@ -150,10 +150,10 @@ class Terms:
         numbers = self._action_numbers
         return sum(1 << numbers[action] for action in actions if action in numbers)
 
-    def _leaf(self, call: Call) -> Term:
+    def _leaf(self, call: WorkflowCall) -> Term:
         self.budget.spend(2 + self.mask_cost)
         leaf = Leaf()
-        leaf.kind, leaf.parts, leaf.call, leaf.effects = Call, (), call, ()
+        leaf.kind, leaf.parts, leaf.call, leaf.effects = WorkflowCall, (), call, ()
         leaf.watch = leaf.threat = leaf.moves = self.traces
         leaf.actions = leaf.shared = 0
         leaf.width = leaf.stages = 1
@@ -277,7 +277,7 @@ class Terms:
             return self.parallel((*term.parts[:position], rest, *term.parts[position + 1 :]))
         return rest
 
-    def shape(self, term: Term, clauses: int) -> Task[int]:
+    def shape(self, term: Term, clauses: int) -> Subproblem[int]:
         """A number that terms share when `clauses` see no difference but their actions' names."""
         key = (term, clauses & term.watch)
         if key not in self._shapes:
@@ -286,7 +286,7 @@ class Terms:
             if isinstance(term, Leaf):
                 self.budget.spend(len(term.effects) >> 2)
                 effects = tuple(effect for effect in term.effects if clauses >> effect[0] & 1)
-                shape = (Call, effects, term.call.label if clauses & self.traces else None)
+                shape = (WorkflowCall, effects, term.call.label if clauses & self.traces else None)
             elif not isinstance(term, Listed):
                 parts = []
                 for part in term.parts:

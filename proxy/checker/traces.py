@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from typing import TypeVar
 
-from onceward.checker.work import Task, WorkBudget, drive
+from onceward.checker.work import Subproblem, WorkBudget, drive
 
 S = TypeVar("S", bound=Hashable)
 
@@ -45,7 +45,7 @@ class Languages:
         known: dict[frozenset[S], int | None] = {}
         path: Trace = []
 
-        def visit(seeds: Iterable[S]) -> Task[int]:
+        def visit(seeds: Iterable[S]) -> Subproblem[int]:
             states = set(seeds)
             stack = list(states)
             following: dict[Symbol, list[S]] = {}

@@ -20,7 +20,7 @@ from onceward.checker.untrusted import fields, items, number, require, rows, sam
 from onceward.checker.verify_listed import check_ordered
 from onceward.model import flow as flows
 from onceward.model import stepping
-from onceward.model.flow import Call, Choice, Flow, Par, Results, Seq
+from onceward.model.flow import Choice, Flow, Par, Results, Seq, WorkflowCall
 from onceward.model.policy import AtMost, Automaton, Before, Exclusive
 from onceward.model.stepping import Move
 
@@ -44,12 +44,12 @@ def verify(question: Question, proof: Any) -> None:
     require(same(sealed, seal(proof)), "the proof was altered after it was sealed")
 
 
-def result_calls(flow: Flow, arms: Any) -> list[Call]:
+def result_calls(flow: Flow, arms: Any) -> list[WorkflowCall]:
     """The calls of the result that takes `arms` at its choices, left to right."""
-    unused, found, stack = items(arms)[::-1], list[Call](), [flow]
+    unused, found, stack = items(arms)[::-1], list[WorkflowCall](), [flow]
     while stack:
         term = stack.pop()
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             found.append(term)
         elif isinstance(term, Choice | Results):
             require(unused, "a choice is left without an arm")
@@ -106,7 +106,7 @@ def read_steps(steps: Any, clauses: int) -> Iterator[ProofStep]:
             )
 
 
-class _Claim(NamedTuple):
+class _UnsafeClaim(NamedTuple):
     """`flow` is unsafe under just the clauses in `states`."""
 
     flow: Flow
@@ -128,7 +128,7 @@ def _check_search(question: Question, listed: Any) -> None:
         cores[at] = frozenset(clause for _, clause in step.forbidden).union(*below)
     rules = _Rules(question)
     states = {index: question.state[index] for index in cores[0]}
-    claims = {0: _Claim(question.flow, states, question.authorized)}
+    claims = {0: _UnsafeClaim(question.flow, states, question.authorized)}
     for at, step in enumerate(steps):
         try:
             require(at in claims, "no earlier step uses it")
@@ -168,7 +168,7 @@ class _Rules:
         self.domain = functools.cache(self._domain)
         self.uses = Counter(call.action for call in flows.calls(question.flow))
 
-    def stuck(self, claim: _Claim, step: ProofStep) -> list[_Claim]:
+    def stuck(self, claim: _UnsafeClaim, step: ProofStep) -> list[_UnsafeClaim]:
         """Some result has only first calls that are forbidden or unsafe: the definition."""
         moves = list(stepping.moves(claim.flow))
         bad = [number(move, range(len(moves))) for move, _ in step.forbidden + step.lost]
@@ -180,7 +180,7 @@ class _Rules:
         require(not self._covered(claim, set(bad)), "every result has a move that is not listed")
         return [self._after(claim, moves[move]) for move, _ in step.lost]
 
-    def skip(self, claim: _Claim, step: ProofStep) -> list[_Claim]:
+    def skip(self, claim: _UnsafeClaim, step: ProofStep) -> list[_UnsafeClaim]:
         """A call that changes no clause's state, wherever it comes, leads to an unsafe state.
 
         Such a call keeps a safe state safe. For a result that it begins, take the call that was
@@ -192,7 +192,7 @@ class _Rules:
         require(all(to is None for to in changes), "the call may change a clause's state")
         return [self._after(claim, move)]
 
-    def drop(self, claim: _Claim, step: ProofStep) -> list[_Claim]:
+    def drop(self, claim: _UnsafeClaim, step: ProofStep) -> list[_UnsafeClaim]:
         """The flow is unsafe even without some units.
 
         A unit that no clause sees: skip each call of one of its results as it comes up.
@@ -206,7 +206,7 @@ class _Rules:
             require(not seen, "a dropped unit is neither a copy nor unseen by the clauses")
         return [claim._replace(flow=rest)]
 
-    def alike(self, one: _Claim, other: _Claim) -> bool:
+    def alike(self, one: _UnsafeClaim, other: _UnsafeClaim) -> bool:
         """Whether two claims differ only in authorizations that cannot matter."""
         if one.flow is not other.flow or one.states != other.states:
             return False
@@ -215,15 +215,17 @@ class _Rules:
         calls = flows.calls(one.flow) if differing else ()
         return not any(call.action in differing and self._effects(neither, call) for call in calls)
 
-    def _after(self, claim: _Claim, move: Move) -> _Claim:
+    def _after(self, claim: _UnsafeClaim, move: Move) -> _UnsafeClaim:
         call, states = move.call, claim.states
         if call.action not in claim.authorized:
             states = {i: self.clauses[i].step(state, call.label) for i, state in states.items()}
             require(None not in states.values(), "a move that is taken is forbidden")
         recurs = self.uses[call.action] > 1  # If not, no later call can be a reuse of it.
-        return _Claim(move.rest(), states, claim.authorized | ({call.action} if recurs else set()))
+        return _UnsafeClaim(
+            move.rest(), states, claim.authorized | ({call.action} if recurs else set())
+        )
 
-    def _covered(self, claim: _Claim, bad: set[int]) -> bool:
+    def _covered(self, claim: _UnsafeClaim, bad: set[int]) -> bool:
         """Whether every result may still have a first call outside `bad`.
 
         A choice needs that of all its arms, a sequence of its first stage, and a parallel of any
@@ -233,7 +235,7 @@ class _Rules:
         positions, shape = itertools.count(), self._shaper(claim)
 
         def combine(term: Flow, covered: list[bool]) -> bool:
-            if isinstance(term, Call):
+            if isinstance(term, WorkflowCall):
                 return next(positions) not in bad
             if isinstance(term, Results):
                 good = {call for call in stepping.enabled(term) if next(positions) not in bad}
@@ -245,14 +247,14 @@ class _Rules:
 
         return flows.fold(claim.flow, combine, enabled_only=True)
 
-    def _shaper(self, claim: _Claim) -> Callable[[Flow], int]:
+    def _shaper(self, claim: _UnsafeClaim) -> Callable[[Flow], int]:
         """Numbers terms, ignoring names that neither a clause nor another call can notice."""
         numbers: dict[Hashable, int] = {}
         uses = functools.cache(lambda: Counter(call.action for call in flows.calls(claim.flow)))
 
         def combine(term: Flow, parts: list[int]) -> int:
             shape: Hashable = term
-            if isinstance(term, Call):
+            if isinstance(term, WorkflowCall):
                 effects = self._effects(claim, term)
                 shape = (effects, term.action if effects and uses()[term.action] > 1 else None)
             elif term.parts:
@@ -261,7 +263,9 @@ class _Rules:
 
         return functools.cache(lambda term: flows.fold(term, combine))
 
-    def _effects(self, claim: _Claim, call: Call) -> frozenset[tuple[int, frozenset[Any]]]:
+    def _effects(
+        self, claim: _UnsafeClaim, call: WorkflowCall
+    ) -> frozenset[tuple[int, frozenset[Any]]]:
         """The clauses that see `call`, each with its effect. None sees a reuse."""
         if call.action in claim.authorized:
             return frozenset()

@@ -9,7 +9,7 @@ from onceward.errors import TooLarge
 
 T = TypeVar("T")
 
-Task = Generator[Any, Any, T]
+Subproblem = Generator[Any, Any, T]
 """A function call for `drive`. It yields the tasks that it calls, and is sent their results."""
 
 
@@ -30,9 +30,9 @@ class WorkBudget:
             raise TooLarge(f"no answer within {self.limit:,} steps: {self.cause()}")
 
 
-def drive(task: Task[T]) -> T:
+def drive(task: Subproblem[T]) -> T:
     """Run a recursive task to its end, however deep it goes."""
-    stack: list[Task[Any]] = [task]
+    stack: list[Subproblem[Any]] = [task]
     result: Any = None
     while True:
         try:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rich.cells import cell_len, set_cell_size
 
-from onceward.admin.story import Line, Mark, Point, Story
+from onceward.admin.story import Line, Point, Story, StoryMark
 from onceward.cli.output import plain
 from onceward.model.fold import RULE_UPDATES
 
@@ -42,8 +42,8 @@ TITLES = {
 }
 
 
-class Shape(NamedTuple):
-    mark: Mark
+class DrawnShape(NamedTuple):
+    mark: StoryMark
     x: int
     ys: list[int]
     half_width: int
@@ -52,11 +52,11 @@ class Shape(NamedTuple):
 
 
 class Link(NamedTuple):
-    mark: Mark
+    mark: StoryMark
     path: str
 
 
-class Path(NamedTuple):
+class DrawnPath(NamedTuple):
     kind: str
     path: str
     x: int
@@ -76,8 +76,8 @@ class Drawing:
     log_top: int
     log_y: int
     rules_top: int
-    shapes: list[Shape]
-    paths: list[Path]
+    shapes: list[DrawnShape]
+    paths: list[DrawnPath]
     restores: list[Link]
     authorizations: list[Link]
     reuses: list[Link]
@@ -96,7 +96,7 @@ def _pixels(text: str) -> int:
     return sum(_CHARACTER_PIXELS.get(each, 8 if each.isascii() else 13) for each in text)
 
 
-def _wording(story: Story, mark: Mark) -> tuple[str, str]:
+def _wording(story: Story, mark: StoryMark) -> tuple[str, str]:
     body = mark.body
     if mark.kind in ("new", "reuse"):
         return "", _caption(story.record.actions[body["action"]].label)
@@ -110,7 +110,7 @@ def _wording(story: Story, mark: Mark) -> tuple[str, str]:
     return TITLES[mark.kind], _caption(str(detail))
 
 
-def _half_width(mark: Mark, title: str, caption: str) -> int:
+def _half_width(mark: StoryMark, title: str, caption: str) -> int:
     if mark.kind in ("new", "reuse"):
         return RADIUS_PIXELS
     return (max(_pixels(title), _pixels(caption)) + 18) // 2
@@ -165,34 +165,34 @@ def draw(story: Story) -> Drawing:
     log_y = log_top + 50
     rules_top = log_y + 52
 
-    def restore(mark: Mark, source: Point) -> str:
+    def restore(mark: StoryMark, source: Point) -> str:
         start, end = ys[source.lane] - BOX_PIXELS // 2, ys[mark.lanes[0]] - BOX_PIXELS // 2 - 1
         rail = top - RAIL_PIXELS * above[source.column] + 2
         return _elbow(xs[source.column], start, rail, xs[mark.column], end)
 
-    def reuse(mark: Mark, column: int) -> str:
+    def reuse(mark: StoryMark, column: int) -> str:
         start, rail = ys[mark.lanes[-1]] + RADIUS_PIXELS, channel + RAIL_PIXELS * below[column]
         return _elbow(xs[mark.column], start, rail, xs[column] + 8, log_y - RADIUS_PIXELS - 2)
 
-    def authorization(mark: Mark) -> str:
+    def authorization(mark: StoryMark) -> str:
         return f"M{xs[mark.column]} {ys[mark.lanes[-1]] + RADIUS_PIXELS}V{log_y - RADIUS_PIXELS}"
 
-    def path(line: Line) -> Path:
+    def path(line: Line) -> DrawnPath:
         x1, y1 = xs[line.start.column] + halves.get(line.start, 0), ys[line.start.lane]
         x2, y2 = xs[line.end.column] - halves.get(line.end, 0), ys[line.end.lane]
         if line.kind == "dropped":
             x2 = x1 + 24 if line.end.column > line.start.column else x1 + 10
         if y1 == y2:
-            return Path(line.kind, f"M{x1} {y1}H{x2}", x2, y2)
+            return DrawnPath(line.kind, f"M{x1} {y1}H{x2}", x2, y2)
         if line.kind == "merge":
             x2, turn = xs[line.end.column], 2 * _CORNER_PIXELS
             y2 += BOX_PIXELS // 2 if line.end in halves else 0
-            return Path(
+            return DrawnPath(
                 line.kind, f"M{x1} {y1}H{x2 - turn}Q{x2} {y1} {x2} {y1 - turn}V{y2}", x2, y2
             )
         x1, turn = xs[line.start.column], 2 * _CORNER_PIXELS
         steps = f"M{x1} {y1 + BOX_PIXELS // 2}V{y2 - turn}Q{x1} {y2} {x1 + turn} {y2}H{x2}"
-        return Path(line.kind, steps, x2, y2)
+        return DrawnPath(line.kind, steps, x2, y2)
 
     updates = [edges[mark.column] for mark in marks if mark.kind in RULE_UPDATES]
     return Drawing(
@@ -202,7 +202,7 @@ def draw(story: Story) -> Drawing:
         log_y=log_y,
         rules_top=rules_top,
         shapes=[
-            Shape(
+            DrawnShape(
                 mark,
                 xs[mark.column],
                 [ys[lane] for lane in mark.lanes],

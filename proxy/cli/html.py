@@ -16,7 +16,7 @@ from markupsafe import Markup
 
 from onceward.admin import reports
 from onceward.admin.standing import Standing
-from onceward.admin.story import Body, Mark, Story
+from onceward.admin.story import Body, Story, StoryMark
 from onceward.cli import display, drawing
 from onceward.cli.output import plain
 from onceward.store.journal import Entry
@@ -85,7 +85,7 @@ def _happening(entry: Entry, body: Body) -> dict[str, str]:
     return {"time": when, "words": display.clipped(words, MIN_VALUE_CHARACTERS)}
 
 
-def _edit(run: Standing, mark: Mark) -> dict[str, str]:
+def _edit(run: Standing, mark: StoryMark) -> dict[str, str]:
     body, names = mark.body, run.record.authorities
     shown = ("name", "branch", "checkpoint", "group", "winner", "rule", "left", "right", "restored")
     facts = {name: str(body[name]) for name in shown if body.get(name)}

@@ -3,13 +3,13 @@
 from onceward.codec.failure import decode_failure, encode_failure
 from onceward.codec.parameters import Parameters
 from onceward.codec.request import Request
-from onceward.codec.result import Results, Unstorable
+from onceward.codec.result import ResultCodec, Unstorable
 from onceward.codec.wire import show
 
 __all__ = [
     "Parameters",
     "Request",
-    "Results",
+    "ResultCodec",
     "Unstorable",
     "decode_failure",
     "encode_failure",

@@ -2,7 +2,7 @@
 
 One digest would do if sameness were transitive, but it is not. A model is the same request as its
 dict, and not the same as a model of another class with that dict. So beside its own digests a
-request has twins: further digests that it offers to later calls, and others that it seeks.
+request has extras: further digests that it offers to later calls, and others that it seeks.
 """
 
 from __future__ import annotations
@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import orjson
 
 from onceward.codec import scalars, wire
-from onceward.codec.request import FORMAT_MARK, Request, Twins, likeness_mark
+from onceward.codec.request import FORMAT_MARK, ExtraDigests, Request, likeness_mark
 from onceward.codec.slots import Argument
-from onceward.codec.unseen import Part
-from onceward.codec.wire import Form
+from onceward.codec.unseen import UnstoredPart
+from onceward.codec.wire import RequestForm
 
 Digests = tuple[str, ...]
 
 _DIGEST_BYTES = 16
-_NO_TWINS = Twins()
+_NO_EXTRAS = ExtraDigests()
 
 
 class Selection(NamedTuple):
@@ -43,40 +43,46 @@ class Selection(NamedTuple):
         read = {name: each for name, each in self.read.items() if name in trees}
         return Selection(trees | added, self.chosen | added, read | parts, self.titled)
 
-    def varies_in(self, form: Form) -> bool:
+    def varies_in(self, form: RequestForm) -> bool:
         return any(form in each.forms for each in self.read.values())
 
-    def written(self, form: Form) -> dict[str, Any]:
+    def written(self, form: RequestForm) -> dict[str, Any]:
         read = self.read
         return {n: read[n].written(form) if n in read else tree for n, tree in self.trees.items()}
 
 
-class _Marks(NamedTuple):
+class _DigestSet(NamedTuple):
     """Digests with their twins."""
 
     own: Digests
-    sought: Digests = ()
-    offered: Digests = ()
+    to_look_up: Digests = ()
+    to_store: Digests = ()
 
     @property
-    def twins(self) -> Twins:
-        return Twins(*(tuple(dict.fromkeys(each)) for each in (self.sought, self.offered)))
+    def extras(self) -> ExtraDigests:
+        return ExtraDigests(
+            *(tuple(dict.fromkeys(each)) for each in (self.to_look_up, self.to_store))
+        )
 
-    def also(self, other: _Marks) -> _Marks:
+    def also(self, other: _DigestSet) -> _DigestSet:
         """For a request that is also equal to all that `other` is equal to."""
         if other.own == self.own:
             return self
         extra = tuple([each for each in other.own if each not in self.own])
-        return _Marks(
-            self.own, self.sought + extra + other.sought, self.offered + extra + other.offered
+        return _DigestSet(
+            self.own,
+            self.to_look_up + extra + other.to_look_up,
+            self.to_store + extra + other.to_store,
         )
 
-    def sealed(self, state: bytes, classes: bytes) -> _Marks:
+    def sealed(self, state: bytes, classes: bytes) -> _DigestSet:
         """With what no form holds: the state counts always, the classes unless one has none."""
-        own, sought, offered = (_salted(each, state) if state else each for each in self)
+        own, to_look_up, to_store = (_salted(each, state) if state else each for each in self)
         if classes:
-            return _Marks(_salted(own, classes), sought + own, offered + _of_any_class(own))
-        return _Marks(own, sought + _of_any_class(own), offered)
+            return _DigestSet(
+                _salted(own, classes), to_look_up + own, to_store + _of_any_class(own)
+            )
+        return _DigestSet(own, to_look_up + _of_any_class(own), to_store)
 
 
 def _salted(digests: Digests, salt: bytes = b"") -> Digests:
@@ -90,7 +96,7 @@ def _of_any_class(digests: Digests) -> Digests:
     return tuple([each[::-1] for each in digests])
 
 
-def _fingerprint(parts: Iterable[tuple[str, Part]]) -> bytes:
+def _fingerprint(parts: Iterable[tuple[str, UnstoredPart]]) -> bytes:
     found = sorted((name, part.place, part.content) for name, part in parts)
     return hashlib.sha256(ascii(found).encode()).digest() if found else b""
 
@@ -121,23 +127,25 @@ class Digester:
         """What `request` gives when every argument is a scalar of JSON, with less work."""
         digests = self._digests(payload, trees, chosen)
         identities = digests if key is None else self._digests(self.dump(key), key, chosen)
-        twins = Twins(_of_any_class(digests), (FORMAT_MARK,))
-        return Request(payload, digests, identities, label, complete, twins, _NO_TWINS, {})
+        extras = ExtraDigests(_of_any_class(digests), (FORMAT_MARK,))
+        return Request(payload, digests, identities, label, complete, extras, _NO_EXTRAS, {})
 
     def request(
         self, payload: bytes, everything: Selection, key: Selection | None, label: str
     ) -> Request:
         """The request for these arguments. `key` is None if all of them identify the action."""
-        given = self._marks(everything, Form.GIVEN, payload)
+        given = self._marks(everything, RequestForm.GIVEN, payload)
         if not any(each.forms or each.unseen for each in everything.read.values()):
-            sought = given.sought + _of_any_class(given.own)
-            twins = Twins(sought, (*given.offered, FORMAT_MARK))
-            named = given if key is None else self._marks(key, Form.GIVEN)
-            return Request(payload, given.own, named.own, label, True, twins, Twins(*named[1:]), {})
+            to_look_up = given.to_look_up + _of_any_class(given.own)
+            extras = ExtraDigests(to_look_up, (*given.to_store, FORMAT_MARK))
+            named = given if key is None else self._marks(key, RequestForm.GIVEN)
+            return Request(
+                payload, given.own, named.own, label, True, extras, ExtraDigests(*named[1:]), {}
+            )
 
         meant, rough = (
             self._marks(everything, form) if everything.varies_in(form) else given
-            for form in (Form.MEANT, Form.ROUGH)
+            for form in (RequestForm.MEANT, RequestForm.ROUGH)
         )
         unseen = {name: each.unseen for name, each in everything.read.items() if each.unseen}
         state = [(name, part) for name in unseen for part in unseen[name].state]
@@ -148,11 +156,13 @@ class Digester:
         identities = rough.also(given)
         if key is not None:
             # The action may be from before the tool had a key. The caller seeks `digests` for that.
-            keyless = () if identities.own is digests.own else identities.own + identities.sought
-            identities = self._marks(key, Form.GIVEN)
-            if key.varies_in(Form.ROUGH):
-                identities = self._marks(key, Form.ROUGH).also(identities)
-            identities = identities._replace(sought=identities.sought + keyless)
+            keyless = (
+                () if identities.own is digests.own else identities.own + identities.to_look_up
+            )
+            identities = self._marks(key, RequestForm.GIVEN)
+            if key.varies_in(RequestForm.ROUGH):
+                identities = self._marks(key, RequestForm.ROUGH).also(identities)
+            identities = identities._replace(to_look_up=identities.to_look_up + keyless)
 
         words = [(name, part.words) for name, part in state + classes]
         if rough.own != meant.own:
@@ -165,9 +175,9 @@ class Digester:
         if words:
             name = words[0][0] if words[0][0].isidentifier() else "an_argument"
             marks.append(f"{likeness_mark(rough.own[0])}:{name}")
-        twins = digests._replace(offered=(*digests.offered, *marks)).twins
+        extras = digests._replace(to_store=(*digests.to_store, *marks)).extras
         request = Request(
-            payload, digests.own, identities.own, label, not state, twins, identities.twins, {}
+            payload, digests.own, identities.own, label, not state, extras, identities.extras, {}
         )
         if words:
             request.likeness = rough.own[0]
@@ -177,13 +187,13 @@ class Digester:
         return request
 
     def _former(self, everything: Selection, key: Selection | None, label: str) -> Request:
-        payload = self.dump(everything.written(Form.FORMER))
-        digests = self._marks(everything._replace(titled=False), Form.FORMER, payload)
+        payload = self.dump(everything.written(RequestForm.FORMER))
+        digests = self._marks(everything._replace(titled=False), RequestForm.FORMER, payload)
         identities = (
-            digests if key is None else self._marks(key._replace(titled=False), Form.FORMER)
+            digests if key is None else self._marks(key._replace(titled=False), RequestForm.FORMER)
         )
         return Request(
-            payload, digests.own, identities.own, label, True, digests.twins, identities.twins, {}
+            payload, digests.own, identities.own, label, True, digests.extras, identities.extras, {}
         )
 
     def _digests(self, payload: bytes, trees: dict[str, Any], chosen: dict[str, Any]) -> Digests:
@@ -196,7 +206,9 @@ class Digester:
         short.update(self.dump({name: trees[name] for name in chosen if name in trees}))
         return whole.hexdigest(), short.hexdigest()
 
-    def _marks(self, selection: Selection, form: Form, payload: bytes | None = None) -> _Marks:
+    def _marks(
+        self, selection: Selection, form: RequestForm, payload: bytes | None = None
+    ) -> _DigestSet:
         """The digests in one form, with the twins by which models and their dicts meet.
 
         A model seeks the digests of its dict, and offers those salted, which only a dict seeks.
@@ -205,17 +217,17 @@ class Digester:
         payload = payload or self.dump(trees)
         own = self._digests(payload, trees, chosen)
         if payload.find(b"{", 1) < 0 and not selection.titled:
-            return _Marks(own)
+            return _DigestSet(own)
         if b'{"$object"' not in payload:
-            return _Marks(own, _salted(own))
+            return _DigestSet(own, _salted(own))
         models = False
         for name in trees.keys() & chosen.keys() & read.keys():
-            writer = wire.Writer(canonical=True, as_dicts=True, form=form)
+            writer = wire.TreeEncoder(canonical=True, as_dicts=True, form=form)
             trees[name] = orjson.Fragment(writer.encode(read[name].normal))
             models |= writer.has_models and read[name].given_models
         as_dicts = self._digests(self.dump(trees), trees, chosen)
         if models:
-            return _Marks(own, as_dicts, _salted(as_dicts))
+            return _DigestSet(own, as_dicts, _salted(as_dicts))
         # The caller gave dicts, and a union in the hint has put names of classes on them.
         extra = tuple([digest for digest in as_dicts if digest not in own])
-        return _Marks(own, extra + _salted(as_dicts), extra)
+        return _DigestSet(own, extra + _salted(as_dicts), extra)

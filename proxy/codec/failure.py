@@ -54,7 +54,7 @@ def encode_failure(error: ToolFailed) -> bytes:
 
 
 def _part(value: Any, limit: int = MAX_PART_BYTES, tuples: bool = True) -> orjson.Fragment:
-    written = wire.Writer(canonical=False, tuples=tuples).encode(value)
+    written = wire.TreeEncoder(canonical=False, tuples=tuples).encode(value)
     if len(written) > limit or b'{"$secret"' in written:
         raise ValueError
     return orjson.Fragment(written)

@@ -21,7 +21,7 @@ import pydantic
 from pydantic import BaseModel, TypeAdapter
 
 from onceward.codec import hints, records, scalars, wire
-from onceward.codec.structure import Shapes
+from onceward.codec.structure import ShapeBuilder
 
 _STORABLE = (
     *(str, bytes, bytearray, memoryview, float, complex, numbers.Rational, Decimal, type(None)),
@@ -50,7 +50,7 @@ class Survey:
 
     def __init__(self, hint: Any, local: dict[str, Any], module: str) -> None:
         self._hint = hint
-        self._maker = Shapes(local)
+        self._maker = ShapeBuilder(local)
         self._package = module.partition(".")[0]
         self._seen: set[Any] = set()
         self.unstorable: list[type] = []

@@ -128,7 +128,7 @@ def _binds(frame: types.FrameType, name: str) -> bool:
     )
 
 
-class Scope:
+class HintNamespace:
     """The names that a function's annotations can see. Make it while the function is decorated."""
 
     def __init__(self, fn: Any, annotations: Iterable[Any]) -> None:

@@ -18,7 +18,7 @@ _FIELD = re.compile(r"([^.\[\]]+)((?:\.[^.\[\]]+|\[[^\[\]]+\])*)")
 _PATH_PART = re.compile(r"\.([^.\[\]]+)|\[([^\[\]]+)\]")
 
 
-class _Field(NamedTuple):
+class _TemplateField(NamedTuple):
     argument: str
     path: tuple[str, ...]
     spec: str
@@ -30,7 +30,7 @@ class Template:
     def __init__(self, text: str, tool: str) -> None:
         self._tool = tool
         self._literals = [""]
-        self._fields: list[_Field] = []
+        self._fields: list[_TemplateField] = []
         try:
             for literal, field, spec, conversion in string.Formatter().parse(text):
                 self._literals[-1] += literal
@@ -64,7 +64,7 @@ class Template:
                 self._check(label, field)
         return label
 
-    def _check(self, label: str, field: _Field) -> None:
+    def _check(self, label: str, field: _TemplateField) -> None:
         if len(label) <= MAX_LABEL_BYTES and not _is_text(label):
             raise self._refusal(field, "holds a NUL or a lone surrogate")
         if len(label) > MAX_LABEL_BYTES or len(label.encode()) > MAX_LABEL_BYTES:
@@ -73,7 +73,7 @@ class Template:
                 f"longer than the limit of {MAX_LABEL_BYTES} bytes"
             )
 
-    def _text(self, field: _Field, trees: Mapping[str, Any]) -> str:
+    def _text(self, field: _TemplateField, trees: Mapping[str, Any]) -> str:
         if field.argument not in trees:
             raise self._refusal(field, "was not given")
         value = wire.show(wire.dump(trees[field.argument]))
@@ -84,7 +84,7 @@ class Template:
         except (LookupError, TypeError, ValueError):
             raise self._refusal(field, f"has no part {'.'.join(field.path)}") from None
         if isinstance(value, dict | list | set | bytes):
-            value = wire.Writer(canonical=True).encode(value).decode()
+            value = wire.TreeEncoder(canonical=True).encode(value).decode()
         elif isinstance(value, date | time) and not field.spec:
             value = value.isoformat()
         try:
@@ -92,7 +92,7 @@ class Template:
         except (TypeError, ValueError, OverflowError):
             raise self._refusal(field, f"does not fit the format {{:{field.spec}}}") from None
 
-    def _refusal(self, field: _Field, fault: str) -> Denied:
+    def _refusal(self, field: _TemplateField, fault: str) -> Denied:
         return Denied(
             f"{self._tool} was not called: its label needs the argument '{field.argument}', "
             f"which {fault}"
@@ -125,10 +125,10 @@ def _is_text(label: str) -> bool:
     return "\0" not in label and scalars.is_unicode(label)
 
 
-def _parse_field(field: str, spec: str, conversion: str | None) -> _Field:
+def _parse_field(field: str, spec: str, conversion: str | None) -> _TemplateField:
     match = _FIELD.fullmatch(field)
     if match is None or match[1].isdecimal():
         raise ValueError("each field must name a parameter, as in {supplier}")
     if conversion not in (None, "s") or "{" in spec:
         raise ValueError("a field can have neither a conversion nor a field inside it")
-    return _Field(match[1], tuple(a or b for a, b in _PATH_PART.findall(match[2])), spec)
+    return _TemplateField(match[1], tuple(a or b for a, b in _PATH_PART.findall(match[2])), spec)

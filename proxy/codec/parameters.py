@@ -14,9 +14,9 @@ from onceward.codec.binding import Binder
 from onceward.codec.digests import Digester, Selection
 from onceward.codec.label import Template
 from onceward.codec.request import Request
-from onceward.codec.shapes import ANYTHING, Items, Mode, Shape
+from onceward.codec.shapes import ANYTHING, Items, Shape, WalkMode
 from onceward.codec.slots import Argument, Slot
-from onceward.codec.structure import Shapes
+from onceward.codec.structure import ShapeBuilder
 from onceward.errors import Denied, TooLarge
 
 Context = Callable[[Parameter], bool]
@@ -32,7 +32,7 @@ class _Resolved(NamedTuple):
     slots: dict[str, Slot]
     defaults: dict[str, Any]
     """The canonical JSON of each default that has one."""
-    key_paths: list[paths.Path]
+    key_paths: list[paths.ArgumentPath]
     varying_defaults: dict[str, Argument]
     """The defaults that are not written alike in every form."""
     has_titles: bool
@@ -63,7 +63,7 @@ class Parameters:
         self._name = name
         self._binder = Binder(fn, name)
         annotations = [each.annotation for each in self._binder.parameters.values()]
-        self._scope = hints.Scope(fn, annotations)
+        self._scope = hints.HintNamespace(fn, annotations)
 
         self.keyed = key is not None
         self.label = name.replace("{", "{{").replace("}", "}}") if label is None else label
@@ -111,7 +111,7 @@ class Parameters:
                     f"{self._name}: '{ignored}' is ignored, so the {option} cannot use it"
                 )
 
-    def _path(self, option: str, text: str) -> paths.Path:
+    def _path(self, option: str, text: str) -> paths.ArgumentPath:
         argument, declared = text.partition(".")[0], self._binder.declared
         if argument not in declared and not (self._binder.extras and text):
             close = difflib.get_close_matches(argument, sorted(declared), n=1)
@@ -120,11 +120,11 @@ class Parameters:
                 + (f"; did you mean '{close[0]}'?" if close else "")
             )
         if argument == text:
-            return paths.Path(text, text, (), declared=True)
+            return paths.ArgumentPath(text, text, (), declared=True)
         try:
             if argument in declared and "" in text.split("."):
                 raise ValueError("a step of that path is empty")
-            return paths.follow(text, self._shape(argument, Shapes(self._scope.local)))
+            return paths.follow(text, self._shape(argument, ShapeBuilder(self._scope.local)))
         except ValueError as error:
             raise ValueError(f"{self._name}: {option} names '{text}', but {error}") from None
 
@@ -139,7 +139,7 @@ class Parameters:
             return Parameter(name, Parameter.POSITIONAL_ONLY, default=(), annotation=hint)
         return parameter.replace(annotation=hint)
 
-    def _shape(self, name: str, maker: Shapes) -> Shape:
+    def _shape(self, name: str, maker: ShapeBuilder) -> Shape:
         shape = maker.of(self._parameter(name).annotation)
         return Items(tuple, [shape]) if name == self._binder.rest else shape
 
@@ -150,7 +150,7 @@ class Parameters:
         )
         slots = {}
         for name in (_EXTRAS, *self._binder.parameters, *(each.argument for each in ignored)):
-            parameter, maker = self._parameter(name), Shapes(self._scope.local)
+            parameter, maker = self._parameter(name), ShapeBuilder(self._scope.local)
             if name in self._dropped:
                 slots[name] = Slot(parameter, ANYTHING, maker, ())
             else:
@@ -265,7 +265,7 @@ class Parameters:
             part = _part(argument, () if name == path else self._path("path", path).steps)
         except paths.Missing:
             raise LookupError(f"the call of {self._name} has no '{path}'") from None
-        return wire.show(wire.dump(part.written(wire.Form.MEANT)))
+        return wire.show(wire.dump(part.written(wire.RequestForm.MEANT)))
 
     def _read(self, slot: Slot, name: str, value: Any) -> Argument:
         try:
@@ -294,7 +294,7 @@ class Parameters:
                 raise self._lacking("key", path) from None
         return parts
 
-    def _lacking(self, option: str, path: paths.Path) -> Denied:
+    def _lacking(self, option: str, path: paths.ArgumentPath) -> Denied:
         return Denied(
             f"{self._name} was not called: its {option} names '{path.text}', but the argument "
             f"'{path.argument}' has no '{path.text.partition('.')[2]}'"
@@ -358,7 +358,7 @@ class Parameters:
     def _rebuild(
         self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        mode, resolved = Mode(build=True, named=named), self._resolved or self._resolve()
+        mode, resolved = WalkMode(build=True, named=named), self._resolved or self._resolve()
         values = {}
         for name, value in stored.items():
             slot = resolved.slot(name)
@@ -380,4 +380,4 @@ def _part(argument: Argument | None, steps: paths.Steps) -> Argument:
 
 
 def _fragment(value: Any) -> orjson.Fragment:
-    return orjson.Fragment(wire.Writer(canonical=True).encode(value))
+    return orjson.Fragment(wire.TreeEncoder(canonical=True).encode(value))

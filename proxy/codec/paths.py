@@ -21,7 +21,7 @@ class Missing(Exception):
 
 
 @dataclasses.dataclass(frozen=True)
-class Path:
+class ArgumentPath:
     """A path, and what the argument's type hint says about it."""
 
     text: str
@@ -31,7 +31,7 @@ class Path:
     """Whether the hint has a field at this path, so that the path cannot be a misspelling."""
 
 
-def follow(text: str, shape: Shape) -> Path:
+def follow(text: str, shape: Shape) -> ArgumentPath:
     """The path `text` into an argument of this shape. Raises ValueError if it can lead nowhere."""
     argument, *names = text.split(".")
     steps, reached, declared = [], [shape], False
@@ -39,7 +39,7 @@ def follow(text: str, shape: Shape) -> Path:
         spellings, below, declared = {name}, [], False
         known: set[str] = set()
         for each in (arm for shape in reached for arm in _arms(shape)):
-            if isinstance(each, structure.Record):
+            if isinstance(each, structure.RecordShape):
                 known.update(each.fields)
                 if name in each.fields:
                     declared = True
@@ -63,7 +63,7 @@ def follow(text: str, shape: Shape) -> Path:
             )
         steps.append(spellings)
         reached = below
-    return Path(text, argument, steps, declared)
+    return ArgumentPath(text, argument, steps, declared)
 
 
 def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:
@@ -75,7 +75,7 @@ def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:
             yield from _arms(arm, depth + 1)
     elif isinstance(shape, shapes.Alias):
         yield from _arms(shape.target, depth + 1)
-    elif isinstance(shape, structure.Record) and issubclass(shape.kind, RootModel):
+    elif isinstance(shape, structure.RecordShape) and issubclass(shape.kind, RootModel):
         yield from _arms(shape.parts["root"], depth + 1)
     else:
         yield shape
@@ -92,7 +92,7 @@ def _fields(value: Any) -> Mapping[Any, Any]:
     """The parts of a value by name. A value that has none gives an empty mapping."""
     if isinstance(value, wire.Named):
         return _fields(value.state)
-    if isinstance(value, wire.Row):
+    if isinstance(value, wire.NamedTupleParts):
         return dict(zip(value.names, value, strict=True))
     if records.is_named_tuple(type(value)):
         return dict(zip(value._fields, value, strict=True))
@@ -134,7 +134,7 @@ def without(value: Any, steps: Steps) -> Any:
         return dataclasses.replace(value, state=without(value.state, steps))
     if records.is_record(type(value)):
         if isinstance(value, tuple):
-            return without(wire.Row(fields, value), steps)
+            return without(wire.NamedTupleParts(fields, value), steps)
         state = wire.with_generated(value, records.state(value))
         return wire.Named.of(type(value), without(state, steps))
     kept = {
@@ -142,6 +142,6 @@ def without(value: Any, steps: Steps) -> Any:
         for name, item in fields.items()
         if deeper or name not in names
     }
-    if isinstance(value, wire.Row):  # Its other parts must keep their places.
-        return wire.Row(value.names, map(kept.get, value.names))
+    if isinstance(value, wire.NamedTupleParts):  # Its other parts must keep their places.
+        return wire.NamedTupleParts(value.names, map(kept.get, value.names))
     return kept

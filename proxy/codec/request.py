@@ -11,12 +11,12 @@ FORMAT_MARK = "v2"
 _NAMED_PARTS = 3
 
 
-class Twins(NamedTuple):
+class ExtraDigests(NamedTuple):
     """Further digests by which a request meets its other spellings. `digests.py` says why."""
 
-    sought: tuple[str, ...] = ()
+    to_look_up: tuple[str, ...] = ()
     """An action that has one of these is for the same request."""
-    offered: tuple[str, ...] = ()
+    to_store: tuple[str, ...] = ()
     """Stored with the action, for later calls to seek."""
 
 
@@ -33,8 +33,8 @@ class Request:
     label: str
     complete: bool
     """Whether the payload holds everything that was passed, so that the call can be rebuilt."""
-    digest_twins: Twins
-    identity_twins: Twins
+    extra_digests: ExtraDigests
+    extra_identities: ExtraDigests
     spellings: dict[str, Any] = field(compare=False)
     """The passed arguments that the canonical form would not give back, as they were spelled."""
     former: Request | None = field(default=None, compare=False)
@@ -49,7 +49,7 @@ class Request:
 
     def is_stored_as(self, digests: str) -> bool:
         """Whether the action with these stored digests was encoded by this request's rules."""
-        return (FORMAT_MARK in digests) == (FORMAT_MARK in self.digest_twins.offered)
+        return (FORMAT_MARK in digests) == (FORMAT_MARK in self.extra_digests.to_store)
 
     def unseen_difference(self, digests: str) -> str | None:
         """Why the action with these stored digests is another request although it looks alike."""

@@ -13,8 +13,8 @@ import orjson
 
 from onceward.codec import hints, records, scalars, wire
 from onceward.codec.foreign import Survey, recipe
-from onceward.codec.shapes import ANYTHING, Mode, Shape
-from onceward.codec.structure import Shapes
+from onceward.codec.shapes import ANYTHING, Shape, WalkMode
+from onceward.codec.structure import ShapeBuilder
 
 _SHORT_TEXT_CHARACTERS = 65_536
 _SERIALIZED = b'{"$serialized":'
@@ -25,7 +25,7 @@ class Unstorable(Exception):
     """The result has no stored form. The message gives the reason, and never the value."""
 
 
-class Results:
+class ResultCodec:
     """Stores and restores the results of one tool.
 
     Making one warns if the tool's return annotation names a class that cannot be stored, since
@@ -36,7 +36,7 @@ class Results:
         self._name = name
         self._function = hints.definition(fn)
         self._annotation = hints.signature(fn).return_annotation
-        self._scope = hints.Scope(fn, [self._annotation])
+        self._scope = hints.HintNamespace(fn, [self._annotation])
         self._shape: Shape | None = None
         if unstorable := self._new_survey().unstorable:
             self._warn(unstorable[0])
@@ -68,7 +68,7 @@ class Results:
         )
 
     def _resolve(self) -> Shape:
-        self._shape = Shapes(self._scope.local).of(self._hint())
+        self._shape = ShapeBuilder(self._scope.local).of(self._hint())
         return self._shape
 
     def encode(self, value: Any) -> tuple[bytes, str | None]:
@@ -125,7 +125,7 @@ class Results:
 
     def _as_it_is(self, value: Any, shape: Shape) -> tuple[bytes, str | None]:
         """The payload, and how the value would come back changed."""
-        writer = wire.Writer(canonical=False, tuples=shape is not ANYTHING)
+        writer = wire.TreeEncoder(canonical=False, tuples=shape is not ANYTHING)
         payload = writer.encode(value)
         if writer.plain and shape.plain:
             return payload, None
@@ -139,7 +139,7 @@ class Results:
     def _serialized(self, value: Any) -> tuple[bytes, str | None]:
         """The same, through the annotation's serializers."""
         data = self._survey.serialize(value)
-        payload = _SERIALIZED + wire.Writer(canonical=False, tuples=True).encode(data) + b"}"
+        payload = _SERIALIZED + wire.TreeEncoder(canonical=False, tuples=True).encode(data) + b"}"
         try:
             again = self._survey.validate(wire.show(payload))
             # Many such classes have no `==`, so what is compared is their data.
@@ -163,7 +163,7 @@ class Results:
         if serialized or (self._survey.needs_validator and not verbatim and not named):
             with contextlib.suppress(Exception):  # The validator may have changed since.
                 return self._survey.validate(wire.show(payload))
-        mode = Mode(build=True, convert=not verbatim, named=named)
+        mode = WalkMode(build=True, convert=not verbatim, named=named)
         try:
             return shape.apply(value.value if verbatim else value, mode)
         except Exception:  # The class's own code ran, and it may have changed since.

@@ -28,7 +28,7 @@ class Misfit(Exception):
     """The value is not of the shape."""
 
 
-class Mode(NamedTuple):
+class WalkMode(NamedTuple):
     """How one walk over a value goes."""
 
     build: bool = False
@@ -49,7 +49,7 @@ class Mode(NamedTuple):
         """Whether another spelling is taken at this point of the walk."""
         return self.convert and not self.exact
 
-    def settled(self) -> Mode:
+    def settled(self) -> WalkMode:
         """The mode for the parts of a value whose arm of a union is already certain."""
         return self._replace(trial=False, exact=False) if self.trial else self
 
@@ -61,10 +61,10 @@ class Shape(abc.ABC):
     """Whether all values of the shape are made of JSON's own types."""
 
     @abc.abstractmethod
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         """The value in the form that `mode` asks for. Raises Misfit."""
 
-    def apply(self, value: Any, mode: Mode) -> Any:
+    def apply(self, value: Any, mode: WalkMode) -> Any:
         """Like `fit`, but outside a trial a value that does not fit is left as it is."""
         try:
             return self.fit(value, mode)
@@ -78,7 +78,7 @@ class Shape(abc.ABC):
         return True
 
 
-def _as_text(value: Any, mode: Mode) -> wire.Text:
+def _as_text(value: Any, mode: WalkMode) -> wire.Text:
     """A value that was passed for a `str`. In a union's trial, another arm may still take it."""
     if mode.build or mode.trial or (text := convert.text(value)) is None:
         raise Misfit
@@ -90,7 +90,7 @@ class Anything(Shape):
 
     plain = True
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         return wire.unnamed(value) if mode.build and mode.named else value
 
 
@@ -107,7 +107,7 @@ class Alias(Shape):
     def target(self) -> Shape:
         return self._target()
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         return self.target.fit(value, mode)
 
     def keeps(self, kind: type) -> bool:
@@ -123,7 +123,7 @@ class Scalar(Shape):
         self._convert = convert.converter(kind)
         self.is_convertible = self._convert is not None
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if type(value) is self.kind:
             return value
         if self._convert is not None and mode.lax:
@@ -147,7 +147,7 @@ class Hidden(Shape):
     def __init__(self, kind: type) -> None:
         self.kind = kind
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if mode.build and isinstance(value, self.kind):
             return value
         if mode.build or value is None:
@@ -169,7 +169,7 @@ class Constant(Shape):
             for option in options
         ]
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if any(type(value) is type(option) and value == option for option in self.options):
             return Member(type(value)).fit(value, mode) if isinstance(value, enum.Enum) else value
         for option, shape in zip(self.options, self._shapes, strict=True):
@@ -184,7 +184,7 @@ class Constant(Shape):
         return all(type(option) is kind for option in self.options)
 
 
-def is_called(kind: type, name: str, mode: Mode) -> bool:
+def is_called(kind: type, name: str, mode: WalkMode) -> bool:
     """Whether a stored name is the class's. Format 1 stored only `__name__`."""
     return name in (records.title(kind), mode.titles.get(kind, kind.__name__))
 
@@ -195,7 +195,7 @@ class Member(Shape):
     def __init__(self, kind: type[enum.Enum]) -> None:
         self.kind = kind
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         member = value if isinstance(value, self.kind) else self._find(value, mode)
         if mode.build:
             return member
@@ -205,7 +205,7 @@ class Member(Shape):
         foreign = mode.named or type(member) is not self.kind
         return member if foreign else member.value
 
-    def _find(self, value: Any, mode: Mode) -> enum.Enum:
+    def _find(self, value: Any, mode: WalkMode) -> enum.Enum:
         if isinstance(value, Named):
             if mode.trial and not is_called(self.kind, value.name, mode):
                 raise Misfit
@@ -239,7 +239,7 @@ class Items(Shape):
         self.plain = issubclass(list, kind) and parts[0].plain
         self._unordered = issubclass(kind, Set)
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if not isinstance(value, (*wire.SEQUENCES, set, frozenset)):
             raise Misfit
         foreign = not isinstance(value, self.kind)
@@ -271,7 +271,7 @@ class Entries(Shape):
         text_keys = key is ANYTHING or (isinstance(key, Scalar) and key.kind is str)
         self.plain = issubclass(dict, kind) and text_keys and item.plain
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if not isinstance(value, Mapping):
             raise Misfit
         keys = [self.key.apply(key, mode) for key in value]
@@ -302,7 +302,7 @@ class Either(Shape):
         self._scalars = {arm.kind: arm for arm in arms if isinstance(arm, Scalar)}
         self._real = [arm for arm in self.arms if arm is not self._scalars.get(type(None))]
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if not mode.build and Decimal in self._scalars and type(value) in (int, float):
             return self._scalars[Decimal].fit(value, mode)
         takes_text = str in self._scalars and not mode.build and not mode.trial

@@ -11,9 +11,9 @@ from typing import Any
 import orjson
 
 from onceward.codec import paths, scalars, wire
-from onceward.codec.shapes import Mode, Shape
-from onceward.codec.structure import Shapes
-from onceward.codec.unseen import Unseen, find_unseen
+from onceward.codec.shapes import Shape, WalkMode
+from onceward.codec.structure import ShapeBuilder
+from onceward.codec.unseen import UnstoredParts, find_unseen
 
 _SHORT_TEXT_CHARACTERS = 4096
 
@@ -30,34 +30,39 @@ class Argument:
     """JSON that keeps what `tree` loses, such as a time zone, or None if it loses nothing."""
     given_models: bool = False
     """Whether the caller passed a model or a dataclass, and not only dicts."""
-    forms: Collection[wire.Form] = ()
+    forms: Collection[wire.RequestForm] = ()
     """The forms in which the value is not written as `tree`."""
-    unseen: Unseen | None = None
+    unseen: UnstoredParts | None = None
     """What the tool could see of the value although no form holds it."""
 
     @classmethod
     def of(cls, normal: Any, given_models: bool = False) -> Argument:
-        written = (writer := wire.Writer(canonical=True)).encode(normal)
+        written = (writer := wire.TreeEncoder(canonical=True)).encode(normal)
         return cls(normal, orjson.Fragment(written), None, given_models, writer.forms)
 
     def has_suspects(self) -> bool:
         """Whether it has a field that a factory may or may not have made up."""
         meant, rough = (
-            wire.dump(self.written(form)) for form in (wire.Form.MEANT, wire.Form.ROUGH)
+            wire.dump(self.written(form))
+            for form in (wire.RequestForm.MEANT, wire.RequestForm.ROUGH)
         )
         return meant != rough
 
-    def written(self, form: wire.Form) -> Any:
+    def written(self, form: wire.RequestForm) -> Any:
         if form not in self.forms:
             return self.tree
-        return orjson.Fragment(wire.Writer(canonical=True, form=form).encode(self.normal))
+        return orjson.Fragment(wire.TreeEncoder(canonical=True, form=form).encode(self.normal))
 
 
 class Slot:
     """A parameter with its hint resolved."""
 
     def __init__(
-        self, parameter: Parameter, shape: Shape, maker: Shapes, ignored: Sequence[paths.Path]
+        self,
+        parameter: Parameter,
+        shape: Shape,
+        maker: ShapeBuilder,
+        ignored: Sequence[paths.ArgumentPath],
     ) -> None:
         self.maker = maker
         self.parameter = parameter
@@ -98,17 +103,17 @@ class Slot:
     def _read(self, value: Any) -> Argument:
         # Writing the value first refuses streams, cycles and giants before a hint is followed.
         passed = self._without_ignored(value)
-        written = (writer := wire.Writer(canonical=True)).encode(passed)
+        written = (writer := wire.TreeEncoder(canonical=True)).encode(passed)
         has_models, classes = writer.has_models, writer.classes
-        normal = self._without_ignored(self.shape.apply(value, Mode()))
+        normal = self._without_ignored(self.shape.apply(value, WalkMode()))
         if normal is not passed:
-            written = (writer := wire.Writer(canonical=True)).encode(normal)
+            written = (writer := wire.TreeEncoder(canonical=True)).encode(normal)
         given_models = has_models or not classes.isdisjoint(self.maker.titled)
         argument = Argument(normal, orjson.Fragment(written), None, given_models, writer.forms)
         if classes and value is not self.parameter.default:
             argument.unseen = find_unseen(value, self.maker, [each.steps for each in self.ignored])
         if writer.whole_floats or not writer.plain:
-            spelled = wire.Writer(canonical=True, spelled=True).encode(normal)
+            spelled = wire.TreeEncoder(canonical=True, spelled=True).encode(normal)
             if spelled != written:
                 argument.spelled = orjson.Fragment(spelled)
         return argument

@@ -19,7 +19,7 @@ import pydantic
 from pydantic import BaseModel, RootModel
 
 from onceward.codec import hints, records, shapes, wire
-from onceward.codec.shapes import ANYTHING, Misfit, Mode, Shape
+from onceward.codec.shapes import ANYTHING, Misfit, Shape, WalkMode
 from onceward.codec.wire import Named
 
 _WRAPPERS = ("Annotated", "Required", "NotRequired", "ReadOnly", "Final")
@@ -34,12 +34,12 @@ _STAND_INS: dict[Any, type] = {
 _COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
 
 
-class Shapes:
+class ShapeBuilder:
     """Makes shapes. `local` has the classes that were defined inside a function."""
 
     def __init__(self, local: dict[str, Any]) -> None:
         self.local = local
-        self._records: dict[tuple[type, tuple[Shape, ...]], Record] = {}
+        self._records: dict[tuple[type, tuple[Shape, ...]], RecordShape] = {}
         self.hinted: set[type] = set()
         """The classes that the hints have named so far. A field's hint is read when first used."""
         self.alternatives: set[type] = set()
@@ -102,9 +102,9 @@ class Shapes:
             return shapes.Items(kind, parts[:1] or (ANYTHING,))
         return ANYTHING if getattr(kind, "_is_protocol", False) else Base(kind, self)
 
-    def record(self, kind: type, parts: tuple[Shape, ...] = ()) -> Record:
+    def record(self, kind: type, parts: tuple[Shape, ...] = ()) -> RecordShape:
         if (kind, parts) not in self._records:
-            self._records[kind, parts] = Record(kind, parts, self)
+            self._records[kind, parts] = RecordShape(kind, parts, self)
         return self._records[kind, parts]
 
 
@@ -148,10 +148,10 @@ def _module_of(thing: Any) -> dict[str, Any]:
     return getattr(sys.modules.get(thing.__module__), "__dict__", {})
 
 
-class Record(Shape):
+class RecordShape(Shape):
     """The normal form is the dict of all fields, with the class's name if the hint leaves doubt."""
 
-    def __init__(self, kind: type, arguments: tuple[Shape, ...], maker: Shapes) -> None:
+    def __init__(self, kind: type, arguments: tuple[Shape, ...], maker: ShapeBuilder) -> None:
         self.kind: Any = kind
         self._origin: type[Any] = records.origin(kind)
         self._variables = dict(zip(getattr(kind, "__parameters__", ()), arguments, strict=False))
@@ -210,14 +210,14 @@ class Record(Shape):
     def keeps(self, kind: type) -> bool:
         return not self._root
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if self._typed_dict:
             if not isinstance(value, Mapping):
                 raise Misfit
             return self._each(self._by_name(value, mode), mode)
         return self._build(value, mode) if mode.build else self._normal(value, mode)
 
-    def _normal(self, value: Any, mode: Mode) -> Any:
+    def _normal(self, value: Any, mode: WalkMode) -> Any:
         if self._model and mode.lax and not isinstance(value, BaseModel):
             value = self._validated(value)
         given = type(value)
@@ -236,7 +236,7 @@ class Record(Shape):
             raise Misfit
         title = mode.titles.get(shape._origin, "")
         if self._tuple:
-            row = wire.Row(shape.fields, [values[name] for name in shape.fields])
+            row = wire.NamedTupleParts(shape.fields, [values[name] for name in shape.fields])
             return Named.of(shape._origin, row, title) if title else row
         state = values["root"] if self._root else values
         if shape is self and not mode.named:
@@ -282,7 +282,7 @@ class Record(Shape):
                 return rest
         return value
 
-    def _build(self, value: Any, mode: Mode) -> Any:
+    def _build(self, value: Any, mode: WalkMode) -> Any:
         if not isinstance(value, Named):
             if not mode.lax:
                 raise Misfit
@@ -326,7 +326,7 @@ class Record(Shape):
             return dict(zip(self.fields, state, strict=False))
         return state
 
-    def _given(self, value: Any, mode: Mode) -> dict[str, Any]:
+    def _given(self, value: Any, mode: WalkMode) -> dict[str, Any]:
         """The fields that a dict gives, by name, with the defaults filled in."""
         value = self._as_fields(value)
         if not isinstance(value, Mapping):
@@ -343,7 +343,7 @@ class Record(Shape):
                 values[name] = _Default(copy.deepcopy(field.default()))
         return values
 
-    def _by_name(self, value: Mapping[Any, Any], mode: Mode) -> dict[str, Any]:
+    def _by_name(self, value: Mapping[Any, Any], mode: WalkMode) -> dict[str, Any]:
         names = {alias: field.name for field in self.fields.values() for alias in field.aliases}
         if mode.build:
             names = {alias: names[alias] for alias in names if alias not in self.fields}
@@ -352,7 +352,7 @@ class Record(Shape):
             raise Misfit
         return values
 
-    def _each(self, values: Mapping[str, Any], mode: Mode) -> dict[str, Any]:
+    def _each(self, values: Mapping[str, Any], mode: WalkMode) -> dict[str, Any]:
         done = dict(values)
         for name, shape in self.parts.items():
             if name not in values:
@@ -370,17 +370,17 @@ class Record(Shape):
 class Base(shapes.Scalar):
     """Any other class. A stored record may be of a class that derives from it."""
 
-    def __init__(self, kind: type, maker: Shapes) -> None:
+    def __init__(self, kind: type, maker: ShapeBuilder) -> None:
         super().__init__(kind)
         self._maker = maker
 
-    def fit(self, value: Any, mode: Mode) -> Any:
+    def fit(self, value: Any, mode: WalkMode) -> Any:
         if mode.build and isinstance(value, Named) and (kind := _class_for(value, self.kind, mode)):
             return self._maker.of(kind).fit(value, mode)
         return super().fit(value, mode)
 
 
-def _class_for(value: Named, base: type[Any], mode: Mode) -> type | None:
+def _class_for(value: Named, base: type[Any], mode: WalkMode) -> type | None:
     """The loaded class with the stored name. Among namesakes, one with the stored fields wins."""
     if shapes.is_called(base, value.name, mode):
         return base if records.is_record(base) else None

@@ -26,7 +26,7 @@ from pydantic import BaseModel, RootModel
 
 from onceward.codec import convert, records, wire
 from onceward.codec.paths import Steps
-from onceward.codec.structure import Shapes
+from onceward.codec.structure import ShapeBuilder
 
 _REMEMBERED_CLASSES = 1024
 _SCALARS = frozenset({str, int, float, bool, type(None)})
@@ -35,7 +35,7 @@ _WITH_STATE = (*_CONTAINERS, str, bytes, int, float, tuple, frozenset, Decimal, 
 """The built-in types whose subclasses' attributes count. Those of paths or durations are caches."""
 
 
-class Part(NamedTuple):
+class UnstoredPart(NamedTuple):
     place: str
     """The way from the argument to the part. It is only ever hashed."""
     content: bytes
@@ -43,16 +43,16 @@ class Part(NamedTuple):
     """What to call the part in a message. It shows no value, and so no key of a dict."""
 
 
-class Unseen(NamedTuple):
-    state: list[Part]
+class UnstoredParts(NamedTuple):
+    state: list[UnstoredPart]
     """Attributes that are not fields. A value without them is another request."""
-    classes: list[Part]
+    classes: list[UnstoredPart]
     """Classes. The plain value, such as the text of a `StrEnum`, is the same request as any."""
 
 
-def find_unseen(value: Any, maker: Shapes, ignored: Sequence[Steps]) -> Unseen | None:
+def find_unseen(value: Any, maker: ShapeBuilder, ignored: Sequence[Steps]) -> UnstoredParts | None:
     """The unseen parts of a value that the writer has accepted, or None if it has none."""
-    found = Unseen([], [])
+    found = UnstoredParts([], [])
     pending = [(value, "", ignored)]
     while pending:
         value, place, ignored = pending.pop()
@@ -115,17 +115,19 @@ def _is_custom(kind: type) -> bool:
     return package not in sys.stdlib_module_names and not package.startswith("pydantic")
 
 
-def _note(found: Unseen, value: Any, place: str, maker: Shapes, ignored: Sequence[Steps]) -> None:
+def _note(
+    found: UnstoredParts, value: Any, place: str, maker: ShapeBuilder, ignored: Sequence[Steps]
+) -> None:
     kind = records.origin(type(value))
     is_record, is_member = records.is_record(kind), isinstance(value, enum.Enum)
     # Where a hint names the class, the normal form has settled it, and the class may be renamed.
     settled = kind in maker.hinted and (is_record or is_member or kind not in maker.alternatives)
     if isinstance(value, OrderedDict):
         keys = [key for key in value if not any(key in steps[0] for steps in ignored)]
-        found.classes.append(Part(place, _encoded(keys), "the order of an OrderedDict"))
+        found.classes.append(UnstoredPart(place, _encoded(keys), "the order of an OrderedDict"))
     elif not settled:
         name = records.full_name(kind)
-        found.classes.append(Part(place, name.encode(), f"the class {name}"))
+        found.classes.append(UnstoredPart(place, name.encode(), f"the class {name}"))
     if is_member:
         return
     held = _unexplained(value) if is_record else _attributes(value)
@@ -138,13 +140,13 @@ def _note(found: Unseen, value: Any, place: str, maker: Shapes, ignored: Sequenc
     for name, content in held.items():
         if not any(len(steps) == 1 and name in steps[0] for steps in ignored):
             words = f"{kind.__name__}.{name}" if name else f"the items of {kind.__name__}"
-            parts.append(Part(f"{place}.{name}", content, words))
+            parts.append(UnstoredPart(f"{place}.{name}", content, words))
 
 
 def _encoded(value: Any) -> bytes:
     """A client, a lock or a secret cannot be compared, so only its type counts."""
     try:
-        return wire.Writer(canonical=True).encode(value)
+        return wire.TreeEncoder(canonical=True).encode(value)
     except (wire.NoEncoding, wire.PastLimit):
         return type(value).__name__.encode()
 

@@ -58,7 +58,7 @@ def secret() -> NoEncoding:
     return NoEncoding("a secret, which must not be stored")
 
 
-class Form(enum.Enum):
+class RequestForm(enum.Enum):
     """The ways to write a request. For most values they all give the same bytes."""
 
     GIVEN = enum.auto()
@@ -124,7 +124,7 @@ def with_generated(record: Any, state: Any) -> Any:
     return state | marked if marked else state
 
 
-class Row(list[Any]):
+class NamedTupleParts(list[Any]):
     """The parts of a named tuple. It is written as a list, and `names` lets a path into it."""
 
     def __init__(self, names: Iterable[str], parts: Iterable[Any]) -> None:
@@ -159,7 +159,7 @@ def is_ordinary(keys: Collection[Any]) -> bool:
     return len(keys) != 1 or not key.startswith("$")
 
 
-class Writer:
+class TreeEncoder:
     """Turns values into trees for orjson, within one allowance of `MAX_BYTES`."""
 
     def __init__(
@@ -169,7 +169,7 @@ class Writer:
         tuples: bool = False,
         as_dicts: bool = False,
         spelled: bool = False,
-        form: Form = Form.GIVEN,
+        form: RequestForm = RequestForm.GIVEN,
     ) -> None:
         """
         Args:
@@ -180,7 +180,7 @@ class Writer:
             form: Which form of a request to write.
         """
         self._form = form
-        self.forms: set[Form] = set()
+        self.forms: set[RequestForm] = set()
         """The forms that would write the values so far differently from `GIVEN`."""
         self.classes: set[type] = set()
         """The classes of the values so far that were not of JSON's own types."""
@@ -232,11 +232,13 @@ class Writer:
             return scalars.write_float(value, self._one_spelling)
         if kind is not dict and kind is not list:
             if kind is Generated:
-                self.forms.update((Form.MEANT, Form.ROUGH) if value.sure else (Form.ROUGH,))
+                self.forms.update(
+                    (RequestForm.MEANT, RequestForm.ROUGH) if value.sure else (RequestForm.ROUGH,)
+                )
                 return self._write(value.value, depth)
             if kind is Text:
-                self.forms.update((Form.MEANT, Form.ROUGH))
-                as_text = self._form in (Form.MEANT, Form.ROUGH)
+                self.forms.update((RequestForm.MEANT, RequestForm.ROUGH))
+                as_text = self._form in (RequestForm.MEANT, RequestForm.ROUGH)
                 return self._write(value.text if as_text else value.given, depth)
             self.plain = False
             self.classes.add(kind)
@@ -301,7 +303,7 @@ class Writer:
 
     def _mapping(self, mapping: Mapping[Any, Any], depth: int) -> Any:
         self._spend(4 * len(mapping))
-        if self._form is Form.MEANT or self._form is Form.ROUGH:
+        if self._form is RequestForm.MEANT or self._form is RequestForm.ROUGH:
             mapping = {key: item for key, item in mapping.items() if not self._leaves_out(item)}
         if is_ordinary(mapping):
             self._spend(sum(map(len, mapping)))
@@ -321,13 +323,13 @@ class Writer:
         return {"$dict": pairs}
 
     def _leaves_out(self, item: Any) -> bool:
-        return type(item) is Generated and (item.sure or self._form is Form.ROUGH)
+        return type(item) is Generated and (item.sure or self._form is RequestForm.ROUGH)
 
     def _named(self, value: Named, depth: int) -> Any:
         name = value.name
         if value.former_name is not None and value.former_name != name:
-            self.forms.add(Form.FORMER)
-            name = value.former_name if self._form is Form.FORMER else name
+            self.forms.add(RequestForm.FORMER)
+            name = value.former_name if self._form is RequestForm.FORMER else name
         if name and not value.essential:
             self.has_models = True
             name = "" if self.as_dicts else name

@@ -66,17 +66,19 @@ class Ask:
 
     def subjects(self) -> Identities:
         """The key in each of its forms, or the request if the tool has no key."""
-        return self.tool.qualified(self.request.identities + self.request.identity_twins.sought)
+        return self.tool.qualified(
+            self.request.identities + self.request.extra_identities.to_look_up
+        )
 
     def is_equal(self, action: Authorization) -> bool:
-        return action.has_request(self.request.digests + self.request.digest_twins.sought)
+        return action.has_request(self.request.digests + self.request.extra_digests.to_look_up)
 
 
 def as_recorded(record: Record, tool: Tool, request: Request, outer: str) -> Request:
     """The request as format 1 encoded it if the run has such an action, and else the request."""
     if (former := request.former) is None:
         return request
-    names = tool.qualified(former.identities + former.identity_twins.sought + former.digests)
+    names = tool.qualified(former.identities + former.extra_identities.to_look_up + former.digests)
     if tool.repeat:
         names += tuple([f"{name}{identities.within(outer)}#1" for name in names])
     found = (record.find([name]) for name in names)
@@ -86,13 +88,13 @@ def as_recorded(record: Record, tool: Tool, request: Request, outer: str) -> Req
 def names_for(record: Record, facts: Facts, ask: Ask) -> tuple[Identities, Identities]:
     """The identities that the call looks for, and those that it would leave with its action."""
     request, tool = ask.request, ask.tool
-    own, (sought, offered) = tool.qualified(request.identities), request.identity_twins
+    own, (to_look_up, to_store) = tool.qualified(request.identities), request.extra_identities
     wanted = own
-    if sought:
-        wanted += tool.qualified(sought)
+    if to_look_up:
+        wanted += tool.qualified(to_look_up)
     if request.identities is not request.digests:  # It may have been sent with no key yet.
         wanted += tool.qualified(request.digests)
-    offered = tool.qualified(offered) if sought else ()
+    to_store = tool.qualified(to_store) if to_look_up else ()
 
     if ask.occurrence:
         ask.occurrence.settle(record, own, wanted)
@@ -106,10 +108,10 @@ def names_for(record: Record, facts: Facts, ask: Ask) -> tuple[Identities, Ident
     if record.released or tool.undone_by or tool.shared or tool.within_us:
         number = _generation(record, facts, ask, wanted)
         own, wanted = identities.generation(own, number), identities.generation(wanted, number)
-        offered = offered if tool.repeat else identities.generation(offered, number)
+        to_store = to_store if tool.repeat else identities.generation(to_store, number)
     if tool.repeat:
-        offered = _next_numbers(record, ask, offered)
-    return wanted, own + tuple([each for each in offered if not record.find([each])])
+        to_store = _next_numbers(record, ask, to_store)
+    return wanted, own + tuple([each for each in to_store if not record.find([each])])
 
 
 def _generation(record: Record, facts: Facts, ask: Ask, wanted: Identities) -> int:

@@ -11,7 +11,7 @@ from onceward.decisions.admission import check_request, is_plainly_new
 from onceward.decisions.asks import Ask, names_for
 from onceward.decisions.facts import Facts
 from onceward.decisions.labels import check_own_label
-from onceward.decisions.resending import AFRESH, Plan, plan_for_doubt
+from onceward.decisions.resending import AFRESH, SendPlan, plan_for_doubt
 from onceward.decisions.rewording import check_rewording, lost_to
 from onceward.decisions.sight import ConversationSight
 from onceward.decisions.verdicts import CLOSED, Admission, Intent, Places, Refusal, Resolution
@@ -36,7 +36,7 @@ class Decision:
     """For `send`, the runtime adds the `attempt` to its body."""
     action: Authorization | None = None
     """As the record has it, for `wait`, `replay` and `doubt`."""
-    plan: Plan = AFRESH
+    plan: SendPlan = AFRESH
     later: str = ""
     """For a replay, a success since that may have outdated it."""
     outdated: bool = False
@@ -133,7 +133,7 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
 
 def _intent(record: Record, facts: Facts, ask: Ask, node: str, wanted: Identities) -> Intent:
     tool, request = ask.tool, ask.request
-    digests = request.digests + request.digest_twins.sought
+    digests = request.digests + request.extra_digests.to_look_up
     known = record.find(wanted)
     if len(request.digests) > 1 and _has_new_default(facts, ask, known):
         digests = request.digests[:1]
@@ -200,7 +200,7 @@ def _with_request(kind: str, ask: Ask, body: dict[str, Any], names: Identities) 
     """An entry that stores the request, and binds these identities to its action."""
     request, name = ask.request, body["action"]
     payload = ask.tool.parameters.stored(request) if request.spellings else request.payload
-    body["digests"] = " ".join(request.digests + request.digest_twins.offered)
+    body["digests"] = " ".join(request.digests + request.extra_digests.to_store)
     body["complete"] = request.complete and payload is not None
     if names != (name,):
         body["identities"] = [each for each in names if each != name]

@@ -13,7 +13,7 @@ from onceward.model.shares import KEYS, Claim
 
 def journals_of_key(scope: str, tool: Tool, request: Request) -> list[str]:
     """Usually one. A key that has several spellings is claimed under each."""
-    spellings = (*request.identities, *request.identity_twins.sought)
+    spellings = (*request.identities, *request.extra_identities.to_look_up)
     return [KEYS + digest(scope, tool.name, each) for each in dict.fromkeys(spellings)]
 
 

@@ -18,7 +18,7 @@ from onceward.decisions.asks import Ask
 from onceward.decisions.calls import Decision
 from onceward.decisions.expiry import claim_on, journals_of_key
 from onceward.decisions.facts import Facts
-from onceward.decisions.verdicts import Blocked, Refusal, Verdict
+from onceward.decisions.verdicts import Blocked, NotAdmitted, Refusal
 from onceward.model import amounts, approvals, sharing
 from onceward.model.guards import Cap, Guard, Same, digest, duration
 from onceward.model.names import idempotency_key_for
@@ -72,7 +72,7 @@ class Guarded:
 
 
 def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decision) -> Decision:
-    """The decision with what its action takes, or one to make first. Raises a `Verdict` to refuse.
+    """The decision with what its action takes, or one to make first. May raise `NotAdmitted`.
 
     A decision to send is made on the shared journals as this process last saw them, since its
     commit fails if they have moved. Any other answer needs a fresh look.
@@ -84,7 +84,7 @@ def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decis
         guarded = _Check(record, facts, ask, call, fresh=False).decide(decision, event)
         if guarded is decision:
             return decision
-    except Verdict:
+    except NotAdmitted:
         pass
     return _Check(record, facts, ask, call, fresh=True).decide(decision, event)
 
@@ -252,7 +252,7 @@ def group_of(guard: Guard, values: Sequence[Any]) -> str:
     """Names one sum of a cap, or one thing that a success shows to `same=`."""
     if not values:
         return guard.id
-    return f"{guard.id}/{digest(wire.Writer(canonical=True).encode(list(values)).decode())}"
+    return f"{guard.id}/{digest(wire.TreeEncoder(canonical=True).encode(list(values)).decode())}"
 
 
 def _rounded_up(time_us: int) -> str:

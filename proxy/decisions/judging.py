@@ -9,14 +9,14 @@ from onceward.checker.inclusion import narrowing
 from onceward.checker.proof import prove
 from onceward.checker.question import Question
 from onceward.decisions.facts import Facts, question_of
-from onceward.decisions.verdicts import Verdict
+from onceward.decisions.verdicts import NotAdmitted
 from onceward.errors import EditRejected, InvalidEdit, Stale
 from onceward.model import consent, fold, guards
 from onceward.model.policy import Policy
 from onceward.model.record import Event, Record
 
 
-class Unsafe(Verdict):
+class Unsafe(NotAdmitted):
     """The edit is valid, and the checker rejects it."""
 
     def __init__(self, kind: str, question: Question, record: Record) -> None:
@@ -33,7 +33,7 @@ class Unsafe(Verdict):
 
 
 def derive(
-    run_id: str, record: Record, event: Event, given: consent.Given
+    run_id: str, record: Record, event: Event, given: consent.GivenConsent
 ) -> tuple[Event, Question]:
     """The event with its signatures, and the target to check; or `InvalidEdit`."""
     with fold.trial(record, event):
@@ -43,7 +43,9 @@ def derive(
     return event, question
 
 
-def judge(run_id: str, record: Record, facts: Facts, event: Event, given: consent.Given) -> Event:
+def judge(
+    run_id: str, record: Record, facts: Facts, event: Event, given: consent.GivenConsent
+) -> Event:
     """The event with its signatures, ready to commit; or `InvalidEdit`, or `Unsafe`."""
     event, question = derive(run_id, record, event, given)
     if event.kind == "extend":

@@ -16,7 +16,7 @@ from onceward.errors import InvalidEdit
 from onceward.model import consent, declare
 from onceward.model.declare import Rule
 from onceward.model.names import checked_name
-from onceward.model.record import Event, Opened, Record
+from onceward.model.record import Event, Record, RecordedFork
 from onceward.model.views import Checkpoint
 
 P = TypeVar("P", bound=Place)
@@ -34,12 +34,12 @@ _KINDS: dict[type, str] = {
 _Forking = edits.ForkChoice | edits.ForkParallel | edits.RestoreLive
 
 
-class Plan(NamedTuple, Generic[P]):
+class EditPlan(NamedTuple, Generic[P]):
     event: Event | None
     """None when the record already holds the edit."""
     arrive: Callable[[], Fork[P] | None]
     """Moves the handle, once the event is committed."""
-    signers: consent.Given = ()
+    signers: consent.GivenConsent = ()
 
 
 def kind_of(edit: object) -> str:
@@ -48,7 +48,7 @@ def kind_of(edit: object) -> str:
     return _KINDS[type(edit)]
 
 
-def judged(handle: P, record: Record, facts: Facts, edit: edits.Edit) -> Plan[P]:
+def judged(handle: P, record: Record, facts: Facts, edit: edits.Edit) -> EditPlan[P]:
     given = consent.given(getattr(edit, "consent", None))
     try:
         plan = plan_for(handle, record, edit)
@@ -62,7 +62,7 @@ def judged(handle: P, record: Record, facts: Facts, edit: edits.Edit) -> Plan[P]
         raise
 
 
-def plan_for(handle: P, record: Record, edit: edits.Edit) -> Plan[P]:
+def plan_for(handle: P, record: Record, edit: edits.Edit) -> EditPlan[P]:
     node = handle.locate(record)
     if isinstance(edit, _Forking):
         return _fork(handle, record, node, edit)
@@ -115,7 +115,7 @@ def _saved_counts(record: Record, name: str | None, otherwise: Counts) -> Counts
     return otherwise.copy() if saved is None else Counts(saved.counts)
 
 
-def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -> Plan[P]:
+def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -> EditPlan[P]:
     name = _checkpoint_name(handle, edit.checkpoint)
     counts = _saved_counts(record, name, handle.counts)
 
@@ -124,7 +124,7 @@ def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -
         handle.opening.restores[name] += 1
 
     if rerun.has_restored(handle, record, name):
-        return Plan(None, count_back)
+        return EditPlan(None, count_back)
     branch, restored = only_branch(record, node), f"{name}@{record.position + 1}"
 
     def arrive() -> None:
@@ -132,7 +132,9 @@ def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -
         handle.node, handle.restored = restored if node == branch else node, True
 
     body = {"branch": branch, "checkpoint": name, "restored": restored}
-    return Plan(Event("restore_replace", body | {"rule": _rule_name(record, edit.rule)}), arrive)
+    return EditPlan(
+        Event("restore_replace", body | {"rule": _rule_name(record, edit.rule)}), arrive
+    )
 
 
 def _wanted(handle: Place, record: Record, edit: _Forking) -> tuple[str, str | None, str | None]:
@@ -142,11 +144,11 @@ def _wanted(handle: Place, record: Record, edit: _Forking) -> tuple[str, str | N
     return kind_of(edit), _rule_name(record, edit.rule), saved
 
 
-def _made(opened: Opened) -> tuple[str, str | None, str | None]:
+def _made(opened: RecordedFork) -> tuple[str, str | None, str | None]:
     return opened.kind, opened.rule, opened.checkpoint
 
 
-def _fork(handle: P, record: Record, node: str, edit: _Forking) -> Plan[P]:
+def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
     kind, rule, saved = wanted = _wanted(handle, record, edit)
     position = record.position + 1
     name = group = f"fork-{position}"
@@ -183,10 +185,10 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> Plan[P]:
             rerun.take(handle, turn)
         return _arms(handle, group, name, left, right, right_counts)
 
-    return Plan(Event(kind, body), arrive)
+    return EditPlan(Event(kind, body), arrive)
 
 
-def resume(handle: P, record: Record, group: str) -> Plan[P]:
+def resume(handle: P, record: Record, group: str) -> EditPlan[P]:
     opened, operands = record.forks[group], record.tree.groups[group]
     left, right = record.tree.entry(operands.left), record.tree.entry(operands.right)
     right_counts = _saved_counts(record, opened.checkpoint, handle.counts)
@@ -197,7 +199,7 @@ def resume(handle: P, record: Record, group: str) -> Plan[P]:
             fork.left.finished = fork.right.finished = handle.finished | {group}
         return fork
 
-    return Plan(None, arrive)
+    return EditPlan(None, arrive)
 
 
 def _arms(handle: P, group: str, name: str, left: str, right: str, right_counts: Counts) -> Fork[P]:
@@ -218,7 +220,7 @@ def open_forks(record: Record, node: str) -> list[str]:
     return [each for each in record.tree.current(node) if each in forks and not forks[each].merged]
 
 
-def _made_before(handle: P, record: Record, edit: _Forking) -> Plan[P] | None:
+def _made_before(handle: P, record: Record, edit: _Forking) -> EditPlan[P] | None:
     """Resume the fork that an earlier run of this program made at this point, if there is one."""
     group = rerun.earlier_fork(handle, record, edit.name)
     if group is None:
@@ -237,7 +239,7 @@ def _made_before(handle: P, record: Record, edit: _Forking) -> Plan[P] | None:
             rerun.take(handle, opened.turn)
         return resumed.arrive()
 
-    return Plan(None, arrive)
+    return EditPlan(None, arrive)
 
 
 def _arm(view: object, handle: Place) -> tuple[str, str]:
@@ -258,7 +260,7 @@ def _group(handle: Place, record: Record, fork: Fork[PlaceView] | str) -> str:
 
 def _merge(
     handle: P, record: Record, node: str, edit: edits.MergeSelect | edits.MergeJoin
-) -> Plan[P]:
+) -> EditPlan[P]:
     tree, opening = record.tree, handle.opening
     group, kept = _group(handle, record, edit.fork), "both"
     opened = record.forks[group]
@@ -291,10 +293,10 @@ def _merge(
         if inside and not repeated:
             handle.node = group
 
-    return Plan(None if repeated else Event(kind_of(edit), body), arrive)
+    return EditPlan(None if repeated else Event(kind_of(edit), body), arrive)
 
 
-def _extend(record: Record, node: str, edit: edits.Extend) -> Plan[Any]:
+def _extend(record: Record, node: str, edit: edits.Extend) -> EditPlan[Any]:
     _check_live(record, node)
     given = declare.by_name(edit.rules)
     new_rules = {
@@ -307,6 +309,6 @@ def _extend(record: Record, node: str, edit: edits.Extend) -> Plan[Any]:
     if added.policy and held and not is_correction(record, added.policy):
         added = added._replace(policy=None)
     if added.policy is None and not added.rules:
-        return Plan(None, lambda: None)
+        return EditPlan(None, lambda: None)
     signers = tuple(each for each in added.authorities if declare.key_of(each) != record.authority)
-    return Plan(added.extension(), lambda: None, signers)
+    return EditPlan(added.extension(), lambda: None, signers)

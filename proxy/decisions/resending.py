@@ -20,7 +20,7 @@ from onceward.model.record import SENT, Authorization
 
 
 @dataclass(frozen=True, slots=True)
-class Plan:
+class SendPlan:
     """How an attempt must go about it, given what is known of the attempts before."""
 
     doubtful: bool = False
@@ -36,28 +36,28 @@ class Plan:
     """The action as it stood, if the doubt is only now found, by its sender being gone."""
 
 
-AFRESH = Plan()
+AFRESH = SendPlan()
 """The plan when no earlier attempt can have taken effect."""
 
 _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile cannot rule it out"
 
 
-def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> Plan | None:
+def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> SendPlan | None:
     """None if the tool declares no way out, so that only a person can settle the action."""
     orphan = action if action.status == SENT else None
     if tool.may_resend(facts.now_us() - action.first_sent_us):
-        return Plan(doubtful=True, orphan=orphan)
+        return SendPlan(doubtful=True, orphan=orphan)
     if tool.reconcile is None:
         return None
     obstacle = _obstacle(tool, action, sender, facts)
     only_asks = tool.lands_within is not None
-    return Plan(True, ask_first=True, obstacle=obstacle, only_asks=only_asks, orphan=orphan)
+    return SendPlan(True, ask_first=True, obstacle=obstacle, only_asks=only_asks, orphan=orphan)
 
 
 def _obstacle(tool: Tool, action: Authorization, sender: str, facts: Facts) -> str:
     if tool.lands_within is None:
-        return _SENDER_LOST if sender != "dead" or action.strays else ""
-    if any(facts.sender(attempt) == "alive" for attempt in action.strays.split()):
+        return _SENDER_LOST if sender != "dead" or action.attempts_maybe_running else ""
+    if any(facts.sender(attempt) == "alive" for attempt in action.attempts_maybe_running.split()):
         return "an earlier attempt is still running, so reconcile cannot rule it out"
     since = timedelta(microseconds=facts.now_us() - max(action.first_sent_us, action.last_sent_us))
     if since >= tool.lands_within:

@@ -21,7 +21,7 @@ from onceward.decisions.verdicts import (
 )
 from onceward.model import flow as flows
 from onceward.model import fold, stepping
-from onceward.model.flow import EMPTY, Call
+from onceward.model.flow import EMPTY, WorkflowCall
 from onceward.model.policy import Before
 from onceward.model.record import (
     FAILED,
@@ -34,7 +34,7 @@ from onceward.model.record import (
     Record,
 )
 
-StepOnBranch = tuple[str, Call]
+StepOnBranch = tuple[str, WorkflowCall]
 """The name of a branch, and a call that is enabled on it."""
 
 
@@ -71,7 +71,7 @@ def for_known_action(
         return Admission("retry", known.id, {})
 
 
-def _has_seen(record: Record, head: str, call: Call) -> bool:
+def _has_seen(record: Record, head: str, call: WorkflowCall) -> bool:
     return call.action in record.actions and record.has_seen(head, record.actions[call.action])
 
 
@@ -113,7 +113,7 @@ def steps(record: Record, heads: Sequence[str]) -> Iterator[StepOnBranch]:
             yield head, call
 
 
-def at_step(record: Record, head: str, call: Call) -> Admission:
+def at_step(record: Record, head: str, call: WorkflowCall) -> Admission:
     resolution: Resolution = "reuse" if call.action in record.actions else "new"
     return Admission(resolution, call.action, {head: call.name})
 

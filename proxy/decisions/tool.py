@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import timedelta
 from typing import Any, Literal
 
-from onceward.codec import Parameters, Results
+from onceward.codec import Parameters, ResultCodec
 from onceward.decisions.approval import approval_test
 from onceward.errors import NotSent
 from onceward.model.declare import TOOL_ATTRIBUTE
@@ -158,7 +158,7 @@ class Tool:
         self.function = function
         self.is_async = is_async(function)
         self.parameters = Parameters(function, name=self.name, key=key, ignore=ignore, label=label)
-        self.results = Results(function, self.name)
+        self.results = ResultCodec(function, self.name)
         self.repeat = repeat
         self.undone_by = _undoers(undone_by)
         if self.undone_by and (repeat or key is None):

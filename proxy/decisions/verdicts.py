@@ -44,7 +44,7 @@ class Admission:
     at: Places
 
 
-class Verdict(Exception):
+class NotAdmitted(Exception):
     """A decision's answer that commits nothing and is not yet worded for the caller."""
 
 
@@ -57,7 +57,7 @@ class Grounds(NamedTuple):
     log: list[str]
 
 
-class Refusal(Verdict):
+class Refusal(NotAdmitted):
     """The call is denied. `refusals.explain` words it."""
 
     def __init__(
@@ -82,7 +82,7 @@ class Ambiguous(Refusal):
     """The call could belong to any of several branches."""
 
 
-class Blocked(Verdict):
+class Blocked(NotAdmitted):
     """The call must come after `action`, which is running."""
 
     def __init__(self, action: Authorization) -> None:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from onceward.model import flow as flows
 from onceward.model import stepping
-from onceward.model.flow import EMPTY, Call, Choice, Flow, Results, Seq
-from onceward.model.rules import Shapes
+from onceward.model.flow import EMPTY, Choice, Flow, Results, Seq, WorkflowCall
+from onceward.model.rules import WorkflowNumbering
 from onceward.model.stepping import Move
 from onceward.model.tree import Waits
 
@@ -58,7 +58,7 @@ def _after(move: Move, waits: Waits, action: str) -> Remainder:
     if other != action:
         traded = {action: other, other: action}
 
-        def trade(call: Call) -> Call:
+        def trade(call: WorkflowCall) -> WorkflowCall:
             name = traded.get(call.action, call.action)
             return flows.call(call.name, name, call.label, call.authority)
 
@@ -68,10 +68,10 @@ def _after(move: Move, waits: Waits, action: str) -> Remainder:
 
 def _distinct(remainders: Iterable[Remainder]) -> Iterator[Remainder]:
     """Leaves out each remainder that allows the same calls, at the same times, as an earlier."""
-    shapes, seen = Shapes(), set[int]()
+    shapes, seen = WorkflowNumbering(), set[int]()
 
     def shape_of(remainder: Remainder) -> int:
-        def key(call: Call) -> object:
+        def key(call: WorkflowCall) -> object:
             return call.action, *(call.name in free for _, free in remainder.waits)
 
         return shapes.number(remainder.flow, key)
@@ -98,7 +98,7 @@ def _either(original: Flow, remainders: list[Remainder]) -> Remainder:
     free_names = [set(free & used) for _, free in arms[0].waits]
 
     def renamed(arm: Remainder) -> Flow:
-        def rename(call: Call) -> Call:
+        def rename(call: WorkflowCall) -> WorkflowCall:
             name = call.name
             if name in used:
                 fresh = (f"{call.action}~{number}" for number in numbers)
@@ -129,7 +129,7 @@ def _after_all(flow: Flow, waits: Waits, moves: Sequence[Move], action: str) -> 
 
     # For each part: what it leaves, or None if it holds none of the steps.
     def combine(term: Flow, rests: list[Flow | None]) -> Flow | None:
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             return EMPTY if term in taken else None
         if isinstance(term, Results):
             own = [move for move in stepping.moves(term) if move.call in taken]

@@ -182,7 +182,9 @@ def send(record: Record, body: Body, time_us: int) -> None:
     if not body.get("asks"):  # Such an attempt only asks `reconcile`, so no request leaves.
         fields["last_sent_us"] = time_us
     if body.get("lost"):
-        fields["strays"] = f"{action.strays} {action.attempt}".strip()
+        fields["attempts_maybe_running"] = (
+            f"{action.attempts_maybe_running} {action.attempt}".strip()
+        )
     if "digests" in body:
         if action.status != UNSENT:
             raise ValueError(f"the request of {action.id} changed after it was sent")
@@ -209,8 +211,10 @@ def settle(record: Record, body: Body, time_us: int) -> None:
 def late(record: Record, body: Body, time_us: int) -> None:
     """The report of a sender that was given up for lost. It fills a gap but overwrites nothing."""
     action = record.actions[body["action"]]
-    strays = " ".join(each for each in action.strays.split() if each != body["attempt"])
-    action = action._replace(strays=strays)
+    others = " ".join(
+        each for each in action.attempts_maybe_running.split() if each != body["attempt"]
+    )
+    action = action._replace(attempts_maybe_running=others)
     if body["status"] == IN_DOUBT and not body.get("asks"):
         action = action._replace(last_sent_us=time_us)
     if body["status"] == SUCCEEDED and action.status in MOVES["late"][0]:
@@ -227,7 +231,13 @@ def resolve(record: Record, body: Body, time_us: int) -> None:
         record.writer.put(record.actions, action.id, moved)
         _refile(record, "resolve", action, moved)
     else:
-        _move(record, "resolve", action, moved._replace(attempt="", strays=""), time_us)
+        _move(
+            record,
+            "resolve",
+            action,
+            moved._replace(attempt="", attempts_maybe_running=""),
+            time_us,
+        )
     progress.reveal(record, action.id, body["branches"])
 
 

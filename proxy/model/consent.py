@@ -14,7 +14,7 @@ from onceward.model.flow import Flow
 from onceward.model.record import Event, Record
 
 Consent = bool | bytes | Authority | Sequence[bool | bytes | Authority] | None
-Given = tuple[bool | bytes | Authority, ...]
+GivenConsent = tuple[bool | bytes | Authority, ...]
 
 HOST = ""
 """Stands for the host program, the authority of a run that names none."""
@@ -22,7 +22,7 @@ HOST = ""
 MESSAGE_FORMAT = "onceward consent 1"
 
 
-class Request(NamedTuple):
+class ConsentRequest(NamedTuple):
     """The consent that one event takes, on one record."""
 
     required: frozenset[str]
@@ -32,7 +32,7 @@ class Request(NamedTuple):
     purpose: str
 
 
-def given(consent: Consent) -> Given:
+def given(consent: Consent) -> GivenConsent:
     """Check the argument's type. Text never counts, because a model can write text."""
     items = list(consent) if isinstance(consent, list | tuple) else [consent]
     for item in items:
@@ -44,7 +44,7 @@ def given(consent: Consent) -> Given:
     return tuple(item for item in items if isinstance(item, bool | bytes | Authority) and item)
 
 
-def request(run_id: str, record: Record, event: Event) -> Request:
+def request(run_id: str, record: Record, event: Event) -> ConsentRequest:
     """For an event that is valid on `record` and not yet applied."""
     removed, required = edits.removal(record, event.kind, event.body)
     invited = frozenset(event.body.get("authorities", ()))
@@ -52,10 +52,10 @@ def request(run_id: str, record: Record, event: Event) -> Request:
     if event.kind == "extend" and record.authority:
         required, purpose = {record.authority}, "extending the run"
     if not required - {HOST} and not invited:
-        return Request(frozenset(required), invited, b"", purpose)
+        return ConsentRequest(frozenset(required), invited, b"", purpose)
     signers = required - {HOST} | invited
     message = _message(run_id, record, event, removed if required else None, signers)
-    return Request(frozenset(required), invited, message, purpose)
+    return ConsentRequest(frozenset(required), invited, message, purpose)
 
 
 def empty_message(run_id: str, record: Record) -> bytes:
@@ -78,7 +78,7 @@ def _message(
     return orjson.dumps(fields, option=orjson.OPT_SORT_KEYS)
 
 
-def collect(record: Record, asked: Request, consents: Given) -> dict[str, str]:
+def collect(record: Record, asked: ConsentRequest, consents: GivenConsent) -> dict[str, str]:
     """The signatures to journal, by public key; or `InvalidEdit` if a required one is missing."""
     signatures = {}
     for key in sorted(asked.required | asked.invited):
@@ -96,7 +96,7 @@ def collect(record: Record, asked: Request, consents: Given) -> dict[str, str]:
     return signatures
 
 
-def _signature(key: str, message: bytes, consents: Given) -> bytes | None:
+def _signature(key: str, message: bytes, consents: GivenConsent) -> bytes | None:
     if key == HOST:
         return b"" if any(item is True for item in consents) else None
     for item in consents:
@@ -107,7 +107,7 @@ def _signature(key: str, message: bytes, consents: Given) -> bytes | None:
     return None
 
 
-def recorded(event: Event) -> Given:
+def recorded(event: Event) -> GivenConsent:
     """The consent that a journalled event carries, for checking it again."""
     signatures = event.body.get("consent", {})
     return tuple(key == HOST or bytes.fromhex(text) for key, text in signatures.items())

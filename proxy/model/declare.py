@@ -14,7 +14,7 @@ from onceward.errors import InvalidEdit
 from onceward.model import amounts
 from onceward.model import flow as flows
 from onceward.model.authority import Authority
-from onceward.model.flow import EMPTY, Call, Flow, Pomset
+from onceward.model.flow import EMPTY, Flow, Pomset, WorkflowCall
 from onceward.model.guards import Cap, Guard, Same, microseconds
 from onceward.model.labels import Labels, Name, name_for
 from onceward.model.names import checked_name
@@ -142,9 +142,9 @@ def results(*listed: Iterable[Workflow | tuple[Workflow, ...]]) -> Flow:
     return flows.family(members)
 
 
-def _call(part: Workflow) -> Call:
+def _call(part: Workflow) -> WorkflowCall:
     term = _flow(part)
-    if not isinstance(term, Call):
+    if not isinstance(term, WorkflowCall):
         raise TypeError(f"an explicit result holds single steps, not {term}")
     return term
 
@@ -160,7 +160,7 @@ def contract(workflow: Workflow, what: str = "the workflow") -> Flow:
         return flow
     uses: Counter[str] = Counter()
 
-    def numbered(call: Call) -> Call:
+    def numbered(call: WorkflowCall) -> WorkflowCall:
         uses[call.name] += 1
         if uses[call.name] == 1:
             return call

@@ -13,10 +13,10 @@ from typing import Any, Literal
 from onceward.errors import InvalidEdit
 from onceward.model import flow as flows
 from onceward.model import postfix, progress
-from onceward.model.flow import EMPTY, Call, Flow
+from onceward.model.flow import EMPTY, Flow, WorkflowCall
 from onceward.model.policy import Policy
-from onceward.model.record import SUCCEEDED, Opened, Record, Saved, Unseen
-from onceward.model.rules import RegisteredRule, Shapes
+from onceward.model.record import SUCCEEDED, Record, RecordedFork, SavedCheckpoint, Unseen
+from onceward.model.rules import RegisteredRule, WorkflowNumbering
 from onceward.model.tree import Branch, Group
 
 Body = dict[str, Any]
@@ -47,7 +47,7 @@ def start(record: Record, body: Body, time_us: int) -> None:
     record.writer.put(record.tree.parents, MAIN, "")
     record.writer.assign(record.tree, root=MAIN)
     if not record.strict:
-        record.writer.put(record.checkpoints, START, Saved(branch, {}, 0, {}))
+        record.writer.put(record.checkpoints, START, SavedCheckpoint(branch, {}, 0, {}))
 
 
 def extend(record: Record, body: Body, time_us: int) -> None:
@@ -87,7 +87,7 @@ def checkpoint(record: Record, body: Body, time_us: int) -> None:
     if body["name"] in record.checkpoints:
         raise InvalidEdit(f"the checkpoint name {body['name']!r} is taken")
     unseen = progress.copy(record.unseen[body["branch"]])
-    saved = Saved(branch, unseen, record.authorized, body["counts"], body.get("turn", ""))
+    saved = SavedCheckpoint(branch, unseen, record.authorized, body["counts"], body.get("turn", ""))
     record.writer.put(
         record.checkpoints, body["name"], saved._replace(head=record.conversations.head)
     )
@@ -115,7 +115,7 @@ def _fork(record: Record, body: Body, kind: Literal["choice", "parallel"]) -> No
         _add_branch(record, name, arm, progress.copy(record.unseen[old]))
     progress.close(record, old)
     record.tree.graft(old, body["group"], Group(kind, body["left"], body["right"]))
-    opened = Opened(f"fork_{kind}", body["name"], body["rule"], body["left"], body["right"])
+    opened = RecordedFork(f"fork_{kind}", body["name"], body["rule"], body["left"], body["right"])
     record.writer.put(record.forks, body["group"], opened._replace(turn=body.get("turn", "")))
     _finish(record, body["group"])
 
@@ -140,7 +140,9 @@ def restore_live(record: Record, body: Body, time_us: int) -> None:
     _fresh(record, restored, group)
     _restore(record, body)
     record.tree.graft(old, group, Group("parallel", old, restored))
-    opened = Opened("restore_live", body["name"], body["rule"], old, restored, body["checkpoint"])
+    opened = RecordedFork(
+        "restore_live", body["name"], body["rule"], old, restored, body["checkpoint"]
+    )
     record.writer.put(record.forks, group, opened._replace(turn=body.get("turn", "")))
     _finish(record, group)
 
@@ -261,7 +263,7 @@ def _rule(record: Record, body: Body, source: Flow, saved: Flow | None = None) -
     rule = record.rules.get(name)
     if rule is None:
         raise InvalidEdit(f"there is no rule {name!r}; the run has {_listing(record.rules)}")
-    shapes = Shapes()
+    shapes = WorkflowNumbering()
     for role, stated, actual in (
         ("source", rule.source, source),
         ("checkpoint", rule.checkpoint, saved),
@@ -278,7 +280,7 @@ def _introduce(record: Record, part: Flow, rule: RegisteredRule, taken: set[str]
     """A rule's part with its authority attached, under call names that are not `taken`."""
     used = taken | {call.name for call in flows.calls(_well_formed(part, "the rule"))}
 
-    def renamed(call: Call) -> Call:
+    def renamed(call: WorkflowCall) -> WorkflowCall:
         name = call.name
         if name in taken:
             if record.strict:

@@ -33,7 +33,7 @@ class Flow:
         return self
 
 
-class Call(Flow):
+class WorkflowCall(Flow):
     """One place where a tool may be called. Calls with one `action` share one authorization."""
 
     __slots__ = ("action", "authority", "label", "name")
@@ -68,17 +68,17 @@ class Pomset(NamedTuple):
     `order` holds (earlier, later) pairs of call names, and need not be transitive.
     """
 
-    calls: tuple[Call, ...]
+    calls: tuple[WorkflowCall, ...]
     order: frozenset[tuple[str, str]]
 
-    def first(self) -> list[Call]:
+    def first(self) -> list[WorkflowCall]:
         """The calls that nothing precedes."""
         if not self.order:
             return list(self.calls)
         later = set(map(_later_of, self.order))
         return [call for call in self.calls if call.name not in later]
 
-    def without(self, call: Call) -> Pomset:
+    def without(self, call: WorkflowCall) -> Pomset:
         """The rest of this result after `call`, which is one of its first."""
         calls, order = self
         at = calls.index(call)
@@ -94,19 +94,19 @@ class Results(Flow):
     __slots__ = ("members",)
     members: tuple[Pomset, ...]
 
-    def without(self, call: Call) -> Flow:
+    def without(self, call: WorkflowCall) -> Flow:
         """The rest of each result that `call` begins."""
         return _family(tuple(m.without(call) for m in self.members if call in m.first()), None)
 
 
-class _Entry(weakref.ref[Any]):
+class _KeyedRef(weakref.ref[Any]):
     """A weak reference that knows its key. A WeakValueDictionary would be half as fast."""
 
     __slots__ = ("key",)
     key: tuple[object, ...]
 
 
-_interned: dict[tuple[object, ...], _Entry] = {}
+_interned: dict[tuple[object, ...], _KeyedRef] = {}
 _forgetting = threading.RLock()
 """Held to remove a term. Adding one needs no lock: its key hashes and compares without running
 Python code, so `setdefault` is atomic."""
@@ -124,7 +124,7 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit the lock from an
 
 
 def _intern(key: tuple[object, ...], term: _F) -> _F:
-    entry = _Entry(term, _forget)
+    entry = _KeyedRef(term, _forget)
     entry.key = key
     while True:
         first = _interned.setdefault(key, entry)
@@ -134,7 +134,7 @@ def _intern(key: tuple[object, ...], term: _F) -> _F:
         _forget(first)
 
 
-def _forget(entry: _Entry) -> None:
+def _forget(entry: _KeyedRef) -> None:
     with _forgetting:
         if _interned.get(entry.key) is entry:
             del _interned[entry.key]
@@ -142,9 +142,9 @@ def _forget(entry: _Entry) -> None:
 
 def call(
     name: str, action: str | None = None, label: str | None = None, authority: str = ""
-) -> Call:
+) -> WorkflowCall:
     """A call. Its action defaults to its name, and its label to its action."""
-    term = Call()
+    term = WorkflowCall()
     term.name = name
     term.action = name if action is None else action
     term.label = term.action if label is None else label
@@ -305,12 +305,12 @@ def fold(flow: Flow, combine: Callable[[Flow, list[T]], T], *, enabled_only: boo
     return values[0]
 
 
-def calls(flow: Flow) -> Iterator[Call]:
+def calls(flow: Flow) -> Iterator[WorkflowCall]:
     """Every call, left to right. One that listed results share comes once."""
     stack = [flow]
     while stack:
         term = stack.pop()
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             yield term
         elif isinstance(term, Results):
             yield from dict.fromkeys(each for member in term.members for each in member.calls)
@@ -318,11 +318,11 @@ def calls(flow: Flow) -> Iterator[Call]:
             stack.extend(reversed(term.parts))
 
 
-def repeated_calls(flow: Flow) -> list[Call]:
+def repeated_calls(flow: Flow) -> list[WorkflowCall]:
     """One call for each action that some result holds more than once."""
-    repeated: dict[str, Call] = {}
+    repeated: dict[str, WorkflowCall] = {}
 
-    def combine(term: Flow, parts: list[dict[str, Call]]) -> dict[str, Call]:
+    def combine(term: Flow, parts: list[dict[str, WorkflowCall]]) -> dict[str, WorkflowCall]:
         for member in term.members if isinstance(term, Results) else ():
             last = {each.action: each for each in member.calls}
             repeated.update((c.action, c) for c in member.calls if c is not last[c.action])
@@ -362,11 +362,11 @@ def tag_of(term: Flow) -> str:
     return type(term).__name__.lower()
 
 
-def replace_calls(flow: Flow, replace: Callable[[Call], Call]) -> Flow:
+def replace_calls(flow: Flow, replace: Callable[[WorkflowCall], WorkflowCall]) -> Flow:
     """The same structure over other calls. `replace` sees them in the order of `calls`."""
 
     def combine(term: Flow, parts: list[Flow]) -> Flow:
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             return replace(term)
         if not isinstance(term, Results):
             return BUILDERS[tag_of(term)](parts)
@@ -388,7 +388,7 @@ def describe(flow: Flow) -> str:
     """The term as a user would write it."""
 
     def combine(term: Flow, parts: list[str]) -> str:
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             return term.action
         if isinstance(term, Results):
             return f"results({', '.join(_names(member) for member in term.members)})"

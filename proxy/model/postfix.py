@@ -7,13 +7,13 @@ from typing import Any
 
 from onceward.model.flow import (
     BUILDERS,
-    Call,
     Choice,
     Flow,
     Par,
     Pomset,
     Results,
     Seq,
+    WorkflowCall,
     call,
     family,
     fold,
@@ -25,11 +25,11 @@ def encode(flow: Flow) -> list[Any]:
     """A JSON form in postfix order, which stays flat however deep the term is."""
     items: list[Any] = []
 
-    def fields(each: Call) -> list[str]:
+    def fields(each: WorkflowCall) -> list[str]:
         return [each.name, each.action, each.label, each.authority]
 
     def emit(term: Flow, parts: list[None]) -> None:
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             items.append(["call", *fields(term)])
         elif isinstance(term, Results):
             members = [
@@ -66,5 +66,5 @@ def decode(items: list[Any]) -> Flow:
 
 
 # A term is pickled in its stored form, so that loading it interns it again, at any depth.
-for _kind in (Call, Seq, Par, Choice, Results):
+for _kind in (WorkflowCall, Seq, Par, Choice, Results):
     copyreg.pickle(_kind, lambda term: (decode, (encode(term),)))

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from onceward.model.alternatives import after_any
 from onceward.model.flow import EMPTY
-from onceward.model.record import SUCCEEDED, Authorization, Record, Saved, Unseen
+from onceward.model.record import SUCCEEDED, Authorization, Record, SavedCheckpoint, Unseen
 from onceward.model.tree import Waits
 
 V = TypeVar("V")
@@ -103,7 +103,9 @@ def save_turn(record: Record, counts: dict[str, int]) -> None:
     earlier = head and record.checkpoints.get(after_turn(record.conversations.turns[head].parent))
     if earlier and earlier.unseen == unseen:
         unseen = earlier.unseen  # Most turns change none of it, so they share one copy.
-    saved = Saved(record.tree.branches[root], unseen, record.authorized, counts, head=head)
+    saved = SavedCheckpoint(
+        record.tree.branches[root], unseen, record.authorized, counts, head=head
+    )
     record.writer.put(record.checkpoints, after_turn(head), saved)
 
 

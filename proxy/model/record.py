@@ -60,7 +60,7 @@ class Authorization(NamedTuple):
     """The position of the entry whose payload is the result or the failure."""
     cause: str = ""
     """Why the action is in doubt, or why its result was not stored."""
-    strays: str = ""
+    attempts_maybe_running: str = ""
     """Earlier attempts that lost their lock and have not reported, so may still be running."""
     acknowledged: bool = False
     last_sent_us: int = 0
@@ -88,7 +88,7 @@ class Authorization(NamedTuple):
 _OUTCOME = slice(Authorization._fields.index("status"), Authorization._fields.index("cause") + 1)
 
 
-class Saved(NamedTuple):
+class SavedCheckpoint(NamedTuple):
     """A checkpoint."""
 
     branch: Branch
@@ -105,7 +105,7 @@ class Saved(NamedTuple):
     """The conversation's turn that the run was serving."""
 
 
-class Opened(NamedTuple):
+class RecordedFork(NamedTuple):
     """A fork or live restore, whose key is its group's name."""
 
     kind: str
@@ -147,8 +147,8 @@ class Record:
         """The `before` clauses whose first label has succeeded."""
 
         self.tree = Tree(self.writer)
-        self.checkpoints: dict[str, Saved] = {}
-        self.forks: dict[str, Opened] = {}
+        self.checkpoints: dict[str, SavedCheckpoint] = {}
+        self.forks: dict[str, RecordedFork] = {}
         self.processed: dict[str, dict[str, str]] = {}
         """For each branch, the action of each workflow call that it has processed."""
         self.unseen: dict[str, Unseen] = {}

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from onceward.model import flow as flows
 from onceward.model import postfix
-from onceward.model.flow import EMPTY, Call, Flow, Results, Seq
+from onceward.model.flow import EMPTY, Flow, Results, Seq, WorkflowCall
 
 
 class RegisteredRule(NamedTuple):
@@ -21,7 +21,7 @@ class RegisteredRule(NamedTuple):
     authority: str = ""
     """A public key, or empty for the run's own authority."""
 
-    def calls(self) -> Iterator[Call]:
+    def calls(self) -> Iterator[WorkflowCall]:
         for part in (self.left, self.right, self.then):
             yield from flows.calls(part)
 
@@ -41,19 +41,21 @@ class RegisteredRule(NamedTuple):
         return cls(**values)
 
 
-class Shapes:
+class WorkflowNumbering:
     """Gives two workflows one number if only their calls' names and their arms' order differ."""
 
     def __init__(self) -> None:
         self._numbers: dict[object, int] = {}
 
-    def number(self, flow: Flow, action: Callable[[Call], object] = attrgetter("action")) -> int:
+    def number(
+        self, flow: Flow, action: Callable[[WorkflowCall], object] = attrgetter("action")
+    ) -> int:
         """Calls count as equal when `action` gives equal, hashable values for them."""
 
         def combine(term: Flow, parts: list[int]) -> int:
             key: object
-            if isinstance(term, Call):
-                key = (Call, action(term))
+            if isinstance(term, WorkflowCall):
+                key = (WorkflowCall, action(term))
             elif isinstance(term, Results):
                 place = _places(term, action)
                 key = frozenset(
@@ -70,7 +72,9 @@ class Shapes:
         return flows.fold(flow, combine)
 
 
-def _places(term: Results, action: Callable[[Call], object]) -> dict[str, tuple[object, int]]:
+def _places(
+    term: Results, action: Callable[[WorkflowCall], object]
+) -> dict[str, tuple[object, int]]:
     """Each call as its action and a number that tells it from the action's other calls."""
     uses: Counter[object] = Counter()
     places = {}

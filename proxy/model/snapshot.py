@@ -16,7 +16,7 @@ import orjson
 from onceward.model import postfix
 from onceward.model.flow import Flow
 from onceward.model.policy import Policy
-from onceward.model.record import Authorization, Opened, Record, Saved
+from onceward.model.record import Authorization, Record, RecordedFork, SavedCheckpoint
 from onceward.model.rules import RegisteredRule
 from onceward.model.shares import Shares
 from onceward.model.tree import Branch, Group
@@ -103,9 +103,9 @@ def load(snapshot: bytes) -> Record | None:
     record.satisfied = frozenset(state["satisfied"])
     tree.branches = {name: branch(*each) for name, each in state["branches"].items()}
     tree.groups = {name: Group(*group) for name, group in state["groups"].items()}
-    record.forks = {name: Opened(*opened) for name, opened in state["forks"].items()}
+    record.forks = {name: RecordedFork(*opened) for name, opened in state["forks"].items()}
     record.checkpoints = {
-        name: Saved(branch(*saved), state["saved_unseen"][place], *rest)
+        name: SavedCheckpoint(branch(*saved), state["saved_unseen"][place], *rest)
         for name, (saved, place, *rest) in state["checkpoints"].items()
     }
     record.stepped = {

@@ -5,7 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from onceward.model.flow import EMPTY, Call, Choice, Flow, Par, Pomset, Results, Seq, calls, splice
+from onceward.model.flow import (
+    EMPTY,
+    Choice,
+    Flow,
+    Par,
+    Pomset,
+    Results,
+    Seq,
+    WorkflowCall,
+    calls,
+    splice,
+)
 
 # The path from a part up to the root: (the rest of the path, the enclosing term, the part's index).
 _Path = tuple["_Path", Flow, int] | None
@@ -14,7 +25,7 @@ _Path = tuple["_Path", Flow, int] | None
 class Move(NamedTuple):
     """One occurrence of an enabled call. `leaf` is the call, or the listed family that has it."""
 
-    call: Call
+    call: WorkflowCall
     leaf: Flow
     path: _Path
 
@@ -54,7 +65,7 @@ def moves(flow: Flow) -> Iterator[Move]:
     stack: list[tuple[Flow, _Path]] = [(flow, None)]
     while stack:
         term, path = stack.pop()
-        if isinstance(term, Call):
+        if isinstance(term, WorkflowCall):
             yield Move(term, term, path)
         elif isinstance(term, Results):
             for each in dict.fromkeys(c for member in term.members for c in member.first()):
@@ -64,7 +75,7 @@ def moves(flow: Flow) -> Iterator[Move]:
             stack.extend((open_parts[i], (path, term, i)) for i in reversed(range(len(open_parts))))
 
 
-def enabled(flow: Flow) -> list[Call]:
+def enabled(flow: Flow) -> list[WorkflowCall]:
     """The calls that come first in some result."""
     return [move.call for move in moves(flow)]
 

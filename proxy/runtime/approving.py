@@ -17,7 +17,7 @@ from onceward.model.shares import REQUESTS, Asked
 from onceward.model.views import Approval
 from onceward.runtime import entries
 from onceward.runtime.engine import Engine
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.reading import moment
 from onceward.runtime.waiting import Waiter
@@ -113,7 +113,7 @@ async def _answer(
     if run_id is None:
         raise unknown
 
-    def decide(record: Record, facts: Facts) -> tuple[Event, tuple[str, Asked]]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event, tuple[str, Asked]]:
         asked = record.shares.asked.get(request_id)
         if asked is None:
             raise unknown

@@ -15,7 +15,7 @@ from onceward.decisions.counts import Counted, Counts, FirstUnseen
 from onceward.decisions.facts import Facts
 from onceward.decisions.guarding import guard, shared_key
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Refusal, Verdict
+from onceward.decisions.verdicts import NotAdmitted, Refusal
 from onceward.errors import Denied, OncewardError, TooLarge
 from onceward.model.record import SUCCEEDED, UNSENT, Record
 from onceward.model.views import Action
@@ -78,7 +78,7 @@ class Asking:
             tool.repeat == "auto"
             or tool.undoes
             or handle.opening.request
-            or (tool.repeat and request.identity_twins.sought)
+            or (tool.repeat and request.extra_identities.to_look_up)
         ):
             self._claims = counts.memory.claims
             counts.memory.overlapped[ask] = []
@@ -122,7 +122,7 @@ class Asking:
             decision = calls.decide(record, facts, ask, action, only_doubt)
             if record.policy.guards or ask.tool.shared or ask.tool.approval:
                 decision = guard(record, facts, ask, self._guards().call, decision)
-        except (Verdict, OncewardError):
+        except (NotAdmitted, OncewardError):
             if claims is not None:
                 claims.pop(ask, None)
             raise

@@ -18,7 +18,7 @@ from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, Authorization, Ev
 from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import reading, refusals, telemetry
 from onceward.runtime.asking import Asking
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.flight import COMMITTING, Flight, Job, enclosing_flight
 from onceward.runtime.handle import Handle
 from onceward.runtime.scope import Observer
@@ -31,7 +31,7 @@ _FINAL = (SUCCEEDED, FAILED)
 _DECIDE_AGAIN = object()
 
 
-class Call:
+class GovernedCall:
     """Decides, commits and acts, again and again, until the caller can be given an outcome."""
 
     def __init__(
@@ -178,7 +178,7 @@ class Call:
         """Make one decision and act on it. Gives the caller's value, or `_DECIDE_AGAIN`."""
         ledger = self._ledger
         try:
-            step, offer = await ledger.propose(waiter, self._decide, Facts(ledger))
+            step, offer = await ledger.propose(waiter, self._decide, TransactionFacts(ledger))
         except Refusal as refusal:
             self._withdraw()
             moved = self._node != self.handle.node  # An edit through this same handle came first.
@@ -218,7 +218,7 @@ class Call:
             return await self._join(waiter, step.action)
         return await self._report_doubt(waiter, step.action)
 
-    def _decide(self, record: Record, facts: Facts) -> tuple[Event | None, Decision]:
+    def _decide(self, record: Record, facts: TransactionFacts) -> tuple[Event | None, Decision]:
         """Runs under the run's lock. Every attempt begins here, before its entry is appended."""
         assert self._asking is not None
         self._node = self.handle.node
@@ -296,7 +296,7 @@ class Call:
 
     async def _join_elsewhere(self, owner: Handle, action: str) -> None:
         """Another run's action has this call's shared key. Wait for it, or recover it there."""
-        call = Call(owner, self.tool, (), {})
+        call = GovernedCall(owner, self.tool, (), {})
         call._job, call._context = self._job, self._context
         call.action, call.only_doubt = action, True
         try:

@@ -27,9 +27,9 @@ from onceward.model.history import Item, Lane, ModelTurn, Relation, ToolCall
 from onceward.model.record import IN_DOUBT, Event, Record
 from onceward.model.views import Action, HistoryEntry, Reply
 from onceward.runtime import reading, refusals, updating
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
-from onceward.runtime.scope import Caller, Observer, current_scope, enter, leave
+from onceward.runtime.scope import Caller, Observer, enter, innermost_entered, leave
 from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
 
 FIRST_READ_ITEMS = 8
@@ -68,8 +68,8 @@ class FollowedTurn:
             raise TypeError("a history is given newest first, and starts with a ModelTurn")
         self.calls = first.calls
 
-        scope = current_scope(handle.site)
-        around = scope.observer.caller if scope and scope.observer else None
+        entered = innermost_entered(handle.site)
+        around = entered.observer.caller if entered and entered.observer else None
         self._around = (
             around if isinstance(around, _Call) and around.run_id == handle.run_id else None
         )
@@ -142,7 +142,9 @@ class FollowedTurn:
             await self._around.turn.arrive(waiter)
         found, handle = await self.locate(waiter), self.handle
 
-        def decide(record: Record, facts: Facts) -> tuple[Event | None, dict[str, int] | None]:
+        def decide(
+            record: Record, facts: TransactionFacts
+        ) -> tuple[Event | None, dict[str, int] | None]:
             if (event := found.rewind(record, handle)) is None:
                 return None, None
             counts = record.checkpoints[event.body["checkpoint"]].counts
@@ -171,7 +173,7 @@ class FollowedTurn:
             return  # The run has not started, and need not for this.
         found = await self.locate(waiter)
 
-        def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+        def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
             events = found.events(record, self.handle)
             return Event("turn", events[-1].body, ahead=events[:-1]) if events else None, None
 
@@ -279,7 +281,7 @@ class _Call(Caller):
         if call is None or not receipts:
             return
 
-        def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+        def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
             ours = (each for each in receipts if each.run_id == handle.run_id)
             # An action that has finished since was not quoted with its outcome.
             names = [

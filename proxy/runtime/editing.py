@@ -13,7 +13,7 @@ from onceward.model.names import checked_name
 from onceward.model.record import Event, Record
 from onceward.model.views import Checkpoint
 from onceward.runtime import updating
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import warn_of_typos
 from onceward.runtime.waiting import Waiter
@@ -24,7 +24,9 @@ async def perform(
 ) -> Fork[Handle] | None:
     """Check the edit and put it into effect. With `checked`, only on the record checked then."""
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, planning.Plan[Handle]]:
+    def decide(
+        record: Record, facts: TransactionFacts
+    ) -> tuple[Event | None, planning.EditPlan[Handle]]:
         if checked is not None:
             judging.check_unchanged(record, checked.digest)
             if checked.branch != handle.locate(record):
@@ -48,7 +50,7 @@ async def commit(waiter: Waiter, handle: Handle, answer: edits.Answer) -> Fork[H
 async def check(waiter: Waiter, handle: Handle, edit: edits.Edit) -> edits.Answer:
     where = ("", "")
 
-    def look(record: Record, facts: Facts) -> None:
+    def look(record: Record, facts: TransactionFacts) -> None:
         nonlocal where
         where = (record.digest, handle.locate(record))
         planning.judged(handle, record, facts, edit)
@@ -64,7 +66,7 @@ async def check(waiter: Waiter, handle: Handle, edit: edits.Edit) -> edits.Answe
 
 
 async def consent_message(waiter: Waiter, handle: Handle, edit: edits.Edit) -> bytes:
-    def look(record: Record, facts: Facts) -> bytes:
+    def look(record: Record, facts: TransactionFacts) -> bytes:
         event = planning.plan_for(handle, record, edit).event
         if event is not None:
             with fold.trial(record, event):
@@ -85,7 +87,7 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
 
     turn = ""
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, str]:
         nonlocal turn
         node = handle.locate(record)
         if name in record.checkpoints:
@@ -112,7 +114,7 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
 
 
 async def forks(waiter: Waiter, handle: Handle) -> list[Fork[Handle]]:
-    def look(record: Record, facts: Facts) -> list[planning.Plan[Handle]]:
+    def look(record: Record, facts: TransactionFacts) -> list[planning.EditPlan[Handle]]:
         live = record.tree.is_current(handle.locate(record))
         return [
             planning.resume(handle, record, group)

@@ -1,7 +1,7 @@
 """What a decision needs from outside the record: the checker's verdicts and senders' liveness.
 
-A decision runs under its run's lock and never waits. When it needs something slow it raises `Need`;
-the transaction gets it with the lock released, and then decides again from the top.
+A decision runs under its run's lock and never waits. When it needs something slow it raises
+`FactNeeded`. The transaction gets it with the lock released, and then decides again from the top.
 """
 
 from __future__ import annotations
@@ -22,13 +22,13 @@ from onceward.store.journal import Liveness
 T = TypeVar("T")
 
 
-class Need(Exception):
+class FactNeeded(Exception):
     def __init__(self, key: Hashable, fetch: Callable[[Waiter], Awaitable[object]]) -> None:
         self.key = key
         self.fetch = fetch
 
 
-class _Ledger(Protocol):
+class _AskingLedger(Protocol):
     """What facts need of the ledger that asks for them."""
 
     run_id: str
@@ -37,10 +37,10 @@ class _Ledger(Protocol):
     async def payload(self, waiter: Waiter, position: int) -> bytes | None: ...
 
 
-class Facts:
+class TransactionFacts:
     """What one transaction has learnt so far."""
 
-    def __init__(self, ledger: _Ledger) -> None:
+    def __init__(self, ledger: _AskingLedger) -> None:
         self._ledger = ledger
         self._engine = ledger.engine
         self.known: dict[Hashable, Any] = {}
@@ -49,7 +49,7 @@ class Facts:
 
     def computed(self, key: Hashable, work: Callable[[], T]) -> T:
         if key not in self.known:
-            raise Need(key, lambda waiter: waiter.compute(work))
+            raise FactNeeded(key, lambda waiter: waiter.compute(work))
         value: T = self.known[key]
         return value
 
@@ -70,7 +70,7 @@ class Facts:
                 known["payload", each] = await self._ledger.payload(waiter, each)
 
         if missing := [each for each in positions if ("payload", each) not in known]:
-            raise Need("payloads", fetch)
+            raise FactNeeded("payloads", fetch)
         return [known["payload", each] for each in positions]
 
     def time_of(self, position: int) -> int:
@@ -79,7 +79,7 @@ class Facts:
             return found[0].time_us if found else self.now_us()  # It is still being committed.
 
         if (key := ("time", position)) not in self.known:
-            raise Need(key, fetch)
+            raise FactNeeded(key, fetch)
         time_us: int = self.known[key]
         return time_us
 
@@ -107,7 +107,7 @@ class Facts:
             return Liveness.ALIVE if attempt in self._engine.flights else Liveness.DEAD
         key = ("liveness", sender)
         if key not in self.known:
-            raise Need(key, lambda waiter: waiter.result(store.liveness(sender)))
+            raise FactNeeded(key, lambda waiter: waiter.result(store.liveness(sender)))
         liveness: Liveness = self.known[key]
         return liveness
 

@@ -33,7 +33,7 @@ from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Eve
 from onceward.runtime import loops
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger, Offer
-from onceward.runtime.scope import current_scope, enter, leave
+from onceward.runtime.scope import enter, innermost_entered, leave
 from onceward.runtime.waiting import BLOCKING, Waiter, as_raised
 from onceward.store.promise import Promise
 
@@ -255,9 +255,9 @@ class Flight:
             engine.reach("before-body", tool.name)
         self.ending = INTERRUPTED
         token = _current.set(self)
-        scope = current_scope(self.handle.site)
+        around = innermost_entered(self.handle.site)
         # A blocking body shares its caller's context, so leaving also ends what it left open.
-        if entered := self._loop is None or scope is None or scope.handle is not self.handle:
+        if entered := self._loop is None or around is None or around.handle is not self.handle:
             enter(self.handle)
         value, raised = None, None
         try:

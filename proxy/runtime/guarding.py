@@ -117,7 +117,7 @@ class Guarding:
         request = self._ask.request
         if action.has_request(request.digests[:1]):
             return True
-        if not action.has_request(request.digests + request.digest_twins.sought):
+        if not action.has_request(request.digests + request.extra_digests.to_look_up):
             return False
         # It matches with its defaulted arguments left out, which would hide a changed default.
         stored = await owner.ledger.payload(waiter, action.request_at)

@@ -13,14 +13,14 @@ from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
-from onceward.decisions.verdicts import Verdict
+from onceward.decisions.verdicts import NotAdmitted
 from onceward.errors import OncewardError
 from onceward.model import fold, sharing, snapshot
 from onceward.model.record import Event, Record
 from onceward.model.shares import Echo
 from onceward.model.undo import Trail, revert
 from onceward.runtime import clock, entries
-from onceward.runtime.facts import Facts, Need
+from onceward.runtime.facts import FactNeeded, TransactionFacts
 from onceward.runtime.sender import Sender
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Part, Snapshot
@@ -28,7 +28,7 @@ from onceward.store.promise import Promise
 
 T = TypeVar("T")
 
-Decision = Callable[[Record, Facts], tuple[Event | None, T]]
+Decide = Callable[[Record, TransactionFacts], tuple[Event | None, T]]
 """Reads the record, changes nothing, and gives the event to commit, if any, and an answer."""
 
 SNAPSHOT_EVERY_ENTRIES = 2000
@@ -76,7 +76,7 @@ class Ledger:
     async def transact(
         self,
         waiter: Waiter,
-        decide: Decision[T],
+        decide: Decide[T],
         landed: Callable[[T], object] | None = None,
     ) -> T:
         """Decide on the current record and commit the decision, or lose the race and decide again.
@@ -84,7 +84,7 @@ class Ledger:
         `landed` gets the answer as soon as its event is known to be durable, even if the caller
         was cancelled meanwhile.
         """
-        facts = Facts(self)
+        facts = TransactionFacts(self)
         while True:
             answer, offer = await self.propose(waiter, decide, facts, landed=landed)
             if offer is None:
@@ -96,8 +96,8 @@ class Ledger:
     async def propose(
         self,
         waiter: Waiter,
-        decide: Decision[T],
-        facts: Facts,
+        decide: Decide[T],
+        facts: TransactionFacts,
         landed: Callable[[T], object] | None = None,
         fresh: bool = False,
     ) -> tuple[T, Offer | None]:
@@ -122,13 +122,13 @@ class Ledger:
                     facts.orphans.clear()
                     try:
                         event, answer = decide(self._record, facts)
-                    except (OncewardError, Verdict) as error:
+                    except (OncewardError, NotAdmitted) as error:
                         refusal = error
                     if event is not None:
                         then = landed and functools.partial(landed, answer)
                         return answer, self._append(event, then)
                     last = pending[-1][0] if pending else None
-            except Need as need:
+            except FactNeeded as need:
                 facts.known[need.key] = await need.fetch(waiter)
                 fresh = False
                 continue
@@ -156,7 +156,7 @@ class Ledger:
             event = None if self._behind else decide(self._record)
             try:
                 return None if event is None else self._append(event, None)
-            except Need:  # A shared journal must be read first.
+            except FactNeeded:  # A shared journal must be read first.
                 return None
 
     def accepted(self, offer: Offer) -> bool:
@@ -179,11 +179,11 @@ class Ledger:
             engine.reach("after-commit", kind)
         return True
 
-    async def view(self, waiter: Waiter, look: Callable[[Record, Facts], T]) -> T:
+    async def view(self, waiter: Waiter, look: Callable[[Record, TransactionFacts], T]) -> T:
         """Answer from the committed record, as it stands now."""
         await self.refresh(waiter)
         answer, _ = await self.propose(
-            waiter, lambda r, facts: (None, look(r, facts)), Facts(self), fresh=True
+            waiter, lambda r, facts: (None, look(r, facts)), TransactionFacts(self), fresh=True
         )
         return answer
 

@@ -22,7 +22,7 @@ from onceward.model.policy import Clause, Policy
 from onceward.model.record import Event, Record
 from onceward.runtime import telemetry, updating
 from onceward.runtime.engine import Site
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
 
@@ -39,7 +39,7 @@ async def open_run(
     opened = await ledger.view(waiter, lambda record, _: resume(record, definition))
     if opened is None:
 
-        def decide(record: Record, facts: Facts) -> tuple[Event | None, Resumed]:
+        def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Resumed]:
             if found := resume(record, definition):
                 return None, found
             check_repeats(definition.workflow, site.tools.values())
@@ -79,7 +79,7 @@ async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | Non
 async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Definition) -> None:
     """Add the exact clauses to the stored ones, so that nothing that was forbidden is allowed."""
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, Clause | None]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Clause | None]:
         if not (exact := missing_clauses(record, given.policy)):
             return None, None
         event = Definition(policy=Policy([*record.policy.declared, *exact])).extension()

@@ -13,11 +13,11 @@ from onceward.decisions.facts import question_of
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Admission, Blocked, Refusal
 from onceward.model import sharing, stepping
-from onceward.model.flow import Call
+from onceward.model.flow import WorkflowCall
 from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, HistoryEntry, Status
 from onceward.runtime import entries
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
 from onceward.store.journal import Entry
@@ -43,7 +43,7 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
     wanted = None if ids is None else list(ids)
     ledger = handle.ledger
 
-    def look(record: Record, facts: Facts) -> list[tuple[Authorization, str, str]]:
+    def look(record: Record, facts: TransactionFacts) -> list[tuple[Authorization, str, str]]:
         handle.locate(record)
         # One that was wanted may have been withdrawn since.
         found = filter(None, map(record.actions.get, record.actions if wanted is None else wanted))
@@ -93,7 +93,7 @@ async def history(
     pages = entries.pages(waiter, store, run_id, min(after, _LAST_POSITION) + 1)
     stored = [(entry, entries.body_of(run_id, entry)) async for page in pages for entry in page]
 
-    def look(record: Record, facts: Facts) -> dict[str | None, str]:
+    def look(record: Record, facts: TransactionFacts) -> dict[str | None, str]:
         handle.locate(record)
         named = (record.actions.get(details.get("action", "")) for _, details in stored)
         return {action.id: action.label for action in named if action}
@@ -112,7 +112,7 @@ async def history(
     return listed
 
 
-def _is_open(record: Record, facts: Facts, option: Admission, label: str) -> bool:
+def _is_open(record: Record, facts: TransactionFacts, option: Admission, label: str) -> bool:
     """Whether the policy and the order let the call through. One that would wait counts."""
     if steps.is_forbidden(record, option, label):
         return False
@@ -127,15 +127,15 @@ def _is_open(record: Record, facts: Facts, option: Admission, label: str) -> boo
 
 async def allowed_steps(
     waiter: Waiter, handle: Handle, *, whole_run: bool = False
-) -> list[tuple[str, Call]]:
+) -> list[tuple[str, WorkflowCall]]:
     """The workflow calls that the handle's branches may make next, each with its branch."""
 
-    def look(record: Record, facts: Facts) -> tuple[Question, list[str | None]]:
+    def look(record: Record, facts: TransactionFacts) -> tuple[Question, list[str | None]]:
         tree = record.tree
         node = tree.root if whole_run else handle.locate(record)
         own = set(tree.heads(node) if tree.is_current(node) else ())
 
-        def is_open(head: str, call: Call) -> bool:
+        def is_open(head: str, call: WorkflowCall) -> bool:
             option = steps.at_step(record, head, call)
             return head in own and _is_open(record, facts, option, call.label)
 
@@ -147,7 +147,7 @@ async def allowed_steps(
     question, heads = await handle.ledger.view(waiter, look)
     safe = handle.ledger.engine.oracle.safe
 
-    def decide() -> list[tuple[str, Call]]:
+    def decide() -> list[tuple[str, WorkflowCall]]:
         # The joined workflow has its enabled calls in the order of its branches.
         return [
             (head, move.call)
@@ -159,7 +159,7 @@ async def allowed_steps(
 
 
 async def allowed(waiter: Waiter, handle: Handle) -> list[str]:
-    def look(record: Record, facts: Facts) -> list[str] | None:
+    def look(record: Record, facts: TransactionFacts) -> list[str] | None:
         if record.requires_results:
             return None
         if not record.tree.is_current(handle.locate(record)):

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from onceward.codec import Results, Unstorable, encode_failure
+from onceward.codec import ResultCodec, Unstorable, encode_failure
 from onceward.errors import Denied, Diverged, InDoubt, NotSent, StoreError, ToolFailed
 from onceward.model.record import (
     FAILED,
@@ -20,10 +20,10 @@ from onceward.model.record import (
 )
 from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals, telemetry
-from onceward.runtime.calling import Call
+from onceward.runtime.calling import GovernedCall
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.guarding import holder_of
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting import Waiter
@@ -64,7 +64,7 @@ def _encode(handle: Handle, tool_name: str, outcome: Any) -> tuple[str, bytes | 
     tool = handle.site.tools.get(tool_name)
     try:
         try:
-            payload, changes = Results(_untyped, tool_name).encode(outcome)
+            payload, changes = ResultCodec(_untyped, tool_name).encode(outcome)
         except Unstorable:
             if tool is None:
                 raise
@@ -96,7 +96,7 @@ async def resolve(
     if (flight := ledger.engine.flights.get(found.attempt)) and flight.is_over:
         await flight.store(waiter)
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
         current = record.actions[_known(handle, record, action)]
         if current.lacks_result and status != SUCCEEDED:
             raise Denied(f"{current.label} has succeeded, so only its result can be supplied")
@@ -104,7 +104,9 @@ async def resolve(
             raise Denied(f"{current.label} has succeeded, and a result is never overwritten")
         if current.status == FAILED and status != UNSENT:
             raise Denied(f"{current.label} has failed for good; only NotSent() reopens it")
-        attempts = current.strays.split() + ([current.attempt] if current.status == SENT else [])
+        attempts = current.attempts_maybe_running.split() + (
+            [current.attempt] if current.status == SENT else []
+        )
         if any(facts.liveness(attempt) is Liveness.ALIVE for attempt in attempts):
             raise Denied(f"{current.label} is still running, so its outcome is not yet known")
         if current.status == status and not current.lacks_result:
@@ -127,7 +129,7 @@ async def acknowledge(
         seen = seen.actions
     listed = [seen] if isinstance(seen, Action | str) else list(seen)
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
         heads = _heads(handle, record)
         if not heads:
             raise Denied("this handle's branch was replaced or dropped; open the run again")
@@ -167,7 +169,7 @@ async def release(waiter: Waiter, handle: Handle, action: Action | str, reason: 
         raise TypeError("a release takes a reason, as text, for whoever reads the record later")
     handle, action = await holder_of(waiter, handle, action)
 
-    def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, str]:
         handle.locate(record)
         current = record.actions[_known(handle, record, action)]
         if not current.is_final:
@@ -194,7 +196,7 @@ async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
 
 
 async def doubts(waiter: Waiter, handle: Handle) -> list[InDoubt]:
-    def look(record: Record, facts: Facts) -> dict[str, str]:
+    def look(record: Record, facts: TransactionFacts) -> dict[str, str]:
         actions = (record.actions[name] for name in record.unsettled)
         in_doubt = sorted(
             (a for a in actions if facts.status(a) == IN_DOUBT), key=lambda a: a.order
@@ -232,7 +234,7 @@ async def _try_again(waiter: Waiter, handle: Handle, view: Action) -> None:
         return
     payload = await handle.ledger.payload(waiter, action.request_at)
     try:
-        call = Call(handle, tool, *tool.parameters.arguments(payload or b"{}"))
+        call = GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"))
         call.action, call.wait_s, call.only_doubt = action.id, 0, True
         await call.run(waiter)
     except StoreError:

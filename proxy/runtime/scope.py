@@ -59,35 +59,35 @@ class Observer:
 
 
 @dataclass(slots=True)
-class Scope:
+class EnteredHandle:
     """The handles entered so far in this context, innermost first."""
 
     handle: Handle
     observer: Observer | None
     opener: object
-    outer: Scope | None
+    outer: EnteredHandle | None
 
 
-_scope: ContextVar[Scope | None] = ContextVar("onceward_scope", default=None)
+_entered: ContextVar[EnteredHandle | None] = ContextVar("onceward_scope", default=None)
 
 
-def current_scope(site: Site) -> Scope | None:
-    scope = _scope.get()
-    while scope and scope.handle.site is not site and not scope.handle.site.stands_for(site):
-        scope = scope.outer
-    return scope
+def innermost_entered(site: Site) -> EnteredHandle | None:
+    entered = _entered.get()
+    while entered and entered.handle.site is not site and not entered.handle.site.stands_for(site):
+        entered = entered.outer
+    return entered
 
 
 def enter(handle: Handle, observer: Observer | None = None, opener: object = None) -> None:
-    if observer is None and (around := current_scope(handle.site)):
+    if observer is None and (around := innermost_entered(handle.site)):
         observer = around.observer
-    _scope.set(Scope(handle, observer, opener or handle, _scope.get()))
+    _entered.set(EnteredHandle(handle, observer, opener or handle, _entered.get()))
 
 
 def leave(opener: object) -> None:
     """No token is kept, since a fixture or a generator may leave in another context."""
-    scope = _scope.get()
-    while scope is not None and scope.opener is not opener:
-        scope = scope.outer
-    if scope is not None:
-        _scope.set(scope.outer)
+    entered = _entered.get()
+    while entered is not None and entered.opener is not opener:
+        entered = entered.outer
+    if entered is not None:
+        _entered.set(entered.outer)

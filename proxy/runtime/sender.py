@@ -50,7 +50,7 @@ class Attempt(Protocol):
     def disclaim(self, error: BaseException, tool: Tool) -> None: ...
 
 
-class SharedJournal(Protocol):
+class SharedJournalView(Protocol):
     run_id: str
 
     def look(self, look: Callable[[Record], T]) -> T: ...
@@ -60,7 +60,7 @@ class SharedJournal(Protocol):
 class Shared(Protocol):
     """What a ledger knows of `SharedJournals`, which are themselves ledgers."""
 
-    def __getitem__(self, name: str) -> SharedJournal: ...
+    def __getitem__(self, name: str) -> SharedJournalView: ...
     def append(
         self, own: Part, echoes: Sequence[Echo], now_us: int
     ) -> tuple[Promise[bool], bytes]: ...

@@ -18,7 +18,7 @@ from onceward.model.shares import SUMS, Echo
 from onceward.model.sharing import Taken
 from onceward.model.undo import Trail, revert
 from onceward.runtime import entries
-from onceward.runtime.facts import Need
+from onceward.runtime.facts import FactNeeded
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.sender import Sender
 from onceward.runtime.waiting import Waiter
@@ -42,18 +42,18 @@ class SharedJournal(Ledger):
         self._behind = name.startswith(SUMS)
 
     def look(self, look: Callable[[Record], T]) -> T:
-        """Answer from the record as this process has it. Raises `Need` if it is out of date."""
+        """Answer from this process's copy of the record. Raises `FactNeeded` if that is stale."""
         with self._lock:
             self._reap()
             if self._behind:
                 raise self.need_fresh()
             return look(self._record)
 
-    def need_fresh(self) -> Need:
+    def need_fresh(self) -> FactNeeded:
         async def fetch(waiter: Waiter) -> SharedJournal:
             return await self.view(waiter, lambda record, facts: self)
 
-        return Need(self.run_id, fetch)
+        return FactNeeded(self.run_id, fetch)
 
     def stage(self, echo: Echo, now_us: int) -> tuple[Part, Trail]:
         """Apply an entry, with the lock held. The caller then appends it or takes it back."""
@@ -106,7 +106,7 @@ class SharedJournals:
             return recent[name]
 
     def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> tuple[Promise[bool], bytes]:
-        """Commit a run's entries with their echoes, all or none. Raises `Need` to decide again.
+        """Commit a run's entries and their echoes, all or none. `FactNeeded` means decide again.
 
         Also gives the hashes that the echoes follow.
         """

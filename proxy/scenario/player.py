@@ -16,10 +16,10 @@ from onceward.errors import Denied, InDoubt, InvalidEdit, Stale, TooLarge
 from onceward.model.record import Event, Record
 from onceward.model.rules import RegisteredRule
 from onceward.runtime import reading
-from onceward.runtime.calling import Call
+from onceward.runtime.calling import GovernedCall
 from onceward.runtime.crashing import Crash, CrashAt, restart
 from onceward.runtime.engine import Site
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import new_nonce, open_existing
 from onceward.runtime.waiting import BLOCKING, run_blocking
@@ -147,13 +147,15 @@ class Player:
         if handle is None:
             raise Denied("the run has not started")
         action = self.scenario.actions.get(name, name)
-        call = Call(handle, self._tool, (action, self.scenario.labels.get(action, action)), {})
+        call = GovernedCall(
+            handle, self._tool, (action, self.scenario.labels.get(action, action)), {}
+        )
         call.place = (branch, name)
         run_blocking(call.run(BLOCKING))
         return call.resolution
 
     def _update(self, step: ScenarioStep, *, commit: bool = True, digest: str | None = None) -> str:
-        def decide(record: Record, facts: Facts) -> tuple[Event | None, str]:
+        def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, str]:
             if digest is not None:
                 judging.check_unchanged(record, digest)
             event = self._event(record, step)

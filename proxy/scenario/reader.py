@@ -12,7 +12,7 @@ from onceward.files.faults import Fault, Path, shown, suggestion, validate
 from onceward.files.text import BadFile, read_text
 from onceward.files.workflows import ResultForm, WorkflowReader, clauses_in
 from onceward.model import flow
-from onceward.model.flow import Call, Flow, Pomset
+from onceward.model.flow import Flow, Pomset, WorkflowCall
 from onceward.model.policy import Policy
 from onceward.scenario import schema
 from onceward.scenario.schema import Expect, RuleFlows, Scenario, ScenarioStep
@@ -92,9 +92,9 @@ class _Flows(WorkflowReader[Flow]):
     def __init__(self, actions: dict[str, str], labels: dict[str, str]) -> None:
         self._actions = actions
         self._labels = labels
-        self._calls: dict[str, Call] = {}
+        self._calls: dict[str, WorkflowCall] = {}
 
-    def call(self, name: str) -> Call:
+    def call(self, name: str) -> WorkflowCall:
         if (made := self._calls.get(name)) is None:
             action = self._actions.get(name, name)
             made = self._calls[name] = flow.call(name, action, self._labels.get(action, action))

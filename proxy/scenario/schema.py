@@ -79,7 +79,7 @@ def _crash_point(name: str) -> str:
     return name
 
 
-Answer = Literal[
+StepAnswer = Literal[
     "accepted",
     "rejected",
     "invalid",
@@ -113,7 +113,7 @@ class ScenarioForm(Form):
 
 
 class ExpectForm(Form):
-    answer: Answer | None = None
+    answer: StepAnswer | None = None
     allowed: dict[Name, Many[Name]] | None = None
     sent: Many[Name] | None = None
 

@@ -48,7 +48,7 @@ class Doubt(NamedTuple):
     lands_within: timedelta | None = None
 
 
-class Ending(NamedTuple):
+class LifeReport(NamedTuple):
     points: list[str]
     crashed: str | None = None
     hung: str = ""
@@ -108,7 +108,7 @@ class Life(CrashAt):
             threading.Event().wait()
         raise Crash(reason)
 
-    def live(self, agent: Agent, timeout_s: float) -> Ending:
+    def live(self, agent: Agent, timeout_s: float) -> LifeReport:
         """Run the agent on a thread of its own, which can be left behind if it will not stop."""
         global _current
         deadline = time.monotonic() + timeout_s
@@ -120,10 +120,10 @@ class Life(CrashAt):
             main.start()
             stuck = self._wind_down(others, deadline) if self._stopped.wait(timeout_s) else main
             if stuck is not None:
-                return Ending(self.points, self.crashed, threads.stack(stuck) or "unknown")
+                return LifeReport(self.points, self.crashed, threads.stack(stuck) or "unknown")
             with contextlib.suppress(Crash):
                 self(EXIT)
-            return Ending(self.points, self.crashed) if self.crashed else self._finished()
+            return LifeReport(self.points, self.crashed) if self.crashed else self._finished()
         finally:
             if not self._stopped.is_set():
                 self.crashed = "the crash test gave up on this agent"
@@ -171,9 +171,9 @@ class Life(CrashAt):
                 return None
             time.sleep(POLL_SECONDS)
 
-    def _finished(self) -> Ending:
+    def _finished(self) -> LifeReport:
         error = self._error
-        return Ending(
+        return LifeReport(
             self.points,
             error="".join(traceback.format_exception(error)) if error else "",
             refused=any(isinstance(each, InDoubt | Denied) for each in chain(error)),

@@ -18,9 +18,9 @@ from multiprocessing.connection import Connection
 from onceward.runtime.crashing import Crash
 from onceward.store import Store, open_store
 from onceward.store.memory import MemoryStore
-from onceward.testing.life import Agent, Ending, Life
+from onceward.testing.life import Agent, Life, LifeReport
 
-Live = Callable[[str | None], Ending]
+Live = Callable[[str | None], LifeReport]
 """Runs the agent once, up to the given crash point."""
 
 REPORT_SECONDS = 10.0
@@ -36,7 +36,7 @@ def in_process(agent: Agent, timeout_s: float) -> Iterator[Live]:
         if not isinstance(uncaught.exc_value, Crash):
             report(uncaught)
 
-    def live(target: str | None) -> Ending:
+    def live(target: str | None) -> LifeReport:
         return Life(lambda location: stores[location].reopen(), target).live(agent, timeout_s)
 
     threading.excepthook = unless_crashed
@@ -59,7 +59,7 @@ def with_kills(agent: Agent, timeout_s: float) -> Iterator[Live]:
         yield lambda target: _in_child(agent, connect, target, timeout_s)
 
 
-class _Mortal(Life):
+class _KilledLife(Life):
     """Lives in a process group of its own, and ends by killing it."""
 
     def __init__(
@@ -74,9 +74,9 @@ class _Mortal(Life):
 
     def die(self) -> None:
         if self.crashed in self.points:
-            self._end(Ending(self.points, self.crashed))
+            self._end(LifeReport(self.points, self.crashed))
 
-    def _end(self, ending: Ending) -> None:
+    def _end(self, ending: LifeReport) -> None:
         try:
             self._parent.send(ending)
             if not ending.crashed:
@@ -88,10 +88,12 @@ class _Mortal(Life):
 
 def _in_child(
     agent: Agent, connect: Callable[[str], Store], target: str | None, timeout_s: float
-) -> Ending:
+) -> LifeReport:
     context = multiprocessing.get_context("fork")
     reports, theirs = context.Pipe(duplex=False)
-    child = context.Process(target=_Mortal(connect, target, theirs).main, args=(agent, timeout_s))
+    child = context.Process(
+        target=_KilledLife(connect, target, theirs).main, args=(agent, timeout_s)
+    )
     with reports:
         with theirs, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*is multi-threaded", DeprecationWarning)
@@ -99,13 +101,13 @@ def _in_child(
         assert child.pid is not None
         try:
             if not reports.poll(timeout_s + REPORT_SECONDS):
-                return Ending([], hung="unknown: its process does not answer")
-            ending: Ending = reports.recv()
+                return LifeReport([], hung="unknown: its process does not answer")
+            ending: LifeReport = reports.recv()
             child.join(REPORT_SECONDS)
             return ending
         except EOFError:
             child.join(REPORT_SECONDS)
-            return Ending([], error=f"its process ended by itself, with code {child.exitcode}")
+            return LifeReport([], error=f"its process ended by itself, with code {child.exitcode}")
         finally:
             if child.exitcode is None:
                 with contextlib.suppress(ProcessLookupError):

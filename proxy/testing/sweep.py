@@ -10,10 +10,10 @@ from typing import Literal
 
 from onceward.runtime.clock import movable_clock
 from onceward.testing import modes, verdict
-from onceward.testing.life import EXIT, Agent, Ending
-from onceward.testing.verdict import Effects, Tally
+from onceward.testing.life import EXIT, Agent, LifeReport
+from onceward.testing.verdict import EffectCounts, Effects
 
-Report = dict[str, Literal["finished", "in doubt"]]
+CrashReport = dict[str, Literal["finished", "in doubt"]]
 
 DEFAULT_TIMEOUT_SECONDS = 60.0
 MAX_POINTS = 10_000
@@ -37,7 +37,7 @@ def crash_test(
     reset: Callable[[], object] | None = None,
     at: str | None = None,
     timeout: float = DEFAULT_TIMEOUT_SECONDS,
-) -> Report:
+) -> CrashReport:
     """Crash the agent at each point that it passes, run it again, and count its effects.
 
     Every proxy in the process uses a scratch store meanwhile. Raises `CrashTestFailed` at the first
@@ -72,14 +72,14 @@ class _Sweep:
     reset: Callable[[], object] | None
     timeout_s: float
 
-    def run(self, at: str | None) -> Report:
+    def run(self, at: str | None) -> CrashReport:
         __tracebackhide__ = True
         clean, _, expected = self._trial(None)
         if fault := verdict.unfinished(clean, self.timeout_s) or self._vacuous(clean, expected):
             if clean.hung and self.kill:
                 fault += "\nA forked process has none of the test's threads, nor its pools' workers"
             raise CrashTestFailed(f"with no crash, {fault}")
-        report: Report = {}
+        report: CrashReport = {}
         points = list(clean.points) if at is None else [at]
         for point in points:
             if len(points) > MAX_POINTS:
@@ -102,7 +102,7 @@ class _Sweep:
             )
         return report
 
-    def _trial(self, point: str | None) -> tuple[Ending, Ending, Tally]:
+    def _trial(self, point: str | None) -> tuple[LifeReport, LifeReport, EffectCounts]:
         """The first life, the last one, and the effects of both."""
         if self.reset is not None and inspect.iscoroutine(unstarted := self.reset()):
             unstarted.close()
@@ -125,7 +125,7 @@ class _Sweep:
             )
         return first, last, after - before
 
-    def _vacuous(self, clean: Ending, expected: Tally) -> str | None:
+    def _vacuous(self, clean: LifeReport, expected: EffectCounts) -> str | None:
         if all(point.startswith(EXIT) for point in clean.points):
             return "the agent passed no crash point: it opened no run on any proxy in its process"
         if expected:

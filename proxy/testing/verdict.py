@@ -7,16 +7,16 @@ from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
-from onceward.testing.life import Ending
+from onceward.testing.life import LifeReport
 
 Effects = Callable[[], int | Iterable[Any]] | Collection[Any]
-Tally = Counter[Hashable]
+EffectCounts = Counter[Hashable]
 
 EFFECTS_SHOWN = 5
 _UNNAMED = object()
 
 
-def tally(effects: Effects) -> Tally:
+def tally(effects: Effects) -> EffectCounts:
     """How often each effect has happened so far."""
     seen = effects() if callable(effects) else effects
     if isinstance(seen, int) and not isinstance(seen, bool) and callable(effects):
@@ -43,7 +43,7 @@ def _hashable(effect: Any) -> Hashable:
     return found
 
 
-def unfinished(ending: Ending, timeout_s: float) -> str | None:
+def unfinished(ending: LifeReport, timeout_s: float) -> str | None:
     if ending.hung:
         return f"the agent was still running after {timeout_s:g} seconds, at:\n{ending.hung}"
     if ending.error and not (ending.refused and ending.doubts):
@@ -51,7 +51,7 @@ def unfinished(ending: Ending, timeout_s: float) -> str | None:
     return None
 
 
-def repeated(expected: Tally, happened: Tally, ending: Ending) -> str | None:
+def repeated(expected: EffectCounts, happened: EffectCounts, ending: LifeReport) -> str | None:
     """A doubt may lead to effects of its own, such as an alert, but each only once."""
     allowed = expected | Counter(set(happened)) if ending.doubts else expected
     extra = happened - allowed
@@ -69,7 +69,7 @@ def repeated(expected: Tally, happened: Tally, ending: Ending) -> str | None:
     )
 
 
-def lost(expected: Tally, happened: Tally, ending: Ending) -> str | None:
+def lost(expected: EffectCounts, happened: EffectCounts, ending: LifeReport) -> str | None:
     """Only a doubt that no tool can settle excuses an agent from the rest of its work."""
     if any(not doubt.recoverable for doubt in ending.doubts):
         return None
@@ -87,7 +87,7 @@ def lost(expected: Tally, happened: Tally, ending: Ending) -> str | None:
     return None
 
 
-def _counts(effects: Tally, expected: Tally, happened: Tally) -> str:
+def _counts(effects: EffectCounts, expected: EffectCounts, happened: EffectCounts) -> str:
     shown = [
         f"{'the count is' if effect is _UNNAMED else f'the count of {effect!r} is'} "
         f"{happened[effect]}, against {expected[effect]} without a crash"

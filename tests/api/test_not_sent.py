@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from onceward import InDoubt, NotSent, Proxy, ToolFailed
-from onceward.runtime.scope import current_scope
+from onceward.runtime.scope import innermost_entered
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def scripted(proxy, *endings, **options):
 
 
 def flag_errors(proxy, is_error):
-    scope = current_scope(proxy._site)
+    scope = innermost_entered(proxy._site)
     scope.observer = dataclasses.replace(scope.observer, is_error=is_error)
 
 

@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 from onceward import Denied, InDoubt, NotSent, ToolFailed
-from onceward.runtime.facts import Facts
+from onceward.runtime.facts import TransactionFacts
 from onceward.store.journal import Liveness
 from onceward.testing import movable_clock
 from tests.api.shop import statuses
@@ -143,7 +143,7 @@ def test_a_lost_sender_is_taken_over_only_with_lands_within(ashop, gate, monkeyp
         first = pool.submit(run.call, "pay")
         assert stalled.wait(20)
         with monkeypatch.context() as patch:
-            patch.setattr(Facts, "liveness", lambda *_: Liveness.LOST)
+            patch.setattr(TransactionFacts, "liveness", lambda *_: Liveness.LOST)
             assert len(other.proxy.recover()) == (lands_within is None)
         gate.open()
         assert first.result().value == "pay #1"

@@ -8,7 +8,7 @@ from typing import Generic, Literal, NamedTuple, NotRequired, TypedDict, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, RootModel, field_serializer, field_validator
 
-from onceward.codec import Parameters, Results
+from onceward.codec import Parameters, ResultCodec
 
 T = TypeVar("T")
 UNTYPED = object()
@@ -173,16 +173,18 @@ def returning(hint):
 
     if hint is not UNTYPED:
         tool.__annotations__["return"] = hint
-    return Results(tool, "tool")
+    return ResultCodec(tool, "tool")
 
 
 def relation(earlier, later):
     """What the record makes of the later request: "same", "refused" or "new"."""
-    names = {*earlier.identities, *earlier.identity_twins.offered}
-    if names.isdisjoint(later.identities + later.identity_twins.sought):
+    names = {*earlier.identities, *earlier.extra_identities.to_store}
+    if names.isdisjoint(later.identities + later.extra_identities.to_look_up):
         return "new"
-    digests = {*earlier.digests, *earlier.digest_twins.offered}
-    return "refused" if digests.isdisjoint(later.digests + later.digest_twins.sought) else "same"
+    digests = {*earlier.digests, *earlier.extra_digests.to_store}
+    return (
+        "refused" if digests.isdisjoint(later.digests + later.extra_digests.to_look_up) else "same"
+    )
 
 
 def nested(levels, wrap=lambda inner: [inner]):

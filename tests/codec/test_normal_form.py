@@ -261,7 +261,7 @@ def test_the_stored_format_is_fixed():
         '{"$dict":[[1,null]]},{"$object":["Cat",{"name":"é"}]}]}'
     )
     assert request.identities == ("d9ad8a795e1b42c032b67dd19ba2bd28",)
-    assert request.identity_twins == (
+    assert request.extra_identities == (
         ("36aa30bd3cde9ffd987c4bb9f28d6529",),
         ("967d3419e74ecd415cb499f7e774aa41",),
     )
