@@ -230,19 +230,26 @@ def _answered(record: Record, facts: Facts, ask: Ask, decision: Decision) -> Dec
 
 
 def _later(record: Record, facts: Facts, ask: Ask, action: Authorization) -> Authorization | None:
-    """The action's undoing, or else the tool's latest success with another request."""
-    tool = ask.tool
-    if tool.undone_by:
-        undoings = keys.undoings(ask.sight(record, facts), tool, ask.request, action)
-        if undoings:
-            return undoings[0]
+    """The action's undoing, or else the tool's latest success with another request.
+
+    A model reads a turn's replies in order, so a later call of the same turn does not count, even
+    if it finished first.
+    """
+    tool, sight = ask.tool, ask.sight(record, facts)
+
+    def counts(other: Authorization) -> bool:
+        return not (isinstance(sight, ConversationSight) and sight.has_overtaken(other))
+
+    undoings = keys.undoings(sight, tool, ask.request, action) if tool.undone_by else []
+    if undoing := next(filter(counts, undoings), None):
+        return undoing
     by_key = tool.repeat and tool.parameters.keyed
     subject = ask.subjects()[0] if by_key else identities.whole_tool(tool.name)
     for name in reversed(record.finished.get(subject, ())):
         other = record.actions[name]
         if other.outcome_at <= action.outcome_at:
             break
-        if other.status == SUCCEEDED:
+        if other.status == SUCCEEDED and counts(other):
             # If the latest success is an equal request, the replayed result is as true as ever.
             return None if ask.is_equal(other) else other
     return None

@@ -18,6 +18,7 @@ from onceward.decisions.place import Place
 from onceward.decisions.standing import Standing
 from onceward.model import turns
 from onceward.model.conversations import Note
+from onceward.model.history import ModelTurn
 from onceward.model.identities import whole_tool
 from onceward.model.record import FAILED, FINAL, SENT, SUCCEEDED, Authorization, Record
 
@@ -176,6 +177,7 @@ class ConversationSight(Sight):
         super().__init__(record, facts, place, turn_call.standing.request)
         self._talk = record.conversations
         self._name, self._key = turn_call.standing.name, turn_call.key
+        self._turn = turn_call.standing.turn
         self._taken = {name for other, name in turn_call.claims.copy().items() if other is not call}
         self._path = self._talk.path(self._name)
 
@@ -241,6 +243,18 @@ class ConversationSight(Sight):
     def is_the_programs(self, action: Authorization) -> bool:
         """The program's own calls are in no conversation's history, so none has lost them."""
         return action.id not in self._talk.made and not self.request and self.is_on_branch(action)
+
+    def has_overtaken(self, action: Authorization) -> bool:
+        """Whether the action was sent for a call that comes after this one in their model turn."""
+        item, keys = self._turn
+        calls = item.calls if isinstance(item, ModelTurn) else ()
+        waiting = [key for key, call in zip(keys, calls, strict=False) if not call.replied]
+        behind = waiting[waiting.index(self._key) + 1 :] if self._key in waiting else []
+        return any(
+            note.kind == "asked" and note.call in behind and note.position < action.outcome_at
+            for note in self._notes
+            if note.about == action.id
+        )
 
     def has_claimed(self, action: Authorization) -> bool:
         """Whether the record already says that this call gets the action's outcome."""

@@ -150,6 +150,26 @@ async def test_case_9_a_turn_replays_what_was_done_and_sends_the_rest(agent, eff
     assert talk.replies == [f"{REPLAY_NOTE}\nmail-1", "mail-2"]
 
 
+@pytest.mark.filterwarnings("ignore:a model called")
+@pytest.mark.parametrize("slow", ["ann", "bo"])
+async def test_a_replay_reads_the_same_whichever_call_of_its_turn_ends_first(kind, proxy, slow):
+    email, other_ended = shop([], proxy)[1], asyncio.Event()
+
+    async def notify(to: str) -> str:
+        if to == slow:
+            await other_ended.wait()
+        reply = await email(to)
+        other_ended.set()
+        return reply
+
+    agent = kind([email, notify], proxy, run_id="r")
+    first = await agent.say([], call("email", to="ann"))
+    talk = await agent.say(first.history, [call("notify", to="ann"), call("notify", to="bo")])
+    assert talk.replies == [f"{REPLAY_NOTE}\nmail-1", "mail-2"]
+    later = await agent.say(talk.history, call("email", to="ann"))
+    assert later.replies[0].startswith("Not run") and "to='bo'" in later.replies[0]
+
+
 async def test_a_history_may_return_to_a_branch_that_a_rewind_left(agent, proxy, effects):
     left = await agent.say([], call("email", to="ann"), coffee())
     await agent.say([], call("charge", order="A1", cents=5))
