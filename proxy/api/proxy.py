@@ -1,59 +1,33 @@
-"""The entry point."""
+"""`Proxy`, the entry point. Its decorator is in `tools.py`, and approvals are in `approvals.py`."""
 
 from __future__ import annotations
 
-import functools
-import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping
-from datetime import timedelta
-from types import MappingProxyType
-from typing import Any, Self, TypeVar, overload
+from collections.abc import Mapping
+from typing import Self
 
-from onceward.api.pickling import ProxySite, ProxyTool
-from onceward.api.run import AsyncRun, Run
-from onceward.api.turns import Turn
+from onceward.api.approvals import ApprovalMethods
+from onceward.api.pickling import ProxySite
+from onceward.api.run import Run
+from onceward.api.run_context import RunContext
+from onceward.api.tools import ToolMethods
 from onceward.checker.registration import TransitionSystem
-from onceward.decisions.counts import Counts
 from onceward.decisions.definition import Definition
-from onceward.decisions.place import Opening
-from onceward.decisions.tool import (
-    DEFAULT_WAIT_SECONDS,
-    Names,
-    NeedsApprovalIf,
-    NotSentErrors,
-    Predicate,
-    Repeat,
-    Tool,
-    Undoers,
-    is_async,
-)
-from onceward.errors import Denied, InDoubt
+from onceward.errors import InDoubt
 from onceward.model.authority import Authority
-from onceward.model.consent import Consent
-from onceward.model.declare import TOOL_ATTRIBUTE, Clauses, Rule, Workflow
-from onceward.model.history import Item, Lane
+from onceward.model.declare import Clauses, Rule, Workflow
 from onceward.model.names import checked_name
-from onceward.model.views import Approval
-from onceward.runtime import approving, resolving
-from onceward.runtime.calling import GovernedCall
-from onceward.runtime.conversing import Inherited
-from onceward.runtime.engine import Site
-from onceward.runtime.handle import Handle
-from onceward.runtime.loops import on_event_loop
+from onceward.runtime import resolving
 from onceward.runtime.notices import OnEvent
-from onceward.runtime.opening import open_run
-from onceward.runtime.scope import enter, innermost_entered, leave
+from onceward.runtime.scope import innermost_entered
 from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
 from onceward.store import locate, open_store
 from onceward.store.journal import SHARED_PREFIX
 
-F = TypeVar("F", bound=Callable[..., Any])
-
 MAX_RUN_ID_BYTES = 1000
 
 
-class Proxy:
+class Proxy(ToolMethods, ApprovalMethods):
     """Governs tools, and keeps their record in a SQLite file or at a `postgresql://` URL.
 
     One proxy serves any number of threads and event loops. It opens its store on first use.
@@ -81,155 +55,6 @@ class Proxy:
 
     def __repr__(self) -> str:
         return f"Proxy({str(self._site.engine.store)!r})"
-
-    @overload
-    def tool(
-        self,
-        function: F,
-        /,
-        *,
-        name: str | None = None,
-        key: Names = None,
-        ignore: Names = None,
-        label: str | None = None,
-        repeat: Repeat = False,
-        undone_by: Undoers = None,
-        idempotent: bool | timedelta = False,
-        reconcile: Callable[..., Any] | None = None,
-        not_sent: NotSentErrors = (),
-        not_sent_result: Predicate | None = None,
-        lands_within: timedelta | None = None,
-        shared: bool = False,
-        within: timedelta | None = None,
-        approval: NeedsApprovalIf = False,
-        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
-    ) -> F: ...
-    @overload
-    def tool(
-        self,
-        function: None = None,
-        /,
-        *,
-        name: str | None = None,
-        key: Names = None,
-        ignore: Names = None,
-        label: str | None = None,
-        repeat: Repeat = False,
-        undone_by: Undoers = None,
-        idempotent: bool | timedelta = False,
-        reconcile: Callable[..., Any] | None = None,
-        not_sent: NotSentErrors = (),
-        not_sent_result: Predicate | None = None,
-        lands_within: timedelta | None = None,
-        shared: bool = False,
-        within: timedelta | None = None,
-        approval: NeedsApprovalIf = False,
-        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
-    ) -> Callable[[F], F]: ...
-    def tool(
-        self,
-        function: Any = None,
-        /,
-        *,
-        name: str | None = None,
-        key: Names = None,
-        ignore: Names = None,
-        label: str | None = None,
-        repeat: Repeat = False,
-        undone_by: Undoers = None,
-        idempotent: bool | timedelta = False,
-        reconcile: Callable[..., Any] | None = None,
-        not_sent: NotSentErrors = (),
-        not_sent_result: Predicate | None = None,
-        lands_within: timedelta | None = None,
-        shared: bool = False,
-        within: timedelta | None = None,
-        approval: NeedsApprovalIf = False,
-        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
-    ) -> Any:
-        """Make a function a governed tool. It keeps its signature, docstring and kind.
-
-            @proxy.tool(key="order")
-            async def refund(order: str, cents: int) -> Receipt: ...
-
-        Args:
-            name: Identifies the tool in the record. By default, the function's name.
-            key: The arguments that identify an action. A later call with the same key must match
-                in its other arguments too. A dotted path names a part of an argument.
-            ignore: Arguments that are no part of the request, and are never stored or logged.
-            label: What the policy and the workflow see, such as "pay:{supplier}". By default, the
-                tool's name.
-            repeat: What an equal call means. With False, it gets the first call's result. With
-                "auto", it runs again unless it doubles a call that was just made, or repeats one
-                that the caller has lost in a restore or a restart. With True, every call counts,
-                and only those that the caller has lost are replayed.
-            undone_by: The tool, or the name of the tool, whose success with the same key frees
-                this tool's key, as cancelling frees a booking. It may be several.
-            idempotent: Says that the service honours `idempotency_key()`, for ever or for that
-                long, so that a call in doubt may be sent again.
-            reconcile: Looks up a call in doubt. It takes the tool's arguments, and returns the
-                result or raises `NotSent`.
-            not_sent: The errors that, like `NotSent`, prove that the request took no effect:
-                exception classes, predicates on the exception, or several of either.
-            not_sent_result: A predicate on the returned value that proves the same, for a tool that
-                returns its errors. The caller gets the value, and the call may be made again.
-                A predicate that raises proves nothing.
-            lands_within: How long after a call starts its request can still take effect. Until
-                then, a `reconcile` that finds nothing proves nothing. After it, that answer allows
-                a resend even if the sender is only known to have lost its lock.
-            shared: Makes each key one action for all the runs in a scope, with one outcome.
-            within: Frees a key that long after its action finished. A doubt never expires.
-            approval: True, or a function of any of the tool's arguments that says whether a call
-                needs a person's approval. Such a call raises `NeedsApproval` until it has one.
-            wait: How long a call waits for another one that is running, in seconds if a number.
-
-        Raises:
-            TypeError: The function is a generator, or an option has the wrong type.
-            ValueError: The name is taken, or an option does not fit the function's parameters.
-        """
-
-        def decorate(function: Any) -> Any:
-            if isinstance(function, staticmethod | classmethod):
-                return type(function)(decorate(function.__func__))
-            tool = ProxyTool(
-                self._site,
-                function,
-                name=name,
-                key=key,
-                ignore=ignore,
-                label=label,
-                repeat=repeat,
-                undone_by=undone_by,
-                idempotent=idempotent,
-                reconcile=reconcile,
-                not_sent=not_sent,
-                not_sent_result=not_sent_result,
-                lands_within=lands_within,
-                shared=shared,
-                within=within,
-                approval=approval,
-                wait=wait,
-            )
-            return self._register(tool)
-
-        return decorate if function is None else decorate(function)
-
-    def _register(self, tool: Tool) -> Callable[..., Any]:
-        self._site.adopt_tools()
-        if self._site.tools.setdefault(tool.name, tool) is not tool:
-            raise ValueError(
-                f"this proxy already has a tool named {tool.name!r}; give one of them name="
-            )
-        for peer in list(tool.peers.values()):
-            peer.undoes = peer.undoes or peer.name in tool.undone_by
-            tool.undoes = tool.undoes or tool.name in peer.undone_by
-        governed = self._site.functions[tool.name] = _govern(self._site, tool)
-        return governed
-
-    @property
-    def tools(self) -> Mapping[str, Callable[..., Any]]:
-        """The decorated functions, by tool name."""
-        return MappingProxyType(self._site.functions)
 
     def run(
         self,
@@ -307,64 +132,6 @@ class Proxy:
         self._site.adopt_tools()
         return await resolving.recover(AWAITING, self._site)
 
-    def approvals(self) -> list[Approval]:
-        """The calls that wait for a person, in all runs, oldest first.
-
-        Raises:
-            StoreError: The store cannot be used.
-        """
-        return run_blocking(approving.waiting(BLOCKING, self._site.engine))
-
-    async def aapprovals(self) -> list[Approval]:
-        """`approvals`, without blocking the event loop."""
-        return await approving.waiting(AWAITING, self._site.engine)
-
-    def approve(
-        self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
-    ) -> Approval:
-        """Let the next call with exactly that request, in that run, be sent. This sends nothing.
-
-        Args:
-            request_id: From `NeedsApproval`, `approvals` or `on_event`.
-            by: Who approves, for the record. In a run with an authority, that `Authority` with its
-                private key.
-            valid_for: How long the approval waits to be used. By default a day.
-
-        Returns:
-            The call that was approved.
-
-        Raises:
-            Denied: No such request is waiting, or the run's authority must sign it.
-        """
-        engine = self._site.engine
-        return run_blocking(approving.approve(BLOCKING, engine, request_id, by, valid_for))
-
-    async def aapprove(
-        self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
-    ) -> Approval:
-        """`approve`, without blocking the event loop."""
-        return await approving.approve(AWAITING, self._site.engine, request_id, by, valid_for)
-
-    def reject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
-        """Refuse that exact call in that run for a day. After that, or if changed, it asks anew.
-
-        Args:
-            request_id: From `NeedsApproval`, `approvals` or `on_event`.
-            by: Who rejects. The model reads this name.
-            reason: Why, in at most 10,000 characters. The model reads it.
-
-        Returns:
-            The call that was rejected.
-
-        Raises:
-            Denied: No such request is waiting.
-        """
-        return run_blocking(approving.reject(BLOCKING, self._site.engine, request_id, by, reason))
-
-    async def areject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
-        """`reject`, without blocking the event loop."""
-        return await approving.reject(AWAITING, self._site.engine, request_id, by, reason)
-
     def close(self) -> None:
         """Wait for running tools and release the store. A later call opens it again."""
         run_blocking(self._site.detach().close(BLOCKING))
@@ -384,71 +151,3 @@ class Proxy:
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
-
-
-class RunContext:
-    """What `Proxy.run` returns. Each entry opens the run anew."""
-
-    def __init__(self, site: Site, run_id: str, definition: Definition, request: str = "") -> None:
-        self._open = functools.partial(
-            open_run, site=site, run_id=run_id, definition=definition, request=request
-        )
-        self._site, self._run_id, self._request = site, run_id, request
-
-    def turn(
-        self,
-        history: Iterable[Item],
-        *,
-        name: str | None = None,
-        consent: Consent = None,
-        inherited: Inherited | None = None,
-        lane: Lane | None = None,
-    ) -> Turn:
-        """Like `Run.turn`, but the run is opened only if the turn makes a governed call."""
-        handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
-        handle.opener = self._open
-        return Run(handle).turn(history, name=name, consent=consent, inherited=inherited, lane=lane)
-
-    def __enter__(self) -> Run:
-        handle = run_blocking(self._open(BLOCKING))
-        enter(handle, opener=self)
-        return Run(handle)
-
-    def __exit__(self, *_: object) -> None:
-        leave(self)
-
-    async def __aenter__(self) -> AsyncRun:
-        handle = await self._open(AWAITING)
-        enter(handle, opener=self)
-        return AsyncRun(handle)
-
-    async def __aexit__(self, *_: object) -> None:
-        leave(self)
-
-
-def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
-    def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> GovernedCall:
-        entered = innermost_entered(site)
-        if entered is None:
-            raise Denied(
-                f"{tool.name} was not sent: it was called outside any run. Call it inside "
-                "`with proxy.run(id):`. A new thread needs `with run:`, or a copied context"
-            )
-        return GovernedCall(entered.handle, tool, args, kwargs, entered.observer)
-
-    async def awaited(*args: Any, **kwargs: Any) -> Any:
-        return await call(args, kwargs).run(AWAITING)
-
-    # A plain decorator may stand between this one and an `async def`, and pass its coroutine on.
-    hides_async = is_async(inspect.unwrap(tool.function))
-
-    def blocking(*args: Any, **kwargs: Any) -> Any:
-        if hides_async and on_event_loop():
-            return awaited(*args, **kwargs)
-        return run_blocking(call(args, kwargs).run(BLOCKING))
-
-    governed = functools.wraps(tool.function)(awaited if tool.is_async else blocking)
-    if not hasattr(tool.function, "__name__"):
-        governed.__name__ = governed.__qualname__ = tool.name
-    setattr(governed, TOOL_ATTRIBUTE, tool)
-    return governed

@@ -1,0 +1,60 @@
+"""The context manager that `Proxy.run` returns."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+
+from onceward.api.run import AsyncRun, Run
+from onceward.api.turns import Turn
+from onceward.decisions.counts import Counts
+from onceward.decisions.definition import Definition
+from onceward.decisions.place import Opening
+from onceward.model.consent import Consent
+from onceward.model.history import Item, Lane
+from onceward.runtime.conversing import Inherited
+from onceward.runtime.engine import Site
+from onceward.runtime.handle import Handle
+from onceward.runtime.opening import open_run
+from onceward.runtime.scope import enter, leave
+from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+
+
+class RunContext:
+    """What `Proxy.run` returns. Each entry opens the run anew."""
+
+    def __init__(self, site: Site, run_id: str, definition: Definition, request: str = "") -> None:
+        self._open = functools.partial(
+            open_run, site=site, run_id=run_id, definition=definition, request=request
+        )
+        self._site, self._run_id, self._request = site, run_id, request
+
+    def turn(
+        self,
+        history: Iterable[Item],
+        *,
+        name: str | None = None,
+        consent: Consent = None,
+        inherited: Inherited | None = None,
+        lane: Lane | None = None,
+    ) -> Turn:
+        """Like `Run.turn`, but the run is opened only if the turn makes a governed call."""
+        handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
+        handle.opener = self._open
+        return Run(handle).turn(history, name=name, consent=consent, inherited=inherited, lane=lane)
+
+    def __enter__(self) -> Run:
+        handle = run_blocking(self._open(BLOCKING))
+        enter(handle, opener=self)
+        return Run(handle)
+
+    def __exit__(self, *_: object) -> None:
+        leave(self)
+
+    async def __aenter__(self) -> AsyncRun:
+        handle = await self._open(AWAITING)
+        enter(handle, opener=self)
+        return AsyncRun(handle)
+
+    async def __aexit__(self, *_: object) -> None:
+        leave(self)
