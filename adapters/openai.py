@@ -9,7 +9,7 @@ from typing import Any
 
 from onceward import Authority, HistoryEntry, Proxy, Rule
 from onceward.adapters._shared import format1
-from onceward.adapters._shared.dispatching import Functions, as_text
+from onceward.adapters._shared.dispatching import Functions, as_content, as_text
 from onceward.adapters._shared.openai_items import Call, as_items, field, read_back
 from onceward.adapters._shared.runs import ToolOptions, needs_extra
 from onceward.adapters._shared.signatures import plain
@@ -79,6 +79,7 @@ class Dispatcher:
             authority=authority,
         )
         self._functions = Functions(self._adapter, functions, on_error)
+        self._functions.check_foreign()
 
     def chat_tools(self, *, strict: bool = False) -> list[ChatCompletionFunctionToolParam]:
         """The value of `tools` for `client.chat.completions.create`."""
@@ -182,21 +183,14 @@ def _stated(index: int, made: Call) -> tuple[int, str, Any, str]:
     return index, made.call.name, made.call.arguments, fault
 
 
-def _content(answer: Answer, chat: bool) -> Any:
-    value = plain(answer.value)
-    if not chat and isinstance(value, list) and value and all(map(_is_content, value)):
-        return [{"type": "input_text", "text": answer.note}, *value] if answer.note else value
-    return as_text(answer)
-
-
 def _is_content(part: Any) -> bool:
     return field(part, "type") in ("input_text", "input_image", "input_file")
 
 
 def _item(made: Call, answer: Answer) -> dict[str, Any]:
-    content = _content(answer, made.chat)
     if made.chat:
-        return {"role": "tool", "tool_call_id": made.call.id, "content": content}
+        return {"role": "tool", "tool_call_id": made.call.id, "content": as_text(answer)}
+    content = as_content(answer, _is_content, "input_text")
     item = {"type": "function_call_output", "call_id": made.call.id, "output": content}
     if caller := field(made.item, "caller"):
         item["caller"] = plain(caller)

@@ -32,21 +32,18 @@ class Functions:
         functions: Iterable[Callable[..., Any]] | Mapping[str, Callable[..., Any]],
         on_error: Callable[[Exception], str] | None,
     ) -> None:
-        self._foreign, self._on_error = adapter.tools, on_error
+        self._adapter, self._foreign, self._on_error = adapter, adapter.tools, on_error
         self.by_name: dict[str, Function] = {}
-        for name, function in (
-            functions.items()
-            if isinstance(functions, Mapping)
-            else [(_name(adapter.proxy, each), each) for each in functions]
-        ):
-            if name in self.by_name:
-                raise ValueError(f"two functions are named {name!r}; pass a dict to name them")
+        for name, function in by_name(adapter.proxy, functions).items():
             self.by_name[name] = Function(name, function)
             adapter.check_function(name, function)
+
+    def check_foreign(self) -> None:
+        """Raise `ValueError` unless the option `tools` fits these functions."""
         for name in self._foreign:
             if name not in self.by_name:
                 raise ValueError(f"tools names {name!r}, which is not among the functions")
-            adapter.check_parameters(name, self.by_name[name].parameters)
+            self._adapter.check_parameters(name, self.by_name[name].parameters)
 
     def answer(self, turn: OpenTurn, index: int, name: str, given: Any, fault: str) -> Answer:
         try:
@@ -135,6 +132,30 @@ def as_text(answer: Answer) -> str:
     except ValueError:
         text = ascii(value)
     return f"{answer.note}\n{text}" if answer.note else text
+
+
+def as_content(answer: Answer, is_part: Callable[[Any], bool], text_type: str) -> Any:
+    """Like `as_text`, but a list of the API's own content parts stays one, with any note ahead."""
+    value = plain(answer.value)
+    if isinstance(value, list) and value and all(map(is_part, value)):
+        return [{"type": text_type, "text": answer.note}, *value] if answer.note else value
+    return as_text(answer._replace(value=value))
+
+
+def by_name(
+    proxy: Proxy, functions: Iterable[Any] | Mapping[str, Any], named: tuple[type, ...] = ()
+) -> dict[str, Any]:
+    """The functions as the model knows them. Those of the `named` classes have their own `name`."""
+    if isinstance(functions, Mapping):
+        return dict(functions)
+    found = {}
+    each: Any
+    for each in functions:
+        name = each.name if issubclass(type(each), named) else _name(proxy, each)
+        if name in found:
+            raise ValueError(f"two functions are named {name!r}; pass a dict to name them")
+        found[name] = each
+    return found
 
 
 def _name(proxy: Proxy, function: Callable[..., Any]) -> str:

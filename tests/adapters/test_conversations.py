@@ -27,6 +27,9 @@ from onceward import NotSent, ToolFailed
 from tests.adapters.table import KINDS, Mind, Table
 
 DRIVERS = [
+    "anthropic.AsyncRunner",
+    "anthropic.Messages",
+    "anthropic.Runner",
     "openai.Chat",
     "openai.Linked",
     "openai.Responses",

@@ -8,6 +8,7 @@ import pytest
 import onceward
 
 NEEDS = {
+    "anthropic": {"anthropic"},
     "langchain": {"langchain", "langchain_core", "langgraph", "jsonschema", "referencing"},
     "openai": {"openai"},
     "openai_agents": {"agents", "openai", "mcp", "jsonschema", "referencing"},

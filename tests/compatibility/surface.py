@@ -15,6 +15,7 @@ MODULES = {
     "onceward.edits": None,
     "onceward.testing": None,
     "onceward.turns": None,
+    "onceward.adapters.anthropic": "anthropic",
     "onceward.adapters.base": None,
     "onceward.adapters.langchain": "langchain",
     "onceward.adapters.openai": "openai",

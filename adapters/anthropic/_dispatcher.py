@@ -1,0 +1,182 @@
+"""Tool schemas and a dispatcher for the Messages API."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from anthropic import transform_schema
+from anthropic.lib.tools import BetaAsyncBuiltinFunctionTool, BetaBuiltinFunctionTool
+
+from onceward import Authority, Proxy, Rule
+from onceward.adapters._shared.dispatching import Functions, Stated, by_name
+from onceward.adapters._shared.openai_items import field
+from onceward.adapters._shared.runs import ToolOptions
+from onceward.adapters.anthropic._messages import Use, content_of, fault_of, read
+from onceward.adapters.anthropic._runner import FUNCTION_TOOLS, GovernedRunner, function_of
+from onceward.adapters.base import Adapter, Answer, Consent, Name
+
+R = TypeVar("R")
+
+_SDK_TOOLS = (*FUNCTION_TOOLS, BetaBuiltinFunctionTool, BetaAsyncBuiltinFunctionTool)
+_PAUSED = ("pause_turn", "compaction")
+"""Such a reply is sent back as it is, for the server to go on with."""
+
+
+class Dispatcher:
+    """Describes functions to a model, and answers the tool calls at the end of a history.
+
+        dispatcher = Dispatcher(proxy, [refund], run_id="ticket-7")
+        messages += dispatcher.dispatch(messages, stop_reason=reply.stop_reason)
+
+    Args:
+        proxy: The proxy that governs the functions.
+        functions: What the model may call, as a list or by name: functions, or the SDK's tool
+            objects. `govern` needs none, since a runner has its own.
+        tools: Governs functions that are not decorated. By each one's name, the keywords of
+            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the messages that gives it. An enclosing `proxy.run`
+            wins over it. With no run, governed calls are refused.
+        on_error: Words a tool's exception for the model. Without it, `dispatch` raises the
+            exception. The SDK's tool runner words exceptions itself.
+        scope: The runs that share keys and budgets, given like `run_id`.
+        turn: A function of the messages that names the request being served, as for `Proxy.run`.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError: A function has a parameter that a model cannot fill.
+        ValueError: Two functions share a name, or `tools` names something that is not there.
+    """
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        functions: Iterable[Any] | Mapping[str, Any] | None = None,
+        *,
+        tools: ToolOptions | None = None,
+        run_id: Name[Any] = None,
+        on_error: Callable[[Exception], str] | None = None,
+        scope: Name[Any] = None,
+        turn: Name[Any] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+    ) -> None:
+        self._adapter = Adapter[Any](
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            workflow=workflow,
+            policy=policy,
+            rules=rules,
+            authority=authority,
+        )
+        given = by_name(proxy, functions or (), _SDK_TOOLS)
+        self._sdk_tools = {name: t for name, t in given.items() if isinstance(t, _SDK_TOOLS)}
+        unwrapped = {name: function_of(each) for name, each in self._sdk_tools.items()}
+        self._functions = Functions(self._adapter, given | unwrapped, on_error)
+        if functions is not None:
+            self._functions.check_foreign()
+
+    def messages_tools(self, *, strict: bool = False) -> list[Any]:
+        """The value of `tools` for `client.messages.create`.
+
+        Args:
+            strict: Have the API hold the model to each function's schema. The SDK's tool objects
+                keep their own definitions.
+        """
+        definitions = []
+        for name, each in self._functions.by_name.items():
+            definition: dict[str, Any] = {"input_schema": each.schema()}
+            if strict:
+                definition = {"input_schema": transform_schema(each.schema()), "strict": True}
+            if each.description:
+                definition["description"] = each.description
+            if name in self._sdk_tools:
+                definition = dict(self._sdk_tools[name].to_dict())
+            definitions.append(definition | {"name": name})
+        return definitions
+
+    def dispatch(
+        self, messages: Sequence[Any], *, stop_reason: str | None = None, run_id: str | None = None
+    ) -> list[Any]:
+        """Run the calls of the last model turn, in order, and give the messages to append.
+
+        That is one user message with a result for each call, or none if the model called nothing.
+
+        Args:
+            messages: The conversation so far, ending with the model's turn.
+            stop_reason: The reply's, so that a call that was cut off is not run. It is not needed
+                if the last message is the reply itself.
+            run_id: Names the run for this history alone.
+
+        Raises:
+            TypeError, ValueError: `messages` is not a list of the API's messages.
+            StoreError: The store cannot commit, so the call was not sent.
+        """
+        turn, waiting = self._begin(messages, stop_reason, run_id)
+        return _results(waiting, [self._functions.answer(turn, *each) for _, each in waiting])
+
+    async def adispatch(
+        self, messages: Sequence[Any], *, stop_reason: str | None = None, run_id: str | None = None
+    ) -> list[Any]:
+        """Like `dispatch`, but the calls overlap. Sync functions run in threads."""
+        turn, waiting = self._begin(messages, stop_reason, run_id)
+        answers = await self._functions.aanswer_all(turn, [each for _, each in waiting])
+        return _results(waiting, answers)
+
+    def govern(self, runner: R, *, run_id: str | None = None) -> R:
+        """Make the SDK's tool runner call its tools inside the run, and give it back.
+
+            runner = Dispatcher(proxy, run_id="ticket-7").govern(
+                client.beta.messages.tool_runner(tools=[beta_tool(refund)], ...)
+            )
+
+        Args:
+            runner: Sync or async, streaming or not. It must not have started.
+            run_id: Names the run for this runner alone.
+
+        Raises:
+            TypeError: It is not a tool runner of the Messages API.
+            ValueError: It is governed already.
+            RuntimeError: This version of the SDK has a runner that onceward does not know.
+        """
+        GovernedRunner(runner, self._adapter, run_id)
+        return runner
+
+    def _begin(
+        self, messages: Sequence[Any], stop_reason: str | None, run_id: str | None
+    ) -> tuple[Any, list[tuple[Use, Stated]]]:
+        """The model's last turn, and those of its calls that have no result."""
+        if not isinstance(messages, list | tuple):
+            raise TypeError(
+                "dispatch takes the whole history as a list that ends with the model's turn, "
+                f"not a {type(messages).__name__}"
+            )
+        uses, items = read(messages)
+        reply = next((m for m in reversed(messages) if field(m, "role") == "assistant"), None)
+        stop_reason = stop_reason or field(reply, "stop_reason")
+        waiting = [
+            (use, (index, use.call.name, use.call.arguments, fault_of(use, reply, stop_reason)))
+            for index, use in enumerate(uses)
+            if not use.has_result and stop_reason not in _PAUSED
+        ]
+        return self._adapter.turn(messages, items, run_id=run_id) if waiting else None, waiting
+
+
+def _results(waiting: list[tuple[Use, Stated]], answers: list[Answer]) -> list[Any]:
+    blocks = []
+    for (use, _), answer in zip(waiting, answers, strict=True):
+        block = {"type": "tool_result", "tool_use_id": use.call.id, "content": content_of(answer)}
+        if answer.refused:
+            block["is_error"] = True
+        if toolset := field(use.block, "toolset_name"):
+            block["toolset_name"] = toolset
+        blocks.append(block)
+    return [{"role": "user", "content": blocks}] if blocks else []
