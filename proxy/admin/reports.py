@@ -117,10 +117,7 @@ def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = 
     ending = at(found.outcome_at) if found.outcome_at and found.status == status else None
     outcome = value_of(run, ending) if ending and status in (SUCCEEDED, FAILED) else None
     stake = run.record.shares.stakes.get(found.id)
-    resolution = None
-    if ending and ending.kind == "resolve":
-        reason = entries.body_of(run.run_id, ending).get("reason")
-        resolution = {"time": timestamp(ending.time_us), "reason": reason}
+    released_at = run.record.released.get(found.id)
     return {
         "run": run.run_id,
         "action": found.id,
@@ -135,11 +132,18 @@ def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = 
         "arguments_complete": found.complete,
         "result": outcome if status == SUCCEEDED else None,
         "failure": _failure(outcome) if status == FAILED else None,
-        "resolved": resolution,
+        "resolved": _decision(run, ending) if ending and ending.kind == "resolve" else None,
+        "released": _decision(run, at(released_at)) if released_at else None,
         "erased": found.request_at < run.record.erased,
         "shared": bool(stake and stake.keys),
         "sent_by_run": stake.origin.run if stake and stake.origin else None,
     }
+
+
+def _decision(run: Standing, entry: Entry) -> Report:
+    """When a person resolved or released an action, and why. An erased reason is None."""
+    reason = entries.body_of(run.run_id, entry).get("reason")
+    return {"time": timestamp(entry.time_us), "reason": reason}
 
 
 def _failure(stored: Any) -> Report:

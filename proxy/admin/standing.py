@@ -95,6 +95,8 @@ class Standing:
                 f"{len(found)} actions of the run {self.run_id!r} have the label {name!r}: "
                 "give the id or the idempotency key of one"
             )
+        if name in self.record.withdrawn:
+            raise journals.NotFound(f"the action {name!r} was never sent, and has been withdrawn")
         raise journals.NotFound(f"the run {self.run_id!r} has no action {name!r}")
 
 

@@ -26,6 +26,7 @@ _PASSWORD = re.compile(r"(://?[^\s:/@]*:).*(?=@)|(password\s*=\s*)\S+", re.IGNOR
 _MODULES = {
     "doubts": "doubt",
     "resolve": "doubt",
+    "release": "releasing",
     "approvals": "approving",
     "approve": "approving",
     "reject": "approving",

@@ -106,7 +106,7 @@ def sharing(action: Mapping[str, Any]) -> str | None:
     """What other runs have to do with an action."""
     if action["sent_by_run"] is not None:
         return f"the run {action['sent_by_run']} sent it, and this run got its outcome"
-    return "its key holds for every run in the scope" if action["shared"] else None
+    return "it is one action for every run in the scope" if action["shared"] else None
 
 
 def answer(approval: Mapping[str, Any]) -> str:
@@ -117,10 +117,16 @@ def answer(approval: Mapping[str, Any]) -> str:
     return f"{text}: {approval['reason']}" if approval["reason"] else str(text)
 
 
+def _decision(made: Mapping[str, Any] | None) -> str | None:
+    if made is None:
+        return None
+    return clock(made["time"]) + (f": {value(made['reason'])}" if made["reason"] else "")
+
+
 def action(report: Mapping[str, Any]) -> None:
     """One action in full."""
     say(f"{report['label']}: {words(report['status'])}")
-    failure, resolved = report["failure"], report["resolved"]
+    failure = report["failure"]
     stored = report["status"] == "succeeded" and not report["cause"]
     gone = "(erased)" if report["erased"] else None
     fields(
@@ -140,6 +146,7 @@ def action(report: Mapping[str, Any]) -> None:
             "failure": failure
             and failure["type"]
             and f"{failure['type']}: {value(failure['message'])}",
-            "resolved": resolved and f"{clock(resolved['time'])}: {value(resolved['reason'])}",
+            "resolved": _decision(report["resolved"]),
+            "released": _decision(report["released"]),
         }
     )

@@ -258,4 +258,4 @@ def release(record: Record, body: Body, time_us: int) -> None:
     action = record.actions[body["action"]]
     if action.status not in FINAL or action.id in record.released:
         raise ValueError(f"{action.id} has not finished, or is released already")
-    record.writer.put(record.released, action.id, True)
+    record.writer.put(record.released, action.id, record.position)

@@ -176,8 +176,8 @@ class Record:
         """The actions that are, or ever were, in doubt."""
         self.waived: dict[str, bool] = {}
         """The actions that the host has acknowledged, on behalf of every caller."""
-        self.released: dict[str, bool] = {}
-        """The actions whose key a person has freed."""
+        self.released: dict[str, int] = {}
+        """The actions whose key a person has freed, each with the position of that entry."""
         self.paused: dict[str, bool] = {}
         """The unsent actions that a framework will resume."""
         self.stepped: dict[str, list[tuple[Branch, Branch]]] = {}

@@ -23,6 +23,7 @@ READERS = [
 ]
 WRITERS = [
     ("resolve", "po-42", "ship", "--not-sent", "--reason", "asked"),
+    ("release", "po-42", "pay:R", "--reason", "it bounced"),
     ("prune", "--older-than", "0s", "--yes"),
     ("copy", "--to", "backup.db"),
 ]
