@@ -1,4 +1,4 @@
-"""Takes nothing in a store on trust: folds each journal afresh and makes each decision again."""
+"""Checks a store by folding each journal from its start and making each decision again."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from onceward.admin import audit_shares, erasing, journals
+from onceward.admin import audit_shares, audit_turns, erasing, journals
 from onceward.checker.question import Question
 from onceward.decisions import judging, steps, verdicts
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
@@ -85,6 +85,7 @@ class Auditor:
         # The snapshot is read first, so that the journal reaches it whoever is appending.
         saved = self._store.snapshot(run_id).result()
         payloads, erasures = journals.Payloads(self._store, run_id), _Erasures()
+        withdrawals = audit_turns.Withdrawals()
         for entry in journals.stored(self._store, run_id):
             position = record.position + 1
             if fault := journals.fault_in_chain(entries.last_hash(record), position, entry):
@@ -99,6 +100,8 @@ class Auditor:
                 yield position, "payload", fault
             if fault := erasures.add(entry, event):
                 yield position, "erasure", fault
+            if fault := withdrawals.add(record, event, entry.time_us):
+                yield position - 1, "withdrawal", fault
             refusal = self._refusal(result, record, event)
             if refusal:
                 yield position, *refusal
@@ -121,6 +124,8 @@ class Auditor:
                 yield position, "share", fault
             if saved and saved.position == position and not _agrees(saved, record):
                 yield position, "snapshot", "the snapshot differs from the fold of the journal"
+        if fault := withdrawals.unmatched():
+            yield record.position, "withdrawal", fault
         for position in erasures.unlisted:
             yield (
                 position,
@@ -147,6 +152,8 @@ class Auditor:
             elif event.kind in ("new", "reuse"):
                 result.decisions += 1
                 _check_call(record, self._facts, event)
+            for check, why in audit_turns.faults(record, event):
+                raise _Fault(check, why)
             for why in audit_shares.faults_in_stake(record, event, event.payload):
                 raise _Fault("policy", why)
         except _Fault as fault:
@@ -281,7 +288,7 @@ def _faults_in_index(
 
 
 def _agrees(saved: Snapshot, record: Record) -> bool:
-    """One that fails its checksum, or has another layout, is never used and so does no harm."""
+    """A snapshot that fails its checksum, or has another layout, passes: it is never used."""
     try:
         cached = snapshot.load(saved.state)
     except _MALFORMED:

@@ -128,7 +128,9 @@ def _batches(whole: Iterable[Entry]) -> Iterator[list[Entry]]:
     batch: list[Entry] = []
     size = 0
     for entry in whole:
-        if batch and (size >= BATCH_BYTES or len(batch) == BATCH_ENTRIES):
+        is_full = size >= BATCH_BYTES or len(batch) >= BATCH_ENTRIES
+        # A withdrawal stays with its correction, so that an interrupted copy is a sound journal.
+        if is_full and batch[-1].kind != "withdraw":
             yield batch
             batch, size = [], 0
         batch.append(entry)
