@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, get_args
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar, get_args
 
 from onceward.admin import journals, values
+from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, RecordedTurn
 from onceward.admin.standing import Standing
 from onceward.codec import show
 from onceward.model import flow as flows
+from onceward.model import progress
+from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, SUCCEEDED, Authorization
 from onceward.model.shares import Asked
 from onceward.model.views import Approval, Status
@@ -16,7 +19,10 @@ from onceward.runtime import entries
 from onceward.runtime.reading import moment
 from onceward.store.journal import Entry
 
+T = TypeVar("T")
 Report = dict[str, Any]
+Held = dict[int, Entry] | None
+"""The run's entries by position, if the caller has read them already."""
 
 EXPORT_FORMAT = "onceward export 1"
 
@@ -34,8 +40,15 @@ def journal(run: Standing) -> Iterator[Entry]:
     return journals.chained(run.store, run.run_id, record.position, entries.last_hash(record))
 
 
-def _entry(run: Standing, position: int) -> Entry:
-    entry = journals.entry_at(run.store, run.run_id, position)
+def chronicle(run: Standing, read: Iterable[Entry]) -> Chronicle:
+    found = Chronicle()
+    for entry in read:
+        found.add(entry, entries.body_of(run.run_id, entry))
+    return found
+
+
+def _entry(run: Standing, position: int, held: Held = None) -> Entry:
+    entry = held[position] if held else journals.entry_at(run.store, run.run_id, position)
     if entry is None:
         raise entries.damaged(run.run_id, position, "the entry is missing")
     return entry
@@ -57,6 +70,7 @@ def counts(run: Standing) -> dict[str, int]:
 
 def overview(run: Standing) -> Report:
     record = run.record
+    automatic = {progress.after_turn(name) for name in ("", *record.conversations.turns)}
     return {
         "run": run.run_id,
         "state": run.state(),
@@ -74,7 +88,7 @@ def overview(run: Standing) -> Report:
         "authority": record.authorities.get(record.authority),
         "branches": record.tree.heads(record.tree.root),
         "open_forks": run.open_forks(),
-        "checkpoints": list(record.checkpoints),
+        "checkpoints": [name for name in record.checkpoints if name not in automatic],
         "approvals": [_asked(run, each) for each in record.shares.asked.values()],
         "erased": timestamp(_entry(run, record.erased).time_us) if record.erased else None,
     }
@@ -107,11 +121,9 @@ def approval(waiting: Approval) -> Report:
     }
 
 
-def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = None) -> Report:
-    """`held` has the entries that the caller has read already, by position."""
-
+def action(run: Standing, found: Authorization, held: Held = None) -> Report:
     def at(position: int) -> Entry:
-        return held[position] if held else _entry(run, position)
+        return _entry(run, position, held)
 
     status = run.status(found)
     ending = at(found.outcome_at) if found.outcome_at and found.status == status else None
@@ -137,7 +149,90 @@ def action(run: Standing, found: Authorization, held: dict[int, Entry] | None = 
         "erased": found.request_at < run.record.erased,
         "shared": bool(stake and stake.keys),
         "sent_by_run": stake.origin.run if stake and stake.origin else None,
+        "requests": list(run.record.conversations.made_under.get(found.id, ())),
+        "undelivered": found.id in run.record.conversations.undelivered,
     }
+
+
+def withdrawn(run: Standing, life: ActionHistory, held: Held = None) -> Report:
+    """The fields of `action` that still mean something once it is withdrawn."""
+    authorized, body = life.events[0]
+    shared_key = body.get("stake", {}).get("idempotency_key")
+    return {
+        "run": run.run_id,
+        "action": life.id,
+        "number": life.number,
+        "tool": body["tool"],
+        "label": life.label,
+        "status": "withdrawn",
+        "first_sent": timestamp(authorized.time_us),
+        "idempotency_key": shared_key or idempotency_key_for(run.record.nonce, life.id),
+        "arguments": value_of(run, _entry(run, life.request_at, held)),
+        "erased": life.request_at < run.record.erased,
+    }
+
+
+def turn(run: Standing, told: Chronicle, found: RecordedTurn, held: Held = None) -> Report:
+    """A model turn, and how each of its governed calls was answered."""
+    body = found.body
+    parent, (outer_name, outer_key) = told.turns.get(body["parent"]), body.get("inside", ("", ""))
+    outer = told.turns.get(outer_name)
+    return {
+        "number": found.number,
+        "turn": body["turn"],
+        "time": timestamp(found.entry.time_us),
+        "after": parent and parent.number,
+        "inside": outer and {"turn": outer.number, "call": outer.place_of(outer_key)},
+        "request": body.get("request"),
+        "lane": body.get("lane"),
+        "user_spoke": bool(body.get("users")),
+        "restored": found.restored,
+        "not_restored": body.get("not_restored"),
+        "calls": [_call(run, found, each, held) for each in found.calls],
+    }
+
+
+def _call(run: Standing, turn: RecordedTurn, call: AnsweredCall, held: Held) -> Report:
+    life = call.action
+    return {
+        "call": turn.place_of(call.key),
+        "entry": call.position,
+        "answer": call.answer,
+        "action": life and life.number,
+        "label": life and life.label,
+        "arguments": life and value_of(run, _entry(run, call.request_at, held)),
+        "receipts": [each.number for each in call.receipts],
+        "withdrew": [each.number for each in call.withdrew],
+        "heard": call.is_heard,
+    }
+
+
+def summary(run: Standing, last: int) -> Report:
+    """The overview, with the `last` actions, withdrawn actions and turns.
+
+    Earlier actions are listed too if they have not succeeded, or a listed turn refers to them.
+    """
+    record = run.record
+    # Only these two take the whole journal, which a snapshot otherwise spares.
+    told = chronicle(run, journal(run) if record.conversations.turns or record.withdrawn else ())
+    turns = [turn(run, told, each) for each in _tail(told.turns.values(), last)]
+    calls = [call for each in turns for call in each["calls"]]
+    wanted = {n for call in calls for n in (call["action"], *call["receipts"], *call["withdrew"])}
+    gone = [life for life in told.lives if life.is_withdrawn]
+    wanted |= {life.number for life in _tail(gone, last)}
+    wanted |= {each.order + 1 for each in _tail(record.actions.values(), last)}
+    chosen = [a for a in record.actions.values() if a.order + 1 in wanted or a.status != SUCCEEDED]
+    return overview(run) | {
+        "actions": [action(run, each) for each in chosen],
+        "actions_omitted": len(record.actions) - len(chosen),
+        "withdrawn": [withdrawn(run, life) for life in gone if life.number in wanted],
+        "turns": turns,
+        "turns_omitted": len(told.turns) - len(turns),
+    }
+
+
+def _tail(items: Iterable[T], count: int) -> list[T]:
+    return list(items)[-count:] if count else []
 
 
 def _decision(run: Standing, entry: Entry) -> Report:
@@ -153,10 +248,13 @@ def _failure(stored: Any) -> Report:
 
 def export(run: Standing) -> Report:
     held = {entry.position: entry for entry in journal(run)}
+    told = chronicle(run, held.values())
     return {
         "format": EXPORT_FORMAT,
         **overview(run),
         "actions": [action(run, each, held) for each in run.record.actions.values()],
+        "withdrawn": [withdrawn(run, life, held) for life in told.lives if life.is_withdrawn],
+        "turns": [turn(run, told, each, held) for each in told.turns.values()],
         "journal": [
             {
                 "position": entry.position,

@@ -6,6 +6,8 @@ import itertools
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from onceward.admin.chronicle import ActionHistory, Chronicle
+from onceward.model import progress
 from onceward.model.record import Record
 from onceward.runtime import entries
 from onceward.store.journal import Entry
@@ -27,7 +29,7 @@ class Line(NamedTuple):
 
 @dataclass
 class StoryMark:
-    """A call, a checkpoint or an edit; or, with the kind `arm`, where one side of a fork begins."""
+    """A turn, call, checkpoint or edit; or, with the kind `arm`, where a side of a fork begins."""
 
     kind: str
     entry: Entry
@@ -37,6 +39,8 @@ class StoryMark:
     """One call may advance several branches."""
     source: Point | None = None
     """The checkpoint that a restore goes back to."""
+    action: ActionHistory | None = None
+    """What a call that was not refused stands for."""
 
 
 @dataclass(eq=False)
@@ -53,6 +57,7 @@ class Story:
 
     run_id: str
     record: Record = field(default_factory=Record)
+    chronicle: Chronicle = field(default_factory=Chronicle)
     marks: list[StoryMark] = field(default_factory=list)
     lines: list[Line] = field(default_factory=list)
     columns: int = 0
@@ -65,12 +70,20 @@ class Story:
         merging = entry.kind in ("merge_select", "merge_join") and body.get("group") in tree.groups
         merged = self._merged_by(entry.kind, body) if merging else {}
         entries.absorb(self.run_id, self.record, entry)
+        self.chronicle.add(entry, body)
         match entry.kind:
             case "start":
                 self._tracks["main"] = _Track(0, Point(0, 0))
                 self._checkpoints["start"] = self._mark(entry, body, ["main"])
-            case "new" | "reuse":
-                self._mark(entry, body, list(body["at"]) or list(self._tracks))
+            case "new" | "reuse" | "replay":
+                self._mark(entry, body, list(body.get("at", ())) or self._branch_of_turn(body))
+                self.marks[-1].action = self.chronicle.latest[body["action"]]
+            case "refusal":
+                self._mark(entry, body, self._branch_of_turn(body))
+            case "turn":
+                point = self._mark(entry, body, self._branch_of_turn(body))
+                self._checkpoints[progress.after_turn(body["turn"])] = point
+                self._checkpoints.setdefault(progress.after_turn(""), point)
             case "checkpoint":
                 self._checkpoints[body["name"]] = self._mark(entry, body, [body["branch"]])
             case "extend":
@@ -102,6 +115,12 @@ class Story:
             self._extend(track)
         self.columns += 1
         return tracks[0].tip
+
+    def _branch_of_turn(self, body: Body) -> list[str]:
+        """A branch on which the entry's turn began, or the first if those have all ended since."""
+        turn = self.chronicle.turns.get(body.get("turn", ""))
+        named = (*(turn.body["branches"] if turn else ()), *self._tracks)
+        return [name for name in named if name in self._tracks][:1]
 
     def _extend(self, track: _Track) -> None:
         point = Point(self.columns, track.lane)

@@ -138,7 +138,7 @@ def approve(
 def reject(request_id: str, by: str, reason: str, location: str, as_json: bool) -> None:
     """Reject a call that waits.
 
-    For a day, that call is refused with the reason. A changed call asks anew.
+    For a day, that call is refused with the reason. A call with other arguments asks again.
 
     \b
     Example:

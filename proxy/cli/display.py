@@ -15,6 +15,7 @@ from onceward.cli.output import plain
 
 CELL_CHARACTERS = 48
 VALUE_CHARACTERS = 2000
+NAMED_ACTIONS = 8
 _UNWRAPPED_COLUMNS = 100_000
 """An id that was wrapped or cut could not be pasted into the next command."""
 
@@ -117,6 +118,40 @@ def answer(approval: Mapping[str, Any]) -> str:
     return f"{text}: {approval['reason']}" if approval["reason"] else str(text)
 
 
+def numbered(actions: Sequence[int]) -> str:
+    """The first few of these actions, as in `#2, #3`."""
+    named = ", ".join(f"#{number}" for number in actions[:NAMED_ACTIONS])
+    more = len(actions) - NAMED_ACTIONS
+    return f"{named} and {more:,} more" if more > 0 else named
+
+
+def turn(report: Mapping[str, Any]) -> str:
+    """Where a turn stands in its conversation."""
+    inside, why = report["inside"], report["not_restored"]
+    parts = [
+        f"follows turn {report['after']}" if report["after"] else "follows no earlier turn",
+        inside and f"inside call {inside['call'] or '?'} of turn {inside['turn']}",
+        report["request"] and f"serves the request {clipped(report['request'])}",
+        report["lane"] and f"in the lane {clipped(report['lane'])}",
+        report["user_spoke"] and "the user has spoken",
+        report["restored"] and "the run went back for it",
+        why and f"the run could not go back: {clipped(why, VALUE_CHARACTERS)}",
+    ]
+    return "; ".join(filter(None, parts))
+
+
+def call(report: Mapping[str, Any], limit: int) -> str:
+    """What a turn's call stood for, or what its refusal quoted. `limit` is for the arguments."""
+    if report["answer"] == "refused":
+        text = f"because of {numbered(report['receipts'])}"
+    else:
+        arguments = "(erased)" if report["arguments"] is None else as_text(report["arguments"])
+        text = f"#{report['action']} {clipped(report['label'])} {clipped(arguments, limit)}"
+    if report["withdrew"]:
+        text += f"; it withdrew {numbered(report['withdrew'])}"
+    return text if report["heard"] else f"{text}; the model never got the reply"
+
+
 def _decision(made: Mapping[str, Any] | None) -> str | None:
     if made is None:
         return None
@@ -136,6 +171,7 @@ def action(report: Mapping[str, Any]) -> None:
             "tool": report["tool"],
             "arguments": gone or value(report["arguments"]),
             "shared": sharing(report),
+            "sent under": clipped(", ".join(report["requests"]), VALUE_CHARACTERS),
             "not stored": None if report["arguments_complete"] else "the ignored arguments",
             "idempotency key": report["idempotency_key"],
             "first sent": clock(report["first_sent"]),
@@ -146,6 +182,7 @@ def action(report: Mapping[str, Any]) -> None:
             "failure": failure
             and failure["type"]
             and f"{failure['type']}: {value(failure['message'])}",
+            "undelivered": "no reply about it has reached a client" * report["undelivered"],
             "resolved": _decision(report["resolved"]),
             "released": _decision(report["released"]),
         }

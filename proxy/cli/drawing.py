@@ -11,6 +11,7 @@ from rich.cells import cell_len, set_cell_size
 
 from onceward.admin.story import Line, Point, Story, StoryMark
 from onceward.cli.output import plain
+from onceward.model import progress
 from onceward.model.fold import RULE_UPDATES
 
 CAPTION_CELLS = 18
@@ -31,6 +32,8 @@ _CHARACTER_PIXELS = (
 
 TITLES = {
     "start": "Start",
+    "turn": "Turn",
+    "refusal": "Refused",
     "checkpoint": "Checkpoint",
     "extend": "Extend",
     "fork_choice": "Choice fork",
@@ -97,13 +100,19 @@ def _pixels(text: str) -> int:
 
 
 def _wording(story: Story, mark: StoryMark) -> tuple[str, str]:
-    body = mark.body
-    if mark.kind in ("new", "reuse"):
-        return "", _caption(story.record.actions[body["action"]].label)
+    body, told = mark.body, story.chronicle
+    if mark.action:
+        return "", _caption(mark.action.label)
     if mark.kind == "arm":
         return "", body["side"]
+    if mark.kind == "turn":
+        return f"Turn {told.turns[body['turn']].number}", "user spoke" if "users" in body else ""
     detail = body.get("checkpoint") or body.get("name") or ""
-    if mark.kind == "merge_select":
+    if mark.source and detail in told.left_by:
+        detail = f"after turn {told.left_by[detail].number}"
+    elif mark.source and detail == progress.after_turn(""):
+        detail = "before turn 1"
+    elif mark.kind == "merge_select":
         detail = f"keeps {body['winner']}"
     elif mark.kind == "merge_join":
         detail = story.record.forks[body["group"]].name
@@ -111,7 +120,7 @@ def _wording(story: Story, mark: StoryMark) -> tuple[str, str]:
 
 
 def _half_width(mark: StoryMark, title: str, caption: str) -> int:
-    if mark.kind in ("new", "reuse"):
+    if mark.action:
         return RADIUS_PIXELS
     return (max(_pixels(title), _pixels(caption)) + 18) // 2
 
@@ -152,9 +161,9 @@ def draw(story: Story) -> Drawing:
     edges = list(itertools.accumulate(widths, initial=_MARGIN_PIXELS))
     xs = [(left + right) // 2 for left, right in itertools.pairwise(edges)]
 
-    authorized = {mark.body["action"]: mark.column for mark in marks if mark.kind == "new"}
+    authorized = {mark.action: mark.column for mark in marks if mark.kind == "new"}
     restores = [(mark, mark.source) for mark in marks if mark.source]
-    reuses = [(mark, authorized[mark.body["action"]]) for mark in marks if mark.kind == "reuse"]
+    reuses = [(m, authorized[m.action]) for m in marks if m.kind in ("reuse", "replay")]
     above = _rails({source.column: mark.column for mark, source in restores})
     below = _rails({column: mark.column for mark, column in reuses})
 

@@ -67,8 +67,8 @@ def export(run_id: str, location: str, output: str, force: bool, as_json: bool) 
 def page(run_id: str, location: str, output: str, force: bool, as_json: bool) -> None:
     """Draw a run as one HTML page that needs no network.
 
-    It shows branches, checkpoints and edits above the authorization log, and holds the run's
-    arguments and results.
+    It shows the run's branches, turns, calls and actions in the order in which they happened. The
+    file holds the run's arguments and results.
 
     \b
     Example:

@@ -6,7 +6,6 @@ import base64
 import functools
 import hashlib
 import json
-from collections import defaultdict
 from collections.abc import Callable
 from importlib import resources
 from typing import Any
@@ -15,6 +14,8 @@ import jinja2
 from markupsafe import Markup
 
 from onceward.admin import reports
+from onceward.admin.chronicle import ActionHistory, Chronicle
+from onceward.admin.reports import Held, Report
 from onceward.admin.standing import Standing
 from onceward.admin.story import Body, Story, StoryMark
 from onceward.cli import display, drawing
@@ -26,6 +27,7 @@ MIN_VALUE_CHARACTERS = 1000
 ALL_VALUES_CHARACTERS = 4_000_000
 """Shared among a run's values, so that a page stays small enough to open."""
 MAX_HISTORY_LINES = 40
+BRIEF_CHARACTERS = 120
 
 _HAPPENED = {
     "new": "authorized and sent",
@@ -34,6 +36,13 @@ _HAPPENED = {
     "settle": "ended",
     "late": "reported late",
     "resolve": "resolved",
+    "release": "released",
+    "withdraw": "withdrawn to make way for a correction",
+    "acknowledge": "acknowledged",
+    "replay": "asked for again, with nothing sent",
+    "refusal": "quoted in a refusal",
+    "unheard": "its outcome never reached the model",
+    "delivery": "a reply about it reached a client",
 }
 
 
@@ -54,6 +63,8 @@ def _template() -> jinja2.Template:
     environment.filters |= {"clock": display.clock, "counted": display.counted}
     environment.filters |= {"clipped": display.clipped, "as_text": display.as_text}
     environment.filters |= {"sharing": display.sharing, "answer": display.answer}
+    environment.filters["turn"] = display.turn
+    environment.filters["call"] = lambda call: display.call(call, BRIEF_CHARACTERS)
     return environment.get_template("page.html")
 
 
@@ -71,14 +82,24 @@ def _block(value: Any, limit: int) -> dict[str, Any]:
     return {"lines": text[:limit].split("\n"), "cut": short is not value or len(text) > limit}
 
 
-def _happening(entry: Entry, body: Body) -> dict[str, str]:
-    words = _HAPPENED[entry.kind]
-    if "origin" in body.get("stake", ()):
+def _happening(told: Chronicle, entry: Entry, body: Body) -> dict[str, str]:
+    words, stake = _HAPPENED.get(entry.kind, entry.kind), body.get("stake", {})
+    if "origin" in stake:
         words = "taken over from another run"
+    elif entry.kind == "delivery" and not body["delivered"]:
+        words = "its client left without the reply"
+    elif body.get("asks") and entry.kind == "send":
+        words = "looked up with reconcile"
     if "status" in body:
         words += f": {str(body['status']).replace('_', ' ')}"
-    if "at" in body:
+    if turn := told.turns.get(body.get("turn", "")):
+        words += f" in turn {turn.number}"
+    elif "at" in body:
         words += f" on {', '.join(body['at'])}"
+    if "request" in body:
+        words += f" for the request {body['request']}"
+    if "approval" in stake:
+        words += f" with the approval {stake['approval']}"
     if remark := body.get("reason") or body.get("cause"):
         words += f" ({remark})"
     when = reports.timestamp(entry.time_us)
@@ -95,45 +116,73 @@ def _edit(run: Standing, mark: StoryMark) -> dict[str, str]:
         facts["rules added"] = display.clipped(", ".join(body["rules"]), MIN_VALUE_CHARACTERS)
     if body.get("consent"):
         facts["consent"] = ", ".join(names.get(key, "the host program") for key in body["consent"])
+    if "rewind" in body:
+        facts["why"] = "the conversation went back"
+    return facts
+
+
+def _about(
+    run: Standing, told: Chronicle, turns: dict[int, Report], mark: StoryMark
+) -> dict[str, str]:
+    """What the page says of a selected box."""
+    body = mark.body
+    if mark.kind == "turn":
+        facts = {"place": display.turn(turns[told.turns[body["turn"]].number])}
+    elif mark.kind == "refusal":
+        turn = told.turns[body["turn"]]
+        call = next(each for each in turn.calls if each.position == mark.entry.position)
+        facts = {
+            "turn": str(turn.number),
+            "because of": display.numbered([each.number for each in call.receipts]),
+            "request": "A refused call's tool and arguments are not stored.",
+        }
+    else:
+        facts = _edit(run, mark)
     return facts | {"time": display.clock(reports.timestamp(mark.entry.time_us))}
+
+
+def _action(run: Standing, told: Chronicle, life: ActionHistory, held: Held, limit: int) -> Report:
+    if life.is_withdrawn:
+        report = reports.withdrawn(run, life, held)
+    else:
+        report = reports.action(run, run.record.actions[life.id], held)
+    # Whoever opens the page for an action in doubt needs its request most.
+    room = MAX_VALUE_CHARACTERS if report["status"] == "in_doubt" else limit
+    brief = display.clipped(display.as_text(report["arguments"]), BRIEF_CHARACTERS)
+    return report | {
+        "brief": "(erased)" if report["erased"] else brief,
+        "arguments": _block(report["arguments"], room),
+        "result": _block(report.get("result"), limit),
+        "failure": report.get("failure") and _block(report["failure"], limit),
+        "history": [_happening(told, *each) for each in life.events[-MAX_HISTORY_LINES:]],
+        "history_omitted": max(0, len(life.events) - MAX_HISTORY_LINES),
+    }
 
 
 def render(run: Standing, on_entry: Callable[[], None] = lambda: None) -> str:
     story = Story(run.run_id)
     held: dict[int, Entry] = {}
-    history: dict[str, list[dict[str, str]]] = defaultdict(list)
     for entry in reports.journal(run):
         held[entry.position] = entry
-        body = story.add(entry)
-        if entry.kind in _HAPPENED:
-            history[body["action"]].append(_happening(entry, body))
+        story.add(entry)
         on_entry()
     story.finish()
 
-    share = ALL_VALUES_CHARACTERS // max(1, 2 * len(run.record.actions))
+    told = story.chronicle
+    share = ALL_VALUES_CHARACTERS // max(1, 2 * len(told.lives))
     limit = max(MIN_VALUE_CHARACTERS, min(MAX_VALUE_CHARACTERS, share))
-    actions = {}
-    for found in run.record.actions.values():
-        report = reports.action(run, found, held)
-        # Whoever opens the page for an action in doubt needs its request most.
-        room = MAX_VALUE_CHARACTERS if report["status"] == "in_doubt" else limit
-        actions[found.id] = report | {
-            "brief": "(erased)"
-            if report["erased"]
-            else display.clipped(display.as_text(report["arguments"]), 120),
-            "arguments": _block(report["arguments"], room),
-            "result": _block(report["result"], limit),
-            "failure": report["failure"] and _block(report["failure"], limit),
-            "history": history[found.id][-MAX_HISTORY_LINES:],
-            "history_omitted": max(0, len(history[found.id]) - MAX_HISTORY_LINES),
-        }
+    actions = {life.number: _action(run, told, life, held, limit) for life in told.lives}
+    turns = {each.number: reports.turn(run, told, each, held) for each in told.turns.values()}
 
+    figure = drawing.draw(story)
     style, script = _asset("page.css"), _asset("page.js")
     return _template().render(
         run=reports.overview(run),
         actions=actions,
-        figure=drawing.draw(story),
-        edit=lambda mark: _edit(run, mark),
+        figure=figure,
+        reused=sum(link.mark.entry.position not in told.superseded for link in figure.reuses),
+        turns=list(turns.values()),
+        about=lambda mark: _about(run, told, turns, mark),
         radius=drawing.RADIUS_PIXELS,
         box=drawing.BOX_PIXELS,
         style=Markup(style),

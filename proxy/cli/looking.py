@@ -24,8 +24,12 @@ MAX_ROWS = 10**9
 @store_option
 @prefix_option
 @click.option("--state", type=click.Choice(standing.STATES), help="Only runs in this state.")
-@click.option("--older-than", metavar="AGE", callback=moment_ago, help="Last entry before: 30d.")
-@click.option("--newer-than", metavar="AGE", callback=moment_ago, help="Last entry within: 2h.")
+@click.option(
+    "--older-than", metavar="AGE", callback=moment_ago, help="Only runs unchanged for this long."
+)
+@click.option(
+    "--newer-than", metavar="AGE", callback=moment_ago, help="Only runs changed within this time."
+)
 @click.option("--after", metavar="RUN", help="Start past this id, for the next page.")
 @click.option(
     "--limit",
@@ -46,6 +50,8 @@ def runs(
     as_json: bool,
 ) -> None:
     """List runs in the order of their ids, a page at a time.
+
+    AGE is a whole number and a unit of s, m, h, d or w, such as 30d.
 
     \b
     Example:
@@ -113,11 +119,14 @@ def _row(listed: RunSummary, run: standing.Standing | Damaged) -> Report:
     type=click.IntRange(0),
     metavar="N",
     default=DEFAULT_ROWS,
-    help=f"How many actions to list, besides those with no success; {DEFAULT_ROWS} by default.",
+    help=f"How many of the latest actions and turns to list; {DEFAULT_ROWS} by default.",
 )
 @json_option
 def show(run_id: str, action: str | None, location: str, last: int, as_json: bool) -> None:
-    """Show one run and its actions, or one action in full.
+    """Show a run, or one of its actions in full.
+
+    For a run, it lists the actions and then the model's turns, with whether each call was new,
+    resent, replayed or refused. An action that has not succeeded is listed however old it is.
 
     ACTION is an id, an idempotency key, or a label that only one action has.
 
@@ -132,12 +141,7 @@ def show(run_id: str, action: str | None, location: str, last: int, as_json: boo
         if action is not None:
             (emit_json if as_json else display.action)(reports.action(run, run.find(action)))
             return
-        every = run.record.actions.values()
-        chosen = [a for a in every if a.order >= len(every) - last or a.status != SUCCEEDED]
-        report = reports.overview(run) | {
-            "actions": [reports.action(run, each) for each in chosen],
-            "actions_omitted": len(every) - len(chosen),
-        }
+        report = reports.summary(run, last)
     (emit_json if as_json else _describe)(report)
 
 
@@ -165,16 +169,19 @@ def _describe(report: Report) -> None:
             f"ending in {report['digest']}",
         }
     )
-    if report["actions"]:
+    if actions := report["actions"] + report["withdrawn"]:
         display.say()
         display.table(
             ("#", "ACTION", "LABEL", "STATUS", "ARGUMENTS", "OUTCOME"),
-            map(_line, report["actions"]),
+            map(_line, sorted(actions, key=lambda each: each["number"])),
         )
     if omitted := report["actions_omitted"]:
         display.say(
             f"{display.counted(omitted, 'earlier success', 'earlier successes')} not shown."
         )
+    if report["turns"] or report["turns_omitted"]:
+        display.say()
+        _conversation(report)
     if report["approvals"]:
         display.say()
         display.table(
@@ -191,19 +198,35 @@ def _describe(report: Report) -> None:
         )
 
 
-def _line(action: Report) -> tuple[object, ...]:
-    outcome = action["cause"] or ""
+def _conversation(report: Report) -> None:
+    if omitted := report["turns_omitted"]:
+        display.say(f"{display.counted(omitted, 'earlier turn')} not shown.")
+    for turn in report["turns"]:
+        display.say(f"Turn {turn['number']}: {display.turn(turn)}")
+        for call in turn["calls"]:
+            said = display.call(call, display.CELL_CHARACTERS)
+            display.say(f"  call {call['call'] or '?'}  {call['answer']:8}  {said}")
+
+
+def _outcome(action: Report) -> str:
+    if action["status"] == "withdrawn":
+        return ""
     if action["erased"] and action["result"] is None:
-        outcome = "(erased)"
-    elif action["failure"]:
-        outcome = str(action["failure"]["message"])
-    elif action["status"] == SUCCEEDED and not outcome:
-        outcome = display.as_text(action["result"])
+        return "(erased)"
+    if action["failure"]:
+        return str(action["failure"]["message"])
+    if action["status"] == SUCCEEDED and not action["cause"]:
+        return display.as_text(action["result"])
+    return action["cause"] or ""
+
+
+def _line(action: Report) -> tuple[object, ...]:
+    notes = [name for name in ("released", "undelivered") if action.get(name)]
     return (
         action["number"],
         action["action"],
         display.clipped(action["label"]),
-        display.words(action["status"]),
+        ", ".join([display.words(action["status"]), *notes]),
         "(erased)" if action["erased"] else display.clipped(display.as_text(action["arguments"])),
-        display.clipped(outcome),
+        display.clipped(_outcome(action)),
     )

@@ -25,7 +25,7 @@ def accept(location: str, yes: bool) -> None:
     Example:
       onceward accept --store agent.db
 
-    Exit codes: 0 the store can be used, 1 refused for want of confirmation, 2 error.
+    Exit codes: 0 the store can be used, 1 refused because it was not confirmed, 2 error.
     """
     try:
         with opened(location) as store:

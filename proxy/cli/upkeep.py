@@ -44,11 +44,12 @@ _PROTECTION = (
 def audit(
     ctx: click.Context, run_ids: tuple[str, ...], location: str, prefix: str, as_json: bool
 ) -> None:
-    """Check the journals, and make every decision in them again.
+    """Check the journals for damage and wrong decisions.
 
-    It checks the chain, the payloads, the indexed columns and the snapshot, and each call and edit
-    against the policy, the workflow, the order, the checker and the consent that it needed. With no
-    run and no prefix, it also checks the keys, budgets and approvals that runs share.
+    It checks that no entry or stored value was changed, that each call and edit kept to the policy
+    and the workflow and had the consent that it needed, and that turns, releases and withdrawals
+    fit the entries before them. With no run and no prefix, it also checks the keys, budgets and
+    approvals that runs share.
 
     \b
     Example:
@@ -186,7 +187,7 @@ def prune(
     Example:
       onceward prune --store agent.db --older-than 90d --dry-run
 
-    Exit codes: 0 done, 1 refused for want of confirmation, 2 error.
+    Exit codes: 0 done, 1 refused because it was not confirmed, 2 error.
     """
     with opened(location, "read" if dry_run else "write") as store:
         found = []
@@ -238,9 +239,9 @@ def erase(
     yes: bool,
     as_json: bool,
 ) -> None:
-    """Erase runs' data, and keep their protection.
+    """Erase runs' requests and results.
 
-    Requests, results and reasons are removed, and an equal call is then refused as already done.
+    Reasons are removed too. The runs stay protected: an equal call is refused as already done.
     Run ids, labels, digests, times and the amounts that budgets count stay. A run is refused while
     it has an action that is running or in doubt. On SQLite the whole file is rewritten, and agents
     wait for that.

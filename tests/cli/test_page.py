@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.admin.runs import HOSTILE, answer
+from tests.admin.talks import support
 
 FLAGS = [
     "--disable-background-networking",
@@ -102,6 +103,28 @@ def test_the_purchase(local, view):
     assert "IT-2027" in detail(page)
     page.click(".alert button")
     assert "Room 12" in detail(page)
+
+
+def test_a_conversation(local, view):
+    support(local.proxy)
+    answer("release", "ticket-7", "refund:card", "--reason", "it bounced")
+    page = view("ticket-7")
+    assert page.inner_text(".tally").startswith("10 calls · 6 actions authorized · 2 reused · 9 t")
+    assert page.locator(".said .status").all_text_contents() == [
+        *("new", "replayed", "new", "new", "new", "refused", "replayed", "new", "new", "refused")
+    ]
+    assert (page.evaluate(REUSE_ENDS), page.evaluate(OVERLAPS)) == (3, 0)
+    assert page.text_content(".restore_replace .detail") == "after turn 3"
+    for line, expected in (
+        (2, ("cheque", "authorized and sent in turn 2", "was withdrawn")),
+        (3, ("card", "released (it bounced)")),
+        (5, ("Refused", "#4")),
+        (6, ("We are on it.", "quoted in a refusal in turn 5", "nothing sent in turn 6")),
+    ):
+        page.locator(".said").nth(line).click()
+        assert all(text in detail(page) for text in expected), detail(page)
+    page.locator(".turn .body").nth(4).click()
+    assert "follows turn 3; the run went back" in detail(page)
 
 
 def test_the_keyboard(local, view):

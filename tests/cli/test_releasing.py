@@ -80,3 +80,19 @@ def test_a_shared_action_is_freed_for_every_run(shop, releaser, first_fails):
     assert answer("release", releaser, "refund", "--reason", "it bounced")["released"]
     assert [ask(run_id) for run_id in ("chat-3", "chat-2", "chat-1")] == [2, 2, 2]
     assert len(sent) == 2 and answer("audit")["findings"] == []
+
+
+def test_a_release_frees_a_key_whose_undoing_was_erased(local):
+    sent = []
+    book = local.proxy.tool(
+        lambda room: sent.append(room), name="book", key="room", undone_by="cancel"
+    )
+    cancel = local.proxy.tool(lambda room: None, name="cancel", key="room")
+    with local.proxy.run("trip"):
+        book(7), cancel(7)
+        answer("erase", "trip", "--yes")
+        with pytest.raises(Denied, match="erased"):
+            book(7)
+        answer("release", "trip", "book", "--reason", "it was cancelled")
+        book(7)
+    assert sent == [7, 7]
