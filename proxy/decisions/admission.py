@@ -32,7 +32,7 @@ _AFTER_UNSEEN_DIFFERENCE = (
 
 
 def is_plainly_new(record: Record, node: str, identities: tuple[str, ...]) -> bool:
-    """Whether `admit` is sure to find a keyed call new on `node`, under its first identity."""
+    """A shortcut for the usual case: a new key, in a run with no workflow, policy or fork."""
     return record.is_unconstrained(node) and record.find(identities) is None
 
 
@@ -48,7 +48,8 @@ def admit(record: Record, facts: Facts, intent: Intent) -> Admission:
             return Admission("retry", known.id, {})
         raise Refusal(CLOSED)
     heads = record.tree.heads(intent.node)
-    # An action that was authorized before a rule declared its label has its identity for an id.
+    # An action that was authorized before any rule declared its label belongs to no step. Its id is
+    # then its identity, which is how it is recognised here.
     if not intent.declared or (known and known.id in intent.identities):
         return _undeclared(record, facts, intent, heads, known)
     if known:

@@ -75,7 +75,7 @@ class Ask:
 
 
 def as_recorded(record: Record, tool: Tool, request: Request, outer: str) -> Request:
-    """The request as format 1 encoded it if the run has such an action, and else the request."""
+    """The request in format 1's encoding if the run has it stored so, and else unchanged."""
     if (former := request.former) is None:
         return request
     names = tool.qualified(former.identities + former.extra_identities.to_look_up + former.digests)

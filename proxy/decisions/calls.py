@@ -59,7 +59,10 @@ def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bo
 
 
 def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: bool) -> Decision:
-    """A call that only unsent actions of its own tool stand in the way of withdraws them."""
+    """Decide the call. If only unsent actions of its tool are in its way, withdraw them.
+
+    The fewest are withdrawn: each is tried alone, latest first, and then all together.
+    """
     if admitted not in record.actions:
         admitted = ""  # It may have been withdrawn while the call waited for it.
     try:
@@ -208,7 +211,11 @@ def _with_request(kind: str, ask: Ask, body: dict[str, Any], names: Identities) 
 
 
 def _answered(record: Record, facts: Facts, ask: Ask, decision: Decision) -> Decision:
-    """Complete a decision that sends nothing, with what an adapter's caller is to learn."""
+    """Add what an adapter needs to a decision that sends nothing.
+
+    That is any later success that outdates a replay, and for a conversation, the entry that records
+    what it was shown.
+    """
     action = decision.action
     if not ask.is_observed or action is None:
         return decision
@@ -256,7 +263,10 @@ def _later(record: Record, facts: Facts, ask: Ask, action: Authorization) -> Aut
 
 
 def _shown(record: Record, facts: Facts, ask: Ask, action: Authorization) -> dict[str, Any]:
-    """What else a replay shows a conversation that it has lost, for the user to lift."""
+    """The lost actions that this replay draws a conversation's attention to.
+
+    They count as seen once the user has spoken again.
+    """
     tool = ask.tool
     if not ask.turn_call or action.status not in FINAL:
         return {}

@@ -89,7 +89,10 @@ class Counted(Occurrence):
         self._number = counts.take(identity)
 
     def settle(self, record: Record, own: Identities, wanted: Identities) -> None:
-        """A model and its dict are counted apart, so pass over what the other spelling has had."""
+        """Skip the numbers that were used by another spelling of the same request.
+
+        A pydantic model and the equal dict are one request, but `Counts` keeps a count for each.
+        """
         memory = self._counts.memory
         while own != wanted and not record.find(self.numbered(own)):
             twin = record.find(self.numbered(wanted))
@@ -105,7 +108,11 @@ class Counted(Occurrence):
 
 
 class FirstUnseen(Occurrence):
-    """The first number that is not in an adapter's set, after passing over `ahead` such."""
+    """The first number that is not in the set given to `observe`.
+
+    `ahead` equal calls come before this one in the same turn, so that many free numbers are
+    skipped.
+    """
 
     def __init__(self, outer: str, seen: set[str], ahead: int) -> None:
         super().__init__(outer)

@@ -116,7 +116,7 @@ def was_held(policy: Policy, held: tuple[Policy, ...]) -> bool:
 
 
 def unproducible(policy: Policy, registered: Iterable[Tool]) -> Iterator[str]:
-    """What the policy names although no tool can produce it."""
+    """The labels in the policy that no tool can produce, which are probably misspelt."""
     tools = [tool.parameters for tool in registered]
     fixed = {tool.fixed_label for tool in tools}
     for name in policy.mentions.names:
@@ -133,7 +133,8 @@ def unproducible(policy: Policy, registered: Iterable[Tool]) -> Iterator[str]:
 def scope_entry(record: Record, given: Definition) -> Event | None:
     """The entry that puts the run in the given scope, unless it is there already.
 
-    For another scope a warning would not do: calls would count against the wrong tenant's keys.
+    A run that is in another scope is an error and not a warning, because its calls would count
+    against the wrong tenant's keys.
     """
     if record.shares.scope == given.scope or not record.nonce:
         return None

@@ -102,7 +102,11 @@ class Judge:
     def looked_up(
         self, value: Any, error: BaseException | None, escaped: Sequence[BaseException]
     ) -> Ending:
-        """What `reconcile` found. A lookup that was itself turned down says nothing of the tool."""
+        """The ending that `reconcile` reports.
+
+        An error of the lookup itself, such as a 404 or a 429, says nothing about the tool's
+        request.
+        """
         if error is None:
             found = self.returned(value, doubtful=True)
             return found if found.status == SUCCEEDED else _LOOKUP_RETURNED_ERROR
@@ -115,8 +119,9 @@ class Judge:
         return isinstance(error, (ToolFailed, *self.tool.not_sent)) or bool(self.tool.not_sent_if)
 
     def _is_claimed(self, error: BaseException, escaped: Sequence[BaseException]) -> bool:
-        # A cancellation or an interrupt can land anywhere, so no predicate is asked about it. Nor
-        # is one asked about a wrapper of an inner tool's error, since it may look inside.
+        # A cancellation or an interrupt can arrive at any moment, even after the effect, so no
+        # predicate is asked about it. Nor is one asked about an error that wraps an inner tool's
+        # error, since the predicate might look inside and take that error for this tool's.
         if not isinstance(error, Exception) or any(_is_among(e, escaped) for e in chain(error)):
             return False
         return any(self._ask("not_sent", each, error) for each in self.tool.not_sent_if)
@@ -157,7 +162,7 @@ def _is_among(error: BaseException, errors: Sequence[BaseException]) -> bool:
 
 
 def _unexplained(error: BaseException, inner: bool = False) -> Ending:
-    """Only the error's type is kept, since its message may quote an ignored argument."""
+    """An ending in doubt. It keeps only the error's type, as the message may quote a secret."""
     source = " from a tool that it called" if inner else ""
     return Ending(IN_DOUBT, cause=f"it raised {type(error).__name__}{source}")
 

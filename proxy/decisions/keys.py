@@ -14,7 +14,11 @@ from onceward.model.record import FINAL, SUCCEEDED, Authorization, Record
 
 
 def generation(record: Record, names: Identities, is_free: Callable[[Authorization], bool]) -> int:
-    """Which of the key's actions a call stands for: the first one that does not leave it free."""
+    """Which of the key's actions a call stands for, counting from 1.
+
+    A key that is freed and used again has several actions. The call stands for the first that still
+    holds the key, or for a new one if none does.
+    """
     number = 1
     while (known := record.find(identities.generation(names, number))) and is_free(known):
         number += 1
@@ -35,10 +39,11 @@ def is_free(sight: Sight, tool: Tool, request: Request, action: Authorization) -
 def undoings(
     sight: Sight, tool: Tool, request: Request, action: Authorization
 ) -> list[Authorization]:
-    """The successes with the same key, of the tools that undo this one, since its action.
+    """The successes that undo the action: later ones, with its key, of its `undone_by` tools.
 
     Two tools may give their keys different names and types, so the keys' values are compared, in
-    order and as text. A tool that this process lacks, or that has no key, is read by these names.
+    order and as text. If this process lacks the other tool, or that tool has no key, its request is
+    read by the names of this tool's key.
     """
     record, tools, paths = sight.record, tool.peers, tool.parameters.key
     since = (

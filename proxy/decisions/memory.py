@@ -1,4 +1,7 @@
-"""What one opening of a run has been given. It goes back with a restore, as the program does."""
+"""Which outcomes one opening of a run has been given.
+
+A checkpoint saves this and a restore brings it back, since the program goes back too.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +30,10 @@ class Memory:
         self.until = parts["until"]
         """By tool: all its actions that finished by this position were given."""
         self._recent = parts["recent"]
-        """Actions, each with the last success as it stood when the action was given."""
+        """For each action given, the last success at that time.
+
+        If that is still the last success, an equal call is a double.
+        """
         self._last_success = parts["success"].get("", 0)
         self.asked: set[str] = set()
         """The actions that a call stood for without getting their outcome."""

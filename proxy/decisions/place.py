@@ -22,7 +22,7 @@ class Opening:
     forks: dict[str, dict[str, Counts]] = field(default_factory=dict)
     """The counts of both arms of each open fork that this opening has made or resumed."""
     merged: set[str] = field(default_factory=set)
-    turns: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    ordinals: dict[str, int] = field(default_factory=lambda: defaultdict(int))
     """How many unnamed forks and checkpoints each handle has made or resumed."""
     restores: dict[str, int] = field(default_factory=lambda: defaultdict(int))
     """How many times this opening has restored each checkpoint."""

@@ -152,9 +152,9 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
     kind, rule, saved = wanted = _wanted(handle, record, edit)
     position = record.position + 1
     name = group = f"fork-{position}"
-    turn = ""
+    ordinal = ""
     if edit.name is None:
-        turn = rerun.turn(handle, record, "fork")
+        ordinal = rerun.ordinal(handle, record, "fork")
         if rerun.is_due(handle, record) and (again := _made_before(handle, record, edit)):
             return again
     else:
@@ -170,8 +170,8 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
     branch = only_branch(record, node)
     left, right = f"{name}.left@{position}", f"{name}.right@{position}"
     body: dict[str, Any] = {"branch": branch, "group": group, "name": name, "rule": rule}
-    if turn:
-        body["turn"] = turn
+    if ordinal:
+        body["turn"] = ordinal
     if saved is None:
         body |= {"left": left, "right": right}
     else:
@@ -181,8 +181,8 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
 
     def arrive() -> Fork[P]:
         handle.node = group if node == branch else node
-        if turn:
-            rerun.take(handle, turn)
+        if ordinal:
+            rerun.take(handle, ordinal)
         return _arms(handle, group, name, left, right, right_counts)
 
     return EditPlan(Event(kind, body), arrive)
@@ -235,8 +235,8 @@ def _made_before(handle: P, record: Record, edit: _Forking) -> EditPlan[P] | Non
     resumed = resume(handle, record, group)
 
     def arrive() -> Fork[P] | None:
-        if opened.turn:
-            rerun.take(handle, opened.turn)
+        if opened.ordinal:
+            rerun.take(handle, opened.ordinal)
         return resumed.arrive()
 
     return EditPlan(None, arrive)

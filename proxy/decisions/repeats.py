@@ -114,7 +114,11 @@ def _in_order(actions: list[Authorization]) -> list[Authorization]:
 
 
 def _is_superseded(sight: Sight, action: Authorization, subjects: Sequence[str]) -> bool:
-    """An excused action answers an equal call only until the caller has seen a later success."""
+    """Whether an action that the host has spoken for should no longer answer an equal call.
+
+    It does until the caller has seen a later success with its key. Then the equal call is a new
+    one.
+    """
     if action.status not in (SUCCEEDED, FAILED) or not sight.is_excused(action):
         return False
     later = (a for each in subjects for a in sight.record.finished_since(each, action.outcome_at))

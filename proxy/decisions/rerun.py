@@ -1,7 +1,8 @@
 """Finds the forks, checkpoints and restores that an earlier run of the same program made.
 
-One with a name is found by that. One without is found by its turn: `fork 1.left/2` is the second
-unnamed fork made on the left arm of the first. An opening never finds what it made itself.
+A named one is found by its name. An unnamed one is found by its ordinal: `fork 1.left/2` is the
+second unnamed fork made on the left arm of the first. An opening never finds what it made itself.
+Journal entries keep the ordinal under the key `turn`, which has nothing to do with a model's turns.
 """
 
 from __future__ import annotations
@@ -13,19 +14,19 @@ from onceward.decisions.verdicts import CLOSED, Admission, Ambiguous, Intent, Re
 from onceward.model.record import FAILED, SUCCEEDED, Record
 
 
-def turn(handle: Place, record: Record, kind: str) -> str:
-    """The turn of the handle's next unnamed `fork` or `checkpoint`."""
+def ordinal(handle: Place, record: Record, kind: str) -> str:
+    """The ordinal of the handle's next unnamed `fork` or `checkpoint`."""
     place = f"{kind} "
     if handle.arm is not None:
         group, side = handle.arm
         opened = record.forks[group]
-        place += f"{opened.turn.removeprefix('fork ') or opened.name}.{side}/"
-    return f"{place}{handle.opening.turns[place] + 1}"
+        place += f"{opened.ordinal.removeprefix('fork ') or opened.name}.{side}/"
+    return f"{place}{handle.opening.ordinals[place] + 1}"
 
 
 def take(handle: Place, taken: str) -> None:
     place = taken.rstrip("0123456789")
-    handle.opening.turns[place] = int(taken.removeprefix(place))
+    handle.opening.ordinals[place] = int(taken.removeprefix(place))
 
 
 def is_open(record: Record, group: str) -> bool:
@@ -74,18 +75,19 @@ def named_fork(handle: Place, record: Record, name: str) -> str | None:
 
 
 def earlier_fork(handle: Place, record: Record, name: str | None) -> str | None:
-    """The latest fork that another opening made under the name, or else at this turn."""
-    wanted = turn(handle, record, "fork")
+    """The latest fork that another opening made under the name, or else at this ordinal."""
+    wanted = ordinal(handle, record, "fork")
     for group, opened in reversed(record.forks.items()):
-        if opened.turn == wanted if name is None else opened.name == name:
+        if opened.ordinal == wanted if name is None else opened.name == name:
             return None if handle.opening.has_met(group) else group
     return None
 
 
 def is_due(handle: Place, record: Record) -> bool:
-    """Whether to resume this turn's fork even where a new one could be made.
+    """Whether to resume the fork with the next ordinal, even where a new one could be made.
 
-    One that is open must be finished, and a second by the same rule would require its steps twice.
+    An open fork has to be finished. And a second fork by the same rule would require that rule's
+    steps twice.
     """
     group = earlier_fork(handle, record, None)
     if group is None:
@@ -102,9 +104,9 @@ def has_restored(handle: Place, record: Record, name: str) -> bool:
 
 
 def earlier_checkpoint(handle: Place, record: Record) -> str | None:
-    """The checkpoint of this turn, for a program that is catching up."""
+    """The checkpoint with the next ordinal, for a program that is catching up."""
     if not is_catching_up(handle, record):
         return None
-    wanted = turn(handle, record, "checkpoint"), handle.counts.passed()
+    wanted = ordinal(handle, record, "checkpoint"), handle.counts.passed()
     saved = reversed(record.checkpoints.items())
-    return next((name for name, each in saved if (each.turn, each.counts) == wanted), None)
+    return next((name for name, each in saved if (each.ordinal, each.counts) == wanted), None)

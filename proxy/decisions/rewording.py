@@ -36,10 +36,11 @@ def check_rewording(record: Record, facts: Facts, intent: Intent, heads: list[st
 
 
 def lost_to(sight: Sight, tool: str) -> tuple[list[str], Callable[[Authorization], bool]]:
-    """What a caller has lost although its branch has not, and a test for the reverse.
+    """The tool's actions that the caller has lost, and a test for those that it knows of.
 
-    A caller that has read an action's receipt in a refusal knows of it, so sending the refused
-    request again gets through. `repeat="auto"` is the stricter choice.
+    Both can differ from what the caller's branch has seen, since a conversation can start over
+    without a restore. A caller that has read an action's receipt in a refusal knows of it, so
+    sending the refused request again gets through. `repeat="auto"` is the stricter choice.
     """
     own = sight.own()
 

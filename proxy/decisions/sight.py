@@ -24,7 +24,7 @@ from onceward.model.record import FAILED, FINAL, SENT, SUCCEEDED, Authorization,
 
 
 class Sight(abc.ABC):
-    """Made for one decision, on the record as it stands then."""
+    """Answers what one caller knows. It is made anew for each decision."""
 
     replays_failures = True
     """Whether an equal call straight after a failure is taken for a double."""
@@ -128,7 +128,10 @@ class ProgramSight(Sight):
 
 
 class ListedSight(ProgramSight):
-    """The caller gives `observe` a set of what it has seen. That shows no user turns."""
+    """The caller keeps its own set of the actions that it has seen, and gives it to `observe`.
+
+    Such a set shows no user turns.
+    """
 
     seen: set[str]
 
@@ -266,7 +269,7 @@ class ConversationSight(Sight):
 
 
 class ClientSight(Sight):
-    """The caller is whoever calls a server. It has seen an action once the reply has gone out."""
+    """The caller is a client of the gateway. It has seen an action once the reply has gone out."""
 
     replays_failures = False
 

@@ -51,7 +51,11 @@ class Heard(NamedTuple):
 
 
 def reduce(item: Item, inside: tuple[str, str] | None) -> Heard:
-    """An agent that runs `inside` a turn's call has keys of its own, whatever ids it uses."""
+    """Reduce an item of a history to its digests.
+
+    For an agent that runs `inside` another's tool call, the digests include that call. Two such
+    agents are then told apart even if they use the same ids.
+    """
     if isinstance(item, UserMessage):
         return Heard(item, () if item.content is None else (digest(_text(item.content)),))
     if isinstance(item, After):
@@ -215,7 +219,10 @@ class Reader:
         """The calls of the turn `at` that the history has not come to yet."""
 
     def is_rest_of_turn(self, heard: Heard) -> bool:
-        """A framework that forgets which calls were made together states a turn in pieces."""
+        """Whether these calls are more of the current turn.
+
+        Some frameworks do not keep which calls were made together, and so give a turn in pieces.
+        """
         return bool(heard.keys) and self._rest.issuperset(heard.keys)
 
     def read(self, heard: Heard) -> None:

@@ -45,7 +45,7 @@ def error_types(types: ErrorTypes) -> tuple[type[BaseException], ...]:
 
 
 def _checked_predicate(option: str, predicate: Any) -> Predicate:
-    """A predicate is first called after an effect, which would be a bad time to find it unfit."""
+    """Check a predicate now. It is first called after an effect, which is too late to fail."""
     if not callable(predicate) or isinstance(predicate, type):
         takes = "exception classes and predicates" if option == "not_sent" else "a predicate"
         raise TypeError(f"{option} takes {takes}, not {predicate!r}")
@@ -72,7 +72,10 @@ def _classes_and_predicates(
 
 
 def _takes_arguments_of(reconcile: Callable[..., Any], function: Callable[..., Any]) -> bool:
-    """False only if no call of `function` fits. A doubt would be a bad time to find that out."""
+    """Whether `reconcile` can take the tool's arguments. False only if no call would fit.
+
+    It is first called when an action is in doubt, which is too late to find out.
+    """
     try:
         theirs = inspect.signature(reconcile, follow_wrapped=False).parameters.values()
         ours = inspect.signature(function).parameters.values()
@@ -202,7 +205,7 @@ class Tool:
             )
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
-        """A request's identities as those of a run, which has other tools too."""
+        """The identities with this tool's name in front, so that two tools never share one."""
         if len(identities) == 1:
             return (f"{self.name}:{identities[0]}",)
         return tuple([f"{self.name}:{identity}" for identity in identities])

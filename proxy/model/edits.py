@@ -116,7 +116,7 @@ def _fork(record: Record, body: Body, kind: Literal["choice", "parallel"]) -> No
     progress.close(record, old)
     record.tree.graft(old, body["group"], Group(kind, body["left"], body["right"]))
     opened = RecordedFork(f"fork_{kind}", body["name"], body["rule"], body["left"], body["right"])
-    record.writer.put(record.forks, body["group"], opened._replace(turn=body.get("turn", "")))
+    record.writer.put(record.forks, body["group"], opened._replace(ordinal=body.get("turn", "")))
     _finish(record, body["group"])
 
 
@@ -143,7 +143,7 @@ def restore_live(record: Record, body: Body, time_us: int) -> None:
     opened = RecordedFork(
         "restore_live", body["name"], body["rule"], old, restored, body["checkpoint"]
     )
-    record.writer.put(record.forks, group, opened._replace(turn=body.get("turn", "")))
+    record.writer.put(record.forks, group, opened._replace(ordinal=body.get("turn", "")))
     _finish(record, group)
 
 

@@ -97,7 +97,7 @@ class SavedCheckpoint(NamedTuple):
     """How many actions were authorized when it was taken."""
     counts: dict[str, int]
     """How many equal calls each repeatable request had had."""
-    turn: str = ""
+    ordinal: str = ""
     """With no name, its place in the program that took it. See `onceward.decisions.rerun`."""
     restores: int = 0
     """How many times it has replaced a branch."""
@@ -116,7 +116,7 @@ class RecordedFork(NamedTuple):
     checkpoint: str | None = None
     merged: str = ""
     """`left`, `right` or `both`, once merged."""
-    turn: str = ""
+    ordinal: str = ""
     """With no name, its place in the program that made it."""
 
 

@@ -84,7 +84,7 @@ class Asking:
             counts.memory.overlapped[ask] = []
 
     async def prepare(self, waiter: Waiter) -> None:
-        """Not for recovery, which knows its action already."""
+        """Do the waiting that a decision cannot. Recovery skips this, as it knows its action."""
         ask, observer, counts = self._ask, self._observer, self._counts
         if ask.tool.undone_by:
             _check_undoers(ask.tool)
@@ -109,7 +109,7 @@ class Asking:
             ask.occurrence = Counted(ask.outer, counts, identity)
 
     def decide(self, record: Record, facts: Facts, action: str, only_doubt: bool) -> Decision:
-        """`action` is empty until the call has been admitted."""
+        """Decide the call under the run's lock. `action` is empty until it has been admitted."""
         ask = self._ask
         if (former := ask.request.former) and (known := record.actions.get(action)):
             ask.request = former if former.is_stored_as(known.digests) else ask.request
@@ -220,7 +220,10 @@ class Asking:
 
 
 def _check_undoers(tool: Tool) -> None:
-    """Not when the tool is decorated, since the one that undoes it may come later."""
+    """Warn of a name in `undone_by` that is no tool.
+
+    This is checked at a call, because that tool may be decorated later than this one.
+    """
     for name in tool.undone_by:
         if name not in tool.peers:
             telemetry.warn(

@@ -32,7 +32,11 @@ _DECIDE_AGAIN = object()
 
 
 class GovernedCall:
-    """Decides, commits and acts, again and again, until the caller can be given an outcome."""
+    """One call. It is decided, the decision is committed, and then it is carried out.
+
+    That is repeated until the caller can be given an outcome: a commit can lose a race, and an
+    attempt that the call waited for can end without one.
+    """
 
     def __init__(
         self,

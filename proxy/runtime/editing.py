@@ -85,15 +85,15 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
     if name is not None:
         checked_name(name, "a checkpoint's name")
 
-    turn = ""
+    ordinal = ""
 
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, str]:
-        nonlocal turn
+        nonlocal ordinal
         node = handle.locate(record)
         if name in record.checkpoints:
             return None, name
         if name is None:
-            turn = rerun.turn(handle, record, "checkpoint")
+            ordinal = rerun.ordinal(handle, record, "checkpoint")
             if earlier := rerun.earlier_checkpoint(handle, record):
                 return None, earlier
         chosen = name or f"checkpoint-{record.position + 1}"
@@ -104,12 +104,12 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
             "branch": planning.only_branch(record, node),
             "counts": handle.counts.passed(),
         }
-        return Event("checkpoint", body | {"turn": turn} if turn else body), chosen
+        return Event("checkpoint", body | {"turn": ordinal} if ordinal else body), chosen
 
     update = handle.ledger.transact(waiter, decide)
     chosen = await updating.reported(waiter, handle.run_id, "checkpoint", update)
-    if turn:
-        rerun.take(handle, turn)
+    if ordinal:
+        rerun.take(handle, ordinal)
     return Checkpoint(handle.run_id, chosen)
 
 

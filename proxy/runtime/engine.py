@@ -1,4 +1,8 @@
-"""What a proxy holds for an open store, and what it keeps when that ends by a close or a fork."""
+"""A proxy's link to its store.
+
+An `Engine` lasts until the proxy is closed or the process forks. A `Site` lasts as long as the
+proxy, and makes a new engine when one is needed.
+"""
 
 from __future__ import annotations
 
@@ -53,7 +57,7 @@ class Site:
     """What outlives an engine: where the store is, and which tools exist."""
 
     divert: ClassVar[Callable[[Site], Site] | None] = None
-    """Set by the test kit. Gives the site whose engine serves in place of a site's own."""
+    """Set by the test kit, to send a proxy's calls to a scratch store in place of its own."""
 
     def __init__(
         self,
@@ -63,7 +67,10 @@ class Site:
         silent: bool = True,
         on_event: OnEvent | None = None,
     ) -> None:
-        """A silent site tells nobody of its doubts. Only a `Proxy` makes one that is not."""
+        """A silent site reports no doubts to the log or to `on_event`.
+
+        The commands and the test kit use silent sites. A `Proxy` never does.
+        """
         self._silent = silent
         self.on_event = on_event
         self.connect = connect
@@ -72,7 +79,10 @@ class Site:
         self._engines = {os.getpid(): self._new_engine()}
 
     def stands_for(self, other: Site) -> bool:
-        """Whether the other's tools may be called in this site's runs, as a pickled copy's may."""
+        """Whether tools registered on `other` may be called in this site's runs.
+
+        That is so when one site is an unpickled copy of the other.
+        """
         return False
 
     def owns(self, tool: Tool) -> bool:
@@ -88,7 +98,10 @@ class Site:
 
     @property
     def own_engine(self) -> Engine:
-        """A forked child starts afresh, as its parent's locks and attempts are not its own."""
+        """The engine of this process, opened if need be.
+
+        A forked child gets a new one, because its parent's locks and attempts are not its own.
+        """
         pid = os.getpid()
         engine = self._engines.get(pid)
         if engine is None:

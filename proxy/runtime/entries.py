@@ -27,7 +27,10 @@ def last_hash(record: Record) -> bytes:
 
 
 def authorized_by(event: Event) -> str | None:
-    """What the store keeps unique. An id that was withdrawn may be authorized once more."""
+    """The name under which the store refuses a second authorization of the same action.
+
+    An action that was withdrawn may be authorized again, so the name then includes a count.
+    """
     if event.kind != "new":
         return None
     name: str = event.body["action"]

@@ -96,7 +96,7 @@ class TransactionFacts:
         return self.liveness(attempt).value
 
     def sent_here(self, action: Authorization) -> bool:
-        """If not, the entry with its request is durable."""
+        """Whether this process made the latest attempt. If it did not, the request is durable."""
         return action.attempt.startswith(self._engine.store.sender)
 
     def liveness(self, attempt: str) -> Liveness:
@@ -119,7 +119,11 @@ class TransactionFacts:
         return action.status
 
     def report_orphans(self) -> None:
-        """Only once the decision is known to rest on the current record."""
+        """Tell the host of the doubts that the decision found.
+
+        Call this only once the record is known to be current. On an old record, an action that has
+        long finished would look abandoned.
+        """
         for action in self.orphans:
             where = self._ledger.run_id, action.tool, action.id, action.attempt
             self._engine.monitor.in_doubt(*where, "its sender is gone")

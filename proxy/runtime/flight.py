@@ -96,7 +96,11 @@ class Job(NamedTuple):
 
 
 class Flight:
-    """Registered before its entry is appended, so that a request in our name is never unowned."""
+    """One attempt.
+
+    It is registered with the sender before its entry is appended. Otherwise another call could find
+    the entry, see nobody running it, and take the action for abandoned.
+    """
 
     def __init__(self, ledger: Ledger, handle: Handle, job: Job, waiter: Waiter) -> None:
         self.engine = ledger.engine
@@ -131,7 +135,10 @@ class Flight:
 
     @functools.cached_property
     def counts(self) -> Counts:
-        """Calls inside a body are numbered within it, since a replay skips them all."""
+        """What this body's own calls have been given.
+
+        They are counted apart from the program's, because a replay of this action skips them all.
+        """
         return Counts()
 
     def _move(self, state: State) -> bool:
@@ -293,7 +300,11 @@ class Flight:
             raise
 
     def disclaim(self, error: BaseException, tool: Tool) -> None:
-        """The body may have called `tool` on another thread, which does not share its context."""
+        """Note that the body may have got this error from calling `tool` on another thread.
+
+        Such a thread does not share the body's context, so we cannot be sure. If the body then
+        raises the error, it is not believed.
+        """
         elsewhere = self.state is ON_THREAD or self._thread != threading.get_ident()
         if elsewhere and tool is not self.tool and self._job.judge.might_believe(error):
             self.escaped.append(error)

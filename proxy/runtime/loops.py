@@ -22,7 +22,11 @@ import anyio
 from onceward.store.promise import Promise
 
 Work = Callable[[], Coroutine[Any, Any, Promise[Any] | None]]
-"""It may give the promise that its caller waits for next, so that the caller wakes only once."""
+"""What runs in the attempt's own task.
+
+It may return the promise that the caller would wait for next. The caller is then woken only when
+that is done, which saves a turn of the loop.
+"""
 
 
 class Loop(abc.ABC):
@@ -125,7 +129,7 @@ class _Asyncio(Loop):
         return done
 
     def shielded(self, work: Work, after: Promise[Any]) -> Awaitable[None]:
-        """The promise starts the task without waking the caller."""
+        """The task is started by the promise's callback, so the caller stays asleep."""
         if self.native.get_task_factory() is not None:  # It may copy state from the current task.
             return self._shielded(work, after)
         task = _Task(self, work)

@@ -20,7 +20,7 @@ from onceward.store.promise import Promise
 MAX_QUEUED_NOTICES = 10_000
 """If `on_event` falls further behind than this, new notices reach only the log."""
 REMEMBERED_NOTICES = 10_000
-"""A doubt whose sender died is found again and again. This many are known to have been told."""
+"""How many notices are remembered, so that a doubt that is found again is reported once."""
 DELIVERY_WAIT_SECONDS = 5.0
 """How long closing a proxy, or the process's exit, waits for `on_event` to catch up."""
 
@@ -77,7 +77,10 @@ class Monitor:
             self.notify(Notice("in_doubt", run_id, tool, action, cause, command), hint)
 
     def result_not_stored(self, run_id: str, tool: str, action: str, attempt: str) -> None:
-        """The reason stays out, since it may quote the result. The caller's warning has it."""
+        """Report a result that could not be stored.
+
+        The reason is left out, because it may quote the result. The caller's warning has it.
+        """
         if not self._is_news(("no_result", attempt)):
             return
         words = ["onceward", "resolve", "-s", self._store, "--result", "JSON", "--reason", "TEXT"]
@@ -172,7 +175,7 @@ _delivering: weakref.WeakSet[Monitor] = weakref.WeakSet()
 
 @atexit.register
 def _at_exit() -> None:
-    """A script often dies of the very error that left the doubt."""
+    """Deliver the waiting notices. A script often exits on the very error that left the doubt."""
     for monitor in list(_delivering):
         if (courier := monitor._courier) is not None:
             courier.join(DELIVERY_WAIT_SECONDS)

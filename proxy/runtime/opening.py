@@ -77,7 +77,10 @@ async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | Non
 
 
 async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Definition) -> None:
-    """Add the exact clauses to the stored ones, so that nothing that was forbidden is allowed."""
+    """Add clauses that a format-1 run stored too loosely; see `labels.missing_clauses`.
+
+    The stored clauses stay, so nothing that was forbidden becomes allowed.
+    """
 
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Clause | None]:
         if not (exact := missing_clauses(record, given.policy)):

@@ -10,7 +10,7 @@ from onceward.model.flow import EMPTY
 
 
 class Oracle:
-    """One search, whose states all the runs of a proxy share. Nobody queues for it."""
+    """Remembers the checker's work, so that runs with the same workflow do not repeat it."""
 
     def __init__(self) -> None:
         self._search = Search()

@@ -144,7 +144,10 @@ async def acknowledge(
         return Event("acknowledge", body) if news else None, None
 
     def is_auto(record: Record, action: Authorization) -> bool:
-        """A process that lacks the tool cannot tell "auto" from True, and need not."""
+        """Whether the action's tool has `repeat="auto"`.
+
+        If this process lacks the tool, the record cannot tell "auto" from True, so both count.
+        """
         tool = handle.site.tools.get(action.tool)
         return tool.repeat == "auto" if tool else action.id in record.numbered
 

@@ -32,7 +32,7 @@ class Caller:
         """Runs before each governed call is decided."""
 
     def is_behind_others(self) -> bool:
-        """Whether a call to the same tool that should be decided first has yet to be."""
+        """Whether an earlier call of this turn, to the same tool, has not been decided yet."""
         return False
 
     def abandoned(self, action: str) -> None:
@@ -85,7 +85,11 @@ def enter(handle: Handle, observer: Observer | None = None, opener: object = Non
 
 
 def leave(opener: object) -> None:
-    """No token is kept, since a fixture or a generator may leave in another context."""
+    """End the block that `opener` entered.
+
+    This does not use `ContextVar.reset`, which fails when a fixture or a generator leaves the block
+    in another context than it entered it in.
+    """
     entered = _entered.get()
     while entered is not None and entered.opener is not opener:
         entered = entered.outer

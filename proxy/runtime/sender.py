@@ -35,7 +35,7 @@ CrashHook = Callable[[str], None]
 
 
 class Attempt(Protocol):
-    """What a sender knows of a `Flight`, which itself needs the sender and the ledgers."""
+    """The part of `Flight` that a sender uses. Importing the class would make a circle."""
 
     attempt: str
     ending: Ending | None
@@ -58,7 +58,7 @@ class SharedJournalView(Protocol):
 
 
 class Shared(Protocol):
-    """What a ledger knows of `SharedJournals`, which are themselves ledgers."""
+    """The part of `SharedJournals` that a ledger uses. Importing it would make a circle."""
 
     def __getitem__(self, name: str) -> SharedJournalView: ...
     def append(
@@ -150,7 +150,11 @@ class Sender:
                 self.retire(flight)  # A simulated crash: the outcome dies with its process.
 
     async def close(self, waiter: Waiter) -> None:
-        """The sender's lock outlives every body, or another process could take it for dead."""
+        """Close the store once every running tool has ended.
+
+        Releasing the sender's lock earlier would let another process take this one for dead, and
+        send a request again while it is still running here.
+        """
         deadline = time.monotonic() + CLOSE_WAIT_SECONDS
         try:
             for flight in list(self.flights.values()):

@@ -55,7 +55,7 @@ def _counter(provider: Any, name: str) -> Any:
 
 
 def count(name: str, **attributes: object) -> None:
-    """Add one to a metric. Run ids stay out of its attributes, since they are without number."""
+    """Add one to a metric. Run ids are never attributes, since each would make a new series."""
     if (provider := _meter_provider()) is not None:
         with contextlib.suppress(Exception):
             _counter(provider, name).add(1, _prefixed(attributes))
@@ -69,7 +69,8 @@ def is_watched() -> bool:
     """Whether a decision would reach any log, tracer or meter."""
     if _logger.isEnabledFor(logging.DEBUG) or _configured_structlog() or _meter_provider():
         return True
-    # The public way to ask searches the environment each time. `find_providers` has done that.
+    # OpenTelemetry's public getters search the environment on every call, which is slow.
+    # `find_providers` has done that once, so this reads what they found.
     trace = sys.modules.get("opentelemetry.trace")
     return getattr(trace, "_TRACER_PROVIDER", trace) is not None and find_tracer() is not None
 

@@ -55,12 +55,15 @@ _OVER = _Over()
 
 
 class Waiter(abc.ABC):
-    """Await at once what a method gives: it may have started, or even blocked, by then."""
+    """How a caller waits: by blocking its thread, or on its event loop.
+
+    Await a method's result straight away. The wait may begin when the method is called.
+    """
 
     loop: loops.Loop | None = None
 
     def for_this_task(self) -> Waiter:
-        """The same, with its `loop` found once: asking asyncio for it takes a system call."""
+        """A waiter that remembers the running loop, since asking asyncio takes a system call."""
         return self
 
     @abc.abstractmethod
@@ -133,7 +136,8 @@ class _Awaiting(Waiter):
         return await anyio.to_thread.run_sync(work, abandon_on_cancel=True)
 
     async def invoke(self, function: Callable[[], Any]) -> Any:
-        # Not a shared pool: its few threads could all be waiting for a body in its queue.
+        # Each body gets a thread of its own. In a shared pool, every thread could be waiting for a
+        # body that is still in the pool's queue.
         pool = concurrent.futures.ThreadPoolExecutor(1, "onceward-tool")
         running = pool.submit(contextvars.copy_context().run, _call, function)
         pool.shutdown(wait=False)
