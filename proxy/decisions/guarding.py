@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from onceward.codec import wire
+from onceward.codec import convert, wire
 from onceward.decisions.asks import Ask
 from onceward.decisions.calls import Decision
 from onceward.decisions.expiry import claim_on, journals_of_key
@@ -249,10 +249,20 @@ class _Check:
 
 
 def group_of(guard: Guard, values: Sequence[Any]) -> str:
-    """Names one sum of a cap, or one thing that a success shows to `same=`."""
+    """The name under which a guard tracks the calls that have these `per=` or `same=` values."""
     if not values:
         return guard.id
-    return f"{guard.id}/{digest(wire.TreeEncoder(canonical=True).encode(list(values)).decode())}"
+    encoded = wire.TreeEncoder(canonical=True).encode(_as_text(list(values)))
+    return f"{guard.id}/{digest(encoded.decode())}"
+
+
+def _as_text(value: Any) -> Any:
+    """Numbers and ids as text, since one tool may take a customer as 42 and another as "42"."""
+    if isinstance(value, list | tuple):
+        return [_as_text(each) for each in value]
+    if isinstance(value, dict):
+        return {name: _as_text(each) for name, each in value.items()}
+    return convert.text(value) or value
 
 
 def _rounded_up(time_us: int) -> str:

@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import dataclass
 from datetime import timedelta
 from decimal import Decimal
+from uuid import UUID
 
 import pytest
 
@@ -172,6 +173,25 @@ def test_same_takes_a_success_with_that_value(desk):
         with pytest.raises(Denied, match="verify to succeed first with customer='ann'"):
             refund("A")
         refund("A", customer="bob")
+
+
+@pytest.mark.parametrize("customer", [42, Decimal("42.0"), UUID(int=42)])
+def test_tools_that_type_a_value_differently_share_its_sum(desk, customer):
+    @desk.proxy.tool
+    def credit(customer: str, cents: int): ...
+
+    verify, refund = desk.tool("verify"), desk.tool()
+    policy = [
+        budget(100, "cents", refund, credit, per="customer", shared=True),
+        before(verify, credit, same="customer"),
+    ]
+    with desk.proxy.run("c", policy=policy):
+        verify(0, customer=customer)
+        refund("A", 60, customer)
+        credit(customer, 30)  # The audit must find this call counted rightly, too.
+        with pytest.raises(Denied, match="has 10 left"):
+            credit(str(customer).removesuffix(".0"), 11)
+        refund("B", 100, "042")
 
 
 async def test_same_waits_for_its_running_first(desk):
