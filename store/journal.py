@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     time_us: int
     """The writer's wall clock, in microseconds since the epoch."""
     authorizes: str | None
-    """The action that this entry authorizes. A store refuses a second one within a run."""
+    """What this entry authorizes, if anything. A store refuses it a second time in a journal."""
     unsettled: int
     """How many of the run's actions are sent and have no outcome, after this entry."""
     body: bytes

@@ -277,7 +277,7 @@ def _faults_in_index(
     record: Record, entry: Entry, event: Event, listed: RunSummary | None
 ) -> Iterator[str]:
     """The columns that the database enforces and searches without reading a body."""
-    if entry.authorizes != entries.authorized_by(event):
+    if entry.authorizes != entries.authorized_by(event, entry.position):
         yield "the column `authorizes` does not name the action that the entry authorizes"
     if entry.unsettled != len(record.unsettled):
         yield f"the column `unsettled` is {entry.unsettled}, and should be {len(record.unsettled)}"

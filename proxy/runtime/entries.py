@@ -26,14 +26,17 @@ def last_hash(record: Record) -> bytes:
     return bytes.fromhex(record.digest) or GENESIS
 
 
-def authorized_by(event: Event) -> str | None:
-    """The name under which the store refuses a second authorization of the same action.
+def authorized_by(event: Event, position: int) -> str | None:
+    """The entry's value in the store's second unique index, which holds all that lets a tool run.
 
-    An action that was withdrawn may be authorized again, so the name then includes a count.
+    If damage hides an entry from one index, the other still keeps a new one from taking its place.
     """
+    if event.kind in ("claim", "hold") and "checked_us" in event.body:
+        return str(position)  # It takes a shared key, or an amount of a shared sum.
     if event.kind != "new":
         return None
     name: str = event.body["action"]
+    # An action that was withdrawn may be authorized once more.
     return f"{name} again {event.body['again']}" if "again" in event.body else name
 
 
@@ -47,7 +50,7 @@ def seal(record: Record, previous: bytes, event: Event, time_us: int) -> Entry:
         fields["payload"] = _digest(payload)
     body = orjson.dumps(fields)
     position, unsettled = record.position, len(record.unsettled)
-    authorizes = authorized_by(event)
+    authorizes = authorized_by(event, position)
     digest = chain(previous, position, kind, time_us, authorizes, unsettled, body)
     record.digest = digest.hex()
     entry = position, kind, time_us, authorizes, unsettled, body, payload, digest

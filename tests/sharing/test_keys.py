@@ -1,11 +1,26 @@
 """Keys that all runs share, and keys that expire."""
 
 import asyncio
+import contextlib
+import sqlite3
 from datetime import timedelta
 
 import pytest
 
-from onceward import Conflict, Denied, InDoubt, NotSent, ToolFailed, at_most, before, seq
+from onceward import (
+    Conflict,
+    Denied,
+    InDoubt,
+    NotSent,
+    StoreError,
+    ToolFailed,
+    at_most,
+    before,
+    budget,
+    seq,
+)
+from onceward.store import sqlite_file
+from tests.sharing.desk import Desk
 
 DAY = timedelta(days=1)
 
@@ -215,3 +230,24 @@ async def test_runs_that_race_wait_for_one_action(stored):
 def test_a_tool_that_cannot_work_fails_when_it_is_declared(desk, options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         desk.tool(**options)
+
+
+@pytest.mark.parametrize("journal", ["key/", "sum/"])
+def test_a_damaged_index_frees_no_key_and_no_amount(tmp_path, monkeypatch, journal):
+    """In a large SQLite file, whose indexes are not checked when it is opened."""
+    monkeypatch.setattr(sqlite_file, "FULL_CHECK_BYTES", 0)
+    path, policy = tmp_path / "store.db", budget(100, "cents", "refund", shared=True)
+    with contextlib.closing(Desk(path)) as desk:
+        refund = desk.tool(shared=journal == "key/")
+        desk.call("a", refund, "A", policy=policy if journal == "sum/" else None)
+        desk.call("z", desk.tool("other"), "A")  # The store's last entry stays easy to find.
+        desk.proxy.close()
+        with contextlib.closing(sqlite3.connect(path)) as db:
+            query = "SELECT rootpage FROM sqlite_master WHERE name = 'one_entry_per_position'"
+            start = (db.execute(query).fetchone()[0] - 1) * 2048
+        data = bytearray(path.read_bytes())
+        data[start : start + 2048] = data[start : start + 2048].replace(journal.encode(), b"bad/")
+        path.write_bytes(data)
+        with pytest.raises(StoreError, match="damaged"):
+            desk.call("b", refund, "A", policy=policy if journal == "sum/" else None)
+        assert desk.effects == [("refund", "A", 100), ("other", "A", 100)]
