@@ -23,6 +23,7 @@ from onceward.decisions.tool import (
 )
 from onceward.errors import Denied
 from onceward.model.declare import TOOL_ATTRIBUTE
+from onceward.runtime import telemetry
 from onceward.runtime.calling import GovernedCall
 from onceward.runtime.engine import Site
 from onceward.runtime.loops import on_event_loop
@@ -165,6 +166,8 @@ class ToolMethods:
                 approval=approval,
                 wait=wait,
             )
+            if lands_within is not None and reconcile is None:
+                telemetry.warn(f"{tool.name}: lands_within has no effect without reconcile")
             return self._register(tool)
 
         return decorate if function is None else decorate(function)

@@ -237,7 +237,7 @@ def _answered(record: Record, facts: Facts, ask: Ask, decision: Decision) -> Dec
 
 
 def _later(record: Record, facts: Facts, ask: Ask, action: Authorization) -> Authorization | None:
-    """The action's undoing, or else the tool's latest success with another request.
+    """What has reversed the action, or else the tool's latest success with another request.
 
     A model reads a turn's replies in order, so a later call of the same turn does not count, even
     if it finished first.
@@ -247,9 +247,10 @@ def _later(record: Record, facts: Facts, ask: Ask, action: Authorization) -> Aut
     def counts(other: Authorization) -> bool:
         return not (isinstance(sight, ConversationSight) and sight.has_overtaken(other))
 
-    undoings = keys.undoings(sight, tool, ask.request, action) if tool.undone_by else []
-    if undoing := next(filter(counts, undoings), None):
-        return undoing
+    if tool.undone_by or tool.undoes:
+        reversals = keys.reversals(sight, tool, ask.request, action)
+        if reversal := next(filter(counts, reversals), None):
+            return reversal
     by_key = tool.repeat and tool.parameters.keyed
     subject = ask.subjects()[0] if by_key else identities.whole_tool(tool.name)
     for name in reversed(record.finished.get(subject, ())):

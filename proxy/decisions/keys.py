@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from onceward.codec import Request, show
@@ -39,16 +39,29 @@ def is_free(sight: Sight, tool: Tool, request: Request, action: Authorization) -
 def undoings(
     sight: Sight, tool: Tool, request: Request, action: Authorization
 ) -> list[Authorization]:
-    """The successes that undo the action: later ones, with its key, of its `undone_by` tools.
+    """The successes that undo the action: later ones, with its key, of its `undone_by` tools."""
+    return _since(sight, tool, request, action, tool.undone_by)
+
+
+def reversals(
+    sight: Sight, tool: Tool, request: Request, action: Authorization
+) -> list[Authorization]:
+    """The action's undoings; and if it undid something, the successes that have done that again."""
+    undone = [name for name, peer in tool.peers.items() if tool.name in peer.undone_by]
+    return _since(sight, tool, request, action, dict.fromkeys([*tool.undone_by, *undone]))
+
+
+def _since(
+    sight: Sight, tool: Tool, request: Request, action: Authorization, others: Iterable[str]
+) -> list[Authorization]:
+    """The successes of the other tools that came after the action, and have its key.
 
     Two tools may give their keys different names and types, so the keys' values are compared, in
     order and as text. If this process lacks the other tool, or that tool has no key, its request is
     read by the names of this tool's key.
     """
     record, tools, paths = sight.record, tool.peers, tool.parameters.key
-    since = (
-        record.finished_since(identities.whole_tool(n), action.outcome_at) for n in tool.undone_by
-    )
+    since = (record.finished_since(identities.whole_tool(n), action.outcome_at) for n in others)
     later = [each for found in since for each in found if each.status == SUCCEEDED]
     payloads = sight.facts.payloads([each.request_at for each in later]) if later else []
     wanted = _key_values(request.payload, paths)

@@ -183,6 +183,22 @@ def test_a_summarised_conversation_learns_of_an_undoing_and_the_user_lifts_it(pr
     assert effects == ["book", "cancel", "book"]
 
 
+def test_a_second_undoing_that_is_only_replayed_is_not_reported_as_done(proxy, effects):
+    @proxy.tool(key="room", undone_by="cancel")
+    def book(room: int) -> None:
+        effects.append("book")
+
+    @proxy.tool(key="room")
+    def cancel(room: int) -> None:
+        effects.append("cancel")
+
+    talk = Talk(proxy, book, cancel).user("start")
+    replies = [talk.call(name, room=7) for name in ("book", "cancel", "cancel", "book", "cancel")]
+    assert effects == ["book", "cancel", "book"]
+    assert replies[2].startswith("Already done") and "book(" not in replies[2]
+    assert replies[4].startswith("Not run") and "book(room=7) has succeeded" in replies[4]
+
+
 def test_an_error_from_inside_a_tool_is_not_worded_as_nothing_sent(proxy):
     @proxy.tool
     def inner() -> None: ...

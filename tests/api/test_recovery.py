@@ -154,3 +154,8 @@ def test_a_lost_sender_is_taken_over_only_with_lands_within(ashop, gate, monkeyp
 def test_lands_within_takes_a_length_of_time(ashop, unfit, error):
     with pytest.raises(error, match="lands_within"):
         ashop.simple("pay", lands_within=unfit)
+
+
+def test_lands_within_with_nobody_to_ask_draws_a_warning(ashop):
+    with pytest.warns(UserWarning, match="no effect without reconcile"):
+        ashop.simple("pay", lands_within=MINUTE)
