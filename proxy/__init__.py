@@ -1,4 +1,24 @@
-"""Agents fork, restore, retry and crash. Their tools still run once."""
+"""Agents fork, restore, retry and crash. Their tools still run once.
+
+Decorate each tool that has an effect, and call it inside a run. The proxy records the call before
+it runs the tool, and answers a repeat from that record.
+
+    >>> from onceward import Proxy
+    >>> proxy = Proxy("agent.db")
+    >>> @proxy.tool(key="order")
+    ... def refund(order: str, cents: int) -> str:
+    ...     print(f"refunding {cents} on order {order}")
+    ...     return f"receipt {order}"
+    >>> with proxy.run("ticket-1"):
+    ...     refund("42", 500)
+    ...     refund("42", 500)
+    refunding 500 on order 42
+    'receipt 42'
+    'receipt 42'
+
+The examples in the other docstrings go on from this one. They use its `proxy` and `refund`, and
+take onceward's public names as imported.
+"""
 
 from onceward import edits
 from onceward.api.http import http_rejected

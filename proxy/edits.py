@@ -1,4 +1,7 @@
-"""The edits as values, for `run.check`, and its three answers, for `run.commit`."""
+"""Edits as values, which `Run.check` and `Run.consent_message` take, and the answers of `check`.
+
+Each edit has the arguments of the `Run` method that makes it directly.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,7 @@ __all__ = [
 
 @dataclass(frozen=True)
 class ForkChoice:
-    """Replace the branch by two copies, of which the first to make a call is taken."""
+    """Split the branch into two alternatives. See `Run.fork_choice` for `rule` and `name`."""
 
     rule: str | Rule | None = None
     _: KW_ONLY
@@ -39,7 +42,7 @@ class ForkChoice:
 
 @dataclass(frozen=True)
 class ForkParallel:
-    """Replace the branch by two copies that must both finish."""
+    """Split the branch into two that both go on. See `Run.fork_parallel` for `rule` and `name`."""
 
     rule: str | Rule | None = None
     _: KW_ONLY
@@ -48,7 +51,7 @@ class ForkParallel:
 
 @dataclass(frozen=True)
 class RestoreReplace:
-    """Replace the branch by a copy of the checkpoint."""
+    """Go back to `checkpoint`. See `Run.restore` for it, `rule` and `consent`."""
 
     checkpoint: Checkpoint | str
     _: KW_ONLY
@@ -58,7 +61,7 @@ class RestoreReplace:
 
 @dataclass(frozen=True)
 class RestoreLive:
-    """Keep the branch, and run a copy of the checkpoint beside it."""
+    """Start a second branch from `checkpoint`. See `Run.restore_live` for it, `rule` and `name`."""
 
     checkpoint: Checkpoint | str
     _: KW_ONLY
@@ -68,7 +71,7 @@ class RestoreLive:
 
 @dataclass(frozen=True)
 class MergeSelect:
-    """End a choice: keep the winner, and drop the other arm."""
+    """End the choice `fork`, and keep `winner`. See `Run.merge_select` for `rule` and `consent`."""
 
     fork: Fork[PlaceView] | str
     winner: PlaceView | Literal["left", "right"]
@@ -79,7 +82,7 @@ class MergeSelect:
 
 @dataclass(frozen=True)
 class MergeJoin:
-    """End a parallel fork. The rule's `then` waits until both arms have finished."""
+    """End the parallel `fork`, and keep both arms. See `Run.merge_join` for `rule`."""
 
     fork: Fork[PlaceView] | str
     rule: str | Rule | None = None
@@ -87,7 +90,7 @@ class MergeJoin:
 
 @dataclass(frozen=True, kw_only=True)
 class Extend:
-    """Put a wider policy in place of the current one, add rules, or both."""
+    """Widen the `policy`, add `rules`, or both. See `Run.extend` for those and `consent`."""
 
     policy: Clauses = None
     rules: Mapping[str, Rule] | None = None
@@ -101,14 +104,18 @@ Edit = ForkChoice | ForkParallel | RestoreReplace | RestoreLive | MergeSelect | 
 class _CheckedEdit:
     edit: Edit
     digest: str
-    """The digest of the record that was checked. The answer holds for no other."""
     branch: str
-    """Where the handle that checked the edit stood."""
 
 
 @dataclass(frozen=True)
 class Accepted(_CheckedEdit):
-    """The edit is safe. This is the only answer that is true in an `if`."""
+    """The edit is safe, and `Run.commit` can make it. Only this answer is true in an `if`.
+
+    Attributes:
+        edit: What was checked.
+        digest: Identifies the state of the record that was checked. The answer holds for no other.
+        branch: The branch of the handle that checked it.
+    """
 
 
 @dataclass(frozen=True)
@@ -121,16 +128,26 @@ class _Refused(_CheckedEdit):
 
 @dataclass(frozen=True)
 class Rejected(_Refused):
-    """The edit would strand a required result."""
+    """After the edit, some result that the workflow requires could no longer finish.
+
+    Attributes:
+        edit, digest, branch: As for `Accepted`.
+        reason: Which result, and why, in words.
+        proof, question: The evidence, which `onceward.verify(question, proof)` checks.
+    """
 
     proof: dict[str, Any] = field(repr=False, compare=False)
     question: Question = field(repr=False, compare=False)
-    """For `onceward.verify(question, proof)`."""
 
 
 @dataclass(frozen=True)
 class Invalid(_Refused):
-    """The edit does not apply to the record."""
+    """The edit is ill-formed, names something that the run lacks, or needs consent.
+
+    Attributes:
+        edit, digest, branch: As for `Accepted`.
+        reason: What is wrong, in words.
+    """
 
 
 Answer = Accepted | Rejected | Invalid

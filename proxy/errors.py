@@ -29,14 +29,22 @@ __all__ = [
 
 
 class _WithFields(OncewardError):
-    """Survives pickling, and so a process pool, although its constructor takes keywords."""
+    """An error that can be pickled, as a process pool does, although it takes keyword arguments."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Exception.__new__, (type(self), *self.args), self.__dict__
 
 
 class Denied(_WithFields):
-    """The call was refused, and nothing was sent. `allowed` lists the steps that may come next."""
+    """The call was refused, and the tool was not run.
+
+    `resolve`, `release`, `acknowledge`, `approve` and `reject` also raise it when they do not
+    apply.
+
+    Attributes:
+        allowed: The labels that may be called instead, where those are known. The `message` says
+            why the call was refused.
+    """
 
     def __init__(self, message: str, *, allowed: Sequence[str] = ()) -> None:
         super().__init__(message)
@@ -44,7 +52,13 @@ class Denied(_WithFields):
 
 
 class Conflict(Denied):
-    """The call's key, or its step, is bound to another request: the one in `action`."""
+    """The call's key, or its step in the workflow, was already used with different arguments.
+
+    Attributes:
+        action: The earlier action. The `message` quotes it.
+        request: Its arguments.
+        result: Its result, if it has one.
+    """
 
     def __init__(self, message: str, *, action: Action) -> None:
         super().__init__(message)
@@ -54,10 +68,17 @@ class Conflict(Denied):
 
 
 class Diverged(Denied):
-    """The call may be a rewording of one of `actions`, which the caller has lost, or are in doubt.
+    """The call was refused because it may be an earlier call in other words.
 
-    `until_lifted` is true if getting past it takes `acknowledge` or a new message from the user, as
-    it does for `repeat="auto"`. Otherwise reading it is enough, unless an action is in doubt.
+    This happens after a restart or a restore, when the caller does not know of an earlier action of
+    the tool, and while such an action is in doubt. If the call is really a new one, pass this error
+    to `Run.acknowledge`, and call again.
+
+    Attributes:
+        actions: The earlier actions. The `message` quotes a few of them.
+        until_lifted: True if only `acknowledge` or a new message from the user lets the call
+            through, as for `repeat="auto"`. If False, a model that has read the refusal may call
+            again, unless an action is in doubt.
     """
 
     until_lifted = False
@@ -71,9 +92,11 @@ class Diverged(Denied):
 
 
 class NeedsApproval(Denied):
-    """A person has been asked to approve the call. Once they have, the same call is sent.
+    """The call needs a person's approval. Once it has that, the same call goes through.
 
-    `request_id` is what `Proxy.approve` and `Proxy.reject` take.
+    Attributes:
+        request_id: What `Proxy.approve` and `Proxy.reject` take. The `message` tells a model to
+            wait.
     """
 
     def __init__(self, message: str, *, request_id: str) -> None:
@@ -82,7 +105,14 @@ class NeedsApproval(Denied):
 
 
 class InDoubt(_WithFields):
-    """`action` was sent and nobody knows whether it took effect, so it is not sent again."""
+    """An action was sent and nobody knows whether it took effect, so it is not sent again.
+
+    It is also raised if the action is still running after the tool's `wait`. Find out from the
+    service what happened, and tell `Run.resolve`.
+
+    Attributes:
+        action: The action in doubt. The `message` says how it got there.
+    """
 
     def __init__(self, message: str, *, action: Action) -> None:
         super().__init__(message)
@@ -90,17 +120,28 @@ class InDoubt(_WithFields):
 
 
 class NotSent(OncewardError):
-    """Raised by a tool that knows that its request took no effect and may be tried again."""
+    """Raise this in a tool when you know that its request had no effect.
+
+    The same call, or a corrected one, may then run the tool again.
+    """
 
 
 class ToolFailed(OncewardError):
-    """Raised by a tool for a final refusal. Later calls for the action get the same error."""
+    """Raise this in a tool when the service has refused for good, as for a declined card.
+
+    The failure is stored. An equal call raises it again, without running the tool.
+    """
 
 
 class EditRejected(_WithFields):
-    """The edit would strand a required result. `digest` names the record that was checked.
+    """After this edit, some result that the workflow requires could no longer finish.
 
-    `onceward.verify(error.question, error.proof)` checks the proof.
+    Starting a run raises it too, if the policy rules out such a result. Nothing has changed.
+
+    Attributes:
+        digest: Identifies the state of the record that was checked.
+        proof, question: The evidence for what the `message` says, which
+            `onceward.verify(error.question, error.proof)` checks.
     """
 
     def __init__(
@@ -113,15 +154,15 @@ class EditRejected(_WithFields):
 
 
 class InvalidEdit(OncewardError):
-    """The edit does not apply to the record: it names the wrong thing, or lacks consent."""
+    """The edit or workflow is ill-formed, names something that the run lacks, or needs consent."""
 
 
 class Stale(OncewardError):
-    """The record changed after the answer was computed. Check the edit again."""
+    """The record changed between `Run.check` and `Run.commit`. Check the edit again."""
 
 
 class TooLarge(OncewardError):
-    """A stated limit was reached before there was an answer. Nothing has changed."""
+    """A limit on size or on work was reached. The message names it, and nothing has changed."""
 
 
 REFUSALS = (Denied, InDoubt, NotSent, ToolFailed, TooLarge, EditRejected, InvalidEdit)

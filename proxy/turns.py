@@ -1,4 +1,8 @@
-"""What an adapter needs to state a conversation's turns. `Run.turn` is the way in."""
+"""For authors of adapters: describe a model's conversation, so that the run can follow it.
+
+Convert the framework's history to `ModelTurn`, `UserMessage` and `After` items, pass them to
+`Run.turn`, and run each of the model's calls through the `Turn` that comes back.
+"""
 
 from onceward.api.turns import Exchange, Turn
 from onceward.decisions.endings import Stored

@@ -17,10 +17,27 @@ class ApprovalMethods:
     _site: ProxySite
 
     def approvals(self) -> list[Approval]:
-        """The calls that wait for a person, in all runs, oldest first.
+        """The calls that are waiting for a person's approval, in all runs, oldest first.
 
         Raises:
             StoreError: The store cannot be used.
+
+        Example:
+            >>> @proxy.tool(key="order", approval=lambda cents: cents > 50_000)
+            ... def pay(order: str, cents: int) -> str:
+            ...     return "paid"
+            >>> with proxy.run("order-9"):
+            ...     try:
+            ...         pay("9", 80_000)
+            ...     except NeedsApproval:
+            ...         print("waiting")
+            waiting
+            >>> [waiting] = proxy.approvals()
+            >>> proxy.approve(waiting.request_id, by="ana").text
+            "pay(cents=80000, order='9')"
+            >>> with proxy.run("order-9"):
+            ...     pay("9", 80_000)
+            'paid'
         """
         return run_blocking(approving.waiting(BLOCKING, self._site.engine))
 
@@ -31,19 +48,23 @@ class ApprovalMethods:
     def approve(
         self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
     ) -> Approval:
-        """Let the next call with exactly that request, in that run, be sent. This sends nothing.
+        """Approve a waiting call. This sends nothing: the agent must make the same call again.
+
+        The approval is good once, for exactly those arguments in that run. `approvals` has an
+        example.
 
         Args:
-            request_id: From `NeedsApproval`, `approvals` or `on_event`.
-            by: Who approves, for the record. In a run with an authority, that `Authority` with its
-                private key.
-            valid_for: How long the approval waits to be used. By default a day.
+            request_id: From `NeedsApproval`, `approvals` or the `Notice` that `on_event` got.
+            by: The name of who approves, for the record. In a run with an authority, it must be
+                that `Authority` with its private key.
+            valid_for: How long the approval may wait to be used. By default, a day.
 
         Returns:
             The call that was approved.
 
         Raises:
             Denied: No such request is waiting, or the run's authority must sign it.
+            StoreError: The store cannot be used.
         """
         engine = self._site.engine
         return run_blocking(approving.approve(BLOCKING, engine, request_id, by, valid_for))
@@ -51,15 +72,19 @@ class ApprovalMethods:
     async def aapprove(
         self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
     ) -> Approval:
-        """`approve`, without blocking the event loop."""
+        """`approve`, without blocking the event loop. See it for `request_id`, `by` and
+        `valid_for`.
+        """
         return await approving.approve(AWAITING, self._site.engine, request_id, by, valid_for)
 
     def reject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
-        """Refuse that exact call in that run for a day. After that, or if changed, it asks anew.
+        """Reject a waiting call, so that the same call in that run is refused for a day.
+
+        After that day, or with other arguments, the call asks for approval again.
 
         Args:
-            request_id: From `NeedsApproval`, `approvals` or `on_event`.
-            by: Who rejects. The model reads this name.
+            request_id: From `NeedsApproval`, `approvals` or the `Notice` that `on_event` got.
+            by: The name of who rejects. The model reads it.
             reason: Why, in at most 10,000 characters. The model reads it.
 
         Returns:
@@ -67,9 +92,11 @@ class ApprovalMethods:
 
         Raises:
             Denied: No such request is waiting.
+            ValueError: The reason is too long.
+            StoreError: The store cannot be used.
         """
         return run_blocking(approving.reject(BLOCKING, self._site.engine, request_id, by, reason))
 
     async def areject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
-        """`reject`, without blocking the event loop."""
+        """`reject`, without blocking the event loop. See it for `request_id`, `by` and `reason`."""
         return await approving.reject(AWAITING, self._site.engine, request_id, by, reason)

@@ -39,21 +39,34 @@ _CLIENTS = {"httpx", "httpx2", "httpcore", "httpcore2", "requests", "urllib3", "
 
 
 def http_rejected(error: BaseException) -> bool:
-    """Whether the error proves that an HTTP request had no effect. Give it to `not_sent`.
-
-        @proxy.tool(key="order", not_sent=onceward.http_rejected)
-        def refund(order: str) -> str: ...
+    """Whether an error proves that an HTTP request had no effect. Pass this as `not_sent`.
 
     It is true for a connection that was never made, and for the statuses 400, 401, 403, 404, 405,
-    413, 415, 422 and 429. A connection that broke later, a read timeout, 408, 409, 5xx and any
-    error that it does not know prove nothing. It knows httpx, requests, aiohttp, urllib and SDKs
+    413, 415, 422 and 429. It is false for a connection that broke later, a read timeout, 408, 409,
+    5xx and any error that it does not know. It knows httpx, requests, aiohttp, urllib and the SDKs
     that are built on them.
 
-    An error speaks only for the last request, so use this on a tool that makes one, and switch off
-    the client's own retries and redirects. Where the error shows either, this is false.
+    An error tells only about the last request. So use this on a tool that makes one request, and
+    switch off the client's own retries and redirects. If the error shows that there was either, the
+    answer is false.
 
     Args:
         error: What the tool raised.
+
+    Example:
+        >>> from urllib.error import HTTPError
+        >>> answers = [HTTPError("/orders", 429, "Too Many Requests", {}, None)]
+        >>> @proxy.tool(key="order", not_sent=http_rejected)
+        ... def place(order: str) -> str:
+        ...     if answers:
+        ...         raise answers.pop()
+        ...     return "placed"
+        >>> with proxy.run("order-7"):
+        ...     try:
+        ...         place("7")
+        ...     except HTTPError:
+        ...         place("7")
+        'placed'
     """
     for each in _unwrapped(error):
         if _followed_another_request(each):
@@ -72,10 +85,11 @@ def http_rejected(error: BaseException) -> bool:
 
 
 def _unwrapped(error: BaseException) -> Iterator[BaseException]:
-    """The error and what it stands for, outermost first.
+    """The error, and then the errors that caused it, outermost first.
 
-    An error that was merely being handled is no cause: a tool that meets a 404, tries something
-    else and times out has proved nothing. So `__context__` is followed only within a client.
+    Python also links an error to one that was merely being handled, in `__context__`. That is no
+    cause: a tool that gets a 404, tries something else and times out has proved nothing. So that
+    link is followed only for Stripe's client, which chains its errors in no other way.
     """
     seen: set[int] = set()
     each: BaseException | None = error

@@ -1,7 +1,7 @@
 """Lets a proxy, its tools and the jobs that use them be pickled, as Ray and Dask do.
 
-What travels is the store's location and the declarations. The copy opens the store for itself, so
-it is one more worker on the same record.
+The pickle holds the store's location and the tools' declarations, and no connection. The copy opens
+the store for itself, so it is one more worker on the same record.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _trial = threading.local()
 
 
 class ProxySite(Site):
-    """The site of a `Proxy`, or of a copy of one."""
+    """The store and the tools of a `Proxy`, or of an unpickled copy of one."""
 
     def __init__(
         self, location: str, on_event: OnEvent | None, opened: Store | None = None
@@ -52,13 +52,21 @@ class ProxySite(Site):
         self._engines.clear()  # The next one gets `on_event`.
 
     def adopt_tools(self) -> None:
-        """Finish unpickling. Until that is over, the functions may be mere skeletons."""
+        """Register the tools that came in a pickle.
+
+        `__setstate__` is too early for this, since cloudpickle fills in a function's attributes
+        last.
+        """
         if len(self.tools) < len(self.functions):
             for name, function in list(self.functions.items()):
                 self.tools.setdefault(name, getattr(function, TOOL_ATTRIBUTE))
 
     def stands_for(self, other: Site) -> bool:
-        """Parts of one job may be pickled apart, or find the proxy anew by importing its module."""
+        """Whether `other` is the same proxy, although pickling has made it a different object.
+
+        The parts of one job may be pickled separately, or may get the proxy by importing its
+        module.
+        """
         if not isinstance(other, ProxySite):
             return False
         return (self.is_copy or other.is_copy) and self.location == other.location
@@ -71,7 +79,10 @@ class ProxySite(Site):
 
 
 def _pickler_at_work() -> type[pickle.Pickler]:
-    """cloudpickle takes more than pickle does, and nothing tells an object which is asking."""
+    """The kind of pickler that is calling us, found on the stack as there is no other way to ask.
+
+    It matters because cloudpickle can take functions that pickle cannot.
+    """
     for frame, _ in traceback.walk_stack(sys._getframe()):
         if "cloudpickle" in frame.f_globals.get("__name__", ""):
             caller = frame.f_locals.get("self")
@@ -107,7 +118,7 @@ class ProxyTool(Tool):
 
 
 class _UnpickledTool(ProxyTool):
-    """Made on first use. If its function refers back to it, that has no signature any earlier."""
+    """Builds itself on first use, because its function may not be complete during unpickling."""
 
     _declaration: tuple[Callable[..., Any], dict[str, Any], dict[str, Any]]
 
@@ -124,7 +135,11 @@ class _UnpickledTool(ProxyTool):
 
 
 def _named_in_annotations(function: Callable[..., Any]) -> dict[str, Any]:
-    """cloudpickle takes only the globals that the code uses, but hints shape a request too."""
+    """The globals that the function's type hints name.
+
+    cloudpickle leaves out those that the body does not use, but requests are compared by their
+    hints.
+    """
     known = getattr(function, "__globals__", {})
     hints = " ".join(map(str, getattr(function, "__annotations__", {}).values()))
     return {name: known[name] for name in re.findall(r"(?<![\w.])\w+", hints) if name in known}

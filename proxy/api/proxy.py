@@ -28,19 +28,30 @@ MAX_RUN_ID_BYTES = 1000
 
 
 class Proxy(ToolMethods, ApprovalMethods):
-    """Governs tools, and keeps their record in a SQLite file or at a `postgresql://` URL.
+    """Runs tools so that a retry, a restart or a rewind does not repeat their effects.
 
-    One proxy serves any number of threads and event loops. It opens its store on first use.
-    It can be pickled, as can its tools; the copy is one more worker on the same store.
+    Declare tools with `tool`, and call them inside `run`. The proxy keeps its record in a SQLite
+    file or in Postgres, which it opens on first use. One proxy serves any number of threads and
+    event loops. It can be pickled, as can its tools; the copy is one more worker on the same store.
 
     Args:
-        store: The file's path, or the URL.
+        store: The path of a SQLite file, which is created if need be, or a `postgresql://` URL.
         on_event: Called with a `Notice` when something needs a person, such as an action in doubt.
-            It runs on a thread of its own, so one that fails or is slow changes no call.
+            It runs on a thread of its own, so a slow or failing callback affects no call.
 
     Raises:
         StoreError: The URL is not one that onceward takes.
-        TypeError: `on_event` cannot be called.
+        TypeError: `store` is not a path or a URL, or `on_event` cannot be called.
+
+    Example:
+        >>> with Proxy("mail.db") as mailer:
+        ...     @mailer.tool(key="to")
+        ...     def welcome(to: str) -> None:
+        ...         print("welcoming", to)
+        ...     for attempt in range(2):
+        ...         with mailer.run("signup-7"):
+        ...             welcome("ana@example.com")
+        welcoming ana@example.com
     """
 
     def __init__(self, store: str | os.PathLike[str], *, on_event: OnEvent | None = None) -> None:
@@ -67,34 +78,48 @@ class Proxy(ToolMethods, ApprovalMethods):
         turn: str | None = None,
         scope: str | None = None,
     ) -> RunContext:
-        """Start or resume a run, in `with` or `async with`.
+        """Start or resume a run, for use in `with` or `async with`.
 
-            with proxy.run("order-42", policy=[at_most(1, refund)]) as run:
-                refund("42", 500)
+        A run is one piece of work. Calls are compared with the earlier calls of the same run,
+        however often it is opened and by whichever process.
 
-        The workflow, policy, rules and authority are stored when the run starts. Later openings
-        may leave them out, and get a warning if they give others.
+        The workflow, policy, rules and authority are stored when the run first starts. Later
+        openings may leave them out. If they give different ones, they get a warning and the stored
+        ones apply.
 
         Args:
-            id: Names the thing to protect, such as an order or a conversation. Every retry and
-                restart of that work must use the same id.
+            id: Names the work, such as an order or a conversation. Every retry and restart of that
+                work must use the same id.
             workflow: The calls that the run must be able to finish, built with `seq`, `par` and
                 `one_of`.
-            policy: Clauses that limit the run's calls, such as `at_most` and `before`.
-            rules: By name, what a fork, restore or merge may add to the workflow.
-            authority: Whose signature it takes to give up a required result or widen the policy.
-                By default the program's own word is enough.
-            turn: Names the request being served, such as a webhook's event id. With a new name,
-                all earlier actions count as seen, so a tool with `repeat` may run again. With a
-                known one, the calls that were made under it are replayed.
-            scope: Names the runs that share keys and budgets, such as those of one tenant. Runs
-                that start without one share with each other. A run keeps the first scope that it
-                is given, and giving it another is a ValueError on entry.
+            policy: A clause, or a list of clauses, that limits the run's calls, such as `at_most`
+                and `before`.
+            rules: By name, the steps that a fork or a merge may add to the workflow. See `Rule`.
+            authority: Whose signature it takes to give up a required result or to widen the policy.
+                With none, the program consents by passing `consent=True`.
+            turn: Names the request being served, such as a webhook's event id. Under a new name, a
+                tool with `repeat` may run again. Under a name that the run knows, the calls that
+                were made under it are replayed.
+            scope: Names the group of runs that share keys and budgets, such as one tenant's. All
+                runs with no scope form one group. A run keeps the first scope that it is given.
+
+        Returns:
+            A context manager. `with` gives a `Run`, and `async with` an `AsyncRun`.
 
         Raises:
-            TypeError, ValueError: An argument is not valid.
-            EditRejected: On entry, if the policy leaves the workflow no way to finish.
+            TypeError, ValueError: An argument is not valid, or on entry, the run has another scope.
+            InvalidEdit: The workflow is ill-formed, or on entry, its tools could never finish it.
+            EditRejected: On entry, if the policy leaves some result of the workflow no way to
+                finish.
             StoreError: On entry, if the store cannot be used.
+
+        Example:
+            >>> with proxy.run("ticket-7", policy=at_most(1, refund)) as run:
+            ...     refund("7", 500)
+            ...     [action.status for action in run.actions()]
+            refunding 500 on order 7
+            'receipt 7'
+            ['succeeded']
         """
         run_id = checked_name(id, "a run's id", MAX_RUN_ID_BYTES)
         definition = Definition.declared(workflow, policy, rules, authority)
@@ -107,7 +132,7 @@ class Proxy(ToolMethods, ApprovalMethods):
         return RunContext(self._site, run_id, definition, request)
 
     def current_run(self) -> Run | None:
-        """The run or branch of this proxy that the calling code is inside."""
+        """The run, or branch, of this proxy that the calling code is inside. None outside any."""
         entered = innermost_entered(self._site)
         if entered is None:
             return None
@@ -116,19 +141,27 @@ class Proxy(ToolMethods, ApprovalMethods):
         return Run(entered.handle)
 
     def recover(self) -> list[InDoubt]:
-        """Settle what `idempotent` and `reconcile` can, in all runs. Call it at start-up.
+        """Settle the actions in doubt, in all runs, whose tools have `idempotent` or `reconcile`.
+
+        Call it at start-up, after the tools are declared. It may run those tools. It leaves alone
+        an action whose arguments were not all stored, as with `ignore`.
 
         Returns:
-            An `InDoubt` for each action that stays in doubt.
+            An `InDoubt` for each action that stays in doubt. Settle those with `Run.resolve`.
 
         Raises:
-            StoreError: The store cannot be used, or a run is damaged. The others are recovered.
+            StoreError: The store cannot be used, or a run is damaged. In the second case the other
+                runs have been recovered.
+
+        Example:
+            >>> for doubt in proxy.recover():
+            ...     print("needs a person:", doubt.action.run_id, doubt.action.label)
         """
         self._site.adopt_tools()
         return run_blocking(resolving.recover(BLOCKING, self._site))
 
     async def arecover(self) -> list[InDoubt]:
-        """The same as `recover`, to await."""
+        """`recover`, without blocking the event loop."""
         self._site.adopt_tools()
         return await resolving.recover(AWAITING, self._site)
 
@@ -137,7 +170,7 @@ class Proxy(ToolMethods, ApprovalMethods):
         run_blocking(self._site.detach().close(BLOCKING))
 
     async def aclose(self) -> None:
-        """The same as `close`, to await."""
+        """`close`, without blocking the event loop."""
         await self._site.detach().close(AWAITING)
 
     def __enter__(self) -> Self:

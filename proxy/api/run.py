@@ -20,6 +20,8 @@ B = TypeVar("B", bound=RunBase)
 def _blocking(
     method: Callable[Concatenate[B, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate[B, P], T]:
+    """The sync form of a method. With the blocking waiter its coroutine never suspends."""
+
     @functools.wraps(method)
     def blocking(self: B, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return run_blocking(method(self, *args, **kwargs))
@@ -27,8 +29,24 @@ def _blocking(
     return blocking
 
 
-class AsyncRun(RunBase):
-    """A run, or one branch of it, from `async with proxy.run(...)`."""
+class _Convertible(RunBase):
+    """Either kind of handle gives the other, for programs that mix sync and async code."""
+
+    def as_sync(self) -> Run:
+        """A handle on the same place, whose methods block."""
+        return Run(self._handle)
+
+    def as_async(self) -> AsyncRun:
+        """A handle on the same place, whose methods are awaited."""
+        return AsyncRun(self._handle)
+
+
+class AsyncRun(_Convertible):
+    """A handle on a run, or on one branch of it, from `async with proxy.run(...)`.
+
+    It has the methods of `Run`. Await them all, except `as_sync`, `as_async`, `observe`, `turn` and
+    `exchange`. Their examples show the sync form.
+    """
 
     _waiter = AWAITING
 
@@ -60,20 +78,26 @@ class AsyncRun(RunBase):
         self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any
     ) -> Outcome[Any]: ...
     async def call(self, tool: Any, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
-        """Call a tool from this branch, and learn whether it ran or was replayed.
+        """Call a tool on this branch, and learn whether it ran or was replayed.
 
         Args:
-            tool: A decorated function of this proxy, or its name. The other arguments are its own.
+            tool: A decorated function of this proxy, or its name.
+            *args, **kwargs: The tool's own arguments.
 
         Raises:
-            Denied, InDoubt: As for a direct call, which also raises the tool's own errors.
+            Denied, InDoubt: As for a direct call. The tool's own errors are raised too.
             ValueError: The proxy has no such tool.
         """
         return await call_tool(self._waiter, self._handle, tool, args, kwargs)
 
 
-class Run(RunBase):
-    """A run, or one branch of it, from `with proxy.run(...)`."""
+class Run(_Convertible):
+    """A handle on a run, or on one branch of it, from `with proxy.run(...)`.
+
+    Calls made inside `with handle:` belong to that run or branch, which is also how a new thread
+    joins a run. Any method that reads or writes the record raises `StoreError` if the store cannot
+    be used.
+    """
 
     _waiter = BLOCKING
 
@@ -97,13 +121,20 @@ class Run(RunBase):
     release = _blocking(run_actions.release)
 
     def call(self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
-        """Call a tool from this branch, and learn whether it ran or was replayed.
+        """Call a tool on this branch, and learn whether it ran or was replayed.
 
         Args:
-            tool: A decorated function of this proxy, or its name. The other arguments are its own.
+            tool: A decorated function of this proxy, or its name.
+            *args, **kwargs: The tool's own arguments.
 
         Raises:
-            Denied, InDoubt: As for a direct call, which also raises the tool's own errors.
+            Denied, InDoubt: As for a direct call. The tool's own errors are raised too.
             ValueError: The proxy has no such tool.
+
+        Example:
+            >>> with proxy.run("ticket-1") as run:
+            ...     outcome = run.call(refund, "42", cents=500)
+            >>> outcome.value, outcome.replayed
+            ('receipt 42', True)
         """
         return run_blocking(call_tool(self._waiter, self._handle, tool, args, kwargs))

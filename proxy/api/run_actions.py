@@ -15,7 +15,18 @@ from onceward.runtime import reading, resolving
 
 
 async def allowed(self: RunBase) -> list[str]:
-    """The labels of the steps that may come next; with no workflow, those the policy allows."""
+    """The labels of the calls that may come next, sorted.
+
+    With a workflow or rules, these are the next steps. Otherwise they are the labels of the proxy's
+    tools that the policy allows, with `*` for each field.
+
+    Clauses that depend on a call's arguments, the time or other runs are not considered, so one of
+    them may still refuse the call. Those are `budget`, and any clause with `per`, `within`,
+    `shared` or `same`.
+
+    Raises:
+        TooLarge: The check would take more work than its limit allows.
+    """
     return await reading.allowed(self._waiter, self._handle)
 
 
@@ -23,25 +34,43 @@ async def history(self: RunBase, *, after: int = 0, values: bool = True) -> list
     """The entries of the run's journal, oldest first.
 
     Args:
-        after: Leaves out the entries up to this position.
+        after: Leave out the entries up to and including this position.
         values: With False, no request or result is read, and each entry's `value` is None.
+
+    Raises:
+        TypeError, ValueError: `after` is not an int of zero or more.
     """
     return await reading.history(self._waiter, self._handle, after, values)
 
 
 async def actions(self: RunBase) -> list[Action]:
-    """The run's actions, in the order of their authorization."""
+    """Every action of the run, on all branches, in the order in which they were authorized."""
     return await reading.actions(self._waiter, self._handle)
 
 
 async def acknowledge(self: RunBase, diverged: Diverged | Iterable[Action | str]) -> None:
-    """Say that these actions are known, so that a different request is no longer refused for them.
+    """Say that you know of these actions, so that they no longer cause `Diverged`.
 
     Args:
         diverged: The `Diverged` that was raised, or a list of actions or of their ids.
 
     Raises:
         Denied: The run has no such action, or this handle's branch was replaced.
+
+    Example:
+        >>> @proxy.tool(repeat="auto")
+        ... def email(text: str) -> None:
+        ...     print("sending", text)
+        >>> with proxy.run("ticket-7"):
+        ...     email("Refunded.")
+        sending Refunded.
+        >>> with proxy.run("ticket-7") as run:  # After a restart, this may be a rewording.
+        ...     try:
+        ...         email("One more thing.")
+        ...     except Diverged as diverged:
+        ...         run.acknowledge(diverged)
+        ...         email("One more thing.")
+        sending One more thing.
     """
     await resolving.acknowledge(self._waiter, self._handle, diverged)
 
@@ -51,21 +80,36 @@ async def resolve(
 ) -> None:
     """Record what became of an action in doubt, once you have found out from the service.
 
+    It also supplies a result that could not be stored, and with `NotSent()` reopens an action that
+    failed.
+
     Args:
         action: An `Action` of this run, or its id.
-        outcome: Its result; `NotSent()` if nothing happened, so that it may be sent again; or
-            `ToolFailed(...)` if it was refused for good.
+        outcome: The result, if it succeeded; `NotSent()` if nothing happened, so that it may be
+            sent again; or `ToolFailed(...)` if the service refused it for good.
         reason: How you know, for whoever reads the record later.
 
     Raises:
-        Denied: The action is still running, or already has a result.
+        Denied: The run has no such action, or it is still running, or it already has a result.
         ValueError: The result cannot be stored.
+
+    Example:
+        >>> @proxy.tool(key="order")
+        ... def charge(order: str) -> str:
+        ...     raise TimeoutError
+        >>> with proxy.run("order-7") as run:
+        ...     try:
+        ...         charge("7")
+        ...     except TimeoutError:
+        ...         run.resolve(run.actions()[-1], "ch_1", reason="found in the dashboard")
+        ...     charge("7")
+        'ch_1'
     """
     await resolving.resolve(self._waiter, self._handle, action, outcome, reason)
 
 
 async def release(self: RunBase, action: Action | str, *, reason: str) -> None:
-    """Free a finished action's key for every caller, as when a success turns out to be none.
+    """Free a finished action's key for every caller, as when a reported success did nothing.
 
     The next call with that key is a new action. The old one stays in the record, and still counts
     for the policy.
@@ -76,5 +120,15 @@ async def release(self: RunBase, action: Action | str, *, reason: str) -> None:
 
     Raises:
         Denied: The run has no such action, or it has neither succeeded nor failed.
+        TypeError: The reason is empty, or is not text.
+
+    Example:
+        >>> with proxy.run("ticket-7") as run:
+        ...     first = run.call(refund, "7", 500)
+        ...     run.release(first.action, reason="the bank sent it back")
+        ...     run.call(refund, "7", 500).replayed
+        refunding 500 on order 7
+        refunding 500 on order 7
+        False
     """
     await resolving.release(self._waiter, self._handle, action, reason)

@@ -26,7 +26,7 @@ from onceward.runtime.waiting import Waiter
 
 
 class RunBase(HandleView):
-    """What needs no waiting, and so is the same on both kinds of handle."""
+    """A handle on a run or a branch. Calls made inside `with handle:` belong to that place."""
 
     _waiter: Waiter
 
@@ -51,14 +51,6 @@ class RunBase(HandleView):
     async def __aexit__(self, *_: object) -> None:
         self.__exit__()
 
-    def as_sync(self) -> Run:
-        """This same handle, with blocking methods."""
-        return Run(self._handle)
-
-    def as_async(self) -> AsyncRun:
-        """This same handle, with methods to await."""
-        return AsyncRun(self._handle)
-
     @contextmanager
     def observe(
         self,
@@ -72,30 +64,40 @@ class RunBase(HandleView):
         tag: str | None = None,
         is_error: Callable[[Any], object] | None = None,
     ) -> Iterator[list[Outcome[Any]]]:
-        """Enter the run, and collect the outcome of each governed call made in the block.
+        """For adapters: enter the run, and collect the outcome of each governed call in the block.
 
-        This is the low-level hook for adapters. `turn` does the same, and also follows the
-        conversation, which makes `seen`, `ahead`, `unseen` and `tag` unnecessary.
+        This is the low-level hook. Prefer `turn`, which also follows the conversation, and so needs
+        none of `seen`, `ahead`, `unseen` and `tag`.
 
-        A final failure is collected too, with the error as its value. Calls that a governed tool
-        makes in its turn are not collected, and get only `context` and `not_sent`.
+        A final failure is collected too, with the error as its value. If a governed tool calls
+        other tools, those calls are not collected, and only `context` and `not_sent` apply to them.
 
         Args:
-            body: Runs in place of the tool's function.
-            context: Picks out the parameters that a framework injects, to stay out of the request.
-            not_sent: A framework's pause signals. They leave the action unsent, to be resumed.
+            body: A function to run in place of the tool's own, with the same arguments.
+            context: Tells whether a parameter is one that the framework injects. Such parameters
+                are left out of the request.
+            not_sent: The exceptions by which the framework pauses a tool. They leave the action
+                unsent, so that it can be resumed.
             seen: The ids of the actions whose results the conversation has. A call to a tool with
-                `repeat=True` is the first equal action that is not in this set, and leaves a mark
-                in it, so blocks that share one set count their equal calls together.
-            ahead: With `seen`, the calls that come first but cannot share the set, each as the
-                keyword arguments in which it may differ. Each equal one is left its own action.
-            unseen: The ids of actions that the conversation lacks although the branch has seen
-                them. They too make a different request to a tool with no key `Diverged`.
-            tag: Stored with each entry that the calls write, for `history` to give in `details`.
-            is_error: Tells whether a returned value carries the framework's error flag, and may
-                give the error's text. Such a result counts as a final failure. If it gives an
-                exception instead, the action ends as if the tool had raised that, while the
-                caller still gets the value.
+                `repeat=True` replays the first equal action that is not in this set, or else is
+                new. Calls add to the set, so blocks that share it count their equal calls together.
+            ahead: For use with `seen`: the keyword arguments of calls that come before this block's
+                but cannot share its set. One action is left for each that equals this block's call.
+            unseen: The ids of actions that the branch has seen and the conversation has not. While
+                there is one, a different request to the same tool raises `Diverged`, if the tool
+                has no key.
+            tag: Text to store with each entry that the calls write. `history` gives it in
+                `details`.
+            is_error: Tells whether a returned value carries the framework's error flag. If it
+                returns true, or the error's text, the action has failed for good. If it returns an
+                exception, the action ends as if the tool had raised that. The caller gets the value
+                either way.
+
+        Yields:
+            A list, which grows by one `Outcome` as each call ends.
+
+        Raises:
+            TypeError: An argument has the wrong type.
         """
         if seen is not None and not isinstance(seen, set):
             raise TypeError(f"seen is a set that the calls add to, not a {type(seen).__name__}")
@@ -125,42 +127,57 @@ class RunBase(HandleView):
         inherited: Inherited | None = None,
         lane: Lane | None = None,
     ) -> Turn:
-        """For adapters: say that this model turn, after those, makes these calls.
+        """For adapters: say which calls the model has just made, and what came before them.
 
-            call = ToolCall("call_1", "refund", '{"order": "42"}')
-            turn = run.turn([ModelTurn([call]), UserMessage("Refund order 42.")])
-            reply = turn.answer(0, lambda: refund("42"))
-
-        Nothing is read or stored until a governed call is made. If the history lacks calls that
-        the run has made since, that call first asks for a restore to where they part.
+        Nothing is read or stored until one of the calls reaches a governed tool. If the history
+        shows that the conversation was rewound, the run is then restored to the point where the two
+        part.
 
         Args:
-            history: The conversation, newest first, as the items of `onceward.turns`. It starts
-                with the turn to answer. Only as much is read as it takes to place that turn, so
-                give a generator.
+            history: The conversation, newest first, as the items of `onceward.turns`. The first is
+                the `ModelTurn` to answer. It is read only as far as a turn that the run knows, so a
+                generator saves converting the rest.
             name: Names the request being served, as `turn=` does for `Proxy.run`.
             consent: Lets a rewind give up an unfinished workflow, as for `restore`.
-            inherited: For a run with calls that were made through `observe(tag=...)`. It gets the
-                run's `history()`, and gives the ids of the actions whose outcomes this
-                conversation has had, and of those that a refusal quoted to it.
+            inherited: For a run whose earlier calls were made through `observe(tag=...)`. This
+                function gets the run's `history()`. It returns two collections of action ids: those
+                whose outcomes this conversation was given, and those that a refusal quoted to it.
             lane: For a framework that can tell a rewind from a summary, or that runs several
-                conversations in one run. It then decides which turn came before this one.
+                conversations in one run. The `Lane` then says which turn came before this one.
+
+        Returns:
+            A `Turn`. Run each of the model's calls through its `answer`.
 
         Raises:
-            TypeError: The history does not start with a `ModelTurn`.
+            TypeError: The history does not start with a `ModelTurn` of `ToolCall`s.
+
+        Example:
+            >>> call = ToolCall("call_1", "refund", '{"order": "7", "cents": 500}')
+            >>> with proxy.run("chat-7") as run:
+            ...     turn = run.turn([ModelTurn([call]), UserMessage("Refund order 7.")])
+            ...     turn.answer(0, lambda: refund("7", 500)).value
+            refunding 500 on order 7
+            'receipt 7'
         """
         request = None if name is None else checked_name(name, "a turn's name")
         return Turn(FollowedTurn(self._handle, history, request, consent, inherited, lane))
 
     def exchange(self, *, within: timedelta = timedelta(seconds=10)) -> Exchange:
-        """For servers: begin one request from a client that shows no conversation.
+        """For servers: begin one request from a client whose conversation you cannot see.
 
         Args:
-            within: For a tool with `repeat="auto"`, how long after a success an equal call is
-                taken for a double, provided that nothing else has succeeded since.
+            within: For a tool with `repeat="auto"`: an equal call that comes within this time of a
+                success is a duplicate and is replayed, unless another call has succeeded in
+                between.
+
+        Returns:
+            An `Exchange`, through which to make the call and to report whether its reply went out.
+
+        Raises:
+            ValueError: `within` is not a timedelta, or is negative.
         """
         if not isinstance(within, timedelta) or within < timedelta(0):
-            raise ValueError("within takes a timedelta, not below zero")
+            raise ValueError("within takes a timedelta of zero or more")
         return Exchange(ClientCall(self._handle, within // timedelta(microseconds=1)))
 
     def _wrap(self, fork: Fork[Handle]) -> Fork[Self]:

@@ -21,7 +21,7 @@ from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
 
 
 class RunContext:
-    """What `Proxy.run` returns. Each entry opens the run anew."""
+    """What `Proxy.run` returns. It opens the run each time it is entered, so it can be reused."""
 
     def __init__(self, site: Site, run_id: str, definition: Definition, request: str = "") -> None:
         self._open = functools.partial(
@@ -38,7 +38,10 @@ class RunContext:
         inherited: Inherited | None = None,
         lane: Lane | None = None,
     ) -> Turn:
-        """Like `Run.turn`, but the run is opened only if the turn makes a governed call."""
+        """Like `Run.turn`, but the run is opened only if the turn calls a governed tool.
+
+        See `Run.turn` for `history`, `name`, `consent`, `inherited` and `lane`.
+        """
         handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
         handle.opener = self._open
         return Run(handle).turn(history, name=name, consent=consent, inherited=inherited, lane=lane)

@@ -103,45 +103,73 @@ class ToolMethods:
         approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> Any:
-        """Make a function a governed tool. It keeps its signature, docstring and kind.
+        """Declare a function as a tool, so that its calls go through this proxy.
 
-            @proxy.tool(key="order")
-            async def refund(order: str, cents: int) -> Receipt: ...
+        Use it bare or with options, nearest the function and below any framework's decorator. The
+        result has the function's signature and docstring, and is async if the function is.
+
+        A call must be made inside `proxy.run`. It raises `Denied`, or a subclass, if it is refused
+        and the function was not run. If the function raises, the caller gets that error and the
+        action is in doubt, so the same call then raises `InDoubt`. To avoid that, raise `NotSent`
+        or `ToolFailed`, or declare `not_sent`, `idempotent` or `reconcile`.
 
         Args:
-            name: Identifies the tool in the record. By default, the function's name.
-            key: The arguments that identify an action. A later call with the same key must match
-                in its other arguments too. A dotted path names a part of an argument.
-            ignore: Arguments that are no part of the request, and are never stored or logged.
-            label: What the policy and the workflow see, such as "pay:{supplier}". By default, the
-                tool's name.
+            function: The function, when the decorator is used bare.
+            name: Identifies the tool in the record. By default, the function's name. A tool that
+                changes its name no longer finds its earlier actions.
+            key: The argument, or arguments, that say which thing the call is about, such as "order"
+                or the dotted path "request.order". Unless the tool has `repeat`, a later call with
+                the same key is replayed if its other arguments match, and raises `Conflict` if they
+                differ.
+            ignore: Arguments or dotted paths that are neither compared, stored nor logged, such as
+                secrets, clients and free text that a model may reword.
+            label: What policies and workflows call the action. It may have fields, as in
+                "pay:{supplier}". By default, the tool's name.
             repeat: What an equal call means. With False, it gets the first call's result. With
-                "auto", it runs again unless it doubles a call that was just made, or repeats one
-                that the caller has lost in a restore or a restart. With True, every call counts,
-                and only those that the caller has lost are replayed.
-            undone_by: The tool, or the name of the tool, whose success with the same key frees
-                this tool's key, as cancelling frees a booking. It may be several.
-            idempotent: Says that the service honours `idempotency_key()`, for ever or for that
-                long, so that a call in doubt may be sent again.
-            reconcile: Looks up a call in doubt. It takes the tool's arguments, and returns the
-                result or raises `NotSent`.
-            not_sent: The errors that, like `NotSent`, prove that the request took no effect:
-                exception classes, predicates on the exception, or several of either.
+                "auto", it runs again, unless it duplicates a call that was just made or repeats one
+                from before a restore or a restart. With True, every call runs, except those that
+                repeat calls from before a restore or a restart.
+            undone_by: The tool, or its name, whose success with the same key frees this tool's key,
+                as cancelling frees a booking. It may be a list.
+            idempotent: True if the service ignores a second request with the same
+                `idempotency_key()`, or a timedelta if it does so only for that long. A call in
+                doubt may then be sent again.
+            reconcile: A function that asks the service what became of a call in doubt. It takes the
+                tool's arguments, and returns the result or raises `NotSent`.
+            not_sent: The errors that prove, as `NotSent` does, that the request had no effect:
+                exception classes, predicates on the exception such as `http_rejected`, or a list of
+                either. The call may then be made again, or corrected.
             not_sent_result: A predicate on the returned value that proves the same, for a tool that
-                returns its errors. The caller gets the value, and the call may be made again.
-                A predicate that raises proves nothing.
+                returns its errors. The caller still gets the value. A predicate that raises proves
+                nothing.
             lands_within: How long after a call starts its request can still take effect. Until
                 then, a `reconcile` that finds nothing proves nothing. After it, that answer allows
-                a resend even if the sender is only known to have lost its lock.
-            shared: Makes each key one action for all the runs in a scope, with one outcome.
-            within: Frees a key that long after its action finished. A doubt never expires.
-            approval: True, or a function of any of the tool's arguments that says whether a call
-                needs a person's approval. Such a call raises `NeedsApproval` until it has one.
-            wait: How long a call waits for another one that is running, in seconds if a number.
+                a resend even if the first sender is not known to be dead.
+            shared: Makes each key one action for all the runs in a scope, with one outcome. It
+                needs a `key`.
+            within: Frees a key this long after its action finished. An action in doubt never frees
+                its key.
+            approval: True if every call needs a person's approval, or a function of any of the
+                tool's arguments that says whether one does. Such a call raises `NeedsApproval`
+                until `approve` is called.
+            wait: How long a call waits for an action that is still running, before it raises
+                `InDoubt`. A number is in seconds.
 
         Raises:
             TypeError: The function is a generator, or an option has the wrong type.
-            ValueError: The name is taken, or an option does not fit the function's parameters.
+            ValueError: The name is taken, or an option does not fit the function's parameters or
+                the other options.
+
+        Example:
+            >>> @proxy.tool(key="ticket", repeat="auto")
+            ... def set_status(ticket: int, status: str) -> None:
+            ...     print("now", status)
+            >>> with proxy.run("ticket-7"):
+            ...     for status in ("open", "open", "closed", "open"):
+            ...         set_status(7, status)
+            now open
+            now closed
+            now open
         """
 
         def decorate(function: Any) -> Any:
@@ -191,19 +219,22 @@ class ToolMethods:
 
 
 def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
+    """The function that replaces the tool's own, and sends each call through the current run."""
+
     def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> GovernedCall:
         entered = innermost_entered(site)
         if entered is None:
             raise Denied(
-                f"{tool.name} was not sent: it was called outside any run. Call it inside "
-                "`with proxy.run(id):`. A new thread needs `with run:`, or a copied context"
+                f"{tool.name} was not sent: it was called outside any run of its proxy. Call it "
+                "inside `with proxy.run(id):`. A new thread needs `with run:`, or a copied context"
             )
         return GovernedCall(entered.handle, tool, args, kwargs, entered.observer)
 
     async def awaited(*args: Any, **kwargs: Any) -> Any:
         return await call(args, kwargs).run(AWAITING)
 
-    # A plain decorator may stand between this one and an `async def`, and pass its coroutine on.
+    # A sync decorator between this one and an `async def` makes the tool look sync, although it
+    # returns a coroutine. On an event loop, such a call must be awaited and not block.
     hides_async = is_async(inspect.unwrap(tool.function))
 
     def blocking(*args: Any, **kwargs: Any) -> Any:

@@ -61,9 +61,9 @@ def _observer(
 
 
 class Turn:
-    """One message of a model, placed in its run. `Run.turn` makes it.
+    """One message of a model, with its place in the run. `Run.turn` makes it, and has an example.
 
-    Its calls may be answered in any order, at once, and on any threads and event loops.
+    Its calls may be answered in any order or all at once, on any threads and event loops.
     """
 
     def __init__(self, followed: FollowedTurn) -> None:
@@ -85,19 +85,24 @@ class Turn:
     ) -> Reply:
         """Run one of the turn's calls inside the run, whether or not its tool is governed.
 
-        The model counts as having read the reply, so give it to the model. If this raises, or is
-        cancelled, it counts as having read nothing.
+        Once this returns, the run assumes that the model has read the reply, so pass it on. If this
+        raises or is cancelled, the run assumes that the model has read nothing.
 
         Args:
-            index: The call's place among the turn's calls, or None if the history lacks it. A
-                `ToolCall` names one that joined the turn after it was stated, such as an agent that
-                started beside others. Later histories may list it among the turn's calls.
-            tool: Runs the framework's tool. Every governed call that it makes is this call's. It
-                may also be a pair of a governed function and its keyword arguments, to call that.
+            index: The call's place among the turn's calls, from 0, or None if the history does not
+                list it. A `ToolCall` adds a call to the turn after the fact, as for an agent that
+                started beside others. Later histories may list that one among the turn's calls.
+            tool: A function of no arguments that runs the framework's tool. Every governed call
+                that it makes belongs to this call. It may also be a pair of a governed function and
+                its keyword arguments.
             body, context, not_sent, is_error: As for `Run.observe`.
 
+        Returns:
+            A `Reply`, with the tool's value or with the refusal that the model should read.
+
         Raises:
-            Whatever `tool` raises, except the refusals that are meant for the model.
+            IndexError: The turn has no call at `index`.
+            Exception: Whatever `tool` raises, except the errors in `REFUSALS`.
         """
 
         async def work() -> Any:
@@ -116,35 +121,45 @@ class Turn:
         not_sent: ErrorTypes = (),
         is_error: IsError | None = None,
     ) -> Reply:
-        """Like `answer`, for a `tool` whose result is awaited."""
+        """`answer`, for a `tool` whose result is awaited.
+
+        See `answer` for `index`, `body`, `context`, `not_sent` and `is_error`.
+        """
         observer = _observer(body, context, not_sent, is_error)
         work = functools.partial(self._call, AWAITING, tool) if isinstance(tool, tuple) else tool
         return await self._followed.answer(AWAITING, index, work, observer)
 
     def keep(self) -> None:
-        """Record the turn even if it calls nothing, since the next one will name only its id.
+        """Record this turn even if it called no governed tool, so that `After` can name it later.
 
-        Where a server holds the history, do this for every response, after its calls.
+        If a server holds the history, do this for every response, after answering its calls.
+
+        Raises:
+            StoreError: The store cannot be used.
         """
         run_blocking(self._followed.keep(BLOCKING))
 
     async def akeep(self) -> None:
-        """Like `keep`."""
+        """`keep`, without blocking the event loop."""
         await self._followed.keep(AWAITING)
 
     def locate(self) -> None:
         """Read the history now, on this thread. Otherwise the first governed call reads it.
 
-        This is for a history that blocks while it is read, and so must stay off an event loop.
+        Use this if reading the history blocks, and so must not happen on an event loop.
+
+        Raises:
+            StoreError: The store cannot be used.
         """
         run_blocking(self._followed.locate(BLOCKING))
 
 
 class Exchange:
-    """One request from a client that shows no conversation, and its reply. `Run.exchange` makes it.
+    """One request from a client whose conversation is hidden. `Run.exchange` makes it.
 
-    Make the call inside `observe`, write the reply, and then `report` whether it went out. Until
-    then the action is on its way. If the process dies first, the action is lost.
+    Make the call inside `observe`, write the reply, and then `report` whether it went out. If the
+    process dies before that report, the action counts as lost: the client may never have heard of
+    it.
     """
 
     def __init__(self, call: ClientCall) -> None:
@@ -160,7 +175,11 @@ class Exchange:
         not_sent: ErrorTypes = (),
         is_error: IsError | None = None,
     ) -> Iterator[list[Outcome[Any]]]:
-        """Like `Run.observe`. Let a refusal leave the block, so that its receipts are noted."""
+        """Enter the run, and collect the outcome of each governed call in the block.
+
+        See `Run.observe` for `body`, `context`, `not_sent` and `is_error`. Catch a refusal outside
+        the block, so that the exchange learns which earlier actions it quotes to the client.
+        """
         observer = _observer(body, context, not_sent, is_error)(self._call)
         enter(self._call.handle, observer, opener=self)
         try:
@@ -172,14 +191,17 @@ class Exchange:
             leave(self)
 
     def report(self, *, delivered: bool) -> None:
-        """Record that the reply went out, or that the client had cancelled or gone.
+        """Record whether the client got the reply.
+
+        Args:
+            delivered: True if the reply went out, and False if the client had cancelled or gone.
 
         Raises:
-            StoreError: The store cannot commit. The action then stays on its way while this
-                process lives, and is lost afterwards.
+            StoreError: The store cannot commit. The reply then counts as still on its way while
+                this process lives, and the action as lost afterwards.
         """
         run_blocking(self._call.report(BLOCKING, delivered, self._quoted))
 
     async def areport(self, *, delivered: bool) -> None:
-        """Like `report`."""
+        """`report`, without blocking the event loop. See it for `delivered`."""
         await self._call.report(AWAITING, delivered, self._quoted)

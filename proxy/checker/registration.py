@@ -30,19 +30,31 @@ class Mismatch(InvalidEdit):
 
 
 class TransitionSystem:
-    """An agent's workflow as a finite graph.
+    """A workflow written as a graph of states, for an agent that is built as one.
 
+    Pass it as `workflow=`, or use `check` to compare it with a workflow that you wrote by hand.
     Paths that can reach no result are ignored.
 
     Args:
         start: The first state. A state is any hashable value.
         transitions: (state, step, next state) triples. The step is a label, a decorated tool, a
             `step(...)`, or None for a move that calls nothing.
-        results: For each final state, the name of its result. States with one name are one result.
+        results: For each final state, the name of its result. States with the same name are one
+            result.
 
     Raises:
-        TypeError: A transition is not such a triple.
-        InvalidEdit: A step leaves a final state.
+        TypeError: A transition is not such a triple, or `results` is not a dict.
+        InvalidEdit: A transition leaves a final state.
+
+    Example:
+        >>> graph = TransitionSystem(
+        ...     "new",
+        ...     [("new", "approve", "open"), ("open", refund, "done")],
+        ...     {"done": "refunded"},
+        ... )
+        >>> graph.check(seq("approve", refund))
+        >>> check(graph).allowed()
+        ['approve']
     """
 
     def __init__(
@@ -53,7 +65,10 @@ class TransitionSystem:
     ) -> None:
         self.start = start
         self.transitions = tuple(transitions)
-        self.results: Mapping[Hashable, str] = MappingProxyType(dict(results))
+        try:
+            self.results: Mapping[Hashable, str] = MappingProxyType(dict(results))
+        except (TypeError, ValueError):
+            raise TypeError("results takes a dict of final states and their names") from None
         self._edges: dict[Hashable, list[tuple[Symbol | None, Hashable]]] = {}
         self._sources: dict[Hashable, list[Hashable]] = {}
         self._calls: dict[str, WorkflowCall] = {}
@@ -70,11 +85,12 @@ class TransitionSystem:
         return f"TransitionSystem({self.start!r}, {list(self.transitions)}, {dict(self.results)})"
 
     def workflow(self) -> Flow:
-        """The workflow that has exactly this system's results and traces.
+        """The workflow that has exactly this graph's results, each with the same orders of calls.
 
         Raises:
-            InvalidEdit: No workflow has. Its `trace` is a counter-example, where there is one.
-            TooLarge: The system has too many states.
+            InvalidEdit: There is no such workflow, as when the graph calls a tool in a loop. Where
+                a sequence of calls shows why, the error has it in `trace`.
+            TooLarge: The graph has too many states.
         """
         budget = _budget()
         languages, members = Languages(budget), []

@@ -42,12 +42,15 @@ class Ending:
 
 @dataclass(frozen=True)
 class Stored:
-    """What an adapter's `body` may return for a result that has to be stored in another form."""
+    """What an adapter's `body` may return for a result that has to be stored in another form.
+
+    Attributes:
+        value: The tool's own result, which `not_sent_result` and `is_error` see.
+        form: What is stored, and so what a replay gives.
+    """
 
     value: Any
-    """The tool's own result, which `not_sent_result` and `is_error` see."""
     form: Any
-    """What is stored, and so what a replay gives."""
 
 
 INTERRUPTED = Ending(IN_DOUBT, cause="it was interrupted")

@@ -64,7 +64,12 @@ class Place:
 
 @dataclass(frozen=True)
 class Fork(Generic[R]):
-    """Two branches. Calls inside `with fork.left:` belong to that branch."""
+    """The two branches that a fork or a live restore made.
+
+    Attributes:
+        name: Identifies the fork within its run.
+        left, right: A handle on each branch. Calls inside `with fork.left:` belong to that branch.
+    """
 
     name: str
     left: R

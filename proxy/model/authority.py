@@ -1,4 +1,4 @@
-"""Authorities: the parties that require results, and whose signatures remove them."""
+"""Authorities: the keys whose signature it takes to give up a required result or widen a policy."""
 
 from __future__ import annotations
 
@@ -15,10 +15,30 @@ _NAME_LINE = "onceward authority: "
 
 
 class Authority:
-    """A named Ed25519 key. A run stores only the public half, and knows an authority by it."""
+    """A named Ed25519 key, whose signature a run needs before it loosens its own rules.
+
+    In a run that has one, `consent=True` is not enough to give up a required result or to widen the
+    policy, and an approval must be signed. The run stores only the public key.
+
+    The constructor makes an authority that cannot sign. Use `generate` or `load` for one that can.
+
+    Args:
+        name: What messages and the record call it.
+        public_key: The 32 bytes of an Ed25519 public key.
+
+    Raises:
+        ValueError: The key has another length, or the name is not one printable line.
+
+    Example:
+        >>> owner = Authority.generate("finance")
+        >>> with proxy.run("ticket-7", policy=at_most(0, refund), authority=owner.public()) as run:
+        ...     message = run.consent_message(edits.Extend(policy=at_most(1, refund)))
+        ...     run.extend(policy=at_most(1, refund), consent=owner.sign(message))
+        ...     run.allowed()
+        ['refund']
+    """
 
     def __init__(self, name: str, public_key: bytes) -> None:
-        """An authority that can be named in a run but cannot sign. See `generate` and `load`."""
         if not isinstance(public_key, bytes) or len(public_key) != 32:
             raise ValueError("an Ed25519 public key is 32 bytes")
         self.name = checked_name(name, "an authority's name")
@@ -29,6 +49,14 @@ class Authority:
 
     @classmethod
     def generate(cls, name: str) -> Authority:
+        """Make an authority with a new private key.
+
+        Args:
+            name: What messages and the record call it.
+
+        Raises:
+            ValueError: The name is not one printable line.
+        """
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
         return cls._holding(name, Ed25519PrivateKey.generate())
@@ -41,6 +69,7 @@ class Authority:
 
     @property
     def can_sign(self) -> bool:
+        """Whether this object holds the private key."""
         return self._private is not None
 
     def public(self) -> Authority:
@@ -48,13 +77,32 @@ class Authority:
         return Authority(self.name, self.public_key)
 
     def sign(self, message: bytes) -> bytes:
-        """Sign what `run.consent_message` returned. The signature is a value for `consent=`."""
+        """Sign a consent message. Pass the signature as an edit's `consent`.
+
+        Args:
+            message: What `run.consent_message` returned.
+
+        Raises:
+            TypeError: The message is not bytes.
+            ValueError: This object holds no private key.
+        """
         if self._private is None:
             raise ValueError(f"the authority {self.name!r} holds no private key, so it cannot sign")
+        if not isinstance(message, bytes | bytearray | memoryview):
+            raise TypeError(
+                f"sign takes the bytes from run.consent_message, not {type(message).__name__}"
+            )
         return self._private.sign(message)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the name and the key as PEM, to a new file that only its owner can read."""
+        """Write the name and the key as PEM, unencrypted. The private key is written if it is held.
+
+        Args:
+            path: A new file, which only its owner will be able to read.
+
+        Raises:
+            OSError: The file exists, or cannot be written.
+        """
         from cryptography.hazmat.primitives import serialization as formats
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
@@ -72,7 +120,16 @@ class Authority:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Authority:
-        """Read what `save` wrote, or any Ed25519 PEM key, which is then named after its file."""
+        """Read an authority from a file.
+
+        Args:
+            path: What `save` wrote, or any Ed25519 key in PEM form, which is then named after the
+                file.
+
+        Raises:
+            OSError: The file cannot be read.
+            ValueError: It holds no unencrypted Ed25519 key.
+        """
         from cryptography.exceptions import UnsupportedAlgorithm
         from cryptography.hazmat.primitives import serialization as formats
         from cryptography.hazmat.primitives.asymmetric import ed25519

@@ -51,17 +51,25 @@ def _step_label(value: Label) -> str:
 def step(label: Label, name: str | None = None) -> Flow:
     """One call in a workflow.
 
-    A label or a tool is a step already, so this is needed only for `name`. Steps with one label
-    are one action: the first call sends it, and a later step replays it. To send two emails, write
-    `seq(step(email, "first"), step(email, "second"))`.
+    A label or a tool is already a step, so you need this only to give a `name`. Steps with the same
+    label and name are one action: the first sends it, and a later one replays it.
 
     Args:
         label: A label, or a decorated tool whose label has no fields.
-        name: Makes this step an action of its own. Steps with one label and name are one action.
+        name: Makes this step a separate action from other steps with its label.
 
     Raises:
         TypeError: `label` is neither a string nor a decorated tool.
         ValueError: The tool's label has fields, or a label or name is empty or too long.
+
+    Example:
+        >>> two_refunds = seq(step(refund, "first"), step(refund, "second"))
+        >>> with proxy.run("ticket-7", workflow=two_refunds) as run:
+        ...     receipts = refund("7", 500), refund("8", 200)
+        ...     run.allowed()
+        refunding 500 on order 7
+        refunding 200 on order 8
+        []
     """
     text = _step_label(label)
     action = text if name is None else f"{text}#{checked_name(name, 'the name of a step')}"
@@ -73,7 +81,7 @@ def _flow(part: Workflow) -> Flow:
 
 
 def seq(*parts: Workflow) -> Flow:
-    """A workflow of the parts, one after another.
+    """A workflow in which the parts come one after another.
 
     A call waits for the calls before it, and is refused if one of them did not succeed.
 
@@ -82,37 +90,49 @@ def seq(*parts: Workflow) -> Flow:
 
     Raises:
         TypeError: A part is none of those.
-        ValueError: A tool's label has fields, so the step must spell the label out.
+        ValueError: A tool's label has fields. Give the label with its fields filled in.
+
+    Example:
+        >>> check(seq("approve", refund)).allowed()
+        ['approve']
     """
     return flows.sequence(map(_flow, parts))
 
 
 def par(*parts: Workflow) -> Flow:
-    """A workflow of all the parts, whose calls may come in any order or at once.
+    """A workflow in which all the parts happen, in any order or at the same time.
 
     Args:
         *parts: Labels, decorated tools or other workflows. Each keeps its own order.
 
     Raises:
         TypeError: A part is none of those.
-        ValueError: A tool's label has fields, so the step must spell the label out.
+        ValueError: A tool's label has fields. Give the label with its fields filled in.
+
+    Example:
+        >>> check(par(seq("pack", "ship"), "invoice")).allowed()
+        ['invoice', 'pack']
     """
     return flows.parallel(map(_flow, parts))
 
 
 def one_of(*parts: Workflow) -> Flow:
-    """A workflow of exactly one of the parts.
+    """A workflow in which exactly one of the parts happens.
 
-    Until a call picks a part, every part must stay possible under the policy. A call that several
-    parts begin with keeps all of those open.
+    Until a call picks a part, every part must stay possible under the policy. If several parts
+    begin with the same call, that call keeps all of them open.
 
     Args:
-        *parts: Labels, decorated tools or other workflows. With none, or with an empty part beside
-            another, `proxy.run` raises `InvalidEdit`.
+        *parts: Labels, decorated tools or other workflows. If there are none, or only some are
+            empty, `proxy.run` raises `InvalidEdit`.
 
     Raises:
         TypeError: A part is none of those.
-        ValueError: A tool's label has fields, so the step must spell the label out.
+        ValueError: A tool's label has fields. Give the label with its fields filled in.
+
+    Example:
+        >>> check(one_of(refund, "replace")).allowed()
+        ['refund', 'replace']
     """
     return flows.choice(map(_flow, parts))
 
@@ -120,37 +140,48 @@ def one_of(*parts: Workflow) -> Flow:
 def results(*listed: Iterable[Workflow | tuple[Workflow, ...]]) -> Flow:
     """A workflow that lists each way to finish, for orders that `seq` and `par` cannot express.
 
-    `results([(a, b), c], [(a, d)])` finishes with `a`, `b` and `c`, where `b` follows `a`, or else
-    with `a` and then `d`. A step that several results share picks none of them.
+    A step that several results share keeps all of them open.
 
     Args:
-        *listed: The results. Each is a list of steps and of tuples, and a tuple puts its steps in
-            order. If an order is cyclic, or one result is the beginning of another, `proxy.run`
-            raises `InvalidEdit`.
+        *listed: The results. Each is a list of steps, which may come in any order, and of tuples,
+            whose steps must come in the tuple's order. If an order is cyclic, or one result is the
+            beginning of another, `proxy.run` raises `InvalidEdit`.
 
     Raises:
-        TypeError: A result is a string, or holds something other than single steps.
+        TypeError: A result is not a list, or holds something other than single steps.
+
+    Example:
+        Either pack and then ship, with an invoice at any time; or pack and then cancel.
+
+        >>> check(results([("pack", "ship"), "invoice"], [("pack", "cancel")])).allowed()
+        ['invoice', 'pack']
     """
     members = []
     for result in listed:
-        if isinstance(result, str):
+        if isinstance(result, str) or not isinstance(result, Iterable):
             raise TypeError("each result is a list of steps and of tuples of steps")
-        chains = [[_call(s) for s in (i if isinstance(i, tuple) else (i,))] for i in result]
+        items = (item if isinstance(item, tuple) else (item,) for item in result)
+        chains = [[single_step(each, "an explicit result") for each in item] for item in items]
         order = {(a.name, b.name) for c in chains for a, b in pairwise(c)}
         calls = dict.fromkeys(call for chain in chains for call in chain)
         members.append(Pomset(tuple(calls), frozenset(order)))
     return flows.family(members)
 
 
-def _call(part: Workflow) -> WorkflowCall:
+def single_step(part: Workflow, where: str) -> WorkflowCall:
+    """A label, a tool or a `step` as a call. `where` is what an error calls the list it is in."""
     term = _flow(part)
     if not isinstance(term, WorkflowCall):
-        raise TypeError(f"an explicit result holds single steps, not {term}")
+        raise TypeError(f"{where} holds single steps, not {term}")
     return term
 
 
 def contract(workflow: Workflow, what: str = "the workflow") -> Flow:
-    """The workflow with a name of its own for each call, or `InvalidEdit` if it is ill-formed."""
+    """The workflow as a run stores it, in which no two calls have the same name.
+
+    The journal names calls, so a second `pay` becomes `pay~2`. Raises `InvalidEdit` if the workflow
+    is ill-formed.
+    """
     flow = _flow(workflow)
     if flow.flaw:
         raise InvalidEdit(f"{what} is ill-formed: {flow.flaw}")
@@ -178,12 +209,19 @@ class Rule:
     Register a rule with `proxy.run(rules={name: rule})` or `run.extend`, and name it in the edit.
 
     Attributes:
-        left: What a fork appends to its left arm.
-        right: What a fork appends to its right arm.
-        then: What must follow a merge.
+        left: The steps that a fork adds to the end of its left arm.
+        right: The steps that a fork adds to the end of its right arm.
+        then: The steps that must follow a merge.
         source: If given, the edit is invalid unless exactly this workflow remains on its branch.
-        checkpoint: If given, a restore is invalid unless its checkpoint saved exactly this one.
-        authority: Who must consent to dropping the added steps. By default, the run's authority.
+        checkpoint: If given, a restore is invalid unless exactly this workflow remained at its
+            checkpoint.
+        authority: Who must consent to giving up the added steps. By default, the run's authority.
+
+    Example:
+        >>> with proxy.run("ticket-7", rules={"settle": Rule(then=refund)}) as run:
+        ...     run.merge_join(run.fork_parallel(), "settle")
+        ...     run.allowed()
+        ['refund']
     """
 
     left: Workflow | None = None
@@ -253,16 +291,19 @@ def at_most(
     within: timedelta | None = None,
     shared: bool = False,
 ) -> Clause | Guard:
-    """A clause that allows no more than `n` actions with these labels. A replay does not count.
+    """A policy clause that allows no more than `n` actions with these labels.
 
-    With any of the three options this is a `budget` in which every call costs 1. It then leaves out
-    actions that failed or were not sent, and the checker does not plan for it.
+    A replay does not count, and a restore does not take the count back.
+
+    With `per`, `within` or `shared`, this is a `budget` in which every call costs 1. Actions that
+    failed or were not sent then do not count, and the checker and `allowed()` do not consider the
+    clause.
 
     Args:
         n: The limit for all the labels together.
         *labels: Labels, prefixes such as `"pay:*"`, or decorated tools. A tool stands for its own
             labels.
-        per: An argument, or several. Each value gets a count of its own.
+        per: The name of an argument, or a list of names. Each value is counted separately.
         within: Count only over a sliding window of this length.
         shared: Count over all the runs in the scope that have this clause.
 
@@ -270,6 +311,12 @@ def at_most(
         TypeError: `n` is not an int, or a label is neither a string nor a decorated tool.
         ValueError: `n` is negative, there is no label, a `*` is not at the end of its string, or a
             given tool lacks the argument in `per`.
+
+    Example:
+        >>> with proxy.run("ticket-7", policy=at_most(1, refund)):
+        ...     receipts = refund("7", 500), refund("8", 200)
+        Traceback (most recent call last):
+        onceward.errors.Denied: refund was not sent: ...at_most(1, refund) allows no more...
     """
     if not isinstance(n, int) or isinstance(n, bool):
         raise TypeError(f"at_most takes a count first, not {type(n).__name__}")
@@ -288,22 +335,33 @@ def budget(
     within: timedelta | None = None,
     shared: bool = False,
 ) -> Guard:
-    """The sum of an argument, over the actions with these labels, stays within a limit.
+    """A policy clause that limits the sum of one argument over the actions with these labels.
 
-    An action counts while it is running or in doubt, and once it has succeeded. A call whose amount
-    is missing, negative or not a finite number is refused. The checker does not plan for a budget.
+    An action counts while it is running or in doubt, and once it has succeeded. A call is refused
+    if its amount is missing, negative or not a finite number.
+
+    A budget is tested at each call. The checker cannot know future amounts, so it may accept a
+    workflow that the budget later stops.
 
     Args:
-        limit: The most that the sum may reach. Sums are exact, and a float counts by its digits.
+        limit: The most that the sum may reach. Sums are exact: the float 0.1 counts as one tenth.
         argument: The name or dotted path of the amount, such as "cents" or "request.total".
         *labels: Labels, prefixes such as `"pay:*"`, or decorated tools. A tool stands for its own
             labels.
-        per: An argument, or several. Each value gets a sum of its own.
+        per: The name of an argument, or a list of names. Each value has a sum of its own.
         within: A success stops counting this long after it finished.
         shared: Add up over all the runs in the scope that have this clause.
 
     Raises:
-        TypeError, ValueError: An option is not usable, or a given tool lacks an argument.
+        TypeError: An argument has the wrong type.
+        ValueError: The limit is negative, there is no label, or a given tool lacks `argument` or
+            `per`.
+
+    Example:
+        >>> with proxy.run("ticket-7", policy=budget(600, "cents", refund)):
+        ...     receipts = refund("7", 500), refund("8", 200)
+        Traceback (most recent call last):
+        onceward.errors.Denied: refund was not sent: budget(600, cents, refund) has 100 left...
     """
     try:
         exact = amounts.exact(limit)
@@ -342,18 +400,29 @@ def _arguments(option: str, given: str | Sequence[str], labels: Sequence[Label])
 
 
 def before(a: Label, b: Label, *, same: str | Sequence[str] | None = None) -> Clause | Guard:
-    """A clause that allows no `b` until an `a` has succeeded. A `b` waits for a running `a`.
+    """A policy clause that allows no `b` until an `a` has succeeded.
+
+    If an `a` is still running, a `b` waits for it.
 
     Args:
         a: What must come first: a label, a prefix such as `"approve:*"`, or a decorated tool.
         b: What must wait, given in the same way. A label that matches both counts as an `a`.
-        same: An argument, or several. The `a` must have had the same value as the `b`. The checker
-            does not plan for a clause with this option.
+        same: The name of an argument, or a list of names. The `a` must have had the same value as
+            the `b`. The checker and `allowed()` do not consider a clause with this option.
 
     Raises:
-        TypeError: One is neither a string nor a decorated tool.
-        ValueError: They are two tools with the same labels, a `*` is not at a string's end, or a
-            tool lacks the argument in `same`.
+        TypeError: `a` or `b` is neither a string nor a decorated tool.
+        ValueError: They are two tools with the same labels, a `*` is not at the end of its string,
+            or a tool lacks the argument in `same`.
+
+    Example:
+        >>> @proxy.tool(key="order")
+        ... def inspect_return(order: str) -> None: ...
+        >>> with proxy.run("ticket-7", policy=before(inspect_return, refund, same="order")):
+        ...     inspect_return("7")
+        ...     refund("8", 200)
+        Traceback (most recent call last):
+        onceward.errors.Denied: ...needs inspect_return to succeed first with order='8'...
     """
     if same is None:
         return Before(*_ordered(a, b))
@@ -373,7 +442,7 @@ def _ordered(a: Label, b: Label) -> tuple[Labels, Labels]:
 
 
 def exclusive(*labels: Label) -> Clause:
-    """A clause that allows only one of these labels in a run, as often as it likes.
+    """A policy clause that lets a run use only one of these labels, any number of times.
 
     `exclusive("pay:*")` allows any number of payments to one supplier, and none to a second.
 
@@ -382,34 +451,43 @@ def exclusive(*labels: Label) -> Clause:
             labels.
 
     Raises:
-        TypeError: One is neither a string nor a decorated tool.
-        ValueError: There is none, or a `*` stands anywhere but at the end of a string.
+        TypeError: A label is neither a string nor a decorated tool.
+        ValueError: There is no label, or a `*` is not at the end of its string.
+
+    Example:
+        >>> check(seq("pay:L", "pay:R"), exclusive("pay:*")).answer
+        'rejected'
     """
     return Exclusive(_labels(*labels))
 
 
 def traces(*allowed: Sequence[Label]) -> Clause:
-    """A clause that allows only these sequences of actions, and their beginnings.
+    """A policy clause under which the run's actions must follow one of these sequences.
 
-    It sees every new action of the run, so a tool that no sequence names is refused.
+    The run may stop part of the way through. The clause sees every new action, so a tool that no
+    sequence names is refused.
 
     Args:
         *allowed: Lists of labels, prefixes such as `"pay:*"`, or decorated tools.
 
     Raises:
-        TypeError: A sequence is a string, or holds something that is no label or tool.
-        ValueError: A `*` stands anywhere but at the end of a string.
+        TypeError: A sequence is not a list, or holds something that is no label or tool.
+        ValueError: A `*` is not at the end of its string.
+
+    Example:
+        >>> check(par("pay", "ship"), traces(["pay", "ship"])).allowed()
+        ['pay']
     """
-    if any(isinstance(trace, str) for trace in allowed):
+    if any(isinstance(trace, str) or not isinstance(trace, Iterable) for trace in allowed):
         raise TypeError("each trace is a list of labels")
     return Traces(tuple(tuple(map(_name, trace)) for trace in allowed), patterns=True)
 
 
 def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
-    """A clause that allows an action only if a state machine has a move for its label.
+    """A policy clause that allows an action only if a state machine has a move for its label.
 
-    It sees every new action of the run; the label `"*"` gives a move for any other. Where several
-    moves match, the most specific is taken. A run may stop in any state.
+    The clause sees every new action of the run. A move for the label `"*"` covers all that have no
+    move of their own, since the most specific match is taken. A run may stop in any state.
 
     Args:
         start: The first state.
@@ -417,9 +495,17 @@ def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
             or a decorated tool.
 
     Raises:
-        TypeError: A state is not a string, or a label is neither a string nor a decorated tool.
-        ValueError: A state is empty or too long, or a `*` stands anywhere but at a label's end.
+        TypeError: `moves` is not a dict of dicts, a state is not a string, or a label is neither a
+            string nor a decorated tool.
+        ValueError: A state is empty or too long, or a `*` is not at the end of its label.
+
+    Example:
+        >>> door = automaton("shut", {"shut": {"unlock": "open"}, "open": {"*": "open"}})
+        >>> check(par("enter", "unlock"), door).allowed()
+        ['unlock']
     """
+    if not isinstance(moves, Mapping) or not all(isinstance(r, Mapping) for r in moves.values()):
+        raise TypeError("moves takes a dict of dicts, as in {state: {label: next_state}}")
 
     def state(name: str) -> str:
         return checked_name(name, "a state of an automaton")
@@ -433,6 +519,7 @@ def automaton(start: str, moves: Mapping[str, Mapping[Any, str]]) -> Clause:
 
 
 def policy_of(clauses: Clauses) -> Policy:
+    """The policy for a `policy=` argument: a clause, nested lists of clauses, or None."""
     found: list[Clause | Guard] = []
     stack = [[] if clauses is None else clauses]
     while stack:

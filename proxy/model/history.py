@@ -1,4 +1,4 @@
-"""A conversation's history, as an adapter states it to `Run.turn`."""
+"""The items in which an adapter describes a conversation to `Run.turn`."""
 
 from __future__ import annotations
 
@@ -8,47 +8,75 @@ from typing import Any, NamedTuple
 
 
 class ToolCall(NamedTuple):
-    """One call that a model made. A later history must give the same id, name and arguments."""
+    """One call that a model made. Later histories must give it the same id, name and arguments.
+
+    Attributes:
+        id: The id that the model or the framework gave the call.
+        name: The tool's name, as the model knows it.
+        arguments: JSON text, or the data that it holds. Spacing and the order of keys do not
+            matter.
+        replied: Whether the history holds the tool's reply. One that the framework made up does not
+            count.
+        fingerprint: Identifies the call in place of its name and arguments, for a history that no
+            longer has those.
+    """
 
     id: str
     name: str
     arguments: Any
-    """JSON text, or the data that it holds. Spacing and the order of keys make no difference."""
     replied: bool = False
-    """Whether the history holds the tool's reply. One that the framework made up does not count."""
     fingerprint: str | None = None
-    """Identifies the call in place of its name and arguments, where a history keeps only this."""
 
 
 class ModelTurn(NamedTuple):
-    """One message of the model. With no calls, it is an answer in words."""
+    """One message of the model.
+
+    Attributes:
+        calls: Its tool calls, in order. With none, the message is an answer in words.
+        id: If a server holds the history, the id by which the next request will name this response.
+    """
 
     calls: Sequence[ToolCall] = ()
     id: str | None = None
-    """Where a server holds the history, the id by which the next request names this response."""
 
 
 class UserMessage(NamedTuple):
-    """A message from the user. It begins a user turn if it follows an answer in words."""
+    """A message from the user. It begins a user turn if it follows the model's answer in words.
+
+    Attributes:
+        content: Text or JSON data. None stands for a message that the adapter cannot see.
+    """
 
     content: Any = None
-    """Text or JSON data. None stands for a message that the adapter cannot see."""
 
 
 class After(NamedTuple):
-    """All the rest of a history that a server holds: it ends with the response of this id."""
+    """Stands for the whole older part of a history, when a server holds that part.
+
+    Attributes:
+        id: The `id` of the `ModelTurn` with which that part ends. That turn must have been recorded
+            with `Turn.keep`.
+        latest: True if the id names a whole conversation that the server only adds to. It then
+            stands for the last turn that was kept under that id.
+    """
 
     id: str
     latest: bool = False
-    """The id is a whole conversation's, which the server only adds to. So it stands for the last
-    turn that was kept under it."""
 
 
 Item = ModelTurn | UserMessage | After
 
 
 class Relation(enum.Enum):
-    """How a recorded turn relates to the turn in hand."""
+    """How a turn that the run has recorded relates to the turn being answered. See `Lane`.
+
+    Attributes:
+        SAME: It is this very turn, met again by a parallel call, a retry or a resume.
+        BEFORE: The conversation went on from it.
+        BEFORE_INPUT: The conversation went on from it, and the user has spoken since.
+        BESIDE: It belongs to another conversation, or to a parallel part of this one.
+        ABANDONED: The conversation was rewound to before its results.
+    """
 
     SAME = "it is this turn: a parallel call, a retry or a resume"
     BEFORE = "the conversation went on from it"
@@ -58,11 +86,18 @@ class Relation(enum.Enum):
 
 
 class Lane(NamedTuple):
-    """Where a turn stands, for a framework that knows more than the history shows."""
+    """Where a turn stands, for a framework that knows more than its messages show.
+
+    Attributes:
+        name: Tells apart the conversations that may go on side by side in one run. It must not be
+            empty.
+        place: The framework's own name for where this turn is, such as a checkpoint's id. It is
+            recorded, so keep it short and free of secrets.
+        relation: A function that gets the `place` of a recorded turn, and says how that turn
+            relates to this one. It is asked about the newest first, until one is the same or comes
+            before.
+    """
 
     name: str
-    """Differs between conversations that may go on side by side in one run. Not empty."""
     place: str
-    """Recorded with the turn, for a later turn's `relation`. Keep it short, and free of secrets."""
     relation: Callable[[str], Relation]
-    """Gets the places of recorded turns, newest first, until one is the same or before."""

@@ -13,7 +13,19 @@ Status = Literal["running", "in_doubt", "unsent", "succeeded", "failed"]
 
 @dataclass(frozen=True)
 class Action:
-    """One authorized effect, as it stood when this value was made."""
+    """One authorized effect, as it stood when this value was made.
+
+    Attributes:
+        run_id: The run that it belongs to.
+        id: Identifies it within the run. `resolve` and `release` take it.
+        tool: The tool's name.
+        label: What policies and workflows call it.
+        status: "running", "in_doubt", "unsent", "succeeded" or "failed".
+        request: The stored arguments, by name.
+        result: The result if it succeeded, the `ToolFailed` if it failed, and otherwise None.
+        idempotency_key: What `idempotency_key()` gives inside its tool.
+        erased: Whether `onceward erase` has removed its request or its result.
+    """
 
     run_id: str
     id: str
@@ -21,12 +33,9 @@ class Action:
     label: str
     status: Status
     request: dict[str, Any]
-    """The stored arguments, by name."""
     result: Any
-    """The result if it succeeded, the `ToolFailed` if it failed, and otherwise None."""
     idempotency_key: str
     erased: bool = False
-    """Whether `onceward erase` has removed its request or its result."""
 
     def __hash__(self) -> int:
         return hash(self.idempotency_key)
@@ -34,53 +43,69 @@ class Action:
 
 @dataclass(frozen=True)
 class Outcome(Generic[T]):
-    """What a call gave, and how."""
+    """What a call returned, and whether the tool ran. `Run.call` and `Run.observe` give these.
+
+    Attributes:
+        value: The tool's result.
+        action: The action that the call stood for.
+        resolution: "new" if the call authorized the action; "reuse" if it used an earlier action at
+            a new place, as on another branch or after a restore; "retry" if it repeated a call at
+            the same place.
+        replayed: True if this call did not run the tool.
+        later: For a replay inside `observe`, a later success that may have made the value stale:
+            one of the same tool with another request, or of the tool that undoes it.
+        outdated: True if the caller has had this result before, and `later` acted on the same
+            thing. The call was then probably meant to run again, so do not tell a model that it is
+            done.
+    """
 
     value: T
     action: Action
     resolution: Literal["new", "reuse", "retry"]
-    """Whether the call authorized the action, reused it at a new place, or repeated a call."""
     replayed: bool
-    """True when this call did not run the tool."""
     later: Action | None = None
-    """For a replay, a success since that may have outdated it: of the same tool with another
-    request, or of the tool that undoes it."""
     outdated: bool = False
-    """True if the caller has had this result before, and `later` acted on the same thing. Such a
-    call was probably meant to run again, so do not tell a model that it is done."""
 
 
 @dataclass(frozen=True)
 class Reply:
-    """How one of a model's calls went."""
+    """How one of a model's calls went. `Turn.answer` returns it.
+
+    Attributes:
+        value: What the tool returned, or None if it raised a refusal.
+        refusal: The error that the model should read in place of a result, if there is one.
+        outcomes: The outcomes of the governed calls that this reply passes on.
+        not_restored: If the conversation was rewound and the run could not be restored with it, the
+            reason. Otherwise empty.
+    """
 
     value: Any
-    """What the tool returned, or None if it raised a refusal."""
     refusal: Exception | None
-    """The error that the model should read in place of a result."""
     outcomes: list[Outcome[Any]]
-    """The governed calls whose outcomes the reply passes on."""
     not_restored: str
-    """Why the record could not go back with a conversation that was rewound. Usually empty."""
 
 
 @dataclass(frozen=True)
 class Approval:
-    """A call that waits for a person. Nothing has been sent."""
+    """A call that needs a person's approval, and has not been sent.
+
+    Attributes:
+        request_id: What `Proxy.approve` and `Proxy.reject` take.
+        run_id, scope: The run that made the call, and its scope or None.
+        tool, label: The tool's name, and the call's label.
+        arguments: All the arguments that the tool does not ignore, by name.
+        text: The whole call on one line, with control and invisible characters as escapes. A model
+            wrote it, so escape it like any other text before you put it in HTML or Markdown.
+        asked: When the call was first made.
+    """
 
     request_id: str
-    """What `Proxy.approve` and `Proxy.reject` take."""
     run_id: str
     scope: str | None
     tool: str
     label: str
     arguments: dict[str, Any]
-    """All the arguments that the tool does not ignore, by name."""
     text: str
-    """The whole call on one line, with control and invisible characters as escapes.
-
-    A model wrote it, so escape it like any other text before you put it in HTML or Markdown.
-    """
     asked: datetime
 
     def __hash__(self) -> int:
@@ -89,20 +114,34 @@ class Approval:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A saved place in a run. `Run.checkpoint` makes it, and `Run.restore` goes back to it.
+
+    Attributes:
+        run_id: The run that it belongs to.
+        name: Identifies it within that run.
+    """
+
     run_id: str
     name: str
 
 
 @dataclass(frozen=True)
 class HistoryEntry:
-    """One entry of a run's journal."""
+    """One entry of a run's journal. `Run.history` gives these.
+
+    Attributes:
+        position: Its place in the journal, from 1.
+        kind: What it records, such as "start", "new", "settle" or "checkpoint".
+        time: When it was written.
+        action, label: The id and the label of the action that it is about, or None.
+        value: The request, result or failure that it stored, as plain values.
+        details: Its other fields, which depend on its kind.
+    """
 
     position: int
     kind: str
     time: datetime
     action: str | None
-    """The id of the action that it is about."""
     label: str | None
     value: Any
-    """The request, result or failure that it stored, as plain values."""
     details: dict[str, Any]

@@ -22,8 +22,17 @@ class Clock:
     """What `movable_clock` gives."""
 
     def advance(self, by: timedelta) -> None:
-        """Move the time that every proxy in this process sees. It keeps running from there."""
+        """Move the time that every proxy in this process sees. It keeps running from there.
+
+        Args:
+            by: How far.
+
+        Raises:
+            TypeError: `by` is not a timedelta.
+        """
         global _ahead_us
+        if not isinstance(by, timedelta):
+            raise TypeError(f"advance takes a timedelta, not {type(by).__name__}")
         _ahead_us += by // timedelta(microseconds=1)
 
 
@@ -31,11 +40,20 @@ class Clock:
 def movable_clock() -> Iterator[Clock]:
     """Let a test move onceward's clock, and put the clock back when the block ends.
 
-    This moves `within`, `idempotent`, the lapse of approvals and the times of entries. It changes
-    neither `time.time` nor how long a call waits.
+    This affects `within`, `lands_within`, `idempotent`, the expiry of approvals and the times of
+    entries. It changes neither `time.time` nor how long a call waits.
 
-        with movable_clock() as clock:
-            clock.advance(timedelta(days=1))
+    Example:
+        >>> from datetime import timedelta
+        >>> @proxy.tool(key="user", within=timedelta(days=1))
+        ... def remind(user: str) -> None:
+        ...     print("reminding", user)
+        >>> with movable_clock() as clock, proxy.run("reminders"):
+        ...     remind("ana")
+        ...     clock.advance(timedelta(days=2))
+        ...     remind("ana")
+        reminding ana
+        reminding ana
     """
     global _ahead_us
     before = _ahead_us

@@ -66,13 +66,21 @@ _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None
 
 
 def idempotency_key() -> str:
-    """The key of the action whose tool, or whose `reconcile`, is running. It is a UUID.
+    """Inside a tool or its `reconcile`: a UUID for this action, to send to the service.
 
-    It is the same for every attempt of one action, and differs between actions, runs and stores.
-    A shared action has one key in all the runs of its scope.
+    It is the same for every attempt of one action, and differs between actions, runs and stores. A
+    shared action has one key in all the runs of its scope.
 
     Raises:
         OncewardError: No governed tool is running.
+
+    Example:
+        >>> @proxy.tool(key="order", idempotent=True)
+        ... def charge(order: str) -> dict[str, str]:
+        ...     return {"Idempotency-Key": idempotency_key()}
+        >>> with proxy.run("order-7") as run:
+        ...     charge("7")["Idempotency-Key"] == run.actions()[0].idempotency_key
+        True
     """
     flight = _current.get()
     if flight is None:

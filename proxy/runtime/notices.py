@@ -35,20 +35,24 @@ _FIRST_DOUBT_HINT = (
 class Notice:
     """What `Proxy(on_event=...)` is called with. It never holds arguments or results.
 
-    Later releases may add kinds, so ignore those that you do not know.
+    Attributes:
+        kind: "in_doubt" if an action fell into doubt, "not_stored" if its outcome could not be
+            stored, or "approval" if a call waits for one. Later releases may add kinds, so ignore
+            those that you do not know.
+        run_id, tool: The run and the tool's name.
+        action: The action's id, as `Run.resolve` takes it. Empty for an approval.
+        cause: What went wrong, in words.
+        command: The shell command to run next, if there is one.
+        request_id: For an approval, what `Proxy.approve` takes.
     """
 
     kind: Literal["in_doubt", "not_stored", "approval"]
-    """An action fell into doubt; its outcome could not be stored; a call waits for approval."""
     run_id: str
     tool: str
     action: str = ""
-    """The action's id, as `Run.resolve` takes it. Empty for an approval."""
     cause: str = ""
     command: str = ""
-    """The shell command to run next, if there is one."""
     request_id: str = ""
-    """For an approval, what `Proxy.approve` takes."""
 
 
 OnEvent = Callable[[Notice], object]

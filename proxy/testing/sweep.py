@@ -22,7 +22,12 @@ _one_at_a_time = threading.Lock()
 
 
 class CrashTestFailed(AssertionError):
-    """`point` names the crash point, or is None if the fault showed without a crash."""
+    """`crash_test` found an effect that was repeated or lost, or an agent that did not finish.
+
+    Attributes:
+        point: The crash point, to pass as `at`; or None if the fault showed without a crash. The
+            `message` says what went wrong.
+    """
 
     def __init__(self, message: str, point: str | None = None) -> None:
         super().__init__(message)
@@ -38,18 +43,39 @@ def crash_test(
     at: str | None = None,
     timeout: float = DEFAULT_TIMEOUT_SECONDS,
 ) -> CrashReport:
-    """Crash the agent at each point that it passes, run it again, and count its effects.
+    """Crash an agent at each point that it passes, run it again, and count its effects.
 
-    Every proxy in the process uses a scratch store meanwhile. Raises `CrashTestFailed` at the first
-    point that repeats or loses an effect, and otherwise says how each point's restart ended.
+    Meanwhile every proxy in the process uses a scratch store. The tools are your real ones, and run
+    about once for each point, so aim them at a fake or a sandbox.
 
-    agent: a sync or async function of no arguments, which opens its own run.
-    effects: the effects so far as the outside world saw them: a list, a mapping from effect to
-        count, or a function that returns one of those or a number.
-    kill: run the agent in forked processes, and crash them with SIGKILL.
-    reset: called before each trial, to clear what the agent or a service remembers.
-    at: the only point to try, such as "after-body:pay#1".
-    timeout: the seconds that one run of the agent may take.
+    Args:
+        agent: A sync or async function of no arguments, which opens its own run.
+        effects: The effects so far, as the outside world saw them: a list, a mapping from effect to
+            count, or a function that returns one of those or a number.
+        kill: Run the agent in forked processes, and crash them with SIGKILL.
+        reset: Called before each trial, to clear what the agent or a service remembers.
+        at: The only crash point to try, such as "after-body:pay#1".
+        timeout: The seconds that one run of the agent may take.
+
+    Returns:
+        For each crash point, how the restart ended: "finished" or "in doubt".
+
+    Raises:
+        CrashTestFailed: At the first point where an effect is repeated or lost, or the agent hangs
+            or fails. Also if there was no crash point or no effect to check.
+        TypeError, ValueError: An argument is not valid.
+        RuntimeError: Another crash test is running in this process.
+
+    Example:
+        >>> outbox = []
+        >>> @proxy.tool(key="order")
+        ... def confirm(order: str) -> None:
+        ...     outbox.append(order)
+        >>> def agent():
+        ...     with proxy.run("order-7"):
+        ...         confirm("7")
+        >>> crash_test(agent, outbox)["after-body:confirm#1"]
+        'in doubt'
     """
     __tracebackhide__ = True
     if not callable(agent):

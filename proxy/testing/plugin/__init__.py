@@ -6,6 +6,7 @@ importing onceward.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import os
 import shlex
@@ -34,6 +35,7 @@ def crash_test(request: pytest.FixtureRequest) -> Callable[..., Any]:
         chosen_use, point = "1", chosen
     uses = itertools.count(1)
 
+    @functools.wraps(testing.crash_test)
     def sweep(*args: Any, **options: Any) -> Any:
         __tracebackhide__ = True
         use = next(uses)
