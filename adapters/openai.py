@@ -82,11 +82,19 @@ class Dispatcher:
         self._functions.check_foreign()
 
     def chat_tools(self, *, strict: bool = False) -> list[ChatCompletionFunctionToolParam]:
-        """The value of `tools` for `client.chat.completions.create`."""
+        """The value of `tools` for `client.chat.completions.create`.
+
+        Args:
+            strict: Give schemas in the form that OpenAI's strict mode requires.
+        """
         return [{"type": "function", "function": each} for each in self._definitions(strict)]
 
     def responses_tools(self, *, strict: bool = False) -> list[FunctionToolParam]:
-        """The value of `tools` for `client.responses.create`."""
+        """The value of `tools` for `client.responses.create`.
+
+        Args:
+            strict: Give schemas in the form that OpenAI's strict mode requires.
+        """
         return [each | {"type": "function"} for each in self._definitions(strict)]
 
     def _definitions(self, strict: bool) -> list[Any]:
@@ -104,13 +112,19 @@ class Dispatcher:
     def dispatch(self, history: History, *, run_id: str | None = None) -> list[Any]:
         """Run the calls of the last model turn, in order, and give the items that answer them.
 
-        `history` is the conversation so far, in either API's form, ending with the model's turn.
-        With `previous_response_id`, it is the `Response`; dispatch every one of those. `run_id`
-        names the run for this history alone.
+        Args:
+            history: The conversation so far, in either API's form, ending with the model's turn.
+                With `previous_response_id` or `conversation`, give the `Response` instead, and
+                dispatch every one, including those that call nothing.
+            run_id: The run for this history alone. It wins over the dispatcher's.
+
+        Returns:
+            The items to send next, one for each call that had no reply. Refusals are among them.
 
         Raises:
-            TypeError, ValueError: The history is not in one of those forms.
+            TypeError: The history is not in one of those forms.
             StoreError: The store cannot commit, so the call was not sent.
+            Exception: Whatever a tool raises, unless the dispatcher has `on_error`.
         """
         turn, calls = self._begin(history, run_id)
         answers = [self._functions.answer(turn, *_stated(index, each)) for index, each in calls]
@@ -119,7 +133,10 @@ class Dispatcher:
         return [_item(each, answer) for (_, each), answer in zip(calls, answers, strict=True)]
 
     async def adispatch(self, history: History, *, run_id: str | None = None) -> list[Any]:
-        """Like `dispatch`, but the calls overlap. Sync functions run in threads."""
+        """Like `dispatch`, but the calls overlap. Sync functions run in threads.
+
+        It takes, returns and raises the same. If a tool raises, the other calls finish first.
+        """
         turn, calls = self._begin(history, run_id)
         answers = await self._functions.aanswer_all(turn, [_stated(*each) for each in calls])
         if turn and not isinstance(history, list | tuple):
@@ -148,16 +165,16 @@ def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
     if field(history, "output") is None or not (name := field(history, "id")):
         raise TypeError(
             "dispatch takes the whole history as a list that ends with the model's turn, or a "
-            f"Response when previous_response_id links them; not a {type(history).__name__}"
-        )
-    if field(history, "conversation"):
-        raise ValueError(
-            "a Response does not say where it stands in a stored conversation; dispatch the "
-            "list of that conversation's items, oldest first"
+            f"Response when the server holds the history; not a {type(history).__name__}"
         )
     last = next(read_back(reversed(field(history, "output"))), [])
     calls = [] if isinstance(last, UserMessage) else last
     # A Response does not hold its input. If the one before it was an answer, the user has spoken.
+    if stored := field(history, "conversation"):
+        # Every turn is kept under the conversation's id, so the response's own goes into its calls.
+        whole = f"conversation {field(stored, 'id') or stored}"
+        made = [each.call._replace(id=f"{name} {each.call.id}") for each in calls]
+        return calls, [ModelTurn(made, whole), UserMessage(), After(whole, latest=True)]
     previous = field(history, "previous_response_id")
     before: list[Item] = [UserMessage(), After(previous)] if previous else []
     return calls, [ModelTurn([each.call for each in calls], name), *before]

@@ -256,12 +256,22 @@ class Reader:
             self.user_turns.append(digest(heard.keys or self._after))
             self._in_user_turn = True
 
+    def _latest(self, key: str, kept: Sequence[str]) -> str:
+        """The last turn kept under a conversation's id, before the turn in hand.
+
+        A program that restarts may answer a response again. That turn must not follow itself.
+        """
+        talk, keys = self._talk, self._standing.turn.keys
+        if len(keys) > 1 and keys[-1] == key and (again := talk.turns_with.get(keys[0])):
+            return talk.turns[again[0]].parent
+        return kept[-1]
+
     def _match(self, heard: Heard) -> str:
         """The next turn on the way. It may be further on, if the history has been trimmed."""
         talk, at = self._talk, self.at
         found = _candidates(talk, heard)
         if found and isinstance(heard.item, After) and heard.item.latest:
-            return found[-1]
+            return self._latest(heard.keys[0], found)
         if (
             len(found) > 1
             and (child := _name(self._standing, at, heard, self.user_turns)) in talk.turns

@@ -57,7 +57,8 @@ class After(NamedTuple):
         id: The `id` of the `ModelTurn` with which that part ends. That turn must have been recorded
             with `Turn.keep`.
         latest: True if the id names a whole conversation that the server only adds to. It then
-            stands for the last turn that was kept under that id.
+            stands for the last turn that was kept under that id. The calls of such turns must have
+            ids that never repeat.
     """
 
     id: str

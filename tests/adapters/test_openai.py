@@ -169,8 +169,6 @@ def test_what_is_not_a_history_is_refused(dispatcher):
     for wrong in (reply, reply["choices"][0]["message"], [reply], "text", None):
         with pytest.raises(TypeError, match="history"):
             dispatcher.dispatch(wrong)
-    with pytest.raises(ValueError, match="stored conversation"):
-        dispatcher.dispatch(response([]) | {"conversation": {"id": "conv_1"}})
 
 
 def test_bad_functions_and_options_are_refused(proxy):
