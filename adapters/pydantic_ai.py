@@ -16,13 +16,13 @@ import pydantic_core
 from onceward import Authority, HistoryEntry, Proxy, Rule
 from onceward.adapters._shared import format1
 from onceward.adapters._shared.runs import ToolOptions, needs_extra
-from onceward.adapters._shared.signatures import annotated_as, plain
+from onceward.adapters._shared.signatures import annotated_as, plain, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
-from onceward.turns import ModelTurn, ToolCall, UserMessage
+from onceward.turns import ModelTurn, Stored, ToolCall, UserMessage
 
 with needs_extra("pydantic-ai"):
-    from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, ToolFailed
+    from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, Tool, ToolFailed
     from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
     from pydantic_ai.messages import (
         ModelMessage,
@@ -158,7 +158,8 @@ class _Governed(WrapperToolset[Any]):
         if name in self.adapter.tools:
             answer = await self._foreign(name, tool_args, ctx, tool)
         else:
-            self.adapter.check_function(name, _function_of(_source(tool)))
+            if source := _source(tool):
+                self.adapter.check_function(name, source.tool.function)
             turn, index = self._place(ctx)
             run = functools.partial(self.wrapped.call_tool, name, tool_args, ctx, tool)
             answer = await turn.aanswer(index, run, **_OBSERVING)
@@ -170,10 +171,9 @@ class _Governed(WrapperToolset[Any]):
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Answer:
         source, schema = _source(tool), Schema(tool.tool_def.parameters_json_schema)
-        toolset = source.toolset if isinstance(source.toolset, FunctionToolset) else None
         # A function validates its own arguments, unless it was given only a JSON schema.
-        if toolset and getattr(source.args_validator, "title", "") != "any":
-            request = _as_the_model_sees(tool_args, schema)
+        if source and getattr(tool.args_validator, "title", "") != "any":
+            request = _as_the_model_sees(tool_args, schema, self.adapter.tools[name])
         else:
             try:
                 tool_args = schema.checked(tool_args)
@@ -183,32 +183,37 @@ class _Governed(WrapperToolset[Any]):
         self.adapter.check_parameters(name, [*request, *schema.names])
 
         # The timeout moves outside the attempt, which then runs on and stores its result.
-        timeouts = (tool.tool_def.timeout, toolset.timeout) if toolset else ()
+        timeouts = (tool.tool_def.timeout, source.toolset.timeout) if source else ()
         timeout = next((each for each in timeouts if each is not None), None)
         if timeout is not None:
             endless = dataclasses.replace(tool.tool_def, timeout=math.inf)
             tool = dataclasses.replace(tool, tool_def=endless)
-        returned = []
 
-        async def body() -> Any:
-            returned.append(await self.wrapped.call_tool(name, tool_args, ctx, tool))
-            return plain(returned[0])
+        async def body() -> Stored:
+            return stored_plain(await self.wrapped.call_tool(name, tool_args, ctx, tool))
 
         turn, index = self._place(ctx)
         with anyio.move_on_after(timeout):
             answer = await turn.aanswer(index, body, foreign=(name, request), **_OBSERVING)
-            return answer._replace(value=returned[0] if returned else _revived(answer.value))
+            return answer._replace(value=_revived(answer.value))
         raise ModelRetry(f"Timed out after {timeout} seconds.")
 
 
-def _source(tool: Any) -> Any:
-    """The tool as its own toolset made it, before any others were combined with that one."""
-    return _source(tool.source_tool) if hasattr(tool, "source_tool") else tool
+class _Source(NamedTuple):
+    toolset: FunctionToolset[Any]
+    tool: Tool[Any]
 
 
-def _function_of(source: Any) -> object:
-    schema = getattr(getattr(source, "call_func", None), "__self__", None)
-    return getattr(schema, "function", None)
+def _source(offered: ToolsetTool[Any]) -> _Source | None:
+    """The function behind a tool, if it has one. Wrappers change its name but not its validator."""
+    toolsets: list[AbstractToolset[Any]] = []
+    offered.toolset.apply(toolsets.append)
+    for toolset in toolsets:
+        if isinstance(toolset, FunctionToolset):
+            for tool in toolset.tools.values():
+                if tool.function_schema.validator is offered.args_validator:
+                    return _Source(toolset, tool)
+    return None
 
 
 def _read_back(messages: Sequence[ModelMessage]) -> Iterator[ModelTurn | UserMessage]:
@@ -259,9 +264,17 @@ def _inherited(
     )
 
 
-def _as_the_model_sees(arguments: dict[str, Any], schema: Schema) -> dict[str, Any]:
-    """A function with one record for a parameter is offered with that record's fields."""
-    if len(arguments) == 1 and not arguments.keys() <= set(schema.names):
+def _as_the_model_sees(
+    arguments: dict[str, Any], schema: Schema, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A function with one record for a parameter is offered with that record's fields.
+
+    The record stays whole if the tool's options name that parameter, as a decorator's would.
+    """
+    named = (options.get(option) or () for option in ("key", "ignore"))
+    paths = [path for each in named for path in ([each] if isinstance(each, str) else each)]
+    known = {*schema.names, *(path.split(".")[0] for path in paths)}
+    if len(arguments) == 1 and not arguments.keys() <= known:
         (record,) = arguments.values()
         if isinstance(record, pydantic.BaseModel | Mapping):
             return dict(record)
@@ -276,7 +289,9 @@ def _tool_returns() -> pydantic.TypeAdapter[ToolReturn[Any]]:
 
 
 def _revived(stored: Any) -> Any:
-    """A foreign tool's stored result, with the framework's own types back in it."""
+    """A foreign tool's result. In a replay, that takes putting the framework's own types back."""
+    if isinstance(stored, Stored):
+        return stored.value
     is_return = isinstance(stored, dict) and stored.get("kind") == "tool-return"
     adapter = _tool_returns() if is_return else tool_return_content_ta
     try:

@@ -15,7 +15,7 @@ import pydantic_core
 
 from onceward import Proxy, StoreError
 from onceward.adapters._shared.functions import Function
-from onceward.adapters._shared.signatures import plain
+from onceward.adapters._shared.signatures import as_returned, plain, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
 
@@ -55,12 +55,13 @@ class Functions:
         def tool() -> Any:
             value = function.function(**arguments)
             value = _finish_elsewhere(value) if inspect.isawaitable(value) else value
-            return plain(value) if foreign else value
+            return stored_plain(value) if foreign else value
 
         try:
-            return turn.answer(index, tool, foreign=foreign)
+            answer = turn.answer(index, tool, foreign=foreign)
         except Exception as error:
             return self._failed(error)
+        return answer._replace(value=as_returned(answer.value))
 
     async def aanswer(
         self, turn: OpenTurn, index: int, name: str, given: Any, fault: str
@@ -79,12 +80,13 @@ class Functions:
                 else await anyio.to_thread.run_sync(call, abandon_on_cancel=True)
             )
             value = await value if inspect.isawaitable(value) else value
-            return plain(value) if foreign else value
+            return stored_plain(value) if foreign else value
 
         try:
-            return await turn.aanswer(index, tool, foreign=foreign)
+            answer = await turn.aanswer(index, tool, foreign=foreign)
         except Exception as error:
             return self._failed(error)
+        return answer._replace(value=as_returned(answer.value))
 
     async def aanswer_all(self, turn: OpenTurn, calls: Sequence[Stated]) -> list[Answer]:
         """All the calls at once. If one raises, the others finish before its error is raised."""

@@ -12,6 +12,8 @@ from typing import Any
 
 import pydantic_core
 
+from onceward.turns import Stored
+
 NEAR_MISS_RATIO = 0.85
 """How alike two names must be, by `difflib`, for one to pass as a misspelling of the other."""
 
@@ -40,6 +42,16 @@ def plain(value: Any, *, exclude_none: bool = False) -> Any:
         )
     except ValueError:
         return str(value)
+
+
+def stored_plain(value: Any) -> Stored:
+    """An undecorated tool's result, stored as JSON data. `not_sent_result` sees the original."""
+    return Stored(value, plain(value))
+
+
+def as_returned(value: Any) -> Any:
+    """What the tool returned, if it has just run. A replay's value is left as it is."""
+    return value.value if isinstance(value, Stored) else value
 
 
 def warn_of_near_misses(named: Collection[str], offered: Collection[str]) -> None:

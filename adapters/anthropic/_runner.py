@@ -24,7 +24,7 @@ from anthropic.lib.tools import (
 
 from onceward.adapters._shared.functions import Function
 from onceward.adapters._shared.openai_items import field
-from onceward.adapters._shared.signatures import plain
+from onceward.adapters._shared.signatures import as_returned, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.anthropic import _messages
 from onceward.adapters.base import Adapter, Answer, OpenTurn
@@ -124,7 +124,7 @@ class GovernedRunner:
     def _run_tool(self, tool: Any, block: Any) -> Any:
         def call(given: Any) -> Any:
             turn, index, foreign = self._begin(tool, block)
-            work = (lambda: plain(tool.call(given))) if foreign else lambda: tool.call(given)
+            work = (lambda: stored_plain(tool.call(given))) if foreign else lambda: tool.call(given)
             return _content(turn.answer(index, work, foreign=foreign))
 
         if not self._known_result(block):
@@ -138,7 +138,7 @@ class GovernedRunner:
 
             async def work() -> Any:
                 value = await tool.call(given)
-                return plain(value) if foreign else value
+                return stored_plain(value) if foreign else value
 
             return _content(await turn.aanswer(index, work, foreign=foreign))
 
@@ -183,4 +183,4 @@ class GovernedRunner:
 def _content(answer: Answer) -> Any:
     if answer.refused:
         raise ToolError(answer.note)
-    return _messages.content_of(answer)
+    return _messages.content_of(answer._replace(value=as_returned(answer.value)))

@@ -64,7 +64,8 @@ class History:
         self._finished = [each for each in calls if each.replied]
         self.pending = [each for each in calls if not each.replied]
         """The calls of the model turn in hand."""
-        self.bookmark = calls and ModelTurn(id=f"run with {calls[0].id} {calls[0].fingerprint}")
+        first = calls[0] if calls else None
+        self.bookmark = ModelTurn(id=f"run with {first.id} {first.fingerprint}") if first else None
         """A turn that is named after the run's first call. Once it is kept in the record, it leads
         a resumed `RunState` to the history that its input does not show."""
         if isinstance(ctx, ToolContext) and ctx.tool_call_id not in records:

@@ -12,7 +12,14 @@ from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 import pydantic
-from agents import FunctionTool, ItemHelpers, RunContextWrapper, UserError, function_tool
+from agents import (
+    FunctionTool,
+    ItemHelpers,
+    RunContextWrapper,
+    UserError,
+    default_tool_error_function,
+    function_tool,
+)
 from agents import tool as sdk
 from agents.tool_context import ToolContext
 from openai.types.responses import ResponseFunctionToolCall
@@ -21,6 +28,7 @@ from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.signatures import annotated_as, plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Answer
+from onceward.turns import Stored
 
 is_context = annotated_as(RunContextWrapper)
 
@@ -57,6 +65,18 @@ def unwrapped(tool: FunctionTool) -> FunctionTool:
     if (wrapping := wrapping_of(tool)) is None:
         return tool
     return _with_invoker(tool, wrapping.original.on_invoke_tool)
+
+
+def flagged_error(ctx: ToolContext[Any], value: Any) -> Exception | None:
+    """What a result stands for, if it is the SDK's text for the error of another tool.
+
+    The flag alone is not enough, since a function may meet such an error and then succeed.
+    """
+    if not (getattr(ctx, _ERROR_FLAG, False) and isinstance(value, str)):
+        return None
+    error = _ErrorResult(value)
+    may_be_reworded = ctx.run_config and ctx.run_config.tool_error_formatter
+    return error if may_be_reworded or default_tool_error_function(ctx, error) in value else None
 
 
 def origin_of(tool: FunctionTool) -> sdk.ToolOriginType | None:
@@ -196,9 +216,9 @@ def _request(schema: Schema, text: str) -> tuple[dict[str, Any], str]:
     return schema.request(checked, schema.names), text if checked is given else json.dumps(checked)
 
 
-def storable(value: Any) -> Any:
+def stored(value: Any) -> Stored:
     """The SDK takes its images and files back as dicts, provided that no field is None."""
-    return plain(value, exclude_none=_is_content(value))
+    return Stored(value, plain(value, exclude_none=_is_content(value)))
 
 
 def _is_content(value: Any) -> bool:

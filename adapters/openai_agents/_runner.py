@@ -2,16 +2,18 @@
 
 Neither a tool nor a hook is told of `previous_response_id` or `conversation_id`. Only the runner
 is, so this stands in front of the SDK's default runner and adds hooks to each run. A run whose
-agents have no wrapped tool is passed on untouched. If the program sets another runner later, tools
+agents have no wrapped tool is passed on unchanged. If the program sets another runner later, tools
 go by the run's input alone, which at worst looks like a restart.
 """
 
 from __future__ import annotations
 
 import threading
+import warnings
+import weakref
 from typing import Any, Protocol
 
-from agents import Agent, ModelResponse, RunContextWrapper, RunState
+from agents import Agent, FunctionTool, ModelResponse, RunContextWrapper, RunState
 from agents import run as sdk
 from agents.lifecycle import RunHooksBase
 from agents.tool_context import ToolContext
@@ -22,6 +24,8 @@ from onceward.adapters.openai_agents._invoking import wrapping_of
 from onceward.turns import After, ModelTurn
 
 _installing = threading.Lock()
+_originals: weakref.WeakValueDictionary[int, FunctionTool] = weakref.WeakValueDictionary()
+"""By `id`, the tools that only `tools=` governs, and so only in the copy that `wrap` returned."""
 
 
 class Follower(Protocol):
@@ -29,7 +33,13 @@ class Follower(Protocol):
 
     def check_names(self) -> None: ...
 
+    def governs(self, tool: FunctionTool) -> bool: ...
+
     async def keep(self, ctx: ToolContext[Any], history: History, turn: ModelTurn) -> None: ...
+
+
+def expect_wrapped(original: FunctionTool) -> None:
+    _originals[id(original)] = original
 
 
 def install() -> None:
@@ -65,14 +75,22 @@ def _hooked(agent: Any, input: Any, options: dict[str, Any]) -> dict[str, Any]:
     # The SDK has its own error for hooks of the wrong class.
     if isinstance(given, _Hooks) or not isinstance(given, RunHooksBase):
         return options
-    followers = _followers(agent)
+    tools = _tools_in_reach(agent)
+    for tool in tools:
+        if id(tool) in _originals:
+            warnings.warn(
+                f"{tool.name} runs ungoverned: the agent has the original tool. Give it the copy "
+                "that OncewardTools.wrap returned",
+                stacklevel=4,
+            )
+    followers = list(dict.fromkeys(each.owner for each in map(wrapping_of, tools) if each))
     for each in followers:
         each.check_names()
     return options | {"hooks": _Hooks(given, followers, input, options)} if followers else options
 
 
-def _followers(first: Any) -> list[Follower]:
-    """The owners of the tools of this agent, and of all that it can hand off to."""
+def _tools_in_reach(first: Any) -> list[Any]:
+    """The tools of this agent, and of all that it can hand off to."""
     agents, pending = dict[int, Any](), [first]
     while pending:
         agent = pending.pop()
@@ -81,8 +99,20 @@ def _followers(first: Any) -> list[Follower]:
         if agent is not None and id(agent) not in agents:
             agents[id(agent)] = agent
             pending += agent.handoffs
-    found = (wrapping_of(tool) for agent in agents.values() for tool in agent.tools)
-    return list(dict.fromkeys(each.owner for each in found if each))
+    return [tool for agent in agents.values() for tool in agent.tools]
+
+
+def _is_recorded_at_once(agent: Any, response: ModelResponse) -> bool:
+    """Whether the response calls only governed tools, and the SDK pauses for none of them."""
+    called = {name for item in response.output if (name := field(item, "name"))}
+    return called <= {
+        tool.name
+        for tool in agent.tools
+        if (wrapping := wrapping_of(tool))
+        and tool.name in called
+        and tool.needs_approval is False
+        and wrapping.owner.governs(wrapping.original)
+    }
 
 
 class _Hooks(RunHooksBase[Any, Any]):
@@ -117,7 +147,8 @@ class _Hooks(RunHooksBase[Any, Any]):
         self._response_id = response.response_id
         note_start(context, start)
         is_hidden = start.after or start.input != context.turn_input
-        if is_hidden and not self._has_bookmark:
+        # A recorded call leads a resumed state to its place as well as a bookmark does.
+        if is_hidden and not self._has_bookmark and not _is_recorded_at_once(agent, response):
             history = History(context, agent, start)
             if history.pending and history.bookmark:
                 self._has_bookmark = True
@@ -134,7 +165,8 @@ class _Hooks(RunHooksBase[Any, Any]):
         is_held = self._options.get("session") is not None or any(
             field(each, "type") == "function_call" for each in start.input
         )
-        if name and (start.after or self._conversation or (run_of(context) and not is_held)):
+        may_begin_chain = self._options.get("auto_previous_response_id") or not is_held
+        if name and (start.after or self._conversation or (run_of(context) and may_begin_chain)):
             await self._keep(context, agent, History(context, agent, start), ModelTurn(id=name))
         await self._given.on_agent_end(context, agent, output)
 

@@ -15,7 +15,7 @@ from agents.tool_context import ToolContext
 
 from onceward import Authority, Proxy, Rule
 from onceward.adapters._shared.runs import ToolOptions
-from onceward.adapters._shared.signatures import warn_of_near_misses
+from onceward.adapters._shared.signatures import as_returned, warn_of_near_misses
 from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
 from onceward.adapters.openai_agents import _invoking, _runner
 from onceward.adapters.openai_agents._history import History, run_of
@@ -113,6 +113,8 @@ class OncewardTools:
             return tool
         adapter.check_function(name, getattr(tool, "__wrapped__", None))
         self._turns.offered.add(name)
+        if name in adapter.tools:
+            _runner.expect_wrapped(tool)
         around = functools.partial(self._turns.answer, name)
         return _invoking.intercepted(tool, self._turns, around, foreign=name in adapter.tools)
 
@@ -135,6 +137,12 @@ class _Turns:
     def check_names(self) -> None:
         self._adapter.check_offered(self.offered)
 
+    def governs(self, tool: FunctionTool) -> bool:
+        """Whether the tool is itself governed, as opposed to one that may call such a tool."""
+        adapter, function = self._adapter, getattr(tool, "__wrapped__", None)
+        is_named = not adapter.tools.keys().isdisjoint([tool.name, tool.qualified_name])
+        return is_named or any(function is each for each in list(adapter.proxy.tools.values()))
+
     async def answer(
         self,
         name: str,
@@ -143,19 +151,18 @@ class _Turns:
         request: dict[str, Any] | None,
     ) -> Answer:
         calls, turn = self._in_hand(ctx)
-        returned = []
 
         async def body() -> Any:
-            returned.append(await tool())
-            return _invoking.storable(returned[0])
+            return _invoking.stored(await tool())
 
         answer = await turn.aanswer(
             calls.index(ctx.tool_call_id),
             tool if request is None else body,
             foreign=None if request is None else (name, request),
             context=_invoking.is_context,
+            is_error=functools.partial(_invoking.flagged_error, ctx),
         )
-        return answer._replace(value=returned[0]) if returned else answer
+        return answer._replace(value=as_returned(answer.value))
 
     def _in_hand(self, ctx: ToolContext[Any]) -> _InHand:
         run = run_of(ctx)

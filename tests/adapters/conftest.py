@@ -32,3 +32,17 @@ async def rig(tmp_path):
 
     async with rigged(tmp_path) as rig:
         yield rig
+
+
+@pytest.fixture
+def commits(proxy, monkeypatch):
+    """The kinds of the entries in each commit to the proxy's store."""
+    store, made = type(proxy._site.engine.store), []
+    append = store.append
+
+    def counted(self, run, previous, entries):
+        made.append([each.kind for each in entries])
+        return append(self, run, previous, entries)
+
+    monkeypatch.setattr(store, "append", counted)
+    return made

@@ -1,12 +1,11 @@
 """What a conversation gets from the table, told as stories through the OpenAI dispatcher."""
 
-import contextlib
 import json
 import warnings
 
 import pytest
 
-from onceward import Proxy, at_most
+from onceward import at_most
 from onceward.adapters.openai import Dispatcher
 from tests.adapters.drivers.openai import Chat
 
@@ -222,22 +221,13 @@ def test_a_function_from_below_its_decorator_draws_a_warning(proxy):
         Dispatcher(proxy, [governed])
 
 
-def test_a_new_call_takes_two_commits_and_a_turn_that_only_reads_takes_none(tmp_path, monkeypatch):
+def test_a_new_call_takes_two_commits_and_a_turn_that_only_reads_takes_none(proxy, commits):
     def look() -> None: ...
 
-    with contextlib.closing(Proxy(tmp_path / "store.db")) as proxy:
-        store, commits = proxy._site.engine.store, []
-        append = type(store).append
-
-        def counted(self, run, previous, entries):
-            commits.append([each.kind for each in entries])
-            return append(self, run, previous, entries)
-
-        monkeypatch.setattr(type(store), "append", counted)
-        talk = Talk(proxy, look, proxy.tool(name="send", repeat="auto")(lambda: None))
-        talk.user("look").call("look")
-        assert commits == []
-        for number in range(3):
-            talk.user(f"send {number}").call("send")
-            talk.call("look")
+    talk = Talk(proxy, look, proxy.tool(name="send", repeat="auto")(lambda: None))
+    talk.user("look").call("look")
+    assert commits == []
+    for number in range(3):
+        talk.user(f"send {number}").call("send")
+        talk.call("look")
     assert commits == [["start"], *[["turn", "new"], ["settle"]] * 3]

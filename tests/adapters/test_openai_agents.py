@@ -222,6 +222,40 @@ async def test_an_error_behind_someone_elses_wrapper_is_no_success(proxy):
     assert statuses(proxy) == ["in_doubt"]
 
 
+async def test_an_error_that_a_function_passes_on_from_another_tool_is_no_success(govern, proxy):
+    @function_tool
+    def wire(cents: int) -> str:
+        raise ConnectionError
+
+    async def pay(ctx: agents.tool_context.ToolContext, cents: int) -> str:
+        failure = await wire.on_invoke_tool(ctx, ctx.tool_arguments)
+        return "paid by card" if cents == 1 else failure
+
+    replies = await play(govern(pay), *(call("pay", cents=cents) for cents in (1, 5, 5)))
+    assert "error occurred" in replies[1] and replies[2].startswith("Outcome unknown")
+    assert statuses(proxy) == ["succeeded", "in_doubt"]
+
+
+def test_decorators_in_the_wrong_order_are_an_error(proxy, effects):
+    with pytest.raises(TypeError, match="FunctionTool"):
+        proxy.tool(key="order")(function_tool(shop(effects)[0]))
+
+
+def test_a_function_from_below_its_decorator_draws_a_warning(proxy, effects):
+    tool = function_tool(charge := shop(effects)[0])
+    proxy.tool(key="order")(charge)
+    with pytest.warns(UserWarning, match="charge runs ungoverned"):
+        OncewardTools(proxy, run_id="r").wrap([tool])
+
+
+@pytest.mark.parametrize("others", [0, 1])
+async def test_a_name_that_no_wrapped_tool_has_draws_a_warning(proxy, effects, others):
+    """An MCP server's tools never pass through `wrap`."""
+    once = OncewardTools(proxy, run_id="r", tools={"refund": {"key": "order"}})
+    with pytest.warns(UserWarning, match="tools names 'refund'.*onceward-mcp"):
+        await play(once.wrap(shop(effects)[:others]))
+
+
 async def test_images_stay_images_in_a_replay(govern):
     def snap() -> agents.ToolOutputImage:
         return agents.ToolOutputImage(file_id="file_1")
@@ -277,7 +311,8 @@ async def test_wrapping_changes_no_original_and_may_be_repeated(proxy, effects):
     twice = once.wrap(once.wrap([original, hosted]))
     assert twice[1] is hosted
     assert await play(twice[:1], call("buy", item="tea")) == ["cup-1"]
-    assert await play([original], call("buy", item="tea")) == ["cup-2"]
+    with pytest.warns(UserWarning, match="buy runs ungoverned: the agent has the original"):
+        assert await play([original], call("buy", item="tea")) == ["cup-2"]
     assert statuses(proxy) == ["succeeded"]
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import threading
+from datetime import date
 
 import pydantic
 import pytest
@@ -186,6 +187,77 @@ async def test_one_capability_covers_every_way_to_give_an_agent_tools(proxy, eff
         result = await play(agent, turn, toolsets=for_this_run)
     assert all(each.startswith(REPLAY_NOTE) for each in pydantic_replies(result))
     assert len(effects) == 3
+
+
+WRAPPERS = {
+    "plain": lambda toolset: toolset,
+    "prefixed": lambda toolset: ai.CombinedToolset([toolset]).prefixed("crm"),
+    "renamed": lambda toolset: toolset.renamed({"crm_send": "send"}),
+    "dynamic": lambda toolset: lambda ctx: toolset.prefixed("crm"),
+}
+
+
+@pytest.mark.parametrize("how", WRAPPERS)
+async def test_a_wrapped_toolset_keeps_its_types_and_its_timeout(proxy, effects, how):
+    name, release = "send" if how == "plain" else "crm_send", threading.Event()
+
+    def send(day: date) -> str:
+        effects.append(day)
+        assert release.wait(10)
+        return "sent"
+
+    def turns():
+        yield call(name, day="2030-01-02")
+        toolset.timeout = None
+        release.set()
+        yield call(name, day="2030-01-02")
+
+    toolset = ai.FunctionToolset([send], timeout=0.25)
+    once = Onceward(proxy, run_id="r", tools={name: {}})
+    agent = ai.Agent(toolsets=[WRAPPERS[how](toolset)], capabilities=[once])
+    first, second = pydantic_replies(await agent.run("go", model=pydantic_model(script=turns())))
+    assert "Timed out" in first and second.endswith("sent")
+    assert (effects, statuses(proxy)) == ([date(2030, 1, 2)], ["succeeded"])
+
+
+@pytest.mark.parametrize("how", WRAPPERS)
+async def test_decorators_in_the_wrong_order_draw_a_warning(proxy, how):
+    toolset = ai.FunctionToolset()
+
+    @proxy.tool
+    @toolset.tool_plain
+    def send() -> None: ...
+
+    agent = ai.Agent(toolsets=[WRAPPERS[how](toolset)], capabilities=[Onceward(proxy)])
+    with pytest.warns(UserWarning, match="send runs ungoverned"):
+        await play(agent, call("send" if how == "plain" else "crm_send"))
+
+
+async def test_a_tool_with_no_function_is_governed_and_its_error_is_no_success(proxy, effects):
+    class Remote(ai.WrapperToolset):
+        """Like an MCP toolset, it has only schemas, and raises for an error result."""
+
+        async def call_tool(self, name, tool_args, ctx, tool):
+            effects.append(tool_args["order"])
+            if tool_args["order"] == "B":
+                raise ai.ToolFailed("the server's error")
+            return "refunded"
+
+        async def get_tools(self, ctx):
+            tools = await super().get_tools(ctx)
+            return {
+                name: dataclasses.replace(
+                    each, tool_def=dataclasses.replace(each.tool_def, kind="function")
+                )
+                for name, each in tools.items()
+            }
+
+    schema = {"type": "object", "properties": {"order": {"type": "string"}}}
+    listed = ai.ExternalToolset([ai.ToolDefinition(name="refund", parameters_json_schema=schema)])
+    once = Onceward(proxy, tools={"refund": {"key": "order"}})
+    agent = ai.Agent(toolsets=[Remote(listed)], capabilities=[once])
+    await play(agent, *(call("refund", order=order) for order in "AABB"))
+    assert (effects, statuses(proxy)) == (["A", "B"], ["succeeded", "in_doubt"])
 
 
 async def test_the_schema_is_kept(govern, effects):

@@ -3,9 +3,11 @@
 import hashlib
 import json
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 
 from onceward import Proxy
 from tests.adapters.scripted import agents_replies, call
@@ -87,6 +89,9 @@ async def test_a_restart_sends_nothing(agent, effects):
     assert effects == []
 
 
+@pytest.mark.skipif(
+    Version(version("openai-agents")) < Version("0.28"), reason="0.28 saved the state"
+)
 @pytest.mark.parametrize("name", ["agents"])
 async def test_a_saved_state_that_was_resumed_before_pays_nothing(agent, proxy, effects):
     result = await resumed(buyer(proxy, effects, call("email", to="bo")), HISTORIES["paused"])
