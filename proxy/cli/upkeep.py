@@ -189,25 +189,24 @@ def prune(
 
     Exit codes: 0 done, 1 refused because it was not confirmed, 2 error.
     """
-    with opened(location, "read" if dry_run else "write") as store:
-        found = []
-        with display.progress("Looking", "runs") as advance:
-            for each in pruning.candidates(store, older_than, prefix):
+    found = []
+    # Opening a store to write migrates it, so that waits until there is something to delete.
+    with opened(location) as store, display.progress("Looking", "runs") as advance:
+        for each in pruning.candidates(store, older_than, prefix):
+            advance()
+            found.append(each)
+        has_old_journals = any(shared.summaries(store, older_than))
+    finished = sum(not each.kept_because for each in found)
+    if finished:
+        note(_PROTECTION)
+    if finished and not dry_run and not yes:
+        _confirm("delete", counted(finished, "finished run"))
+    if (finished or has_old_journals) and not dry_run:
+        with opened(location, "write") as store, display.progress("Deleting", "runs") as advance:
+            candidates, found = found, []
+            for each in pruning.delete(store, candidates):
                 advance()
                 found.append(each)
-        finished = sum(not each.kept_because for each in found)
-        if finished:
-            note(_PROTECTION)
-        if finished and not dry_run:
-            if not yes:
-                _confirm("delete", counted(finished, "finished run"))
-            done = []
-            with display.progress("Deleting", "runs") as advance:
-                for each in pruning.delete(store, found):
-                    advance()
-                    done.append(each)
-            found = done
-        if not dry_run:
             pruning.delete_spent_journals(store, older_than)
     gone = [each for each in found if not each.kept_because]
     kept = [each for each in found if each.kept_because]
@@ -252,12 +251,13 @@ def erase(
 
     Exit codes: 0 done, 1 a run was refused or confirmation is missing, 2 error.
     """
-    with opened(location, "read" if dry_run else "write") as store:
+    with opened(location) as store:
         found = [erasing.look(store, name) for name in dict.fromkeys(run_ids)]
-        erasable = sum(not each.kept_because for each in found)
-        if erasable and not dry_run:
-            if not yes:
-                _confirm("erase", counted(erasable, "run"))
+    erasable = sum(not each.kept_because for each in found)
+    if erasable and not dry_run:
+        if not yes:
+            _confirm("erase", counted(erasable, "run"))
+        with opened(location, "write") as store:
             found = [_erase(store, each) for each in found]
             store.scrub().result()
     gone = [each for each in found if not each.kept_because]

@@ -47,6 +47,21 @@ def test_format_1_is_frozen(file, digest):
     assert hashlib.sha256(file.read_bytes()).hexdigest()[:16] == digest
 
 
+@pytest.mark.parametrize(
+    ("words", "code"),
+    [
+        ("prune --older-than 1s", 1),
+        ("prune --older-than 9999w --yes", 0),
+        ("erase laptop", 1),
+        ("erase missing --yes", 2),
+    ],
+)
+def test_a_command_that_removes_nothing_does_not_migrate(tmp_path, words, code):
+    path = shutil.copy(STORED, tmp_path / "old.db")
+    assert CliRunner().invoke(main, [*words.split(), "-s", str(path)]).exit_code == code
+    assert path.read_bytes() == STORED.read_bytes()
+
+
 def test_a_workflow_goes_on_where_it_stopped(shop):
     with shop.proxy.run("laptop", workflow=format_1.LAPTOP, policy=format_1.POLICY) as run:
         assert shop.pay("42", "R", Decimal("0.1")) == RECEIPT
