@@ -227,19 +227,25 @@ class _Check:
         return words
 
     def _check_approval(self, unsent: str) -> Event | None:
-        """Spend the call's approval, or give the entry that asks for one."""
+        """Spend the call's approval, or give the entry that asks for one.
+
+        `unsent` names the call's action if that was authorized before and not sent. An approval
+        that was spent on it covers another try, until the approval lapses.
+        """
         call, request = self._call, self._ask.request
         if isinstance(call.needs_approval, Exception):
             cause = type(call.needs_approval).__name__
             raise Withheld(f"the test of whether it needs approval raised {cause}")
         asked = approvals.latest(self._record, request.digests[0])
-        if asked and asked.status == approvals.REJECTED and self._now_us < asked.lapses_us:
+        if asked and asked.status != approvals.WAITING and self._now_us >= asked.lapses_us:
+            asked = None
+        if asked and asked.status == approvals.REJECTED:
             raise Unapproved(asked)
         if not call.needs_approval or (asked and unsent and asked.spent_by == unsent):
             return None
         if asked and asked.status == approvals.WAITING:
             raise Unapproved(asked)
-        if asked and asked.status == approvals.APPROVED and self._now_us < asked.lapses_us:
+        if asked and asked.status == approvals.APPROVED:
             self._terms["approval"] = asked.id
             return None
         call.asked = secrets.token_hex(8)

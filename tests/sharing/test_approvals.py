@@ -82,6 +82,20 @@ def test_an_unsent_call_keeps_its_approval_and_a_correction_asks_anew(desk):
     assert desk.effects == [("refund", "A", 5)]
 
 
+def test_an_unsent_call_asks_anew_once_its_approval_has_lapsed(desk, clock):
+    refund = desk.tool(approval=True)
+    desk.proxy.approve(asked(desk, "chat", refund, "A"), by="dana")
+    desk.script = [NotSent()]
+    with pytest.raises(NotSent):
+        desk.call("chat", refund, "A")
+    clock.advance(DAY)
+    again = asked(desk, "chat", refund, "A")
+    assert not desk.effects
+    desk.proxy.approve(again, by="dana")
+    desk.call("chat", refund, "A")
+    assert desk.effects == [("refund", "A", 100)]
+
+
 def test_answers_lapse(desk, clock):
     refund = desk.tool(approval=True)
     first = asked(desk, "chat", refund, "A")
