@@ -119,7 +119,8 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
             raise Refusal(CLOSED)
         check_rewording(record, facts, intent, record.tree.heads(node))
         event = Event("send", _body(record, ask, name))
-        if not action.has_request(intent.digests):
+        # Recovery needs the request, so one that was erased is stored again.
+        if not action.has_request(intent.digests) or action.request_at < record.erased:
             event = _with_request("send", ask, event.body, stored)
         return Decision("send", name, resolution, event)
     sender = facts.sender(action.attempt) if action.status == SENT else "dead"

@@ -8,7 +8,7 @@ from pathlib import Path
 import orjson
 import pytest
 
-from onceward import Conflict, Denied, NeedsApproval, ToolFailed, budget
+from onceward import Conflict, Denied, NeedsApproval, NotSent, ToolFailed, budget
 from onceward.admin import shared
 from onceward.store.journal import SHARED_PREFIX
 from tests.admin import forgery
@@ -84,6 +84,18 @@ def test_erasing_removes_the_values_and_keeps_the_protection(stored, tmp_path):
         assert refund("new") == refund("new")
         assert [each.request.get("order") for each in run.actions()] == [None, None, None, "new"]
         assert "SECRET-A" not in str(run.history())
+
+
+def test_a_call_that_is_sent_only_after_an_erasure_can_be_recovered(desk):
+    refund = desk.tool(idempotent=True)
+    desk.script = [NotSent(), TimeoutError()]
+    with pytest.raises(NotSent):
+        desk.call("chat", refund, "A")
+    desk.command("erase", "chat", "--yes")
+    with pytest.raises(TimeoutError):
+        desk.call("chat", refund, "A")
+    assert desk.proxy.recover() == []
+    assert desk.effects == [("refund", "A", 100)]
 
 
 def test_a_worker_that_had_the_run_open_takes_no_erasure_for_damage(desk):
