@@ -96,6 +96,8 @@ def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[st
         call.label == intent.label and call.action not in record.actions
         for call in flows.calls(record.remaining())
     )
+    if taken and not later and taken[-1].id in record.released:
+        raise Refusal("its action was released, but the workflow has no other step for it")
     if taken and not later:
         raise Refusal("its step is bound to another request", kind="conflict", actions=taken[-1:])
     return _advance(record, facts, intent, [])

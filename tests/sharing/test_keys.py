@@ -182,6 +182,16 @@ def test_a_workflow_that_resumes_after_its_key_expired_still_gets_its_outcome(de
         email("A")
 
 
+def test_a_release_frees_the_key_but_adds_no_step_to_a_workflow(desk):
+    refund = desk.tool(shared=True)
+    with desk.proxy.run("planned", workflow=seq(refund)) as run:
+        refund("A")
+        run.release(run.actions()[0], reason="it bounced")
+        with pytest.raises(Denied, match="released, but the workflow has no other step"):
+            refund("A")
+    assert desk.call("another", refund, "A") == "refund A #2"
+
+
 def test_forks_and_restores_keep_the_key(desk):
     refund = desk.tool(shared=True)
     with desk.proxy.run("chat-1") as run:
