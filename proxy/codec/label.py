@@ -53,6 +53,15 @@ class Template:
         self.pieces: Pieces = (first, *filter(None, rest[:-1]), *rest[-1:])
         self.pattern = "*".join(self.pieces)
 
+    def spelled_out(self) -> set[str]:
+        """The argument or dotted path whose value can be read back from a label, if there is one.
+
+        With two fields the text could be split in several ways, and a format may round.
+        """
+        if len(set(self._fields)) != 1 or self._fields[0].spec:
+            return set()
+        return {".".join((self._fields[0].argument, *self._fields[0].path))}
+
     def render(self, trees: Mapping[str, Any]) -> str:
         """The label for these arguments, given in their canonical JSON form."""
         label = self._literals[0]

@@ -324,6 +324,12 @@ class Parameters:
             "the argument has no part in telling one call from another."
         )
 
+    @property
+    def label_decides_identity(self) -> bool:
+        """Whether two calls with the same label always have the same key, or request if no key."""
+        identifying = self._key_names or self._binder.parameters.keys() - self._dropped
+        return identifying <= self._template.spelled_out()
+
     def can_label(self, label: str) -> bool:
         """Whether some call could produce this label."""
         return self._template.matches(label)

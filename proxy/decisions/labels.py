@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Refusal
-from onceward.errors import InvalidEdit
-from onceward.model.flow import Flow, repeated_calls
 from onceward.model.labels import Pattern, owner
 from onceward.model.policy import Automaton, Before, Clause, Policy, Traces
 from onceward.model.record import Record
@@ -53,19 +49,3 @@ def is_correction(record: Record, given: Policy) -> bool:
     if not missing_clauses(record, given) or not given.restates(record.policy):
         return False
     return given.after(record.log()) is not None
-
-
-def check_repeats(workflow: Flow | None, tools: Iterable[Tool]) -> None:
-    """Refuse a workflow that needs one action twice from a tool whose every call is a new action.
-
-    The second step could only replay the first, and such a tool's second call is never a replay.
-    """
-    known = list(tools)
-    for call in repeated_calls(workflow) if workflow else ():
-        owners = [tool for tool in known if tool.owns(call.label)]
-        if owners and all(tool.repeat is True for tool in owners):
-            raise InvalidEdit(
-                f"the workflow could never finish: its steps {call.action!r} are one action, but "
-                f"each call of {owners[0].name} is a new one, as it has repeat=True. Give each "
-                f"step a name of its own, as in step({call.label!r}, 'second')"
-            )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import secrets
 
-from onceward.decisions import judging
+from onceward.decisions import dead_ends, judging
 from onceward.decisions.counts import Counts
 from onceward.decisions.definition import (
     Definition,
@@ -14,10 +14,11 @@ from onceward.decisions.definition import (
     starred_steps,
     unproducible,
 )
-from onceward.decisions.labels import check_repeats, missing_clauses
+from onceward.decisions.labels import missing_clauses
 from onceward.decisions.place import Opening
 from onceward.errors import InvalidEdit, TooLarge
 from onceward.model.edits import MAIN
+from onceward.model.labels import shortened
 from onceward.model.policy import Clause, Policy
 from onceward.model.record import Event, Record
 from onceward.runtime import telemetry, updating
@@ -42,7 +43,7 @@ async def open_run(
         def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Resumed]:
             if found := resume(record, definition):
                 return None, found
-            check_repeats(definition.workflow, site.tools.values())
+            dead_ends.check_steps(definition, list(site.tools.values()))
             event = definition.start(new_nonce())
             # With no result required and nobody to sign, there is nothing to judge.
             if definition.workflow is not None or definition.rules or definition.authorities:
@@ -50,6 +51,12 @@ async def open_run(
             return event, Resumed(event.body["nonce"], MAIN, [])
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
+        if missing := dead_ends.labels_without_a_tool(definition, list(site.tools.values())):
+            telemetry.warn(
+                f"no registered tool can produce the label of these steps, so the run may never "
+                f"get past them: {shortened([repr(label) for label in missing])}. Is it a typo, or "
+                "a tool's name where the tool has another label?"
+            )
     if definition.scope and ledger.peek(lambda record: record.shares.scope) != definition.scope:
         await ledger.transact(waiter, lambda record, _: (scope_entry(record, definition), None))
     if opened.differences:
