@@ -69,6 +69,14 @@ class Turn:
     def __init__(self, followed: FollowedTurn) -> None:
         self._followed = followed
 
+    def _check(self, index: object) -> None:
+        if type(index) is int:
+            calls = len(self._followed.calls)
+            if not 0 <= index < calls:
+                raise IndexError(f"the turn has no call at index {index}; it makes {calls}")
+        elif not isinstance(index, ToolCall | None):
+            raise TypeError(f"index takes an int, a ToolCall or None, not {type(index).__name__}")
+
     async def _call(self, waiter: Waiter, governed: Governed) -> Any:
         function, arguments = governed
         return (await call_tool(waiter, self._followed.handle, function, (), arguments)).value
@@ -105,6 +113,8 @@ class Turn:
             Exception: Whatever `tool` raises, except the errors in `REFUSALS`.
         """
 
+        self._check(index)
+
         async def work() -> Any:
             return await self._call(BLOCKING, tool) if isinstance(tool, tuple) else tool()
 
@@ -125,6 +135,7 @@ class Turn:
 
         See `answer` for `index`, `body`, `context`, `not_sent` and `is_error`.
         """
+        self._check(index)
         observer = _observer(body, context, not_sent, is_error)
         work = functools.partial(self._call, AWAITING, tool) if isinstance(tool, tuple) else tool
         return await self._followed.answer(AWAITING, index, work, observer)

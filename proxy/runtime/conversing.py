@@ -66,6 +66,10 @@ class FollowedTurn:
         first = next(self._unread, None)
         if not isinstance(first, ModelTurn):
             raise TypeError("a history is given newest first, and starts with a ModelTurn")
+        if not isinstance(first.calls, Sequence) or not all(
+            isinstance(each, ToolCall) for each in first.calls
+        ):
+            raise TypeError("a ModelTurn takes a list of ToolCall values")
         self.calls = first.calls
 
         entered = innermost_entered(handle.site)

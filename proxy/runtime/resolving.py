@@ -127,6 +127,10 @@ async def acknowledge(
 ) -> None:
     if isinstance(seen, Diverged):
         seen = seen.actions
+    if not isinstance(seen, Action | Iterable):
+        raise TypeError(
+            f"acknowledge takes a Diverged, or actions or their ids, not {type(seen).__name__}"
+        )
     listed = [seen] if isinstance(seen, Action | str) else list(seen)
 
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:

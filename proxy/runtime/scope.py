@@ -57,6 +57,12 @@ class Observer:
     """Whether a returned value has the framework's error flag. It may give the error's text."""
     outcomes: list[Outcome[Any]] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        # `body` and `is_error` are first called once the action is recorded, which is too late.
+        for name in ("body", "context", "is_error"):
+            if (given := getattr(self, name)) is not None and not callable(given):
+                raise TypeError(f"{name} takes a function, not {type(given).__name__}")
+
 
 @dataclass(slots=True)
 class EnteredHandle:
