@@ -112,7 +112,9 @@ class Schema:
     def _validator(self) -> Any:
         validators = jsonschema.validators
         kind = validators.validator_for(self.source, default=jsonschema.Draft202012Validator)
-        kind = validators.extend(kind, {"multipleOf": _multiple_of, "pattern": _pattern})
+        kind = validators.extend(
+            kind, {"multipleOf": _multiple_of, "pattern": _pattern, "type": _type}
+        )
         # The empty registry keeps a remote $ref from being fetched. With $schema left in, a
         # reference to the root would go back to the stock keywords.
         return kind({k: v for k, v in self.source.items() if k != "$schema"}, registry=Registry())
@@ -270,6 +272,12 @@ def _multiple_of(validator: Any, unit: Any, value: Any, _: Any) -> Iterator[Exce
     """In decimal, where 19.99 is a multiple of 0.01."""
     if validator.is_type(value, "number") and Fraction(str(value)) % Fraction(str(unit)):
         yield jsonschema.ValidationError(f"{value} is not a multiple of {unit}")
+
+
+def _type(validator: Any, kinds: Any, value: Any, node: _Node) -> Iterator[Exception]:
+    """Schemas made from OpenAPI say `nullable`, which JavaScript's validator honours too."""
+    if value is not None or node.get("nullable") is not True:
+        yield from jsonschema.Draft202012Validator.VALIDATORS["type"](validator, kinds, value, node)
 
 
 def _pattern(_: Any, pattern: Any, value: Any, __: Any) -> Iterator[Exception]:
