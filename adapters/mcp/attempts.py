@@ -23,12 +23,12 @@ Send = Callable[[Json, Extras], Awaitable[Json]]
 callers_upstream: ContextVar[Upstream] = ContextVar("onceward_mcp_upstream")
 """The session in which `reconcile` asks. A tool is registered once, for all sessions."""
 
-# The upstream asks for something before it will run the tool, or never dispatched the request.
-_PRECONDITIONS = (
-    types.URL_ELICITATION_REQUIRED,
-    types.MISSING_REQUIRED_CLIENT_CAPABILITY,
-    types.HEADER_MISMATCH,
-)
+# The upstream asks for something before it will run the tool. Older servers use these codes for
+# errors of their own, so each is known by what its data must hold.
+_PRECONDITIONS = {
+    types.URL_ELICITATION_REQUIRED: "elicitations",
+    types.MISSING_REQUIRED_CLIENT_CAPABILITY: "requiredCapabilities",
+}
 
 
 class Declined(NotSent):
@@ -63,16 +63,17 @@ async def attempt(
         result = await send(params, extras)
     except Undelivered as error:
         said = error.error if isinstance(error, TurnedAway) else None
-        if said and said.code in _PRECONDITIONS:
+        if said and (said.code in _PRECONDITIONS or said.code == types.HEADER_MISMATCH):
             raise Declined(said) from None
-        raise NotSent(f"{str(error).rstrip('.')}.") from None
+        unsent = NotSent(f"{str(error).rstrip('.')}.")
+        vars(unsent)["reported"] = _reported(said, server_id) if said else {}
+        raise unsent from None
     except NoAnswer as error:
         raise UpstreamLost(error.message) from None
     except MCPError as error:
-        if error.code in _PRECONDITIONS:
+        if isinstance(error.data, dict) and _PRECONDITIONS.get(error.code) in error.data:
             raise Declined(error) from None
-        reported = {"error": error.error.model_dump(exclude_unset=True), SERVER_KEY: server_id}
-        raise _declared(error.message, error.code, reported, settings) from None
+        raise _declared(error.message, error.code, _reported(error, server_id), settings) from None
     if result.get("resultType") == "input_required":
         raise Declined(result)
     stored = _stored(result)
@@ -132,6 +133,10 @@ def is_result(value: Any) -> bool:
     )
 
 
+def _reported(error: MCPError, server_id: str) -> Json:
+    return {"error": error.error.model_dump(exclude_unset=True), SERVER_KEY: server_id}
+
+
 def _with_key(params: Json, settings: ToolSettings) -> tuple[Json, Extras]:
     extras = Extras()
     if place := settings.idempotency_key:
@@ -150,7 +155,7 @@ def _stored(result: Json) -> Json:
     kept = {name: value for name, value in result.items() if name not in ("resultType", "_meta")}
     if kept.get("content") is None:  # Servers with a structured result, or none, leave it out.
         kept["content"] = []
-    is_handle = "task" in kept and not kept["content"]
+    is_handle = "taskId" in table(kept, "task") and not kept["content"]
     if result.get("resultType") not in (None, "complete") or is_handle or not is_result(kept):
         raise UpstreamLost("The upstream's answer is not the result of a tool.")
     meta = {k: v for k, v in table(result, "_meta").items() if not k.startswith("onceward/")}

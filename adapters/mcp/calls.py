@@ -40,6 +40,8 @@ class Call:
     """Set once the run is open, if the record is to know whether the reply went out."""
     leaves: asyncio.Future[None] = field(default_factory=asyncio.Future)
     """Done once this call sends a request to the upstream."""
+    is_too_late: bool = False
+    """It came while the gateway was stopping, so it can be replayed but not sent."""
 
     @property
     def name(self) -> str:

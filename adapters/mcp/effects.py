@@ -70,9 +70,7 @@ class Effects:
 
     async def call(self, call: Call) -> Json:
         """The reply. The work goes on if this is cancelled, so that a retry finds its outcome."""
-        if self.is_stopping:
-            cause = NotSent("the gateway is shutting down.")
-            return replies.refusal("not_sent", refusal_text(cause))
+        call.is_too_late = self.is_stopping
         answering = asyncio.create_task(self._answer(call))
         _hold(answering, self.running, call.session.calls)
         if self._config.tracks_replies(call.name, call.settings):
@@ -189,6 +187,8 @@ class Effects:
         async def body(**_: Any) -> Json:
             if not call.caller.is_waiting:
                 raise NotSent("the client had cancelled the call.")
+            if call.is_too_late:
+                raise NotSent("the gateway is shutting down.")
             if not call.leaves.done():
                 call.leaves.set_result(None)
             params = call.params | {"arguments": arguments}
@@ -197,6 +197,8 @@ class Effects:
             )
 
         attempts.callers_upstream.set(call.session.upstream)
+        if not call.is_too_late:  # Once it is recorded as sent, a kill would leave it in doubt.
+            await call.session.upstream.reconnect()
         await self._after_earlier_reports(call.session)
         async with contextlib.AsyncExitStack() as stack:
             try:

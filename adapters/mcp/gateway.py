@@ -29,9 +29,11 @@ from onceward.files.faults import Fault
 from onceward.files.text import BadFile
 
 DRAIN_SECONDS = 30.0
-"""How long a gateway that is stopping waits for the outcomes of calls that it has sent."""
-LAST_REPLIES_SECONDS = 2.0
-"""How long it waits for the answers to other requests."""
+"""How long a gateway that is stopping waits for the answers to requests that it has sent."""
+LAST_RECORDS_SECONDS = 2.0
+"""How long it then waits for the record to learn of those that got none."""
+FIRST_LIST_SECONDS = 0.5
+"""How long it waits for the first list of tools once the upstream has asked a question."""
 DRAIN_POLL_SECONDS = 0.05
 MAX_INPUT_ROUNDS = 10
 INPUT_POLL_SECONDS = 0.25
@@ -94,7 +96,7 @@ class Gateway(Server[Any]):
             sessions = {self.common, *self.sessions.values(), *self._ending}
             await asyncio.gather(*(each.upstream.close() for each in sessions))
             if pending := [*self._effects.running, *self._ending.values()]:
-                await asyncio.wait(pending, timeout=LAST_REPLIES_SECONDS)
+                await asyncio.wait(pending, timeout=LAST_RECORDS_SECONDS)
             await self._proxy.aclose()
 
     async def drain(self, *, refuse_calls: bool = True) -> None:
@@ -102,13 +104,10 @@ class Gateway(Server[Any]):
         self._effects.is_stopping |= refuse_calls
         clock = asyncio.get_running_loop().time
         self._drain_deadline = self._drain_deadline or clock() + DRAIN_SECONDS
-        others_deadline = self._drain_deadline - DRAIN_SECONDS + LAST_REPLIES_SECONDS
         # Two looks in a row, since a request may still be on its way in, or a reply on its way out.
         was_busy = not refuse_calls
         while clock() < self._drain_deadline:
-            is_busy = bool(
-                self._effects.running or (self._open_requests and clock() < others_deadline)
-            )
+            is_busy = bool(self._effects.running or self._open_requests)
             if not (is_busy or was_busy):
                 break
             was_busy = is_busy
@@ -164,7 +163,7 @@ class Gateway(Server[Any]):
         asked = asyncio.create_task(self.common.was_asked.wait())
         try:
             await asyncio.wait([checking, asked], return_when=asyncio.FIRST_COMPLETED)
-            await asyncio.wait([checking], timeout=LAST_REPLIES_SECONDS)
+            await asyncio.wait([checking], timeout=FIRST_LIST_SECONDS)
         finally:
             asked.cancel()
         if checking.done():

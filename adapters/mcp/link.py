@@ -10,6 +10,7 @@ import asyncio
 import contextlib
 import contextvars
 import http
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
@@ -27,7 +28,7 @@ from mcp.types.version import (
     MODERN_PROTOCOL_VERSIONS,
 )
 
-from onceward.adapters.mcp import transport
+from onceward.adapters.mcp import framing, transport
 from onceward.adapters.mcp.listing import Json, Listed, table
 from onceward.adapters.mcp.settings import UpstreamSettings
 
@@ -41,28 +42,20 @@ OWN_HELLO: Json = {
 }
 """The parameters of `initialize` on a connection that belongs to no one client."""
 
-_NEVER_CONNECTED = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.PoolTimeout)
-_REDIRECTS = (307, 308)
-# With these a server, or a proxy before it, declines to handle a request. 408, 409 and 5xx may
-# come after the work was done.
-_TURNED_AWAY = (
-    301,
-    *_REDIRECTS,
-    400,
-    401,
-    403,
-    404,
-    405,
-    406,
-    407,
-    411,
-    413,
-    414,
-    415,
-    422,
-    429,
-    431,
+_NEVER_SENT = (
+    httpx2.ConnectError,
+    httpx2.ConnectTimeout,
+    httpx2.PoolTimeout,
+    httpx2.ProxyError,
+    httpx2.LocalProtocolError,
 )
+_REDIRECTS = (307, 308)
+_NO_SUCH_SESSION = (400, 404, 410)
+"""The specification says 404 for a session that a restart has lost, but many servers differ."""
+# With these a server, or a proxy before it, declines to handle a request. 303, 402, 408, 409 and
+# 5xx may come after the work was done.
+_TURNED_AWAY = {301, 302, *_REDIRECTS, *_NO_SUCH_SESSION, 401, 403, 405, 406, 407}
+_TURNED_AWAY |= {411, 412, 413, 414, 415, 417, 421, 422, 426, 428, 429, 431, 451}
 
 
 class Undelivered(Exception):
@@ -72,8 +65,9 @@ class Undelivered(Exception):
 class TurnedAway(Undelivered):
     """By an HTTP status. `error` is the JSON-RPC error that came with it, if one did."""
 
-    def __init__(self, status: int, error: MCPError | None) -> None:
+    def __init__(self, status: int, error: MCPError | None, retry_after: str | None) -> None:
         said = f": {error.message}" if error else ""
+        said += f"; Retry-After: {retry_after}" if retry_after else ""
         super().__init__(
             f"the upstream answered HTTP {status} ({http.HTTPStatus(status).phrase}){said}"
         )
@@ -159,8 +153,7 @@ class Link:
         try:
             return await self._exchange(method, params, timeout_s, extras or Extras())
         except TurnedAway as refusal:
-            # The specification says 404 for a session that a restart has lost, but many say 400.
-            if refusal.status in (400, 404) and await self._is_forgotten():
+            if refusal.status in _NO_SUCH_SESSION and await self._is_forgotten():
                 self.usable = False
             raise
         finally:
@@ -177,7 +170,7 @@ class Link:
             probe = "server/discover" if self.is_modern else "ping"
             await self._exchange(probe, {}, PROBE_SECONDS, Extras())
         except TurnedAway as refusal:
-            return refusal.status in (400, 404)
+            return refusal.status in _NO_SUCH_SESSION
         except (Undelivered, MCPError):
             pass
         return False
@@ -188,7 +181,7 @@ class Link:
         params, options = self._addressed(method, params, extras)
         if timeout_s is not None:
             options["timeout"] = timeout_s
-        trace = transport.HttpTrace()
+        trace = transport.Trace()
         token = transport.current_trace.set(trace)
         try:
             return await self._rpc.send_raw_request(method, params, options)
@@ -222,34 +215,40 @@ class Link:
         options = CallOptions(headers=headers, cancel_on_abandon=cancellable)
         return params | {"_meta": meta} if meta else params, options
 
-    def _meaning(self, error: MCPError, trace: transport.HttpTrace) -> Exception:
+    def _meaning(self, error: MCPError, trace: transport.Trace) -> Exception:
         """Tell the upstream's own errors from those of the way to it, which the SDK mixes."""
         statuses = trace.statuses
         while len(statuses) > 1 and statuses[0] in _REDIRECTS:
             statuses = statuses[1:]
         # Any later HTTP request was an attempt to resume a broken stream, and proves nothing.
         status = statuses[0] if statuses else 0
-        is_own = error.code in trace.error_codes or not self._settings.url
-        if self.usable and (
-            isinstance(error, SessionNotFoundError)
-            or error.code == types.UNSUPPORTED_PROTOCOL_VERSION
-        ):
+        is_own = self._is_own(error, trace)
+        if self._settled.is_set() and trace.was_unread():
+            self.usable = False
+            return Undelivered("the upstream ended before it had read the request")
+        # Before 2026 this code was free for any error of a server's own.
+        is_outdated = self.is_modern and error.code == types.UNSUPPORTED_PROTOCOL_VERSION
+        if self._settled.is_set() and (is_outdated or isinstance(error, SessionNotFoundError)):
             self.usable = False
             return Undelivered("the upstream has been restarted")
-        if statuses == [0] and isinstance(error.__cause__, _NEVER_CONNECTED):
+        if statuses == [0] and isinstance(error.__cause__, _NEVER_SENT):
             return Undelivered("the upstream cannot be reached")
         if status in _TURNED_AWAY:
-            return TurnedAway(status, error if is_own else None)
+            return TurnedAway(status, error if is_own else None, trace.retry_after)
         if isinstance(error, RequestTimeoutError):
             return NoAnswer("it took too long", error.code)
         if status >= 500 or (status >= 400 and error.code == types.INTERNAL_ERROR):
             # A proxy may have written this, so it is not the tool's own error.
             return NoAnswer(f"HTTP status {status}" + (f", {error.message}" if is_own else ""))
-        # On stdio the SDK reports an answer that it cannot decode as a parse error.
-        garbled = error.code == types.PARSE_ERROR and not self._settings.url
-        if isinstance(error, ConnectionClosedError) or garbled or not is_own:
-            return NoAnswer(error.message)
-        return error
+        return error if is_own else NoAnswer(error.message)
+
+    def _is_own(self, error: MCPError, trace: transport.Trace) -> bool:
+        if isinstance(error, ConnectionClosedError) or error.message == framing.UNREADABLE:
+            return False
+        if self._settings.url:
+            return (error.code, error.message) in trace.errors
+        # On Windows the SDK reads the pipe, and reports what it cannot decode as a parse error.
+        return sys.platform != "win32" or error.code != types.PARSE_ERROR
 
     def _ended(self) -> None:
         self.usable = False

@@ -46,8 +46,20 @@ def success(outcome: Outcome[Any], output: Json | None, server_id: str) -> Json:
     for structured in _structured_forms(value, output):
         if Schema(output).fits(structured):
             return result | {"structuredContent": structured}
-    result.pop("structuredContent", None)
+    result = unstructured(result)
     return result | {"content": [*result["content"], _text(_MISFIT_NOTE)], "isError": True}
+
+
+def unstructured(result: Json) -> Json:
+    """Without its structured content, which becomes a block of text unless one says the same."""
+    rest = {k: v for k, v in result.items() if k != "structuredContent"}
+    structured, blocks = result.get("structuredContent"), result.get("content") or []
+    if structured is None or not isinstance(blocks, list):
+        return rest
+    texts = [each.get("text") for each in blocks if isinstance(each, dict)]
+    if any(structured in (text, _from_json(text)) for text in texts):
+        return rest
+    return rest | {"content": [*blocks, _text(_as_text(structured))]}
 
 
 def as_reported(reported: Json, *, replayed: bool) -> Json:
@@ -92,7 +104,12 @@ def _structured_forms(value: Any, output: Json) -> Iterator[Any]:
         if "structuredContent" in value:
             yield value["structuredContent"]
             return
+        is_upstreams = SERVER_KEY in table(value, "_meta")
         value = text_of(value)
+        if isinstance(parsed := _from_json(value), dict):
+            yield parsed
+        if is_upstreams:  # Only an operator's words are put in a field that they did not name.
+            return
     fields = list(table(output, "properties"))
     required = output.get("required")
     sole = required if isinstance(required, list) and required else fields or ["result"]
@@ -100,6 +117,13 @@ def _structured_forms(value: Any, output: Json) -> Iterator[Any]:
         yield value
     if len(sole) == 1:
         yield {sole[0]: value}
+
+
+def _from_json(text: Any) -> Any:
+    try:
+        return json.loads(text)
+    except (TypeError, ValueError, RecursionError):
+        return None
 
 
 def _as_text(value: Any) -> str:

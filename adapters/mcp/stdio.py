@@ -19,6 +19,8 @@ from onceward.adapters.mcp.gateway import Gateway
 from onceward.adapters.mcp.listing import Json
 
 FIRST_MESSAGE_SECONDS = 0.5
+LAST_WRITE_SECONDS = 1.0
+"""How long after the end of the input a write that had begun still counts as delivered."""
 
 
 class _Lines:
@@ -36,10 +38,10 @@ class _Lines:
         with contextlib.suppress(RuntimeError):  # The loop has closed.
             with contextlib.suppress(OSError), open(os.dup(0), "rb") as stream:
                 for line in stream:
-                    self._room.acquire()
                     # The SDK then rejects a line that is not UTF-8, which a guess would change.
-                    text = line.decode("utf-8-sig", "surrogateescape") or "\n"
-                    self._loop.call_soon_threadsafe(self._queue.put_nowait, text)
+                    for text in _unbatched(line.decode("utf-8-sig", "surrogateescape") or "\n"):
+                        self._room.acquire()
+                        self._loop.call_soon_threadsafe(self._queue.put_nowait, text)
             self._loop.call_soon_threadsafe(self._queue.put_nowait, "")
 
     async def peek(self) -> str:
@@ -61,20 +63,39 @@ class _Lines:
         return line
 
 
+def _unbatched(line: str) -> list[str]:
+    """One version of the protocol allows batches, to which the SDK would never reply."""
+    if line.lstrip().startswith("["):
+        with contextlib.suppress(ValueError, RecursionError):
+            return [json.dumps(each) for each in json.loads(line)]
+    return [line]
+
+
 class _Output:
     """Standard output. A broken pipe does not end the gateway, which has calls to settle."""
 
     def __init__(self, outbox: Outbox) -> None:
         self._outbox = outbox
+        self._is_idle = asyncio.Event()
+        self._is_idle.set()
 
     async def write(self, text: str) -> None:
         data = text.encode()
+        self._is_idle.clear()
         try:
             await anyio.to_thread.run_sync(_write_all, data, abandon_on_cancel=True)
         except OSError:
             self._outbox.close()
         else:
             self._outbox.wrote(data)
+        finally:
+            self._is_idle.set()
+
+    async def finish_write(self) -> None:
+        """A client can read a reply and leave before the thread that wrote it has said so."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(LAST_WRITE_SECONDS):
+                await self._is_idle.wait()
 
     async def flush(self) -> None:
         """Nothing is buffered."""
@@ -103,6 +124,7 @@ async def serve(gateway: Gateway) -> None:
 
     async def input_ended() -> None:
         # The client is leaving. It is still answered, but may not be there to read it.
+        await output.finish_write()
         outbox.close()
         gateway.common.client_left()
         await gateway.drain(refuse_calls=False)

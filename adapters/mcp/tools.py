@@ -56,7 +56,7 @@ async def call(
 def before_2026(method: str, result: Json) -> Json:
     """Until 2026 a structured result had to be an object, and older clients reject any other."""
     if method == "tools/call" and not isinstance(result.get("structuredContent", {}), dict):
-        del result["structuredContent"]
+        result = replies.unstructured(result)
     for tool in result["tools"] if method == "tools/list" else ():
         if table(tool, "outputSchema").get("type") != "object":
             tool.pop("outputSchema", None)

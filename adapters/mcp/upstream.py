@@ -27,6 +27,8 @@ from onceward.adapters.mcp.settings import UpstreamSettings
 
 START_SECONDS = 60.0
 CLOSE_SECONDS = 10.0
+RECONNECT_SECONDS = 10.0
+"""How long a call waits for an upstream that is down, before it looks for a replay."""
 RELISTEN_SECONDS = 1.0
 MAX_TOOL_PAGES = 1000
 
@@ -50,7 +52,8 @@ class Upstream:
         """On the 2026 protocol: the stream for each resource, and under None that for the lists."""
         self._acknowledged: dict[str | None, asyncio.Event] = {}
         self._listed_to_clients: dict[str, Listed] = {}
-        """On the 2026 protocol a list can depend on who asks, so ours may lack some tools."""
+        """Our list may lack these. On the 2026 protocol a list can depend on who asks, and some
+        servers do not declare that they have tools."""
         self._listing = asyncio.Lock()
         self._stale = True
         self._closed = False
@@ -90,7 +93,17 @@ class Upstream:
             raise Undelivered("the session is ending")
         if self._connecting is None or self._connecting.done():
             self._connecting = self._spawn(self._connect())
-        return await asyncio.shield(self._connecting)
+        connecting = self._connecting
+        await asyncio.wait([connecting])
+        if connecting.cancelled():
+            raise Undelivered("the session is ending")
+        return connecting.result()
+
+    async def reconnect(self) -> None:
+        """Try to have a connection, for a short while."""
+        with contextlib.suppress(Undelivered, TimeoutError):
+            async with asyncio.timeout(RECONNECT_SECONDS):
+                await self.link()
 
     async def request(self, method: str, params: Json, extras: Extras | None = None) -> Json:
         """Raises as `Link.request` does. What a restart turned away is sent once more."""
@@ -149,7 +162,7 @@ class Upstream:
     def client_was_shown(self, tool: Listed) -> None:
         known = self.tools.get(tool.name)
         self._stale |= known is None or known.entry != tool.entry
-        if self.is_modern:
+        if self.is_modern or "tools" not in self.capabilities:
             self._listed_to_clients[tool.name] = tool
 
     def acknowledged(self, params: Json) -> None:

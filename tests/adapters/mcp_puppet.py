@@ -2,7 +2,8 @@
 
 `mcp_puppet.py FOLDER` serves stdio. `puppet.json` there has its `pages` of tools by cursor, and
 its `version`. A call adds a line to `ledger`, reports progress while the file `hold` exists, and
-then sends its argument `reply`, a piece of JSON text, or else a numbered receipt.
+then sends its argument `reply`, a piece of JSON text, or else a numbered receipt. Its argument
+`frame` is the whole reply, with ID for the request's id.
 """
 
 import json
@@ -34,12 +35,14 @@ class Puppet:
         if method is None or "id" not in message:
             return None
         body = self.body(method, params)
+        if frame := params.get("arguments", {}).get("frame"):
+            return frame.replace("ID", json.dumps(message["id"]))
         if not isinstance(body, str):
             body = f'"result": {json.dumps(body)}'
         return f'{{"jsonrpc": "2.0", "id": {json.dumps(message["id"])}, {body}}}'
 
     def body(self, method, params):
-        offers = {"capabilities": {"tools": {}}}
+        offers = {"capabilities": self.script.get("capabilities", {"tools": {}})}
         is_modern = self.script["version"] == MODERN
         if method == "server/discover" and is_modern:
             return offers | {"supportedVersions": [MODERN]}

@@ -26,16 +26,19 @@ def tool(name, **more):
     return {"name": name, "inputSchema": {"type": "object", "additionalProperties": True}, **more}
 
 
-def puppet(folder, *tools, version=LEGACY, pages=None):
+def puppet(folder, *tools, version=LEGACY, pages=None, **script):
     """The command for a puppet that has `act`, `about` and these tools."""
     pages = pages or {"first": {"tools": [tool("act"), tool("about", **READ_ONLY), *tools]}}
     folder.mkdir(exist_ok=True)
-    (folder / "puppet.json").write_text(json.dumps({"version": version, "pages": pages}))
+    (folder / "puppet.json").write_text(json.dumps({"version": version, "pages": pages, **script}))
     return [sys.executable, "-S", str(Path(mcp_puppet.__file__)), str(folder)]
 
 
-def puppet_app(folder):
-    """The puppet on HTTP. Like many servers, it answers an unknown session with 400."""
+def puppet_app(folder, wrap=None):
+    """The puppet on HTTP. Like many servers, it answers an unknown session with 400.
+
+    `wrap` makes the response to a call from the text of its reply.
+    """
     sessions = {}
 
     async def app(scope, receive, send):
@@ -54,6 +57,8 @@ def puppet_app(folder):
                 reply = await asyncio.to_thread(sessions[session].answer, message)
                 headers = {"mcp-session-id": session, "content-type": "application/json"}
                 response = Response(reply, 200 if reply else 202, headers)
+                if wrap and message.get("method") == "tools/call":
+                    response = wrap(reply)
         await response(scope, receive, send)
 
     return app

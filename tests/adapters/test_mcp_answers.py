@@ -1,8 +1,10 @@
 """What servers really send: each valid answer arrives whole, and each error means what it may."""
 
+import gzip
 import json
 
 import pytest
+from starlette.responses import Response, StreamingResponse
 
 from onceward.adapters._shared.wording import REPLAY_NOTE
 from tests.adapters.mcp_rig import MODERN
@@ -10,6 +12,7 @@ from tests.adapters.mcp_wire import LEGACY, kind, puppet, puppet_app, said, talk
 
 IMAGE = {"type": "image", "data": "AAAA", "mimeType": "image/png"}
 DONE = [{"type": "text", "text": "done"}]
+BOTH = '{"id": 1, "at": 2}'
 
 
 def result(**fields):
@@ -60,26 +63,92 @@ async def test_a_2026_answer_may_lack_its_type_and_need_not_be_an_object(rig):
     async with talking(rig, command=puppet(rig.folder, listed, version=MODERN)) as client:
         assert said(await client.call("act")) == "receipt 1"
         answer = await client.call("count", reply=result(content=DONE, structuredContent=[1]))
-        assert (kind(answer), "structuredContent" in answer) == ("sent", False)
+        assert (said(answer), "structuredContent" in answer) == ("done\n[1]", False)
         assert (await client.ask("tools/list", {}))["tools"][-1] == tool("count")
 
 
 async def test_any_error_code_goes_by_the_file_and_keeps_its_data(rig, either):
     settings = 'tools.act = { key = "reply", not_sent = ["Rate", 4029] }'
     async with talking(rig, settings, **either) as client:
-        for code in (-32000, -32001, -32602, -32603, 7):
+        for code in (-32000, -32001, -32020, -32021, -32022, -32042, -32602, -32603, -32700, 7):
             answer = await client.call("act", reply=error(code, "Rate limited", data={"wait": 3}))
             assert kind(answer) == "not_sent"
             assert answer["_meta"]["onceward/error"]["data"] == {"wait": 3}
             assert kind(await client.call("act", reply=error(code))) == "in_doubt"
         assert kind(await client.call("act", reply=error(4029))) == "not_sent"
+    assert len(rig.effects()) == 21
 
 
-async def test_an_answer_that_cannot_be_read_is_no_error_of_the_tool(rig):
+async def test_an_error_that_asks_for_a_login_leaves_the_call_unsent(rig):
+    wanted = {"elicitations": [{"mode": "url", "url": "https://example.invalid/login"}]}
+    async with talking(rig, command=puppet(rig.folder)) as client:
+        answer = await client.call("act", reply=error(-32042, data=wanted))
+    assert answer["error"]["data"] == wanted and await rig.statuses() == ["unsent"]
+
+
+async def test_a_reply_may_come_in_any_form_that_json_rpc_allows(rig, either):
+    done = result(content=DONE)
+    frames = [
+        f'[{{"jsonrpc": "2.0", "id": ID, {done}}}]',
+        f'{{"jsonrpc": "2.0", "id": ID.0, {done}}}',
+        f' {{"jsonrpc": "2.0",\r"id": "ID", {done}}}\r',
+    ]
+    async with talking(rig, **either) as client:
+        for frame in frames:
+            assert said(await client.call("act", frame=frame)) == "done"
+
+
+def events(*chunks):
+    async def body():
+        for chunk in chunks:
+            yield chunk
+
+    return StreamingResponse(body(), media_type="text/event-stream; charset=iso-8859-1")
+
+
+def compressed(reply):
+    headers = {"content-encoding": "gzip", "content-type": "application/json"}
+    return Response(gzip.compress(reply.encode()), headers=headers)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        compressed,
+        lambda reply: events("\ufeff: hello\r\rdata: ping\r\r", f"data:{reply}\r\r"),
+        lambda reply: events("event: beat\ndata: {}\n\n", f"id: 1\ndata: [{reply}]"),
+        lambda reply: events("data: {\r", f"\ndata: {reply[1:]}\r\n\r", "\n"),
+        lambda reply: events(*(bytes([each]) for each in f"data: {reply}\n\n".encode())),
+    ],
+)
+async def test_a_reply_may_come_in_any_form_that_http_allows(rig, wrap):
     puppet(rig.folder)
-    await rig.web.start(puppet_app(rig.folder))
-    async with talking(rig, 'tools.act = { key = "reply", on_error = "not_sent" }') as client:
-        for reply in ('"result": {', result(content="text"), result(task={"taskId": "1"})):
+    await rig.web.start(puppet_app(rig.folder, wrap))
+    text = "caf\xe9\u2028\x85\U0001f600"
+    reply = f'"result": {{"content": [{{"type": "text", "text": "{text}"}}]}}'
+    async with talking(rig, 'tools.act.on_error = "failed"') as client:
+        assert said(await client.call("act", reply=reply)) == text
+        assert kind(await client.call("act", reply=error(-32000))) == "failed"
+
+
+async def test_a_call_that_is_turned_away_keeps_the_servers_reason(rig):
+    puppet(rig.folder)
+    headers = {"retry-after": "7", "content-type": "application/json"}
+    await rig.web.start(puppet_app(rig.folder, lambda reply: Response(reply, 429, headers)))
+    async with talking(rig) as client:
+        answer = await client.call("act", reply=error(1, "Slow down", data=[2]))
+    assert kind(answer) == "not_sent" and "Slow down; Retry-After: 7" in said(answer)
+    assert answer["_meta"]["onceward/error"]["data"] == [2]
+
+
+async def test_an_answer_that_cannot_be_read_is_no_error_of_the_tool(rig, either):
+    too_deep = '"result": ' + '{"a": ' * 300 + "1" + "}" * 300
+    replies = ['"result": null', too_deep, result(content="text"), result(task={"taskId": "1"})]
+    if not either:  # On stdio, nothing says which request a line that is no JSON was for.
+        replies.append('"result": {')
+    settings = 'tools.act = { key = "reply", on_error = "not_sent" }'
+    async with talking(rig, settings, **either) as client:
+        for reply in replies:
             assert kind(await client.call("act", reply=reply)) == "in_doubt"
 
 
@@ -115,6 +184,8 @@ def shape(**properties):
         (shape(result={"type": "object"}), {"id": 1}, {"result": {"id": 1}}),
         (shape(id={}, at={}), {"id": 1, "at": 2}, {"id": 1, "at": 2}),
         (shape(text={"type": "string"}), {"content": DONE}, {"text": "done"}),
+        (shape(id={}, at={}), {"content": [{"type": "text", "text": BOTH}]}, {"id": 1, "at": 2}),
+        (shape(id={"type": "string", "nullable": True}), {"id": None}, {"id": None}),
         (shape(id={}, at={}), "written", None),
         (shape(id={"type": "integer"}), {"content": DONE, "structuredContent": {"id": "1"}}, None),
     ],
@@ -131,6 +202,23 @@ async def test_a_resolved_result_never_breaks_the_output_schema(rig, output, val
         not structured,
     )
     assert REPLAY_NOTE in said(answer) and len(rig.effects()) == 1
+
+
+async def test_a_replay_that_no_longer_fits_the_output_schema_keeps_its_content(rig):
+    reply, answers = result(content=DONE, structuredContent={"id": 7}), []
+    for output in (shape(id={}), shape(name={"type": "string"})):
+        command = puppet(rig.folder, tool("save", outputSchema=output))
+        async with talking(rig, command=command) as client:
+            answers.append(await client.call("save", reply=reply))
+    assert answers[1]["isError"] and "structuredContent" not in answers[1]
+    assert '{"id": 7}' in said(answers[1]) and len(rig.effects()) == 1
+
+
+async def test_a_server_that_does_not_declare_its_tools_still_has_its_hints_followed(rig):
+    command = puppet(rig.folder, capabilities={})
+    async with talking(rig, "trust_hints = true", command=command) as client:
+        await client.ask("tools/list", {})
+        assert "_meta" not in await client.call("about")
 
 
 @pytest.mark.parametrize("last", [{}, {"nextCursor": None}, {"nextCursor": "2"}])

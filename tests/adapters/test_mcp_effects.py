@@ -256,8 +256,8 @@ async def test_a_tool_that_a_restart_removed_leaves_nothing_in_doubt(rig):
 
 @pytest.mark.parametrize(
     ("status", "kind"),
-    [(each, "not_sent") for each in (308, 400, 401, 404, 422, 429)]
-    + [(each, "in_doubt") for each in (202, 303, 408, 409, 502)],
+    [(each, "not_sent") for each in (302, 308, 400, 401, 404, 410, 422, 429)]
+    + [(each, "in_doubt") for each in (202, 303, 402, 408, 409, 502)],
 )
 async def test_http_errors(rig, status, kind):
     def wrap(app):

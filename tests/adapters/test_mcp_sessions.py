@@ -121,6 +121,9 @@ async def test_stdio_from_a_late_handshake_to_a_retry_that_hears_progress(rig):
         call = b'{"jsonrpc":"2.0","id":"bad","method":"tools/call","params":{"name":"act",'
         client.process.stdin.write(call + b'"arguments":{"to":"caf\xe9"}}}\n')
         assert "error" in await client.read() and rig.effects() == []
+        batch = [{"jsonrpc": "2.0", "id": each, "method": "ping"} for each in "ab"]
+        client.process.stdin.write(json.dumps(batch).encode() + b"\n")
+        assert {(await client.read())["id"] for _ in batch} == {"a", "b"}
 
         with rig.holding():
             first = await client.begin("act", {"progressToken": "first"})
@@ -143,9 +146,10 @@ async def test_a_server_may_want_roots_before_it_lists_its_tools(rig):
 @pytest.mark.parametrize("steps", [["close", "SIGTERM"], ["SIGHUP", "SIGTERM", "SIGTERM"]])
 async def test_a_gateway_that_is_stopped_still_answers_what_it_has_sent(rig, steps):
     async with over_stdio(rig.write(command=puppet(rig.folder))) as client:
+        await client.call("act", n=0)
         with rig.holding():
             number = await client.begin("act")
-            await until(rig.effects)
+            await until(lambda: len(rig.effects()) == 2)
             for step in steps:
                 if step == "close":
                     client.process.stdin.close()
@@ -154,6 +158,7 @@ async def test_a_gateway_that_is_stopped_still_answers_what_it_has_sent(rig, ste
                 await asyncio.sleep(0.2)
             if "close" not in steps:
                 assert kind(await client.call("act", n=2)) == "not_sent"
-        assert said(await client.reply(number)) == "receipt 1"
+                assert kind(await client.call("act", n=0)) == "replayed"
+        assert said(await client.reply(number)) == "receipt 2"
         assert await client.process.wait() == 0
-    assert await rig.statuses() == ["succeeded"]
+    assert (await rig.statuses())[:2] == ["succeeded"] * 2 and len(rig.effects()) == 2
