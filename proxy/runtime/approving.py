@@ -36,8 +36,6 @@ _REQUEST_ID = re.compile(r"[0-9a-f]{16}")
 async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: Asked) -> Approval:
     request = await ledger.payload(waiter, asked.request_at)
     arguments = show(request) if request else {}
-    # `repr` spells out the invisible and reordering characters that could mislead a reader.
-    spelled = (f"{n if str(n).isidentifier() else repr(n)}={v!r}" for n, v in arguments.items())
     return Approval(
         request_id=asked.id,
         run_id=ledger.run_id,
@@ -45,9 +43,33 @@ async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: Asked) -> 
         tool=asked.tool,
         label=asked.label,
         arguments=arguments,
-        text=f"{asked.tool}({', '.join(spelled)})",
+        text=_as_call(asked.tool, wire.load(request) if request else {}),
         asked=moment(asked.asked_us),
     )
+
+
+def _as_call(name: str, arguments: dict[Any, Any]) -> str:
+    pairs = (f"{n if str(n).isidentifier() else repr(n)}={_text(v)}" for n, v in arguments.items())
+    return f"{name}({', '.join(pairs)})"
+
+
+def _text(value: Any) -> str:
+    """A stored value for a person to read.
+
+    A class is named wherever the tool's hints allow several, so that `Credit(cents=5)` does not
+    read like `Debit(cents=5)`. `repr` escapes the invisible characters that could mislead.
+    """
+    if isinstance(value, wire.Named):
+        if isinstance(value.state, dict):
+            return _as_call(value.name, value.state)
+        return f"{value.name}({_text(value.state)})"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{_text(k)}: {_text(v)}' for k, v in value.items())}}}"
+    if isinstance(value, set | frozenset) and value:
+        return f"{{{', '.join(sorted(map(_text, value)))}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_text, value))}]"
+    return repr(value)
 
 
 async def _run_of(waiter: Waiter, engine: Engine, journal: str) -> str | None:

@@ -1,6 +1,7 @@
 """A person's approval of one exact request."""
 
 import pickle
+from dataclasses import make_dataclass
 from datetime import timedelta
 
 import pytest
@@ -94,6 +95,20 @@ def test_an_unsent_call_asks_anew_once_its_approval_has_lapsed(desk, clock):
     desk.proxy.approve(again, by="dana")
     desk.call("chat", refund, "A")
     assert desk.effects == [("refund", "A", 100)]
+
+
+def test_the_person_can_tell_apart_classes_with_the_same_fields(desk):
+    credit, debit = (make_dataclass(name, ["cents"]) for name in ("Credit", "Debit"))
+
+    @desk.proxy.tool(approval=True)
+    def post(entries: list[credit | debit], notes: dict): ...
+
+    for kind in credit, debit:
+        asked(desk, "chat", post, [kind(5)], {"to": {"b", "a\u202e"}})
+    assert [each.text for each in desk.proxy.approvals()] == [
+        f"post(entries=[{name}(cents=5)], notes={{'to': {{'a\\u202e', 'b'}}}})"
+        for name in ("Credit", "Debit")
+    ]
 
 
 def test_answers_lapse(desk, clock):
