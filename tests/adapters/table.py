@@ -4,6 +4,7 @@ It keeps a set of seen actions for each conversation, where the engine keeps mar
 """
 
 import copy
+import itertools
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -34,7 +35,7 @@ class Mind:
     said: Counter = field(default_factory=Counter)
     unrecorded: list = field(default_factory=list)
     """The user turns since the last governed call."""
-    last_turn: object = None
+    last_turn: int = 0
     has_answered: bool = False
 
     def copy(self):
@@ -46,6 +47,7 @@ class Table:
         self.actions = []
         self.ran = []
         self.met = {}
+        self.turn_numbers = itertools.count(1)
 
     def user(self, mind, text):
         if mind.has_answered:
@@ -61,13 +63,13 @@ class Table:
         """For each call: `ran`, `replayed`, `refused` or `doubt`."""
         if any(tool in KINDS for tool, _ in calls):
             new = [
-                self.met.setdefault(each, mind.last_turn) is mind.last_turn
+                self.met.setdefault(each, mind.last_turn) == mind.last_turn
                 for each in mind.unrecorded
             ]
             if any(new):
                 mind.seen |= mind.shown
                 mind.shown = set()
-            mind.unrecorded, mind.last_turn = [], object()
+            mind.unrecorded, mind.last_turn = [], next(self.turn_numbers)
         this_turn = []
         return [self._call(mind, this_turn, tool, arguments) for tool, arguments in calls]
 
