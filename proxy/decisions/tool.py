@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import timedelta
 from typing import Any, Literal
 
-from onceward.codec import Parameters, ResultCodec
+from onceward.codec import Parameters, ResultCodec, hints
 from onceward.decisions.approval import approval_test
 from onceward.errors import NotSent
 from onceward.model.declare import TOOL_ATTRIBUTE
@@ -71,6 +71,15 @@ def _classes_and_predicates(
     return tuple(classes), tuple(predicates)
 
 
+def _has_signature(function: Any) -> bool:
+    """A framework's tool object may be callable, and still hide what its arguments are."""
+    try:
+        hints.signature(function)
+    except (TypeError, ValueError):
+        return False
+    return callable(function)
+
+
 def _takes_arguments_of(reconcile: Callable[..., Any], function: Callable[..., Any]) -> bool:
     """Whether `reconcile` can take the tool's arguments. False only if no call would fit.
 
@@ -127,7 +136,7 @@ class Tool:
         approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
     ) -> None:
-        if not callable(function):
+        if not _has_signature(function):
             raise TypeError(
                 f"a tool must be a function, not a {type(function).__name__}. Put @proxy.tool "
                 "nearest the function, below a framework's decorator, and give options as keywords"
