@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import itertools
 import json
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -107,6 +108,24 @@ class Schema:
         whole = self._normal(self.source, arguments, fill=True) if spelt_out else {}
         roots = (path if path in whole else self.root_of(path) for path in spelt_out)
         return {**short, **{name: whole[name] for name in roots if name in whole}}
+
+    def tool_request(self, arguments: _Node, options: Mapping[str, Any]) -> _Node:
+        """The `request` for a tool in an adapter's `tools`, which has these options.
+
+        The proxy takes an ignored part that a call lacks for a misspelling in `ignore`. So an
+        optional one that the schema knows is put in, as null.
+        """
+        request = copy.deepcopy(self.request(arguments, self.names))
+        ignored = options.get("ignore") or ()
+        for path in [ignored] if isinstance(ignored, str) else ignored:
+            if "." in path and path not in self.names and not self.missing_part(path):
+                *outer, last = path.split(".")
+                part: Any = request
+                for step in outer:
+                    part = part.get(step) if isinstance(part, dict) else None
+                if isinstance(part, dict):
+                    part.setdefault(last, None)
+        return request
 
     @cached_property
     def _validator(self) -> Any:
