@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import logging
 import warnings
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -168,6 +169,42 @@ class Adapter(Generic[C]):
             function = getattr(function, "__wrapped__", getattr(function, "func", None))
 
 
+class TakesOptions(Generic[C]):
+    """A base for a framework's plugin class, which gives it the keywords of `Adapter`."""
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        *,
+        tools: ToolOptions | None = None,
+        run_id: Name[C] = None,
+        scope: Name[C] = None,
+        turn: Name[C] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+    ) -> None:
+        self._adapter = Adapter(
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            workflow=workflow,
+            policy=policy,
+            rules=rules,
+            authority=authority,
+        )
+        self._set_up()
+
+    def _set_up(self) -> None:
+        """The rest of the construction. Override it if the framework's class takes arguments."""
+        super().__init__()
+
+
 class OpenTurn:
     """One message of the model, whose calls are being answered. `Adapter.turn` makes it."""
 
@@ -261,6 +298,8 @@ def _with_no_run(error: Exception) -> Exception:
 
 
 def _refused(error: Exception) -> Answer:
+    if str(error) == NO_RUN:  # Otherwise only the model would hear of the program's mistake.
+        logging.getLogger("onceward").warning(NO_RUN)
     return Answer(None, refusal_text(error), refused=True)
 
 
