@@ -1,8 +1,12 @@
 import gc
+import os
 
 import pytest
 
 from onceward import Proxy
+
+# Agent Framework reads these as it is imported.
+os.environ.update(AGENT_FRAMEWORK_USER_AGENT_DISABLED="true", ENABLE_INSTRUMENTATION="false")
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -27,6 +27,12 @@ from onceward import NotSent, ToolFailed
 from tests.adapters.table import KINDS, Mind, Table
 
 DRIVERS = [
+    "adk.Sessions",
+    "adk.Streamed",
+    "agent_framework.Local",
+    "agent_framework.Responses",
+    "agent_framework.Streamed",
+    "agent_framework.Thread",
     "anthropic.AsyncRunner",
     "anthropic.Messages",
     "anthropic.Runner",

@@ -15,6 +15,8 @@ MODULES = {
     "onceward.edits": None,
     "onceward.testing": None,
     "onceward.turns": None,
+    "onceward.adapters.adk": "google.adk",
+    "onceward.adapters.agent_framework": "agent_framework",
     "onceward.adapters.anthropic": "anthropic",
     "onceward.adapters.base": None,
     "onceward.adapters.langchain": "langchain",
@@ -67,8 +69,15 @@ def commands():
             yield f"$ onceward {name} {' '.join(parameter.opts)}"
 
 
+def is_installed(module):
+    """`find_spec` raises if the package around a module is missing too."""
+    return find_spec(module.partition(".")[0]) and find_spec(module)
+
+
 def missing_modules():
-    return [name for name, framework in MODULES.items() if framework and not find_spec(framework)]
+    return [
+        name for name, framework in MODULES.items() if framework and not is_installed(framework)
+    ]
 
 
 def surface():

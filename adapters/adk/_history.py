@@ -1,0 +1,121 @@
+"""Reads a session's events as a conversation's turns.
+
+Agents that run side by side each write on a branch of the session. Each branch is a lane, whose
+history is its own turns and the user's messages.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from google.adk.events import Event, get_active_events
+from google.adk.tools.tool_context import ToolContext
+
+from onceward.turns import Item, Lane, ModelTurn, Relation, ToolCall, UserMessage
+
+_ASKS_THE_CLIENT = ("adk_request_confirmation", "adk_request_credential", "adk_request_input")
+"""Calls that ADK writes in the model's name, to pause an invocation."""
+
+
+class _Entry(NamedTuple):
+    item: ModelTurn | UserMessage
+    branch: str = ""
+    place: str = ""
+    """For a turn with calls: its invocation, its branch, and its event's id or its node's path."""
+    user_spoke_since: bool = False
+
+
+class Position(NamedTuple):
+    """Where a call stands, in the terms of `Adapter.turn` and `OpenTurn.aanswer`."""
+
+    history: list[Item]
+    lane: Lane
+    indexes: list[int]
+    """Several if the model made equal calls under one id, and none for a workflow's tool node."""
+
+
+def position_of(name: str, context: ToolContext) -> Position:
+    """Find the call in hand, to the tool of this name."""
+    branch, wanted = context.branch or "", (context.function_call_id, name)
+    entries = list(_entries(get_active_events(context.session.events)))
+    own = [each for each in entries if each.branch == branch or isinstance(each.item, UserMessage)]
+    for start, each in enumerate(own):
+        calls = each.item.calls if isinstance(each.item, ModelTurn) else ()
+        if indexes := [index for index, call in enumerate(calls) if call[:2] == wanted]:
+            own = own[start:]
+            break
+    else:
+        indexes, own = [], [_node(context.invocation_id, branch, context.node_path, False), *own]
+    by_place = {each.place: each for each in entries}
+
+    def relation(place: str) -> Relation:
+        if place == own[0].place:
+            return Relation.SAME
+        if (there := by_place.get(place)) is None:
+            # Another branch of this invocation may have gone on since the events were read.
+            invocation_id, its_branch = place.split("\n")[:2]
+            is_beside = invocation_id == context.invocation_id and its_branch != branch
+            return Relation.BESIDE if is_beside else Relation.ABANDONED
+        if there.user_spoke_since:
+            return Relation.BEFORE_INPUT
+        return Relation.BEFORE if there.branch == branch else Relation.BESIDE
+
+    lane = Lane(f"branch {branch}", own[0].place, relation)
+    return Position([each.item for each in own], lane, indexes)
+
+
+def _node(invocation_id: str, branch: str, path: str, replied: bool) -> _Entry:
+    """A workflow's node with no model stands as a turn with one call."""
+    call = ToolCall(f"{invocation_id} {path}", "node", {}, replied)
+    return _Entry(ModelTurn([call]), branch, f"{invocation_id}\n{branch}\n{path}")
+
+
+def _entries(events: list[Event]) -> Iterator[_Entry]:
+    """Newest first. ADK keeps the events that it has summarised, so those are read too."""
+    # For each call that has a reply, whether the user has spoken since.
+    replies: dict[tuple[str | None, str | None], bool] = {}
+    spoke = False
+    for event in reversed(events):
+        if event.partial or event.error_code == "INVOCATION_ABORTED":
+            continue
+        actions, branch = event.actions, event.branch or ""
+        parts = (event.content and event.content.parts) or []
+        heard = event.input_transcription or event.output_transcription
+        text = "".join(p.text or "" for p in parts if not p.thought) or (heard and heard.text)
+        # A tool that asks for confirmation or credentials leaves a placeholder as its response.
+        paused = {*actions.requested_tool_confirmations, *actions.requested_auth_configs}
+
+        if responses := event.get_function_responses():
+            replies |= {(each.id, each.name): spoke for each in responses if each.id not in paused}
+            if actions.skip_summarization and not paused:  # The result is the agent's answer.
+                yield _Entry(ModelTurn(), branch)
+        elif event.author == "user":
+            # What a workflow hands to a node is also written as the user's, with the node's path.
+            if (parts or text) and not event.node_info.path:
+                spoke = True
+                yield _Entry(UserMessage(text or ""))
+        elif made := event.get_function_calls():
+            calls = [
+                ToolCall(each.id or "", each.name or "", each.args, (each.id, each.name) in replies)
+                for each in made
+                if each.name not in _ASKS_THE_CLIENT
+            ]
+            # An earlier turn may have used the same ids. A confirmed call may be answered late.
+            since = [replies.pop(call[:2], spoke) for call in calls]
+            if calls:
+                place = f"{event.invocation_id}\n{branch}\n{event.id}"
+                yield _Entry(ModelTurn(calls), branch, place, all(since))
+        elif text and not event.error_code:
+            yield _Entry(ModelTurn(), branch)
+        elif _ends_a_node(event):
+            yield _Entry(ModelTurn(), branch)
+            node = _node(event.invocation_id, branch, event.node_info.path, replied=True)
+            yield node._replace(user_spoke_since=spoke)
+
+
+def _ends_a_node(event: Event) -> bool:
+    """Whether this is the output of a workflow's node that has no model, which may be None."""
+    actions = event.actions
+    is_bookkeeping = actions.agent_state is not None or actions.end_of_agent or actions.compaction
+    return bool(event.node_info.path) and not (event.content or event.error_code or is_bookkeeping)

@@ -1,0 +1,106 @@
+"""Runs each of an app's tool calls in its session's run, and makes ADK's kind of reply."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from typing import Any
+from urllib.parse import quote
+
+from google.adk.plugins import BasePlugin
+from google.adk.tools.base_tool import BaseTool
+from google.adk.tools.tool_context import ToolContext
+
+from onceward import Denied
+from onceward.adapters.adk import _tools
+from onceward.adapters.adk._foreign import answer_foreign
+from onceward.adapters.adk._history import position_of
+from onceward.adapters.base import Answer, TakesOptions
+
+
+class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
+    """Governs the tools of every agent in an app. Each session is a run.
+
+        app = App(name="shop", root_agent=agent, plugins=[OncewardPlugin(proxy)])
+
+    Its place among the plugins makes no difference, since it acts only when a tool is run.
+
+    Args:
+        proxy: The proxy whose tools the agents call.
+        tools: Governs tools that are not decorated. By each one's name as the model sees it, the
+            keywords of `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the `ToolContext` that gives it. By default it is
+            `APP/USER/SESSION`. An enclosing `proxy.run` wins over it.
+        scope: The runs that share keys and budgets, given like `run_id`.
+        turn: A function of the `ToolContext` that names the request being served, as for
+            `Proxy.run`. It is needed only if the session does not keep the conversation.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError, ValueError: An option is not valid.
+    """
+
+    def _set_up(self) -> None:
+        BasePlugin.__init__(self, name="onceward")
+        self._names_are_checked = not self._adapter.tools
+        self._twins_started = Counter[tuple[object, ...]]()
+
+    async def before_tool_callback(
+        self, *, tool: BaseTool, tool_args: dict[str, Any], tool_context: ToolContext
+    ) -> None:
+        """ADK calls this. It never answers a call, so other plugins and callbacks all run."""
+        if not self._names_are_checked:
+            self._names_are_checked, offered = True, {tool.name}
+            async for name in _tools.tool_names(tool_context):
+                offered.add(name)
+                if offered >= self._adapter.tools.keys():
+                    break
+            self._adapter.check_offered(offered)
+        self._adapter.check_function(tool.name, getattr(tool, "func", None))
+        _tools.run_through(self._govern, tool, tool_context)
+
+    async def _govern(
+        self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool
+    ) -> Any:
+        history, lane, indexes = position_of(tool.name, context)
+        # A session's id is unique only within its app and its user.
+        parts = context.session.app_name, context.session.user_id, context.session.id
+        session = "/".join(quote(part, safe="@:+") for part in parts)
+        turn = self._adapter.turn(context, history, default_run_id=session, lane=lane)
+        is_foreign = tool.name in self._adapter.tools
+        aanswer = functools.partial(
+            turn.aanswer,
+            self._take(indexes, context),
+            context=_tools.is_injected,
+            not_sent=_tools.Paused,
+            is_error=_tools.ResultReader(tool, context, is_foreign).is_error,
+        )
+        if is_foreign:
+            answer = await answer_foreign(self._adapter, aanswer, tool, arguments, run)
+        else:
+            answer = await aanswer(functools.partial(run, arguments))
+        return _reply(answer, is_for_model=bool(indexes))
+
+    def _take(self, indexes: list[int], context: ToolContext) -> int:
+        """Calls that a model gave one id cannot be told apart, but ADK starts them in order."""
+        if len(indexes) < 2:
+            return indexes[0] if indexes else 0
+        twins = context.invocation_id, context.branch, context.function_call_id, *indexes
+        started = self._twins_started.pop(twins, 0)
+        if started + 1 < len(indexes):
+            self._twins_started[twins] = started + 1
+        return indexes[started]
+
+
+def _reply(answer: Answer, is_for_model: bool) -> Any:
+    if not is_for_model:  # A workflow hands the result to its next node, which reads no notes.
+        if answer.refused:
+            raise Denied(answer.note)
+        return answer.value
+    if answer.refused:
+        return {"error": answer.note}
+    if not answer.note:
+        return answer.value
+    result = answer.value if isinstance(answer.value, dict) else {"result": answer.value}
+    return {"onceward": answer.note} | result

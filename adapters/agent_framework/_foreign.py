@@ -1,0 +1,108 @@
+"""Runs a tool named in `tools` as the body of its action.
+
+A middleware sees only what the framework has made of a tool's result or error. It cannot tell a
+tool that failed from one that was never started, so the tool's function is watched as well.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar
+from typing import Any
+
+from agent_framework import Content, FunctionInvocationContext, FunctionTool
+
+from onceward import NotSent
+from onceward.adapters._shared.schema import Schema
+from onceward.adapters._shared.signatures import plain
+from onceward.adapters._shared.wording import BadArguments, bad_call_text
+from onceward.adapters.base import Answer
+from onceward.turns import Stored
+
+CallNext = Callable[[], Awaitable[None]]
+
+_CONTENTS = "$contents"
+_current: ContextVar[ForeignCall | None] = ContextVar("agent_framework_call", default=None)
+
+
+class ForeignCall:
+    """One call, and how far the framework got with it."""
+
+    def __init__(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
+        self._context, self._call_next = context, call_next
+        self._was_passed_on = self.started = False
+        self.returned: list[Any] = []
+        """The function's own value, once it has one."""
+        self._error: Exception | None = None
+        """What the framework raised before or after the function ran, to be raised again."""
+        if not getattr(context.function.func, "_onceward_watched", False):
+            context.function.func = _watched(context.function.func)
+
+    async def answer(
+        self, aanswer: Callable[..., Awaitable[Answer]], options: Mapping[str, Any]
+    ) -> Answer:
+        """Govern the call through `OpenTurn.aanswer`, and leave its result in the context."""
+        context = self._context
+        name, schema = context.function.name, Schema(context.function.parameters())
+        try:
+            # The framework judges the arguments. Its validators may accept what the schema cannot.
+            arguments = schema.checked(plain(context.arguments), lenient=True)
+        except BadArguments as error:
+            return Answer(None, bad_call_text(name, error), refused=True)
+        answer = await aanswer(self._body, foreign=(name, schema.tool_request(arguments, options)))
+        if self._error:
+            raise self._error
+        if not self._was_passed_on:
+            context.result = _restored(answer.value)
+        # If the function was not started, a chat client's middleware has answered in its place.
+        return answer if self.started or not self._was_passed_on else Answer(None)
+
+    async def _body(self) -> Stored:
+        self._was_passed_on, token = True, _current.set(self)
+        try:
+            await self._call_next()
+        except Exception as error:
+            if self.started and not self.returned:
+                raise
+            self._error = error
+        finally:
+            _current.reset(token)
+        if not self.started:
+            raise NotSent("the framework did not run the tool")
+        value = self.returned[0] if self.returned else self._context.result
+        items = FunctionTool.parse_result(value if self._error else self._context.result)
+        if len(items) == 1 and items[0].type == "text":
+            return Stored(value, items[0].text)
+        return Stored(value, {_CONTENTS: [plain(each.to_dict()) for each in items]})
+
+
+def _restored(stored: Any) -> list[Content]:
+    """The result that a body stored, or any value that `reconcile` or an operator supplied."""
+    if isinstance(stored, dict) and stored.keys() == {_CONTENTS}:
+        return [Content.from_dict(each) for each in stored[_CONTENTS]]
+    return FunctionTool.parse_result(stored)
+
+
+def _watched(function: Any) -> Callable[..., Any]:
+    async def awaited(result: Awaitable[Any], call: ForeignCall) -> Any:
+        call.returned = [await result]
+        return call.returned[0]
+
+    def watch(*args: Any, **kwargs: Any) -> Any:
+        if (call := _current.get()) is None or call.started:
+            return function(*args, **kwargs)
+        call.started = True
+        result = function(*args, **kwargs)
+        if inspect.isawaitable(result):
+            return awaited(result, call)
+        call.returned = [result]
+        return result
+
+    async def awatch(*args: Any, **kwargs: Any) -> Any:
+        return await watch(*args, **kwargs)
+
+    watched = functools.wraps(function)(awatch if inspect.iscoroutinefunction(function) else watch)
+    vars(watched)["_onceward_watched"] = True
+    return watched

@@ -1,0 +1,104 @@
+"""Runs each of an agent's function calls in its session's run, and words the reply."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from typing import Any
+
+from agent_framework import (
+    AgentContext,
+    AgentMiddleware,
+    Content,
+    FunctionInvocationContext,
+    FunctionMiddleware,
+    FunctionTool,
+)
+from agent_framework.exceptions import UserInputRequiredException
+
+from onceward.adapters._shared.signatures import annotated_as
+from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
+from onceward.adapters.agent_framework._history import Conversation
+from onceward.adapters.base import TakesOptions
+
+_is_annotated = annotated_as(FunctionInvocationContext)
+
+
+class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
+    """Governs an agent's tools. Each session is a run.
+
+        agent = Agent(client, tools=[refund], middleware=[OncewardMiddleware(proxy)])
+        await agent.run("Refund order 42.", session=agent.create_session(session_id="ticket-7"))
+
+    Give it to an agent or to `Agent.run`, not to a chat client. Its place in the list makes no
+    difference: it governs each attempt that the other function middleware lets through.
+
+    Args:
+        proxy: The proxy whose tools the agent calls.
+        tools: Governs tools that are not decorated. By each one's name as the model sees it, the
+            keywords of `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        run_id: The run's id, or a function of the `AgentContext` that gives it. By default it is
+            the session's id. An enclosing `proxy.run` wins over it. With no run, governed calls
+            are refused.
+        scope: The runs that share keys and budgets, given like `run_id`.
+        turn: A function of the `AgentContext` that names the request being served, as for
+            `Proxy.run`. It is for an agent that is not given the earlier messages of its run, such
+            as one of several that share a run.
+        consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
+        workflow, policy, rules, authority: As for `Proxy.run`.
+
+    Raises:
+        TypeError, ValueError: An option is not valid.
+    """
+
+    async def process(self, context: AgentContext, call_next: CallNext) -> None:
+        """The framework calls this for each `Agent.run`."""
+        conversation = Conversation(self._adapter, context)
+        # A middleware further out may run the agent again with the same context.
+        others = [
+            each
+            for each in context.client_kwargs.get("middleware", ())
+            if not (isinstance(each, Conversation | _Calls) and each.adapter is self._adapter)
+        ]
+        # The first sees messages before they are trimmed, and the last sees arguments as they run.
+        chain = [conversation, *others, _Calls(conversation)]
+        context.client_kwargs = {**context.client_kwargs, "middleware": chain}
+        await call_next()
+
+
+class _Calls(FunctionMiddleware):
+    def __init__(self, conversation: Conversation) -> None:
+        self.adapter, self._conversation = conversation.adapter, conversation
+
+    async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
+        name = context.function.name
+        self.adapter.check_function(name, context.function.func)
+        turn, index = await self._conversation.turn_of(context)
+        aanswer = functools.partial(
+            turn.aanswer,
+            index,
+            context=_is_injected,
+            not_sent=UserInputRequiredException,
+            is_error=_is_error,
+        )
+        if name in self.adapter.tools:
+            answer = await ForeignCall(context, call_next).answer(aanswer, self.adapter.tools[name])
+        else:
+            answer = await aanswer(call_next)
+        if answer.refused:
+            context.result = answer.note
+        elif answer.note:
+            result = FunctionTool.parse_result(context.result)
+            context.result = [Content.from_text(answer.note), *result]
+
+
+def _is_injected(parameter: inspect.Parameter) -> bool:
+    unannotated = parameter.name == "ctx" and parameter.annotation is parameter.empty
+    return unannotated or _is_annotated(parameter)
+
+
+def _is_error(result: Any) -> str | None:
+    for each in result if isinstance(result, list | tuple) else [result]:
+        if isinstance(each, Content) and each.type == "error":
+            return each.message or "the tool returned an error"
+    return None
