@@ -63,7 +63,11 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def start_worker(self, exclusively: Callable[[Callable[[], None]], None] | None) -> Worker:
-        """Start a thread. The writer's gets `exclusively`, to run upkeep of its own with."""
+        """Start a thread.
+
+        The one that writes is given `exclusively`, which runs a function while no other work and
+        no fork can. It is for upkeep, such as renewing a lock.
+        """
 
     @abc.abstractmethod
     def prepare(self, batch: Sequence[Append]) -> Commit:
@@ -97,7 +101,10 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def rest(self) -> None:
-        """Put down what must not meet a fork or an exit, but stay alive as a sender and usable."""
+        """Close the connections that must not be open at a fork or an exit.
+
+        The sender keeps its lock, and the next use connects again.
+        """
 
     @abc.abstractmethod
     def disown(self) -> None:

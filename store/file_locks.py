@@ -91,7 +91,7 @@ class CommitLock:
         return _is_file(self._file, os.fstat(self._commit))
 
     def look_ahead(self) -> None:
-        """If it is time to look for a waiter, do that now, and spare `acquire` the system calls."""
+        """If the next `acquire` would look for a waiting process, do that now to keep it short."""
         if self._free_turns:
             return
         with self._changed:

@@ -22,9 +22,10 @@ SHARED_COMMIT_BYTES = 4 * 2**20
 """A commit takes no further append that would carry it past either of these."""
 
 CALLER_SECONDS = 40e-6
-"""About the least that a caller works between one append's answer and its next append."""
+"""Roughly the least time that a caller takes from one append's answer to its next append."""
 
 HELD_ANSWER_SECONDS = 0.002
+"""How long answers to quick work may be held back, in order to give several at once."""
 
 
 class OtherWork(NamedTuple):
@@ -35,7 +36,7 @@ class OtherWork(NamedTuple):
     fence: bool = False
     """Later appends must not overtake it."""
     quick: bool = False
-    """It waits for no writer and no network, so the answers before it may wait for it."""
+    """It never waits for a lock or the network, so earlier answers may be held until it ends."""
 
 
 def complete(promise: Promise[Any], outcome: object) -> None:
@@ -52,14 +53,15 @@ def fail(job: OtherWork | Append, error: StoreError) -> None:
 class Pace:
     """Sizes commits so that callers work while the database does.
 
-    Left alone, busy callers bunch into one commit and all wait for it together. In two halves, one
-    works while the other's commit syncs. That pays if their work takes longer than an extra commit.
+    If every waiting append goes into one commit, all the callers are idle while it syncs. If they
+    are split over two commits, one half works while the other half's commit syncs. That is faster
+    when their work takes longer than the extra commit does.
     """
 
     def __init__(self) -> None:
         self._quickest_s = math.inf
         self.answered = 0
-        """The callers who have just had their answer, and so are at work."""
+        """How many callers have just had their answer, and so are working now."""
 
     def committed(self, appends: int, seconds: float) -> None:
         self.answered = appends
@@ -85,10 +87,10 @@ class Lane:
         self._woken = False
         self._pace = Pace()
         self._held: Iterable[tuple[Append, bool]] = ()
-        """The last commit's answers. They never wait for the database or for a lock."""
+        """The last commit's answers, held until the next is ready but never across a wait."""
 
     def submit(self, job: OtherWork | Append) -> None:
-        """Queue a job. Callers take turns."""
+        """Queue a job. Only one thread at a time may call this."""
         if self.worker is None:
             try:
                 self.worker = self._backend.start_worker(self._upkeep if self._writer else None)
@@ -117,7 +119,7 @@ class Lane:
     def _answer(self) -> None:
         held, self._held = self._held, ()
         for append, landed in held:
-            append.parts = ()  # Its caller may keep the promise for long.
+            append.parts = ()  # Frees the entries, since the caller may keep the promise.
             append.set_result(landed)
 
     def _round(self) -> None:
@@ -176,14 +178,18 @@ class Lane:
         self._commit(batch, outage)
 
     def _commit(self, batch: list[Append], outage: Unavailable | None) -> Unavailable | None:
-        """Answer each append. An outage is passed on, so that it is waited out only once."""
+        """Commit the batch, and answer each append.
+
+        If the store is out of reach, this gives that error. Passing it as `outage` fails the next
+        batch at once, so that each does not wait for the store in its turn.
+        """
         if not batch:
             return outage
         commit = outage or self._prepare(batch)
         start = time.perf_counter()
         outcome = commit if isinstance(commit, StoreError) else self._attempt(commit)
         if isinstance(outcome, list):
-            if outcome[0]:  # A refusal syncs nothing, so it is no measure of a commit.
+            if outcome[0]:  # A refused append syncs nothing, so its time would mislead.
                 self._pace.committed(len(batch), time.perf_counter() - start)
             self._held = zip(batch, outcome, strict=True)
         elif isinstance(outcome, Unavailable):
@@ -224,7 +230,7 @@ class Lane:
 
     def _failure(self, error: Exception) -> StoreError:
         if isinstance(error, StoreError):
-            # The chain and the frames may hold a driver's view of the connection's secrets.
+            # A copy has no traceback and no cause, either of which may hold a password.
             return _copy(error)
         return StoreError(
             f"the store {self._backend.location} failed: {type(error).__name__}: {error}"

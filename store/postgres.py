@@ -236,8 +236,9 @@ def _append(session: Session, batch: Sequence[Append], again: bool) -> list[bool
 
 
 def _commit(session: Session, batch: Sequence[Append]) -> list[bool]:
-    # Every writer locks journals in the same order, so shared commits cannot deadlock.
-    # `append_together` sees to that itself, since its appends must stay in the order of the calls.
+    # Every writer locks journals in the order of their names, so commits cannot deadlock. Plain
+    # appends are sorted for that. An append to several journals may build on an earlier one, so
+    # those keep their order, and the SQL function `append_together` takes all its locks first.
     together = any(len(append.parts) > 1 for append in batch)
     order = list(range(len(batch)))
     if not together:

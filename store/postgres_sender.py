@@ -40,7 +40,10 @@ def lock_key(sender: str) -> int:
 
 
 class PostgresSender:
-    """Any thread may ask for the first session. After that, only the writer's thread uses this."""
+    """Keeps the writing connection and the sender's lock, and renews either when it is lost.
+
+    Any thread may ask for the first session. After that, only the writer's thread uses this.
+    """
 
     def __init__(self, address: Address, key: int, connect: Callable[[float], Session]) -> None:
         self._address = address

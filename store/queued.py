@@ -1,4 +1,4 @@
-"""The non-blocking face of a backend, and its life through close, exit and fork."""
+"""A `Store` that runs a blocking backend on threads, and handles close, exit and fork."""
 
 from __future__ import annotations
 
@@ -190,7 +190,8 @@ def _before_exit() -> None:
 
     with _registry_lock:
         used = [engine for engine in _engines if any(lane.worker for lane in engine.lanes)]
-    # Twice, for what the callbacks of the first round add. Not until idle, which may never come.
+    # Two rounds, since the first one's callbacks may queue more work. Waiting for an empty queue
+    # instead could take for ever.
     wait_for([engine.after_queued_work(lambda: None) for engine in used])
     wait_for([engine.after_queued_work(engine.backend.rest) for engine in used])
 

@@ -24,7 +24,7 @@ from .statements import queries
 T = TypeVar("T")
 
 BUSY_APPENDS = 8
-"""A connection that shares a commit between this many appends moves to a longer log."""
+"""Once a commit holds this many appends, the log may grow longer between checkpoints."""
 
 CLOSE_WAIT_SECONDS = 1.0
 
@@ -33,8 +33,9 @@ _NEEDS_REOPENING = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CORRUPT, sqlite3.SQL
 
 
 class SqliteBackend(Backend):
-    """Before 3.51.3, SQLite can lose a commit that overlaps another connection's checkpoint.
+    """A store in one SQLite file.
 
+    Before 3.51.3, SQLite can lose a commit that overlaps another connection's checkpoint.
     Checkpoints run inside a commit and at close, so both happen under the commit lock.
     """
 
@@ -120,7 +121,8 @@ class SqliteBackend(Backend):
 
     def delete(self, run: str, last: bytes) -> bool:
         def work(db: sqlite3.Connection, sql: dict[str, str]) -> bool:
-            # No mark, on disk or on its way there, may name an entry that is gone on purpose.
+            # A mark that names a deleted entry would get the store refused for lost commits. So
+            # move it off this run, and sync it in case an older one is still on the disk.
             assert self._writer is not None
             mark = sqlite_mark.read(self.location)
             if mark and mark.run == run:
@@ -181,7 +183,11 @@ class SqliteBackend(Backend):
         commits: bool = False,
         in_place: bool = False,
     ) -> T:
-        """`in_place` says that the file has just been checked, which serves for the first try."""
+        """Run `work(connection, argument)`, and try again while the database is busy.
+
+        With `commits`, it runs under the commit lock, and the store's files are checked before and
+        after. `in_place` says that the caller has just made the first of those checks.
+        """
         deadline = time.monotonic() + limits.WAIT_SECONDS
         while True:
             try:
@@ -237,7 +243,10 @@ class SqliteBackend(Backend):
             return False
 
     def _check_in_place(self, deadline: float) -> None:
-        """SQLite would go on committing to files that nobody will be able to read again."""
+        """Refuse to commit if the store's files were deleted, replaced or cut short.
+
+        SQLite would not notice, and would commit to files that nobody can read again.
+        """
         try:
             status = os.stat(self.location)
         except FileNotFoundError:

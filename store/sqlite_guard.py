@@ -5,10 +5,12 @@ for it. After a search tool has read the file, the next connection to close woul
 the last one, and delete a log that is still in use. Linux also has locks that belong to one open
 file description. They conflict with POSIX locks, and only their own descriptor releases them.
 
-Two of the locks here repeat ones that SQLite holds anyway. The others lie far past the end of the
-database, and say by their offset who uses it, whatever has become of the files beside it. Where the
-system has no such locks, nothing is held and nobody is found, and the best that a writer can do is
-`renew_posix_lock` before each use.
+Two of the locks here repeat ones that SQLite holds anyway. The others are on bytes far past the end
+of the database. Each byte stands for a sender or a log, so other processes can see who uses the
+store even after the files beside it were deleted.
+
+On a system without these locks, this module holds none and finds none. A writer there calls
+`renew_posix_lock` before each use instead.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ from onceward.model.shares import KEYS, Claim
 
 
 def journals_of_key(scope: str, tool: Tool, request: Request) -> list[str]:
-    """Usually one. A key that has several spellings is claimed under each."""
+    """The journals of a call's shared key: one for each spelling of the key, so usually one."""
     spellings = (*request.identities, *request.extra_identities.to_look_up)
     return [KEYS + digest(scope, tool.name, each) for each in dict.fromkeys(spellings)]
 
@@ -32,7 +32,7 @@ def has_lapsed(record: Record, facts: Facts, tool: Tool, action: Authorization) 
         own = stake.origin[1:] if stake.origin else (record.nonce, action.id)
         ours = (c for c in claims if c.holder[1:] == own and c.status == action.status)
         return not any(claim.binds(now_us, tool.within_us) for claim in ours)
-    # It cannot have finished before it was sent, which spares most calls a read.
+    # Its end takes a read to find. That is needless while even its first send is in the window.
     if not tool.within_us or now_us < action.first_sent_us + tool.within_us:
         return False
     return now_us >= facts.time_of(action.outcome_at) + tool.within_us

@@ -1,7 +1,8 @@
 """The last checks before a request is sent: `same=`, the shared key, the caps and the approval.
 
-They run in that order. A caller that may not make the call learns nothing of another run's
-receipt, a replay spends nothing, and nobody is asked to approve what would be refused anyway.
+They run in that order, for three reasons. A caller that `same=` refuses must not be shown another
+run's receipt. A call that gets another run's outcome must spend nothing. And nobody should be asked
+to approve a call that a cap would refuse.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ _short.maxstring = _short.maxother = 100
 
 
 class Withheld(Refusal):
-    """A guard refuses the call, and the reason says all that there is to say."""
+    """A guard refuses the call. The reason is the whole message, and quotes no earlier action."""
 
 
 class Unapproved(Refusal):
@@ -72,10 +73,13 @@ class Guarded:
 
 
 def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decision) -> Decision:
-    """The decision with what its action takes, or one to make first. May raise `NotAdmitted`.
+    """Check a decision to send against the guards. Raises `NotAdmitted` to refuse it.
 
-    A decision to send is made on the shared journals as this process last saw them, since its
-    commit fails if they have moved. Any other answer needs a fresh look.
+    Usually this gives the same decision, with the action's stake added to its entry. It may give
+    another instead: to ask for approval, or to record another run's outcome.
+
+    The first check uses the shared journals as this process last saw them. That is enough to send,
+    since the commit fails if they have changed. Any other answer is checked again on a fresh read.
     """
     event = decision.event
     if event is None or not _takes_stake(record, decision):
@@ -90,7 +94,7 @@ def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decis
 
 
 def _takes_stake(record: Record, decision: Decision) -> bool:
-    """Not when it sends an action in doubt again, which still holds all that it took."""
+    """Whether it sends a new or an unsent action. One in doubt still holds what it took."""
     known = record.actions.get(decision.name)
     return decision.move == "send" and (known is None or known.status == UNSENT)
 
@@ -104,6 +108,8 @@ def shared_key(record: Record, decision: Decision) -> str:
 
 
 class _Check:
+    """One pass through the guards, which collects in `_terms` what the action will take."""
+
     def __init__(self, record: Record, facts: Facts, ask: Ask, call: Guarded, fresh: bool) -> None:
         self._record, self._facts, self._ask, self._call = record, facts, ask, call
         self._fresh = fresh
@@ -145,7 +151,7 @@ class _Check:
             try:
                 self._terms.setdefault("proves", []).append(self._group(same, same.arguments))
             except Withheld:
-                return  # It may go ahead, but its success opens the way for nothing.
+                return  # It lacks the argument, so it may run but meets no condition.
         elif self._label in same.then:
             needed = self._group(same, same.arguments)
             if needed in shares.proven:
@@ -170,9 +176,10 @@ class _Check:
                 if self._call.finished and self._call.finished.claim == claim:
                     return self._call.finished
                 raise HeldElsewhere(claim)
-        # An unsent action is continued, and not replaced, so the service sees the same key again.
+        # If the key's last action was not sent, this call continues it under its idempotency key.
         inherited = [claim.idempotency_key for claim in claims if claim.status == UNSENT]
-        # Another run may have continued this very action and used up its key, hence the position.
+        # Otherwise it needs a new one. The action's name is not enough for that once the key has a
+        # history, since another run may have continued this very action and used its key.
         own = idempotency_key_for(record.nonce, f"{name} {record.position}" if claims else name)
         self._terms["idempotency_key"] = inherited[0] if inherited else own
         return None
@@ -235,7 +242,10 @@ class _Check:
         call, request = self._call, self._ask.request
         if isinstance(call.needs_approval, Exception):
             cause = type(call.needs_approval).__name__
-            raise Withheld(f"the test of whether it needs approval raised {cause}")
+            raise Withheld(
+                f"its approval function raised {cause}, so it is unknown whether the call needs "
+                "a person's approval"
+            )
         asked = approvals.latest(self._record, request.digests[0])
         if asked and asked.status != approvals.WAITING and self._now_us >= asked.lapses_us:
             asked = None

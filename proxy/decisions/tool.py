@@ -205,7 +205,8 @@ class Tool:
         if self.shared and (self.repeat or self.undone_by):
             raise ValueError(
                 f"{self.name}: shared=True cannot go with repeat or undone_by, which depend on "
-                "what one caller has seen. To free a shared key, use within= or run.release"
+                "what one caller has seen, while a shared key is the same for all. Free it with "
+                "within=, or call run.release on its action once that has been undone"
             )
         if self.within_us and self.repeat:
             raise ValueError(

@@ -31,7 +31,7 @@ def message(record: Record, asked: Asked, lapses_us: int) -> bytes:
 
 
 def _store(record: Record, *changed: Asked) -> None:
-    """Also tell each request's own journal, by which it is found without reading every run."""
+    """Save the requests, and echo each to its own journal, where a search can find it."""
     for each in changed:
         record.writer.put(record.shares.asked, each.id, each)
     echoes = [Echo(REQUESTS + e.id, "notice", {"waiting": e.status == WAITING}) for e in changed]

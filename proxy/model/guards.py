@@ -68,7 +68,7 @@ class Guard(abc.ABC):
     @property
     @abc.abstractmethod
     def id(self) -> str:
-        """Names what the guard keeps track of, in the journal."""
+        """The name under which the journal keeps this guard's sums or conditions."""
 
     @abc.abstractmethod
     def implies(self, other: Guard) -> bool:
@@ -120,7 +120,10 @@ class Cap(Guard):
 
 @dataclass(frozen=True, repr=False)
 class Same(Guard):
-    """No `then` until a `first` with the same values has succeeded. A label in both is a first."""
+    """No call in `then` until one in `first` has succeeded with the same values of `arguments`.
+
+    A label that is in both counts as one of `first`.
+    """
 
     first: Labels
     then: Labels

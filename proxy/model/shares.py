@@ -1,6 +1,7 @@
-"""What an action holds outside itself: its amounts under caps, its key and its approval.
+"""The state behind shared keys, budgets and approvals.
 
-Whatever spans runs has a journal of its own, with the same fold as a run's:
+An action may hold a shared key, an amount of a budget, or an approval. Together these are its
+*stake*. Whatever several runs must see has a journal of its own, which is read like a run's:
 
 | journal | one for each | entries |
 |---|---|---|
@@ -48,7 +49,7 @@ class Holder(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """Who has a shared key."""
+    """The action that took a shared key last, and how that action stands."""
 
     holder: Holder
     status: str
@@ -56,8 +57,9 @@ class Claim(NamedTuple):
     since_us: int
     """When it got that status."""
     within_us: int
-    """How long after its end the key is free again, as its tool was declared; or 0 for never."""
+    """The tool's `within`: how long after the action's end the key is free again. 0 is never."""
     digests: str
+    """Those of the action's request."""
     idempotency_key: str
 
     def binds(self, now_us: int, within_us: int) -> bool:
@@ -81,9 +83,11 @@ class Stake(NamedTuple):
     status: str
     """As in `Claim`."""
     sums: dict[str, Share]
+    """By the name of the sum, which stands for a cap and its `per` values."""
     keys: list[str]
+    """The journals of its shared key."""
     proves: list[str]
-    """What its success shows to `before(..., same=)`."""
+    """The conditions of `before(..., same=)` clauses that its success will meet."""
     origin: Holder | None
     """The action of another run whose outcome this one has taken over, sending nothing."""
     idempotency_key: str
@@ -102,7 +106,7 @@ class Asked(NamedTuple):
     request_at: int
     """The position of the entry whose payload is the call's request."""
     complete: bool
-    """Whether that holds every argument, or the tool ignores some."""
+    """False if the stored request lacks arguments, because the tool ignores them."""
     asked_us: int
     status: str = "waiting"
     """Or `approved`, `rejected`, `spent`, or `void` if the run was erased while it waited."""
@@ -110,7 +114,9 @@ class Asked(NamedTuple):
     answer_at: int = 0
     """The position of the answer, whose payload is the reason for a rejection."""
     lapses_us: int = 0
+    """When the answer stops counting."""
     spent_by: str = ""
+    """The action that the approval was used for."""
 
 
 @dataclass
@@ -119,10 +125,14 @@ class Tally:
 
     within_us: int
     total: Decimal = amounts.ZERO
-    """Of `open`, of `spent`, and with no window of every success."""
+    """The sum of `open` and `spent`. Without a window, successes are added here and not listed."""
     open: dict[str, Decimal] = field(default_factory=dict)
+    """The amounts of the actions that are running or in doubt."""
     spent: dict[int, tuple[int, Decimal]] = field(default_factory=dict)
-    """A queue of times and amounts, numbered from `oldest`, as a dict so that it can be undone."""
+    """The time and amount of each success in the window, under numbers that start at `oldest`.
+
+    It is a queue, but kept as a dict because changes to a dict can be undone.
+    """
     oldest: int = 0
 
     def _expired(self, now_us: int) -> range:
@@ -138,7 +148,7 @@ class Tally:
         return total
 
     def frees_at(self, now_us: int, wanted: Decimal) -> int | None:
-        """When the window will have let go of `wanted`, or None if time alone will not do that."""
+        """When successes worth `wanted` will have left the window. None if it holds less."""
         for number in range(self._expired(now_us).stop, self.oldest + len(self.spent)):
             time_us, amount = self.spent[number]
             if (wanted := amounts.subtract(wanted, amount)) <= 0:
@@ -173,15 +183,16 @@ class Shares:
     stakes: dict[str, Stake] = field(default_factory=dict)
     """By action, for those that hold anything."""
     proven: dict[str, bool] = field(default_factory=dict)
+    """The conditions of `before(..., same=)` clauses that a success has met."""
     tallies: dict[str, Tally] = field(default_factory=dict)
     """A run's own sums. The journal of a shared sum has one, under the empty name."""
     asked: dict[str, Asked] = field(default_factory=dict)
     latest_asked: dict[str, str] = field(default_factory=dict)
     """The id of the latest request for approval, by the digest of its call."""
     claim: Claim | None = None
-    """In the journal of a key."""
+    """Set only in the journal of a shared key."""
     echoes: tuple[int, tuple[Echo, ...]] = (0, ())
-    """The position of the latest entry that had echoes, and those."""
+    """The position of the latest entry that had echoes, and its echoes."""
 
     def tally(self, writer: Writer, name: str, within_us: int) -> Tally:
         if name not in self.tallies:

@@ -1,4 +1,4 @@
-"""The transitions of what `onceward.model.shares` describes, in a run and in a shared journal."""
+"""How entries change shared keys and sums. `onceward.model.shares` has the state and its terms."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from onceward.model.shares import (
 
 
 class Taken(ValueError):
-    """An entry takes a key, or an amount, that is not there to take."""
+    """An entry takes a key that another action holds, or more of a sum than is left."""
 
 
 def idempotency_key(record: Record, action: str) -> str:
@@ -45,7 +45,10 @@ def enter_scope(record: Record, body: Body, time_us: int) -> None:
 
 
 def why_scope_is_fixed(record: Record) -> str:
-    """Empty if the run may still enter a scope. Otherwise it would leave its stakes behind."""
+    """Why the run cannot enter a scope, or the empty string if it can.
+
+    The keys and amounts that it has taken would stay in the old scope, and protect nothing.
+    """
     if record.shares.scope:
         return f"the run belongs to the scope {record.shares.scope!r}"
     for stake in record.shares.stakes.values():
@@ -97,6 +100,7 @@ def follow(record: Record, kind: str, body: Body, time_us: int) -> None:
 
 
 def _take(record: Record, action: Authorization, terms: Body) -> Stake:
+    """The stake that an entry asks for in `terms`. Any approval that it names is spent here."""
     if not all(fact in record.shares.proven for fact in terms.get("needs", ())):
         raise ValueError(f"{action.label} comes before the success that it needs")
     if "approval" in terms:
@@ -117,7 +121,7 @@ def _take(record: Record, action: Authorization, terms: Body) -> Stake:
 
 
 def _strictest(record: Record, name: str) -> Cap:
-    """Caps that differ only in their limits keep one sum."""
+    """The cap with the lowest limit on a sum. Caps that differ only in their limits share one."""
     caps = [c for c in record.policy.guards if isinstance(c, Cap) and name.startswith(c.id)]
     if not caps:
         raise ValueError("the policy has no such cap")
@@ -143,6 +147,7 @@ def _move_sums(
 
 
 def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
+    """The entries for the key's journals. A borrowed outcome has none until it is released."""
     if not stake.keys or (stake.origin and stake.status != RELEASED):
         return
     body: Body = {
@@ -166,7 +171,10 @@ def is_over(tally: Tally | None, amount: Decimal, limit: Decimal, now_us: int) -
 
 
 def _move(record: Record, name: str, holder: str, move: Body, time_us: int) -> None:
-    """Only taking an amount can be refused. Any other move reports what has happened."""
+    """Apply an action's new status to a sum.
+
+    The limit is checked only when an amount is taken. A later status is a fact, and always applies.
+    """
     tally = record.shares.tally(record.writer, name, move["within_us"])
     amount = amounts.exact(Decimal(move["amount"]))
     if "limit" in move and is_over(tally, amount, Decimal(move["limit"]), move["checked_us"]):
@@ -175,7 +183,7 @@ def _move(record: Record, name: str, holder: str, move: Body, time_us: int) -> N
 
 
 def _begin(record: Record, body: Body) -> None:
-    """A shared journal that is pruned and begun again is told from the old one by its nonce."""
+    """Give a new shared journal a nonce, which tells it from a pruned one of the same name."""
     if not record.nonce:
         record.writer.assign(record, nonce=f"{body['nonce']}/{body['at']}")
     elif "/" not in record.nonce:
@@ -183,18 +191,20 @@ def _begin(record: Record, body: Body) -> None:
 
 
 def hold(record: Record, body: Body, time_us: int) -> None:
+    """An action takes an amount of the shared sum, or reports how it stands."""
     _begin(record, body)
     _move(record, "", f"{body['nonce']} {body['action']}", body, time_us)
 
 
 def claim(record: Record, body: Body, time_us: int) -> None:
-    """An action takes the key, or reports how it stands."""
+    """An action takes the key, if the body has `checked_us`, or else reports how it stands."""
     _begin(record, body)
     holder = Holder(*body.get("origin") or (body["run"], body["nonce"], body["action"]))
     held, status, within_us = record.shares.claim, body["status"], body["within_us"]
     if held and "checked_us" in body and held.binds(body["checked_us"], within_us):
         raise Taken(f"the key is held by the run {held.holder.run!r}")
-    # Of an action that has lost the key, only a late success counts, and only if the key is free.
+    # The key may have passed to another action since. News of the former holder is then ignored,
+    # unless it has succeeded after all and the key is free to take back.
     former = held is not None and "checked_us" not in body and held.holder != holder
     if held and former and (status != SUCCEEDED or held.binds(time_us, held.within_us)):
         return

@@ -39,7 +39,10 @@ class Guarding:
         self.call = Guarded(lambda path: tool.parameters.value(path, *arguments))
 
     async def test_approval(self, waiter: Waiter) -> None:
-        """An error here refuses the call only if it would be sent, so a replay still gets by."""
+        """Ask the tool's `approval` function about the call.
+
+        An error is kept and not raised. It refuses a call that would be sent, but not a replay.
+        """
         if self._tool.approval is None:
             return
         try:
@@ -101,7 +104,7 @@ class Guarding:
         if owner is None or action is None:
             return  # It may just have been withdrawn or pruned, and then the key is free.
         if claim.status != OPEN and action.status != claim.status:
-            return
+            return  # The action has changed since the claim was read.
         if action.status != UNSENT and not await self._is_same_request(waiter, owner, action):
             reason = "another run has bound its key to another request"
             conflict = Refusal(reason, kind="conflict", actions=[action])
@@ -127,9 +130,10 @@ class Guarding:
 async def holder_of(
     waiter: Waiter, handle: Handle, action: Action | str
 ) -> tuple[Handle, Action | str]:
-    """The run in which a person's word on an action must be recorded, and the action there.
+    """The run in which to record a `resolve` or a `release`, and the action in that run.
 
-    A shared action belongs to the run that sent it. Any run of its scope may speak for it.
+    A shared action belongs to the run that sent it, but any run of its scope may resolve or
+    release it.
     """
 
     def stake_of(run: Handle, name: str) -> Awaitable[tuple[str, Stake | None]]:

@@ -28,10 +28,11 @@ from onceward.store.promise import Promise
 T = TypeVar("T")
 
 CACHED_JOURNALS = 1024
-"""Of sums, and as many again of keys. Dropping one costs a read, and never changes an answer."""
+"""How many sums stay in memory, and how many keys. Dropping one only costs a later read."""
 
 SNAPSHOT_EVERY_ENTRIES = 1000
-"""Or as many as the window holds amounts, so that a snapshot's cost per call is constant."""
+"""A sum whose window holds more amounts than this waits for that many entries instead. Its
+snapshots are larger, so this keeps their cost for each call the same."""
 
 
 class SharedJournal(Ledger):
@@ -108,7 +109,8 @@ class SharedJournals:
     def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> tuple[Promise[bool], bytes]:
         """Commit a run's entries and their echoes, all or none. `FactNeeded` means decide again.
 
-        Also gives the hashes that the echoes follow.
+        Gives the commit's promise, and the last hashes of the shared journals before it. The ledger
+        uses those to tell a lost race from a store that keeps refusing the same entries.
         """
         staged: list[tuple[SharedJournal, Part, Trail]] = []
         with contextlib.ExitStack() as locks:

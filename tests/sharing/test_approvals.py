@@ -145,7 +145,7 @@ def test_nobody_is_asked_about_a_call_that_would_be_refused_or_replayed(desk):
     policy = budget(50, "cents", refund)
     with pytest.raises(Denied, match="has 50 left"):
         desk.call("chat", refund, "A", 51, policy=policy)
-    with pytest.raises(Denied, match="needs approval raised TypeError"):
+    with pytest.raises(Denied, match="approval function raised TypeError"):
         desk.call("free", refund, "A", None)
     desk.proxy.approve(asked(desk, "chat", refund, "A", 50), by="dana")
     assert desk.call("chat", refund, "A", 50) == desk.call("2", refund, "A", 50, policy=policy)
