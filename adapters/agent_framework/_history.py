@@ -12,6 +12,7 @@ from agent_framework import (
     ChatContext,
     ChatMiddleware,
     ChatResponse,
+    CompactionProvider,
     Content,
     FunctionInvocationContext,
     FunctionTool,
@@ -33,6 +34,8 @@ class Conversation(ChatMiddleware):
     def __init__(self, adapter: Adapter[AgentContext], run: AgentContext) -> None:
         self.adapter, self._run = adapter, run
         self._state: dict[str, Any] = run.session.state if run.session else {}
+        self._providers = getattr(run.agent, "context_providers", ())
+        self._is_compacted = any(isinstance(each, CompactionProvider) for each in self._providers)
         self._messages: Sequence[Message] = ()
         self._response_id: str | None = None
         self._held: list[Item] = []
@@ -41,13 +44,14 @@ class Conversation(ChatMiddleware):
     async def process(self, context: ChatContext, call_next: Callable[[], Awaitable[None]]) -> None:
         self._check_options((context.options or {}).get("tools") or ())
         sent, held_as = list(context.messages), _conversation_id(context)
+        stored = await self._stored_messages() if self._is_compacted else []
         await call_next()
         if held_as and not _conversation_id(context):
             # The id was the framework's own, and a later middleware loaded the history for it.
             sent, held_as = list(context.messages), None
 
         async def note(response: ChatResponse[Any]) -> ChatResponse[Any]:
-            await self._note(sent, held_as, response)
+            await self._note(sent if held_as else _made_whole(sent, stored), held_as, response)
             return response
 
         if context.stream:
@@ -137,7 +141,7 @@ class Conversation(ChatMiddleware):
 
     async def _stored_messages(self) -> list[Message]:
         session, stored = self._run.session, list[Message]()
-        for provider in getattr(self._run.agent, "context_providers", ()):
+        for provider in self._providers:
             if session and isinstance(provider, HistoryProvider) and provider.load_messages:
                 state = session.state.get(provider.source_id)
                 stored += await provider.get_messages(session.session_id, state=state)
@@ -151,6 +155,19 @@ def _conversation_id(context: ChatContext) -> str | None:
 def _calls(messages: Iterable[Message]) -> list[Content]:
     contents = (each for message in messages for each in message.contents)
     return [each for each in contents if each.type == "function_call"]
+
+
+def _made_whole(sent: list[Message], stored: list[Message]) -> list[Message]:
+    """The messages, with any stored calls that compaction has kept from the model."""
+
+    def ids(messages: Iterable[Message]) -> set[tuple[str, str | None, str | None]]:
+        contents = (each for message in messages for each in message.contents)
+        kinds = "function_call", "function_result"
+        return {(each.type, each.id, each.call_id) for each in contents if each.type in kinds}
+
+    if (known := ids(stored)) <= ids(sent):
+        return sent
+    return [*stored, *itertools.dropwhile(lambda message: ids([message]) <= known, sent)]
 
 
 def _stated(call: Content, replied: bool = False) -> ToolCall:

@@ -81,7 +81,9 @@ class _Calls(FunctionMiddleware):
             not_sent=UserInputRequiredException,
             is_error=_is_error,
         )
-        if name in self.adapter.tools:
+        # The agent and its run may each have a middleware that names the tool.
+        claim = f"onceward {id(self.adapter.proxy)}"
+        if name in self.adapter.tools and context.metadata.setdefault(claim, self) is self:
             answer = await ForeignCall(context, call_next).answer(aanswer, self.adapter.tools[name])
         else:
             answer = await aanswer(call_next)

@@ -74,6 +74,15 @@ async def test_a_resumed_invocation_acts_twice_bare_and_once_governed(made, gove
     assert (len(bare), len(effects)) == (2, 1)
 
 
+async def test_a_call_whose_response_was_never_stored_is_lost_to_the_next_request(governed):
+    chat = governed()
+    await chat.say(call("buy"))
+    session = await chat.session()
+    del session.events[2:]
+    chat.restore(session)
+    assert kinds(await chat.say(call("buy"), call("buy"), text="Well?")) == ["Already done", "ran"]
+
+
 async def test_a_rewind_keeps_what_came_before_it(governed, effects):
     chat = governed()
     await chat.say(call("buy"))

@@ -8,11 +8,15 @@ import pydantic
 import pytest
 from agent_framework import (
     AgentSession,
+    CompactionProvider,
     Content,
     FunctionInvocationContext,
     FunctionTool,
     InMemoryCheckpointStorage,
+    InMemoryHistoryProvider,
     Message,
+    SlidingWindowStrategy,
+    ToolResultCompactionStrategy,
     WorkflowBuilder,
     agent_middleware,
     function_middleware,
@@ -136,6 +140,39 @@ async def test_a_restored_session_keeps_what_came_before_it(holds, governed, ses
     assert new == "receipt 3"
 
 
+WINDOW = SlidingWindowStrategy(keep_last_groups=1)
+COMPACTIONS = {
+    "each request": {"compaction_strategy": WINDOW},
+    "before a run": {"before_strategy": WINDOW},
+    "after a run": {"after_strategy": ToolResultCompactionStrategy(keep_last_tool_call_groups=0)},
+}
+
+
+@pytest.mark.parametrize("stored_each_time", [False, True])
+@pytest.mark.parametrize("when", COMPACTIONS)
+async def test_compaction_loses_no_call(when, stored_each_time, proxy, effects, session):
+    options = COMPACTIONS[when]
+    if when != "each request":
+        options = {"context_providers": [InMemoryHistoryProvider(), CompactionProvider(**options)]}
+    *_, sends, buy = shop(effects, proxy)
+    clerk = agent(
+        [needs_approval(sends), buy],
+        OncewardMiddleware(proxy),
+        require_per_service_call_history_persistence=stored_each_time,
+        **options,
+    )
+
+    async def serve(session, text):
+        asked = await respond(clerk, session, BUY, BUY, send(text), text=text)
+        await say(clerk, session, BUY, text=approval_of(asked))
+        return len(effects)
+
+    assert await serve(session, "one") == 4
+    earlier = saved(session)
+    assert await serve(session, "two") == 8
+    assert await serve(brought_back(earlier), "two") == 8
+
+
 async def test_a_run_that_is_retried_after_a_failure_repeats_nothing(governed, effects, session):
     @agent_middleware
     async def retry(context, call_next):
@@ -215,6 +252,11 @@ async def test_an_enclosing_run_wins_and_its_policy_holds(governed, proxy, sessi
     clerk = governed()
     async with proxy.run("outer", policy=[at_most(1, "buy")]):
         assert kinds(await say(clerk, session, BUY, BUY)) == ["ran", "Refused"]
+
+
+async def test_an_agent_and_its_run_may_both_have_the_middleware(governed, effects, session):
+    replies = await say(governed(), session, PAY, BUY, BUY, PAY, middleware=governed().middleware)
+    assert kinds(replies) == ["ran", "ran", "ran", "Already done"] and len(effects) == 3
 
 
 async def test_one_agent_serves_many_sessions_at_once(governed, effects):
