@@ -1,8 +1,8 @@
 """The part of an audit that concerns conversations, deliveries, withdrawals and releases.
 
 The fold refuses only what it cannot apply. These checks also refuse entries that it could apply
-but the runtime never writes. They do not decide again whether a call should have been new, replayed
-or refused, since that depends on the tool's options, which the journal does not hold.
+but the runtime never writes. The journal does not hold a tool's options, so a call's answer is
+checked only where `repeat="auto"` and `repeat=True` agree on it.
 """
 
 from __future__ import annotations
@@ -10,9 +10,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from onceward.decisions import standing
-from onceward.model import progress
-from onceward.model.record import UNSENT, Authorization, Event, Record
+from onceward.decisions import lanes, standing
+from onceward.model import identities, progress, turns
+from onceward.model.record import IN_DOUBT, UNSENT, Authorization, Event, Record
 
 Body = dict[str, Any]
 
@@ -26,6 +26,9 @@ def faults(record: Record, event: Event) -> Iterator[tuple[str, str]]:
     if kind in ("replay", "refusal", "unheard") or (kind in _MADE_BY_A_CALL and "turn" in body):
         for why in _in_call(record, kind, body):
             yield "turn", why
+        if kind == "new":
+            for why in _in_new_call(record, body):
+                yield "repeat", why
     if kind in _CHECKS:
         check, find = _CHECKS[kind]
         for why in find(record, body):
@@ -41,20 +44,53 @@ def _in_call(record: Record, kind: str, body: Body) -> Iterator[str]:
         yield f"{kind} names another request than its turn serves"
 
 
+def _in_new_call(record: Record, body: Body) -> Iterator[str]:
+    """A turn's call to a tool with `repeat` passes no equal action that is in doubt, or lost."""
+    parts = identities.split(body["action"])
+    if parts is None or "outer" in body:
+        return
+    doubts = (record.actions[name] for name in record.unsettled)
+    for each in (*doubts, *_lost(record, body["turn"], parts[0])):
+        same = identities.split(each.id)
+        is_equal = same and same[:2] == parts[:2] and each.digests == body["digests"]
+        if is_equal and each.id not in record.released:
+            if each.status == IN_DOUBT:
+                yield f"the call was sent although it equals {each.id}, which is in doubt"
+            elif each.is_final:
+                yield f"the call was sent although it equals {each.id}, which its turn had not seen"
+
+
+def _lost(record: Record, name: str, subject: str) -> Iterator[Authorization]:
+    """The finished actions that the turn has lost, leaving out any that might be excused."""
+    talk = record.conversations
+    if talk.turns[name].request:
+        return
+    path = talk.path(name)
+    notes = (note for each, _ in talk.enclosing(name, "") for note in talk.notes.get(each, ()))
+    own = {inner for note in notes for inner in record.with_inner(note.about)}
+    marks = (subject, identities.whole_tool(subject.rpartition(":")[0]))
+    for action in record.finished_since(subject, max(talk.mark(talk.seen, m, path) for m in marks)):
+        is_excused = action.id in record.waived or action.id in record.doubted
+        is_known = action.id in own or turns.has_seen(record, path, action)
+        is_known = is_known or lanes.is_another_lanes(talk, name, path, action.id)
+        if action.id in talk.made and not (is_excused or is_known):
+            yield action
+
+
 def _in_turn(record: Record, body: Body) -> Iterator[str]:
-    turns, tree = record.conversations.turns, record.tree
+    begun, tree = record.conversations.turns, record.tree
     parent, request, users = body["parent"], body.get("request", ""), body.get("users", [])
     outer, outer_call = body.get("inside", ("", ""))
-    if any(name and name not in turns for name in (parent, outer, *body.get("abandons", ()))):
+    if any(name and name not in begun for name in (parent, outer, *body.get("abandons", ()))):
         yield "the turn follows, runs inside or goes back from a turn that has not begun"
         return
     by_history = standing.digest(request, parent, sorted(body["calls"]), users)
     by_place = standing.digest(request, parent, body["calls"], users, body.get("place", ""))
     if body["turn"] not in (by_history, by_place):
         yield "the turn's name is not the digest of its request, parent, calls and user turns"
-    if any(name and turns[name].request != request for name in (parent, outer)):
+    if any(name and begun[name].request != request for name in (parent, outer)):
         yield "the turn serves another request than the turn before it"
-    if parent and (turns[parent].outer, turns[parent].outer_call) != (outer, outer_call):
+    if parent and (begun[parent].outer, begun[parent].outer_call) != (outer, outer_call):
         yield "the turn and its parent do not run inside the same call"
     if outer and users:
         yield "a user turn begins inside a tool, where there is no user"
@@ -92,15 +128,15 @@ def _in_unheard(record: Record, body: Body) -> Iterator[str]:
 def _in_restore(record: Record, body: Body) -> Iterator[str]:
     if "rewind" not in body:
         return
-    turns, checkpoint = record.conversations.turns, body["checkpoint"]
-    turn = turns.get(body["rewind"])
+    begun, checkpoint = record.conversations.turns, body["checkpoint"]
+    turn = begun.get(body["rewind"])
     if record.forks:
         yield "a conversation took the run back, although the program had forked it"
     if turn and (turn.request or turn.outer):
         yield "a named request, or an agent inside a tool, took the run back"
     # A turn that is not recorded yet goes back to its parent, which the entry does not name.
     target = body["rewind"] if turn else checkpoint.rpartition(" ")[2]
-    if checkpoint != progress.after_turn(target if target in turns else ""):
+    if checkpoint != progress.after_turn(target if target in begun else ""):
         yield "the conversation went back to a checkpoint that is not its turn's"
 
 

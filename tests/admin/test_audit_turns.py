@@ -47,6 +47,19 @@ def too_early(kind, **fields):
     return change
 
 
+def sent_again(skip, original):
+    """A replay becomes a new action, equal to the one that should have answered it."""
+
+    def change(events):
+        at, earlier = first(events, "replay", skip), events[first(events, "new", original)]
+        fields = {name: events[at].body[name] for name in ("turn", "call")}
+        fields["action"] = earlier.body["action"].replace("#1", "#2")
+        fields["at"] = {events[first(events, "restore_replace")].body["restored"]: None}
+        return [*events[:at], Event("new", earlier.body | fields, earlier.payload)]
+
+    return change
+
+
 DOUBT = body("new", "action", 5)
 
 FORGED = {
@@ -64,6 +77,8 @@ FORGED = {
     "a refusal with an unknown receipt": ("turn", changed("refusal", actions=["x"])),
     "an unheard call that learnt nothing": ("turn", changed("unheard", call="0")),
     "a rewind to another turn": ("turn", changed("restore_replace", rewind=body("turn", "turn"))),
+    "a lost email sent again": ("repeat", sent_again(1, original=3)),
+    "an email in doubt sent again": ("repeat", sent_again(2, original=5)),
     "a reply that was not due": (
         "delivery",
         changed("delivery", actions=lambda events: [events[first(events, "new")].body["action"]]),
