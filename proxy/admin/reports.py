@@ -185,6 +185,9 @@ def turn(run: Standing, told: Chronicle, found: RecordedTurn, held: Held = None)
         "inside": outer and {"turn": outer.number, "call": outer.place_of(outer_key)},
         "request": body.get("request"),
         "lane": body.get("lane"),
+        "abandons": sorted(
+            told.turns[n].number for n in body.get("abandons", ()) if n in told.turns
+        ),
         "user_spoke": bool(body.get("users")),
         "restored": found.restored,
         "not_restored": body.get("not_restored"),

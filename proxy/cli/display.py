@@ -133,6 +133,7 @@ def turn(report: Mapping[str, Any]) -> str:
         inside and f"inside call {inside['call'] or '?'} of turn {inside['turn']}",
         report["request"] and f"serves the request {clipped(report['request'])}",
         report["lane"] and f"in the lane {clipped(report['lane'])}",
+        report["abandons"] and f"goes back to before turn {report['abandons'][0]}",
         report["user_spoke"] and "the user has spoken",
         report["restored"] and "the run went back for it",
         why and f"the run could not go back: {clipped(why, VALUE_CHARACTERS)}",
