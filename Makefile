@@ -24,7 +24,7 @@ lint: $(INSTALLED) $(TOOLS)  ## ruff, strict mypy and the import contracts
 	$(BIN)/lint-imports
 
 fuzz: $(INSTALLED) $(TOOLS)  ## A long run of the state machine; SEED picks another one
-	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine.py \
+	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine*.py \
 		tests/sharing/test_state_machine.py --timeout 0 --hypothesis-seed $(or $(SEED),1)
 
 kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments

@@ -2,17 +2,18 @@
 
 After each step the paper's five AgentSec conditions must hold. The checker's part of them is taken
 from the literal algorithm, the effects are counted in the tools, and the record is folded anew.
+Restarts load snapshots, and at the end the store must pass an audit.
 No rule has a precondition: where a cancellation lands depends on timing, and draws must not.
 """
 
 import asyncio
 import contextlib
 import os
-import shutil
 import tempfile
 import time
 from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,14 +22,17 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 import onceward as ow
 from onceward import edits
+from onceward.admin import reports, standing
 from onceward.checker import literal
 from onceward.decisions.facts import question_of
 from onceward.model import flow as flows
 from onceward.model import snapshot
 from onceward.model.record import Record
-from onceward.runtime import entries, reading
+from onceward.runtime import entries, ledger, reading
 from onceward.runtime.crashing import Crash, CrashAt, restart
 from onceward.runtime.waiting import BLOCKING, run_blocking
+from tests.admin import runs
+from tests.admin.test_story import check_drawing
 
 LONG_RUN = int(os.environ.get("ONCEWARD_FUZZ_EXAMPLES", 0))
 MAX_LISTED_CALLS = 6
@@ -54,12 +58,23 @@ indices = st.integers(0, 5)
 crashes = st.sampled_from([None] * 9 + [1, 2, 3, 4, 5, 6])
 
 
+def contents(record):
+    """Every field of the record, and the order of its log."""
+    fields = {"order": list(record.actions)}
+    for part in (record, record.tree, record.conversations, record.shares):
+        fields |= {f"{type(part).__name__}.{name}": value for name, value in vars(part).items()}
+    parts = ("writer", "tree", "conversations", "shares")
+    return {name: value for name, value in fields.items() if not name.endswith(parts)}
+
+
 class Machine(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.folder = tempfile.mkdtemp()
-        self.proxy = ow.Proxy(Path(self.folder, "machine.db"))
-        self.loop = asyncio.new_event_loop()
+        self.stack = stack = contextlib.ExitStack()
+        stack.enter_context(mock.patch.object(ledger, "SNAPSHOT_EVERY_ENTRIES", 5))
+        self.store = Path(stack.enter_context(tempfile.TemporaryDirectory()), "machine.db")
+        self.loop = stack.enter_context(contextlib.closing(asyncio.new_event_loop()))
+        self.proxy = stack.enter_context(ow.Proxy(self.store))
         self.effects = Counter()
         self.outcome = "ok"
         self.log = []
@@ -84,9 +99,14 @@ class Machine(RuleBasedStateMachine):
         return tool
 
     def teardown(self):
-        self.proxy.close()
-        self.loop.close()
-        shutil.rmtree(self.folder)
+        with self.stack:
+            if self.handles:
+                assert runs.answer("audit", "-s", self.store)["findings"] == []
+                run = standing.read(self.proxy._site.engine.store, "run")
+                check_drawing(run)
+                shown = reports.summary(run, last=1000)
+                numbers = [each["number"] for each in shown["actions"] + shown["withdrawn"]]
+                assert sorted(numbers) == list(range(1, run.record.authorized + 1))
 
     def open(self, **definition):
         with self.proxy.run("run", **definition) as run:
@@ -98,8 +118,8 @@ class Machine(RuleBasedStateMachine):
         return self.handles[-1 - index % len(self.handles)]
 
     def record(self):
-        ledger = self.proxy._site.engine.ledger("run")
-        return run_blocking(ledger.view(BLOCKING, lambda record, _: record))
+        own = self.proxy._site.engine.ledger("run")
+        return run_blocking(own.view(BLOCKING, lambda record, _: record))
 
     @contextlib.contextmanager
     def crashing(self, point):
@@ -230,14 +250,15 @@ class Machine(RuleBasedStateMachine):
 
     @invariant()
     def the_workflow_in_force_comes_from_the_checked_edits(self):
-        folded = Record()
+        record, folded = self.record(), Record()
         for entry in self.journal():
             entries.absorb("run", folded, entry)
-        record = self.record()
         assert question_of(folded) == question_of(record)
-        for field in ("digest", "actions", "checkpoints", "forks", "processed", "horizons"):
-            assert getattr(folded, field) == getattr(record, field)
-        assert question_of(snapshot.load(snapshot.dump(record))) == question_of(record)
+        loaded = snapshot.load(snapshot.dump(record))
+        assert question_of(loaded) == question_of(record)
+        for other in map(contents, (folded, loaded)):
+            for name, value in contents(record).items():
+                assert other[name] == value, name
         assert record.remaining().flaw is None
 
     @invariant()
@@ -258,13 +279,13 @@ class Machine(RuleBasedStateMachine):
     def the_log_matches_the_executed_calls_and_only_grows(self):
         record = self.record()
         authorized = [entry.authorizes for entry in self.journal() if entry.authorizes]
-        standing = []
+        kept = []
         for entry in self.handles[0].history(values=False):
             if entry.kind == "new":
-                standing.append(entry.action)
+                kept.append(entry.action)
             elif entry.kind == "withdraw":
-                standing.remove(entry.action)
-        assert standing == list(record.actions)
+                kept.remove(entry.action)
+        assert kept == list(record.actions)
         assert authorized[: len(self.log)] == self.log
         self.log = authorized
         assert record.policy.after(record.log()) == record.state
