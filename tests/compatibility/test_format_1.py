@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 from onceward import Conflict, Denied, InDoubt, InvalidEdit
 from onceward.cli import main
+from tests.admin.runs import answer, command
 from tests.compatibility import format_1
 from tests.compatibility.format_1 import RECEIPT, VALUES, Address, Shop
 
@@ -60,6 +61,27 @@ def test_a_command_that_removes_nothing_does_not_migrate(tmp_path, words, code):
     path = shutil.copy(STORED, tmp_path / "old.db")
     assert CliRunner().invoke(main, [*words.split(), "-s", str(path)]).exit_code == code
     assert path.read_bytes() == STORED.read_bytes()
+
+
+@pytest.mark.parametrize("stored", sorted(STORED.parent.glob("format-*.db")), ids=lambda p: p.name)
+def test_commands_that_only_read_leave_every_byte(stored, tmp_path):
+    store = Path(shutil.copy(stored, tmp_path))
+    env = {"ONCEWARD_STORE": str(store)}
+    readers = [
+        ("doubts",),
+        ("approvals",),
+        ("audit",),
+        ("prune", "--older-than", "0s", "--dry-run"),
+    ]
+    readers += [("accept",), ("copy", "--to", tmp_path / "backup.db")]
+    for run in (each["run"] for each in answer("runs", env=env)["runs"]):
+        readers += [("show", run), ("export", run), ("page", run, "-o", "-")]
+        readers += [("erase", run, "--dry-run")]
+    for reader in readers:
+        result = command(*reader, env=env)
+        may_say_no = reader[0] in ("doubts", "approvals", "erase")
+        assert result.exit_code in (0, may_say_no), (reader, result.output)
+    assert store.read_bytes() == stored.read_bytes()
 
 
 def test_a_workflow_goes_on_where_it_stopped(shop):
