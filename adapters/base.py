@@ -36,6 +36,10 @@ class Answer(NamedTuple):
     note: str = ""
     """Goes ahead of the value, or in place of it if the call was refused. Usually empty."""
     refused: bool = False
+    error: Exception | None = None
+    """The refusal that the note words."""
+    outdated: bool = False
+    """Whether the value is an old result that a later call has made untrue."""
 
 
 class Adapter(Generic[C]):
@@ -97,7 +101,7 @@ class Adapter(Generic[C]):
     def turn(
         self,
         context: C,
-        history: Iterable[Item],
+        history: Iterable[Item] | None,
         *,
         run_id: str | None = None,
         default_run_id: str | None = None,
@@ -108,7 +112,7 @@ class Adapter(Generic[C]):
 
         Args:
             context: What the options that are functions are called with.
-            history: As for `Run.turn`: newest first, starting with the turn to answer.
+            history: As for `Run.turn`: newest first, starting with the turn to answer, or None.
             run_id: Wins over the option of that name.
             default_run_id: The framework's own name for the conversation, if it has one.
             inherited, lane: As for `Run.turn`.
@@ -300,8 +304,10 @@ def _with_no_run(error: Exception) -> Exception:
 def _refused(error: Exception) -> Answer:
     if str(error) == NO_RUN:  # Otherwise only the model would hear of the program's mistake.
         logging.getLogger("onceward").warning(NO_RUN)
-    return Answer(None, refusal_text(error), refused=True)
+    return Answer(None, refusal_text(error), refused=True, error=error)
 
 
 def _worded(reply: Reply) -> Answer:
-    return Answer(reply.value, reply_note(reply), reply.refusal is not None)
+    outdated = any(each.outdated for each in reply.outcomes)
+    refusal = reply.refusal
+    return Answer(reply.value, reply_note(reply), refusal is not None, refusal, outdated)

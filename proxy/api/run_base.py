@@ -20,6 +20,7 @@ from onceward.runtime import editing
 from onceward.runtime.conversing import FollowedTurn, Inherited
 from onceward.runtime.flight import enclosing_flight
 from onceward.runtime.handle import Handle, HandleView
+from onceward.runtime.hidden_turns import HiddenTurn
 from onceward.runtime.scope import Observer, enter, leave
 from onceward.runtime.serving import ClientCall
 from onceward.runtime.waiting import Waiter
@@ -120,7 +121,7 @@ class RunBase(HandleView):
 
     def turn(
         self,
-        history: Iterable[Item],
+        history: Iterable[Item] | None,
         *,
         name: str | None = None,
         consent: Consent = None,
@@ -136,7 +137,9 @@ class RunBase(HandleView):
         Args:
             history: The conversation, newest first, as the items of `onceward.turns`. The first is
                 the `ModelTurn` to answer. It is read only as far as a turn that the run knows, so a
-                generator saves converting the rest.
+                generator saves converting the rest. Give None if the framework hides the history.
+                The caller is then this opening of the run, and the `Turn` serves any number of
+                calls, each named by a `ToolCall`.
             name: Names the request being served, as `turn=` does for `Proxy.run`.
             consent: Lets a rewind give up an unfinished workflow, as for `restore`.
             inherited: For a run whose earlier calls were made through `observe(tag=...)`. This
@@ -160,6 +163,8 @@ class RunBase(HandleView):
             'receipt 7'
         """
         request = None if name is None else checked_name(name, "a turn's name")
+        if history is None:
+            return Turn(HiddenTurn(self._handle, request))
         return Turn(FollowedTurn(self._handle, history, request, consent, inherited, lane))
 
     def exchange(self, *, within: timedelta = timedelta(seconds=10)) -> Exchange:

@@ -31,7 +31,7 @@ class RunContext:
 
     def turn(
         self,
-        history: Iterable[Item],
+        history: Iterable[Item] | None,
         *,
         name: str | None = None,
         consent: Consent = None,

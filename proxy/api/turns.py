@@ -14,9 +14,11 @@ from onceward.model.declare import TOOL_ATTRIBUTE
 from onceward.model.history import ToolCall
 from onceward.model.views import Action, Outcome, Reply
 from onceward.runtime.calling import GovernedCall
-from onceward.runtime.conversing import FollowedTurn, receipts_in
+from onceward.runtime.conversing import FollowedTurn
 from onceward.runtime.flight import enclosing_flight
 from onceward.runtime.handle import Handle
+from onceward.runtime.hidden_turns import HiddenTurn
+from onceward.runtime.model_calls import receipts_in
 from onceward.runtime.scope import Caller, Observer, enter, innermost_entered, leave
 from onceward.runtime.serving import ClientCall
 from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
@@ -66,7 +68,7 @@ class Turn:
     Its calls may be answered in any order or all at once, on any threads and event loops.
     """
 
-    def __init__(self, followed: FollowedTurn) -> None:
+    def __init__(self, followed: FollowedTurn | HiddenTurn) -> None:
         self._followed = followed
 
     def _check(self, index: object) -> None:

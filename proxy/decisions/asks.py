@@ -46,6 +46,8 @@ class Ask:
     unseen: Collection[str] = ()
     tag: str | None = None
     is_observed: bool = False
+    hides_history: bool = False
+    """Whether the caller is a model that is known only by what `memory` says it was given."""
     names: tuple[Identities, Identities] | None = None
     """The identities that the call looked for when last decided, and those that it would store."""
 

@@ -153,7 +153,8 @@ def _intent(record: Record, facts: Facts, ask: Ask, node: str, wanted: Identitie
         ask.unseen,
     )
     intent.difference = request.unseen_difference(known.digests) if known else None
-    if not intent.keyed and (ask.turn_call or (ask.place.opening.request and not ask.outer)):
+    remembers = (ask.hides_history or ask.place.opening.request) and not ask.outer
+    if not intent.keyed and (ask.turn_call or remembers):
         intent.unseen, intent.knows = lost_to(ask.sight(record, facts), tool.name)
     return intent
 
@@ -221,7 +222,7 @@ def _answered(record: Record, facts: Facts, ask: Ask, decision: Decision) -> Dec
     if not ask.is_observed or action is None:
         return decision
     sight = ask.sight(record, facts)
-    follows = isinstance(sight, ConversationSight)
+    follows = isinstance(sight, ConversationSight) or ask.hides_history
     if action.status == SUCCEEDED and (later := _later(record, facts, ask, action)):
         decision.later = later.id
         same_thing = (

@@ -37,6 +37,8 @@ class Memory:
         self._last_success = parts["success"].get("", 0)
         self.asked: set[str] = set()
         """The actions that a call stood for without getting their outcome."""
+        self.told: set[str] = set()
+        """The finished actions that a refusal has quoted to a model whose history is hidden."""
         self.claims: dict[object, str] = {}
         """The action of each call that is under way."""
         self.overlapped: dict[object, list[str]] = {}

@@ -106,6 +106,9 @@ class ProgramSight(Sight):
     def was_given(self, action: Authorization) -> bool:
         return self._memory.has_seen(action)
 
+    def was_told(self, action: Authorization) -> bool:
+        return action.id in self._memory.told
+
     def given_until(self, tool: str, subject: str) -> int:
         return self._memory.until.get(tool, 0)
 

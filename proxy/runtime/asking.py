@@ -72,10 +72,13 @@ class Asking:
             if (caller := observer.caller) and caller.run_id == handle.run_id:
                 self._caller = caller
                 ask.client_window_us = caller.window_us
-                self._claims = caller.claims
-                return
+                ask.hides_history = caller.is_the_opening
+                if not ask.hides_history:
+                    self._claims = caller.claims
+                    return
         if (
-            tool.repeat == "auto"
+            ask.hides_history
+            or tool.repeat == "auto"
             or tool.undoes
             or handle.opening.request
             or (tool.repeat and request.extra_identities.to_look_up)
@@ -165,7 +168,9 @@ class Asking:
             self.outdated = decision.outdated
             if self.outdated and self._caller:
                 _suggest_auto(ask.tool, self.later)
-        if self._caller or (self._claims is None and not ask.memory.awaits_success):
+        if self._caller and not ask.hides_history:
+            return
+        if self._claims is None and not ask.memory.awaits_success:
             return
         if replayed and self._claims is not None:
             # Calls that overlapped when they were made must overlap when they are replayed too.
@@ -192,7 +197,7 @@ class Asking:
             return
         if self._caller:
             self._caller.abandoned(claimed)
-        else:
+        if ask.hides_history or not self._caller:
             ask.memory.asked.add(claimed)
 
     async def _as_recorded(self, waiter: Waiter, request: Request) -> Request:

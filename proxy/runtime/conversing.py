@@ -13,36 +13,26 @@ from onceward.decisions import judging, lanes, standing
 from onceward.decisions.sight import TurnCall
 from onceward.decisions.standing import Heard, Standing
 from onceward.errors import (
-    REFUSALS,
-    Conflict,
-    Diverged,
     EditRejected,
-    InDoubt,
     InvalidEdit,
     StoreError,
     TooLarge,
 )
 from onceward.model import consent as consents
 from onceward.model.history import Item, Lane, ModelTurn, Relation, ToolCall
-from onceward.model.record import IN_DOUBT, Event, Record
+from onceward.model.record import Event, Record
 from onceward.model.views import Action, HistoryEntry, Reply
-from onceward.runtime import reading, refusals, updating
+from onceward.runtime import reading, updating
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
-from onceward.runtime.scope import Caller, Observer, enter, innermost_entered, leave
+from onceward.runtime.model_calls import ModelCall
+from onceward.runtime.scope import Caller, Observer, innermost_entered
 from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
 
 FIRST_READ_ITEMS = 8
 """How much of a history is read at first. Each further read doubles it."""
 
 Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
-
-
-def receipts_in(refusal: BaseException | None) -> list[Action]:
-    """The actions that a caller learns of by reading this refusal."""
-    if isinstance(refusal, Diverged):
-        return refusal.actions
-    return [refusal.action] if isinstance(refusal, Conflict | InDoubt) else []
 
 
 class FollowedTurn:
@@ -195,48 +185,24 @@ class FollowedTurn:
         observer: Callable[[Caller], Observer],
     ) -> Reply:
         """Run one call. `Turn.answer` explains `index`."""
-        call, engine = _Call(self, index), self.handle.ledger.engine
-        observing = observer(call)
+        call = _Call(self, index)
         stated = self.calls[index] if isinstance(index, int) else index
-        name = stated.name if stated else ""
-        value, refusal = None, None
-        enter(self.handle, observing, opener=call)
         try:
-            engine.reach("before-tool", name)
-            try:
-                value = await work()
-            except REFUSALS as error:
-                refusal = error
-            engine.reach("after-tool", name)
-            shown = [
-                each for each in observing.outcomes if refusal is None or each.value is refusal
-            ]
-            for each in observing.outcomes if refusal else ():
-                if each.value is not refusal:  # The refusal has taken this result's place.
-                    call.abandoned(each.action.id)
-            receipts = receipts_in(refusal)
-            if refusal and not isinstance(refusal, InDoubt) and (doubt := await call.doubt(waiter)):
-                refusal = InDoubt(f"{doubt} It ended with: {refusal}", action=doubt.action)
-            await call.refused(waiter, receipts)
-        except BaseException:
-            call.abandoned("")
-            raise
+            reply = await call.run(waiter, stated.name if stated else "", work, observer(call))
         finally:
-            leave(call)
             if isinstance(index, int):
                 self.ended.add(index)
         not_restored = self._standing.not_restored if self._standing and call.turn_call else ""
-        return Reply(value, refusal, shown, not_restored)
+        return Reply(reply.value, reply.refusal, reply.outcomes, not_restored)
 
 
-class _Call(Caller):
+class _Call(ModelCall):
     """One run of one of the turn's calls."""
 
     def __init__(self, turn: FollowedTurn, index: int | ToolCall | None) -> None:
-        super().__init__(turn.handle.run_id)
+        super().__init__(turn.handle)
         self.turn, self._index = turn, index
         self._is_over = False
-        self._unanswered: list[str] = []
 
     def key(self, found: Standing) -> str:
         if isinstance(self._index, ToolCall):
@@ -265,21 +231,6 @@ class _Call(Caller):
 
         return bool(ahead) and not ahead <= self.turn.handle.ledger.peek(decided)
 
-    async def doubt(self, waiter: Waiter) -> InDoubt | None:
-        """An action that this call has left in doubt, whatever the error that it raised says.
-
-        "Nothing was sent" may come from a tool that the action's tool called, or from a resend.
-        """
-        handle = self.turn.handle
-
-        def look(record: Record) -> dict[str, str]:
-            actions = filter(None, map(record.actions.get, self._unanswered))
-            return {each.id: each.cause for each in actions if each.status == IN_DOUBT}
-
-        causes = handle.ledger.peek(look)
-        views = await reading.actions(waiter, handle, causes) if causes else []
-        return refusals.doubt_about(views[0], causes[views[0].id]) if views else None
-
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
         call, handle = self.turn_call, self.turn.handle
         if call is None or not receipts:
@@ -303,11 +254,8 @@ class _Call(Caller):
             await handle.ledger.transact(waiter, decide)
 
     def abandoned(self, action: str) -> None:
-        """The model will not read this action's outcome, or with no action, anything at all."""
-        if action:
-            self._unanswered.append(action)
-        else:
-            self._is_over = True
+        super().abandoned(action)
+        self._is_over = self._is_over or not action
         if (call := self.turn_call) is None:
             return
         call.is_over = self._is_over

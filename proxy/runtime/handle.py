@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import threading
 from collections.abc import Awaitable, Callable
 from typing import Self
 
@@ -10,6 +12,8 @@ from onceward.decisions.place import Opening, Place, PlaceView
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting import Waiter
+
+_serving_lock = threading.Lock()
 
 
 class Handle(Place):
@@ -36,6 +40,23 @@ class Handle(Place):
             # Another call may have opened it meanwhile, and moved it on.
             if self.opener is not None:
                 self.opening, self.node, self.opener = opened.opening, opened.node, None
+
+    _serving: Handle | None = None
+
+    def serving(self, request: str | None) -> Handle:
+        """This place, as if the run had been opened with that `turn=`.
+
+        The same handle is given until the name changes or this one moves, as in a restore.
+        """
+        if request is None or request == self.opening.request:
+            return self
+        with _serving_lock:
+            last = self._serving
+            if last is None or (last.opening.request, last.node) != (request, self.node):
+                opening = dataclasses.replace(self.opening, request=request)
+                last = self._serving = Handle(self.site, opening, self.node, Counts(), self.arm)
+                last.restored, last.finished = self.restored, self.finished
+            return last
 
     def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:
         return type(self)(self.site, self.opening, node, counts, arm)

@@ -22,6 +22,8 @@ class Caller:
     """For a model's call, once it has arrived."""
     window_us: int | None = None
     """For a client, how long an equal call is taken for a double."""
+    is_the_opening = False
+    """For a model whose history is hidden. It knows what this opening of the run was given."""
 
     def __init__(self, run_id: str) -> None:
         self.run_id = run_id

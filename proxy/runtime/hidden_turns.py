@@ -1,0 +1,99 @@
+"""A model's calls where the framework hides the history, so the caller is an opening of the run."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+from onceward.model.history import ToolCall
+from onceward.model.record import FINAL, Record
+from onceward.model.views import Action, Reply
+from onceward.runtime import telemetry
+from onceward.runtime.engine import Engine
+from onceward.runtime.flight import enclosing_flight
+from onceward.runtime.handle import Handle
+from onceward.runtime.model_calls import ModelCall
+from onceward.runtime.scope import Caller, Observer, innermost_entered
+from onceward.runtime.waiting import Waiter
+
+
+class HiddenTurn:
+    """Answers any number of calls. Given a handle that is not open, it makes its own opening."""
+
+    calls: Sequence[ToolCall] = ()
+    """No call is stated beforehand, so each is given to `answer` as a `ToolCall`."""
+
+    def __init__(self, handle: Handle, request: str | None) -> None:
+        self.handle = self._given = handle
+        self._request = request
+        self._lock = threading.Lock()
+        self._own: tuple[Engine, Handle] | None = None
+
+    async def answer(
+        self,
+        waiter: Waiter,
+        index: int | ToolCall | None,
+        work: Callable[[], Awaitable[Any]],
+        observer: Callable[[Caller], Observer],
+    ) -> Reply:
+        handle = self.handle = (await self._opened(waiter)).serving(self._request)
+        call = _Call(handle)
+        name = index.name if isinstance(index, ToolCall) else ""
+        return await call.run(waiter, name, work, observer(_caller_around(handle) or call))
+
+    async def _opened(self, waiter: Waiter) -> Handle:
+        """The run is opened anew, like a restart, when the last opening can no longer be used."""
+        opener, last = self._given.opener, self._own
+        if opener is None:
+            return self._given
+        engine = self._given.site.engine
+        if last and last[0] is engine and _is_usable(last[1]):
+            return last[1]
+        opened = await opener(waiter)
+        with self._lock:
+            if self._own is None or self._own is last:  # Calls that get here together share one.
+                self._own = engine, opened
+            return self._own[1]
+
+    async def keep(self, waiter: Waiter) -> None:
+        """There is no turn to record."""
+
+    async def locate(self, waiter: Waiter) -> None:
+        """There is no history to read."""
+
+
+def _is_usable(handle: Handle) -> bool:
+    """False once the run has been deleted, or another opening has restored it."""
+
+    def look(record: Record) -> bool:
+        is_same_run = record.nonce == handle.opening.nonce
+        return is_same_run and record.tree.is_current(handle.locate(record))
+
+    return handle.ledger.peek(look)
+
+
+def _caller_around(handle: Handle) -> Caller | None:
+    """An agent that runs inside a conversation's tool makes its calls for that conversation."""
+    entered = innermost_entered(handle.site)
+    around = entered.observer if entered else None
+    if around is None or around.caller is None or around.within is not enclosing_flight():
+        return None
+    is_other = around.caller.run_id != handle.run_id or around.caller.is_the_opening
+    return None if is_other else around.caller
+
+
+class _Call(ModelCall):
+    is_the_opening = True
+
+    async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
+        handle = self.handle
+        finished = [a for a in receipts if a.run_id == self.run_id and a.status in FINAL]
+        handle.counts.memory.told.update(each.id for each in finished)
+        tool = handle.site.tools.get(finished[0].tool) if finished else None
+        if tool and tool.repeat == "auto" and not handle.opening.request:
+            telemetry.warn(
+                f"a call to {tool.name} was refused as a rewording. With no history to read, "
+                "onceward takes every request for a retry of the last, so the user cannot lift "
+                "this refusal: name each request with turn="
+            )
