@@ -54,7 +54,7 @@ class Functions:
 
         def tool() -> Any:
             value = function.function(**arguments)
-            value = _finish_elsewhere(value) if inspect.isawaitable(value) else value
+            value = finish_elsewhere(value) if inspect.isawaitable(value) else value
             return stored_plain(value) if foreign else value
 
         try:
@@ -169,7 +169,7 @@ def _name(proxy: Proxy, function: Callable[..., Any]) -> str:
     return next(decorated, getattr(inner, "__name__", type(inner).__name__))
 
 
-def _finish_elsewhere(work: Any) -> Any:
+def finish_elsewhere(work: Any) -> Any:
     """Await on a thread of its own, since this one may be running a loop already."""
 
     async def awaited() -> Any:

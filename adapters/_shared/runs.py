@@ -41,15 +41,20 @@ def govern_foreign(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Callabl
     Call one through `run.call`, inside `run.observe(body=...)`. Several adapters on one proxy may
     name the same tool if they give it the same options.
     """
-    stand_ins = {}
-    for name, given in (tools or {}).items():
-        options = {"name": name, **given}
-        known = proxy.tools.get(options["name"])
-        if known is None or getattr(known, _OPTIONS, None) != options:
-            known = proxy.tool(**options)(_stand_in())
-            setattr(known, _OPTIONS, options)
-        stand_ins[name] = known
-    return stand_ins
+    given = (tools or {}).items()
+    return {name: govern_once(proxy, name, options, _stand_in()) for name, options in given}
+
+
+def govern_once(
+    proxy: Proxy, name: str, given: Mapping[str, Any], function: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Decorate the function, unless an adapter has registered that tool with the same options."""
+    options = {"name": name, **given}
+    known = proxy.tools.get(options["name"])
+    if known is None or getattr(known, _OPTIONS, None) != options:
+        known = proxy.tool(**options)(function)
+        setattr(known, _OPTIONS, options)
+    return known
 
 
 def _stand_in() -> Callable[..., Any]:

@@ -14,6 +14,9 @@ A framework joins with a class in tests/adapters/drivers/, named in `DRIVERS`:
     summarise(point) -> point          optional: replaces the history by one user message
     remembers = True    if the adapter can tell a summary from a restart
     hides_users = True  if it cannot read the user's messages
+
+A driver in `WITHOUT_HISTORY` cannot tell a rewind, a trim or a summary, so it has no points. It has
+`async serve(request, turns) -> replies`, and an earlier request's name stands for a retry of it.
 """
 
 import importlib
@@ -46,6 +49,7 @@ DRIVERS = [
     "pydantic_ai.Plain",
     "pydantic_ai.Structured",
 ]
+WITHOUT_HISTORY = ["generic.Code", "generic.LlamaIndex", "generic.Options"]
 SEEDS = range(int(os.environ.get("ONCEWARD_CONVERSATIONS", "4")))
 EXCHANGES = 16
 
@@ -134,14 +138,25 @@ def kind_of(reply):
     return "refused" if reply.startswith("Refused") else "ran"
 
 
+def driver_for(name, proxy, ran):
+    module, _, kind = name.partition(".")
+    drivers = importlib.import_module(f"tests.adapters.drivers.{module}")
+    return getattr(drivers, kind)(shop(proxy, ran), proxy)
+
+
+def check(turns, replies, expected, table, ran, story):
+    got = iter(replies)
+    kinds = [Counter(kind_of(next(got)) for _ in turn) for turn in turns]
+    assert kinds == expected, (story, replies)
+    wanted, counted = Counter(map(repr, table.ran)), Counter(map(repr, ran))
+    assert (wanted - counted, counted - wanted) == ({}, {}), story
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", DRIVERS)
 async def test_no_call_is_lost_or_repeated(name, seed, proxy):
-    module, _, kind = name.partition(".")
     ran, table, pick = [], Table(), random.Random(f"{name} {seed}").choice
-    driver = getattr(importlib.import_module(f"tests.adapters.drivers.{module}"), kind)(
-        shop(proxy, ran), proxy
-    )
+    driver = driver_for(name, proxy, ran)
     moves = ["go on"] * 6 + ["rewind", "restart", "new process"]
     moves += [move for move in ("trim", "summarise") if hasattr(driver, move)]
     # Each with how many exchanges back its latest governed call is, or 0 if it has none.
@@ -166,13 +181,25 @@ async def test_no_call_is_lost_or_repeated(name, seed, proxy):
         turns, expected = exchange(pick, table, mind)
         story.append((move, text, turns))
         point, replies = await driver.say(point, text, turns)
-
-        got = iter(replies)
-        assert [Counter(kind_of(next(got)) for _ in turn) for turn in turns] == expected, (
-            story,
-            replies,
-        )
-        wanted, counted = Counter(map(repr, table.ran)), Counter(map(repr, ran))
-        assert (wanted - counted, counted - wanted) == ({}, {}), story
+        check(turns, replies, expected, table, ran, story)
         governed = any(tool in KINDS for turn in turns for tool, _ in turn)
         points.append((point, mind, 1 if governed else back and back + 1))
+
+
+@pytest.mark.filterwarnings("ignore:Function .* has decorators", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", WITHOUT_HISTORY)
+async def test_no_call_of_a_named_request_is_lost_or_repeated(name, seed, proxy):
+    ran, table, pick = [], Table(), random.Random(f"{name} {seed}").choice
+    driver, made_under, story = driver_for(name, proxy, ran), {}, []
+
+    for number in range(EXCHANGES):
+        request = pick([f"request {number}"] * 2 + list(made_under)[-2:])
+        if pick([False] * 7 + [True]):
+            await proxy.aclose()
+        earlier = set(table.actions)
+        mind = Mind(seen=earlier - made_under.setdefault(request, set()))
+        turns, expected = exchange(pick, table, mind)
+        made_under[request] |= set(table.actions) - earlier
+        story.append((request, turns))
+        check(turns, await driver.serve(request, turns), expected, table, ran, story)

@@ -44,3 +44,8 @@ def test_an_adapter_names_the_extra_that_it_lacks(monkeypatch, adapter):
     for package in NEEDS[adapter] - {"referencing"}:
         with pytest.raises(ImportError, match=rf"install onceward\[{adapter.replace('_', '-')}\]"):
             imported_without({package}, adapter, monkeypatch)
+
+
+def test_the_generic_wrapper_needs_no_extra(monkeypatch):
+    absent = {"llama_index", "smolagents"}.union(*NEEDS.values())
+    assert imported_without(absent, "generic", monkeypatch).OncewardTools

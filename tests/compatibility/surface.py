@@ -19,6 +19,7 @@ MODULES = {
     "onceward.adapters.agent_framework": "agent_framework",
     "onceward.adapters.anthropic": "anthropic",
     "onceward.adapters.base": None,
+    "onceward.adapters.generic": None,
     "onceward.adapters.langchain": "langchain",
     "onceward.adapters.openai": "openai",
     "onceward.adapters.openai_agents": "agents",
