@@ -74,7 +74,7 @@ class Pace:
         return min(waiting, SHARED_COMMIT_APPENDS)
 
 
-class Lane:
+class WorkLane:
     """Runs its jobs in order, except that appends overtake calls in order to share a commit."""
 
     def __init__(self, backend: Backend, *, writer: bool) -> None:

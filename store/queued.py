@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from .backend import Append, Backend
 from .errors import StoreError
 from .journal import Entry, Liveness, Part, RunSummary, Snapshot, Store
-from .lane import Lane, OtherWork, fail
+from .lane import OtherWork, WorkLane, fail
 from .promise import Promise
 
 T = TypeVar("T")
@@ -34,7 +34,9 @@ class _ThreadState:
     def _start(self) -> None:
         self._turn = threading.RLock()
         self.backend = self._make_backend()
-        self.lanes = [Lane(self.backend, writer=n == 0) for n in range(1 + self.backend.readers)]
+        self.lanes = [
+            WorkLane(self.backend, writer=n == 0) for n in range(1 + self.backend.readers)
+        ]
 
     def submit(self, job: OtherWork | Append, lane: int = 0) -> None:
         with self._turn:
@@ -51,7 +53,7 @@ class _ThreadState:
         self._wind_down([lane for lane in self.lanes if lane.worker], closing)
         return closing
 
-    def _wind_down(self, lanes: list[Lane], closing: Promise[None]) -> None:
+    def _wind_down(self, lanes: list[WorkLane], closing: Promise[None]) -> None:
         """Let each lane finish in turn. The last one closes the backend."""
         if not lanes:
             closing.set_result(None)
@@ -177,7 +179,7 @@ class QueuedStore(Store):
 
 _engines: weakref.WeakSet[_ThreadState] = weakref.WeakSet()
 _registry_lock = threading.RLock()
-_paused: list[Lane] = []
+_paused: list[WorkLane] = []
 
 
 def _before_exit() -> None:

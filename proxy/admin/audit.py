@@ -32,7 +32,7 @@ class Finding(NamedTuple):
     message: str
 
 
-class _Fault(Exception):
+class _FailedCheck(Exception):
     """Its arguments are the check that failed, and why."""
 
 
@@ -141,11 +141,11 @@ class Auditor:
         """The check that should have kept this event out of the journal, and why."""
         try:
             if result.run.startswith(SHARED_PREFIX) != (event.kind in fold.SHARED):
-                raise _Fault("transition", f"{event.kind} belongs in another kind of journal")
+                raise _FailedCheck("transition", f"{event.kind} belongs in another kind of journal")
             if event.kind in fold.SHARED:
                 result.decisions += "checked_us" in event.body
             elif not record.position and event.kind != "start":
-                raise _Fault("transition", "the journal does not begin with a start")
+                raise _FailedCheck("transition", "the journal does not begin with a start")
             if event.kind in fold.RULE_UPDATES:
                 result.decisions += 1
                 _check_update(result.run, record, self._facts, event)
@@ -153,10 +153,10 @@ class Auditor:
                 result.decisions += 1
                 _check_call(record, self._facts, event)
             for check, why in audit_turns.faults(record, event):
-                raise _Fault(check, why)
+                raise _FailedCheck(check, why)
             for why in audit_shares.faults_in_stake(record, event, event.payload):
-                raise _Fault("policy", why)
-        except _Fault as fault:
+                raise _FailedCheck("policy", why)
+        except _FailedCheck as fault:
             return fault.args[0], fault.args[1]
         except TooLarge as error:
             return "undecided", f"it could not be checked again: {error}"
@@ -214,15 +214,17 @@ def _check_update(run_id: str, record: Record, facts: TransactionFacts, event: E
         given = consent.recorded(event)
         valid = consent.collect(record, asked, given)
     except (InvalidEdit, ValueError):
-        raise _Fault("consent", f"{event.kind} lacks a valid consent that it requires") from None
+        raise _FailedCheck(
+            "consent", f"{event.kind} lacks a valid consent that it requires"
+        ) from None
     if valid != signatures:
-        raise _Fault("consent", f"{event.kind} carries a signature that is not valid for it")
+        raise _FailedCheck("consent", f"{event.kind} carries a signature that is not valid for it")
     try:
         judging.judge(run_id, record, facts, bare, given)
     except judging.Unsafe:
-        raise _Fault("safety", f"{event.kind} strands a required result") from None
+        raise _FailedCheck("safety", f"{event.kind} strands a required result") from None
     except InvalidEdit as error:
-        raise _Fault("widening", str(error)) from None
+        raise _FailedCheck("widening", str(error)) from None
 
 
 def _check_call(record: Record, facts: TransactionFacts, event: Event) -> None:
@@ -232,19 +234,21 @@ def _check_call(record: Record, facts: TransactionFacts, event: Event) -> None:
     use = verdicts.Admission("new" if is_new else "reuse", name, body["at"])
     # A scenario names its steps, and gives its calls no identity of their own.
     if is_new and (earlier := record.find([name, *(() if record.strict else _aliases(body))])):
-        raise _Fault("identity", f"{label} is the action {earlier.id}, which is already authorized")
+        raise _FailedCheck(
+            "identity", f"{label} is the action {earlier.id}, which is already authorized"
+        )
     if steps.is_forbidden(record, use, label):
         clause = record.policy.forbidding(record.state, label)
-        raise _Fault("policy", f"{label} is forbidden by {clause}")
+        raise _FailedCheck("policy", f"{label} is forbidden by {clause}")
     _check_steps(record, use, label)
     if record.requires_results and not facts.safe(steps.prospect(record, use, label)):
-        raise _Fault("safety", f"{label} strands a required result")
+        raise _FailedCheck("safety", f"{label} strands a required result")
     try:
         steps.check_order(record, facts, use, label)
     except verdicts.Refusal as refusal:
-        raise _Fault("order", f"{label} was admitted although {refusal.reason}") from None
+        raise _FailedCheck("order", f"{label} was admitted although {refusal.reason}") from None
     except verdicts.Blocked as blocked:
-        raise _Fault("order", f"{label} did not wait for {blocked.action.label}") from None
+        raise _FailedCheck("order", f"{label} did not wait for {blocked.action.label}") from None
 
 
 def _aliases(body: dict[str, Any]) -> list[str]:
@@ -253,15 +257,19 @@ def _aliases(body: dict[str, Any]) -> list[str]:
 
 def _check_steps(record: Record, use: verdicts.Admission, label: str) -> None:
     if not use.at:
-        raise _Fault("step", f"{label} was made on no branch")
+        raise _FailedCheck("step", f"{label} was made on no branch")
     for branch, step in use.at.items():
         if branch not in record.tree.branches or not record.tree.is_current(branch):
-            raise _Fault("step", f"{label} was made on {branch}, which is not a current branch")
+            raise _FailedCheck(
+                "step", f"{label} was made on {branch}, which is not a current branch"
+            )
         if step is None:
             if _is_declared(record, use, label):
-                raise _Fault("step", f"{label} belongs to the workflow, but was made at no step")
+                raise _FailedCheck(
+                    "step", f"{label} belongs to the workflow, but was made at no step"
+                )
         elif not steps.is_next_step(record, branch, step, use.action, label):
-            raise _Fault("step", f"{label} is not a next step of {branch}")
+            raise _FailedCheck("step", f"{label} is not a next step of {branch}")
 
 
 def _is_declared(record: Record, use: verdicts.Admission, label: str) -> bool:

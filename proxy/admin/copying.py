@@ -16,12 +16,12 @@ BATCH_ENTRIES = 2000
 RUNS_AT_ONCE = 8
 """Runs that are copied together share the target's commits."""
 
-Outcome = Literal["copied", "unchanged", "ahead", "different", "damaged", "deleted"]
+CopyResult = Literal["copied", "unchanged", "ahead", "different", "damaged", "deleted"]
 
 
 class Copied(NamedTuple):
     run: str
-    outcome: Outcome
+    outcome: CopyResult
     entries: int = 0
     """How many this copy added."""
     running: int = 0
@@ -87,11 +87,11 @@ def _copy_run(source: Store, target: Store, run: RunSummary) -> Copied:
         return _unless_deleted(source, run, "damaged", f"in the {side}, {damage}")
     if start < run.length:
         return Copied(run.id, "copied", run.length - start, running, erased=erased)
-    outcome: Outcome = "ahead" if start > run.length else "unchanged"
+    outcome: CopyResult = "ahead" if start > run.length else "unchanged"
     return Copied(run.id, outcome, 0, running, erased=erased)
 
 
-def _unless_deleted(source: Store, run: RunSummary, outcome: Outcome, message: str) -> Copied:
+def _unless_deleted(source: Store, run: RunSummary, outcome: CopyResult, message: str) -> Copied:
     if journals.summary(source, run.id) is None:
         return Copied(run.id, "deleted")
     return Copied(run.id, outcome, message=message)

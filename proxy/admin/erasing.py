@@ -47,7 +47,7 @@ def new_bodies(store: Store, run_id: str, length: int, last: bytes) -> dict[int,
     return bodies
 
 
-def _obstacle(run: standing.Standing) -> str:
+def _obstacle(run: standing.RunOverview) -> str:
     if run.having(IN_DOUBT):
         return "an action is in doubt, and resolving it takes its request"
     return "an action is running" if Liveness.ALIVE in run.attempts.values() else ""
@@ -76,7 +76,7 @@ def erase(store: Store, run_id: str) -> None:
     raise Denied("the run keeps changing, so it is still in use")
 
 
-def _announce(store: Store, run: standing.Standing, bodies: dict[int, bytes]) -> bool:
+def _announce(store: Store, run: standing.RunOverview, bodies: dict[int, bytes]) -> bool:
     """Append the `erase` entry, unless the run has moved on since it was read."""
     listed = {str(position): checksum(body) for position, body in bodies.items()}
 

@@ -7,13 +7,13 @@ from typing import Any, TypeVar, get_args
 
 from onceward.admin import journals, values
 from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, RecordedTurn
-from onceward.admin.standing import Standing
+from onceward.admin.standing import RunOverview
 from onceward.codec import show
 from onceward.model import flow as flows
 from onceward.model import progress
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, SUCCEEDED, Authorization
-from onceward.model.shares import Asked
+from onceward.model.shares import ApprovalRequest
 from onceward.model.views import Approval, Status
 from onceward.runtime import entries
 from onceward.runtime.reading import moment
@@ -34,27 +34,27 @@ def timestamp(time_us: int) -> str:
         return f"{time_us} microseconds"
 
 
-def journal(run: Standing) -> Iterator[Entry]:
+def journal(run: RunOverview) -> Iterator[Entry]:
     """The entries that the run's record is the fold of."""
     record = run.record
     return journals.chained(run.store, run.run_id, record.position, entries.last_hash(record))
 
 
-def chronicle(run: Standing, read: Iterable[Entry]) -> Chronicle:
+def chronicle(run: RunOverview, read: Iterable[Entry]) -> Chronicle:
     found = Chronicle()
     for entry in read:
         found.add(entry, entries.body_of(run.run_id, entry))
     return found
 
 
-def _entry(run: Standing, position: int, held: Held = None) -> Entry:
+def _entry(run: RunOverview, position: int, held: Held = None) -> Entry:
     entry = held[position] if held else journals.entry_at(run.store, run.run_id, position)
     if entry is None:
         raise entries.damaged(run.run_id, position, "the entry is missing")
     return entry
 
 
-def value_of(run: Standing, entry: Entry) -> Any:
+def value_of(run: RunOverview, entry: Entry) -> Any:
     """The request, result or failure that the entry stores."""
     payload = journals.Payloads(run.store, run.run_id, run.record.erased).of(entry)
     try:
@@ -63,12 +63,12 @@ def value_of(run: Standing, entry: Entry) -> Any:
         raise entries.damaged(run.run_id, entry.position, "its payload is no value") from None
 
 
-def counts(run: Standing) -> dict[str, int]:
+def counts(run: RunOverview) -> dict[str, int]:
     found = run.counts()
     return {status: found[status] for status in get_args(Status)}
 
 
-def overview(run: Standing) -> Report:
+def overview(run: RunOverview) -> Report:
     record = run.record
     automatic = {progress.after_turn(name) for name in ("", *record.conversations.turns)}
     return {
@@ -94,7 +94,7 @@ def overview(run: Standing) -> Report:
     }
 
 
-def _asked(run: Standing, asked: Asked) -> Report:
+def _asked(run: RunOverview, asked: ApprovalRequest) -> Report:
     return {
         "request": asked.id,
         "label": asked.label,
@@ -121,7 +121,7 @@ def approval(waiting: Approval) -> Report:
     }
 
 
-def action(run: Standing, found: Authorization, held: Held = None) -> Report:
+def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
     def at(position: int) -> Entry:
         return _entry(run, position, held)
 
@@ -154,7 +154,7 @@ def action(run: Standing, found: Authorization, held: Held = None) -> Report:
     }
 
 
-def withdrawn(run: Standing, life: ActionHistory, held: Held = None) -> Report:
+def withdrawn(run: RunOverview, life: ActionHistory, held: Held = None) -> Report:
     """The fields of `action` that still mean something once it is withdrawn."""
     authorized, body = life.events[0]
     shared_key = body.get("stake", {}).get("idempotency_key")
@@ -172,7 +172,7 @@ def withdrawn(run: Standing, life: ActionHistory, held: Held = None) -> Report:
     }
 
 
-def turn(run: Standing, told: Chronicle, found: RecordedTurn, held: Held = None) -> Report:
+def turn(run: RunOverview, told: Chronicle, found: RecordedTurn, held: Held = None) -> Report:
     """A model turn, and how each of its governed calls was answered."""
     body = found.body
     parent, (outer_name, outer_key) = told.turns.get(body["parent"]), body.get("inside", ("", ""))
@@ -195,7 +195,7 @@ def turn(run: Standing, told: Chronicle, found: RecordedTurn, held: Held = None)
     }
 
 
-def _call(run: Standing, turn: RecordedTurn, call: AnsweredCall, held: Held) -> Report:
+def _call(run: RunOverview, turn: RecordedTurn, call: AnsweredCall, held: Held) -> Report:
     life = call.action
     return {
         "call": turn.place_of(call.key),
@@ -210,7 +210,7 @@ def _call(run: Standing, turn: RecordedTurn, call: AnsweredCall, held: Held) -> 
     }
 
 
-def summary(run: Standing, last: int) -> Report:
+def summary(run: RunOverview, last: int) -> Report:
     """The overview, with the `last` actions, withdrawn actions and turns.
 
     Earlier actions are listed too if they have not succeeded, or a listed turn refers to them.
@@ -238,7 +238,7 @@ def _tail(items: Iterable[T], count: int) -> list[T]:
     return list(items)[-count:] if count else []
 
 
-def _decision(run: Standing, entry: Entry) -> Report:
+def _decision(run: RunOverview, entry: Entry) -> Report:
     """When a person resolved or released an action, and why. An erased reason is None."""
     reason = entries.body_of(run.run_id, entry).get("reason")
     return {"time": timestamp(entry.time_us), "reason": reason}
@@ -249,7 +249,7 @@ def _failure(stored: Any) -> Report:
     return {name: fields.get(name) for name in ("type", "message", "attributes")}
 
 
-def export(run: Standing) -> Report:
+def export(run: RunOverview) -> Report:
     held = {entry.position: entry for entry in journal(run)}
     told = chronicle(run, held.values())
     return {

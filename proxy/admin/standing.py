@@ -30,7 +30,7 @@ _GONE = {
 
 
 @dataclass(frozen=True)
-class Standing:
+class RunOverview:
     store: Store
     run_id: str
     record: Record
@@ -107,12 +107,12 @@ def _unreported(record: Record) -> Iterator[str]:
             yield action.attempt
 
 
-def read(store: Store, run_id: str) -> Standing:
+def read(store: Store, run_id: str) -> RunOverview:
     """The ledger reads again after it asks about a sender, so a clean exit is never a doubt."""
 
-    def look(record: Record, facts: TransactionFacts) -> Standing:
+    def look(record: Record, facts: TransactionFacts) -> RunOverview:
         attempts = {attempt: facts.liveness(attempt) for attempt in _unreported(record)}
-        return Standing(store, run_id, record, attempts)
+        return RunOverview(store, run_id, record, attempts)
 
     standing = run_blocking(Ledger(Engine(store, None), run_id).view(BLOCKING, look))
     if not standing.record.nonce:
@@ -122,7 +122,7 @@ def read(store: Store, run_id: str) -> Standing:
 
 def survey(
     store: Store, runs: Iterable[RunSummary]
-) -> Iterator[tuple[RunSummary, Standing | Damaged]]:
+) -> Iterator[tuple[RunSummary, RunOverview | Damaged]]:
     """Each run that still exists. A damaged one does not hide those after it."""
     for run in runs:
         try:

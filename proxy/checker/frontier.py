@@ -19,12 +19,12 @@ BAD = 3
 """Some result has only calls that are forbidden, or known to be unsafe."""
 
 
-class Spot:
+class EnabledPart:
     """One occurrence of a term that holds enabled calls."""
 
     __slots__ = ("below", "move", "parent", "position", "rank", "term")
 
-    def __init__(self, term: Term, parent: Spot | None, position: int, move: int) -> None:
+    def __init__(self, term: Term, parent: EnabledPart | None, position: int, move: int) -> None:
         self.term = term
         self.parent = parent
         self.position = position
@@ -32,7 +32,7 @@ class Spot:
         self.move = move
         """How many enabled calls stand to its left."""
         self.rank = FREE
-        self.below: list[Spot] | tuple[()] = ()
+        self.below: list[EnabledPart] | tuple[()] = ()
 
 
 class Frontier:
@@ -40,9 +40,9 @@ class Frontier:
 
     def __init__(self, root: Term, spend: Callable[[int], None]) -> None:
         self._spend = spend
-        self._root = Spot(root, None, 0, 0)
-        self.calls: list[Spot] = []
-        self._groups: list[Spot] = []
+        self._root = EnabledPart(root, None, 0, 0)
+        self.calls: list[EnabledPart] = []
+        self._groups: list[EnabledPart] = []
         (self.calls if root.kind is WorkflowCall else self._groups).append(self._root)
         for spot in self._groups:
             term, move = spot.term, spot.move
@@ -53,7 +53,7 @@ class Frontier:
             for position, part in enumerate(parts):
                 if part not in seen:  # An identical copy has the same fate.
                     seen.add(part)
-                    below.append(child := Spot(part, spot, position, move))
+                    below.append(child := EnabledPart(part, spot, position, move))
                     (self.calls if part.kind is WorkflowCall else self._groups).append(child)
                 move += part.width
 
@@ -62,7 +62,7 @@ class Frontier:
         for spot in self._groups:
             if spot.term.kind is Par:
                 self._spend(2 * len(spot.below))
-                kept: dict[Hashable, Spot] = {}
+                kept: dict[Hashable, EnabledPart] = {}
                 for child in spot.below:
                     key = identity(child.term)
                     if key not in kept or kept[key].rank < child.rank == BAD:
@@ -86,7 +86,7 @@ class Frontier:
             spot.rank = BRANCHING if branches else rank
         return self._root.rank != BAD
 
-    def cover(self) -> list[Spot]:
+    def cover(self) -> list[EnabledPart]:
         """After `coverable` said yes: calls of which every result has one, the FREE ones first.
 
         Among copies, the one with the most actions left goes first. That keeps them in lock
@@ -94,11 +94,13 @@ class Frontier:
         """
         return sorted(self._descend(self._best), key=lambda spot: spot.rank)
 
-    def stranded(self) -> list[Spot]:
+    def stranded(self) -> list[EnabledPart]:
         """After `coverable` said no: the first calls of a result that has only BAD ones."""
         return sorted(self._descend(_worst), key=lambda spot: spot.move)
 
-    def _descend(self, select: Callable[[Spot], Sequence[Spot]]) -> Iterator[Spot]:
+    def _descend(
+        self, select: Callable[[EnabledPart], Sequence[EnabledPart]]
+    ) -> Iterator[EnabledPart]:
         stack = [self._root]
         while stack:
             spot = stack.pop()
@@ -107,7 +109,7 @@ class Frontier:
             else:
                 yield spot
 
-    def _best(self, spot: Spot) -> Sequence[Spot]:
+    def _best(self, spot: EnabledPart) -> Sequence[EnabledPart]:
         term = spot.term
         if isinstance(term, Listed):
             spots = dict(zip(term.openers, spot.below, strict=True))
@@ -122,7 +124,7 @@ class Frontier:
         return [max(copies, key=_actions_left, default=ties[0])]
 
 
-def _worst(spot: Spot) -> Sequence[Spot]:
+def _worst(spot: EnabledPart) -> Sequence[EnabledPart]:
     term = spot.term
     if isinstance(term, Listed):
         pairs = zip(term.openers, spot.below, strict=True)
@@ -133,5 +135,5 @@ def _worst(spot: Spot) -> Sequence[Spot]:
     return spot.below
 
 
-def _actions_left(spot: Spot) -> int:
+def _actions_left(spot: EnabledPart) -> int:
     return spot.term.actions.bit_count()

@@ -1,8 +1,9 @@
-"""Decides the clauses that depend on order: `before`, traces and automata.
+"""Decides the clauses that depend on order: `before`, `traces` and `automaton`.
 
-A state is safe when every result has a first call that is allowed and leads to a safe state.
-docs/checker.md says why each shortcut here is exact. A state that is not safe gets a `Loss`, which
-names the rule of the proof format that refutes it.
+A state is safe when every result has a first call that is allowed and leads to a safe state. This
+module searches for such calls depth first, and remembers each state that it decides.
+docs/checker.md says why none of its shortcuts changes an answer. An unsafe state gets a
+`WhyUnsafe`, which becomes one step of the proof.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import compress, count, islice
 
-from onceward.checker.frontier import BAD, FREE, SINGLE, Frontier, Spot
+from onceward.checker.frontier import BAD, FREE, SINGLE, EnabledPart, Frontier
 from onceward.checker.question import Question
 from onceward.checker.terms import DONE, Leaf, Listed, Term, Terms
 from onceward.checker.work import Subproblem, WorkBudget, bits, drive, overlapping
@@ -26,7 +27,7 @@ _State = tuple[Term, int, tuple[tuple[int, Hashable], ...], int]
 _COPIES_TRIED = (1, 2)
 
 
-class Loss:
+class WhyUnsafe:
     """Why a state is unsafe. `core` is a mask of clauses that suffice to make it so."""
 
     __slots__ = ("core", "forbidden", "keep", "premises", "rule")
@@ -34,7 +35,7 @@ class Loss:
     def __init__(
         self,
         rule: str,
-        premises: Sequence[tuple[int, Loss]],
+        premises: Sequence[tuple[int, WhyUnsafe]],
         forbidden: Sequence[tuple[int, int]] = (),
         keep: Sequence[range] = (),
     ) -> None:
@@ -57,11 +58,11 @@ class Ordering:
     def __init__(self, policy: Policy) -> None:
         self._policy = policy
         self._terms = Terms(policy)
-        self._known: dict[_State, Loss | None] = {}
+        self._known: dict[_State, WhyUnsafe | None] = {}
         self._widest = (0, 0)
         """The most calls that this question has had enabled at once, and the clauses there."""
 
-    def loss(self, question: Question, budget: WorkBudget) -> Loss | None:
+    def loss(self, question: Question, budget: WorkBudget) -> WhyUnsafe | None:
         """Why `question` is unsafe under the ordering clauses, or None if it is safe."""
         terms = self._terms
         active = terms.befores | terms.automata | terms.traces
@@ -102,7 +103,7 @@ class Ordering:
             "watch fewer labels"
         )
 
-    def _decide(self, state: _State) -> Subproblem[Loss | None]:
+    def _decide(self, state: _State) -> Subproblem[WhyUnsafe | None]:
         budget = self._terms.budget
         budget.spend(3 + (len(state[2]) >> 2))
         if state in self._known:
@@ -147,13 +148,13 @@ class Ordering:
 
     def _first_loss(
         self, state: _State, pieces: Iterable[tuple[Term, list[range]]]
-    ) -> Subproblem[Loss | None]:
+    ) -> Subproblem[WhyUnsafe | None]:
         for term, keep in pieces:
             self._terms.budget.spend(1 + (len(state[2]) >> 3))
             piece = _state(term, *state[1:])
             loss = None if piece is None else (yield self._decide(piece))
             if loss is not None:
-                return Loss("drop", [(0, loss)], keep=keep)
+                return WhyUnsafe("drop", [(0, loss)], keep=keep)
         return None
 
     def _fewer_copies(self, term: Term) -> Iterable[tuple[Term, list[range]]]:
@@ -171,16 +172,16 @@ class Ordering:
                 return
             yield self._piece(units, rest, kept if rest is DONE else [*kept, len(units)])
 
-    def _play(self, state: _State) -> Subproblem[Loss | None]:
+    def _play(self, state: _State) -> Subproblem[WhyUnsafe | None]:
         term, active, moved, authorized = state
         states = dict(moved)
         if isinstance(term, Listed) and term.last:  # Each call is a whole result: no order to seek.
             for move, leaf in enumerate(term.parts):
                 if (clause := self._forbidding(leaf, state, states)) is not None:
-                    return Loss("stuck", [], [(move, clause)])
+                    return WhyUnsafe("stuck", [], [(move, clause)])
             return None
         frontier = Frontier(term, self._terms.budget.spend)
-        blocked: dict[Spot, int] = {}
+        blocked: dict[EnabledPart, int] = {}
         for spot in frontier.calls:
             if spot.term.watch & active and not spot.term.actions & authorized:
                 clause = self._forbidding(spot.term, state, states)
@@ -188,7 +189,7 @@ class Ordering:
                     spot.rank = SINGLE
                 else:
                     spot.rank, blocked[spot] = BAD, clause
-        lost: dict[Spot, Loss] = {}
+        lost: dict[EnabledPart, WhyUnsafe] = {}
         while frontier.coverable():
             for spot in frontier.cover():
                 following = self._after(state, states, spot)
@@ -201,7 +202,7 @@ class Ordering:
             leaf = spot.term
             assert isinstance(leaf, Leaf)
             if leaf.actions & authorized or not leaf.moves & loss.core:
-                return Loss("skip", [(spot.move, loss)])
+                return WhyUnsafe("skip", [(spot.move, loss)])
             spot.rank, lost[spot] = BAD, loss
             if len(lost) == 1 and frontier.coverable():
                 loss = yield from self._first_loss(state, self._fewer_copies(term))
@@ -209,7 +210,7 @@ class Ordering:
                     return loss
                 frontier.merge_twins(lambda part: self._identity(part, state))
         stranded = frontier.stranded()
-        return Loss(
+        return WhyUnsafe(
             "stuck",
             [(spot.move, lost[spot]) for spot in stranded if spot in lost],
             [(spot.move, blocked[spot]) for spot in stranded if spot in blocked],
@@ -239,7 +240,9 @@ class Ordering:
                 return index
         return None
 
-    def _after(self, state: _State, states: dict[int, Hashable], spot: Spot) -> _State | None:
+    def _after(
+        self, state: _State, states: dict[int, Hashable], spot: EnabledPart
+    ) -> _State | None:
         _, active, moved, authorized = state
         leaf, terms, rest = spot.term, self._terms, DONE
         steps = 2 + (len(moved) >> 2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from onceward.checker.counting import Overrun, Picks
-from onceward.checker.ordering import Loss
+from onceward.checker.ordering import WhyUnsafe
 from onceward.checker.question import Question
 from onceward.checker.sealing import sealed
 from onceward.checker.search import BUDGET_STEPS, REMEMBERED_STEPS, Search
@@ -41,9 +41,9 @@ def _arms(flow: Flow, picks: Picks) -> list[int]:
     return arms
 
 
-def _steps(root: Loss) -> list[dict[str, Any]]:
-    finished: list[Loss] = []
-    seen, stack = set[Loss](), [(root, False)]
+def _steps(root: WhyUnsafe) -> list[dict[str, Any]]:
+    finished: list[WhyUnsafe] = []
+    seen, stack = set[WhyUnsafe](), [(root, False)]
     while stack:
         loss, expanded = stack.pop()
         if expanded:
@@ -56,7 +56,7 @@ def _steps(root: Loss) -> list[dict[str, Any]]:
     return [_step(loss, numbers) for loss in numbers]
 
 
-def _step(loss: Loss, numbers: dict[Loss, int]) -> dict[str, Any]:
+def _step(loss: WhyUnsafe, numbers: dict[WhyUnsafe, int]) -> dict[str, Any]:
     lost = [[move, numbers[premise]] for move, premise in loss.premises]
     if loss.rule == "stuck":
         return {"rule": "stuck", "forbidden": list(map(list, loss.forbidden)), "lost": lost}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from onceward.checker.counting import Counting, Overrun
-from onceward.checker.ordering import Loss, Ordering
+from onceward.checker.ordering import Ordering, WhyUnsafe
 from onceward.checker.question import Question
 from onceward.checker.work import WorkBudget
 from onceward.model.flow import EMPTY
@@ -31,7 +31,9 @@ class Search:
         """
         return self.refutation(question, budget) is None
 
-    def refutation(self, question: Question, budget: int = BUDGET_STEPS) -> Overrun | Loss | None:
+    def refutation(
+        self, question: Question, budget: int = BUDGET_STEPS
+    ) -> Overrun | WhyUnsafe | None:
         """Why the question is unsafe, or None if it is safe."""
         policy = question.policy
         if not policy.clauses or question.flow is EMPTY:

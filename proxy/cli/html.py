@@ -16,7 +16,7 @@ from markupsafe import Markup
 from onceward.admin import reports
 from onceward.admin.chronicle import ActionHistory, Chronicle
 from onceward.admin.reports import Held, Report
-from onceward.admin.standing import Standing
+from onceward.admin.standing import RunOverview
 from onceward.admin.story import Body, Story, StoryMark
 from onceward.cli import display, drawing
 from onceward.cli.output import plain
@@ -106,7 +106,7 @@ def _happening(told: Chronicle, entry: Entry, body: Body) -> dict[str, str]:
     return {"time": when, "words": display.clipped(words, MIN_VALUE_CHARACTERS)}
 
 
-def _edit(run: Standing, mark: StoryMark) -> dict[str, str]:
+def _edit(run: RunOverview, mark: StoryMark) -> dict[str, str]:
     body, names = mark.body, run.record.authorities
     shown = ("name", "branch", "checkpoint", "group", "winner", "rule", "left", "right", "restored")
     facts = {name: str(body[name]) for name in shown if body.get(name)}
@@ -122,7 +122,7 @@ def _edit(run: Standing, mark: StoryMark) -> dict[str, str]:
 
 
 def _about(
-    run: Standing, told: Chronicle, turns: dict[int, Report], mark: StoryMark
+    run: RunOverview, told: Chronicle, turns: dict[int, Report], mark: StoryMark
 ) -> dict[str, str]:
     """What the page says of a selected box."""
     body = mark.body
@@ -141,7 +141,9 @@ def _about(
     return facts | {"time": display.clock(reports.timestamp(mark.entry.time_us))}
 
 
-def _action(run: Standing, told: Chronicle, life: ActionHistory, held: Held, limit: int) -> Report:
+def _action(
+    run: RunOverview, told: Chronicle, life: ActionHistory, held: Held, limit: int
+) -> Report:
     if life.is_withdrawn:
         report = reports.withdrawn(run, life, held)
     else:
@@ -159,7 +161,7 @@ def _action(run: Standing, told: Chronicle, life: ActionHistory, held: Held, lim
     }
 
 
-def render(run: Standing, on_entry: Callable[[], None] = lambda: None) -> str:
+def render(run: RunOverview, on_entry: Callable[[], None] = lambda: None) -> str:
     story = Story(run.run_id)
     held: dict[int, Entry] = {}
     for entry in reports.journal(run):

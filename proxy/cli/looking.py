@@ -99,7 +99,7 @@ def runs(
             display.say("There are more: give the last id to --after, or raise --limit.")
 
 
-def _row(listed: RunSummary, run: standing.Standing | Damaged) -> Report:
+def _row(listed: RunSummary, run: standing.RunOverview | Damaged) -> Report:
     return {
         "run": listed.id,
         "state": standing.DAMAGED if isinstance(run, Damaged) else run.state(),

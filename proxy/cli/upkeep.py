@@ -119,7 +119,7 @@ def copy(ctx: click.Context, location: str, destination: str, final: bool, as_js
     Exit codes: 0 copied and verified, 1 a run differs or is damaged, or with --final the source is
     in use, 2 error.
     """
-    outcomes = Counter(dict.fromkeys(get_args(copying.Outcome), 0))
+    outcomes = Counter(dict.fromkeys(get_args(copying.CopyResult), 0))
     added, erased = 0, False
     problems, running = [], []
     with opened(location) as source, opened(destination, "create") as target:

@@ -16,7 +16,7 @@ import orjson
 from onceward.codec import scalars, wire
 from onceward.codec.request import FORMAT_MARK, ExtraDigests, Request, likeness_mark
 from onceward.codec.slots import Argument
-from onceward.codec.unseen import UnstoredPart
+from onceward.codec.unstored import UnstoredPart
 from onceward.codec.wire import RequestForm
 
 Digests = tuple[str, ...]
@@ -134,22 +134,22 @@ class Digester:
         self, payload: bytes, everything: Selection, key: Selection | None, label: str
     ) -> Request:
         """The request for these arguments. `key` is None if all of them identify the action."""
-        given = self._marks(everything, RequestForm.GIVEN, payload)
-        if not any(each.forms or each.unseen for each in everything.read.values()):
+        given = self._digest_set(everything, RequestForm.GIVEN, payload)
+        if not any(each.forms or each.unstored for each in everything.read.values()):
             to_look_up = given.to_look_up + _of_any_class(given.own)
             extras = ExtraDigests(to_look_up, (*given.to_store, FORMAT_MARK))
-            named = given if key is None else self._marks(key, RequestForm.GIVEN)
+            named = given if key is None else self._digest_set(key, RequestForm.GIVEN)
             return Request(
                 payload, given.own, named.own, label, True, extras, ExtraDigests(*named[1:]), {}
             )
 
         meant, rough = (
-            self._marks(everything, form) if everything.varies_in(form) else given
+            self._digest_set(everything, form) if everything.varies_in(form) else given
             for form in (RequestForm.MEANT, RequestForm.ROUGH)
         )
-        unseen = {name: each.unseen for name, each in everything.read.items() if each.unseen}
-        state = [(name, part) for name in unseen for part in unseen[name].state]
-        classes = [(name, part) for name in unseen for part in unseen[name].classes]
+        unstored = {name: each.unstored for name, each in everything.read.items() if each.unstored}
+        state = [(name, part) for name in unstored for part in unstored[name].state]
+        classes = [(name, part) for name in unstored for part in unstored[name].classes]
         seal = _fingerprint(state), _fingerprint(classes)
         # The given form stays a twin, since a model's dump holds what its factories made up.
         digests = meant.sealed(*seal).also(given.sealed(*seal))
@@ -159,9 +159,9 @@ class Digester:
             keyless = (
                 () if identities.own is digests.own else identities.own + identities.to_look_up
             )
-            identities = self._marks(key, RequestForm.GIVEN)
+            identities = self._digest_set(key, RequestForm.GIVEN)
             if key.varies_in(RequestForm.ROUGH):
-                identities = self._marks(key, RequestForm.ROUGH).also(identities)
+                identities = self._digest_set(key, RequestForm.ROUGH).also(identities)
             identities = identities._replace(to_look_up=identities.to_look_up + keyless)
 
         words = [(name, part.words) for name, part in state + classes]
@@ -181,16 +181,18 @@ class Digester:
         )
         if words:
             request.likeness = rough.own[0]
-            request.unseen = tuple(dict.fromkeys(f"{part} in '{name}'" for name, part in words))
+            request.unstored = tuple(dict.fromkeys(f"{part} in '{name}'" for name, part in words))
         if state or any(each.forms for each in everything.read.values()):
             request.former = self._former(everything, key, label)
         return request
 
     def _former(self, everything: Selection, key: Selection | None, label: str) -> Request:
         payload = self.dump(everything.written(RequestForm.FORMER))
-        digests = self._marks(everything._replace(titled=False), RequestForm.FORMER, payload)
+        digests = self._digest_set(everything._replace(titled=False), RequestForm.FORMER, payload)
         identities = (
-            digests if key is None else self._marks(key._replace(titled=False), RequestForm.FORMER)
+            digests
+            if key is None
+            else self._digest_set(key._replace(titled=False), RequestForm.FORMER)
         )
         return Request(
             payload, digests.own, identities.own, label, True, digests.extras, identities.extras, {}
@@ -206,7 +208,7 @@ class Digester:
         short.update(self.dump({name: trees[name] for name in chosen if name in trees}))
         return whole.hexdigest(), short.hexdigest()
 
-    def _marks(
+    def _digest_set(
         self, selection: Selection, form: RequestForm, payload: bytes | None = None
     ) -> _DigestSet:
         """The digests in one form, with the twins by which models and their dicts meet.

@@ -42,7 +42,7 @@ def recipe(kind: type) -> str:
     )
 
 
-class Survey:
+class ReturnHintSurvey:
     """What a return annotation says about classes with no stored form.
 
     It errs towards silence: a name that is not defined yet, an abstract class and `Any` all pass.

@@ -14,7 +14,7 @@ from onceward.codec.binding import Binder
 from onceward.codec.digests import Digester, Selection
 from onceward.codec.label import Template
 from onceward.codec.request import Request
-from onceward.codec.shapes import ANYTHING, Items, Shape, WalkMode
+from onceward.codec.shapes import ANYTHING, CollectionShape, Shape, WalkMode
 from onceward.codec.slots import Argument, Slot
 from onceward.codec.structure import ShapeBuilder
 from onceward.errors import Denied, TooLarge
@@ -63,7 +63,7 @@ class Parameters:
         self._name = name
         self._binder = Binder(fn, name)
         annotations = [each.annotation for each in self._binder.parameters.values()]
-        self._scope = hints.HintNamespace(fn, annotations)
+        self._namespace = hints.HintNamespace(fn, annotations)
 
         self.keyed = key is not None
         self.label = name.replace("{", "{{").replace("}", "}}") if label is None else label
@@ -124,7 +124,7 @@ class Parameters:
         try:
             if argument in declared and "" in text.split("."):
                 raise ValueError("a step of that path is empty")
-            return paths.follow(text, self._shape(argument, ShapeBuilder(self._scope.local)))
+            return paths.follow(text, self._shape(argument, ShapeBuilder(self._namespace.local)))
         except ValueError as error:
             raise ValueError(f"{self._name}: {option} names '{text}', but {error}") from None
 
@@ -134,14 +134,14 @@ class Parameters:
         parameter = binder.parameters.get(name if name in binder.declared else binder.extras or "")
         if parameter is None:
             return Parameter("extra", Parameter.VAR_KEYWORD)
-        hint = self._scope.resolve(parameter.annotation)
+        hint = self._namespace.resolve(parameter.annotation)
         if name == binder.rest:  # No other kind of parameter may have a default.
             return Parameter(name, Parameter.POSITIONAL_ONLY, default=(), annotation=hint)
         return parameter.replace(annotation=hint)
 
     def _shape(self, name: str, maker: ShapeBuilder) -> Shape:
         shape = maker.of(self._parameter(name).annotation)
-        return Items(tuple, [shape]) if name == self._binder.rest else shape
+        return CollectionShape(tuple, [shape]) if name == self._binder.rest else shape
 
     def _resolve(self) -> _Resolved:
         key, ignored = (
@@ -150,7 +150,7 @@ class Parameters:
         )
         slots = {}
         for name in (_EXTRAS, *self._binder.parameters, *(each.argument for each in ignored)):
-            parameter, maker = self._parameter(name), ShapeBuilder(self._scope.local)
+            parameter, maker = self._parameter(name), ShapeBuilder(self._namespace.local)
             if name in self._dropped:
                 slots[name] = Slot(parameter, ANYTHING, maker, ())
             else:

@@ -48,7 +48,7 @@ def follow(text: str, shape: Shape) -> ArgumentPath:
                 elif each.has_private(name) or each.may_hold(name):
                     declared |= each.has_private(name)
                     below.append(shapes.ANYTHING)
-            elif isinstance(each, shapes.Entries):
+            elif isinstance(each, shapes.MappingShape):
                 below.append(each.item)
             elif name.startswith("_") and getattr(each, "kind", object).__dictoffset__:
                 declared = True  # A private attribute, on a subclass of `str` or the like.
@@ -70,10 +70,10 @@ def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:
     """The shapes that a value may have, with unions, aliases and root models opened up."""
     if depth > wire.MAX_DEPTH_LEVELS:  # An alias that is an arm of itself.
         return
-    if isinstance(shape, shapes.Either):
+    if isinstance(shape, shapes.UnionShape):
         for arm in shape.arms:
             yield from _arms(arm, depth + 1)
-    elif isinstance(shape, shapes.Alias):
+    elif isinstance(shape, shapes.AliasShape):
         yield from _arms(shape.target, depth + 1)
     elif isinstance(shape, structure.RecordShape) and issubclass(shape.kind, RootModel):
         yield from _arms(shape.parts["root"], depth + 1)
@@ -83,7 +83,7 @@ def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:
 
 def _is_open(shape: Shape) -> bool:
     """Whether the hint leaves open which fields a value has, as `Any` or a base class does."""
-    if isinstance(shape, structure.Base):
+    if isinstance(shape, structure.OtherClassShape):
         return not shape.plain and not shape.is_convertible
     return shape is shapes.ANYTHING
 

@@ -43,21 +43,21 @@ class Request:
     A run that holds an action of that format for the call goes on using this one.
     """
     likeness: str = field(default="", compare=False)
-    """Set on a request with `unseen` parts: the digest that it would have without them."""
-    unseen: tuple[str, ...] = field(default=(), compare=False)
+    """Set on a request with `unstored` parts: the digest that it would have without them."""
+    unstored: tuple[str, ...] = field(default=(), compare=False)
     """Words for the parts that count for the digests although they are not in the identities."""
 
     def is_stored_as(self, digests: str) -> bool:
         """Whether the action with these stored digests was encoded by this request's rules."""
         return (FORMAT_MARK in digests) == (FORMAT_MARK in self.extra_digests.to_store)
 
-    def unseen_difference(self, digests: str) -> str | None:
+    def unstored_difference(self, digests: str) -> str | None:
         """Why the action with these stored digests is another request although it looks alike."""
         likeness = self.likeness or self.digests[0]
         noted = re.search(rf"{likeness_mark(likeness)}:(\S*)", digests)
-        if not noted and not (self.unseen and likeness in digests):
+        if not noted and not (self.unstored and likeness in digests):
             return None
-        parts = self.unseen or [f"something in '{noted and noted[1]}' that is not stored"]
+        parts = self.unstored or [f"something in '{noted and noted[1]}' that is not stored"]
         return (
             f"it looks like an earlier call, but may differ in {' or '.join(parts[:_NAMED_PARTS])}"
         )

@@ -12,7 +12,7 @@ from typing import Any
 import orjson
 
 from onceward.codec import hints, records, scalars, wire
-from onceward.codec.foreign import Survey, recipe
+from onceward.codec.foreign import ReturnHintSurvey, recipe
 from onceward.codec.shapes import ANYTHING, Shape, WalkMode
 from onceward.codec.structure import ShapeBuilder
 
@@ -36,23 +36,23 @@ class ResultCodec:
         self._name = name
         self._function = hints.definition(fn)
         self._annotation = hints.signature(fn).return_annotation
-        self._scope = hints.HintNamespace(fn, [self._annotation])
+        self._namespace = hints.HintNamespace(fn, [self._annotation])
         self._shape: Shape | None = None
         if unstorable := self._new_survey().unstorable:
             self._warn(unstorable[0])
 
     def _hint(self) -> Any:
-        return hints.awaited(self._scope.resolve(self._annotation))
+        return hints.awaited(self._namespace.resolve(self._annotation))
 
-    def _new_survey(self) -> Survey:
+    def _new_survey(self) -> ReturnHintSurvey:
         module = str(getattr(self._function, "__module__", ""))
         try:
-            return Survey(self._hint(), self._scope.local, module)
+            return ReturnHintSurvey(self._hint(), self._namespace.local, module)
         except Exception:  # An annotation may be any object, and Python would still run the tool.
-            return Survey(Any, {}, module)
+            return ReturnHintSurvey(Any, {}, module)
 
     @cached_property
-    def _survey(self) -> Survey:
+    def _survey(self) -> ReturnHintSurvey:
         """Made anew at first use, when the names in the annotation exist."""
         return self._new_survey()
 
@@ -68,7 +68,7 @@ class ResultCodec:
         )
 
     def _resolve(self) -> Shape:
-        self._shape = ShapeBuilder(self._scope.local).of(self._hint())
+        self._shape = ShapeBuilder(self._namespace.local).of(self._hint())
         return self._shape
 
     def encode(self, value: Any) -> tuple[bytes, str | None]:

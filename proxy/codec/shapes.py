@@ -21,7 +21,7 @@ from uuid import UUID
 from pydantic import AnyUrl, SecretStr
 
 from onceward.codec import convert, records, wire
-from onceward.codec.wire import Members, Named
+from onceward.codec.wire import Named, SetMembers
 
 
 class Misfit(Exception):
@@ -78,11 +78,11 @@ class Shape(abc.ABC):
         return True
 
 
-def _as_text(value: Any, mode: WalkMode) -> wire.Text:
+def _as_text(value: Any, mode: WalkMode) -> wire.GivenForText:
     """A value that was passed for a `str`. In a union's trial, another arm may still take it."""
     if mode.build or mode.trial or (text := convert.text(value)) is None:
         raise Misfit
-    return wire.Text(value, text)
+    return wire.GivenForText(value, text)
 
 
 class Anything(Shape):
@@ -97,7 +97,7 @@ class Anything(Shape):
 ANYTHING = Anything()
 
 
-class Alias(Shape):
+class AliasShape(Shape):
     """A type alias, which may refer to itself."""
 
     def __init__(self, target: Callable[[], Shape]) -> None:
@@ -114,7 +114,7 @@ class Alias(Shape):
         return False
 
 
-class Scalar(Shape):
+class ScalarShape(Shape):
     """A class whose values have no parts, such as `int` or `UUID`."""
 
     def __init__(self, kind: type) -> None:
@@ -141,7 +141,7 @@ class Scalar(Shape):
         return kind is self.kind or self._convert is None or kind in (bool, type(None))
 
 
-class Hidden(Shape):
+class SecretShape(Shape):
     """A secret, which is refused as an argument even when it is passed as bare text."""
 
     def __init__(self, kind: type) -> None:
@@ -158,20 +158,22 @@ class Hidden(Shape):
         return kind is type(None)
 
 
-class Constant(Shape):
+class LiteralShape(Shape):
     """The options of a `Literal`."""
 
     def __init__(self, options: Sequence[Any]) -> None:
         self.options = options
         self.plain = not any(isinstance(option, enum.Enum | bytes) for option in options)
         self._shapes = [
-            (Member if isinstance(option, enum.Enum) else Scalar)(type(option))
+            (EnumShape if isinstance(option, enum.Enum) else ScalarShape)(type(option))
             for option in options
         ]
 
     def fit(self, value: Any, mode: WalkMode) -> Any:
         if any(type(value) is type(option) and value == option for option in self.options):
-            return Member(type(value)).fit(value, mode) if isinstance(value, enum.Enum) else value
+            return (
+                EnumShape(type(value)).fit(value, mode) if isinstance(value, enum.Enum) else value
+            )
         for option, shape in zip(self.options, self._shapes, strict=True):
             with contextlib.suppress(Misfit):
                 if shape.fit(value, mode._replace(build=True)) == option:
@@ -189,7 +191,7 @@ def is_called(kind: type, name: str, mode: WalkMode) -> bool:
     return name in (records.title(kind), mode.titles.get(kind, kind.__name__))
 
 
-class Member(Shape):
+class EnumShape(Shape):
     """A member of an enum, whose normal form is its value."""
 
     def __init__(self, kind: type[enum.Enum]) -> None:
@@ -213,7 +215,7 @@ class Member(Shape):
         elif not mode.lax or isinstance(value, enum.Enum):
             raise Misfit
         if isinstance(value, str) and issubclass(self.kind, int):
-            value = Scalar(int).fit(value, mode)
+            value = ScalarShape(int).fit(value, mode)
         for member in self.kind.__members__.values():
             held = member.value
             spelt = tuple(value) if type(value) is list and type(held) is tuple else value
@@ -229,7 +231,7 @@ class Member(Shape):
         return kind is not str or not issubclass(self.kind, int)
 
 
-class Items(Shape):
+class CollectionShape(Shape):
     """A collection of one shape, or with `fixed` a tuple that has a shape for each place."""
 
     def __init__(self, kind: type, parts: Sequence[Shape], fixed: bool = False) -> None:
@@ -251,7 +253,7 @@ class Items(Shape):
         for index, item in enumerate(value):
             items.append(self.parts[index if self.fixed else 0].apply(item, mode))
         if not mode.build:
-            return Members(items) if self._unordered or isinstance(value, Set) else items
+            return SetMembers(items) if self._unordered or isinstance(value, Set) else items
         kind = self.kind if foreign and mode.lax else type(value)
         if kind not in (list, tuple, deque, set, frozenset):
             kind = set if self._unordered else list
@@ -261,14 +263,14 @@ class Items(Shape):
             raise Misfit from None
 
 
-class Entries(Shape):
+class MappingShape(Shape):
     """A mapping. Its keys are left as they are if converting them would make two of them equal."""
 
     def __init__(self, kind: type, key: Shape, item: Shape) -> None:
         self.kind = kind
         self.key = key
         self.item = item
-        text_keys = key is ANYTHING or (isinstance(key, Scalar) and key.kind is str)
+        text_keys = key is ANYTHING or (isinstance(key, ScalarShape) and key.kind is str)
         self.plain = issubclass(dict, kind) and text_keys and item.plain
 
     def fit(self, value: Any, mode: WalkMode) -> Any:
@@ -292,14 +294,14 @@ class Entries(Shape):
         return entries
 
 
-class Either(Shape):
+class UnionShape(Shape):
     """A union. An arm that fits exactly wins over one that fits after conversion."""
 
     def __init__(self, arms: Sequence[Shape], titles: Mapping[type, str]) -> None:
         self._titles = titles
-        self.arms = sorted(arms, key=lambda arm: (arm is ANYTHING, isinstance(arm, Hidden)))
+        self.arms = sorted(arms, key=lambda arm: (arm is ANYTHING, isinstance(arm, SecretShape)))
         self.plain = all(arm.plain for arm in arms)
-        self._scalars = {arm.kind: arm for arm in arms if isinstance(arm, Scalar)}
+        self._scalars = {arm.kind: arm for arm in arms if isinstance(arm, ScalarShape)}
         self._real = [arm for arm in self.arms if arm is not self._scalars.get(type(None))]
 
     def fit(self, value: Any, mode: WalkMode) -> Any:

@@ -13,7 +13,7 @@ import orjson
 from onceward.codec import paths, scalars, wire
 from onceward.codec.shapes import Shape, WalkMode
 from onceward.codec.structure import ShapeBuilder
-from onceward.codec.unseen import UnstoredParts, find_unseen
+from onceward.codec.unstored import UnstoredParts, find_unstored
 
 _SHORT_TEXT_CHARACTERS = 4096
 
@@ -32,7 +32,7 @@ class Argument:
     """Whether the caller passed a model or a dataclass, and not only dicts."""
     forms: Collection[wire.RequestForm] = ()
     """The forms in which the value is not written as `tree`."""
-    unseen: UnstoredParts | None = None
+    unstored: UnstoredParts | None = None
     """What the tool could see of the value although no form holds it."""
 
     @classmethod
@@ -111,7 +111,9 @@ class Slot:
         given_models = has_models or not classes.isdisjoint(self.maker.titled)
         argument = Argument(normal, orjson.Fragment(written), None, given_models, writer.forms)
         if classes and value is not self.parameter.default:
-            argument.unseen = find_unseen(value, self.maker, [each.steps for each in self.ignored])
+            argument.unstored = find_unstored(
+                value, self.maker, [each.steps for each in self.ignored]
+            )
         if writer.whole_floats or not writer.plain:
             spelled = wire.TreeEncoder(canonical=True, spelled=True).encode(normal)
             if spelled != written:

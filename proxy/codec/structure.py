@@ -60,7 +60,7 @@ class ShapeBuilder:
             enums = {type(each) for each in arguments if isinstance(each, enum.Enum)}
             if len(enums) == 1:  # The normal form would not tell the members of two apart.
                 self.hinted |= enums
-            return shapes.Constant(arguments)
+            return shapes.LiteralShape(arguments)
         if kind is typing.Annotated or (arguments and getattr(kind, "_name", "") in _WRAPPERS):
             return self.of(arguments[0], variables)
         parts = tuple(self.of(each, variables) for each in arguments if each is not ...)
@@ -70,14 +70,14 @@ class ShapeBuilder:
             titles = _titles(classes)
             self.alternatives.update(classes)
             self.titled.update(titles)
-            return shapes.Either(parts, titles)
+            return shapes.UnionShape(parts, titles)
         if type(kind).__name__ == "TypeAliasType":
             given = dict(zip(kind.__type_params__, parts, strict=False))
-            return shapes.Alias(lambda: self.of(self.aliased(kind), given))
+            return shapes.AliasShape(lambda: self.of(self.aliased(kind), given))
         if not isinstance(kind, type) or kind in (Any, object, hints.NO_HINT):
             return ANYTHING
         if kind is tuple and arguments and ... not in arguments:
-            return shapes.Items(tuple, parts, fixed=True)
+            return shapes.CollectionShape(tuple, parts, fixed=True)
         return self._of_class(_STAND_INS.get(kind, kind), parts)
 
     def aliased(self, alias: Any) -> Any:
@@ -89,18 +89,18 @@ class ShapeBuilder:
     def _of_class(self, kind: type, parts: tuple[Shape, ...]) -> Shape:
         self.hinted.add(records.origin(kind))
         if issubclass(kind, enum.Enum) and kind.__members__:
-            return shapes.Member(kind)
+            return shapes.EnumShape(kind)
         if issubclass(kind, wire.SECRETS):
-            return shapes.Hidden(kind)
+            return shapes.SecretShape(kind)
         if records.is_record(kind) or hasattr(kind, "__required_keys__"):
             return self.record(kind, parts)
         if issubclass(kind, Mapping):
             key, item, *_ = (*parts, ANYTHING, ANYTHING)
-            return shapes.Entries(kind, key, item)
+            return shapes.MappingShape(kind, key, item)
         abstract = kind.__module__ == collections.abc.__name__
         if kind in _COLLECTIONS or (abstract and any(issubclass(c, kind) for c in (list, set))):
-            return shapes.Items(kind, parts[:1] or (ANYTHING,))
-        return ANYTHING if getattr(kind, "_is_protocol", False) else Base(kind, self)
+            return shapes.CollectionShape(kind, parts[:1] or (ANYTHING,))
+        return ANYTHING if getattr(kind, "_is_protocol", False) else OtherClassShape(kind, self)
 
     def record(self, kind: type, parts: tuple[Shape, ...] = ()) -> RecordShape:
         if (kind, parts) not in self._records:
@@ -188,7 +188,7 @@ class RecordShape(Shape):
             for name in self.fields
         }
         # Literals go first, so that a union leaves the wrong arm before it descends.
-        return dict(sorted(made.items(), key=lambda item: type(item[1]) is not shapes.Constant))
+        return dict(sorted(made.items(), key=lambda item: type(item[1]) is not shapes.LiteralShape))
 
     def has_private(self, name: str) -> bool:
         """Whether this is the name of a private attribute. A dataclass does not declare those."""
@@ -367,7 +367,7 @@ class RecordShape(Shape):
         return done
 
 
-class Base(shapes.Scalar):
+class OtherClassShape(shapes.ScalarShape):
     """Any other class. A stored record may be of a class that derives from it."""
 
     def __init__(self, kind: type, maker: ShapeBuilder) -> None:

@@ -99,7 +99,7 @@ def is_written_bare(kind: type) -> bool:
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Text:
+class GivenForText:
     """A number or an id that was passed where a `str` is expected."""
 
     given: Any
@@ -133,7 +133,7 @@ class NamedTupleParts(list[Any]):
 
 
 @dataclasses.dataclass(eq=False, slots=True)
-class Members:
+class SetMembers:
     """A set whose members need not be hashable."""
 
     items: list[Any]
@@ -236,7 +236,7 @@ class TreeEncoder:
                     (RequestForm.MEANT, RequestForm.ROUGH) if value.sure else (RequestForm.ROUGH,)
                 )
                 return self._write(value.value, depth)
-            if kind is Text:
+            if kind is GivenForText:
                 self.forms.update((RequestForm.MEANT, RequestForm.ROUGH))
                 as_text = self._form in (RequestForm.MEANT, RequestForm.ROUGH)
                 return self._write(value.text if as_text else value.given, depth)
@@ -340,8 +340,8 @@ class TreeEncoder:
         kind = type(value)
         if kind is Named:
             return self._named(value, depth)
-        if kind is Members or isinstance(value, Set):
-            trees = self._items(value.items if kind is Members else value, depth)
+        if kind is SetMembers or isinstance(value, Set):
+            trees = self._items(value.items if kind is SetMembers else value, depth)
             by_bytes = {dump(tree): tree for tree in trees}
             tag = "$frozenset" if kind is frozenset and not self._one_spelling else "$set"
             return {tag: [by_bytes[each] for each in sorted(by_bytes)]}

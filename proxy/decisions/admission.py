@@ -25,7 +25,7 @@ from onceward.model.record import (
     Record,
 )
 
-_AFTER_UNSEEN_DIFFERENCE = (
+_AFTER_UNSTORED_DIFFERENCE = (
     "If this is another action, the tool must say so in a field, a key or a union of the classes. "
     "If the difference does not matter, the tool should ignore it"
 )
@@ -63,7 +63,7 @@ def check_request(known: Authorization, intent: Intent, live: bool) -> None:
         live and known.status == UNSENT and known.label == intent.label
     ):
         reason = intent.difference or "its key is bound to another request"
-        advice = _AFTER_UNSEEN_DIFFERENCE if intent.difference else ""
+        advice = _AFTER_UNSTORED_DIFFERENCE if intent.difference else ""
         raise Refusal(reason, kind="conflict", actions=[known], advice=advice)
 
 

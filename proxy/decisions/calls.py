@@ -152,7 +152,7 @@ def _intent(record: Record, facts: Facts, ask: Ask, node: str, wanted: Identitie
         ask.step and ask.step[1],
         ask.unseen,
     )
-    intent.difference = request.unseen_difference(known.digests) if known else None
+    intent.difference = request.unstored_difference(known.digests) if known else None
     remembers = (ask.hides_history or ask.place.opening.request) and not ask.outer
     if not intent.keyed and (ask.turn_call or remembers):
         intent.unseen, intent.knows = lost_to(ask.sight(record, facts), tool.name)

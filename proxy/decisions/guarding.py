@@ -24,7 +24,7 @@ from onceward.model import amounts, approvals, sharing
 from onceward.model.guards import Cap, Guard, Same, digest, duration
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import SENT, UNSENT, Event, Record
-from onceward.model.shares import Asked, Body, Claim, Tally
+from onceward.model.shares import ApprovalRequest, Body, Claim, Tally
 
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 100
@@ -37,7 +37,7 @@ class Withheld(Refusal):
 class Unapproved(Refusal):
     """The call's request for approval is waiting, or was rejected."""
 
-    def __init__(self, asked: Asked) -> None:
+    def __init__(self, asked: ApprovalRequest) -> None:
         super().__init__("it needs approval")
         self.asked = asked
 

@@ -145,7 +145,7 @@ class Standing:
         if wanted == talk.head or saved is None:
             return None
         now = record.tree.branches[root], progress.copy(record.unseen[root]), record.authorized
-        if now == (saved.branch, saved.unseen, saved.horizon):
+        if now == (saved.branch, saved.unseen, saved.authorized):
             return None
         restored = f"{checkpoint}@{record.position + 1}"
         body = {"branch": root, "checkpoint": checkpoint, "restored": restored, "rule": None}

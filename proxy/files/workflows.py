@@ -26,7 +26,7 @@ OPERATORS = ("seq", "par", "choice")
 
 _T = TypeVar("_T")
 Name = Annotated[str, StringConstraints(strict=True, min_length=1, pattern=r"^[^\x00]*$")]
-State = Annotated[str, StringConstraints(strict=True, pattern=r"^[^\x00]*$")]
+StateName = Annotated[str, StringConstraints(strict=True, pattern=r"^[^\x00]*$")]
 Many = Annotated[list[_T], Field(fail_fast=True)]
 Pair = Annotated[list[Name], Field(min_length=2, max_length=2)]
 
@@ -70,8 +70,8 @@ class TracesForm(Form):
 
 
 class _TableForm(Form):
-    start: State
-    next: dict[State, dict[Name, State]]
+    start: StateName
+    next: dict[StateName, dict[Name, StateName]]
 
 
 class AutomatonForm(Form):

@@ -9,28 +9,28 @@ import orjson
 
 from onceward.model.authority import is_signed
 from onceward.model.record import Authorization, Record
-from onceward.model.shares import REQUESTS, Asked, Body, Echo
+from onceward.model.shares import REQUESTS, ApprovalRequest, Body, Echo
 
 WAITING, APPROVED, REJECTED, SPENT, VOID = "waiting", "approved", "rejected", "spent", "void"
 
 MESSAGE_FORMAT = "onceward approval 1"
 
 
-def latest(record: Record, digest: str) -> Asked | None:
+def latest(record: Record, digest: str) -> ApprovalRequest | None:
     """The latest request for the call with this digest."""
     return record.shares.asked.get(record.shares.latest_asked.get(digest, ""))
 
 
-def waiting(record: Record) -> list[Asked]:
+def waiting(record: Record) -> list[ApprovalRequest]:
     return [each for each in record.shares.asked.values() if each.status == WAITING]
 
 
-def message(record: Record, asked: Asked, lapses_us: int) -> bytes:
+def message(record: Record, asked: ApprovalRequest, lapses_us: int) -> bytes:
     """What an authority signs. It fits no other run, request or time limit."""
     return orjson.dumps([MESSAGE_FORMAT, record.nonce, asked.id, asked.digest, lapses_us])
 
 
-def _store(record: Record, *changed: Asked) -> None:
+def _store(record: Record, *changed: ApprovalRequest) -> None:
     """Save the requests, and echo each to its own journal, where a search can find it."""
     for each in changed:
         record.writer.put(record.shares.asked, each.id, each)
@@ -44,11 +44,11 @@ def ask(record: Record, body: Body, time_us: int) -> None:
     if name in record.shares.asked or (earlier and earlier.status == WAITING):
         raise ValueError("that approval has been asked for already")
     fields = body["tool"], body["label"], digest, record.position, body["complete"], time_us
-    _store(record, Asked(name, *fields))
+    _store(record, ApprovalRequest(name, *fields))
     record.writer.put(record.shares.latest_asked, digest, name)
 
 
-def _answer(record: Record, body: Body, status: str) -> Asked:
+def _answer(record: Record, body: Body, status: str) -> ApprovalRequest:
     asked = record.shares.asked[body["request"]]
     if asked.status != WAITING:
         raise ValueError(f"the request {asked.id} is not waiting for an answer")

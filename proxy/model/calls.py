@@ -114,7 +114,7 @@ def _advance(record: Record, body: Body) -> None:
     for branch, step in steps:
         progress.advance(record, branch, step, body["action"])
     for branch in body["at"]:
-        if record.tree.parents.get(branch) and branch not in record.horizons:
+        if record.tree.parents.get(branch) and branch not in record.authorized_at_close:
             progress.release_barriers(record, branch)
 
 

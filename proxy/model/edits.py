@@ -157,7 +157,7 @@ def _restore(record: Record, body: Body) -> None:
     _rule(record, body, source.flow, saved.branch.flow)
     unseen = progress.copy(saved.unseen)
     since = itertools.takewhile(
-        lambda each: each.order >= saved.horizon, reversed(record.actions.values())
+        lambda each: each.order >= saved.authorized, reversed(record.actions.values())
     )
     for action in reversed(list(since)):
         unseen.setdefault(action.tool, {})[action.id] = True

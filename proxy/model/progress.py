@@ -16,8 +16,8 @@ V = TypeVar("V")
 def close(record: Record, node: str) -> None:
     """The node and all below it can no longer act, so they see nothing from now on."""
     for each in record.tree.everything(node):
-        if each not in record.horizons:
-            record.writer.put(record.horizons, each, record.authorized)
+        if each not in record.authorized_at_close:
+            record.writer.put(record.authorized_at_close, each, record.authorized)
 
 
 def select(record: Record, branch: str) -> None:

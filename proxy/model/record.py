@@ -93,7 +93,7 @@ class SavedCheckpoint(NamedTuple):
 
     branch: Branch
     unseen: Unseen
-    horizon: int
+    authorized: int
     """How many actions were authorized when it was taken."""
     counts: dict[str, int]
     """How many equal calls each repeatable request had had."""
@@ -153,7 +153,7 @@ class Record:
         """For each branch, the action of each workflow call that it has processed."""
         self.unseen: dict[str, Unseen] = {}
         """For each branch, the actions that were authorized out of its sight."""
-        self.horizons: dict[str, int] = {}
+        self.authorized_at_close: dict[str, int] = {}
         """For each node that can no longer act, how many actions were authorized by then."""
 
         self.actions: dict[str, Authorization] = {}
@@ -245,7 +245,7 @@ class Record:
         return found
 
     def has_seen(self, node: str, action: Authorization) -> bool:
-        if action.order >= self.horizons.get(node, action.order + 1):
+        if action.order >= self.authorized_at_close.get(node, action.order + 1):
             return False
         return action.id not in self.unseen.get(node, {}).get(action.tool, ())
 

@@ -96,7 +96,7 @@ class Stake(NamedTuple):
     """As in `Claim`."""
 
 
-class Asked(NamedTuple):
+class ApprovalRequest(NamedTuple):
     """A request for a person's approval of one exact call."""
 
     id: str
@@ -186,7 +186,7 @@ class Shares:
     """The conditions of `before(..., same=)` clauses that a success has met."""
     tallies: dict[str, Tally] = field(default_factory=dict)
     """A run's own sums. The journal of a shared sum has one, under the empty name."""
-    asked: dict[str, Asked] = field(default_factory=dict)
+    asked: dict[str, ApprovalRequest] = field(default_factory=dict)
     latest_asked: dict[str, str] = field(default_factory=dict)
     """The id of the latest request for approval, by the digest of its call."""
     claim: Claim | None = None
@@ -215,7 +215,7 @@ class Shares:
     @classmethod
     def load(cls, state: Body) -> Shares:
         shares = cls(state["scope"], proven=state["proven"], latest_asked=state["latest_asked"])
-        shares.asked = {name: Asked(*fields) for name, fields in state["asked"].items()}
+        shares.asked = {name: ApprovalRequest(*fields) for name, fields in state["asked"].items()}
         for name, fields in state["stakes"].items():
             stake = Stake(*fields)
             shares.stakes[name] = stake._replace(

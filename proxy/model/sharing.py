@@ -23,7 +23,7 @@ from onceward.model.shares import (
 )
 
 
-class Taken(ValueError):
+class AlreadyTaken(ValueError):
     """An entry takes a key that another action holds, or more of a sum than is left."""
 
 
@@ -178,7 +178,7 @@ def _move(record: Record, name: str, holder: str, move: Body, time_us: int) -> N
     tally = record.shares.tally(record.writer, name, move["within_us"])
     amount = amounts.exact(Decimal(move["amount"]))
     if "limit" in move and is_over(tally, amount, Decimal(move["limit"]), move["checked_us"]):
-        raise Taken(f"the amount {move['amount']} takes a sum past {move['limit']}")
+        raise AlreadyTaken(f"the amount {move['amount']} takes a sum past {move['limit']}")
     tally.move(record.writer, holder, move["status"], amount, time_us)
 
 
@@ -202,7 +202,7 @@ def claim(record: Record, body: Body, time_us: int) -> None:
     holder = Holder(*body.get("origin") or (body["run"], body["nonce"], body["action"]))
     held, status, within_us = record.shares.claim, body["status"], body["within_us"]
     if held and "checked_us" in body and held.binds(body["checked_us"], within_us):
-        raise Taken(f"the key is held by the run {held.holder.run!r}")
+        raise AlreadyTaken(f"the key is held by the run {held.holder.run!r}")
     # The key may have passed to another action since. News of the former holder is then ignored,
     # unless it has succeeded after all and the key is free to take back.
     former = held is not None and "checked_us" not in body and held.holder != holder

@@ -21,11 +21,19 @@ from onceward.model.rules import RegisteredRule
 from onceward.model.shares import Shares
 from onceward.model.tree import Branch, Group
 
-LAYOUT = b"7"
+LAYOUT = b"8"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
-    *("unseen", "horizons", "identities", "unsettled", "inner", "withdrawals", "finished"),
+    *(
+        "unseen",
+        "authorized_at_close",
+        "identities",
+        "unsettled",
+        "inner",
+        "withdrawals",
+        "finished",
+    ),
     *("unsent", "numbered", "numbers", "doubted", "waived", "released", "paused", "withdrawn"),
     "erased",
 )

@@ -13,7 +13,7 @@ from onceward.model.authority import Authority
 from onceward.model.guards import microseconds
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Record
-from onceward.model.shares import REQUESTS, Asked
+from onceward.model.shares import REQUESTS, ApprovalRequest
 from onceward.model.views import Approval
 from onceward.runtime import entries
 from onceward.runtime.engine import Engine
@@ -33,7 +33,7 @@ _JOURNALS = SHARED_PREFIX + REQUESTS
 _REQUEST_ID = re.compile(r"[0-9a-f]{16}")
 
 
-async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: Asked) -> Approval:
+async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: ApprovalRequest) -> Approval:
     request = await ledger.payload(waiter, asked.request_at)
     arguments = show(request) if request else {}
     return Approval(
@@ -135,7 +135,9 @@ async def _answer(
     if run_id is None:
         raise unknown
 
-    def decide(record: Record, facts: TransactionFacts) -> tuple[Event, tuple[str, Asked]]:
+    def decide(
+        record: Record, facts: TransactionFacts
+    ) -> tuple[Event, tuple[str, ApprovalRequest]]:
         asked = record.shares.asked.get(request_id)
         if asked is None:
             raise unknown
@@ -161,7 +163,7 @@ def _signer(record: Record, by: str | Authority) -> Authority:
     )
 
 
-def _ending(asked: Asked) -> str:
+def _ending(asked: ApprovalRequest) -> str:
     if asked.status == approvals.VOID:
         return "its run was erased"
     return f"{asked.by} has {'rejected' if asked.status == approvals.REJECTED else 'approved'} it"

@@ -14,7 +14,7 @@ from onceward.decisions.verdicts import Refusal
 from onceward.errors import Denied, NeedsApproval, TooLarge
 from onceward.model import approvals
 from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
-from onceward.model.shares import OPEN, Asked, Claim, Stake
+from onceward.model.shares import OPEN, ApprovalRequest, Claim, Stake
 from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals
 from onceward.runtime.handle import Handle
@@ -71,7 +71,7 @@ class Guarding:
             ) from (cause if isinstance(cause, Exception) else None)
         return True
 
-    async def _unapproved(self, waiter: Waiter, asked: Asked) -> Denied:
+    async def _unapproved(self, waiter: Waiter, asked: ApprovalRequest) -> Denied:
         opening = f"{self._ask.request.label} was not sent"
         if asked.status == approvals.REJECTED:
             reason = await self._handle.ledger.payload(waiter, asked.answer_at)

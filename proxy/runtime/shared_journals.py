@@ -15,7 +15,7 @@ from typing import TypeVar
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
 from onceward.model.shares import SUMS, Echo
-from onceward.model.sharing import Taken
+from onceward.model.sharing import AlreadyTaken
 from onceward.model.undo import Trail, revert
 from onceward.runtime import entries
 from onceward.runtime.facts import FactNeeded
@@ -64,7 +64,7 @@ class SharedJournal(Ledger):
         previous = entries.last_hash(record)
         try:
             trail = fold.apply(record, echo.kind, echo.body, now_us)
-        except Taken:  # Another thread came between the decision and its commit.
+        except AlreadyTaken:  # Another thread came between the decision and its commit.
             raise self.need_fresh() from None
         entry = entries.seal(record, previous, Event(echo.kind, echo.body), now_us)
         return Part(self.run_id, previous, (entry,)), trail

@@ -60,7 +60,7 @@ class LifeReport(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
 
 
-class Life(CrashAt):
+class AgentLife(CrashAt):
     """`connect` gives a new connection to the scratch store that stands in for a location."""
 
     def __init__(self, connect: Callable[[str], Store], target: str | None) -> None:
@@ -202,9 +202,11 @@ class Life(CrashAt):
         return found
 
 
-_current: Life | None = None
-_origin: contextvars.ContextVar[Life | None] = contextvars.ContextVar("onceward_life", default=None)
-_left_behind: weakref.WeakKeyDictionary[threading.Thread, Life] = weakref.WeakKeyDictionary()
+_current: AgentLife | None = None
+_origin: contextvars.ContextVar[AgentLife | None] = contextvars.ContextVar(
+    "onceward_life", default=None
+)
+_left_behind: weakref.WeakKeyDictionary[threading.Thread, AgentLife] = weakref.WeakKeyDictionary()
 
 
 def _divert(site: Site) -> Site:

@@ -18,7 +18,7 @@ from multiprocessing.connection import Connection
 from onceward.runtime.crashing import Crash
 from onceward.store import Store, open_store
 from onceward.store.memory import MemoryStore
-from onceward.testing.life import Agent, Life, LifeReport
+from onceward.testing.life import Agent, AgentLife, LifeReport
 
 Live = Callable[[str | None], LifeReport]
 """Runs the agent once, up to the given crash point."""
@@ -37,7 +37,7 @@ def in_process(agent: Agent, timeout_s: float) -> Iterator[Live]:
             report(uncaught)
 
     def live(target: str | None) -> LifeReport:
-        return Life(lambda location: stores[location].reopen(), target).live(agent, timeout_s)
+        return AgentLife(lambda location: stores[location].reopen(), target).live(agent, timeout_s)
 
     threading.excepthook = unless_crashed
     try:
@@ -59,7 +59,7 @@ def with_kills(agent: Agent, timeout_s: float) -> Iterator[Live]:
         yield lambda target: _in_child(agent, connect, target, timeout_s)
 
 
-class _KilledLife(Life):
+class _KilledLife(AgentLife):
     """Lives in a process group of its own, and ends by killing it."""
 
     def __init__(

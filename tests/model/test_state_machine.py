@@ -305,7 +305,7 @@ class Machine(RuleBasedStateMachine):
         assert {name for name in tree.branches if tree.is_current(name)} == set(
             tree.heads(tree.root)
         )
-        assert not set(tree.heads(tree.root)) & set(record.horizons)
+        assert not set(tree.heads(tree.root)) & set(record.authorized_at_close)
         for handle in self.handles:
             if not tree.is_current(handle._handle.locate(record)):
                 assert handle.allowed() == []

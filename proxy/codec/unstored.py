@@ -50,8 +50,10 @@ class UnstoredParts(NamedTuple):
     """Classes. The plain value, such as the text of a `StrEnum`, is the same request as any."""
 
 
-def find_unseen(value: Any, maker: ShapeBuilder, ignored: Sequence[Steps]) -> UnstoredParts | None:
-    """The unseen parts of a value that the writer has accepted, or None if it has none."""
+def find_unstored(
+    value: Any, maker: ShapeBuilder, ignored: Sequence[Steps]
+) -> UnstoredParts | None:
+    """The unstored parts of a value that the writer has accepted, or None if it has none."""
     found = UnstoredParts([], [])
     pending = [(value, "", ignored)]
     while pending:
