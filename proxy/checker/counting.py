@@ -16,7 +16,7 @@ from onceward.model.flow import Choice, Flow, Results, WorkflowCall
 from onceward.model.policy import AtMost, Exclusive, Policy
 
 Picks = list[tuple[Flow, int]]
-"""Choices and listed families, each with the arm that one of its occurrences takes."""
+"""Which arm a result takes at each `one_of` or `results` that matters."""
 
 
 class Overrun(NamedTuple):
@@ -26,8 +26,11 @@ class Overrun(NamedTuple):
     picks: Picks
 
 
-# What a term adds to one clause: the items of all its results, its choices, the items of any of
-# its results, and a number of items that no result exceeds.
+# What a part of the workflow adds to one clause:
+#   0. the items that it holds whichever arms are taken
+#   1. its choices, whose arms hold the other items
+#   2. the items that at least one of its results holds
+#   3. an upper bound on the number of items in one result
 _Count = tuple[int, tuple["_ReducedChoice", ...], int, int]
 
 
@@ -45,6 +48,7 @@ class _ReducedChoice:
             self.bound = max(self.bound, bound)
 
     def richest_first(self, held: int) -> list[tuple[int, _Count]]:
+        """The arms, starting with the one that could add the most items to `held`."""
         return sorted(self.arms, key=lambda arm: -min(arm[1][3], (arm[1][2] & ~held).bit_count()))
 
 
@@ -80,6 +84,7 @@ class Counting:
                 room, held = 0, self._item(index, state)
             else:
                 room = 1
+            # Usually the two upper bounds already fit, and no search is needed.
             if count[3] > room and (count[2] & ~held).bit_count() > room:
                 picks = self._exceed(index, count, held, room, budget)
                 if picks is not None:
@@ -89,7 +94,11 @@ class Counting:
     def _exceed(
         self, index: int, count: _Count, held: int, room: int, budget: WorkBudget
     ) -> Picks | None:
-        """A result that adds more than `room` items to `held`. The greedy one is tried first."""
+        """A result that adds more than `room` items to `held`, or None if there is none.
+
+        Taking the richest arm at each choice usually finds one. Only if that fails is there an
+        exact search, since arms that share items can make the greedy pick fall short.
+        """
         forced, choices, _, _ = count
         budget.cause = lambda: (
             f"{len(choices)} choices share the actions that {self._policy.clauses[index]} counts, "
@@ -129,6 +138,7 @@ class Counting:
         budget.spend(4 + len(choices) * (2 + self._mask_cost))
         free = ~held
         total, trail = 0, []
+        # Choices that share no item are searched separately, and their best gains are added up.
         for positions in overlapping((choice.items & free for choice in choices), budget):
             group = tuple(choices[position] for position in positions)
             items = ceiling = 0
@@ -159,6 +169,7 @@ class Counting:
         return 1 << number
 
     def _project(self, flow: Flow, budget: WorkBudget) -> dict[int, _Count]:
+        """What the workflow adds to each counting clause. Each distinct part is worked out once."""
         counts, stack = self._counts, [flow]
         while stack:
             term = stack.pop()

@@ -1,4 +1,9 @@
-"""The paper's definitions, by listing: results, their executions, and the pruning operator."""
+"""The definition of safety, computed by listing everything. It is slow, and easy to check.
+
+An *execution* is one result with its calls in one complete order. Start with all that the policy
+allows. Remove each that passes a point from which some still possible result cannot be completed,
+and repeat until nothing changes. The question is safe if any execution is left.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +22,12 @@ COMPARISONS = 10_000_000
 """The most times that a prefix may be held against a result."""
 
 Result = dict[int, int]
-"""For each call of a pomset, a bit mask of the calls before it. A call is its place in `calls`."""
+"""The calls of one result, each with a bit mask of those that must come before it.
+
+A call is given as its position in `flow.calls`.
+"""
 Word = tuple[int, ...]
+"""A sequence of calls, each as its position."""
 Execution = tuple[int, Word]
 """The index of a result, and one complete order of its calls."""
 
@@ -28,7 +37,7 @@ def _too_large(what: str, limit: int) -> TooLarge:
 
 
 def results_of(flow: Flow) -> list[Result]:
-    """Every result of a workflow, by the paper's three constructors."""
+    """Every result of a workflow. Raises `TooLarge` if there are too many."""
     places, listed = itertools.count(), 0
 
     def combine(term: Flow, parts: list[list[Result]]) -> list[Result]:
@@ -67,7 +76,7 @@ def _joined(parts: Iterable[Result], in_sequence: bool) -> Result:
 
 
 def _orders(result: Result) -> Iterator[Word]:
-    """The linearizations of a pomset, in lexicographic order."""
+    """Every order of a result's calls that keeps its constraints, sorted."""
     stack: list[tuple[Word, int]] = [((), 0)]
     while stack:
         word, done = stack.pop()
@@ -101,7 +110,8 @@ class Executions:
         self.calls = list(flows.calls(question.flow))
         self.results = results_of(question.flow)
         self.candidates: list[Execution] = []
-        """The complete executions that the policy allows, in order: the paper's B_0."""
+        """The executions that the policy allows, before any is removed. The paper calls them B_0.
+        """
         listed = 0
         for index, result in enumerate(self.results):
             size = 1 + len(result) * (len(result) + 1) // 2
@@ -139,7 +149,11 @@ class Executions:
         return self._compatible[prefix]
 
     def removed(self, family: list[Execution]) -> dict[Execution, tuple[int, int]]:
-        """What one round prunes, each with a prefix length and a result that is stranded there."""
+        """The executions that one round removes.
+
+        Each comes with the length of its prefix at which some result can no longer be completed,
+        and with that result.
+        """
         extended = completions(family)
         found = {}
         for execution in family:

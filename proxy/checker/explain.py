@@ -19,7 +19,7 @@ _CLAUSE_CHARACTERS = 200
 
 
 def explain(question: Question, proof: dict[str, Any], *, log: Sequence[str] = ()) -> str:
-    """Which result is stranded, after which calls and by which clause, given a valid proof.
+    """Put a valid proof in words: which result cannot finish, after which calls, and why.
 
     `log` holds the labels authorized so far, in order.
     """
@@ -104,7 +104,7 @@ def _dead_end(question: Question, proof: dict[str, Any], log: Sequence[str], can
         label, clause, first = detour
         subject = "it" if [clause] == list(by_clause) else _clause(clause)
         return f"{text}; nor does {subject} let {_name(label)} go ahead of {_name(first)}"
-    return f"{text}; every other order strands a result too" if branched else text
+    return f"{text}; no other order lets every result finish" if branched else text
 
 
 def _selects(move: stepping.Move) -> bool:
@@ -116,7 +116,11 @@ def _selects(move: stepping.Move) -> bool:
 
 
 def _root_causes(refusals: list[tuple[str, Clause]]) -> list[tuple[str, Clause]]:
-    """The refusals at the root of the matter, leaving out calls that only wait for those."""
+    """The refusals that explain the others.
+
+    If `ship` waits for `pay` and `pay` waits for a call that never comes, only the second is worth
+    telling. If the calls wait for each other in a circle, the whole circle is.
+    """
     waiting = dict(refusals)
     label, chain = refusals[0][0], dict[str, Clause]()
     while label not in chain:

@@ -1,4 +1,4 @@
-"""The enabled calls of a term, and the sets of them that give every result a next call."""
+"""Chooses which enabled calls `ordering.py` should try, without listing the workflow's results."""
 
 from __future__ import annotations
 
@@ -7,20 +7,21 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from onceward.checker.terms import Listed, Term
 from onceward.model.flow import Choice, Par, Seq, WorkflowCall
 
-# A set of calls *covers* a term if each of the term's results can begin with one of them. A rank
-# says how much searching a cover takes, so the search tries the lowest first.
+# A set of calls *covers* a term if each of the term's results can begin with one of them. A state
+# is safe if it has a cover of safe calls. Each part of the workflow gets one of these ranks, which
+# says how much searching its best cover needs, and the search tries the lowest rank first.
 FREE = 0
 """Covered by calls that change nothing, or that are known to be safe."""
 SINGLE = 1
-"""By one call that has yet to be tried."""
+"""Covered by one call that has yet to be tried."""
 BRANCHING = 2
-"""By several such calls, one for each arm of a choice."""
+"""Covered by several such calls, one for each arm of a choice."""
 BAD = 3
-"""Some result has only calls that are forbidden, or known to be unsafe."""
+"""Not covered: some result has only first calls that are forbidden, or known to be unsafe."""
 
 
 class EnabledPart:
-    """One occurrence of a term that holds enabled calls."""
+    """One occurrence of an enabled call, or of a term that holds some."""
 
     __slots__ = ("below", "move", "parent", "position", "rank", "term")
 
@@ -36,7 +37,10 @@ class EnabledPart:
 
 
 class Frontier:
-    """The caller gives each spot in `calls` a rank, and the groups around them get theirs here."""
+    """The tree of a term's enabled parts.
+
+    The caller sets the rank of each of `calls`. `coverable` then works out the ranks above them.
+    """
 
     def __init__(self, root: Term, spend: Callable[[int], None]) -> None:
         self._spend = spend
@@ -58,7 +62,10 @@ class Frontier:
                 move += part.width
 
     def merge_twins(self, identity: Callable[[Term], Hashable]) -> None:
-        """Of the parts of a parallel that have one `identity`, consider only one."""
+        """Keep only one of each group of parallel parts to which `identity` gives equal values.
+
+        The policy cannot tell such parts apart, so if one is known to be bad, that one is kept.
+        """
         for spot in self._groups:
             if spot.term.kind is Par:
                 self._spend(2 * len(spot.below))
@@ -81,21 +88,22 @@ class Frontier:
                     of = dict(zip(term.openers, ranks, strict=True)).__getitem__
                     rank = max([min(map(of, first)) for first in term.firsts])
             else:
+                # Every arm of a choice needs a first call, while any part of a parallel gives one.
                 rank = max(ranks) if term.kind is Choice else min(ranks)
             branches = rank == SINGLE and len(ranks) > 1 and term.kind is not Par
             spot.rank = BRANCHING if branches else rank
         return self._root.rank != BAD
 
     def cover(self) -> list[EnabledPart]:
-        """After `coverable` said yes: calls of which every result has one, the FREE ones first.
+        """The cheapest set of calls that covers the term. Call it after `coverable` returned True.
 
-        Among copies, the one with the most actions left goes first. That keeps them in lock
-        step, so that few authorizations have to be remembered.
+        Among copies that a fork made, the one with the most actions left goes first. That keeps the
+        copies level with each other, so that the states have few authorizations to remember.
         """
         return sorted(self._descend(self._best), key=lambda spot: spot.rank)
 
     def stranded(self) -> list[EnabledPart]:
-        """After `coverable` said no: the first calls of a result that has only BAD ones."""
+        """The first calls of a result that has only bad ones. Call it after `coverable` said no."""
         return sorted(self._descend(_worst), key=lambda spot: spot.move)
 
     def _descend(

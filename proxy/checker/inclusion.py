@@ -1,9 +1,9 @@
-"""Whether a new policy allows everything that an old one does.
+"""Whether a new policy allows everything that an old one does, as `run.extend` requires.
 
-Each new clause is taken alone, and a search looks for a sequence of labels that it forbids and the
-old policy allows. To stay small, the search obeys only a few old clauses, at first none. If it
-finds no sequence, the whole old policy allows none either. If it finds one that other old clauses
-forbid, those join the few, and the search starts again.
+For each new clause, a search looks for a *witness*: a sequence of labels that the old policy allows
+and the clause forbids. Tracking all the old clauses at once would give too many states, so the
+search obeys only a few of them, at first none. If it finds no witness, the whole old policy has
+none either. If it finds one that other old clauses forbid, those join the few, and it starts again.
 """
 
 from __future__ import annotations
@@ -56,7 +56,10 @@ def _cause(clause: Clause) -> str:
 
 
 class _WitnessSearch:
-    """A depth-first search for a sequence that `few` allow and `target` forbids."""
+    """A depth-first search for a sequence that the clauses `few` allow and `target` forbids.
+
+    In its methods `ours` is the state of `few`, and `theirs` is the state of `target`.
+    """
 
     def __init__(
         self, few: list[Clause], target: Clause, alphabet: Alphabet, budget: WorkBudget
@@ -91,7 +94,11 @@ class _WitnessSearch:
     def _moves(
         self, ours: PolicyState, theirs: Hashable
     ) -> Iterator[tuple[tuple[str, int], PolicyState, Hashable]]:
-        """The moves worth trying. Each long run comes before its label's single step."""
+        """The labels worth trying next, each with how often to take it and the two states after.
+
+        Against a count, a label is first repeated as often as it can be, so that a limit of a
+        million does not take a million states.
+        """
         clauses, target, worthwhile = self._few.clauses, self._target, []
         for label in self._labels:
             watchers = self._few.watchers(label)
@@ -148,7 +155,10 @@ class _WitnessSearch:
 
 
 def _repeat(policy: Policy, state: PolicyState, label: str, most: int) -> tuple[int, PolicyState]:
-    """Take an allowed `label` up to `most` times, if after the first it only moves counts."""
+    """Take an allowed label up to `most` times in one go. Gives how often, and the state after.
+
+    That is possible only if, after the first time, the label changes nothing but counts.
+    """
     once: Any = policy.step(state, label)
     counts, more = [], most - 1
     for index in policy.watchers(label):
@@ -187,7 +197,10 @@ def _objecting(old: Policy, runs: _Runs, budget: WorkBudget) -> list[Clause]:
 def _with_prerequisites(
     old: Policy, clauses: list[Clause], budget: WorkBudget
 ) -> dict[Clause, None]:
-    """Adds each `before` that guards a label that another one waits for. Each saves one search."""
+    """The clauses, with each old `before` that holds back a label that one of them waits for.
+
+    Otherwise a chain of `before` clauses would be discovered one link, and one search, at a time.
+    """
     found, stack = dict.fromkeys(clauses), list(clauses)
     while stack:
         clause = stack.pop()

@@ -20,15 +20,22 @@ from onceward.checker.work import Subproblem, WorkBudget, bits, drive, overlappi
 from onceward.model.flow import Par, Seq
 from onceward.model.policy import Policy
 
-# What remains; the clauses that can still forbid some of it; those of them that have left their
-# start, as sorted (clause, state) pairs; and the remaining actions that are authorized.
+# A state of the search has four parts. It leaves out whatever cannot affect the answer, so that
+# different orders of calls often reach an equal state, which is then decided only once.
+#   0. the workflow that remains
+#   1. the *active* clauses: those that can still forbid one of its calls
+#   2. the states of the active clauses that have left their start, as sorted (clause, state) pairs
+#   3. the remaining actions that are already authorized
 _State = tuple[Term, int, tuple[tuple[int, Hashable], ...], int]
 
 _COPIES_TRIED = (1, 2)
 
 
 class WhyUnsafe:
-    """Why a state is unsafe. `core` is a mask of clauses that suffice to make it so."""
+    """Why a state is unsafe. `rule` is one of the proof's rules: "stuck", "skip" or "drop".
+
+    `core` is a mask of clauses that would make the state unsafe even without the others.
+    """
 
     __slots__ = ("core", "forbidden", "keep", "premises", "rule")
 
@@ -41,7 +48,8 @@ class WhyUnsafe:
     ) -> None:
         self.rule = rule
         self.premises = premises
-        """Moves, each with the loss that it leads to. A `drop` has one, and no move."""
+        """Moves, each with why the state after it is unsafe. A "drop" has one, with a dummy move.
+        """
         self.forbidden = forbidden
         """Moves, each with a clause that forbids it."""
         self.keep = keep
@@ -84,7 +92,7 @@ class Ordering:
         for index in compress(count(), map(operator.ne, question.state, self._policy.start)):
             if not active >> index & 1:
                 continue
-            if terms.befores >> index & 1:
+            if terms.befores >> index & 1:  # Its first label has come, so it forbids nothing now.
                 active ^= 1 << index
             else:
                 moved.append((index, question.state[index]))
@@ -117,7 +125,11 @@ class Ordering:
         return loss
 
     def _pieces(self, state: _State) -> list[tuple[Term, list[range]]] | None:
-        """Pieces that share no clause, so that the state is safe exactly when all of them are."""
+        """Split the state into pieces that share no clause, or give None if it does not split.
+
+        Such pieces can neither help nor hinder each other, so the state is safe exactly when each
+        one is. A piece comes with its positions among the state's units, for the proof.
+        """
         term, active, _, _ = state
         budget = self._terms.budget
         units, rest = _units(term)
@@ -149,6 +161,7 @@ class Ordering:
     def _first_loss(
         self, state: _State, pieces: Iterable[tuple[Term, list[range]]]
     ) -> Subproblem[WhyUnsafe | None]:
+        """Why the first unsafe piece is unsafe, as a reason for the whole state; or None."""
         for term, keep in pieces:
             self._terms.budget.spend(1 + (len(state[2]) >> 3))
             piece = _state(term, *state[1:])
@@ -158,7 +171,11 @@ class Ordering:
         return None
 
     def _fewer_copies(self, term: Term) -> Iterable[tuple[Term, list[range]]]:
-        """`term` with fewer copies of its parallel parts. If one is unsafe, so is `term`."""
+        """Smaller versions of `term`, with only one and then two of each group of identical parts.
+
+        Forks make such copies. If a smaller version is unsafe, so is `term`, and that is much
+        quicker to show.
+        """
         units, rest = _units(term)
         for copies in _COPIES_TRIED:
             self._terms.budget.spend(2 + len(units))
@@ -173,6 +190,12 @@ class Ordering:
             yield self._piece(units, rest, kept if rest is DONE else [*kept, len(units)])
 
     def _play(self, state: _State) -> Subproblem[WhyUnsafe | None]:
+        """Decide a state that does not split, by trying its enabled calls.
+
+        Pick a set of calls that gives every result a first call, and decide the state after each.
+        If all are safe, so is this one. If one is not, mark it as bad and pick again, until some
+        result has only bad first calls.
+        """
         term, active, moved, authorized = state
         states = dict(moved)
         if isinstance(term, Listed) and term.last:  # Each call is a whole result: no order to seek.
@@ -201,9 +224,11 @@ class Ordering:
                 return None
             leaf = spot.term
             assert isinstance(leaf, Leaf)
+            # If the call changes none of the clauses to blame, making it later would not help.
             if leaf.actions & authorized or not leaf.moves & loss.core:
                 return WhyUnsafe("skip", [(spot.move, loss)])
             spot.rank, lost[spot] = BAD, loss
+            # These two shortcuts take time, so they wait until a first try has failed.
             if len(lost) == 1 and frontier.coverable():
                 loss = yield from self._first_loss(state, self._fewer_copies(term))
                 if loss is not None:
@@ -224,7 +249,7 @@ class Ordering:
         return drive(self._terms.shape(part, active))
 
     def _forbidding(self, leaf: Term, state: _State, states: dict[int, Hashable]) -> int | None:
-        """A clause that forbids the call; a `before` if possible, as it makes the smallest core."""
+        """A clause that forbids the call, or None. A `before` is preferred, for a simpler proof."""
         assert isinstance(leaf, Leaf)
         if leaf.actions & state[3]:
             return None
@@ -243,6 +268,7 @@ class Ordering:
     def _after(
         self, state: _State, states: dict[int, Hashable], spot: EnabledPart
     ) -> _State | None:
+        """The state after an allowed call, or None if nothing can be forbidden from there on."""
         _, active, moved, authorized = state
         leaf, terms, rest = spot.term, self._terms, DONE
         steps = 2 + (len(moved) >> 2)
@@ -279,6 +305,6 @@ def _state(
 
 
 def _units(term: Term) -> tuple[tuple[Term, ...], Term]:
-    """The parallel parts of the first stage, and the later stages."""
+    """The parallel parts of the term's first stage, and the sequence of its later stages."""
     first, rest = term.parts if term.kind is Seq else (term, DONE)
     return (first.parts if first.kind is Par else (first,)), rest

@@ -14,7 +14,8 @@ from onceward.model.flow import Choice, Flow, Results
 
 def prove(question: Question) -> dict[str, Any]:
     """A JSON-ready proof that `question` is unsafe. Raises `ValueError` if it is safe."""
-    # This search starts cold, and the one that gave the verdict may have had a head start.
+    # The search that gave the verdict may have reused states from earlier questions. This one has
+    # none, so it gets a larger budget, lest a rejection be left without its proof.
     reason = Search().refutation(question, BUDGET_STEPS + 2 * REMEMBERED_STEPS)
     if reason is None:
         raise ValueError("the question is safe, so it has no rejection proof")
@@ -25,7 +26,10 @@ def prove(question: Question) -> dict[str, Any]:
 
 
 def _arms(flow: Flow, picks: Picks) -> list[int]:
-    """The arm taken at each choice of a result, left to right. Equal choices share out `picks`."""
+    """The arm that the result takes at each of its choices, left to right.
+
+    Equal choices are one object, so each occurrence uses up the next of that object's `picks`.
+    """
     unused: dict[Flow, list[int]] = {}
     for term, arm in reversed(picks):
         unused.setdefault(term, []).append(arm)
@@ -42,6 +46,7 @@ def _arms(flow: Flow, picks: Picks) -> list[int]:
 
 
 def _steps(root: WhyUnsafe) -> list[dict[str, Any]]:
+    """The proof's steps, ordered so that each refers only to later ones."""
     finished: list[WhyUnsafe] = []
     seen, stack = set[WhyUnsafe](), [(root, False)]
     while stack:

@@ -12,9 +12,10 @@ from onceward.model.stepping import Move
 class Question(NamedTuple):
     """Can every result of `flow` still finish, whichever allowed calls come first?
 
-    `flow` has no flaw. It joins all of a run's branches, and a copy keeps its calls' names, so a
-    name may occur in several operands: each occurrence is a call of its own. Only the members of
-    one `Results` share calls. Calls with one action have one label.
+    `flow` is what remains on all of a run's branches, as one well-formed workflow. A fork copies
+    calls together with their names, so a name may occur several times, and each occurrence is a
+    call of its own. The exception is `Results`, whose members share the calls that they name alike.
+    Calls of one action always have the same label.
     """
 
     flow: Flow

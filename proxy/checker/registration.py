@@ -96,6 +96,7 @@ class TransitionSystem:
         languages, members = Languages(budget), []
         for name, language in self._by_result(languages, budget).items():
             member = self._pomset(languages, language, budget)
+            # `member` is only the best guess, so check that it has exactly the graph's traces.
             [rebuilt] = _languages(flows.family([member]), languages, budget, together=False)
             if rebuilt != language:
                 trace = languages.difference(rebuilt, language)

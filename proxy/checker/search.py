@@ -1,4 +1,4 @@
-"""The exact verdict on a question, without listing its executions."""
+"""Answers a question exactly, without listing every order in which its calls could come."""
 
 from __future__ import annotations
 
@@ -44,6 +44,7 @@ class Search:
                 work.spend(10 + len(policy.clauses))
                 self._by_policy[policy] = Counting(policy), Ordering(policy)
             counting, ordering = self._by_policy[policy]
+            # Counts go first: they are cheap, and once they pass, the order search can ignore them.
             return counting.overrun(question, work) or ordering.loss(question, work)
         finally:
             self._held_steps += min(work.spent, budget)

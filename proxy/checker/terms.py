@@ -1,7 +1,8 @@
-"""Workflows as the order search holds them: shared, and marked with what the policy sees.
+"""The form of a workflow that `ordering.py` searches: each part marked with the clauses it affects.
 
-A term has the structure of its `Flow`, except that a sequence is a pair (first stage, the rest),
-so that a step along it costs the same at any length. Sets of clauses and of actions are bit masks.
+A `Term` has the structure of its `Flow`, except that a sequence is a pair of its first stage and
+the rest, so that a step along it costs the same at any length. Equal terms are one object, so a
+state can be looked up by identity. A set of clauses or of actions is an int with one bit for each.
 """
 
 from __future__ import annotations
@@ -17,17 +18,19 @@ from onceward.model.policy import Automaton, Before, Policy, Traces
 
 
 class Term:
+    """A part of a workflow, with masks that sum up all the calls in it."""
+
     __slots__ = ("actions", "kind", "parts", "shared", "stages", "threat", "watch", "width")
     kind: type[Flow]
     parts: tuple[Term, ...]
     watch: int
-    """The clauses that some call may move, or that may forbid one."""
+    """The clauses whose state some call may change, or that may forbid some call."""
     threat: int
     """The clauses that may forbid some call."""
     actions: int
     """The actions that some clause watches."""
     shared: int
-    """Those of `actions` that two calls have."""
+    """Those of `actions` that occur in more than one call, so that a later call may be a reuse."""
     width: int
     """How many calls are enabled."""
     stages: int
@@ -35,16 +38,24 @@ class Term:
 
 
 class Leaf(Term):
+    """One call."""
+
     __slots__ = ("call", "effects", "moves")
     call: WorkflowCall
     moves: int
     """The clauses whose state the call may change."""
     effects: tuple[tuple[int, Hashable], ...]
-    """Each `before` and automaton in `watch`, with a value that is equal for labels it confuses."""
+    """What the call does to each `before` and automaton in `watch`, as (clause, effect) pairs.
+
+    Two labels have equal effects if the clause treats them alike in every state.
+    """
 
 
 class Listed(Term):
-    """A listed family. Its `parts` are the leaves of `openers`."""
+    """A `results(...)` workflow. Each *member* is one of its results.
+
+    Its `parts` are the leaves of `openers`.
+    """
 
     __slots__ = ("firsts", "last", "members", "openers", "opens")
     members: tuple[Pomset, ...]
@@ -78,7 +89,7 @@ DONE.width = DONE.stages = 0
 
 
 class _Columns:
-    """An automaton by label: what a label does in each state, read from the moves alone."""
+    """An automaton's table turned sideways: for a label, the next state from each state."""
 
     def __init__(self, clause: Automaton) -> None:
         self.mentions = clause.mentions
@@ -88,6 +99,7 @@ class _Columns:
             self.by_name.setdefault(name, {})[state] = target
 
     def of(self, label: str) -> dict[str, str]:
+        """The most specific name is applied last, so that its move wins."""
         column: dict[str, str] = {}
         for name in reversed(self.mentions.names_for(label)):
             column.update(self.by_name.get(name, ()))
@@ -169,6 +181,7 @@ class Terms:
         return leaf
 
     def _mark(self, leaf: Leaf, label: str) -> None:
+        """Work out which clauses the call can change or be forbidden by, in any of their states."""
         effects: list[tuple[int, Hashable]] = []
         for index in self.policy.watchers(label):
             clause = self.policy.clauses[index]
@@ -278,7 +291,10 @@ class Terms:
         return rest
 
     def shape(self, term: Term, clauses: int) -> Subproblem[int]:
-        """A number that terms share when `clauses` see no difference but their actions' names."""
+        """A number that two terms share if `clauses` cannot tell them apart.
+
+        The names of actions are left out, so the caller must check that those do not matter.
+        """
         key = (term, clauses & term.watch)
         if key not in self._shapes:
             self.budget.spend(5 + len(term.parts) + self.mask_cost)

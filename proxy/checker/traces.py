@@ -1,4 +1,8 @@
-"""Finite sets of traces as minimal automata, so that wide ones are compared without listing."""
+"""Sets of call sequences, for comparing a `TransitionSystem` with a workflow.
+
+A *trace* is one sequence, and a *language* is a finite set of them. Ten parallel calls have
+millions of traces, so a language is kept as the smallest automaton that accepts it.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +45,10 @@ class Languages:
         edges: Callable[[S], Iterable[tuple[Symbol | None, S]]],
         final: Callable[[S], bool],
     ) -> int:
-        """The traces of a system in which every state can reach a final one. None is no symbol."""
+        """The number for the traces of a graph in which every state can reach a final one.
+
+        An edge whose symbol is None calls nothing. Raises `Endless` if a loop calls something.
+        """
         known: dict[frozenset[S], int | None] = {}
         path: Trace = []
 

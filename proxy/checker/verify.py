@@ -1,8 +1,9 @@
-"""Checks a rejection proof, trusting the model's terms and clauses but nothing of the search.
+"""Checks the proof of a rejection. It shares no code with the search, so a bug there is caught.
 
-A state is *safe* when it is complete, or when each of its results has a first call that the policy
-allows and that leads to a safe state. Two facts follow by induction on the calls that remain, and
-the rules use them freely: a safe state stays safe with fewer clauses, and with fewer results.
+A state is *safe* when nothing is left to call, or when each of its results has a first call that
+the policy allows and that leads to a safe state. The rules below rely on two facts, which follow by
+induction on the number of calls left: a safe state stays safe if clauses are removed, and also if
+results are removed.
 """
 
 from __future__ import annotations
@@ -80,6 +81,8 @@ def _check_count(question: Question, index: Any, arms: Any) -> None:
 
 
 class ProofStep(NamedTuple):
+    """One step of a "search" proof, with the fields of all three rules. See docs/checker.md."""
+
     rule: str
     forbidden: list[list[int]]
     """[move, clause] rows."""
@@ -115,10 +118,12 @@ class _UnsafeClaim(NamedTuple):
 
 
 def _check_search(question: Question, listed: Any) -> None:
-    """Step 0 claims that the question is unsafe, and each step rests its claim on later ones.
+    """Check a proof in which step 0 claims that the question is unsafe, and later steps support it.
 
-    A step's claim is under its *core*: the clauses that it and the steps below it cite. Those are
-    among the clauses of the step above, so the claim carries over to that step.
+    The proof gives no states. Each step's state is worked out here from the step that uses it. A
+    step claims that its state is unsafe under its *core* alone: the clauses that it and the steps
+    below it cite. The step above has those clauses and perhaps more, and more clauses cannot make a
+    state safe.
     """
     steps = list(read_steps(listed, len(question.state)))
     require(steps, "there are no steps")
@@ -169,7 +174,10 @@ class _Rules:
         self.uses = Counter(call.action for call in flows.calls(question.flow))
 
     def stuck(self, claim: _UnsafeClaim, step: ProofStep) -> list[_UnsafeClaim]:
-        """Some result has only first calls that are forbidden or unsafe: the definition."""
+        """Some result has only first calls that are forbidden or lead to unsafe states.
+
+        That is the definition of unsafe.
+        """
         moves = list(stepping.moves(claim.flow))
         bad = [number(move, range(len(moves))) for move, _ in step.forbidden + step.lost]
         require(bad and len(set(bad)) == len(bad), "expected some moves, each listed once")
@@ -181,10 +189,11 @@ class _Rules:
         return [self._after(claim, moves[move]) for move, _ in step.lost]
 
     def skip(self, claim: _UnsafeClaim, step: ProofStep) -> list[_UnsafeClaim]:
-        """A call that changes no clause's state, wherever it comes, leads to an unsafe state.
+        """A call that never changes any clause's state leads to an unsafe state.
 
-        Such a call keeps a safe state safe. For a result that it begins, take the call that was
-        safe before. Either that is this call, or the two commute and induction applies.
+        Then this state is unsafe too, because such a call keeps a safe state safe. To see that,
+        take any result that the call begins, and that result's safe first call. Either it is this
+        call, or the two can be swapped, and the same argument applies to the smaller state.
         """
         moves = list(stepping.moves(claim.flow))
         move = moves[number(step.lost[0][0], range(len(moves)))]
@@ -193,11 +202,12 @@ class _Rules:
         return [self._after(claim, move)]
 
     def drop(self, claim: _UnsafeClaim, step: ProofStep) -> list[_UnsafeClaim]:
-        """The flow is unsafe even without some units.
+        """The workflow is unsafe even without some of its units, which could not have rescued it.
 
-        A unit that no clause sees: skip each call of one of its results as it comes up.
-        A copy of a kept part of the first stage: give both the same result, and once one of them
-        has made a call, skip it in the other, where it is a reuse. The pair acts as the part alone.
+        Two kinds of unit may be dropped. One that no clause sees changes nothing: pick any of its
+        results, and apply `skip` to each call as it comes up. A copy of a kept part of the first
+        stage changes nothing either: give both the same result, and whenever one makes a call,
+        apply `skip` to that call in the other, where it is a reuse.
         """
         rest, dropped, beside = split(claim.flow, step.keep)
         require(dropped, "nothing is dropped")
@@ -266,7 +276,7 @@ class _Rules:
     def _effects(
         self, claim: _UnsafeClaim, call: WorkflowCall
     ) -> frozenset[tuple[int, frozenset[Any]]]:
-        """The clauses that see `call`, each with its effect. None sees a reuse."""
+        """Each clause that `call` affects, with its effect. A reuse affects none."""
         if call.action in claim.authorized:
             return frozenset()
         seeing = [i for i in self.question.policy.watchers(call.label) if i in claim.states]
@@ -280,6 +290,9 @@ class _Rules:
         return frozenset((state, target) for state, target in steps if target != state)
 
     def _domain(self, index: int) -> set[Hashable]:
+        """All the states of a clause, or the empty set for a kind of clause that may have very
+        many.
+        """
         clause = self.clauses[index]
         if isinstance(clause, Automaton):
             named = (state for source, _, target in clause.moves for state in (source, target))

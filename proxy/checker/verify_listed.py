@@ -1,4 +1,4 @@
-"""Checks the paper's own outputs for small questions: its ordered proof and its automaton."""
+"""Checks the two outputs of `literal.py`: its proof of a rejection, and its automaton."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from onceward.errors import TooLarge
 
 
 def check_ordered(question: Question, executions: Any, rounds: Any) -> None:
-    """Each round removes executions that pass a point at which some result has no completion.
+    """Check a proof that removes, round by round, every execution that the policy allows.
 
-    No safe family holds such an execution, so every safe family stays inside what is left, and
-    nothing is left at the end.
+    An execution may be removed if, after some prefix of it, a result that is still possible has no
+    execution left that completes it. No safe set of executions can hold such a one. So if nothing
+    is left at the end, there is no safe set.
     """
     try:
         listing = Executions(question)

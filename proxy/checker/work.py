@@ -1,4 +1,4 @@
-"""What the checker's searches have in common: a budget, a stack on the heap, and grouping."""
+"""What the checker's searches share: a limit on work, deep recursion, and bit masks as sets."""
 
 from __future__ import annotations
 
@@ -10,11 +10,19 @@ from onceward.errors import TooLarge
 T = TypeVar("T")
 
 Subproblem = Generator[Any, Any, T]
-"""A function call for `drive`. It yields the tasks that it calls, and is sent their results."""
+"""A recursive call, written as a generator for `drive` to run.
+
+Where a function would call itself, it yields the new subproblem and is sent that one's result. A
+workflow can be nested deeper than Python's own stack allows.
+"""
 
 
 class WorkBudget:
-    """Counts steps. A step is about a microsecond of work, or a hundred bytes kept."""
+    """Limits work by counting steps, so that the same question gets the same answer on any machine.
+
+    A step is about a microsecond of work, or a hundred bytes kept. The constants that callers pass
+    to `spend` are estimates in that unit, and affect only when the limit is reached.
+    """
 
     __slots__ = ("cause", "limit", "spent")
 
@@ -31,7 +39,7 @@ class WorkBudget:
 
 
 def drive(task: Subproblem[T]) -> T:
-    """Run a recursive task to its end, however deep it goes."""
+    """Run a subproblem, and all those that it yields, on an explicit stack."""
     stack: list[Subproblem[Any]] = [task]
     result: Any = None
     while True:
@@ -47,7 +55,9 @@ def drive(task: Subproblem[T]) -> T:
 
 
 def overlapping(masks: Iterable[int], budget: WorkBudget) -> list[list[int]]:
-    """The positions of the non-zero `masks`, grouped so that no two groups share a bit."""
+    """Group the non-zero `masks` that share bits, directly or through others. Gives their
+    positions.
+    """
     equal: dict[int, list[int]] = {}
     for position, mask in enumerate(masks):
         if mask:

@@ -52,9 +52,9 @@ class Binder:
         )
 
     def bind(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:
-        """The passed arguments by name. An extra one whose name is taken gets `**` in front.
+        """The passed arguments by name. Raises TypeError if Python would not accept the call.
 
-        Raises TypeError if Python would not accept the call.
+        If a keyword for `**kwargs` has the name of another parameter, it gets `**` in front.
         """
         given = dict(zip(self._positional, args))  # noqa: B905 (the keyword triples the cost)
         if not kwargs and len(args) in self._enough:

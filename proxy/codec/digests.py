@@ -1,8 +1,10 @@
-"""The digests of a request, by which the record finds the action for it.
+"""The digests of a request, by which the record finds its action.
 
-One digest would do if sameness were transitive, but it is not. A model is the same request as its
-dict, and not the same as a model of another class with that dict. So beside its own digests a
-request has extras: further digests that it offers to later calls, and others that it seeks.
+One digest would do if equality of requests were transitive, but it is not. A model equals its dict,
+and so does a model of another class with the same fields, yet the two models differ. So a request
+has its own digests and two lists of extra ones: those that it looks up among earlier actions, and
+those that are stored with its action for later calls to look up. Two requests are equal if the
+later one's own or looked-up digests include one of the earlier one's own or stored digests.
 """
 
 from __future__ import annotations
@@ -31,11 +33,12 @@ class Selection(NamedTuple):
     trees: dict[str, Any]
     """The canonical JSON of each."""
     chosen: dict[str, Any]
-    """Has the names of those that differ from their defaults."""
+    """Its keys name the arguments that differ from their defaults."""
     read: dict[str, Argument]
-    """Has those that are not their own JSON."""
+    """The arguments that needed converting, as opposed to plain strings, ints and the like."""
     titled: bool
-    """Whether a plain value may be the twin of one that a union writes with its class's name."""
+    """Whether a union in the hints adds a class's name to values that are otherwise written plain.
+    """
 
     def narrowed(self, trees: dict[str, Any], parts: dict[str, Argument]) -> Selection:
         """Only the arguments in `trees`, and some parts of arguments under their paths."""
@@ -52,7 +55,7 @@ class Selection(NamedTuple):
 
 
 class _DigestSet(NamedTuple):
-    """Digests with their twins."""
+    """A request's own digests, with the two lists of extra ones."""
 
     own: Digests
     to_look_up: Digests = ()
@@ -65,7 +68,7 @@ class _DigestSet(NamedTuple):
         )
 
     def also(self, other: _DigestSet) -> _DigestSet:
-        """For a request that is also equal to all that `other` is equal to."""
+        """These digests, widened so that the request also equals whatever `other` equals."""
         if other.own == self.own:
             return self
         extra = tuple([each for each in other.own if each not in self.own])
@@ -76,7 +79,11 @@ class _DigestSet(NamedTuple):
         )
 
     def sealed(self, state: bytes, classes: bytes) -> _DigestSet:
-        """With what no form holds: the state counts always, the classes unless one has none."""
+        """These digests, made to depend on the hashes of the parts that are not stored.
+
+        A difference in `state` always makes another request. A difference in `classes` does so only
+        if both requests have such classes, since a plain value equals an instance of any of them.
+        """
         own, to_look_up, to_store = (_salted(each, state) if state else each for each in self)
         if classes:
             return _DigestSet(
@@ -86,13 +93,18 @@ class _DigestSet(NamedTuple):
 
 
 def _salted(digests: Digests, salt: bytes = b"") -> Digests:
+    """Digests that are derived from these, and that match none of them."""
     return tuple(
         [hashlib.sha256(each.encode() + salt).hexdigest()[: len(each)] for each in digests]
     )
 
 
 def _of_any_class(digests: Digests) -> Digests:
-    """Nearly every call seeks these, so they are made by reversing: a hash would cost more."""
+    """What a request with unstored classes stores, so that the plain value can find it.
+
+    Nearly every call looks these up, so they are made by reversing the text, which is cheaper than
+    a hash.
+    """
     return tuple([each[::-1] for each in digests])
 
 
@@ -151,11 +163,13 @@ class Digester:
         state = [(name, part) for name in unstored for part in unstored[name].state]
         classes = [(name, part) for name in unstored for part in unstored[name].classes]
         seal = _fingerprint(state), _fingerprint(classes)
-        # The given form stays a twin, since a model's dump holds what its factories made up.
+        # The form with every value must match too, because a model equals its own dump, and the
+        # dump holds the values that default factories made up.
         digests = meant.sealed(*seal).also(given.sealed(*seal))
         identities = rough.also(given)
         if key is not None:
-            # The action may be from before the tool had a key. The caller seeks `digests` for that.
+            # The action may date from before the tool had a key, so the identities that it would
+            # have had then are looked up too. The caller already looks up `digests.own`.
             keyless = (
                 () if identities.own is digests.own else identities.own + identities.to_look_up
             )
@@ -187,6 +201,7 @@ class Digester:
         return request
 
     def _former(self, everything: Selection, key: Selection | None, label: str) -> Request:
+        """The same request as format 1 encoded it, to find the actions that it stored."""
         payload = self.dump(everything.written(RequestForm.FORMER))
         digests = self._digest_set(everything._replace(titled=False), RequestForm.FORMER, payload)
         identities = (
@@ -199,7 +214,10 @@ class Digester:
         )
 
     def _digests(self, payload: bytes, trees: dict[str, Any], chosen: dict[str, Any]) -> Digests:
-        """The second leaves out defaulted arguments, so that a new parameter keeps old actions."""
+        """The digest of all the arguments, and if some are at their defaults, one without those.
+
+        The second is why adding a parameter with a default keeps a tool's old actions.
+        """
         whole = self._hash.copy()
         whole.update(payload)
         if trees is chosen or trees.keys() <= chosen.keys():
@@ -211,9 +229,11 @@ class Digester:
     def _digest_set(
         self, selection: Selection, form: RequestForm, payload: bytes | None = None
     ) -> _DigestSet:
-        """The digests in one form, with the twins by which models and their dicts meet.
+        """The digests in one form, with the extra ones by which a model matches its dict.
 
-        A model seeks the digests of its dict, and offers those salted, which only a dict seeks.
+        A model looks up the digests of its dict, which finds an earlier dict. It stores those
+        digests salted, and only a dict looks up salted ones. So a later dict finds the model, and a
+        later model of another class does not.
         """
         trees, chosen, read = selection.written(form), selection.chosen, selection.read
         payload = payload or self.dump(trees)

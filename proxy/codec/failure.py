@@ -1,4 +1,7 @@
-"""Final failures: stored as data, and raised again without importing or constructing anything."""
+"""Stores a `ToolFailed` as data, and rebuilds it for a replay.
+
+Rebuilding imports no module and calls no constructor, so a stored failure cannot run code.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ MAX_ATTRIBUTES = 64
 _raised_here: weakref.WeakValueDictionary[tuple[str, str], type[ToolFailed]] = (
     weakref.WeakValueDictionary()
 )
-"""Settles which class is meant where a function has defined several under one name."""
+"""The classes that this process has stored. A function may define several under one name."""
 
 
 def encode_failure(error: ToolFailed) -> bytes:
@@ -77,7 +80,11 @@ def _attribute_names(error: ToolFailed) -> list[str]:
 
 
 def decode_failure(payload: bytes) -> ToolFailed:
-    """The error again: of its own class if that is loaded, or else of a stand-in with its name."""
+    """The stored error, as an instance of its own class if this process has loaded that.
+
+    Otherwise a stand-in class is made, with the same name and the nearest base that is loaded, so
+    that `except` clauses still match.
+    """
     stored = wire.show(payload)
     lineage = [tuple(each) for each in stored["classes"]]
     loaded = [*map(_loaded, lineage), ToolFailed]
@@ -108,7 +115,7 @@ def _loaded(names: tuple[str, str]) -> type[ToolFailed] | None:
         for each in dict.fromkeys(records.subclasses(ToolFailed))
         if each.__qualname__ == qualname and not _is_stand_in(each)
     ]
-    # A class is still itself after a move to another module, provided that it has no namesake.
+    # The class may have moved to another module. Accept that if no other class has its name.
     moved = alike[0] if len(alike) == 1 else None
     return next((each for each in alike if each.__module__ == module), moved)
 

@@ -43,9 +43,10 @@ def recipe(kind: type) -> str:
 
 
 class ReturnHintSurvey:
-    """What a return annotation says about classes with no stored form.
+    """Finds the classes in a return annotation that cannot be stored, and any serializers for them.
 
-    It errs towards silence: a name that is not defined yet, an abstract class and `Any` all pass.
+    It feeds a warning, so it reports only what is certain. A name that is not defined yet, an
+    abstract class and `Any` all pass.
     """
 
     def __init__(self, hint: Any, local: dict[str, Any], module: str) -> None:
@@ -62,6 +63,7 @@ class ReturnHintSurvey:
         self._visit(hint, covered=False)
 
     def _visit(self, hint: Any, covered: bool) -> None:
+        """`covered` says that an enclosing annotation has both a serializer and a validator."""
         kind, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
         if kind is typing.Literal:
             return
@@ -104,7 +106,7 @@ class ReturnHintSurvey:
                 self._visit(shape.annotations.get(name), covered or converts)
 
     def _converts(self, metadata: Iterable[Any]) -> bool:
-        """Notes the serializers among an `Annotated`'s extras. True if there is a way back too."""
+        """Whether an `Annotated` has both a serializer and a validator. Notes any serializer."""
         there = back = False
         for each in metadata:
             if isinstance(each, _SERIALIZERS):
@@ -134,7 +136,7 @@ class ReturnHintSurvey:
 
 
 def _has_own_schema(thing: Any) -> bool:
-    """pydantic's own constraints have that method too, and convert nothing."""
+    """Whether it tells pydantic how to convert. pydantic's own constraints only seem to."""
     is_pydantics = getattr(thing, "__module__", "").startswith("pydantic.")
     return not is_pydantics and hasattr(thing, "__get_pydantic_core_schema__")
 

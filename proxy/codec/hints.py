@@ -1,4 +1,8 @@
-"""Finding what a function's annotations mean, one at a time and as late as possible."""
+"""Resolves a function's annotations to types.
+
+They are resolved one at a time, so that one bad annotation does not spoil the rest, and as late as
+possible, so that they may name classes that are defined further down.
+"""
 
 from __future__ import annotations
 
@@ -53,7 +57,7 @@ def class_annotations(kind: type) -> dict[str, Any]:
 
 
 def resolve(annotation: Any, module: dict[str, Any], local: dict[str, Any]) -> Any:
-    """The annotation as a type, in which an unknown name is `Any`. Failing that, as it was."""
+    """The annotation as a type, with `Any` for unknown names; or unchanged if that fails."""
     if annotation is NO_HINT or type(annotation) is type:
         return annotation
     holder = types.SimpleNamespace(__annotations__={"it": annotation})
@@ -85,7 +89,10 @@ def _defining_frames(function: Any) -> Iterator[types.FrameType]:
 
 
 def _local_types(function: Any, annotations: Iterable[Any]) -> dict[str, Any]:
-    """The local variables that quoted annotations name, and no others."""
+    """The local variables of enclosing functions that quoted annotations name.
+
+    Only those are taken, so that a tool does not keep the others alive.
+    """
     frames = list(_defining_frames(function))
     found: dict[str, Any] = {}
     pending = list(annotations) if frames else []

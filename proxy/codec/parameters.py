@@ -27,7 +27,11 @@ _EXTRAS = ""
 
 
 class _Resolved(NamedTuple):
-    """What the hints decide. They are read at the first call, when the names in them exist."""
+    """What the type hints decide.
+
+    They are read at the first call and not at decoration, when the classes that they name may not
+    exist yet.
+    """
 
     slots: dict[str, Slot]
     defaults: dict[str, Any]
@@ -123,7 +127,7 @@ class Parameters:
             return paths.ArgumentPath(text, text, (), declared=True)
         try:
             if argument in declared and "" in text.split("."):
-                raise ValueError("a step of that path is empty")
+                raise ValueError("that path has an empty part")
             return paths.follow(text, self._shape(argument, ShapeBuilder(self._namespace.local)))
         except ValueError as error:
             raise ValueError(f"{self._name}: {option} names '{text}', but {error}") from None
@@ -274,7 +278,11 @@ class Parameters:
             raise self._refusal(name, error) from None
 
     def _check_ignored(self, slot: Slot, value: Any) -> None:
-        """Unless a hint vouches for the path, a value that lacks it may mean a misspelling."""
+        """Refuse a value that lacks an ignored path, unless a hint shows that the path is spelt
+        right.
+
+        With a misspelt path, the secret that it was meant to leave out would be stored.
+        """
         for path in slot.ignored:
             if not path.declared and paths.lacks(value, path.steps):
                 raise self._lacking("ignore", path)
@@ -306,7 +314,11 @@ class Parameters:
         return payload if len(payload) <= wire.MAX_BYTES else None
 
     def defaults_differ(self, request: Request, stored: bytes) -> bool:
-        """Whether a stored request had another value where this one is at a default."""
+        """Whether a stored request had another value for an argument that is at its default now.
+
+        A request also matches with its defaulted arguments left out, so that adding a parameter
+        keeps old actions. That would hide a changed default, so the values are compared here.
+        """
         ours, theirs = wire.load(request.payload), wire.load(stored)
         for name, default in (self._resolved or self._resolve()).defaults.items():
             if name in ours and name in theirs:
@@ -321,7 +333,7 @@ class Parameters:
             return TooLarge(f"{start} is {error}. Pass a reference to the data, such as a path.")
         return Denied(
             f"{start} holds {error}. Pass plain data, or declare the tool with ignore={name!r} if "
-            "the argument has no part in telling one call from another."
+            "it does not matter for telling one call from another."
         )
 
     @property
@@ -345,6 +357,7 @@ class Parameters:
             stored = wire.load(payload)
             spelled = wire.load(spellings) if spellings else {}
             args, kwargs = self._rebuild(stored, spelled, b'{"$object"' in payload)
+            # Encode the rebuilt call again. If it differs, the tool would get other arguments.
             again = self.request(args, kwargs)
             # Format 1 did not store which class of a union was meant, if they had one name.
             slots = map((self._resolved or self._resolve()).slot, stored)

@@ -113,7 +113,7 @@ def part(value: Any, steps: Steps) -> Any:
 
 
 def lacks(value: Any, steps: Steps) -> bool:
-    """Whether the path breaks off. One that ends early at None only has nothing in it."""
+    """Whether the value has no such path. None on the way only means that the part is empty."""
     for names in steps:
         if value is None or not records.private_state(value).keys().isdisjoint(names):
             return False
@@ -125,7 +125,7 @@ def lacks(value: Any, steps: Steps) -> bool:
 
 
 def without(value: Any, steps: Steps) -> Any:
-    """A stand-in for the value that is written like it, less the part at the path."""
+    """A copy for encoding that lacks the part at the path. The caller's value is not changed."""
     names, *deeper = steps
     fields = _fields(value)
     if not any(name in fields for name in names):

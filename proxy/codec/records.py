@@ -131,7 +131,10 @@ def _factory_fields(kind: type) -> dict[str, bool]:
 
 
 def is_ever_new(factory: Any) -> bool:
-    """Judged by names alone: calling the factory to find out could use up an id."""
+    """Whether a default factory looks like a clock, a counter or a source of random ids.
+
+    This goes by names alone, since calling the factory to find out could use up an id.
+    """
     while isinstance(factory, functools.partial):
         factory = factory.func
     called = getattr(getattr(factory, "__code__", None), "co_names", ())
@@ -191,7 +194,10 @@ def fields(kind: Any) -> list[Field]:
 
 
 def make(kind: Any, values: dict[str, Any], notes: Mapping[str, Any]) -> Any:
-    """An instance that holds `values`. Validators have had their turn, and do not run again."""
+    """An instance that holds `values`, built without its validators.
+
+    Those ran when the original was made, and running them again could change the values.
+    """
     if is_named_tuple(kind):
         return tuple.__new__(kind, [values[name] for name in kind._fields])
     made = object.__new__(kind)

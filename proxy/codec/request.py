@@ -7,17 +7,20 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 FORMAT_MARK = "v2"
-"""Stored among an action's digests, to tell it from one that was encoded as format 1 did."""
+"""Stored among an action's digests. An action without it was written by format 1."""
 _NAMED_PARTS = 3
 
 
 class ExtraDigests(NamedTuple):
-    """Further digests by which a request meets its other spellings. `digests.py` says why."""
+    """Digests by which a request matches others that are equal but written differently.
+
+    `digests.py` says why there are two lists.
+    """
 
     to_look_up: tuple[str, ...] = ()
-    """An action that has one of these is for the same request."""
+    """An earlier action that has one of these is for the same request."""
     to_store: tuple[str, ...] = ()
-    """Stored with the action, for later calls to seek."""
+    """Stored with this request's action, for later calls to look up."""
 
 
 @dataclass(slots=True)
@@ -36,16 +39,22 @@ class Request:
     extra_digests: ExtraDigests
     extra_identities: ExtraDigests
     spellings: dict[str, Any] = field(compare=False)
-    """The passed arguments that the canonical form would not give back, as they were spelled."""
+    """The arguments as they were passed, where the canonical form loses something, as a time zone.
+
+    `recover` needs them to call the tool exactly as it was called.
+    """
     former: Request | None = field(default=None, compare=False)
     """The same call as format 1 encoded it, if that differs.
 
     A run that holds an action of that format for the call goes on using this one.
     """
     likeness: str = field(default="", compare=False)
-    """Set on a request with `unstored` parts: the digest that it would have without them."""
+    """If the request has `unstored` parts, the digest that it would have without them."""
     unstored: tuple[str, ...] = field(default=(), compare=False)
-    """Words for the parts that count for the digests although they are not in the identities."""
+    """Descriptions of the parts that make this a different request, but not a different action.
+
+    A call that differs from an earlier one only in these is refused. See `unstored.py`.
+    """
 
     def is_stored_as(self, digests: str) -> bool:
         """Whether the action with these stored digests was encoded by this request's rules."""
@@ -64,5 +73,8 @@ class Request:
 
 
 def likeness_mark(likeness: str) -> str:
-    """Stored among an action's digests with an argument's name after it. No request seeks it."""
+    """Stored among an action's digests, followed by an argument's name, to explain a later refusal.
+
+    Only every second character is kept, so that no search for a digest can match it.
+    """
     return "~" + likeness[::2]

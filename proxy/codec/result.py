@@ -124,13 +124,16 @@ class ResultCodec:
             raise Unstorable(f"reading the result of {self._name} raised {cause}") from error
 
     def _as_it_is(self, value: Any, shape: Shape) -> tuple[bytes, str | None]:
-        """The payload, and how the value would come back changed."""
+        """The payload without any serializer, and how a replay would differ from the value, if at
+        all.
+        """
         writer = wire.TreeEncoder(canonical=False, tuples=shape is not ANYTHING)
         payload = writer.encode(value)
         if writer.plain and shape.plain:
             return payload, None
         change = _change(value, self.decode(payload))
         if change is not None:
+            # The value may simply not fit its annotation. Then store it marked as not to convert.
             verbatim = b'{"$verbatim":%b}' % payload
             if _change(value, self.decode(verbatim)) is None:
                 return verbatim, None
@@ -159,7 +162,7 @@ class ResultCodec:
             return wire.show(payload)
         value = wire.load(payload)
         verbatim, named = isinstance(value, wire.Verbatim), b'{"$object"' in payload
-        # Plain data for a class that only a validator can make was given to `resolve`.
+        # `resolve` may have stored plain data for a class that only a validator can build.
         if serialized or (self._survey.needs_validator and not verbatim and not named):
             with contextlib.suppress(Exception):  # The validator may have changed since.
                 return self._survey.validate(wire.show(payload))

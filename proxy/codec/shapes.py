@@ -1,7 +1,9 @@
-"""Walking a value beside its type hint, either to its normal form or back to the hinted types.
+"""Shapes: type hints as objects that convert a value to its normal form, or back to the hinted
+types.
 
-pydantic's own validation is not enough here: it consumes iterators, drops unknown keys, rounds
-large integers and reads the clock for defaults, and each of those would corrupt an identity.
+pydantic's own validation would not do here. It consumes iterators, drops unknown keys, rounds large
+integers and reads the clock for defaults. Each of those could make two different requests equal, or
+two equal ones different.
 """
 
 from __future__ import annotations
@@ -32,17 +34,17 @@ class WalkMode(NamedTuple):
     """How one walk over a value goes."""
 
     build: bool = False
-    """Make the hinted types from a loaded value, instead of a normal form from a caller's."""
+    """True to rebuild the hinted types from a stored value. False to normalize a caller's value."""
     convert: bool = True
     """Whether another spelling, such as "1" for an int or a dict for a model, is ever taken."""
     trial: bool = False
-    """A union is trying an arm, so a part that does not fit fails the whole."""
+    """A union is trying one of its arms, so a part that does not fit must fail the whole arm."""
     exact: bool = False
-    """The trial takes no other spellings."""
+    """That trial accepts no other spelling, so that an arm which fits exactly wins."""
     named: bool = False
-    """Records and enum members carry their class names: a union needs them, or a payload has."""
+    """Records and enum members carry their class names, as in a union or a stored result."""
     titles: Mapping[type, str] = MappingProxyType({})
-    """The names of the classes that the unions around the value would otherwise confuse."""
+    """Distinct names for the classes that an enclosing union would otherwise write alike."""
 
     @property
     def lax(self) -> bool:
@@ -65,7 +67,11 @@ class Shape(abc.ABC):
         """The value in the form that `mode` asks for. Raises Misfit."""
 
     def apply(self, value: Any, mode: WalkMode) -> Any:
-        """Like `fit`, but outside a trial a value that does not fit is left as it is."""
+        """Like `fit`, but a value that does not fit is left as it is, since Python enforces no
+        hint.
+
+        During a union's trial it still raises Misfit.
+        """
         try:
             return self.fit(value, mode)
         except Misfit:
@@ -142,7 +148,7 @@ class ScalarShape(Shape):
 
 
 class SecretShape(Shape):
-    """A secret, which is refused as an argument even when it is passed as bare text."""
+    """A secret. As an argument it is refused even when passed as plain text, lest it be stored."""
 
     def __init__(self, kind: type) -> None:
         self.kind = kind
@@ -152,7 +158,7 @@ class SecretShape(Shape):
             return value
         if mode.build or value is None:
             raise Misfit
-        return SecretStr("")  # The writer refuses this, unless `ignore` takes it out first.
+        return SecretStr("")  # The encoder refuses this, unless `ignore` takes it out first.
 
     def keeps(self, kind: type) -> bool:
         return kind is type(None)

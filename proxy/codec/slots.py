@@ -20,7 +20,7 @@ _SHORT_TEXT_CHARACTERS = 4096
 
 @dataclass(slots=True)
 class Argument:
-    """A value in the forms that a request needs."""
+    """One argument's value, in the several forms that a request needs."""
 
     normal: Any
     """The value as its hint reads it, without its ignored parts."""
@@ -41,7 +41,7 @@ class Argument:
         return cls(normal, orjson.Fragment(written), None, given_models, writer.forms)
 
     def has_suspects(self) -> bool:
-        """Whether it has a field that a factory may or may not have made up."""
+        """Whether it has a dataclass field that the caller may have set, or a factory made up."""
         meant, rough = (
             wire.dump(self.written(form))
             for form in (wire.RequestForm.MEANT, wire.RequestForm.ROUGH)
@@ -78,7 +78,7 @@ class Slot:
                 self.default_bytes = wire.dump(self.default.tree)
 
     def is_canonical(self, value: Any) -> bool:
-        """Whether the value is its own canonical JSON, as most are. It then needs no `read`."""
+        """Whether the value can be written as it is, as most can. It then needs no `read`."""
         kind = type(value)
         if kind not in self._kept:
             return False
@@ -87,7 +87,7 @@ class Slot:
         return kind is not int or value in scalars.JSON_INTEGERS
 
     def read(self, value: Any) -> Argument:
-        """Raises NoEncoding or PastLimit."""
+        """Convert a value that was passed. Raises NoEncoding or PastLimit."""
         if self.is_canonical(value):
             return Argument(value, value)
         try:
@@ -101,7 +101,8 @@ class Slot:
             raise wire.NoEncoding(f"an object that raised {cause} when it was read") from None
 
     def _read(self, value: Any) -> Argument:
-        # Writing the value first refuses streams, cycles and giants before a hint is followed.
+        # Encode the value before following its hint. That refuses a stream, a cycle or a huge
+        # value, which the walk along the hint would consume or never finish.
         passed = self._without_ignored(value)
         written = (writer := wire.TreeEncoder(canonical=True)).encode(passed)
         has_models, classes = writer.has_models, writer.classes

@@ -35,7 +35,7 @@ _COLLECTIONS = (list, tuple, set, frozenset, collections.deque)
 
 
 class ShapeBuilder:
-    """Makes shapes. `local` has the classes that were defined inside a function."""
+    """Makes shapes from hints. `local` has the classes that were defined inside a function."""
 
     def __init__(self, local: dict[str, Any]) -> None:
         self.local = local
@@ -45,7 +45,7 @@ class ShapeBuilder:
         self.alternatives: set[type] = set()
         """Those of them that a union offers beside others."""
         self.titled: set[type] = set()
-        """Those that needed a special name there."""
+        """Those that needed a special name in their union. See `_titles`."""
 
     def of(self, hint: Any, variables: Mapping[Any, Shape] | None = None) -> Shape:
         """The shape for a resolved hint. One that says nothing usable fits anything."""
@@ -149,7 +149,11 @@ def _module_of(thing: Any) -> dict[str, Any]:
 
 
 class RecordShape(Shape):
-    """The normal form is the dict of all fields, with the class's name if the hint leaves doubt."""
+    """A model, dataclass, named tuple or TypedDict.
+
+    Its normal form is the dict of all its fields. The class's name is added if the hint does not
+    settle which class it is, as for a subclass or in a union.
+    """
 
     def __init__(self, kind: type, arguments: tuple[Shape, ...], maker: ShapeBuilder) -> None:
         self.kind: Any = kind
@@ -245,7 +249,10 @@ class RecordShape(Shape):
         return Named.of(shape._origin, state, title, essential=essential)
 
     def _validated(self, value: Any) -> Any:
-        """The model for a dict, so that its validators count; or the dict, if that is safer."""
+        """Turn a dict into the hinted model, so that it equals the model that its validators make.
+
+        The dict is kept if validation fails, drops something, or gives a different model each time.
+        """
         if not isinstance(value, Mapping) and not self._root:
             return value
         try:
@@ -258,7 +265,9 @@ class RecordShape(Shape):
             return value
 
     def _without_computed(self, value: Any) -> Any:
-        """A dump also holds the computed fields, which add nothing if they are what they'd be."""
+        """A model's dump without its computed fields, if they have the values that the model
+        computes.
+        """
         computed = {
             key: name
             for name, info in self.kind.model_computed_fields.items()
@@ -306,7 +315,7 @@ class RecordShape(Shape):
         return open_ended or values.keys() <= self.fields.keys()
 
     def _constructed(self, values: dict[str, Any]) -> Any:
-        """An instance, through `__post_init__` if that only adds to what is given."""
+        """An instance with these values. `__post_init__` is used only if it keeps them."""
         if self._model and self.kind.model_config.get("use_enum_values"):
             values = {k: v.value if isinstance(v, enum.Enum) else v for k, v in values.items()}
         if hasattr(self.kind, "__post_init__"):
@@ -399,7 +408,7 @@ def _class_for(value: Named, base: type[Any], mode: WalkMode) -> type | None:
 
 @dataclasses.dataclass(slots=True)
 class _Default:
-    """A default, which counts whether or not it fits its own hint."""
+    """Marks a field's default, which is accepted even if it does not fit the field's own hint."""
 
     value: Any
 

@@ -1,9 +1,9 @@
-"""What a tool can see of an argument that its stored form leaves out.
+"""The parts of an argument that a tool can see, although its stored form leaves them out.
 
-That is a value's class where only its content is written, and the attributes that it holds besides
-its fields. Two calls that differ only there may be two actions, or one action with a cache that
-has filled since. So these parts never make an action new. They go into the request's digests, and
-the second call is refused.
+Those are a value's class, where only its content is written, and attributes that are not fields.
+Two calls that differ only there may be two actions, or one action whose object has filled a cache
+since. Nothing says which, so neither running nor replaying is safe. These parts therefore go into a
+request's digests and not into its identity, and the second call is refused as a conflict.
 """
 
 from __future__ import annotations
@@ -40,20 +40,23 @@ class UnstoredPart(NamedTuple):
     """The way from the argument to the part. It is only ever hashed."""
     content: bytes
     words: str
-    """What to call the part in a message. It shows no value, and so no key of a dict."""
+    """What a message calls the part. It must not reveal a value, and a dict's key counts as one."""
 
 
 class UnstoredParts(NamedTuple):
     state: list[UnstoredPart]
     """Attributes that are not fields. A value without them is another request."""
     classes: list[UnstoredPart]
-    """Classes. The plain value, such as the text of a `StrEnum`, is the same request as any."""
+    """Classes. A plain value, such as the text of a `StrEnum`, equals an instance of any class."""
 
 
 def find_unstored(
     value: Any, maker: ShapeBuilder, ignored: Sequence[Steps]
 ) -> UnstoredParts | None:
-    """The unstored parts of a value that the writer has accepted, or None if it has none."""
+    """The unstored parts of a value, or None if it has none.
+
+    The value must have been encoded already, which rules out cycles.
+    """
     found = UnstoredParts([], [])
     pending = [(value, "", ignored)]
     while pending:
@@ -69,7 +72,7 @@ def find_unstored(
 
 
 def _children(value: Any) -> list[tuple[str, Any, Any]]:
-    """Each part that is no plain scalar: the step to it, the name that a path gives it, itself."""
+    """The parts of a value that may hide something: (way to it, its name in a path, the part)."""
     if records.is_named_tuple(type(value)):
         named = enumerate(zip(value._fields, value, strict=True))
         return [(f"[{n}]", name, item) for n, (name, item) in named if type(item) not in _SCALARS]
@@ -93,7 +96,7 @@ def _children(value: Any) -> list[tuple[str, Any, Any]]:
 
 
 def _step(key: Any) -> str:
-    """A dict's key, alike in its spellings: 7, "7" and a `StrEnum` member may all be one key."""
+    """A dict's key as text that is the same for its equal spellings, such as 7 and "7"."""
     text = str.__str__(key) if isinstance(key, str) else convert.text(key)
     return repr(_encoded(key) if text is None else text)
 
@@ -122,7 +125,8 @@ def _note(
 ) -> None:
     kind = records.origin(type(value))
     is_record, is_member = records.is_record(kind), isinstance(value, enum.Enum)
-    # Where a hint names the class, the normal form has settled it, and the class may be renamed.
+    # If a hint names the class, the normal form already accounts for it. Leaving its name out of
+    # the digest lets the class be renamed or moved.
     settled = kind in maker.hinted and (is_record or is_member or kind not in maker.alternatives)
     if isinstance(value, OrderedDict):
         keys = [key for key in value if not any(key in steps[0] for steps in ignored)]
@@ -179,9 +183,11 @@ def _attributes(value: Any) -> dict[str, bytes]:
 
 
 def _unexplained(record: Any) -> dict[str, bytes]:
-    """The attributes that a fresh record with the same fields would not have.
+    """The attributes of a record that do not follow from its fields.
 
-    Two are made. What differs between those, such as the time of their making, is left out too.
+    To find them, two fresh records are built from the same fields. An attribute counts if those two
+    agree on it and this record differs. One on which they disagree, such as the time of creation,
+    would make every retry look different.
     """
     held = _attributes(record)
     for name, declared in getattr(type(record), "__private_attributes__", {}).items():

@@ -1,12 +1,15 @@
-"""Python values as JSON and back, with no type hints at hand.
+"""Python values as JSON and back, without using type hints.
 
-An object whose only key starts with `$` is a tagged value. A dict that looks like one, or that has
-a key other than text, is written as `{"$dict": [[key, value], ...]}`, so no tag can be forged.
-Records and enum members are `{"$object": [class name, state]}`. A canonical form gives equal
-values equal bytes; the other keeps each value as it was written. A payload's value is its first
-line. A request may have a second, with the arguments whose spelling the canonical form loses.
-A whole result may be wrapped: in `$verbatim` if hints must not convert it, or in `$serialized` if
-it went through its annotation's serializers.
+A value that JSON lacks is an object with one key that starts with `$`, its *tag*. A dict that looks
+like that, or whose keys are not all text, is written as `{"$dict": [[key, value], ...]}`, so no
+argument can forge a tag. Records and enum members are `{"$object": [class name, state]}`.
+
+Requests are written *canonically*, so that equal values give equal bytes. Results are written as
+they are, so that a replay gives back the same value.
+
+A payload's value is its first line. A request may have a second line, with the arguments whose
+spelling the canonical form loses. A whole result may be wrapped: in `$verbatim` if hints must not
+convert it, or in `$serialized` if it went through its annotation's serializers.
 """
 
 from __future__ import annotations
@@ -29,9 +32,9 @@ MAX_BYTES = 128 * 2**20
 MAX_DEPTH_LEVELS = 200
 
 _FRAGMENT_LEVELS = 40
-"""orjson writes 255 levels at once and a tag takes up to five, so deep values go in parts."""
+"""orjson stops at 255 levels and a tagged value takes up to five, so deep values go in pieces."""
 _SHARED_BYTES = 512
-"""A container this large is written once, however often it is referred to."""
+"""A container this large is converted only once, however often the value refers to it."""
 _BULK_ITEMS = 32
 
 SECRETS = (SecretStr, SecretBytes, Secret)
@@ -39,11 +42,11 @@ SEQUENCES = (list, tuple, deque)
 
 
 class NoEncoding(Exception):
-    """The message ends the sentence "it holds ...", and never shows a value."""
+    """A value cannot be stored. The message completes "it holds ...", and never shows the value."""
 
 
 class PastLimit(Exception):
-    """The message ends the sentence "it is ..."."""
+    """A value is too large or too deep. The message completes "it is ..."."""
 
 
 def too_large() -> PastLimit:
@@ -59,27 +62,38 @@ def secret() -> NoEncoding:
 
 
 class RequestForm(enum.Enum):
-    """The ways to write a request. For most values they all give the same bytes."""
+    """The ways to write a request, each for its own digest. For most values all give the same
+    bytes.
+    """
 
     GIVEN = enum.auto()
     """With every value that the caller passed. This is the one that is stored."""
     MEANT = enum.auto()
-    """With text for a number that was passed for a `str`, and without what a factory made up."""
+    """With 7 as "7" where the hint is `str`, and without values that a default factory made up.
+
+    A retry that builds its model again, with a new timestamp, is equal in this form.
+    """
     ROUGH = enum.auto()
-    """Like `MEANT`, and also without what a factory only may have made up."""
+    """Like `MEANT`, and also without the values that a dataclass's factory may have made up.
+
+    Requests that are equal only in this form are one action, and the second is refused.
+    """
     FORMER = enum.auto()
     """As format 1 wrote it, with fewer and shorter names of classes."""
 
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Named:
-    """A record or an enum member without its class. `notes` has what a record holds besides."""
+    """A record or an enum member, as its class's name and its content.
+
+    `notes` has what a record holds apart from its fields, such as private attributes.
+    """
 
     name: str
     state: Any
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
     essential: bool = False
-    """The bare state would stand for another class, the one in the hint, so keep the name."""
+    """The name must be written, since without it the state would be read as the hinted class."""
     former_name: str | None = None
     """The name that format 1 wrote, if one is known. Empty if it wrote the bare state."""
 
@@ -108,7 +122,7 @@ class GivenForText:
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Generated:
-    """The value of a field that its default factory made up, or if not `sure` may have."""
+    """The value of a field that its default factory made up, or may have made up if not `sure`."""
 
     value: Any
     sure: bool
@@ -160,7 +174,10 @@ def is_ordinary(keys: Collection[Any]) -> bool:
 
 
 class TreeEncoder:
-    """Turns values into trees for orjson, within one allowance of `MAX_BYTES`."""
+    """Writes values as JSON. All that one encoder writes must fit in `MAX_BYTES` together.
+
+    Its public attributes report what it has met so far.
+    """
 
     def __init__(
         self,
@@ -176,7 +193,8 @@ class TreeEncoder:
             canonical: Give equal values equal bytes, as a request needs.
             tuples: Keep tuples apart from lists.
             as_dicts: Write a record as its dict, unless its class's name is essential.
-            spelled: Write what `canonical` does, but keep time zones, zeros and kinds.
+            spelled: With `canonical`, keep what it would drop: time zones, trailing zeros, and
+                the difference between a tuple and a list or between 1.0 and 1.
             form: Which form of a request to write.
         """
         self._form = form

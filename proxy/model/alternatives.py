@@ -21,7 +21,10 @@ from onceward.model.stepping import Move
 from onceward.model.tree import Waits
 
 MAX_ALTERNATIVES = 64
-"""Parallel parts that begin alike have exponentially many. `after_any` says what happens then."""
+"""Parallel parts that begin with the same call give exponentially many alternatives.
+
+`after_any` says what happens past this limit.
+"""
 
 
 class Remainder(NamedTuple):
@@ -32,11 +35,11 @@ class Remainder(NamedTuple):
 
 
 def after_any(flow: Flow, waits: Waits, steps: Sequence[str], action: str) -> Remainder:
-    """What remains once `action` has taken one of the enabled calls that `steps` names.
+    """What remains once a call of `action` has filled one of `steps`, without saying which.
 
-    The first step must be the action's own, and the others must have its label. Past
-    `MAX_ALTERNATIVES`, an action takes all its steps at once if all are its own. Otherwise the
-    first alternatives are kept.
+    `steps` names enabled calls with the same label, and the first must belong to `action`. If that
+    gives more than `MAX_ALTERNATIVES`, and all the steps belong to `action`, they are all filled at
+    once. Otherwise only the first alternatives are kept.
     """
     enabled = {move.call.name: move for move in stepping.moves(flow)}
     moves = [enabled[step] for step in steps if step in enabled]
@@ -53,7 +56,11 @@ def after_any(flow: Flow, waits: Waits, steps: Sequence[str], action: str) -> Re
 
 
 def _after(move: Move, waits: Waits, action: str) -> Remainder:
-    """What one step leaves. If it was another action's step, the two actions trade places."""
+    """What remains if the call was this step.
+
+    The journal gives the call one action. If this step belongs to another, the two actions swap
+    their steps in what remains. They have the same label, so the policy cannot tell.
+    """
     rest, other = move.rest(), move.call.action
     if other != action:
         traded = {action: other, other: action}
@@ -67,7 +74,7 @@ def _after(move: Move, waits: Waits, action: str) -> Remainder:
 
 
 def _distinct(remainders: Iterable[Remainder]) -> Iterator[Remainder]:
-    """Leaves out each remainder that allows the same calls, at the same times, as an earlier."""
+    """The remainders, less any that allows just what an earlier one does."""
     shapes, seen = WorkflowNumbering(), set[int]()
 
     def shape_of(remainder: Remainder) -> int:

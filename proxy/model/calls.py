@@ -1,6 +1,8 @@
-"""The transitions of one action: Use, Dispatch, Settle, and what people say about it.
+"""How each journal entry about an action changes the record.
 
-Each takes the record, already moved to the entry's position, the entry's body and its time.
+Each public function is named after its kind of entry. It takes the record, whose position is
+already the entry's, with the entry's body and its time. It raises `ValueError` if the entry is not
+legal there, which is also how an audit finds a bad journal.
 """
 
 from __future__ import annotations
@@ -27,7 +29,11 @@ MOVES = {
     "late": ({SENT, IN_DOUBT, UNSENT}, {SUCCEEDED}),
     "resolve": ({SENT, IN_DOUBT, UNSENT, FAILED}, {SUCCEEDED, FAILED, UNSENT}),
 }
-"""For each kind of entry, the statuses that an action may leave and reach. None leaves success."""
+"""For each kind of entry, the statuses that an action may have before it and after it.
+
+No entry leads away from `succeeded`, so a result is never lost and its action never runs again.
+Only a person's `resolve` leads away from `failed`.
+"""
 
 
 def new(record: Record, body: Body, time_us: int) -> None:
@@ -95,6 +101,7 @@ def _sent_by(record: Record, body: Body) -> None:
 
 
 def reuse(record: Record, body: Body, time_us: int) -> None:
+    """A branch or a step uses an action that is already authorized, and nothing is sent."""
     if "turn" in body:
         turns.replay(record, body, time_us)
     _select(record, body["at"])
@@ -119,6 +126,7 @@ def _advance(record: Record, body: Body) -> None:
 
 
 def _bind(record: Record, body: Body) -> None:
+    """Note the identities under which later calls will find the entry's action."""
     writer, name = record.writer, body["action"]
     aliases = body.get("identities", ())
     for identity in aliases:
@@ -197,6 +205,7 @@ def send(record: Record, body: Body, time_us: int) -> None:
 
 
 def settle(record: Record, body: Body, time_us: int) -> None:
+    """The latest attempt has ended."""
     action = record.actions[body["action"]]
     if body["attempt"] != action.attempt:
         raise ValueError(f"{action.id} was settled by an attempt that is not its latest")
@@ -209,7 +218,10 @@ def settle(record: Record, body: Body, time_us: int) -> None:
 
 
 def late(record: Record, body: Body, time_us: int) -> None:
-    """The report of a sender that was given up for lost. It fills a gap but overwrites nothing."""
+    """An attempt that had been given up has reported after all.
+
+    Its success counts if the action has no final outcome yet. It never overwrites one.
+    """
     action = record.actions[body["action"]]
     others = " ".join(
         each for each in action.attempts_maybe_running.split() if each != body["attempt"]
@@ -225,6 +237,7 @@ def late(record: Record, body: Body, time_us: int) -> None:
 
 
 def resolve(record: Record, body: Body, time_us: int) -> None:
+    """A person says what became of the action, or supplies a result that could not be stored."""
     action = record.actions[body["action"]]
     moved = action.settled(body["status"], record.position, "")
     if action.lacks_result and moved.status == SUCCEEDED:
@@ -242,6 +255,7 @@ def resolve(record: Record, body: Body, time_us: int) -> None:
 
 
 def acknowledge(record: Record, body: Body, time_us: int) -> None:
+    """The branches now know of these actions, so those no longer refuse a different request."""
     for name in body["actions"]:
         if name in record.unsettled:
             record.writer.put(

@@ -1,4 +1,4 @@
-"""Who must agree to a rule update, what they sign, and whether they have."""
+"""Whose consent an edit needs, what they sign, and whether they have given it."""
 
 from __future__ import annotations
 
@@ -23,11 +23,13 @@ MESSAGE_FORMAT = "onceward consent 1"
 
 
 class ConsentRequest(NamedTuple):
-    """The consent that one event takes, on one record."""
+    """Who must sign one event, and the message that they sign."""
 
     required: frozenset[str]
     invited: frozenset[str]
-    """Authorities whose policy or rules the event registers. They sign if their key is at hand."""
+    """Authorities that the event registers. They sign if their private key is at hand, but need
+    not.
+    """
     message: bytes
     purpose: str
 
@@ -45,7 +47,7 @@ def given(consent: Consent) -> GivenConsent:
 
 
 def request(run_id: str, record: Record, event: Event) -> ConsentRequest:
-    """For an event that is valid on `record` and not yet applied."""
+    """The consent that an event needs. The event must be valid, and not yet applied to `record`."""
     removed, required = edits.removal(record, event.kind, event.body)
     invited = frozenset(event.body.get("authorities", ()))
     purpose = "removing a required result"
@@ -59,13 +61,17 @@ def request(run_id: str, record: Record, event: Event) -> ConsentRequest:
 
 
 def empty_message(run_id: str, record: Record) -> bytes:
-    """For an edit that the record already holds. A signature over it consents to nothing."""
+    """What `consent_message` gives a program that is run again, when its edit is already made.
+
+    The program can sign it as before, and the signature allows nothing.
+    """
     return _message(run_id, record, Event("nothing", {}), None, record.authorities)
 
 
 def _message(
     run_id: str, record: Record, event: Event, removed: Flow | None, signers: Iterable[str]
 ) -> bytes:
+    """It names the run and the record's digest, so a signature cannot be used anywhere else."""
     fields = {
         "format": MESSAGE_FORMAT,
         "run": run_id,

@@ -1,7 +1,8 @@
-"""The transitions that change the rules: start, Checkpoint, the six edits and Extend.
+"""How a run's start, a checkpoint, a fork, a restore, a merge and an extension change the record.
 
-Each derives the target as the paper's Table 1 prescribes, or raises `InvalidEdit`. Whether the
-target is safe, and whether its removals have consent, is decided by the caller.
+Each function is named after its kind of journal entry, and raises `InvalidEdit` if the entry does
+not apply. Those for forks, restores and merges follow Table 1 of the paper. The caller then asks
+the checker whether the result is safe, and checks consent for whatever `removal` reports.
 """
 
 from __future__ import annotations
@@ -156,6 +157,7 @@ def _restore(record: Record, body: Body) -> None:
     _fresh(record, body["restored"])
     _rule(record, body, source.flow, saved.branch.flow)
     unseen = progress.copy(saved.unseen)
+    # The restored branch has not seen what was authorized after the checkpoint.
     since = itertools.takewhile(
         lambda each: each.order >= saved.authorized, reversed(record.actions.values())
     )
@@ -190,6 +192,7 @@ def merge_join(record: Record, body: Body, time_us: int) -> None:
 
 
 def _merge(record: Record, body: Body, kept: str, merged: str) -> None:
+    """Add the merge's own branch, whose `then` steps start once `kept` has finished."""
     after = body["merged"]
     _fresh(record, after)
     rule = _rule(record, body, record.tree.flow(kept))
@@ -202,7 +205,7 @@ def _merge(record: Record, body: Body, kept: str, merged: str) -> None:
 
 
 def removal(record: Record, kind: str, body: Body) -> tuple[Flow, set[str]]:
-    """What a valid edit removes, and whose consent that takes. Ask before applying the edit."""
+    """The steps that a valid edit gives up, and who must consent. Ask before applying it."""
     tree = record.tree
     if kind == "restore_replace" and tree.branches[body["branch"]].flow is not EMPTY:
         node = body["branch"]
@@ -277,7 +280,7 @@ def _rule(record: Record, body: Body, source: Flow, saved: Flow | None = None) -
 
 
 def _introduce(record: Record, part: Flow, rule: RegisteredRule, taken: set[str]) -> Flow:
-    """A rule's part with its authority attached, under call names that are not `taken`."""
+    """The steps that a rule adds, marked with its authority and renamed if a name is `taken`."""
     used = taken | {call.name for call in flows.calls(_well_formed(part, "the rule"))}
 
     def renamed(call: WorkflowCall) -> WorkflowCall:

@@ -1,9 +1,10 @@
-"""Workflows as trees of calls. A *result* is one way to finish: a set of calls in a partial order.
+"""Workflows as trees of calls. A *result* is one way to finish: a set of calls, partly ordered.
 
-A workflow can have exponentially many results, so it is kept as the tree that the user wrote.
-Terms are immutable and interned: equal terms are one object, so comparing or hashing one costs the
-same at any size. Nothing here recurses, so a workflow may be of any depth. An ill-formed term can
-be built, and its `flaw` says what is wrong. `postfix` gives terms their stored and pickled form.
+A workflow can have exponentially many results, so it is kept as the tree that the user wrote. Any
+node of that tree is a *term*. Terms are immutable and interned: equal terms are one object, so
+comparing or hashing one costs the same at any size. Nothing here recurses, so a workflow may be of
+any depth. An ill-formed term can be built, and its `flaw` says what is wrong. `postfix.py` has the
+stored and pickled form.
 """
 
 from __future__ import annotations
@@ -34,7 +35,12 @@ class Flow:
 
 
 class WorkflowCall(Flow):
-    """One place where a tool may be called. Calls with one `action` share one authorization."""
+    """One place in a workflow where a tool may be called. The manual calls it a step.
+
+    `name` tells it from the branch's other calls, and is what the journal records. Calls with the
+    same `action` share one authorization, so only the first is sent. `label` is what the policy
+    sees.
+    """
 
     __slots__ = ("action", "authority", "label", "name")
     name: str
@@ -89,7 +95,7 @@ class Pomset(NamedTuple):
 
 
 class Results(Flow):
-    """A listed family of results, which may share calls."""
+    """The workflow of `results(...)`: a list of results, its *members*, which may share calls."""
 
     __slots__ = ("members",)
     members: tuple[Pomset, ...]
@@ -186,7 +192,7 @@ def parallel(parts: Iterable[Flow]) -> Flow:
 
 
 def splice(term: Flow, index: int, part: Flow) -> Flow:
-    """A sequence or parallel with one part replaced. The other parts are flat already."""
+    """A sequence or parallel with the part at `index` replaced. This is how a workflow advances."""
     middle = part.parts if type(part) is type(term) or part is EMPTY else (part,)
     parts = term.parts[:index] + middle + term.parts[index + 1 :]
     if len(parts) == 1:
@@ -244,7 +250,11 @@ def _cyclic(order: frozenset[tuple[str, str]]) -> bool:
 
 
 def _family_flaw(members: Sequence[Pomset]) -> str | None:
-    """What is wrong with a list of results. Above all, none may be the beginning of another."""
+    """What is wrong with a list of results, or None.
+
+    Above all, none may be the beginning of another, or a finished run would look like an unfinished
+    one.
+    """
     if not members:
         return "a list of results is empty"
     by_size: dict[int, list[tuple[Set[str], Pomset]]] = {}
@@ -346,7 +356,7 @@ def ill_formed(flow: Flow) -> str | None:
     seen: set[str] = set()
     for each in calls(flow):
         if each.name in seen:
-            return f"the call {each.name} occurs in two operands"
+            return f"the call {each.name} occurs twice; give each a name of its own"
         seen.add(each.name)
     return None
 

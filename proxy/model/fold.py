@@ -1,4 +1,8 @@
-"""The record is a fold of events. Deciding, committing, restarting and auditing all use this."""
+"""Applies journal entries to a record, one at a time. The record is the *fold* of its journal.
+
+Trying a call, committing it, restarting and auditing all come through `apply`, so they cannot
+disagree about what an entry means.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,7 @@ RULE_UPDATES: dict[str, _Transition] = {
     "merge_select": edits.merge_select,
     "merge_join": edits.merge_join,
 }
+"""The entries that change what a run requires or allows, and so must pass the checker."""
 
 SHARED: dict[str, _Transition] = {
     "claim": sharing.claim,

@@ -1,11 +1,13 @@
-"""How an action's identity is spelled, and the subjects under which the record files it.
+"""How an action's identity is spelled. Two calls with the same identity are the same action.
 
 An identity starts as `tool:digest`, where the digest is of the key, or of the whole request if the
 tool has no key. Up to three suffixes follow, in this order:
 
-    /outer   a numbered call that a tool's body made, with a digest of that tool's action
-    #3       the third action of a tool with `repeat`
-    @2       the second action under an identity that was freed
+    /outer   a call with `repeat` that another tool made; `outer` is a digest of that one's action
+    #3       the third such action of a tool with `repeat`
+    @2       the second action under an identity that was freed, as by `release`
+
+A *subject* is a name for many actions at once: all of a tool's, or all with one `tool:digest`.
 """
 
 from __future__ import annotations

@@ -45,7 +45,7 @@ def owner(label: str, templates: Iterable[Pieces]) -> Pieces | None:
 
 
 def _overlap(one: Pieces, other: Pieces) -> bool:
-    """Whether some label fits both. Fields can absorb any middle, so only the ends matter."""
+    """Whether some label fits both templates. Fields hold any text, so only the ends matter."""
     if len(one) == 1 or len(other) == 1:
         return fits(other, one[0]) if len(one) == 1 else fits(one, other[0])
     starts = one[0].startswith(other[0]) or other[0].startswith(one[0])
@@ -72,9 +72,9 @@ Name = str | Pattern
 
 
 def name_for(pieces: Pieces, templates: Iterable[Pieces] = ()) -> Name:
-    """The name for exactly the labels of `pieces`, where other tools have `templates`.
+    """What a clause holds to match exactly one tool's labels, given all the tools' `templates`.
 
-    It is a plain string wherever one means the same, so `pay:{supplier}` usually gives `pay:*`.
+    It is a plain string wherever that means the same, so `pay:{supplier}` usually gives `pay:*`.
     """
     rank = specificity(pieces)
     rivals = {each for each in templates if specificity(each) > rank and _overlap(pieces, each)}
@@ -139,7 +139,7 @@ class Labels:
 
     @cached_property
     def templates(self) -> frozenset[Pieces]:
-        """Every tool's template that these names reveal."""
+        """The templates of the tools in this set, and of the other tools that they exclude."""
         return frozenset(each for tool in self.tools for each in (tool.pieces, *tool.excluded))
 
     def __contains__(self, label: str) -> bool:

@@ -34,7 +34,7 @@ _EVERYTHING = Labels(("*",), patterns=True)
 
 
 class Clause(abc.ABC):
-    """One deterministic automaton of a policy. All of its states accept."""
+    """One part of a policy, as a state machine that reads labels. A run may stop in any state."""
 
     start: Hashable
 
@@ -49,7 +49,7 @@ class Clause(abc.ABC):
 
     @property
     def watched(self) -> Labels:
-        """Any other label is allowed in every state and changes none."""
+        """The labels that matter to the clause. Any other is allowed, and changes no state."""
         return self.mentions
 
     def watches(self, label: str) -> bool:
@@ -64,11 +64,11 @@ class Clause(abc.ABC):
         return self
 
     def restates(self, stored: Clause) -> bool:
-        """Whether the declaration that gave `stored` gives this clause today.
+        """Whether this clause and `stored` come from the same line of the user's program.
 
-        The two can differ although the program's policy has not changed. Format 1 kept only the
-        text before a tool's first field, and a tool's labels shrink when a tool with a more
-        specific template is added.
+        They can differ although that line has not changed. Format 1 kept only the text before a
+        tool's first field, and a tool's labels shrink when a tool with a more specific template is
+        added.
         """
         return self._alone == stored._alone or self._by_prefix == stored
 
@@ -166,7 +166,11 @@ class Exclusive(Clause):
 
 @dataclass(frozen=True, repr=False)
 class Traces(Clause):
-    """The state is the trie nodes that the labels so far reach: one, unless patterns overlap."""
+    """The sequences form a tree of shared beginnings, `trie`.
+
+    The state is the nodes that the labels so far can have reached. There are several only if two
+    patterns match one label.
+    """
 
     traces: tuple[tuple[Name, ...], ...]
     patterns: bool
@@ -279,7 +283,7 @@ class Automaton(Clause):
 
 
 class Policy:
-    """The conjunction of clauses. With none, it allows anything."""
+    """Clauses that must all allow a call. With none, anything is allowed."""
 
     def __init__(self, clauses: Iterable[Clause | Guard] = ()) -> None:
         self.declared = tuple(dict.fromkeys(clauses))
@@ -317,7 +321,7 @@ class Policy:
         return len(ours) == len(self.clauses) and len(theirs) == len(stored.clauses)
 
     def corrections(self, stored: Policy) -> list[Clause]:
-        """The clauses that restate one of `stored`, and name other labels than it does."""
+        """The clauses that restate one in `stored`, but now match other labels."""
         if not (self.mentions.tools or stored.mentions.tools):
             return []
         held = set(stored.clauses)
@@ -325,7 +329,11 @@ class Policy:
 
     @cached_property
     def _index(self) -> tuple[dict[str, tuple[int, ...]], dict[str, list[int]], set[int]]:
-        """The clauses by the labels and prefixes that they watch, and those prefixes' lengths."""
+        """Finds the clauses for a label without asking each of them.
+
+        It gives the clauses by exact label, the clauses by prefix, and the lengths of those
+        prefixes.
+        """
         by_name: dict[str, tuple[int, ...]] = {}
         by_prefix: dict[str, list[int]] = {}
         for index, clause in enumerate(self.clauses):

@@ -22,7 +22,7 @@ from onceward.model.flow import (
 
 
 def encode(flow: Flow) -> list[Any]:
-    """A JSON form in postfix order, which stays flat however deep the term is."""
+    """A JSON list in which each group follows its parts, so that it is flat at any depth."""
     items: list[Any] = []
 
     def fields(each: WorkflowCall) -> list[str]:

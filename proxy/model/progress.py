@@ -21,7 +21,7 @@ def close(record: Record, node: str) -> None:
 
 
 def select(record: Record, branch: str) -> None:
-    """Progress on a branch decides every open choice around it."""
+    """A call on a branch picks that branch's arm in every open choice around it."""
     tree = record.tree
     for name, child in tree.ancestors(branch):
         group = tree.groups[name]
@@ -46,7 +46,11 @@ def pending(record: Record, waits: Iterable[tuple[str, frozenset[str]]]) -> Wait
 
 
 def release_barriers(record: Record, node: str) -> None:
-    """Let a merge's own branch take over from each complete region around `node`."""
+    """Finish each merge around `node` whose arms have no steps left.
+
+    The merge's own branch then replaces the arms. It has seen what any of them saw, and its steps
+    wait for their actions that have not succeeded yet.
+    """
     tree = record.tree
     for name, _ in list(tree.ancestors(node)):
         group = tree.groups[name]
@@ -76,7 +80,7 @@ def add(record: Record, table: dict[str, dict[str, V]], key: str, member: str, v
 
 
 def hide(record: Record, action: Authorization, witnesses: Iterable[str]) -> None:
-    """Only `witnesses` have seen this new action."""
+    """Mark a new action as unseen on every branch but the `witnesses`, which made the call."""
     for head in record.tree.heads(record.tree.root):
         if head not in witnesses:
             add(record, record.unseen[head], action.tool, action.id, True)

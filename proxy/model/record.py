@@ -1,4 +1,4 @@
-"""The execution record of one run: everything that its journal folds to."""
+"""The record of one run: all that follows from its journal's entries."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Event:
 
 
 class Authorization(NamedTuple):
-    """One line of the authorization log, and what became of its request."""
+    """One action as the record holds it: its request, its latest attempt and its status."""
 
     id: str
     order: int
@@ -61,7 +61,7 @@ class Authorization(NamedTuple):
     cause: str = ""
     """Why the action is in doubt, or why its result was not stored."""
     attempts_maybe_running: str = ""
-    """Earlier attempts that lost their lock and have not reported, so may still be running."""
+    """Earlier attempts, separated by spaces, whose sender lost its lock and has not reported."""
     acknowledged: bool = False
     last_sent_us: int = 0
     """The latest time at which a request may have left, or 0 if that is `first_sent_us`."""
@@ -89,7 +89,7 @@ _OUTCOME = slice(Authorization._fields.index("status"), Authorization._fields.in
 
 
 class SavedCheckpoint(NamedTuple):
-    """A checkpoint."""
+    """What a restore needs to put a branch back."""
 
     branch: Branch
     unseen: Unseen
@@ -121,7 +121,11 @@ class RecordedFork(NamedTuple):
 
 
 class Record:
-    """Changed only by `onceward.model.fold.apply`, and only through `writer`."""
+    """The state of a run.
+
+    Only `onceward.model.fold.apply` changes it, and only through `writer`, so that any change can
+    be undone. A dict whose values are all True serves as an ordered set.
+    """
 
     def __init__(self) -> None:
         self.writer = Writer()
@@ -154,7 +158,10 @@ class Record:
         self.unseen: dict[str, Unseen] = {}
         """For each branch, the actions that were authorized out of its sight."""
         self.authorized_at_close: dict[str, int] = {}
-        """For each node that can no longer act, how many actions were authorized by then."""
+        """For each node that can no longer act, how many actions were authorized by then.
+
+        It has seen none of the later ones, which saves adding each of them to `unseen`.
+        """
 
         self.actions: dict[str, Authorization] = {}
         self.withdrawals = 0
@@ -165,13 +172,13 @@ class Record:
         self.inner: dict[str, dict[str, bool]] = {}
         """The actions that each action's tool called."""
         self.finished: dict[str, list[str]] = {}
-        """By subject, the actions that succeeded or failed, in the order in which they did."""
+        """The actions that succeeded or failed, in that order, under each of their `subjects`."""
         self.unsent: dict[str, dict[str, bool]] = {}
         """By tool."""
         self.numbered: dict[str, list[str]] = {}
         """The identities of each action of a tool with `repeat`."""
         self.numbers: dict[str, int] = {}
-        """For such an identity without its number, the highest number taken."""
+        """For such an identity without its number, the highest number that an action has taken."""
         self.doubted: dict[str, bool] = {}
         """The actions that are, or ever were, in doubt."""
         self.waived: dict[str, bool] = {}
@@ -220,7 +227,9 @@ class Record:
         return None
 
     def subjects(self, action: Authorization) -> list[str]:
-        """The action's tool, and for a numbered one its key or request."""
+        """The names under which the action is filed: its tool, and with `repeat` its key or
+        request.
+        """
         if action.id not in self.numbered:
             return [identities.whole_tool(action.tool)]
         parts = map(identities.split, self.numbered[action.id])

@@ -13,6 +13,8 @@ from onceward.model.flow import EMPTY, Flow, Results, Seq, WorkflowCall
 
 
 class RegisteredRule(NamedTuple):
+    """A `Rule` as a run stores it, with its workflows built and its authority as a key."""
+
     left: Flow = EMPTY
     right: Flow = EMPTY
     then: Flow = EMPTY
@@ -42,7 +44,10 @@ class RegisteredRule(NamedTuple):
 
 
 class WorkflowNumbering:
-    """Gives two workflows one number if only their calls' names and their arms' order differ."""
+    """Numbers workflows, so that two get the same number if they mean the same.
+
+    The names of calls are ignored, and so is the order of the parts of a `par` or a `one_of`.
+    """
 
     def __init__(self) -> None:
         self._numbers: dict[object, int] = {}

@@ -23,7 +23,10 @@ _Path = tuple["_Path", Flow, int] | None
 
 
 class Move(NamedTuple):
-    """One occurrence of an enabled call. `leaf` is the call, or the listed family that has it."""
+    """One occurrence of an enabled call, with the way to it from the root.
+
+    `leaf` is the call itself, or the `Results` that holds it.
+    """
 
     call: WorkflowCall
     leaf: Flow
@@ -61,7 +64,10 @@ class Move(NamedTuple):
 
 
 def moves(flow: Flow) -> Iterator[Move]:
-    """The enabled calls, left to right. Unlike a name, a move tells one copy from another."""
+    """The calls that may come next, left to right.
+
+    A fork's copies of a call have the same name, and each gives a move of its own.
+    """
     stack: list[tuple[Flow, _Path]] = [(flow, None)]
     while stack:
         term, path = stack.pop()

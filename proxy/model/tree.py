@@ -1,4 +1,8 @@
-"""The current workflow T: branches, joined by the forks and merges that are still in force."""
+"""The shape of a run: its branches, joined by the forks and merges that are still in force.
+
+The leaves of the tree are branches, and each inner node is a `Group` of two. Both are *nodes*, and
+have names. The *heads* of a node are the branches under it that may act now.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,10 @@ from onceward.model.flow import EMPTY, Flow
 from onceward.model.undo import Writer
 
 Waits = tuple[tuple[str, frozenset[str]], ...]
-"""Processed actions that may not have succeeded, each with the calls that need not wait for it."""
+"""The actions that a branch has called and that may not have succeeded yet.
+
+Each comes with the names of the remaining calls that need not wait for it, being parallel to it.
+"""
 
 
 class Branch(NamedTuple):
@@ -18,11 +25,17 @@ class Branch(NamedTuple):
     """What remains to be called."""
     waits: Waits = ()
     authority: str = ""
-    """Who required the branch's last part, and so answers for it once no call remains."""
+    """The authority that required the branch's last steps. Dropping the finished branch needs it.
+    """
 
 
 class Group(NamedTuple):
-    """Two nodes. `join` is a merged parallel fork; `then` puts a merge's own branch last."""
+    """Two nodes, and how they relate.
+
+    `choice` and `parallel` are open forks. `join` is a parallel fork that has been merged. `then`
+    holds what was merged on its left, and on its right the merge's own branch, which takes over
+    once the left has finished.
+    """
 
     kind: Literal["choice", "parallel", "join", "then"]
     left: str
@@ -85,7 +98,9 @@ class Tree:
             node = parent
 
     def is_current(self, node: str) -> bool:
-        """Whether a call or an edit may name the node: the paper's addr(T)."""
+        """Whether the node is still in the tree and may act now, so that a call or an edit may name
+        it.
+        """
         while parent := self.parents.get(node):
             if node not in self.groups[parent].current():
                 return False
@@ -101,18 +116,21 @@ class Tree:
         return next(self.groups[up] for up, _ in self.ancestors(other) if up in around)
 
     def entry(self, node: str) -> str:
-        """The node that a handle on this region stands on."""
+        """The node on which to put a handle for `node`, looking past merges that have yet to
+        finish.
+        """
         while (group := self.groups.get(node)) and group.kind == "then":
             node = group.left
         return node
 
     def follow(self, node: str) -> str:
+        """Where a handle that was made for `node` stands now."""
         while node in self.successors:
             node = self.successors[node]
         return node
 
     def flow(self, node: str) -> Flow:
-        """The contract that the node stands for."""
+        """All that remains to be called under the node, as one workflow."""
         done: dict[str, Flow] = {}
         for each in reversed(list(self._walk(node, Group.required))):
             group = self.groups.get(each)

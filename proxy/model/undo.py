@@ -1,4 +1,4 @@
-"""Reversible writes, so that one transition serves to try, to commit and to replay an event."""
+"""Writes that can be undone, so that an event can be tried without copying the record."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ K = TypeVar("K")
 V = TypeVar("V")
 
 Trail = list[tuple[object, Any, Any]]
-"""A table and a key, a list and an index, or an object and an attribute, with the old value."""
+"""The writes to undo, each as (where, which, old value).
+
+That is a dict and a key, a list and an index, or an object and an attribute.
+"""
 _ABSENT = object()
 
 
@@ -40,7 +43,9 @@ class Writer:
             del table[key]
 
     def assign(self, owner: object, **fields: object) -> None:
-        """Not through `vars`, after which every attribute of the owner is slower to read."""
+        """Set attributes. This avoids `vars(owner)`, which would make all its attributes slower to
+        read.
+        """
         for name, value in fields.items():
             if self.trail is not None:
                 self.trail.append((owner, name, getattr(owner, name)))

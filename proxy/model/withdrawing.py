@@ -1,4 +1,6 @@
-"""Takes an unsent action out of the log, so that it holds nothing against its own correction."""
+"""Takes an unsent action out of the record, so that its key, step or count is free for a
+correction.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +17,7 @@ def withdraw(record: Record, body: dict[str, Any], time_us: int) -> None:
     if action.status != UNSENT or name in record.paused:
         raise ValueError(f"{name} was sent, or is paused, so it cannot be withdrawn")
     _step_back(record, name)
-    # New tables, since taking back a removal would put the action last instead of in its place.
+    # Build new dicts. Undoing a deletion would put the action last, and their order matters.
     writer.assign(
         record,
         actions={each: kept for each, kept in record.actions.items() if each != name},

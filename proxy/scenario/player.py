@@ -48,7 +48,10 @@ class Played:
 
 
 class Player:
-    """One scenario on one fresh run. `sent` is what the tool's body has recorded."""
+    """Plays one scenario on a fresh run, with one tool that stands for all of its calls.
+
+    `sent` lists the actions for which that tool really ran.
+    """
 
     def __init__(self, scenario: Scenario, connect: Callable[[], Store]) -> None:
         self.scenario = scenario
@@ -74,6 +77,9 @@ class Player:
         return self.play_until(step, CrashAt(step.crash))
 
     def play_until(self, step: ScenarioStep, hook: CrashAt) -> Played:
+        """Take one step, with `hook` deciding where it crashes. A refusal is an answer, not an
+        error.
+        """
         engine = self.site.engine
         engine.hook = hook
         try:
@@ -107,7 +113,9 @@ class Player:
         return self.look(question_of)
 
     def question_after(self, step: ScenarioStep) -> Question:
-        """What the checker would be asked about an edit, without asking it. Or `InvalidEdit`."""
+        """What the checker would be asked about an edit, without asking it. May raise
+        `InvalidEdit`.
+        """
         if step.do in ("call", "checkpoint", "commit", "restart"):
             raise InvalidEdit(f"a {step.do} step is never rejected")
         return self.look(
@@ -191,6 +199,7 @@ class Player:
         return Event(step.do, body | {"rule": step.rule})
 
 
+# For each kind of edit, the fields of its journal entry that the names in the step's `as` fill.
 _CREATES = {"fork": ("left", "right"), "restore": ("restored",), "merge": ("merged",)}
 
 

@@ -1,4 +1,8 @@
-"""From a scenario file to scenarios. An ill-formed workflow is read: a step answers for it."""
+"""Reads scenario files.
+
+An ill-formed workflow is not an error in the file, since a scenario may expect its step to answer
+`invalid`.
+"""
 
 from __future__ import annotations
 
@@ -55,6 +59,7 @@ def parse_scenario(text: str, name: str) -> Scenario:
 
 
 def _is_by_line(name: str, text: str) -> bool:
+    """Whether the file has a scenario on each line, going by its extension or its content."""
     if name.lower().endswith((".json", ".jsonl")):
         return name.lower().endswith(".jsonl")
     first, _, rest = text.strip().partition("\n")

@@ -52,6 +52,7 @@ def _differences(expected: dict[str, Any], got: Observed) -> Iterator[str]:
 
 
 def replay(scenario: Scenario, connect: Connect, *, with_allowed: bool = True) -> Replay:
+    """Play every step, and list where its answer differs from what the file expects."""
     steps, failures = [], []
     with contextlib.closing(Player(scenario, connect)) as player:
         for number, step in enumerate(scenario.steps, 1):
@@ -67,9 +68,10 @@ def replay(scenario: Scenario, connect: Connect, *, with_allowed: bool = True) -
 def sweep(scenario: Scenario, connect: Connect) -> tuple[int, list[str]]:
     """Crash at every point of every step. Gives the number of crashes, and what went wrong.
 
-    Pass n crashes each step at its nth point, restarts, and finishes the step as an operator and
-    the agent would. Each step must be whole or absent after its crash, and then end as it does
-    with no crash, so the scenario's own `crash` fields and expectations play no part.
+    The scenario is played once without a crash, and then again and again. Pass n crashes each step
+    at its nth crash point, restarts, and finishes the step as an operator and the agent would. A
+    crash must leave the step either wholly recorded or not at all, and the step must then end as it
+    did without a crash. The file's own `crash` fields and expectations are not used.
     """
     steps = [dataclasses.replace(step, crash=None) for step in scenario.steps]
     clean = replay(dataclasses.replace(scenario, steps=steps), connect).steps
@@ -107,6 +109,7 @@ def _crash_step(
 
 
 def _finish_call(player: Player, step: ScenarioStep) -> Iterator[str]:
+    """Repeat a call that crashed after it was recorded, and resolve it truthfully if in doubt."""
     sent = list(player.sent)
     answer = player.play(step).answer
     if player.sent != sent:

@@ -1,4 +1,4 @@
-"""A scenario as the program uses it, and the objects of the file that it is read from."""
+"""A scenario as the player uses it, and the `...Form` classes that validate its file's objects."""
 
 import re
 from dataclasses import dataclass, field

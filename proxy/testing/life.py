@@ -1,8 +1,8 @@
-"""One life of an agent, from its start to its crash or exit, with every proxy on a scratch store.
+"""One *life* of an agent: a run of it from its start to its crash or exit, on scratch stores.
 
-A crashed life stays dead. Whatever is left of it, be it a handler that swallowed the crash, a task
-or a thread, meets `Crash` again at any use of a proxy, and so reaches neither the next life's store
-nor the real one.
+A real crash stops everything at once, but a crash in this process is only an exception. So whatever
+is left of a crashed life, such as a handler that swallowed it, a task or a thread, gets `Crash`
+again at any use of a proxy. It can then reach neither the next life's store nor the real one.
 """
 
 from __future__ import annotations
@@ -42,6 +42,8 @@ MAX_REFUSALS = 10_000
 
 
 class Doubt(NamedTuple):
+    """An action that was still in doubt when the agent finished."""
+
     label: str
     recoverable: bool
     """Its tool is idempotent or has `reconcile`, so calling it again should settle it."""
@@ -49,6 +51,8 @@ class Doubt(NamedTuple):
 
 
 class LifeReport(NamedTuple):
+    """How one life ended. `points` are the crash points that it passed, and `crashed` its last."""
+
     points: list[str]
     crashed: str | None = None
     hung: str = ""
@@ -56,12 +60,15 @@ class LifeReport(NamedTuple):
     error: str = ""
     """The traceback of what the agent raised."""
     refused: bool = False
-    """The error is, or comes from, the kind of refusal that a doubt leads to."""
+    """Whether the error is, or was caused by, an `InDoubt` or a `Denied`, as a doubt may cause."""
     doubts: tuple[Doubt, ...] = ()
 
 
 class AgentLife(CrashAt):
-    """`connect` gives a new connection to the scratch store that stands in for a location."""
+    """Runs the agent once, and crashes it at the point `target` if it gets there.
+
+    `connect` opens the scratch store that replaces the store at a given location.
+    """
 
     def __init__(self, connect: Callable[[str], Store], target: str | None) -> None:
         super().__init__(target)
@@ -77,6 +84,7 @@ class AgentLife(CrashAt):
         self._error: BaseException | None = None
 
     def __call__(self, point: str) -> None:
+        # Count which threads are inside a tool, since their effects may still land after a crash.
         if point.startswith("after-body:"):
             self._in_tools[threading.current_thread()] -= 1
         super().__call__(point)
@@ -90,6 +98,7 @@ class AgentLife(CrashAt):
                 self._loop.call_soon_threadsafe(_cancel_tasks)
 
     def stand_in(self, site: Site) -> Site:
+        """The scratch store for a proxy. Proxies on one real store share one scratch store."""
         if self.crashed:
             self.refuse(self.crashed)
         with self._guard:
@@ -158,7 +167,7 @@ class AgentLife(CrashAt):
         await result
 
     def _wind_down(self, others: set[threading.Thread], deadline: float) -> threading.Thread | None:
-        """Wait until no effect can still land. Give a thread that is in a tool at the deadline."""
+        """Wait until no effect can still land. Gives any thread left in a tool at the deadline."""
         patience = time.monotonic() + LINGER_SECONDS
         while True:
             now = time.monotonic()
@@ -210,7 +219,10 @@ _left_behind: weakref.WeakKeyDictionary[threading.Thread, AgentLife] = weakref.W
 
 
 def _divert(site: Site) -> Site:
-    """Stays in place after a crash test, for the sake of the threads that it left behind."""
+    """Redirect a proxy to the current life's scratch store, and refuse threads of earlier lives.
+
+    It stays installed after the crash test, because such threads may still be running.
+    """
     origin = _origin.get() or _left_behind.get(threading.current_thread())
     life = _current
     if origin is not None and (origin.crashed or life is None):

@@ -1,4 +1,8 @@
-"""The two ways to crash. Each gives a trial: empty stores, and lives that share them."""
+"""The two ways to crash: by an exception in this process, or by SIGKILL in a forked one.
+
+Each is a context manager for one trial. It makes empty scratch stores, and gives a function that
+runs the agent once on them.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +64,7 @@ def with_kills(agent: Agent, timeout_s: float) -> Iterator[Live]:
 
 
 class _KilledLife(AgentLife):
-    """Lives in a process group of its own, and ends by killing it."""
+    """Runs in a process group of its own, and kills the group to crash, so no child outlives it."""
 
     def __init__(
         self, connect: Callable[[str], Store], target: str | None, parent: Connection

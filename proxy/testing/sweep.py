@@ -1,4 +1,7 @@
-"""One trial without a crash, and then one for each crash point."""
+"""`crash_test`: one trial without a crash, and then one for each crash point.
+
+A *trial* starts from empty stores, runs the agent up to the crash, and runs it again to its end.
+"""
 
 from __future__ import annotations
 
@@ -129,7 +132,9 @@ class _Sweep:
         return report
 
     def _trial(self, point: str | None) -> tuple[LifeReport, LifeReport, EffectCounts]:
-        """The first life, the last one, and the effects of both."""
+        """Gives how the first and the last run of the agent ended, and the effects of the whole
+        trial.
+        """
         if self.reset is not None and inspect.iscoroutine(unstarted := self.reset()):
             unstarted.close()
             raise TypeError("reset takes a sync function")
@@ -138,7 +143,8 @@ class _Sweep:
         with mode(self.agent, self.timeout_s) as live:
             first = live(point)
             last = live(None) if first.crashed and not first.hung else first
-            # A restart comes sooner than `lands_within` allows a resend, so it takes a later one.
+            # The restart came too soon for `lands_within` to allow a resend. So move the clock
+            # past that time, and restart once more.
             if waits := [each.lands_within for each in last.doubts if each.lands_within]:
                 with movable_clock() as clock:
                     clock.advance(max(waits))
@@ -152,11 +158,14 @@ class _Sweep:
         return first, last, after - before
 
     def _vacuous(self, clean: LifeReport, expected: EffectCounts) -> str | None:
+        """Why the test would pass without checking anything, or None if it would not."""
         if all(point.startswith(EXIT) for point in clean.points):
             return "the agent passed no crash point: it opened no run on any proxy in its process"
         if expected:
             return None
-        apart = ". With kill=True, count in a file or a server, as the agent's memory is its own"
+        apart = (
+            ". With kill=True, count in a file or a server, as the agent runs in another process"
+        )
         return f"`effects` showed no effect, so there is nothing to check{apart * self.kill}"
 
     def _failure(self, crashed: str | None, point: str, fault: str) -> CrashTestFailed:

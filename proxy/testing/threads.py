@@ -1,4 +1,4 @@
-"""What the threads of this process are doing. One cannot be killed, so it has to be waited for."""
+"""Finds out what this process's threads are doing. A thread cannot be killed, only waited for."""
 
 from __future__ import annotations
 

@@ -44,6 +44,7 @@ def _hashable(effect: Any) -> Hashable:
 
 
 def unfinished(ending: LifeReport, timeout_s: float) -> str | None:
+    """The fault, if the agent hung or raised an error that no action in doubt explains."""
     if ending.hung:
         return f"the agent was still running after {timeout_s:g} seconds, at:\n{ending.hung}"
     if ending.error and not (ending.refused and ending.doubts):
@@ -52,7 +53,10 @@ def unfinished(ending: LifeReport, timeout_s: float) -> str | None:
 
 
 def repeated(expected: EffectCounts, happened: EffectCounts, ending: LifeReport) -> str | None:
-    """A doubt may lead to effects of its own, such as an alert, but each only once."""
+    """The fault, if some effect happened more often than without a crash.
+
+    An agent may react to a doubt with effects of its own, such as an alert. Each may happen once.
+    """
     allowed = expected | Counter(set(happened)) if ending.doubts else expected
     extra = happened - allowed
     if not extra:
@@ -70,7 +74,10 @@ def repeated(expected: EffectCounts, happened: EffectCounts, ending: LifeReport)
 
 
 def lost(expected: EffectCounts, happened: EffectCounts, ending: LifeReport) -> str | None:
-    """Only a doubt that no tool can settle excuses an agent from the rest of its work."""
+    """The fault, if an effect is missing or a doubt is left that the tool could have settled.
+
+    If a doubt needs a person, the agent may stop there, so missing effects are then no fault.
+    """
     if any(not doubt.recoverable for doubt in ending.doubts):
         return None
     if ending.doubts:
