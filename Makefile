@@ -41,8 +41,8 @@ bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls besi
 	$(BIN)/python -m benchmarks.long_lives
 	$(BIN)/python -m benchmarks.conversations
 
-dist-check: $(INSTALLED) $(TOOLS)  ## Install from a wheel and from git; test the oldest and newest Python
-	$(BIN)/python -m tests.distribution
+dist-check: $(INSTALLED) $(TOOLS)  ## Install from a wheel and from git; test the newest Python and every floor
+	$(BIN)/python -m tests.distribution $(ARGS)
 
 pins:  ## Resolve requirements.txt afresh from pyproject.toml
 	rm -rf build/pins && $(PYTHON) -m venv build/pins

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import importlib.util
 import warnings
 from collections.abc import Awaitable, Iterator, Mapping, Sequence
 from decimal import Decimal
@@ -195,6 +196,8 @@ class Opened(Event):
 
 
 def framework_results():
+    if not importlib.util.find_spec("agents"):  # The core is also tested with no framework.
+        return []
     from agents import ToolOutputImage, ToolOutputText
     from langchain_core.documents import Document
     from langchain_core.messages import ToolMessage
