@@ -59,9 +59,10 @@ def order(lines: list[Line], due: Annotated[date, pydantic.Field(description="Wh
 
 
 def test_schemas_are_those_of_the_undecorated_function(proxy):
+    bare = Dispatcher(proxy, {"place": order})
     governed = Dispatcher(proxy, [proxy.tool(name="place")(order)])
     (tool,) = governed.chat_tools()
-    assert governed.chat_tools() == Dispatcher(proxy, {"place": order}).chat_tools()
+    assert governed.chat_tools() == bare.chat_tools()
     assert governed.responses_tools() == [{"type": "function", **tool["function"]}]
     function = tool["function"]
     assert (function["name"], function["description"]) == ("place", "Place an order.")

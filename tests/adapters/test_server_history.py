@@ -4,6 +4,7 @@ import pytest
 
 from onceward.adapters.openai import Dispatcher
 from tests.adapters.scripted import (
+    ModelDown,
     OncewardTools,
     agents,
     agents_model,
@@ -129,3 +130,25 @@ async def test_a_user_turn_lets_an_equal_message_go_again(kind, link, proxy, eff
     for count in (1, 2, 3):
         await talk.say(call("email", to="ann"), call("email", to="ann"))
         assert len(effects) == count
+
+
+@pytest.mark.parametrize("link", ["previous", "conversation"])
+async def test_a_run_that_raised_is_not_done_again_by_the_next(link, proxy, effects):
+    talk = Running(shop(effects, proxy), proxy, link)
+    await talk.say(call("buy", item="tea"))
+    with pytest.raises(ModelDown):
+        await talk.say(call("buy", item="tea"), call("email", to="ann"), ModelDown)
+    replies = await talk.say(call("buy", item="tea"), call("email", to="Ann"))
+    assert [each.split()[0] for each in replies] == ["Already", "Refused:"]
+    assert await talk.say(call("buy", item="tea"), call("email", to="bo")) == ["cup-4", "mail-5"]
+
+
+async def test_a_chain_may_begin_with_a_history_that_the_program_held(proxy, effects):
+    talk = Running(shop(effects, proxy), proxy, "auto")
+    said = []
+    for to, auto in [("ann", False), ("bo", True)]:
+        agent = agents.Agent("shop", tools=talk.tools, model=agents_model(call("email", to=to)))
+        said = [*said, {"role": "user", "content": "go"}]
+        result = await talk.run(agent, said, auto_previous_response_id=auto)
+        said, talk.last = result.to_input_list(), result.last_response_id
+    assert await talk.say(call("email", to="cy")) == ["mail-3"]
