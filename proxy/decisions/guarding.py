@@ -68,6 +68,8 @@ class Guarded:
     needs_approval: bool | Exception = False
     """What the tool's `approval` said of the call, or raised."""
     finished: Finished | None = None
+    pruned: Claim | None = None
+    """A claim on the call's key whose run was found to be gone."""
     asked: str = ""
     """The id of the request for approval that this call has proposed."""
 
@@ -172,7 +174,9 @@ class _Check:
         claims = [c for each in journals if (c := claim_on(self._facts, each, self._fresh))]
         self._terms.update(keys=journals, within_us=tool.within_us)
         for claim in claims:
-            if claim.binds(self._now_us, tool.within_us):
+            # A run is pruned once its key has expired. A longer `within` cannot bring that back.
+            within_us = claim.within_us if claim == self._call.pruned else tool.within_us
+            if claim.binds(self._now_us, within_us):
                 if self._call.finished and self._call.finished.claim == claim:
                     return self._call.finished
                 raise HeldElsewhere(claim)

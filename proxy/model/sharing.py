@@ -201,7 +201,9 @@ def claim(record: Record, body: Body, time_us: int) -> None:
     _begin(record, body)
     holder = Holder(*body.get("origin") or (body["run"], body["nonce"], body["action"]))
     held, status, within_us = record.shares.claim, body["status"], body["within_us"]
-    if held and "checked_us" in body and held.binds(body["checked_us"], within_us):
+    # The tool's `within` may have changed since the key was taken. The shorter one can free it.
+    windows = (within_us, held.within_us) if held and "checked_us" in body else ()
+    if held and windows and all(held.binds(body["checked_us"], each) for each in windows):
         raise AlreadyTaken(f"the key is held by the run {held.holder.run!r}")
     # The key may have passed to another action since. News of the former holder is then ignored,
     # unless it has succeeded after all and the key is free to take back.

@@ -94,6 +94,8 @@ class Guarding:
         action = None
         if owner and owner.opening.nonce == nonce:
             action = await owner.ledger.view(waiter, lambda record, _: record.actions.get(name))
+        else:
+            self.call.pruned = claim
         self._visits[claim] = self._visits.get(claim, 0) + 1
         if self._visits[claim] > MAX_VISITS:
             raise Denied(

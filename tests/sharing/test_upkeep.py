@@ -161,6 +161,22 @@ def test_a_copy_keeps_keys_budgets_and_requests(desk, postgres_url):
         moved.command("audit")
 
 
+def test_a_longer_within_keeps_old_keys_unless_their_run_was_pruned(desk, clock):
+    refund = desk.tool(shared=True, within=DAY)
+    desk.call("kept", refund, "A")
+    clock.advance(2 * DAY)
+    desk.call("pruned", refund, "A")
+    receipt = desk.call("kept", refund, "B")
+    clock.advance(2 * DAY)
+    desk.command(*PRUNE, "--prefix", "pruned")
+
+    redeployed = desk.another()
+    refund = redeployed.tool(shared=True)
+    assert redeployed.call("later", refund, "B") == receipt
+    for chat in "later", "latest":
+        assert redeployed.call(chat, refund, "A") == "refund A #4"
+
+
 def test_prune_frees_nothing_that_is_in_force(stored, clock):
     refund, pay = stored.tool(shared=True, within=9 * DAY), stored.tool("pay")
     policy = budget(100, "cents", pay, within=9 * DAY, shared=True)
