@@ -72,9 +72,7 @@ class ApprovalMethods:
     async def aapprove(
         self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
     ) -> Approval:
-        """`approve`, without blocking the event loop. See it for `request_id`, `by` and
-        `valid_for`.
-        """
+        """`approve`, for async code. See it for `request_id`, `by` and `valid_for`."""
         return await approving.approve(AWAITING, self._site.engine, request_id, by, valid_for)
 
     def reject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
@@ -98,5 +96,5 @@ class ApprovalMethods:
         return run_blocking(approving.reject(BLOCKING, self._site.engine, request_id, by, reason))
 
     async def areject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
-        """`reject`, without blocking the event loop. See it for `request_id`, `by` and `reason`."""
+        """`reject`, for async code. See it for `request_id`, `by` and `reason`."""
         return await approving.reject(AWAITING, self._site.engine, request_id, by, reason)

@@ -110,8 +110,7 @@ class Executions:
         self.calls = list(flows.calls(question.flow))
         self.results = results_of(question.flow)
         self.candidates: list[Execution] = []
-        """The executions that the policy allows, before any is removed. The paper calls them B_0.
-        """
+        """The executions that the policy allows, before any is removed."""
         listed = 0
         for index, result in enumerate(self.results):
             size = 1 + len(result) * (len(result) + 1) // 2

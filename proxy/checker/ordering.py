@@ -48,8 +48,7 @@ class WhyUnsafe:
     ) -> None:
         self.rule = rule
         self.premises = premises
-        """Moves, each with why the state after it is unsafe. A "drop" has one, with a dummy move.
-        """
+        """Moves, each with why the state after it is unsafe. A "drop" has one dummy move."""
         self.forbidden = forbidden
         """Moves, each with a clause that forbids it."""
         self.keep = keep

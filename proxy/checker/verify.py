@@ -290,9 +290,7 @@ class _Rules:
         return frozenset((state, target) for state, target in steps if target != state)
 
     def _domain(self, index: int) -> set[Hashable]:
-        """All the states of a clause, or the empty set for a kind of clause that may have very
-        many.
-        """
+        """All the states of a clause, or none for a kind of clause that may have very many."""
         clause = self.clauses[index]
         if isinstance(clause, Automaton):
             named = (state for source, _, target in clause.moves for state in (source, target))

@@ -55,9 +55,7 @@ def drive(task: Subproblem[T]) -> T:
 
 
 def overlapping(masks: Iterable[int], budget: WorkBudget) -> list[list[int]]:
-    """Group the non-zero `masks` that share bits, directly or through others. Gives their
-    positions.
-    """
+    """The positions of the non-zero `masks`, grouped so that no two groups share a bit."""
     equal: dict[int, list[int]] = {}
     for position, mask in enumerate(masks):
         if mask:

@@ -37,8 +37,7 @@ class Selection(NamedTuple):
     read: dict[str, Argument]
     """The arguments that needed converting, as opposed to plain strings, ints and the like."""
     titled: bool
-    """Whether a union in the hints adds a class's name to values that are otherwise written plain.
-    """
+    """Whether a union in the hints adds a class's name to values that otherwise have none."""
 
     def narrowed(self, trees: dict[str, Any], parts: dict[str, Argument]) -> Selection:
         """Only the arguments in `trees`, and some parts of arguments under their paths."""

@@ -278,8 +278,7 @@ class Parameters:
             raise self._refusal(name, error) from None
 
     def _check_ignored(self, slot: Slot, value: Any) -> None:
-        """Refuse a value that lacks an ignored path, unless a hint shows that the path is spelt
-        right.
+        """Refuse a value that lacks an ignored path, unless a hint shows that the path exists.
 
         With a misspelt path, the secret that it was meant to leave out would be stored.
         """

@@ -124,9 +124,7 @@ class ResultCodec:
             raise Unstorable(f"reading the result of {self._name} raised {cause}") from error
 
     def _as_it_is(self, value: Any, shape: Shape) -> tuple[bytes, str | None]:
-        """The payload without any serializer, and how a replay would differ from the value, if at
-        all.
-        """
+        """The payload without serializers, and how a replay would differ from the value."""
         writer = wire.TreeEncoder(canonical=False, tuples=shape is not ANYTHING)
         payload = writer.encode(value)
         if writer.plain and shape.plain:

@@ -1,5 +1,4 @@
-"""Shapes: type hints as objects that convert a value to its normal form, or back to the hinted
-types.
+"""Type hints as objects that convert a value to its normal form, or back to the hinted types.
 
 pydantic's own validation would not do here. It consumes iterators, drops unknown keys, rounds large
 integers and reads the clock for defaults. Each of those could make two different requests equal, or
@@ -67,8 +66,7 @@ class Shape(abc.ABC):
         """The value in the form that `mode` asks for. Raises Misfit."""
 
     def apply(self, value: Any, mode: WalkMode) -> Any:
-        """Like `fit`, but a value that does not fit is left as it is, since Python enforces no
-        hint.
+        """Like `fit`, but a value that does not fit is left as it is: Python enforces no hint.
 
         During a union's trial it still raises Misfit.
         """

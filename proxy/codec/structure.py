@@ -265,9 +265,7 @@ class RecordShape(Shape):
             return value
 
     def _without_computed(self, value: Any) -> Any:
-        """A model's dump without its computed fields, if they have the values that the model
-        computes.
-        """
+        """A model's dump without its computed fields, if the model computes the same values."""
         computed = {
             key: name
             for name, info in self.kind.model_computed_fields.items()

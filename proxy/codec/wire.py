@@ -62,9 +62,7 @@ def secret() -> NoEncoding:
 
 
 class RequestForm(enum.Enum):
-    """The ways to write a request, each for its own digest. For most values all give the same
-    bytes.
-    """
+    """The ways to write a request, each for its own digest. For most values they all agree."""
 
     GIVEN = enum.auto()
     """With every value that the caller passed. This is the one that is stored."""
@@ -188,7 +186,8 @@ class TreeEncoder:
         spelled: bool = False,
         form: RequestForm = RequestForm.GIVEN,
     ) -> None:
-        """
+        """Choose how to write.
+
         Args:
             canonical: Give equal values equal bytes, as a request needs.
             tuples: Keep tuples apart from lists.

@@ -27,9 +27,7 @@ class ConsentRequest(NamedTuple):
 
     required: frozenset[str]
     invited: frozenset[str]
-    """Authorities that the event registers. They sign if their private key is at hand, but need
-    not.
-    """
+    """Authorities that the event registers. They sign only if their private key is at hand."""
     message: bytes
     purpose: str
 

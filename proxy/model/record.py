@@ -227,9 +227,7 @@ class Record:
         return None
 
     def subjects(self, action: Authorization) -> list[str]:
-        """The names under which the action is filed: its tool, and with `repeat` its key or
-        request.
-        """
+        """The names that the action is filed under: its tool, and with `repeat` its identity."""
         if action.id not in self.numbered:
             return [identities.whole_tool(action.tool)]
         parts = map(identities.split, self.numbered[action.id])

@@ -25,8 +25,7 @@ class Branch(NamedTuple):
     """What remains to be called."""
     waits: Waits = ()
     authority: str = ""
-    """The authority that required the branch's last steps. Dropping the finished branch needs it.
-    """
+    """Who required the branch's last steps, and must consent to dropping it once it is done."""
 
 
 class Group(NamedTuple):
@@ -98,9 +97,7 @@ class Tree:
             node = parent
 
     def is_current(self, node: str) -> bool:
-        """Whether the node is still in the tree and may act now, so that a call or an edit may name
-        it.
-        """
+        """Whether the node is in the tree and may act now, so that a call or edit may name it."""
         while parent := self.parents.get(node):
             if node not in self.groups[parent].current():
                 return False
@@ -116,9 +113,7 @@ class Tree:
         return next(self.groups[up] for up, _ in self.ancestors(other) if up in around)
 
     def entry(self, node: str) -> str:
-        """The node on which to put a handle for `node`, looking past merges that have yet to
-        finish.
-        """
+        """The node on which to put a handle for `node`, looking past unfinished merges."""
         while (group := self.groups.get(node)) and group.kind == "then":
             node = group.left
         return node

@@ -43,9 +43,7 @@ class Writer:
             del table[key]
 
     def assign(self, owner: object, **fields: object) -> None:
-        """Set attributes. This avoids `vars(owner)`, which would make all its attributes slower to
-        read.
-        """
+        """Set attributes. Using `vars(owner)` would make all its attributes slower to read."""
         for name, value in fields.items():
             if self.trail is not None:
                 self.trail.append((owner, name, getattr(owner, name)))

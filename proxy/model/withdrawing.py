@@ -1,6 +1,4 @@
-"""Takes an unsent action out of the record, so that its key, step or count is free for a
-correction.
-"""
+"""Takes an unsent action out of the record, to free its key, step or count for a correction."""
 
 from __future__ import annotations
 

@@ -77,9 +77,7 @@ class Player:
         return self.play_until(step, CrashAt(step.crash))
 
     def play_until(self, step: ScenarioStep, hook: CrashAt) -> Played:
-        """Take one step, with `hook` deciding where it crashes. A refusal is an answer, not an
-        error.
-        """
+        """Take one step, crashing where `hook` says. A refusal is an answer, not an error."""
         engine = self.site.engine
         engine.hook = hook
         try:
@@ -113,9 +111,7 @@ class Player:
         return self.look(question_of)
 
     def question_after(self, step: ScenarioStep) -> Question:
-        """What the checker would be asked about an edit, without asking it. May raise
-        `InvalidEdit`.
-        """
+        """What the checker would be asked about an edit. May raise `InvalidEdit`."""
         if step.do in ("call", "checkpoint", "commit", "restart"):
             raise InvalidEdit(f"a {step.do} step is never rejected")
         return self.look(

@@ -132,9 +132,7 @@ class _Sweep:
         return report
 
     def _trial(self, point: str | None) -> tuple[LifeReport, LifeReport, EffectCounts]:
-        """Gives how the first and the last run of the agent ended, and the effects of the whole
-        trial.
-        """
+        """How the agent's first and last runs ended, and the effects of the whole trial."""
         if self.reset is not None and inspect.iscoroutine(unstarted := self.reset()):
             unstarted.close()
             raise TypeError("reset takes a sync function")
