@@ -13,12 +13,12 @@ import anyio
 import pydantic
 import pydantic_core
 
-from onceward import Authority, HistoryEntry, Proxy, Rule
+from onceward import HistoryEntry
 from onceward.adapters._shared import format1
-from onceward.adapters._shared.runs import ToolOptions, needs_extra
+from onceward.adapters._shared.runs import needs_extra
 from onceward.adapters._shared.signatures import annotated_as, plain, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
-from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
+from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
 from onceward.turns import ModelTurn, Stored, ToolCall, UserMessage
 
 with needs_extra("pydantic-ai"):
@@ -50,7 +50,7 @@ _MADE_UP = ("interrupted", "skipped")
 """The outcomes of the replies that the framework writes for a call that never got its own."""
 
 
-class Onceward(AbstractCapability[Any]):
+class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
     """Governs an agent's tools. Its run is the conversation, unless `run_id` says otherwise.
 
         agent = Agent(model, tools=[refund], capabilities=[Onceward(proxy)])
@@ -70,34 +70,6 @@ class Onceward(AbstractCapability[Any]):
     Raises:
         TypeError, ValueError: An option is not valid.
     """
-
-    def __init__(
-        self,
-        proxy: Proxy,
-        *,
-        tools: ToolOptions | None = None,
-        run_id: Name[RunContext[Any]] = None,
-        scope: Name[RunContext[Any]] = None,
-        turn: Name[RunContext[Any]] = None,
-        consent: Consent = False,
-        workflow: Any = None,
-        policy: Any = None,
-        rules: Mapping[str, Rule] | None = None,
-        authority: Authority | None = None,
-    ) -> None:
-        super().__init__()
-        self._adapter = Adapter(
-            proxy,
-            tools=tools,
-            run_id=run_id,
-            scope=scope,
-            turn=turn,
-            consent=consent,
-            workflow=workflow,
-            policy=policy,
-            rules=rules,
-            authority=authority,
-        )
 
     @classmethod
     def get_serialization_name(cls) -> None:
@@ -179,7 +151,7 @@ class _Governed(WrapperToolset[Any]):
                 tool_args = schema.checked(tool_args)
             except BadArguments as fault:
                 raise ModelRetry(bad_call_text(name, fault)) from None
-            request = schema.request(tool_args, schema.names)
+            request = schema.tool_request(tool_args, self.adapter.tools[name])
         self.adapter.check_parameters(name, [*request, *schema.names])
 
         # The timeout moves outside the attempt, which then runs on and stores its result.

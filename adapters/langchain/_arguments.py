@@ -92,4 +92,4 @@ class Arguments:
         schema = Schema(self._tool.args_schema)
         mended = schema.checked(named)
         self.kwargs = self.kwargs | {name: mended[name] for name in mended if name in self.kwargs}
-        return schema.request(mended, spelt_out=schema.names)
+        return schema.tool_request(mended, options)

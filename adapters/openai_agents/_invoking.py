@@ -8,7 +8,7 @@ import functools
 import inspect
 import json
 import typing
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple
 
 import pydantic
@@ -92,17 +92,19 @@ def parameters_of(tool: FunctionTool) -> list[str]:
     return [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
 
 
-def intercepted(tool: FunctionTool, owner: object, around: Around, foreign: bool) -> FunctionTool:
-    """A copy whose calls go through `around`. A `foreign` tool's come with their request."""
+def intercepted(
+    tool: FunctionTool, owner: object, around: Around, options: Mapping[str, Any] | None
+) -> FunctionTool:
+    """A copy whose calls go through `around`, with their request if it has `options` in `tools`."""
     if hasattr(tool, "__wrapped__"):
         # The SDK validates the arguments and handles the errors of this function as it did the
         # original's. With an invoker of ours, it would drop its rule that arguments which
         # validation changes need a person's approval.
-        holder = _around_function(tool, around, foreign)
+        holder = _around_function(tool, around, foreign=options is not None)
         strict = tool.strict_json_schema
         invoker = function_tool(holder, name_override=tool.name, strict_mode=strict).on_invoke_tool
     else:
-        invoker = holder = _around_invoker(tool, around, foreign)
+        invoker = holder = _around_invoker(tool, around, options)
     setattr(holder, _MARK, Wrapping(owner, tool))
     return _with_invoker(tool, invoker)
 
@@ -156,7 +158,9 @@ def _validated(tool: FunctionTool, value: Any) -> Any:
     raise UserError(f"{tool.name} returned an output that does not match its declared output type")
 
 
-def _around_invoker(tool: FunctionTool, around: Around, foreign: bool) -> Callable[..., Any]:
+def _around_invoker(
+    tool: FunctionTool, around: Around, options: Mapping[str, Any] | None
+) -> Callable[..., Any]:
     """For a tool that was not made from a function, and takes its arguments as JSON text."""
     schema, inner = Schema(tool.params_json_schema), copy.copy(tool)
     inner.timeout_seconds = None  # It stays with the copy that the SDK calls.
@@ -182,7 +186,7 @@ def _around_invoker(tool: FunctionTool, around: Around, foreign: bool) -> Callab
 
     async def governed(ctx: ToolContext[Any], text: str) -> Any:
         try:
-            request, text = _request(schema, text) if foreign else (None, text)
+            request, text = (None, text) if options is None else _request(schema, text, options)
             run = functools.partial(
                 sdk.invoke_function_tool, function_tool=inner, context=ctx, arguments=text
             )
@@ -204,7 +208,7 @@ def _around_invoker(tool: FunctionTool, around: Around, foreign: bool) -> Callab
     return governed
 
 
-def _request(schema: Schema, text: str) -> tuple[dict[str, Any], str]:
+def _request(schema: Schema, text: str, options: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
     """The request, checked against the schema, and the JSON to call the tool with."""
     try:
         given = json.loads(text or "{}")
@@ -213,7 +217,8 @@ def _request(schema: Schema, text: str) -> tuple[dict[str, Any], str]:
     if not isinstance(given, dict):
         raise BadArguments("its arguments must be a JSON object")
     checked = schema.checked(given)
-    return schema.request(checked, schema.names), text if checked is given else json.dumps(checked)
+    request = schema.tool_request(checked, options)
+    return request, text if checked is given else json.dumps(checked)
 
 
 def stored(value: Any) -> Stored:

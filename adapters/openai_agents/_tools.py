@@ -116,7 +116,7 @@ class OncewardTools:
         if name in adapter.tools:
             _runner.expect_wrapped(tool)
         around = functools.partial(self._turns.answer, name)
-        return _invoking.intercepted(tool, self._turns, around, foreign=name in adapter.tools)
+        return _invoking.intercepted(tool, self._turns, around, adapter.tools.get(name))
 
 
 class _InHand(NamedTuple):
