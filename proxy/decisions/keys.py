@@ -36,6 +36,12 @@ def is_free(sight: Sight, tool: Tool, request: Request, action: Authorization) -
     return any(map(sight.has_seen, undoings(sight, tool, request, action)))
 
 
+def has_lost_key(record: Record, action: Authorization) -> bool:
+    """Whether the action was released, or a later one has taken its key."""
+    successor = identities.next_generation(action.id)
+    return action.id in record.released or record.find([successor]) is not None
+
+
 def undoings(
     sight: Sight, tool: Tool, request: Request, action: Authorization
 ) -> list[Authorization]:
@@ -63,6 +69,8 @@ def _since(
     record, tools, paths = sight.record, tool.peers, tool.parameters.key
     since = (record.finished_since(identities.whole_tool(n), action.outcome_at) for n in others)
     later = [each for found in since for each in found if each.status == SUCCEEDED]
+    # An earlier call that was in doubt may have taken effect first, however late it was resolved.
+    later = [each for each in later if each.order > action.order or each.id not in record.doubted]
     payloads = sight.facts.payloads([each.request_at for each in later]) if later else []
     wanted = _key_values(request.payload, paths)
 

@@ -35,6 +35,12 @@ def generation(identities: Identities, number: int) -> Identities:
     return identities if number == 1 else tuple([f"{each}@{number}" for each in identities])
 
 
+def next_generation(identity: str) -> str:
+    """The identity that the next action gets once this one has been freed."""
+    stem, mark, number = identity.rpartition("@")
+    return f"{stem}@{int(number) + 1}" if mark and number.isdecimal() else f"{identity}@2"
+
+
 def whole_tool(tool: str) -> str:
     """The subject that holds all of a tool's actions. Any other subject is a `tool:digest`."""
     return f"{tool}:*"

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from onceward.codec import ResultCodec, Unstorable, encode_failure
+from onceward.decisions import keys
 from onceward.errors import Denied, Diverged, InDoubt, NotSent, StoreError, ToolFailed
 from onceward.model.record import (
     FAILED,
@@ -104,6 +105,10 @@ async def resolve(
             raise Denied(f"{current.label} has succeeded, and a result is never overwritten")
         if current.status == FAILED and status != UNSENT:
             raise Denied(f"{current.label} has failed for good; only NotSent() reopens it")
+        if current.status == FAILED and keys.has_lost_key(record, current):
+            raise Denied(
+                f"{current.label} is not reopened, since its key was freed for another action"
+            )
         attempts = current.attempts_maybe_running.split() + (
             [current.attempt] if current.status == SENT else []
         )

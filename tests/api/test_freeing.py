@@ -2,7 +2,18 @@
 
 import pytest
 
-from onceward import Conflict, Denied, Diverged, NotSent, at_most, before, exclusive, one_of, seq
+from onceward import (
+    Conflict,
+    Denied,
+    Diverged,
+    NotSent,
+    ToolFailed,
+    at_most,
+    before,
+    exclusive,
+    one_of,
+    seq,
+)
 from tests.api.shop import kinds, statuses
 
 
@@ -50,6 +61,34 @@ async def test_an_undoing_that_did_not_succeed_frees_nothing(shop, hotel):
         await book(7)
         await shop.doubt(cancel, "7")
         assert await book(7) == "book 7 #1"
+
+
+async def test_an_earlier_undoing_that_is_resolved_late_frees_nothing(shop, hotel):
+    book, cancel = hotel
+    async with shop.run() as run:
+        doubt = await shop.doubt(cancel, "7")
+        await book(7)
+        await run.resolve(doubt.action, "cancelled")
+    async with shop.run():
+        assert [await cancel("7"), await book(7)] == ["cancelled", "book 7 #2"]
+
+
+@pytest.mark.parametrize("freed_by", ["release", "undoing"])
+async def test_a_failure_whose_key_was_freed_is_not_reopened(shop, hotel, freed_by):
+    book, cancel = hotel
+    async with shop.run() as run:
+        shop.then(ToolFailed("full"))
+        with pytest.raises(ToolFailed):
+            await book(7)
+        (failed,) = await run.actions()
+        await (cancel("7") if freed_by == "undoing" else run.release(failed, reason="try again"))
+        booked = await book(7)
+        with pytest.raises(Denied, match="not reopened"):
+            await run.resolve(failed, NotSent())
+        assert await book(7) == booked
+        with pytest.raises(Conflict):
+            await book(7, 2)
+    assert shop.effects.count("book 7") == 1
 
 
 async def test_named_requests_see_each_others_undoings_but_replay_their_own(shop, hotel):
