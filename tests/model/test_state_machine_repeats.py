@@ -168,8 +168,10 @@ class Repeating(base.Machine):
         self.ask(caller, ("pay", n, "x"))
         self.wanted(corrector, ("pay", n, "y"))
 
-    @rule(pick=indices, caller=callers, crash=crashes)
-    def release(self, pick, caller, crash):
+    @rule(pick=indices, payer=st.none() | callers, caller=callers, crash=crashes)
+    def release(self, pick, payer, caller, crash):
+        if payer and self.wanted(payer, ("pay", next(self.unused), "x")):
+            pick = 0
         actions = [each for each in self.handles[0].actions() if each.tool in OPTIONS]
         if not actions:
             return
