@@ -32,7 +32,7 @@ _AFTER_UNSTORED_DIFFERENCE = (
 
 
 def is_plainly_new(record: Record, node: str, identities: tuple[str, ...]) -> bool:
-    """A shortcut for the usual case: a new key, in a run with no workflow, policy or fork."""
+    """A shortcut for the usual case: a new key, with no fork and no work for the checker."""
     return record.is_unconstrained(node) and record.find(identities) is None
 
 

@@ -92,6 +92,7 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
     wanted, stored = ask.names or ((admitted,), (admitted,))
     keyed = ask.tool.parameters.keyed and not admitted and not ask.step
     if keyed and is_plainly_new(record, node, wanted):
+        check_own_label(record, ask.tool, ask.request.label)  # A budget goes by labels too.
         return _authorize(record, ask, wanted[0], {node: None}, stored)
 
     intent = _intent(record, facts, ask, node, wanted)

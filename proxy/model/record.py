@@ -206,7 +206,10 @@ class Record:
         return self.workflow is not None or bool(self.rules)
 
     def is_unconstrained(self, node: str) -> bool:
-        """Whether the node is the run's only branch, and no workflow, rule or policy binds it."""
+        """Whether the node is the run's only branch, with no workflow, rule or clause to check.
+
+        The policy may still have guards, which are tested separately.
+        """
         alone = node == self.tree.root and node in self.tree.branches
         return alone and not (self.workflow is not None or self.rules or self.policy.clauses)
 

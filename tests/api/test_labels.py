@@ -13,6 +13,7 @@ from onceward import (
     at_most,
     automaton,
     before,
+    budget,
     check,
     exclusive,
     seq,
@@ -200,3 +201,28 @@ async def test_a_run_that_cannot_gain_the_exact_clause_says_so(ashop):
     await run.extend(policy=before(approve, pay), consent=school)
     with pytest.raises(Denied):
         await run.call(pay, "7")
+
+
+GUARDS = {
+    "budget": lambda pay, verify: budget(0, "cents", pay),
+    "per": lambda pay, verify: at_most(0, pay, per="cents"),
+    "shared": lambda pay, verify: at_most(0, pay, shared=True),
+    "same": lambda pay, verify: before(verify, pay, same="cents"),
+}
+
+
+@pytest.mark.parametrize("key", [None, "item"])
+@pytest.mark.parametrize("guard", GUARDS)
+async def test_no_field_lets_a_call_escape_a_clause_about_arguments(ashop, guard, key):
+    def body(item: str, cents: int = 100) -> str:
+        return ashop.act(item)
+
+    pay = ashop.tool(body, name="pay", key=key, label="order:{item}")
+    verify = ashop.tool(body, name="verify", key=key, label="order:{item}:verify")
+    async with ashop.run(policy=GUARDS[guard](pay, verify)):
+        with pytest.raises(Denied, match="belongs to another tool"):
+            await pay("7:verify")
+        with pytest.raises(Denied):
+            await pay("7")
+        await verify("8")
+    assert ashop.effects == ["8"]
