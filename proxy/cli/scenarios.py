@@ -84,7 +84,7 @@ def _before_last_step(scenario: Scenario) -> Iterator[Player]:
         yield player
 
 
-@click.command()
+@click.command(short_help="Explain the answer to each scenario's last step.")
 @_file
 @click.option("--proof", "out", metavar="OUT", help="Write the proof of each rejection to OUT.")
 @click.option("--ordered", is_flag=True, help="Make it the paper's ordered proof (small cases).")
@@ -145,7 +145,7 @@ def _explain(played: Played, ordered: bool) -> tuple[str, dict[str, Any] | None]
     return str(rejection).partition(" is rejected: ")[2], proof
 
 
-@click.command()
+@click.command(short_help="Check a proof that a scenario's last step is rejected.")
 @_file
 @click.argument("proof", type=click.Path(readable=False))
 @_json

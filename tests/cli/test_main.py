@@ -155,3 +155,7 @@ def test_starting_loads_no_command():
         "\n", 1
     )
     assert version.startswith("onceward ") and loaded == "[]\n"
+
+
+def test_no_summary_of_a_command_is_cut_short():
+    assert "...\n" not in command("--help").stdout.partition("Commands:")[2]
