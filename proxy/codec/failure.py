@@ -17,7 +17,10 @@ from onceward.codec import records, wire
 from onceward.errors import ToolFailed
 
 MAX_PART_BYTES = 2**20
-"""A longer message is cut, and a larger attribute is left out."""
+"""A longer message is cut, and a larger attribute is left out.
+
+A class of this package whose attributes are its whole point allows more in `_attribute_bytes`.
+"""
 MAX_ATTRIBUTES = 64
 
 _raised_here: weakref.WeakValueDictionary[tuple[str, str], type[ToolFailed]] = (
@@ -46,9 +49,10 @@ def encode_failure(error: ToolFailed) -> bytes:
         "classes": lineage,
     }
     attributes = {}
+    limit = getattr(kind, "_attribute_bytes", MAX_PART_BYTES)
     for name in _attribute_names(error)[:MAX_ATTRIBUTES]:
         with contextlib.suppress(Exception):
-            attributes[name] = _part(getattr(error, name))
+            attributes[name] = _part(getattr(error, name), limit)
     trees = {name: _part(value, wire.MAX_BYTES, tuples=False) for name, value in stored.items()}
     with contextlib.suppress(Exception):
         if error.args != (message,):
