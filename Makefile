@@ -31,7 +31,7 @@ kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
 	$(BIN)/python -m tests.fleet.kills --kills 1000
 	ONCEWARD_KILLS=1000 $(BIN)/python -m pytest tests/sharing/test_races.py --timeout 0
 
-conformance: $(INSTALLED) $(TOOLS)  ## The official MCP suite, directly and through the gateway; needs Node.js 22
+conformance: $(INSTALLED) $(TOOLS)  ## The official MCP suite, directly and through the gateway; needs npx
 	$(BIN)/python -m tests.conformance
 
 bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries

@@ -1,7 +1,7 @@
 """Run the official MCP conformance suite on a test server, directly and through the gateway.
 
 It fails if a scenario passes directly and not through the gateway.
-It needs Node.js 22 or later, and fetches the suite with npx.
+It fetches the suite with npx, and Node.js 22 too if the one on PATH is older.
 """
 
 import collections
@@ -36,9 +36,18 @@ def running(*arguments, announces_on):
         process.communicate()
 
 
+def suite_command():
+    if not (shutil.which("node") and shutil.which("npx")):
+        sys.exit("the conformance suite needs node and npx on PATH")
+    version = subprocess.check_output(["node", "--version"], text=True)
+    is_old = int(version.lstrip("v").partition(".")[0]) < OLDEST_NODE
+    packages = [SUITE, f"node@{OLDEST_NODE}"] if is_old else [SUITE]
+    return ["npx", "--yes", *(f"--package={each}" for each in packages), "--", "conformance"]
+
+
 def run_suite(url, folder):
     """For each scenario that checked anything, the messages of its checks by their status."""
-    command = ["npx", "--yes", SUITE, "server", "--url", url, "--suite", "all", "-o", folder]
+    command = [*suite_command(), "server", "--url", url, "--suite", "all", "-o", folder]
     done = subprocess.run(command, capture_output=True, text=True, timeout=SUITE_SECONDS)
     found = {}
     for file in sorted(folder.glob("*/checks.json")):
@@ -54,9 +63,6 @@ def run_suite(url, folder):
 
 
 def main():
-    version = shutil.which("node") and subprocess.check_output(["node", "--version"], text=True)
-    if not version or int(version.lstrip("v").partition(".")[0]) < OLDEST_NODE:
-        sys.exit(f"the conformance suite needs Node.js {OLDEST_NODE} or later on PATH")
     with (
         tempfile.TemporaryDirectory() as scratch,
         running("-m", "tests.conformance.server", announces_on="stdout") as server,
