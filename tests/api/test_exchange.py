@@ -117,3 +117,28 @@ def test_an_action_is_lost_from_the_moment_its_client_leaves(start):
     server.may_finish.set()
     first.join()
     assert (refusal, server.serve("slow", within=AT_ONCE)) == (Diverged, 1)
+
+
+async def test_an_async_server_reports_in_the_same_way(store_location, sent):
+    async with Proxy(store_location) as proxy:
+
+        @proxy.tool(repeat="auto")
+        async def post(text):
+            sent.append(text)
+
+        async def is_replayed(delivered):
+            async with proxy.run("r") as run:
+                exchange = run.exchange(within=AT_ONCE)
+                with exchange.observe() as outcomes:
+                    await post("a")
+                await exchange.areport(delivered=delivered)
+            return outcomes[0].replayed
+
+        assert [await is_replayed(each) for each in (False, True, True)] == [False, True, False]
+    assert sent == ["a", "a"]
+
+
+@pytest.mark.parametrize("within", [10, timedelta(seconds=-1)])
+def test_the_window_is_a_length_of_time(start, within):
+    with start().proxy.run("r") as run, pytest.raises(ValueError, match="within takes a timedelta"):
+        run.exchange(within=within)
