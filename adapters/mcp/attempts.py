@@ -38,6 +38,12 @@ class Declined(NotSent):
         self.reply = reply
 
 
+class UpstreamFailed(ToolFailed):
+    """It is stored with the upstream's whole error result, which may hold a screenshot."""
+
+    _attribute_bytes = 64 * 2**20
+
+
 class Unknown(Exception):
     """The request left, and what came of it is not known. The record keeps the class's name."""
 
@@ -187,7 +193,7 @@ def _declared(message: str, code: int | None, reported: Json, settings: ToolSett
     if settings.on_error == "not_sent" or code in signs or _begins(message, signs):
         error = NotSent(message)
     elif settings.on_error in ("failed", "answer"):
-        error = ToolFailed(message)
+        error = UpstreamFailed(message)
     else:
         error = UpstreamError(f"The upstream reported: {message}")
     vars(error)["reported"] = reported

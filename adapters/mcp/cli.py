@@ -33,6 +33,7 @@ _OPTION_FOR_FIELD = {
     "listen": "--listen",
     "url": "--url",
     "headers": "--header",
+    "timeout": "--timeout",
 }
 
 
@@ -62,6 +63,9 @@ class _Command(click.Command):
 @click.option("--header", multiple=True, metavar="'NAME: VALUE'", help="With --url: send this.")
 @click.option("--run", metavar="ID", help="With no FILE: the run. By default each server has one.")
 @click.option("--listen", type=int, metavar="PORT", help="With no FILE: serve HTTP on loopback.")
+@click.option(
+    "--timeout", type=float, metavar="SECONDS", help="With no FILE: wait this long for a reply."
+)
 @click.option("--check", is_flag=True, help="Show how each tool is treated, and exit.")
 @click.option("--offline", is_flag=True, help="With --check: leave the upstream alone.")
 def main(
@@ -71,6 +75,7 @@ def main(
     header: tuple[str, ...],
     run: str | None,
     listen: int | None,
+    timeout: float | None,
     check: bool,
     offline: bool,
 ) -> None:
@@ -87,8 +92,8 @@ def main(
         raise click.UsageError("--offline goes with --check")
     with _reporting():
         if store is not None:
-            config = _from_options(store, words, url, header, run, listen)
-        elif len(words) == 1 and not (url or header or run or listen is not None):
+            config = _from_options(store, words, url, header, run, listen, timeout)
+        elif len(words) == 1 and not (url or header or run) and listen is timeout is None:
             config = load(words[0])
         else:
             raise click.UsageError("give one TOML file, or --store record.db -- COMMAND")
@@ -151,6 +156,7 @@ def _from_options(
     headers: Sequence[str],
     run: str | None,
     port: int | None,
+    timeout: float | None,
 ) -> Config:
     if bool(command) == bool(url):
         raise click.UsageError("--store goes with either -- COMMAND or --url")
@@ -162,6 +168,8 @@ def _from_options(
     if url:
         pairs = (each.split(":", 1) for each in headers)
         upstream = {"url": url, "headers": {name: value.strip() for name, value in pairs}}
+    if timeout is not None:
+        upstream["timeout"] = timeout
     try:
         return without_file(store, upstream, run, None if port is None else {"port": port})
     except Fault as fault:

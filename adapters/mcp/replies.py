@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,6 +23,10 @@ REFUSED = "onceward/refused"
 APPROVAL = "onceward/approval"
 UPSTREAM_ERROR = "onceward/error"
 
+# What the gateway adds to a request and to a result, as the record's own messages quote them.
+_OWN_MARKS = re.compile(
+    rf"(, )?({SERVER_KEY}|{CLIENT_KEY})='[^']*'|'_meta': {{'{SERVER_KEY}': '[^']*'}}, "
+)
 _EARLIER_ERROR_NOTE = "This call was not run again. This is the error that it gave earlier."
 _MISFIT_NOTE = (
     "The call succeeded, and must not be made again. This is marked as an error only because the "
@@ -79,6 +84,7 @@ def refusal(kind: str, text: str, reported: Json | None = None) -> Json:
     meta = table(result, "_meta") | {REFUSED: kind}
     if error := table(reported, "error"):
         meta[UPSTREAM_ERROR] = error
+    text = _OWN_MARKS.sub("", text)
     return result | {"content": [_text(text), *others], "isError": True, "_meta": meta}
 
 

@@ -166,6 +166,15 @@ async def test_an_error_result_keeps_its_pictures_and_its_structure(rig, on_erro
             assert "done" in said(answer)
 
 
+async def test_a_large_error_is_replayed_whole(rig):
+    screenshot = IMAGE | {"data": "A" * 2**21}
+    settings = 'tools.act = { on_error = "failed", ignore = "reply" }'
+    async with talking(rig, settings, command=puppet(rig.folder)) as client:
+        await client.call("act", reply=result(content=[screenshot], isError=True))
+    async with talking(rig, settings, command=puppet(rig.folder)) as client:
+        assert (await client.call("act"))["content"][1:] == [screenshot]
+
+
 async def test_a_success_that_says_that_nothing_happened_binds_no_key(rig):
     settings = 'tools.act = { key = "order", not_sent_result = "done" }'
     async with talking(rig, settings, command=puppet(rig.folder)) as client:

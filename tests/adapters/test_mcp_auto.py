@@ -124,6 +124,17 @@ async def test_a_lost_error_is_given_once(rig, command):
     assert REPLAY_NOTE not in said(answers[0])
 
 
+async def test_a_doubt_holds_its_own_request_until_it_is_resolved(rig, command):
+    async with talking(rig, HINTS, command=command, upstream="timeout = 0.3") as client:
+        with rig.holding():
+            assert kind(await client.call("act", n=1)) == "in_doubt"
+        again = await client.call("act", n=1)
+        assert kind(again) == "in_doubt" and "act(n=1) may or may not" in said(again)
+        await rig.resolve("It went out")
+        assert said(await client.call("act", n=1)).startswith("It went out")
+    assert len(rig.effects()) == 1
+
+
 async def test_an_undoing_frees_a_key_inside_an_argument(rig, command):
     settings = """
         tools.act = { key = "trip.id", ignore = "trip.nonce", undone_by = "write" }
@@ -152,6 +163,8 @@ async def test_one_command_with_two_environments_is_two_servers(rig, command):
         (["--store", "r.db", "g.toml"], "names its own store"),
         (["--store", "r.db", "--url", "ftp://a"], "--url: expected an http"),
         (["--store", "r.db", "--listen", "70000", "--", "a"], "--listen: a port is"),
+        (["--store", "r.db", "--timeout", "0", "--", "a"], "--timeout: expected a number"),
+        (["g.toml", "--timeout", "5"], "give one TOML file, or --store"),
     ],
 )
 def test_a_wrong_command_line_is_explained(arguments, cause):

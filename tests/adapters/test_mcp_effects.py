@@ -60,6 +60,7 @@ async def test_a_key_refuses_a_rewording_with_the_receipt_and_ignored_values_are
         assert REPLAY_NOTE in text(await client.call_tool("pay", ORDER | {"memo": "other"}))
         other = await client.call_tool("pay", ORDER | {"cents": 600})
     assert refused(other) == "denied" and "receipt 1" in text(other)
+    assert "onceward/" not in text(other)
     assert len(rig.effects()) == 1
     files = [each for each in rig.folder.glob("record.db*") if each.is_file()]
     stored = b"".join(map(Path.read_bytes, files))
