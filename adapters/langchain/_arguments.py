@@ -6,7 +6,7 @@ import contextlib
 import inspect
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
@@ -33,6 +33,19 @@ def _is_context(hint: Any) -> bool:
         or isinstance(kind, InjectedToolArg)
         or (isinstance(kind, type) and issubclass(kind, _CONTEXT_TYPES))
     )
+
+
+def _hints(function: Callable[..., Any]) -> Iterator[tuple[str, Any]]:
+    """Each is resolved alone, since one that names a local class must not hide the others."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return
+    scope = getattr(inspect.unwrap(getattr(function, "func", function)), "__globals__", {})
+    for name, parameter in parameters.items():
+        alone = types.SimpleNamespace(__annotations__={name: parameter.annotation})
+        with contextlib.suppress(NameError, TypeError, AttributeError, SyntaxError):
+            yield name, typing.get_type_hints(alone, scope, include_extras=True)[name]
 
 
 @dataclass(frozen=True)
@@ -66,7 +79,16 @@ class Arguments:
         hints = get_all_basemodel_annotations(schema) if isinstance(schema, type) else {}
         runtimes = (name for name, value in self.kwargs.items() if isinstance(value, ToolRuntime))
         marked = (name for name, hint in hints.items() if _is_context(hint))
-        return frozenset([*marked, *runtimes, *self._tool._injected_args_keys])
+        return frozenset([*marked, *runtimes, *self._hinted])
+
+    @cached_property
+    def _hinted(self) -> frozenset[str]:
+        """Those that the tool's own function marks as injected, which its schema may leave out."""
+        names = ("func", "coroutine") if hasattr(self._tool, "func") else ("_run", "_arun")
+        bodies = filter(None, (getattr(self._tool, name, None) for name in names))
+        return frozenset(
+            name for each in bodies for name, hint in _hints(each) if _is_context(hint)
+        )
 
     @cached_property
     def _added(self) -> set[str]:
@@ -79,7 +101,7 @@ class Arguments:
         return names
 
     def context(self) -> Context:
-        return Context(self._injected - self._tool._injected_args_keys)
+        return Context(self._injected - self._hinted)
 
     def request(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """For a tool with these options in `tools`. Raises `BadArguments`."""

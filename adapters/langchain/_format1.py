@@ -38,8 +38,7 @@ def _turns(entries: list[HistoryEntry]) -> dict[str, _Turn]:
             if found := _NAME.fullmatch(name):
                 step, turn, prompt, opening, at = found.groups()
                 path = [each.split(":", 1) for each in at.split(",") if each]
-                # The count of earlier turns was not stored. A turn takes two steps or more.
-                place = Place(int(step), turn, prompt, opening, path, max(int(step) - 1, 0) // 2)
+                place = Place(int(step), turn, prompt, opening, path)
                 turns[digest(name)] = _Turn(entry.position, place)
         elif entry.kind == "restore_replace" and "rewind" not in entry.details:
             since = positions.get(entry.details["checkpoint"], 0)
@@ -62,13 +61,17 @@ def inherited(here: Here, entries: list[HistoryEntry]) -> tuple[set[str], set[st
     told = {action for mark in run_marks for action in mark["shown"]}
     marked = {mark["visit"] for mark in run_marks}
     seen = set[str]()
+    # What other conversations did stands, up to the point that this one has gone back to.
+    takes_others = not any("place" in mark for mark in marks)
     for key, turn in _turns(entries).items():
         if not called[key]:
             continue
         relation = Relation.BEFORE if key in marked else here.relation(turn.place)
         if relation is Relation.SAME:
             told |= called[key]  # The turn was half done. Its other calls are no rewordings.
-        elif relation is Relation.ABANDONED or (relation is Relation.BESIDE and turn.was_cut):
+        elif relation is Relation.ABANDONED:
+            takes_others = takes_others and turn.was_cut
+        elif relation is Relation.BESIDE and (turn.was_cut or not takes_others):
             continue
         elif all(map(is_heard, here.replies.get(turn.place.turn, ()))):
             seen |= called[key] & finished

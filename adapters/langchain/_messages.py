@@ -85,6 +85,11 @@ class Messages:
                 yield ModelTurn() if is_answer else _model_turn(message, replies)
 
 
+def is_summary(message: Any) -> bool:
+    """Whether `SummarizationMiddleware` wrote it, in place of earlier messages."""
+    return getattr(message, "additional_kwargs", {}).get("lc_source") == "summarization"
+
+
 def is_heard(reply: lc.ToolMessage | None) -> bool:
     """An error with no mark may be a middleware's, in place of a result that came too late."""
     return reply is not None and (reply.status != "error" or bool(mark_of(reply)))

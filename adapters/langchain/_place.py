@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import functools
 import hashlib
 import json
+import re
+import secrets
+import threading
 from typing import NamedTuple
 
 from langchain_core.messages import AIMessage, ToolMessage
 from langgraph.prebuilt.tool_node import ToolCallRequest
+from langgraph.runtime import RunControl, get_runtime
 
 from onceward.adapters.langchain._checkpoints import Checkpoints
-from onceward.adapters.langchain._messages import Messages, mark_of
+from onceward.adapters.langchain._messages import Messages, is_summary, mark_of
 from onceward.turns import Lane, Relation
+
+REMEMBERED_INVOCATIONS = 16_384
+
+_CALL_NUMBER = re.compile(r"\|\d+(?=\||$)")
+"""In a namespace, what LangGraph adds each time that one task calls a subgraph again."""
+_naming = threading.Lock()
 
 
 def digest(*parts: object) -> str:
@@ -23,6 +35,19 @@ def digest(*parts: object) -> str:
 def thread_of(request: ToolCallRequest) -> str | None:
     thread = request.runtime.config.get("configurable", {}).get("thread_id")
     return None if thread in (None, "") else str(thread)
+
+
+@functools.lru_cache(REMEMBERED_INVOCATIONS)
+def _name_of(control: RunControl) -> str:
+    return secrets.token_hex(6)
+
+
+def _invocation() -> str:
+    """Names one `invoke` or `stream` of the outermost graph, whose parts share a `RunControl`."""
+    with contextlib.suppress(RuntimeError, KeyError), _naming:  # A tool node may run in no graph.
+        if control := getattr(get_runtime(), "control", None):
+            return _name_of(control)
+    return ""
 
 
 def _turn_digest(message: AIMessage, position: int) -> str:
@@ -42,8 +67,11 @@ class Place(NamedTuple):
     """Of the thread, and the id of its first message."""
     path: list[list[str]]
     """From the root graph inwards: each graph's thread and namespace, and its checkpoint's id."""
-    earlier_turns: int
+    earlier_turns: int = 0
     """How many messages of the model come before this one."""
+    latest: str = ""
+    """Of the user's latest message."""
+    invocation: str = ""
 
 
 class Here:
@@ -56,7 +84,7 @@ class Here:
         self._checkpoints = Checkpoints(config, loop)
         self.replies: dict[str, list[ToolMessage | None]] = {}
         """For each earlier turn in the messages, by its digest, the reply to each of its calls."""
-        prompts, earlier_turns = [], 0
+        prompts, latest, earlier_turns = [], "", 0
         for position, message, replies in messages.earlier():
             if replies:
                 self.replies[_turn_digest(message, position)] = replies
@@ -64,6 +92,8 @@ class Here:
                 earlier_turns += 1
             else:
                 prompts.append(message.content)
+                latest = latest or ("" if is_summary(message) else digest(message.content))
+        self._is_summarised = any(map(is_summary, messages.all[:2]))
         metadata = config.get("metadata", {})
         opening = getattr(messages.all[0], "id", None) if messages.all else None
         turn = _turn_digest(messages.turn, messages.position)
@@ -74,12 +104,19 @@ class Here:
             digest(thread, opening) if opening else "",
             [[digest(thread, namespace), at] for namespace, at in self._checkpoints.graphs],
             earlier_turns,
+            latest,
+            _invocation(),
         )
         # The thread is left out, since the same prompts in another thread are a fresh start.
         graphs = [namespace for namespace, _ in self._checkpoints.graphs]
+        uncounted = [_CALL_NUMBER.sub("", each) for each in graphs]
         asked = (place.prompt or place.opening) if messages.has_turn else place.turn
-        name = digest(graphs, metadata.get("langgraph_node"), asked)
-        self.lane = Lane(name, json.dumps(place, separators=(",", ":")), self._recorded)
+        task = digest(uncounted, metadata.get("langgraph_node"), asked)
+        # A node that is retried gives its subgraph the very same messages, under a new number.
+        name = digest(task, place.opening or graphs) if len(graphs) > 1 else task
+        conversation = digest(thread) if self._checkpoints.saver else place.invocation
+        text = json.dumps(place, separators=(",", ":"))
+        self.lane = Lane(name, text, self._recorded, conversation, task)
         self.mark = {"place": digest(self.lane.place)}
         """For the replies, so that later turns know this one without reading any checkpoint."""
 
@@ -113,11 +150,26 @@ class Here:
             return Relation.SAME if resumed else Relation.ABANDONED
         if None not in self.replies.get(there.turn, [None]):
             return Relation.BEFORE
-        # Trimming moves the step on while the messages shrink. A fresh start does not.
-        was_trimmed = here.step > there.step + 1 and here.earlier_turns <= there.earlier_turns
-        if here.prompt and there.prompt == here.prompt and not was_trimmed:
-            return Relation.ABANDONED
-        if not same_opening:
-            return Relation.BESIDE
         has_marks = any(mark_of(reply) for each in self.replies.values() for reply in each)
-        return Relation.ABANDONED if saved or has_marks else Relation.BEFORE
+        if relation := self._shortened(there, saved, has_marks):
+            return relation
+        starts_over = bool(here.prompt) and there.prompt == here.prompt
+        is_cut_short = same_opening and (saved or has_marks)
+        return Relation.ABANDONED if starts_over or is_cut_short else Relation.BESIDE
+
+    def _shortened(self, there: Place, saved: bool, has_marks: bool) -> Relation | None:
+        """The relation, if trimming or a summary explains why the messages lack that turn."""
+        here = self.place
+        if [graph for graph, _ in here.path] != [graph for graph, _ in there.path]:
+            return None
+        is_new_summary = self._is_summarised and here.opening != there.opening
+        if here.invocation and here.invocation == there.invocation:
+            # Within one invocation only a subgraph can start over, when its node is retried.
+            has_shrunk = is_new_summary or here.earlier_turns <= there.earlier_turns
+            went_on = here.step > there.step + 1 and (len(here.path) == 1 or has_shrunk)
+            return Relation.BEFORE if went_on else None
+        if has_marks or not is_new_summary:  # An older reply would not outlast that turn's.
+            return None
+        if not here.latest or here.latest != there.latest:
+            return Relation.BEFORE_INPUT
+        return Relation.BEFORE if saved else Relation.ABANDONED  # It is resumed, or tried again.

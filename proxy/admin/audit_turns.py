@@ -72,7 +72,7 @@ def _lost(record: Record, name: str, subject: str) -> Iterator[Authorization]:
     for action in record.finished_since(subject, max(talk.mark(talk.seen, m, path) for m in marks)):
         is_excused = action.id in record.waived or action.id in record.doubted
         is_known = action.id in own or turns.has_seen(record, path, action)
-        is_known = is_known or lanes.is_another_lanes(talk, name, path, action.id)
+        is_known = is_known or lanes.is_another_lanes(talk, name, path, action.id, is_auto=False)
         if action.id in talk.made and not (is_excused or is_known):
             yield action
 
@@ -130,10 +130,14 @@ def _in_restore(record: Record, body: Body) -> Iterator[str]:
         return
     begun, checkpoint = record.conversations.turns, body["checkpoint"]
     turn = begun.get(body["rewind"])
-    if record.forks:
-        yield "a conversation took the run back, although the program had forked it"
     if turn and (turn.request or turn.outer):
         yield "a named request, or an agent inside a tool, took the run back"
+    if record.forks:
+        left = checkpoint.rpartition(" ")[2]
+        branch = begun[left].branch if left in begun else ""
+        if checkpoint != progress.before_turn(left) or record.tree.follow(branch) != body["branch"]:
+            yield "in a forked run, the conversation went back to no turn of its own branch"
+        return
     # A turn that is not recorded yet goes back to its parent, which the entry does not name.
     target = body["rewind"] if turn else checkpoint.rpartition(" ")[2]
     if checkpoint != progress.after_turn(target if target in begun else ""):

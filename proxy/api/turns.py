@@ -164,7 +164,7 @@ class Turn:
         Raises:
             StoreError: The store cannot be used.
         """
-        run_blocking(self._followed.locate(BLOCKING))
+        run_blocking(self._followed.read_ahead(BLOCKING))
 
 
 class Exchange:

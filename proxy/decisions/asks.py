@@ -53,7 +53,10 @@ class Ask:
 
     def sight(self, record: Record, facts: Facts) -> Sight:
         if self.turn_call:
-            return ConversationSight(record, facts, self.place, self.turn_call, self)
+            is_auto = self.tool.repeat == "auto"
+            return ConversationSight(
+                record, facts, self.place, self.turn_call, self, is_auto=is_auto
+            )
         if self.client_window_us is not None:
             return ClientSight(record, facts, self.place, self.client_window_us)
         if self.seen is not None and not self.outer:

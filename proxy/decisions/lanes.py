@@ -10,6 +10,9 @@ gives each turn a `Lane`, and is asked how the recorded turns relate to the one 
 | beside it | are another lane's: neither lost nor doubled | goes on |
 | abandoned | are lost | is restored to before that turn |
 
+`repeat="auto"` is stricter. There the actions of a lane beside this one are lost if it is part of
+another conversation, or may be an earlier attempt at the same task.
+
 A turn that is recorded after the framework was asked counts as beside if it is in another lane, and
 as lost if it is in the same one. So two copies of one conversation that race repeat nothing.
 """
@@ -115,20 +118,25 @@ def read_since_parent(
     return True
 
 
-def is_another_lanes(talk: Conversations, name: str, path: Path, action: str) -> bool:
+def is_another_lanes(
+    talk: Conversations, name: str, path: Path, action: str, *, is_auto: bool
+) -> bool:
     """Whether another lane stands for the action, and the lane of this turn never did."""
     ours = {}
     for each, _ in talk.enclosing(name, ""):
         turn = talk.turns[each]
-        ours[turn.outer, turn.outer_call] = turn.lane
+        ours[turn.outer, turn.outer_call] = turn
     found = False
     for asker in talk.askers.get(action, ()):
         # For agents inside tools, compare the two where they part. Outermost turns always compare.
         for each, _ in talk.enclosing(asker, ""):
             turn = talk.turns[each]
-            if (lane := ours.get((turn.outer, turn.outer_call))) is not None:
-                if lane in ("", turn.lane) or talk.is_on(path, each):
+            if own := ours.get((turn.outer, turn.outer_call)):
+                if own.lane in ("", turn.lane) or talk.is_on(path, each):
                     return False
-                found = found or each not in talk.abandoned
+                if is_auto and own.task and own.task == turn.task:
+                    return False
+                counts = own.conversation == turn.conversation or not is_auto
+                found = found or (counts and each not in talk.abandoned)
                 break
     return found

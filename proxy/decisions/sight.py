@@ -178,9 +178,17 @@ class ConversationSight(Sight):
     """The caller is a conversation. What it has seen is in the record, for any process."""
 
     def __init__(
-        self, record: Record, facts: Facts, place: Place, turn_call: TurnCall, call: object
+        self,
+        record: Record,
+        facts: Facts,
+        place: Place,
+        turn_call: TurnCall,
+        call: object,
+        *,
+        is_auto: bool,
     ) -> None:
         super().__init__(record, facts, place, turn_call.standing.request)
+        self._is_auto = is_auto
         self._talk = record.conversations
         self._name, self._key = turn_call.standing.name, turn_call.key
         self._turn = turn_call.standing.turn
@@ -209,7 +217,9 @@ class ConversationSight(Sight):
         return {each for name in given for each in self.record.with_inner(name)}
 
     def is_elsewhere(self, action: Authorization) -> bool:
-        if lanes.is_another_lanes(self._talk, self._name, self._path, action.id):
+        if lanes.is_another_lanes(
+            self._talk, self._name, self._path, action.id, is_auto=self._is_auto
+        ):
             return self.is_on_branch(action)
         return super().is_elsewhere(action)
 

@@ -90,6 +90,8 @@ class Standing:
     name: str = ""
     lane: str = ""
     place: str = ""
+    conversation: str = ""
+    task: str = ""
     abandons: list[str] = field(default_factory=list)
     """With a lane, the recorded turns that the conversation has gone back from."""
     returns_to: str = ""
@@ -116,6 +118,8 @@ class Standing:
             "not_restored": self.not_restored,
             "lane": self.lane,
             "place": self.place,
+            "conversation": self.conversation,
+            "task": self.task,
             "abandons": [each for each in self.abandons if each not in talk.abandoned],
             "counts": place.counts.passed(),
             **self.inherited,
@@ -127,31 +131,54 @@ class Standing:
     def rewind(self, record: Record, place: Place) -> Event | None:
         """The restore to ask for, if the run has gone on to calls that this history lacks.
 
-        A request with a name continues the run wherever it is, and once the program has forked the
-        run, the branches are the program's to move.
+        A request with a name continues the run wherever it is.
         """
-        talk, root = record.conversations, record.tree.root
-        if self.outer or self.request or record.forks or place.locate(record) != root:
+        if self.outer or self.request:
             return None
+        node = place.locate(record)
+        if node not in record.tree.branches or not record.tree.is_current(node):
+            return None
+        checkpoint = self._on_branch(record, node) if record.forks else self._on_root(record)
+        if (saved := record.checkpoints.get(checkpoint)) is None:
+            return None
+        now = record.tree.branches[node], progress.copy(record.unseen[node]), record.authorized
+        if now == (saved.branch, saved.unseen, saved.authorized):
+            return None
+        restored = f"{checkpoint}@{record.position + 1}"
+        body = {"branch": node, "checkpoint": checkpoint, "restored": restored, "rule": None}
+        return Event(
+            "restore_replace", body | {"rewind": self.name, "counts": place.counts.passed()}
+        )
+
+    def _on_root(self, record: Record) -> str:
+        """The checkpoint to go back to, if any."""
+        talk = record.conversations
         wanted = self.name if self.name in talk.turns else self.parent
         if self.lane:
             # Of the lanes that come after one rewind, only the first asks for the restore.
             is_news = any(each not in talk.abandoned for each in self.abandons)
             if not (is_news or talk.head in self.abandons or talk.head in talk.abandoned):
-                return None
+                return ""
             wanted = self.name if self.name in talk.turns else self.returns_to
-        checkpoint = progress.after_turn(wanted)
-        saved = record.checkpoints.get(checkpoint)
-        if wanted == talk.head or saved is None:
-            return None
-        now = record.tree.branches[root], progress.copy(record.unseen[root]), record.authorized
-        if now == (saved.branch, saved.unseen, saved.authorized):
-            return None
-        restored = f"{checkpoint}@{record.position + 1}"
-        body = {"branch": root, "checkpoint": checkpoint, "restored": restored, "rule": None}
-        return Event(
-            "restore_replace", body | {"rewind": self.name, "counts": place.counts.passed()}
-        )
+            is_back = not wanted or talk.is_on(talk.path(talk.head), wanted)
+            if self.abandons and is_back and not _has_outcome(record, self.abandons):
+                return ""
+        return "" if wanted == talk.head else progress.after_turn(wanted)
+
+    def _on_branch(self, record: Record, node: str) -> str:
+        """In a forked run, only a lane can tell a rewind from the work of another arm."""
+        talk = record.conversations
+        turns = [n for n in self.abandons if record.tree.follow(talk.turns[n].branch) == node]
+        # A restore renames the branch, so the other lanes that come after it ask for none.
+        is_news = any(n not in talk.abandoned or talk.turns[n].branch == node for n in turns)
+        return progress.before_turn(turns[-1]) if is_news and _has_outcome(record, turns) else ""
+
+
+def _has_outcome(record: Record, turns: Sequence[str]) -> bool:
+    """Whether a call of these turns stood for an action that has finished."""
+    notes = (note for turn in turns for note in record.conversations.notes.get(turn, ()))
+    actions = (record.actions.get(note.about) for note in notes if note.kind == "asked")
+    return any(action and action.is_final for action in actions)
 
 
 def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Record) -> bool:

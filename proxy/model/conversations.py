@@ -48,7 +48,11 @@ class Turn(NamedTuple):
     """Why the record could not go back with the conversation, if it could not."""
     lane: str = ""
     place: str = ""
-    """These two are the adapter's, if it gave a `Lane`."""
+    conversation: str = ""
+    task: str = ""
+    """These four are the adapter's, if it gave a `Lane`."""
+    branch: str = ""
+    """In a run that the program has forked, the branch on which a turn with a lane began."""
 
     @property
     def above(self) -> str:

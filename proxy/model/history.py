@@ -90,15 +90,21 @@ class Lane(NamedTuple):
     """Where a turn stands, for a framework that knows more than its messages show.
 
     Attributes:
-        name: Tells apart the conversations that may go on side by side in one run. It must not be
+        name: Tells apart the histories that may go on side by side in one run. It must not be
             empty.
         place: The framework's own name for where this turn is, such as a checkpoint's id. It is
             recorded, so keep it short and free of secrets.
         relation: A function that gets the `place` of a recorded turn, and says how that turn
             relates to this one. It is asked about the newest first, until one is the same or comes
             before.
+        conversation: Shared by lanes that are parts of one whole, such as a graph's subgraphs. For
+            a tool with `repeat="auto"`, what another conversation did is lost, since this one may
+            be a restart of it in other words.
+        task: Shared by lanes that may be attempts at one task. For such a tool they are one lane.
     """
 
     name: str
     place: str
     relation: Callable[[str], Relation]
+    conversation: str = ""
+    task: str = ""

@@ -99,7 +99,7 @@ def after_turn(turn: str) -> str:
 
 
 def save_turn(record: Record, counts: dict[str, int]) -> None:
-    """Take that checkpoint. A run that the program has forked is not rewound, and needs none."""
+    """Take that checkpoint. Once the program has forked the run, no one branch holds it."""
     if record.forks:
         return
     head, root = record.conversations.head, record.tree.root
@@ -111,6 +111,20 @@ def save_turn(record: Record, counts: dict[str, int]) -> None:
         record.tree.branches[root], unseen, record.authorized, counts, head=head
     )
     record.writer.put(record.checkpoints, after_turn(head), saved)
+
+
+def before_turn(turn: str) -> str:
+    """In a forked run, the name of the checkpoint that holds a branch as a turn found it."""
+    return f"before turn {turn}"
+
+
+def save_branch(record: Record, turn: str, branch: str, counts: dict[str, int]) -> None:
+    """Take that checkpoint."""
+    unseen, head = copy(record.unseen[branch]), record.conversations.head
+    saved = SavedCheckpoint(
+        record.tree.branches[branch], unseen, record.authorized, counts, head=head
+    )
+    record.writer.put(record.checkpoints, before_turn(turn), saved)
 
 
 def copy(unseen: Unseen) -> Unseen:

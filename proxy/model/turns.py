@@ -73,7 +73,14 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         body.get("not_restored", ""),
         body.get("lane", ""),
         body.get("place", ""),
+        body.get("conversation", ""),
+        body.get("task", ""),
+        body["branches"][0]
+        if record.forks and "lane" in body and len(body["branches"]) == 1
+        else "",
     )
+    if begun.branch:
+        progress.save_branch(record, name, begun.branch, body.get("counts", {}))
     for each in body.get("abandons", ()):
         writer.put(talk.abandoned, each, True)
     writer.put(talk.turns, name, begun)

@@ -35,6 +35,13 @@ FIRST_READ_ITEMS = 8
 Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
 
 
+def _call_around(handle: Handle) -> _Call | None:
+    """The call of a turn, in this run, whose tool is running now."""
+    entered = innermost_entered(handle.site)
+    around = entered.observer.caller if entered and entered.observer else None
+    return around if isinstance(around, _Call) and around.run_id == handle.run_id else None
+
+
 class FollowedTurn:
     """Shared by the turn's calls, which may overlap on any threads and event loops.
 
@@ -62,11 +69,7 @@ class FollowedTurn:
             raise TypeError("a ModelTurn takes a list of ToolCall values")
         self.calls = first.calls
 
-        entered = innermost_entered(handle.site)
-        around = entered.observer.caller if entered and entered.observer else None
-        self._around = (
-            around if isinstance(around, _Call) and around.run_id == handle.run_id else None
-        )
+        self._around = _call_around(handle)
         self._first, self._request = first, request or handle.opening.request
         self._standing: Standing | None = None
         self._lock = threading.RLock()
@@ -102,6 +105,7 @@ class FollowedTurn:
         """Find the parent, and give its relation. The framework may block, so no lock is held."""
         # A request's name already says which actions are another conversation's.
         found.lane, found.place = "" if found.request else lane.name, lane.place
+        found.conversation, found.task = lane.conversation, lane.task
         known: dict[str, Relation] = {}
         while unknown := self.handle.ledger.peek(functools.partial(lanes.relate, found, known)):
             for name, place in unknown:
@@ -160,11 +164,20 @@ class FollowedTurn:
         found.not_restored = found.not_restored or handle.ledger.peek(recorded)
         self._has_arrived = True
 
+    async def _has_run(self, waiter: Waiter) -> bool:
+        """Whether the run has started. Only a governed call is a reason to start it."""
+        handle = self.handle
+        return not handle.opener or await handle.ledger.view(waiter, lambda r, _: bool(r.nonce))
+
+    async def read_ahead(self, waiter: Waiter) -> None:
+        """Find the turn's place before any call needs it."""
+        if await self._has_run(waiter):
+            await self.locate(waiter)
+
     async def keep(self, waiter: Waiter) -> None:
         """Record a turn that a later history will name by its id alone."""
-        handle = self.handle
-        if handle.opener and not await handle.ledger.view(waiter, lambda record, _: record.nonce):
-            return  # The run has not started, and need not for this.
+        if not await self._has_run(waiter):
+            return
         found = await self.locate(waiter)
 
         def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
@@ -187,8 +200,12 @@ class FollowedTurn:
         """Run one call. `Turn.answer` explains `index`."""
         call = _Call(self, index)
         stated = self.calls[index] if isinstance(index, int) else index
+        # An adapter may enter one call twice, around a framework's middleware and inside it.
+        around = _call_around(self.handle)
+        is_again = around and around.turn is self and around.index == index
+        name = None if is_again else stated.name if stated else ""
         try:
-            reply = await call.run(waiter, stated.name if stated else "", work, observer(call))
+            reply = await call.run(waiter, name, work, observer(call))
         finally:
             if isinstance(index, int):
                 self.ended.add(index)
@@ -201,14 +218,14 @@ class _Call(ModelCall):
 
     def __init__(self, turn: FollowedTurn, index: int | ToolCall | None) -> None:
         super().__init__(turn.handle)
-        self.turn, self._index = turn, index
+        self.turn, self.index = turn, index
         self._is_over = False
 
     def key(self, found: Standing) -> str:
-        if isinstance(self._index, ToolCall):
+        if isinstance(self.index, ToolCall):
             inside = found.outer and (found.outer[0].name, found.outer[1])
-            return standing.reduce(ModelTurn([self._index]), inside).keys[0]
-        return "" if self._index is None else found.turn.keys[self._index]
+            return standing.reduce(ModelTurn([self.index]), inside).keys[0]
+        return "" if self.index is None else found.turn.keys[self.index]
 
     async def arrive(self, waiter: Waiter) -> None:
         await self.turn.arrive(waiter)
@@ -217,7 +234,7 @@ class _Call(ModelCall):
         self.turn_call.is_over = self._is_over
 
     def is_behind_others(self) -> bool:
-        call, calls, index = self.turn_call, self.turn.calls, self._index
+        call, calls, index = self.turn_call, self.turn.calls, self.index
         if call is None or not isinstance(index, int):
             return False
         ahead = {

@@ -59,7 +59,7 @@ class HiddenTurn:
     async def keep(self, waiter: Waiter) -> None:
         """There is no turn to record."""
 
-    async def locate(self, waiter: Waiter) -> None:
+    async def read_ahead(self, waiter: Waiter) -> None:
         """There is no history to read."""
 
 

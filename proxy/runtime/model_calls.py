@@ -40,19 +40,25 @@ class ModelCall(Caller, abc.ABC):
             self._unanswered.append(action)
 
     async def run(
-        self, waiter: Waiter, name: str, work: Callable[[], Awaitable[Any]], observer: Observer
+        self,
+        waiter: Waiter,
+        name: str | None,
+        work: Callable[[], Awaitable[Any]],
+        observer: Observer,
     ) -> Reply:
-        """Run the framework's tool of that name, between its two crash points."""
+        """Run the framework's tool of that name, between its two crash points if it has a name."""
         engine = self.handle.ledger.engine
         value, refusal = None, None
         enter(self.handle, observer, opener=self)
         try:
-            engine.reach("before-tool", name)
+            if name is not None:
+                engine.reach("before-tool", name)
             try:
                 value = await work()
             except REFUSALS as error:
                 refusal = error
-            engine.reach("after-tool", name)
+            if name is not None:
+                engine.reach("after-tool", name)
             shown = [each for each in observer.outcomes if refusal is None or each.value is refusal]
             for each in observer.outcomes if refusal else ():
                 if each.value is not refusal:  # The refusal has taken this result's place.

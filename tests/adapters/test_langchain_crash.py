@@ -33,6 +33,6 @@ def test_a_resume_after_a_kill(folder, case, effects, reply):
         if case != "bare":
             state = agent.run(None, call("pay", cents=6), config=agent.before("model"))
             assert replies(state)[0].content.startswith("Refused")
-            assert restores(proxy) == 1
+            assert restores(proxy) == (case == "after")
     agent.graph.checkpointer.conn.close()
     assert (folder / f"{case}.effects").read_text().split() == ["5"] * effects

@@ -96,7 +96,7 @@ async def test_agents_on_the_arms_of_a_fork(proxy):
         assert refused.status == "error"
         await run.merge_join(arms)
         await play(run, user("more"), THREAD, BOB)
-    assert (sent, restores(proxy, "order")) == ([("ann", "hello"), ("bob", "hello")], 0)
+    assert (sent, restores(proxy, "order")) == ([("ann", "hello"), ("bob", "hello")], 1)
 
 
 def with_subgraph(agent):

@@ -2,6 +2,9 @@
 
 import pytest
 from langchain.agents import create_agent
+from langchain_core.messages import AIMessage
+from langchain_core.outputs import ChatGeneration, ChatResult
+from langgraph.checkpoint.memory import InMemorySaver
 
 from onceward import Proxy
 from onceward.adapters.langchain import OncewardMiddleware
@@ -35,3 +38,47 @@ def test_a_langchain_agent_with_parallel_calls(tmp_path, world, mode, honest):
         with pytest.raises(CrashTestFailed, match="repeated"):
             crash_test(agent, world.effects)
     assert not list(tmp_path.glob("real.db*"))
+
+
+class _Refunder(Scripted):
+    """Refunds and then writes, going by the replies that it has read."""
+
+    def _generate(self, messages, *args, **options):
+        names = ["refund", "email"][sum(each.type == "tool" for each in messages) :][:1]
+        calls = [call(name, order="A") | {"id": name} for name in names]
+        return ChatResult(generations=[ChatGeneration(message=AIMessage("", tool_calls=calls))])
+
+
+@pytest.mark.parametrize("mode", ["invoke", "ainvoke"])
+@pytest.mark.parametrize("is_forgotten", [True, False])
+def test_a_forgotten_decorator_in_an_agent_that_resumes(tmp_path, world, mode, is_forgotten):
+    proxy, savers = Proxy(tmp_path / "real.db"), []
+
+    @proxy.tool(key="order")
+    def refund(order: str) -> str:
+        """Refund an order."""
+        return world.do("refund")
+
+    def email(order: str) -> str:
+        """Write to the customer."""
+        return world.do("email")
+
+    tools = [refund, email if is_forgotten else proxy.tool(email)]
+
+    def agent():
+        guard = OncewardMiddleware(proxy)
+        graph = create_agent(
+            _Refunder(turns=[]), tools, middleware=[guard], checkpointer=savers[-1]
+        )
+        return getattr(graph, mode)(None if graph.get_state(THREAD).values else user(), THREAD)
+
+    def check():
+        return crash_test(agent, world.effects, reset=lambda: savers.append(InMemorySaver()))
+
+    if is_forgotten:
+        with pytest.raises(CrashTestFailed, match="repeated") as failure:
+            check()
+        assert failure.value.point == "after-tool:email#1"
+    else:
+        points = [each for each in check() if each.startswith("after-tool")]
+        assert points == ["after-tool:refund#1", "after-tool:email#1"]
