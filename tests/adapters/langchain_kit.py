@@ -74,8 +74,10 @@ def hand_built(model, node):
 class Agent:
     """With `guard=None` it is the bare framework."""
 
-    def __init__(self, tools, guard, *, kind="agent", mode="invoke", saver=True, around=None):
-        self.model = Scripted(turns=[])
+    def __init__(
+        self, tools, guard, *, kind="agent", mode="invoke", saver=True, around=None, model=None
+    ):
+        self.model = model or Scripted(turns=[])
         self.mode = mode
         saver = InMemorySaver() if saver is True else saver
         if kind == "agent":

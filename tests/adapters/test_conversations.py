@@ -14,6 +14,8 @@ A framework joins with a class in tests/adapters/drivers/, named in `DRIVERS`:
     summarise(point) -> point          optional: replaces the history by one user message
     remembers = True    if the adapter can tell a summary from a restart
     hides_users = True  if it cannot read the user's messages
+    counts_anew = True  if `repeat=True` takes a history in other words for a new request, so
+                        the coffee is left out
 
 A driver in `WITHOUT_HISTORY` cannot tell a rewind, a trim or a summary, so it has no points. It has
 `async serve(request, turns) -> replies`, and an earlier request's name stands for a retry of it.
@@ -39,6 +41,10 @@ DRIVERS = [
     "anthropic.AsyncRunner",
     "anthropic.Messages",
     "anthropic.Runner",
+    "langchain.Listed",
+    "langchain.Node",
+    "langchain.Saved",
+    "langchain.Summarising",
     "openai.Chat",
     "openai.Linked",
     "openai.Responses",
@@ -102,21 +108,22 @@ def shop(proxy, ran):
     return [set_status, send, buy, pay, look]
 
 
-def any_call(pick):
+def any_call(pick, driver):
     text = pick(["a", "b", "c"] * 8 + ["invalid", "rejected", "declined"] * 2 + ["timeout"])
     return pick(
         [("set_status", {"ticket": pick([1, 1, 2]), "text": text})] * 4
         + [("send", {"text": text})] * 3
-        + [("buy", {}), ("pay", {"order": pick([1, 2, 3]), "text": text}), ("look", {})]
+        + [("look" if getattr(driver, "counts_anew", False) else "buy", {})]
+        + [("pay", {"order": pick([1, 2, 3]), "text": text}), ("look", {})]
     )
 
 
-def exchange(pick, table, mind):
+def exchange(pick, table, mind, driver):
     """A script, and what the table expects. Parallel calls are those whose order cannot matter."""
     turns, expected = [], []
     for left in reversed(range(pick([0, 1, 1, 2, 3, 4]))):
-        first = pick([any_call(pick)] * 3 + [turn[0] for turn in turns[-2:]])
-        calls, other = [first], any_call(pick)
+        first = pick([any_call(pick, driver)] * 3 + [turn[0] for turn in turns[-2:]])
+        calls, other = [first], any_call(pick, driver)
         if pick([False] * 5 + [True]) and first[1].get("text", "a") in ("a", "b", "c"):
             calls.append(first)
         elif (
@@ -178,7 +185,7 @@ async def test_no_call_is_lost_or_repeated(name, seed, proxy):
         if not getattr(driver, "hides_users", False):
             text = pick([text, "yes", "go on"])
         table.user(mind, text)
-        turns, expected = exchange(pick, table, mind)
+        turns, expected = exchange(pick, table, mind, driver)
         story.append((move, text, turns))
         point, replies = await driver.say(point, text, turns)
         check(turns, replies, expected, table, ran, story)
@@ -199,7 +206,7 @@ async def test_no_call_of_a_named_request_is_lost_or_repeated(name, seed, proxy)
             await proxy.aclose()
         earlier = set(table.actions)
         mind = Mind(seen=earlier - made_under.setdefault(request, set()))
-        turns, expected = exchange(pick, table, mind)
+        turns, expected = exchange(pick, table, mind, driver)
         made_under[request] |= set(table.actions) - earlier
         story.append((request, turns))
         check(turns, await driver.serve(request, turns), expected, table, ran, story)
