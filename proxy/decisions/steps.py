@@ -37,6 +37,12 @@ from onceward.model.record import (
 StepOnBranch = tuple[str, WorkflowCall]
 """The name of a branch, and a call that is enabled on it."""
 
+_REPLAY_DUE = "it would be a new action, and the workflow's next step is a replay of an earlier one"
+_HOW_TO_REPLAY = (
+    "That is already done. To get past the step, repeat the call where its result has not been "
+    "seen: inside `with fork.right:` after restore_live, or after opening the run with no turn="
+)
+
 
 def at_named_step(record: Record, facts: Facts, intent: Intent, step: str) -> Admission:
     if action := record.processed.get(intent.node, {}).get(step):
@@ -92,6 +98,13 @@ def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[st
     unsent = [each for each in taken if each.status == UNSENT and each.tool == intent.tool]
     if len(unsent) == 1 and not intent.keyed:
         return for_known_action(record, facts, intent, heads, unsent[0])
+    enabled = {call.action for _, call in steps(record, heads)}
+    due = [each for each in taken if each.id in enabled and each.id not in record.released]
+    # A tool with `repeat` can get here with an equal request. Replaying it would use up the
+    # number of a new call, and a rerun of the program would then send that one.
+    for action in due:
+        if action.tool == intent.tool and action.has_request(intent.digests):
+            raise Refusal(_REPLAY_DUE, kind="conflict", actions=[action], advice=_HOW_TO_REPLAY)
     later = any(
         call.label == intent.label and call.action not in record.actions
         for call in flows.calls(record.remaining())
@@ -99,7 +112,8 @@ def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[st
     if taken and not later and taken[-1].id in record.released:
         raise Refusal("its action was released, but the workflow has no other step for it")
     if taken and not later:
-        raise Refusal("its step is bound to another request", kind="conflict", actions=taken[-1:])
+        bound = (due or taken)[-1:]
+        raise Refusal("its step is bound to another request", kind="conflict", actions=bound)
     return _advance(record, facts, intent, [])
 
 

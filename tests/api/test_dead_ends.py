@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from onceward import InvalidEdit, Proxy, Rule, one_of, par, results, seq, step
+from onceward import Conflict, InvalidEdit, Proxy, Rule, one_of, par, results, seq, step
 from onceward.checker.executions import results_of
 from onceward.model import flow as flows
 
@@ -121,3 +121,21 @@ def test_a_step_that_no_tool_can_fill_draws_a_warning(proxy):
     start(proxy, "right", workflow=seq(approve, "pay:L"))
     with pytest.warns(UserWarning, match="no registered tool.*'shp', 'aprove', 'pay'. Is it a"):
         start(proxy, workflow=seq("aprove", "pay"), rules={"more": Rule(then="shp")})
+
+
+@pytest.mark.parametrize("repeat", [True, "auto"])
+def test_a_caller_that_cannot_replay_a_restored_step_is_told_who_can(proxy, repeat):
+    bought = []
+    buy = proxy.tool(lambda item: bought.append(item), name="buy", repeat=repeat)
+    with start(proxy, workflow=twice(buy)) as run:
+        buy("tea"), buy("milk")
+        fork = run.restore_live("start")
+        run.merge_join(fork)
+        with pytest.raises(Conflict, match=r"next step is a replay.*'tea'.*with fork\.right"):
+            buy("tea")
+        with pytest.raises(Conflict, match=r"bound to another request.*'tea'"):
+            buy("sugar")
+        with fork.right:
+            buy("tea"), buy("milk")
+        assert run.allowed() == []
+    assert bought == ["tea", "milk"]
