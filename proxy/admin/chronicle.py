@@ -13,7 +13,7 @@ from onceward.store.journal import Entry
 
 Body = dict[str, Any]
 
-Answer = Literal["new", "resent", "replayed", "refused"]
+CallAnswer = Literal["new", "resent", "replayed", "refused"]
 
 
 @dataclass(eq=False)
@@ -39,7 +39,7 @@ class AnsweredCall:
 
     position: int
     key: str
-    answer: Answer
+    answer: CallAnswer
     action: ActionHistory | None = None
     """None for a refusal, which records neither its tool nor its arguments."""
     request_at: int = 0
@@ -50,7 +50,7 @@ class AnsweredCall:
 
 
 @dataclass(eq=False)
-class RecordedTurn:
+class ChronicleTurn:
     number: int
     entry: Entry
     body: Body
@@ -74,10 +74,10 @@ class Chronicle:
 
     def __init__(self) -> None:
         self.lives: list[ActionHistory] = []
-        self.turns: dict[str, RecordedTurn] = {}
+        self.turns: dict[str, ChronicleTurn] = {}
         self.latest: dict[str, ActionHistory] = {}
         """By an action's id."""
-        self.left_by: dict[str, RecordedTurn] = {}
+        self.left_by: dict[str, ChronicleTurn] = {}
         """By the name of the checkpoint that is taken when the run leaves the turn."""
         self.superseded: set[int] = set()
         """The positions of replays after which the same call got another answer."""
@@ -112,7 +112,7 @@ class Chronicle:
 
     def _begin(self, entry: Entry, body: Body) -> None:
         name = body["turn"]
-        turn = RecordedTurn(len(self.turns) + 1, entry, body, list(body["calls"]))
+        turn = ChronicleTurn(len(self.turns) + 1, entry, body, list(body["calls"]))
         turn.restored = name in self._rewound
         self.turns[name] = self.left_by[progress.after_turn(name)] = turn
         if "inside" in body:
@@ -120,7 +120,7 @@ class Chronicle:
             self.turns[outer].note(key)
 
     def _add_call(
-        self, turn: RecordedTurn, entry: Entry, body: Body, about: list[ActionHistory]
+        self, turn: ChronicleTurn, entry: Entry, body: Body, about: list[ActionHistory]
     ) -> None:
         kind, key = entry.kind, body["call"]
         turn.note(key)
@@ -138,7 +138,7 @@ class Chronicle:
         if kind == "refusal":
             turn.calls.append(AnsweredCall(entry.position, key, "refused", receipts=about))
             return
-        answers: dict[str, Answer] = {"new": "new", "send": "resent"}
+        answers: dict[str, CallAnswer] = {"new": "new", "send": "resent"}
         # An outcome that another run got is authorized here too, but nothing is sent.
         answer = "replayed" if "origin" in body.get("stake", ()) else answers.get(kind, "replayed")
         call = AnsweredCall(entry.position, key, answer, about[0], about[0].request_at)

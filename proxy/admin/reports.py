@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar, get_args
 
 from onceward.admin import journals, values
-from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, RecordedTurn
+from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, ChronicleTurn
 from onceward.admin.standing import RunOverview
 from onceward.codec import show
 from onceward.model import flow as flows
@@ -172,7 +172,7 @@ def withdrawn(run: RunOverview, life: ActionHistory, held: Held = None) -> Repor
     }
 
 
-def turn(run: RunOverview, told: Chronicle, found: RecordedTurn, held: Held = None) -> Report:
+def turn(run: RunOverview, told: Chronicle, found: ChronicleTurn, held: Held = None) -> Report:
     """A model turn, and how each of its governed calls was answered."""
     body = found.body
     parent, (outer_name, outer_key) = told.turns.get(body["parent"]), body.get("inside", ("", ""))
@@ -195,7 +195,7 @@ def turn(run: RunOverview, told: Chronicle, found: RecordedTurn, held: Held = No
     }
 
 
-def _call(run: RunOverview, turn: RecordedTurn, call: AnsweredCall, held: Held) -> Report:
+def _call(run: RunOverview, turn: ChronicleTurn, call: AnsweredCall, held: Held) -> Report:
     life = call.action
     return {
         "call": turn.place_of(call.key),

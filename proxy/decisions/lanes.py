@@ -23,7 +23,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
 from onceward.decisions.standing import Heard, Reader, Standing, digest
-from onceward.model.conversations import Conversations, Path
+from onceward.model.conversations import Conversations, TurnPath
 from onceward.model.history import ModelTurn, Relation, UserMessage
 from onceward.model.record import Record
 
@@ -119,7 +119,7 @@ def read_since_parent(
 
 
 def is_another_lanes(
-    talk: Conversations, name: str, path: Path, action: str, *, is_auto: bool
+    talk: Conversations, name: str, path: TurnPath, action: str, *, is_auto: bool
 ) -> bool:
     """Whether another lane stands for the action, and the lane of this turn never did."""
     ours = {}

@@ -1,7 +1,8 @@
-"""The transitions for callers with no conversation, such as the clients of a gateway.
+"""How the record follows callers with no conversation, such as the clients of a gateway.
 
 All that is known of such a caller is whether a reply went out to it, so that is recorded after the
-reply has gone. A process that dies before then leaves the action lost, which is the safe side.
+reply has gone. If the process dies before then, the action counts as lost. That is the safe side,
+since a retry of a lost action is replayed.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
-"""The transitions of conversations: a turn begins, and its calls learn of actions or fail to.
+"""How the journal entries about conversations change the record.
 
-A call that runs its tool costs no entry of this kind. Its `new` entry names the turn and the call,
-and the outcome counts as given to that call unless an `unheard` entry says otherwise.
+A call that runs its tool needs no entry from this module, which keeps it at two commits. Its `new`
+entry names the turn and the call, and its outcome counts as given to the model unless an `unheard`
+entry says otherwise.
 """
 
 from __future__ import annotations
@@ -10,15 +11,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from onceward.model import progress
-from onceward.model.conversations import Marks, Note, Path, Turn
+from onceward.model.conversations import Marks, Note, RecordedTurn, TurnPath
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, SENT, SUCCEEDED, Authorization, Record
 
 Body = dict[str, Any]
 
 
-def has_seen(record: Record, path: Path, action: Authorization) -> bool:
-    """Whether the turns on the path were given the action's outcome, or a user has lifted it."""
+def has_seen(record: Record, path: TurnPath, action: Authorization) -> bool:
+    """Whether the action counts as seen by the last turn of the path."""
     talk = record.conversations
     if action.status not in FINAL:
         return talk.mark(talk.seen, action.id, path) > action.outcome_at
@@ -26,8 +27,13 @@ def has_seen(record: Record, path: Path, action: Authorization) -> bool:
     return any(talk.mark(talk.seen, name, path) >= action.outcome_at for name in names)
 
 
-def recent_after(record: Record, name: str, path: Path, notes: Iterable[Note]) -> tuple[str, ...]:
-    """The turn's `recent`, once its calls were given these outcomes. A double adds nothing."""
+def recent_after(
+    record: Record, name: str, path: TurnPath, notes: Iterable[Note]
+) -> tuple[str, ...]:
+    """What `recent` becomes once the turn's calls have had the outcomes in `notes`.
+
+    An outcome that was seen before, as when a duplicate call is replayed, changes nothing.
+    """
     recent = record.conversations.turns[name].recent
     counted: set[str] = set()
     for note in notes:
@@ -39,7 +45,7 @@ def recent_after(record: Record, name: str, path: Path, notes: Iterable[Note]) -
 
 
 def turn(record: Record, body: Body, time_us: int) -> None:
-    """A model turn joins the tree. What its parent's calls were shown, it has now read."""
+    """A model turn joins the tree. The model has now read the replies to its parent's calls."""
     talk, writer = record.conversations, record.writer
     name, parent = body["turn"], body["parent"]
     outer, outer_call = body.get("inside", ("", ""))
@@ -58,7 +64,7 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     recent = (
         recent_after(record, above, path, read if parent else talk.heard(outer)) if above else ()
     )
-    begun = Turn(
+    begun = RecordedTurn(
         parent,
         outer,
         outer_call,
@@ -90,6 +96,7 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     path[limb] = depth
     arrive(record, body)
 
+    # Only now do the parent's notes become marks: a reply counts once a later turn has read it.
     given = {note.about: note.position for note in read if note.kind == "given"}
     told = {note.about: note.position for note in read if note.kind == "told"}
     given |= dict.fromkeys(body.get("seen", ()), record.position)
@@ -105,7 +112,9 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         _pass_over_seen(record, name, path, tool)
 
 
-def _meet_user_turns(record: Record, name: str, parent: str, path: Path, said: list[str]) -> bool:
+def _meet_user_turns(
+    record: Record, name: str, parent: str, path: TurnPath, said: list[str]
+) -> bool:
     """Whether one of these user turns is new to the run.
 
     A user turn is known by its message and by how often the conversation has had that message. So
@@ -135,7 +144,7 @@ def _noticed_since_last_lift(record: Record, name: str) -> dict[str, int]:
             return noticed
 
 
-def _mark(record: Record, marks: Marks, name: str, path: Path, found: dict[str, int]) -> None:
+def _mark(record: Record, marks: Marks, name: str, path: TurnPath, found: dict[str, int]) -> None:
     """A mark on an action also goes on whatever its tool called."""
     for about, position in found.items():
         for each in record.with_inner(about):
@@ -144,7 +153,7 @@ def _mark(record: Record, marks: Marks, name: str, path: Path, found: dict[str, 
 
 
 def _reveal(
-    record: Record, path: Path, branches: list[str], known: list[str], everything: bool
+    record: Record, path: TurnPath, branches: list[str], known: list[str], everything: bool
 ) -> None:
     """The branches know what the conversation knows, which matters to the calls inside a tool."""
     for branch in branches:
@@ -157,8 +166,12 @@ def _reveal(
                 progress.reveal(record, name, [branch])
 
 
-def _pass_over_seen(record: Record, name: str, path: Path, tool: str) -> None:
-    """Move the mark on the whole tool past what is seen, so that no later call looks at that."""
+def _pass_over_seen(record: Record, name: str, path: TurnPath, tool: str) -> None:
+    """Move the mark on the whole tool forward, past the actions that are all seen.
+
+    A later call looks for lost actions only after that mark, so its cost does not grow with the
+    conversation.
+    """
     talk, subject = record.conversations, whole_tool(tool)
     reached = start = talk.mark(talk.seen, subject, path)
     for action in record.finished_since(subject, start):
@@ -170,9 +183,10 @@ def _pass_over_seen(record: Record, name: str, path: Path, tool: str) -> None:
 
 
 def arrive(record: Record, body: Body) -> None:
-    """The run now serves the entry's turn. The one that it leaves gets a checkpoint to return to.
+    """Make the entry's turn the one that the run is serving.
 
-    This comes before the rest of a call's entry, so that the checkpoint does not include the call.
+    The turn that it leaves gets a checkpoint, for a rewind to return to. This must come before the
+    rest of a call's entry, so that the checkpoint does not include the call.
     """
     talk = record.conversations
     if (outermost := talk.outermost(body["turn"])) != talk.head:
@@ -181,7 +195,7 @@ def arrive(record: Record, body: Body) -> None:
 
 
 def asked(record: Record, body: Body) -> None:
-    """Part of each entry by which a call of a turn comes to stand for an action."""
+    """Note that a turn's call was matched to the entry's action, and what it will be given."""
     talk, name, call = record.conversations, body["turn"], body["call"]
     action = record.actions[body["action"]]
     talk.add_note(record.writer, name, call, "asked", action.id, record.position)

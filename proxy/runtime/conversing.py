@@ -35,11 +35,11 @@ FIRST_READ_ITEMS = 8
 Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
 
 
-def _call_around(handle: Handle) -> _Call | None:
+def _call_around(handle: Handle) -> _FollowedCall | None:
     """The call of a turn, in this run, whose tool is running now."""
     entered = innermost_entered(handle.site)
     around = entered.observer.caller if entered and entered.observer else None
-    return around if isinstance(around, _Call) and around.run_id == handle.run_id else None
+    return around if isinstance(around, _FollowedCall) and around.run_id == handle.run_id else None
 
 
 class FollowedTurn:
@@ -198,7 +198,7 @@ class FollowedTurn:
         observer: Callable[[Caller], Observer],
     ) -> Reply:
         """Run one call. `Turn.answer` explains `index`."""
-        call = _Call(self, index)
+        call = _FollowedCall(self, index)
         stated = self.calls[index] if isinstance(index, int) else index
         # An adapter may enter one call twice, around a framework's middleware and inside it.
         around = _call_around(self.handle)
@@ -213,7 +213,7 @@ class FollowedTurn:
         return Reply(reply.value, reply.refusal, reply.outcomes, not_restored)
 
 
-class _Call(ModelCall):
+class _FollowedCall(ModelCall):
     """One run of one of the turn's calls."""
 
     def __init__(self, turn: FollowedTurn, index: int | ToolCall | None) -> None:
