@@ -38,9 +38,10 @@ class HiddenTurn:
         observer: Callable[[Caller], Observer],
     ) -> Reply:
         handle = self.handle = (await self._opened(waiter)).serving(self._request)
-        call = _Call(handle)
+        around = _call_around(handle)
+        call = _InnerCall(handle, around) if around else _Call(handle)
         name = index.name if isinstance(index, ToolCall) else ""
-        return await call.run(waiter, name, work, observer(_caller_around(handle) or call))
+        return await call.run(waiter, name, work, observer(around or call))
 
     async def _opened(self, waiter: Waiter) -> Handle:
         """The run is opened anew, like a restart, when the last opening can no longer be used."""
@@ -73,14 +74,26 @@ def _is_usable(handle: Handle) -> bool:
     return handle.ledger.peek(look)
 
 
-def _caller_around(handle: Handle) -> Caller | None:
-    """An agent that runs inside a conversation's tool makes its calls for that conversation."""
+def _call_around(handle: Handle) -> ModelCall | None:
+    """The conversation's call, in the same run, whose tool is running this agent."""
     entered = innermost_entered(handle.site)
-    around = entered.observer if entered else None
-    if around is None or around.caller is None or around.within is not enclosing_flight():
+    if not (entered and entered.observer) or entered.observer.within is not enclosing_flight():
         return None
-    is_other = around.caller.run_id != handle.run_id or around.caller.is_the_opening
-    return None if is_other else around.caller
+    call = entered.observer.caller
+    if isinstance(call, ModelCall) and call.run_id == handle.run_id and not call.is_the_opening:
+        return call
+    return None
+
+
+class _InnerCall(ModelCall):
+    """An agent that runs inside a conversation's tool makes its calls for that conversation."""
+
+    def __init__(self, handle: Handle, around: ModelCall) -> None:
+        super().__init__(handle)
+        self._around, self._unanswered = around, around._unanswered
+
+    async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
+        await self._around.refused(waiter, receipts)
 
 
 class _Call(ModelCall):

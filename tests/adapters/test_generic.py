@@ -264,6 +264,40 @@ def test_an_agent_inside_another_adapters_tool(proxy, buy, effects):
     assert len(effects) == 4
 
 
+def test_such_an_agent_reads_true_refusals(proxy, say, effects):
+    @proxy.tool
+    def connect():
+        raise NotSent("no route")
+
+    tools, adapter = OncewardTools(proxy, on_refusal=str), Adapter(proxy, run_id="r")
+    say, pay = tools.wrap(say), tools.wrap(proxy.tool(name="pay")(lambda: connect()))
+
+    def ask(id, agent, *earlier):
+        history = [ModelTurn([ToolCall(each, "ask", {}, each != id)]) for each in (id, *earlier)]
+        return adapter.turn(None, history).answer(0, agent).value
+
+    ask("a", lambda: say("Hello"))
+    assert ask("b", lambda: say("Hi")).startswith("Refused")  # The conversation has started over.
+    sent, doubt = ask("c", lambda: (say("Hi"), pay()), "b")
+    assert effects == ["Hello", sent] and doubt.startswith("Outcome unknown")
+
+
+def test_an_agent_inside_a_governed_tool(proxy, buy, effects):
+    tools = OncewardTools(proxy)
+
+    @proxy.tool(key="order", idempotent=True)
+    def serve(order):
+        with tools.carry():
+            in_a_thread(tools.wrap(buy)), in_a_thread(tools.wrap(buy))
+
+    def agent():
+        with proxy.run("r"):
+            tools.wrap(serve)("A1"), tools.wrap(serve)("A2")
+
+    agent()
+    assert len(effects) == 4 and crash_test(agent, effects)["after-tool:buy#3"] == "finished"
+
+
 def test_a_function_that_is_not_decorated_keeps_its_types(proxy, effects):
     def for_chat(chat):
         def pay(order: int, cents: int) -> Receipt:
