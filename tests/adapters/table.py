@@ -37,6 +37,8 @@ class Mind:
     """The user turns since the last governed call."""
     last_turn: int = 0
     has_answered: bool = False
+    last_success: int | None = None
+    """Set for a caller with no history. A replay of an older success is no further one to it."""
 
     def copy(self):
         return Mind(**{name: copy.copy(value) for name, value in vars(self).items()})
@@ -58,6 +60,12 @@ class Table:
 
     def doubles(self, mind, tool, arguments):
         return any((each.tool, each.arguments) == (tool, arguments) for each in mind.recent)
+
+    def can_tell_a_double(self, mind, tool, arguments):
+        """With no history, a turn's double beside a doubt is refused unless the calls overlap."""
+        subject = Action(tool, arguments, "").subject
+        doubts = [a for a in self.actions if (a.subject, a.status) == (subject, "doubt")]
+        return mind.last_success is None or not doubts
 
     def turn(self, mind, calls):
         """For each call: `ran`, `replayed`, `refused` or `doubt`."""
@@ -115,6 +123,11 @@ class Table:
 
     def _give(self, mind, this_turn, action):
         this_turn.append(action)
-        if action.status != "doubt" and action not in mind.seen:
+        if action.status != "doubt" and mind.last_success is not None:
+            if action.status == "succeeded" and self.actions.index(action) > mind.last_success:
+                mind.last_success, mind.recent = self.actions.index(action), []
+            mind.seen.add(action)
+            mind.recent.append(action)
+        elif action.status != "doubt" and action not in mind.seen:
             mind.seen.add(action)
             mind.recent = [action] if action.status == "succeeded" else [*mind.recent, action]

@@ -125,7 +125,7 @@ def exchange(pick, table, mind, driver):
         first = pick([any_call(pick, driver)] * 3 + [turn[0] for turn in turns[-2:]])
         calls, other = [first], any_call(pick, driver)
         if pick([False] * 5 + [True]) and first[1].get("text", "a") in ("a", "b", "c"):
-            calls.append(first)
+            calls += [first] * table.can_tell_a_double(mind, *first)
         elif (
             not left
             and other[0] != first[0]
@@ -205,7 +205,7 @@ async def test_no_call_of_a_named_request_is_lost_or_repeated(name, seed, proxy)
         if pick([False] * 7 + [True]):
             await proxy.aclose()
         earlier = set(table.actions)
-        mind = Mind(seen=earlier - made_under.setdefault(request, set()))
+        mind = Mind(seen=earlier - made_under.setdefault(request, set()), last_success=-1)
         turns, expected = exchange(pick, table, mind, driver)
         made_under[request] |= set(table.actions) - earlier
         story.append((request, turns))
