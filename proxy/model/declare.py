@@ -161,7 +161,7 @@ def results(*listed: Iterable[Workflow | tuple[Workflow, ...]]) -> Flow:
         if isinstance(result, str) or not isinstance(result, Iterable):
             raise TypeError("each result is a list of steps and of tuples of steps")
         items = (item if isinstance(item, tuple) else (item,) for item in result)
-        chains = [[single_step(each, "an explicit result") for each in item] for item in items]
+        chains = [[single_step(each, "a listed result") for each in item] for item in items]
         order = {(a.name, b.name) for c in chains for a, b in pairwise(c)}
         calls = dict.fromkeys(call for chain in chains for call in chain)
         members.append(Pomset(tuple(calls), frozenset(order)))

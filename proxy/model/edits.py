@@ -78,7 +78,8 @@ def _register(record: Record, body: Body) -> None:
     for call in declared:
         if labels.setdefault(call.action, call.label) != call.label:
             raise InvalidEdit(
-                f"the action {call.action} has two labels, {labels[call.action]} and {call.label}"
+                f"the action {call.action} has two labels, {labels[call.action]} and {call.label}; "
+                "give one of those steps another name"
             )
     record.writer.assign(record, labels=frozenset(labels.values()))
 

@@ -36,7 +36,7 @@ def microseconds(span: timedelta | None, option: str) -> int:
     if not isinstance(span, timedelta):
         raise TypeError(f"{option} takes a timedelta, not {type(span).__name__}")
     if not timedelta(0) < span <= _LONGEST:
-        raise ValueError(f"{option} must be longer than no time, and at most a thousand years")
+        raise ValueError(f"{option} must be more than zero, and at most a thousand years")
     return span // timedelta(microseconds=1)
 
 

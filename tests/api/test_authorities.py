@@ -32,6 +32,7 @@ async def test_text_is_never_consent(shop):
                     await handle.restore("start", consent=text)
 
 
+@pytest.mark.filterwarnings("ignore:no registered tool")  # It calls only some of the steps.
 async def test_a_signature_is_for_one_key_edit_run_and_record(stored):
     a = stored.simple("a")
     async with stored.run("twin", **WORK) as twin, stored.run(**WORK) as run:
@@ -76,6 +77,7 @@ async def test_another_process_signs_with_a_saved_key(ashop, tmp_path):
         assert await kinds(run) == ["start", "restore_replace"]
 
 
+@pytest.mark.filterwarnings("ignore:no registered tool")  # It calls only some of the steps.
 async def test_each_result_takes_its_own_authority_and_copies_inherit_it(shop):
     a, b = shop.several("a b")
     rules = {"gift": Rule(left="wrap", right="post", authority=PARENT.public())}

@@ -61,6 +61,7 @@ def test_a_runs_rejection_carries_a_proof_that_survives_pickling(tmp_path):
     assert verify(copy.question, copy.proof)
 
 
+@pytest.mark.filterwarnings("ignore:no registered tool")  # It calls only some of the steps.
 def test_a_run_registers_straight_from_a_transition_system(tmp_path):
     proxy = Proxy(tmp_path / "a.db")
 

@@ -156,6 +156,7 @@ async def test_a_new_turn_of_a_conversation_makes_a_new_unnamed_fork(shop):
 
 
 @pytest.mark.parametrize("name", ["f", None])
+@pytest.mark.filterwarnings("ignore:no registered tool")  # It calls only some of the steps.
 async def test_a_fork_after_a_restore_is_a_new_one(shop, name):
     a, b, ship = shop.several("a b ship")
     for _ in range(2):

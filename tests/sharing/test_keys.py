@@ -232,7 +232,7 @@ async def test_runs_that_race_wait_for_one_action(stored):
         ({"shared": "yes"}, "True or False"),
         ({"within": DAY, "repeat": True}, "repeat"),
         ({"within": 60}, "timedelta"),
-        ({"within": timedelta(0)}, "longer than no time"),
+        ({"within": timedelta(0)}, "more than zero"),
         ({"approval": "always"}, "approval takes True"),
         ({"approval": lambda amount: True}, "'amount', which is not one of the tool's parameters"),
     ],
