@@ -128,7 +128,7 @@ def from_table(table: dict[str, Any], name: str, folder: str) -> Config:
         name=name,
         store=store,
         upstream=upstream,
-        server_id=upstream.id or identity.server_id(upstream, store),
+        server_id=upstream.id or identity.server_id(upstream, store, name),
         run=file.run,
         listen=file.listen,
         token=token,

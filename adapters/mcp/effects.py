@@ -149,9 +149,9 @@ class Effects:
             return None
         cause = (
             f"{name} was not sent: this run has such a call already, but it went to a server with "
-            "another command, URL or environment, and says nothing of this one. If they are two "
-            "servers, each gateway needs a run of its own (run.prefix). If they are one, its file "
-            f"needs id = {json.dumps(other)} under [upstream]."
+            "another command, URL, environment or account, and says nothing of this one. If they "
+            "are two servers, each gateway needs a run of its own (run.prefix). If they are one, "
+            f"its file needs id = {json.dumps(other)} under [upstream]."
         )
         logger.warning("%s", cause)
         return replies.refusal("denied", f"Refused: {cause} Tell the user.")

@@ -35,17 +35,20 @@ _INCIDENTAL_VARIABLE = re.compile(
 )
 
 
-def server_id(upstream: UpstreamSettings, store: str) -> str:
-    """It stays the same when a secret is renewed, or the folder is moved along with its store."""
+def server_id(upstream: UpstreamSettings, store: str, file: str) -> str:
+    """It stays the same when a secret is renewed, or the folder is moved along with its store.
+
+    Two accounts may differ in nothing but their secrets, so the file's name stands in for those.
+    """
+    url = urlsplit(upstream.url or "")
+    names = [*upstream.env, *upstream.headers, *dict(parse_qsl(url.query))]
+    account = ""
+    if file and (url.password or any(map(SECRET_NAME.search, names))):
+        account = os.path.basename(file) if "://" in store else _seen_from(store, file)
     if upstream.url:
-        return _digest(_address(upstream.url), _without_secrets(upstream.headers))
-    cwd = os.path.realpath(upstream.cwd or "")
-    if "://" not in store:
-        try:
-            cwd = os.path.relpath(cwd, os.path.dirname(os.path.realpath(store)))
-        except ValueError:  # On Windows, they are on different drives.
-            cwd = os.path.normcase(cwd)
-    return _digest(upstream.command, cwd, _without_secrets(upstream.env))
+        return _digest(_address(upstream.url), _without_secrets(upstream.headers), account)
+    cwd = _seen_from(store, upstream.cwd or "")
+    return _digest(upstream.command, cwd, _without_secrets(upstream.env), account)
 
 
 def with_environment(known_id: str, upstream: UpstreamSettings) -> str:
@@ -59,6 +62,16 @@ def with_environment(known_id: str, upstream: UpstreamSettings) -> str:
 def default_run(upstream: UpstreamSettings) -> str:
     """A run for this command or URL alone, which is the same at every start."""
     return f"mcp-{_digest(_address(upstream.url) if upstream.url else upstream.command)}"
+
+
+def _seen_from(store: str, path: str) -> str:
+    path = os.path.realpath(path)
+    if "://" in store:
+        return path
+    try:
+        return os.path.relpath(path, os.path.dirname(os.path.realpath(store)))
+    except ValueError:  # On Windows, they are on different drives.
+        return os.path.normcase(path)
 
 
 def _address(url: str) -> object:

@@ -116,3 +116,20 @@ def test_a_server_keeps_its_id_through_a_new_token_and_a_move(tmp_path):
     shutil.move(tmp_path / "a", tmp_path / "b")
     assert server_id(tmp_path / "b", HOST="one", API_TOKEN="new") == known
     assert server_id(tmp_path / "b", HOST="two", API_TOKEN="new") != known
+
+
+@pytest.mark.parametrize(
+    "upstream",
+    [
+        'command = ["shop"], env.API_TOKEN = "SECRET"',
+        'url = "http://127.0.0.1:1/mcp", headers.Authorization = "SECRET"',
+        'url = "http://127.0.0.1:1/mcp?api_key=SECRET"',
+    ],
+)
+def test_a_file_that_is_copied_for_another_account_is_another_server(tmp_path, upstream):
+    def server_id(name, secret):
+        table = upstream.replace("SECRET", secret)
+        (tmp_path / name).write_text(f'store = "r.db"\nrun.id = "r"\nupstream = {{ {table} }}')
+        return load(str(tmp_path / name)).server_id
+
+    assert server_id("work.toml", "a") == server_id("work.toml", "b") != server_id("own.toml", "c")
