@@ -129,6 +129,8 @@ def init(
         is_complete = asyncio.run(
             starter.convert(settings.servers, plan, rename=is_command and not name)
         )
+        for each in client_settings.passed_over(settings):
+            tell(f"{each}: left as it is, because only the file's first list of servers is read")
         click.echo(json.dumps(settings.whole, indent=2))
     if not is_complete:
         raise SystemExit(FAILED)

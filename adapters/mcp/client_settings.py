@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from onceward.adapters.mcp.identity import SECRET_NAME
-from onceward.adapters.mcp.listing import Json
+from onceward.adapters.mcp.listing import Json, table
 from onceward.files.faults import Fault, Path, parse_json, shown, without_comments
 from onceward.files.text import BadFile, read_text
 
@@ -66,6 +66,15 @@ def read(name: str) -> Settings:
     return Settings(whole, servers)
 
 
+def passed_over(settings: Settings) -> Iterator[str]:
+    """The names of the servers that the file has for single projects, or in a second place."""
+    projects = table(settings.whole, "projects")
+    for part in (settings.whole, *(table(projects, each) for each in projects)):
+        for field in ("mcpServers", "servers"):
+            if (servers := table(part, field)) is not settings.servers:
+                yield from servers
+
+
 def for_command(words: Sequence[str], name: str | None) -> Settings:
     """The settings that would start this command in the current folder."""
     entry = {"command": words[0], "args": list(words[1:]), "cwd": os.getcwd()}
@@ -75,6 +84,8 @@ def for_command(words: Sequence[str], name: str | None) -> Settings:
 
 def server_in(entry: Any, path: Path = ()) -> Server:
     """Raises Fault."""
+    if isinstance(entry, str):  # JSON has no comments, so people write "_note": "...".
+        return Server([], {}, None, None, {}, "it is text, and not a server")
     if not isinstance(entry, dict):
         raise Fault(f"expected an object with a command or a url, not {shown(entry)}", path)
     url_field = next((each for each in _URL_FIELDS if entry.get(each)), None)
