@@ -131,6 +131,24 @@ async def test_a_reply_may_come_in_any_form_that_http_allows(rig, wrap):
         assert kind(await client.call("act", reply=error(-32000))) == "failed"
 
 
+async def test_a_stream_that_is_cut_off_is_resumed_after_its_last_whole_event(rig):
+    replies = []
+
+    def cut_off(reply):
+        replies.append(reply)
+        return events("id: 1\nretry: 1\ndata:\n\n", f"id: 2\ndata: {reply[:20]}")
+
+    async def app(scope, receive, send):
+        resumes = (b"last-event-id", b"1") in scope.get("headers", ())
+        await (events(f"id: 2\ndata: {replies[0]}\n\n") if resumes else inner)(scope, receive, send)
+
+    puppet(rig.folder)
+    inner = puppet_app(rig.folder, cut_off)
+    await rig.web.start(app)
+    async with talking(rig) as client:
+        assert said(await client.call("act")) == "receipt 1"
+
+
 async def test_a_call_that_is_turned_away_keeps_the_servers_reason(rig):
     puppet(rig.folder)
     headers = {"retry-after": "7", "content-type": "application/json"}

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import signal
+import sys
 
 import httpx2
 import pytest
@@ -162,3 +163,22 @@ async def test_a_gateway_that_is_stopped_still_answers_what_it_has_sent(rig, ste
         assert said(await client.reply(number)) == "receipt 2"
         assert await client.process.wait() == 0
     assert (await rig.statuses())[:2] == ["succeeded"] * 2 and len(rig.effects()) == 2
+
+
+SLOW_WRITER = """
+import time
+from onceward.adapters.mcp import cli, stdio
+write = stdio._write_all
+stdio._write_all = lambda data: (write(data), time.sleep(0.1))
+cli.main()
+"""
+
+
+async def test_a_client_that_leaves_right_after_a_reply_has_had_it(rig):
+    """The thread that wrote the reply is held up, as on a busy machine."""
+    settings, command = "trust_hints = true", puppet(rig.folder)
+    program = [sys.executable, "-c", SLOW_WRITER]
+    async with over_stdio(rig.write(settings, command=command), program=program) as client:
+        await client.call("act", n=1)
+    async with talking(rig, settings, command=command) as client:
+        assert kind(await client.call("act", n=2)) == "sent"
