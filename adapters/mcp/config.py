@@ -219,7 +219,8 @@ def _rehearse(file: File, store: str, options: RunOptions) -> None:
             path = ("tools", name)
             if "*" in name[:-1]:
                 raise Fault("a * stands for the rest of a name, so it comes last", path)
-            govern_foreign(proxy, {name: tool.options()})
+            lookup = {"reconcile": lambda **_: None} if tool.reconcile else {}
+            govern_foreign(proxy, {name: tool.options() | lookup})
         path = ("run",)
         proxy.run(
             file.run.prefix + (file.run.id or "1"),

@@ -96,6 +96,7 @@ async def test_only_a_person_at_the_store_can_approve(rig, file, repeat):
     assert list(map(kind, answers)) == ["sent", "replayed"]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 async def test_an_answer_of_absent_proves_nothing_until_the_request_cannot_land(rig):
     settings = """
         tools.act = { reconcile = { tool = "find", absent = "receipt" }, lands_within = 3600 }
