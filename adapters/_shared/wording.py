@@ -12,6 +12,8 @@ from onceward.turns import Reply
 
 REPLAY_NOTE = "Already done: this call was not run again. This is the earlier result."
 
+EARLIER_FAILURE_NOTE = "This call was not run again. That is how it failed earlier."
+
 NO_RUN = (
     "the call was not sent, because there is no run to record it in: the program must give the "
     "adapter a run_id, or enter proxy.run"
@@ -51,7 +53,7 @@ def reply_note(reply: Reply) -> str:
 def refusal_text(error: Exception, reader: Literal["model", "client"] = "model") -> str:
     """For one of `REFUSALS`. A client has no conversation, so no user can speak for it."""
     if isinstance(error, ToolFailed):
-        return f"Failed: {error} (This is final. Repeating the call gives the same answer.)"
+        return f"Failed: {error} (This is final. Do not try it again unless the user asks.)"
     if isinstance(error, NotSent):
         return f"Not sent: {error} (Nothing happened. The call may be corrected or tried later.)"
     if isinstance(error, InDoubt):
@@ -121,6 +123,9 @@ def maybe_resend_text(error: NotSent) -> str:
 def replay_note(outcomes: Sequence[Outcome[Any]]) -> str:
     """Empty if none of a tool's governed calls was a replay."""
     replayed = [each for each in outcomes if each.replayed]
+    if replayed and all(each.action.status == "failed" for each in replayed):
+        return EARLIER_FAILURE_NOTE
+    replayed = [each for each in replayed if each.action.status != "failed"]
     since = ", ".join(dict.fromkeys(_call(each.later) for each in replayed if each.later))
     labels = ", ".join(each.action.label for each in replayed)
     if any(each.outdated for each in replayed):

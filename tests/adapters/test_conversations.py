@@ -140,7 +140,7 @@ def exchange(pick, table, mind, driver):
 def kind_of(reply):
     if reply.startswith("Outcome unknown"):
         return "doubt"
-    if "Already done" in reply or "Not run" in reply:
+    if "not run again" in reply or "Not run" in reply:
         return "replayed"
     return "refused" if reply.startswith("Refused") else "ran"
 

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 
-from onceward import at_most
+from onceward import ToolFailed, at_most
 from onceward.adapters.openai import Dispatcher
 from tests.adapters.drivers.openai import Chat
 
@@ -231,3 +231,17 @@ def test_a_new_call_takes_two_commits_and_a_turn_that_only_reads_takes_none(prox
         talk.user(f"send {number}").call("send")
         talk.call("look")
     assert commits == [["start"], *[["turn", "new"], ["settle"]] * 3]
+
+
+@pytest.mark.parametrize("repeat", [False, "auto"])
+def test_a_replayed_failure_is_not_worded_as_done(proxy, effects, repeat):
+    @proxy.tool(repeat=repeat)
+    def pay() -> None:
+        effects.append("tried")
+        raise ToolFailed("declined")
+
+    talk = Talk(proxy, pay).user("go")
+    first, second = talk.call("pay"), talk.call("pay")
+    assert first.startswith("Failed: declined") and second.startswith(first)
+    assert "not run again" in second and "Already done" not in second
+    assert effects == ["tried"]

@@ -269,7 +269,7 @@ async def test_a_final_failure_is_replayed_and_an_unsent_call_is_sent(kind, prox
     agent = kind([pay], proxy, run_id="r")
     talk = await agent.say([], *(call("pay", order="A1") for _ in range(3)))
     assert [each.split(":")[0] for each in talk.replies] == ["Not sent", "Failed", "Failed"]
-    assert REPLAY_NOTE in talk.replies[2]
+    assert "not run again" in talk.replies[2] and "Already done" not in talk.replies[2]
     assert len(effects) == 2
 
 
