@@ -111,7 +111,9 @@ def read_since_parent(
         elif not user_turns:
             said = (each.keys for each in earlier if isinstance(each.item, UserMessage))
             user_turns = [digest(next(said, ()) or standing.parent)]
-    if not standing.outer and (standing.parent or not standing.request):
+    if standing.is_named and (user_turns or reader.user_turns) and not standing.name:
+        standing.parent, standing.unanswered = "", []  # The request is being served again.
+    if not standing.outer and not standing.request:
         standing.user_turns = user_turns
     parts = standing.parent, standing.turn.keys, standing.user_turns, standing.place
     standing.name = standing.name or digest(standing.request, *parts)

@@ -97,6 +97,15 @@ class Standing:
     returns_to: str = ""
     """With a lane, the turn after which those began."""
 
+    @property
+    def is_named(self) -> bool:
+        """Whether the host's name for the request says where the user turn begins.
+
+        Its turns then follow only each other. If the user speaks again under that name, the request
+        is being served again from its start.
+        """
+        return bool(self.request) and not self.outer
+
     def events(self, record: Record, place: Place) -> tuple[Event, ...]:
         """The entries that the record lacks for this turn and those around it."""
         talk = record.conversations
@@ -187,7 +196,7 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
     False, with nothing changed, if they are too few to tell and not the `whole` history.
     """
     talk = record.conversations
-    start = _sure_start(talk, earlier)
+    start = _sure_start(talk, standing, earlier)
     if start is None and not whole:
         return False
     reader = Reader(talk, standing)
@@ -199,7 +208,7 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
     if reader.at and talk.turns[reader.at].request == standing.request:
         standing.parent, standing.unanswered = reader.at, reader.unanswered
     # What prompts an agent inside a tool is another model, and a named request is its own turn.
-    if not standing.outer and (standing.parent or not standing.request):
+    if not standing.outer and not standing.request:
         standing.user_turns = reader.user_turns
     standing.name = _name(standing, standing.parent, standing.turn, standing.user_turns)
     return True
@@ -209,21 +218,26 @@ def _name(standing: Standing, parent: str, turn: Heard, user_turns: Sequence[str
     return digest(standing.request, parent, sorted(turn.keys), user_turns)
 
 
-def _candidates(talk: Conversations, heard: Heard) -> list[str]:
-    """The recorded turns that have the item's first known key."""
+def _candidates(talk: Conversations, standing: Standing, heard: Heard) -> list[str]:
+    """The recorded turns of the same request that have the item's first known key."""
     keys = () if isinstance(heard.item, UserMessage) else heard.keys
-    return next((talk.turns_with[key] for key in keys if key in talk.turns_with), [])
+    found = next((talk.turns_with[key] for key in keys if key in talk.turns_with), [])
+    return [each for each in found if talk.turns[each].request == standing.request]
 
 
-def _sure_start(talk: Conversations, earlier: Sequence[Heard]) -> int | None:
-    """The index of an item that can only be one recorded turn.
+def _sure_start(talk: Conversations, standing: Standing, earlier: Sequence[Heard]) -> int | None:
+    """The index of an item that can only be one recorded turn, or that begins a named request.
 
     One match is not enough, since a model that reuses ids can repeat an old call to the letter.
     Two that follow each other in the record as they do in the history are.
     """
     later = ""
     for index, heard in enumerate(earlier):
-        if found := _candidates(talk, heard):
+        is_answer = isinstance(heard.item, ModelTurn) and not heard.item.calls
+        is_answered = index > 0 and isinstance(earlier[index - 1].item, UserMessage)
+        if standing.is_named and is_answer and is_answered:
+            return index
+        if found := _candidates(talk, standing, heard):
             only = found[0] if len(found) == 1 else ""
             if only and later and only != later and talk.is_on(talk.path(later), only):
                 return index
@@ -282,6 +296,8 @@ class Reader:
             # A message that cannot be seen is known by the response that it answers.
             self.user_turns.append(digest(heard.keys or self._after))
             self._in_user_turn = True
+            if self._standing.is_named:
+                self.at, self.unanswered = "", []
 
     def _latest(self, key: str, kept: Sequence[str]) -> str:
         """The last turn kept under a conversation's id, before the turn in hand.
@@ -296,13 +312,11 @@ class Reader:
     def _match(self, heard: Heard) -> str:
         """The next turn on the way. It may be further on, if the history has been trimmed."""
         talk, at = self._talk, self.at
-        found = _candidates(talk, heard)
+        found = _candidates(talk, self._standing, heard)
         if found and isinstance(heard.item, After) and heard.item.latest:
             return self._latest(heard.keys[0], found)
-        if (
-            len(found) > 1
-            and (child := _name(self._standing, at, heard, self.user_turns)) in talk.turns
-        ):
+        user_turns = [] if self._standing.request else self.user_turns
+        if len(found) > 1 and (child := _name(self._standing, at, heard, user_turns)) in talk.turns:
             return child
         ahead = [
             each for each in found if not at or (each != at and talk.is_on(talk.path(each), at))

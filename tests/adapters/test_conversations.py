@@ -56,6 +56,8 @@ DRIVERS = [
     "pydantic_ai.Structured",
 ]
 WITHOUT_HISTORY = ["generic.Code", "generic.LlamaIndex", "generic.Options"]
+WITH_NAMES = ["langchain.Node", "langchain.Saved", "openai.Chat", "openai.Linked"]
+"""Drivers that also take an adapter's options, and so `turn`."""
 SEEDS = range(int(os.environ.get("ONCEWARD_CONVERSATIONS", "4")))
 EXCHANGES = 16
 
@@ -145,10 +147,10 @@ def kind_of(reply):
     return "refused" if reply.startswith("Refused") else "ran"
 
 
-def driver_for(name, proxy, ran):
+def driver_for(name, proxy, ran, **options):
     module, _, kind = name.partition(".")
     drivers = importlib.import_module(f"tests.adapters.drivers.{module}")
-    return getattr(drivers, kind)(shop(proxy, ran), proxy)
+    return getattr(drivers, kind)(shop(proxy, ran), proxy, **options)
 
 
 def check(turns, replies, expected, table, ran, story):
@@ -210,3 +212,21 @@ async def test_no_call_of_a_named_request_is_lost_or_repeated(name, seed, proxy)
         made_under[request] |= set(table.actions) - earlier
         story.append((request, turns))
         check(turns, await driver.serve(request, turns), expected, table, ran, story)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", WITH_NAMES)
+async def test_a_name_decides_although_the_history_is_kept(name, seed, proxy):
+    ran, table, pick = [], Table(), random.Random(f"{name} {seed}").choice
+    driver = driver_for(name, proxy, ran, turn=lambda _: request)
+    point, made_under, story = None, {}, []
+
+    for number in range(EXCHANGES):
+        request = pick([f"request {number}"] * 2 + list(made_under)[-2:])
+        earlier = set(table.actions)
+        mind = Mind(seen=earlier - made_under.setdefault(request, set()))
+        turns, expected = exchange(pick, table, mind, driver)
+        made_under[request] |= set(table.actions) - earlier
+        story.append((request, turns))
+        point, replies = await driver.say(pick([point] * 4 + [None]), request, turns)
+        check(turns, replies, expected, table, ran, story)

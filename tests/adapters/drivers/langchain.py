@@ -30,9 +30,9 @@ def _latest(messages, exchanges):
 class _Driver:
     kind, saver = "agent", True
 
-    def __init__(self, functions, proxy):
+    def __init__(self, functions, proxy, **options):
         self.model = _Model(turns=[], read=[], fresh_ids=True)
-        guard = OncewardMiddleware(proxy, run_id="r")
+        guard = OncewardMiddleware(proxy, run_id="r", **options)
         how = {"kind": self.kind, "saver": self.saver, "around": [*self.others(), guard]}
         self.graph = Agent(functions, guard, model=self.model, **how).graph
 
@@ -53,8 +53,8 @@ class Saved(_Driver):
 
     remembers = True
 
-    def __init__(self, functions, proxy):
-        super().__init__(functions, proxy)
+    def __init__(self, functions, proxy, **options):
+        super().__init__(functions, proxy, **options)
         self.start = self.graph.update_state(THREAD, None, END)
 
     async def say(self, point, text, turns):

@@ -9,8 +9,8 @@ _ids = itertools.count()
 
 
 class Chat:
-    def __init__(self, functions, proxy):
-        self.dispatcher = Dispatcher(proxy, functions, run_id="r")
+    def __init__(self, functions, proxy, **options):
+        self.dispatcher = Dispatcher(proxy, functions, run_id="r", **options)
 
     def call_id(self):
         return f"call_{next(_ids)}"
@@ -68,8 +68,8 @@ class Linked:
 
     hides_users = True
 
-    def __init__(self, functions, proxy):
-        self.listed = Responses(functions, proxy)
+    def __init__(self, functions, proxy, **options):
+        self.listed = Responses(functions, proxy, **options)
 
     async def say(self, point, text, turns):
         replies = []
