@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from onceward.decisions.place import Place
 from onceward.model import progress
-from onceward.model.conversations import Conversations
+from onceward.model.conversations import UNREAD_MESSAGE, Conversations
 from onceward.model.history import After, Item, ModelTurn, ToolCall, UserMessage
 from onceward.model.record import Event, Record
 
@@ -253,8 +253,8 @@ class Reader:
         self.at = ""
         self.unanswered: list[str] = []
         self.user_turns: list[str] = []
-        self._after: str | None = None
-        """Not None while the next message from the user would begin a user turn."""
+        self._has_answered = False
+        """Whether the next message from the user would begin a user turn."""
         self._in_user_turn = False
         self._rest: set[str] = set()
         """The calls of the turn `at` that the history has not come to yet."""
@@ -287,14 +287,13 @@ class Reader:
             in_words = bool(found) and self._talk.turns[found].is_answer
         else:
             in_words = not item.calls
-        self._after, self._in_user_turn = "".join(heard.keys) if in_words else None, False
+        self._has_answered, self._in_user_turn = in_words, False
 
     def _user(self, heard: Heard) -> None:
         if self._in_user_turn:
             self.user_turns[-1] = digest(self.user_turns[-1], heard.keys)
-        elif self._after is not None:
-            # A message that cannot be seen is known by the response that it answers.
-            self.user_turns.append(digest(heard.keys or self._after))
+        elif self._has_answered:
+            self.user_turns.append(digest(heard.keys) if heard.keys else UNREAD_MESSAGE)
             self._in_user_turn = True
             if self._standing.is_named:
                 self.at, self.unanswered = "", []

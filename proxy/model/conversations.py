@@ -27,6 +27,9 @@ Such a pair applies to that turn and all after it, and covers the actions that h
 position. So one mark on a subject can stand for any number of actions.
 """
 
+UNREAD_MESSAGE = "unread"
+"""Stands for the digest of every user message whose text the adapter cannot see."""
+
 
 class RecordedTurn(NamedTuple):
     """One message of a model, as the record holds it."""

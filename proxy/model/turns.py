@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from onceward.model import progress
-from onceward.model.conversations import Marks, Note, RecordedTurn, TurnPath
+from onceward.model.conversations import UNREAD_MESSAGE, Marks, Note, RecordedTurn, TurnPath
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, SENT, SUCCEEDED, Authorization, Record
 
@@ -64,6 +64,13 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     recent = (
         recent_after(record, above, path, read if parent else talk.heard(outer)) if above else ()
     )
+    noticed = tuple([(n.about, n.position) for n in read if n.kind in ("told", "noticed")])
+    lifts = _meet_user_turns(record, name, parent, path, users)
+    if not lifts and UNREAD_MESSAGE in users:
+        # Such a message is known only by its number, so it looks old after any restart. But a
+        # refusal has the model ask the user, and then the message is taken for their answer.
+        shown = _noticed_since_last_lift(record, parent, noticed)
+        lifts = any(about in record.actions for about in shown)
     begun = RecordedTurn(
         parent,
         outer,
@@ -74,8 +81,8 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         tuple(body["calls"]),
         body.get("answer", False),
         () if users else recent,
-        tuple([(note.about, note.position) for note in read if note.kind in ("told", "noticed")]),
-        _meet_user_turns(record, name, parent, path, users),
+        noticed,
+        lifts,
         body.get("not_restored", ""),
         body.get("lane", ""),
         body.get("place", ""),
@@ -102,7 +109,7 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     given |= dict.fromkeys(body.get("seen", ()), record.position)
     told |= dict.fromkeys(body.get("told", ()), record.position)
     asked = {n.about: n.position for n in notes if n.kind == "asked" and n.about not in given}
-    lifted = _noticed_since_last_lift(record, name) if begun.lifts else {}
+    lifted = _noticed_since_last_lift(record, parent, noticed) if lifts else {}
     _mark(record, talk.asked, name, path, asked)
     _mark(record, talk.told, name, path, told)
     _mark(record, talk.seen, name, path, given)
@@ -134,14 +141,17 @@ def _meet_user_turns(
     return is_new
 
 
-def _noticed_since_last_lift(record: Record, name: str) -> dict[str, int]:
+def _noticed_since_last_lift(
+    record: Record, parent: str, latest: Iterable[tuple[str, int]]
+) -> dict[str, int]:
+    """All that a turn has noticed, given its parent and what the replies to that showed."""
     turns, noticed = record.conversations.turns, dict[str, int]()
     while True:
-        for about, position in turns[name].noticed:
+        for about, position in latest:
             noticed[about] = max(position, noticed.get(about, 0))
-        name = turns[name].parent
-        if not name or turns[name].lifts:
+        if not parent or turns[parent].lifts:
             return noticed
+        parent, latest = turns[parent].parent, turns[parent].noticed
 
 
 def _mark(record: Record, marks: Marks, name: str, path: TurnPath, found: dict[str, int]) -> None:

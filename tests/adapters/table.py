@@ -37,6 +37,7 @@ class Mind:
     """The user turns since the last governed call."""
     last_turn: int = 0
     has_answered: bool = False
+    was_refused: bool = False
     last_success: int | None = None
     """Set for a caller with no history. A replay of an older success is no further one to it."""
 
@@ -57,6 +58,17 @@ class Table:
             mind.unrecorded.append((text, mind.said[text]))
             mind.recent = []
         mind.has_answered = True
+
+    def unread_user(self, mind):
+        """A message that is known by its number alone, from the first governed call on."""
+        if not mind.last_turn:
+            return
+        mind.said[None] += 1
+        is_new = self.met.setdefault(mind.said[None], mind.last_turn) == mind.last_turn
+        if is_new or mind.was_refused:
+            mind.seen |= mind.shown
+            mind.shown, mind.was_refused = set(), False
+        mind.recent, mind.last_turn = [], next(self.turn_numbers)
 
     def doubles(self, mind, tool, arguments):
         return any((each.tool, each.arguments) == (tool, arguments) for each in mind.recent)
@@ -106,10 +118,12 @@ class Table:
                 mind.shown |= set(lost)
             if action.status == "doubt":
                 mind.shown.add(action)
+                mind.was_refused = True
             self._give(mind, this_turn, action)
             return "doubt" if action.status == "doubt" else "replayed"
         if blockers:
             mind.shown |= set(blockers)
+            mind.was_refused = True
             return "refused"
         action = Action(tool, arguments, ENDINGS.get(arguments.get("text"), "succeeded"))
         self.ran.append((tool, arguments))

@@ -13,7 +13,8 @@ A framework joins with a class in tests/adapters/drivers/, named in `DRIVERS`:
     trim(point, exchanges) -> point    optional: keeps only that many of the latest `say`s
     summarise(point) -> point          optional: replaces the history by one user message
     remembers = True    if the adapter can tell a summary from a restart
-    hides_users = True  if it cannot read the user's messages
+    hides_users = True  if it cannot tell whether the run has met a user's message before
+    counts_users = True if it cannot read the user's messages at all, and so numbers them
     counts_anew = True  if `repeat=True` takes a history in other words for a new request, so
                         the coffee is left out
 
@@ -186,7 +187,10 @@ async def test_no_call_is_lost_or_repeated(name, seed, proxy):
         text = f"request {number}"
         if not getattr(driver, "hides_users", False):
             text = pick([text, "yes", "go on"])
-        table.user(mind, text)
+        if getattr(driver, "counts_users", False):
+            table.unread_user(mind)
+        else:
+            table.user(mind, text)
         turns, expected = exchange(pick, table, mind, driver)
         story.append((move, text, turns))
         point, replies = await driver.say(point, text, turns)

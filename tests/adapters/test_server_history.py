@@ -3,6 +3,7 @@
 import pytest
 
 from onceward.adapters.openai import Dispatcher
+from tests.adapters.drivers.openai import Linked
 from tests.adapters.scripted import (
     ModelDown,
     OncewardTools,
@@ -152,3 +153,17 @@ async def test_a_chain_may_begin_with_a_history_that_the_program_held(proxy, eff
         result = await talk.run(agent, said, auto_previous_response_id=auto)
         said, talk.last = result.to_input_list(), result.last_response_id
     assert await talk.say(call("email", to="cy")) == ["mail-3"]
+
+
+@pytest.mark.parametrize("repeat", ["auto", True])
+async def test_a_chain_that_is_played_again_sends_nothing(proxy, effects, repeat):
+    @proxy.tool(repeat=repeat)
+    def send(text: str) -> None:
+        effects.append(text)
+
+    agent = Linked([send], proxy)
+    for texts in ("aab", "aab", "aabb"):
+        point = None
+        for text in texts:
+            point, _ = await agent.say(point, text, [[("send", {"text": text})]])
+    assert effects == [*"aabb"]

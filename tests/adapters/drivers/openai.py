@@ -66,7 +66,7 @@ class Responses(Chat):
 class Linked:
     """With `previous_response_id`. A point is the id of a response."""
 
-    hides_users = True
+    counts_users = True
 
     def __init__(self, functions, proxy, **options):
         self.listed = Responses(functions, proxy, **options)
