@@ -79,7 +79,7 @@ class Messages:
         yield _model_turn(self.turn, [None] * len(self.turn.tool_calls))
         for _, message, replies in self.earlier():
             if message.type in ("human", "HumanMessageChunk"):
-                yield UserMessage(message.text)
+                yield UserMessage(None if is_summary(message) else message.text)
             elif replies or not message.invalid_tool_calls:
                 is_answer = bool(replies) and all(map(_is_structured_answer, replies))
                 yield ModelTurn() if is_answer else _model_turn(message, replies)

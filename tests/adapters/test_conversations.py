@@ -45,6 +45,7 @@ DRIVERS = [
     "langchain.Listed",
     "langchain.Node",
     "langchain.Saved",
+    "langchain.Summarised",
     "langchain.Summarising",
     "openai.Chat",
     "openai.Linked",

@@ -51,8 +51,6 @@ class _Driver:
 class Saved(_Driver):
     """An agent on one thread. A point is a checkpoint's config, so going back is time travel."""
 
-    remembers = True
-
     def __init__(self, functions, proxy, **options):
         super().__init__(functions, proxy, **options)
         self.start = self.graph.update_state(THREAD, None, END)
@@ -69,9 +67,6 @@ class Saved(_Driver):
         messages = self.graph.get_state(point).values["messages"]
         return self.replace(point, _latest(messages, exchanges))
 
-    def summarise(self, point):
-        return self.replace(point, [HumanMessage("A summary.")])
-
 
 class Node(Saved):
     """A hand-built graph, run asynchronously."""
@@ -82,10 +77,18 @@ class Node(Saved):
         return await self.graph.ainvoke(given, config)
 
 
-class Summarising(Saved):
-    """LangChain's own middleware replaces all but the latest messages, before most model turns."""
+class Summarised(Saved):
+    """The program replaces the messages by a summary."""
 
-    hides_users = True  # A message may be summarised before any governed call has seen it.
+    remembers = True
+    hides_users = True  # A message may be summarised before any governed call has followed it.
+
+    def summarise(self, point):
+        return self.replace(point, [HumanMessage("A summary.")])
+
+
+class Summarising(Summarised):
+    """LangChain's own middleware also does so, before most model turns."""
 
     def others(self):
         model = Scripted(turns=[])
