@@ -3,6 +3,7 @@
 import traceback
 
 import pytest
+from psycopg import pq
 
 from onceward.store import StoreError, open_store
 from onceward.store.postgres_url import Address
@@ -27,7 +28,10 @@ def everything_about(error):
         "me:hunter%zz@localhost/db",
         "me:hunter%00@localhost/db",
         "me:hunter%ff@localhost/db",
-        "me:hunter second@localhost/db",
+        pytest.param(
+            "me:hunter second@localhost/db",
+            marks=pytest.mark.skipif(pq.version() < 180000, reason="libpq 17 takes a bare space"),
+        ),
         "me:hunter@[::1/db",
         "me:hunter",
         "localhost/db?password=hunter&second",
