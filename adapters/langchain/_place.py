@@ -114,6 +114,9 @@ class Here:
         task = digest(uncounted, metadata.get("langgraph_node"), asked)
         # A node that is retried gives its subgraph the very same messages, under a new number.
         name = digest(task, place.opening or graphs) if len(graphs) > 1 else task
+        if len(graphs) == 1 and place.prompt:
+            # A thread whose checkpoints are gone starts over, whatever words the user chooses.
+            task = digest(metadata.get("langgraph_node"))
         conversation = digest(thread) if self._checkpoints.saver else place.invocation
         text = json.dumps(place, separators=(",", ":"))
         self.lane = Lane(name, text, self._recorded, conversation, task)

@@ -307,3 +307,17 @@ def test_an_action_in_doubt_is_not_cleared_by_telling_the_model(proxy):
     assert replies(state)[0].content.startswith("Outcome unknown")
     assert all(each.status == "error" for each in replies(state))
     assert sent == ["ann"]
+
+
+def test_a_thread_that_lost_its_checkpoints_has_lost_its_actions_in_any_words(proxy, effects):
+    @proxy.tool(repeat="auto")
+    def send(text: str) -> None:
+        """Send a message."""
+        effects.append(text)
+
+    Agent([send], OncewardMiddleware(proxy)).run("Greet Ann.", call("send", text="Hello"))
+    restarted = Agent([send], OncewardMiddleware(proxy))
+    state = restarted.run("Carry on.", call("send", text="Hi"), call("send", text="Hello"))
+    assert [each.text.split(":")[0] for each in replies(state)] == ["Refused", "Already done"]
+    restarted.run("Now say goodbye.", call("send", text="Bye"))
+    assert effects == ["Hello", "Bye"]
