@@ -14,7 +14,15 @@ from onceward.decisions.labels import check_own_label
 from onceward.decisions.resending import AFRESH, SendPlan, plan_for_doubt
 from onceward.decisions.rewording import check_rewording, lost_to
 from onceward.decisions.sight import ConversationSight
-from onceward.decisions.verdicts import CLOSED, Admission, Intent, Places, Refusal, Resolution
+from onceward.decisions.verdicts import (
+    CLOSED,
+    REWORDING,
+    Admission,
+    Intent,
+    Places,
+    Refusal,
+    Resolution,
+)
 from onceward.model import fold, identities
 from onceward.model.identities import Identities
 from onceward.model.record import FINAL, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
@@ -82,7 +90,28 @@ def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: boo
                 if decision.event and decision.event.kind == "new":
                     decision.event.ahead = events
                     return decision
-        raise
+        raise _with_undoing(record, facts, ask, refusal) from None
+
+
+def _with_undoing(record: Record, facts: Facts, ask: Ask, refusal: Refusal) -> Refusal:
+    """A conflict with an action that has been undone must not say that the action stands.
+
+    A conversation is shown the undoing as a lost action, so that its user can free the key.
+    """
+    held = refusal.actions[0] if refusal.kind == "conflict" else None
+    if held is None or held.status not in FINAL or held.tool != ask.tool.name:
+        return refusal
+    undoings = keys.undoings(ask.sight(record, facts), ask.tool, ask.request, held)
+    if not undoings:
+        return refusal
+    actions = [held, max(undoings, key=lambda each: each.outcome_at)]
+    if ask.turn_call:
+        return Refusal(REWORDING, kind="diverged", actions=actions, until_lifted=True)
+    advice = (
+        "The second undid the first, but this caller has not seen that. Repeat those calls, or "
+        "name a new request with turn="
+    )
+    return Refusal(refusal.reason, kind="conflict", actions=actions, advice=advice)
 
 
 def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bool) -> Decision:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 
 from onceward.decisions.sight import Sight
-from onceward.decisions.verdicts import Blocked, Refusal
+from onceward.decisions.verdicts import REWORDING, Blocked, Refusal
 from onceward.model import identities
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization
 
@@ -69,11 +69,10 @@ def when_meant(
     ]
     lost += [each for each in doubts if keyed or not (each.acknowledged or sight.has_seen(each))]
     if lost:
-        reason = "it may be a rewording of an earlier call"
         if keyed and doubts:  # Nobody can lift this one.
             advice = "Someone must find out whether the call in doubt took effect, and resolve it"
-            raise Refusal(reason, kind="diverged", actions=_in_order(lost), advice=advice)
-        raise Refusal(reason, kind="diverged", actions=_in_order(lost), until_lifted=True)
+            raise Refusal(REWORDING, kind="diverged", actions=_in_order(lost), advice=advice)
+        raise Refusal(REWORDING, kind="diverged", actions=_in_order(lost), until_lifted=True)
 
     return next((each for each in unfinished if each.status == UNSENT and is_equal(each)), None)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from onceward.decisions.facts import Facts
 from onceward.decisions.sight import ConversationSight, Sight
-from onceward.decisions.verdicts import Intent, Refusal
+from onceward.decisions.verdicts import REWORDING, Intent, Refusal
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, Record
 
@@ -32,7 +32,7 @@ def check_rewording(record: Record, facts: Facts, intent: Intent, heads: list[st
         if is_lost or (not action.acknowledged and facts.status(action) == IN_DOUBT):
             suspects.append(action)
     if suspects:
-        raise Refusal("it may be a rewording of an earlier call", kind="diverged", actions=suspects)
+        raise Refusal(REWORDING, kind="diverged", actions=suspects)
 
 
 def lost_to(sight: Sight, tool: str) -> tuple[list[str], Callable[[Authorization], bool]]:

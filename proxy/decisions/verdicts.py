@@ -89,6 +89,7 @@ class Blocked(NotAdmitted):
         self.action = action
 
 
+REWORDING = "it may be a rewording of an earlier call"
 CLOSED = (
     "its branch was replaced or dropped by an edit, or another arm of its choice was taken, so it "
     "can only fetch its earlier results"

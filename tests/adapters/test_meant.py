@@ -182,6 +182,29 @@ def test_a_summarised_conversation_learns_of_an_undoing_and_the_user_lifts_it(pr
     assert effects == ["book", "cancel", "book"]
 
 
+def test_a_summarised_conversation_is_told_that_a_conflicting_action_was_undone(proxy, effects):
+    def book(room: int, night: str) -> None:
+        effects.append(night)
+
+    def cancel(room: int) -> None:
+        effects.append("cancel")
+
+    tools = {
+        "book": {"key": "room", "undone_by": "cancel"},
+        "cancel": {"key": "room", "undone_by": "book"},
+    }
+    talk = Talk(proxy, book, cancel, tools=tools).user("start")
+    for night in ("Monday", "Tuesday"):
+        talk.call("book", room=7, night=night)
+        talk.call("cancel", room=7)
+    talk.restart().user("book Friday")
+    for _ in range(2):
+        reply = talk.call("book", room=7, night="Friday")
+        assert reply.startswith("Refused") and "cancel(room=7)" in reply
+    talk.user("yes, book it").call("book", room=7, night="Friday")
+    assert effects == ["Monday", "cancel", "Tuesday", "cancel", "Friday"]
+
+
 def test_a_second_undoing_that_is_only_replayed_is_not_reported_as_done(proxy, effects):
     @proxy.tool(key="room", undone_by="cancel")
     def book(room: int) -> None:

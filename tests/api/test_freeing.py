@@ -239,3 +239,13 @@ async def test_an_undoer_that_is_no_tool_draws_a_warning(shop):
     async with shop.run():
         with pytest.warns(UserWarning, match="undone by 'cancle'"):
             await book("a")
+
+
+async def test_a_conflict_names_the_undoing_that_the_caller_has_not_seen(shop, hotel):
+    book, cancel = hotel
+    async with shop.run():
+        await book(7), await cancel("7")
+    async with shop.run():
+        with pytest.raises(Conflict, match=r"cancel\(number='7'\).*undid") as refused:
+            await book(7, 2)
+    assert refused.value.request == {"room": 7, "nights": 1}
