@@ -124,7 +124,7 @@ class Parameters:
                 + (f"; did you mean '{close[0]}'?" if close else "")
             )
         if argument == text:
-            return paths.ArgumentPath(text, text, (), declared=True)
+            return paths.ArgumentPath(text, text, (), ())
         try:
             if argument in declared and "" in text.split("."):
                 raise ValueError("that path has an empty part")
@@ -278,12 +278,12 @@ class Parameters:
             raise self._refusal(name, error) from None
 
     def _check_ignored(self, slot: Slot, value: Any) -> None:
-        """Refuse a value that lacks an ignored path, unless a hint shows that the path exists.
+        """Refuse a value that lacks an ignored path, unless the part is plainly optional.
 
         With a misspelt path, the secret that it was meant to leave out would be stored.
         """
         for path in slot.ignored:
-            if not path.declared and paths.lacks(value, path.steps):
+            if paths.may_be_misspelt(path, value):
                 raise self._lacking("ignore", path)
 
     def _key_parts(

@@ -7,7 +7,7 @@ import difflib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-from pydantic import RootModel
+from pydantic import BaseModel, RootModel
 
 from onceward.codec import records, shapes, structure, wire
 from onceward.codec.shapes import Shape
@@ -27,14 +27,14 @@ class ArgumentPath:
     text: str
     argument: str
     steps: Steps
-    declared: bool
-    """Whether the hint has a field at this path, so that the path cannot be a misspelling."""
+    declared: Sequence[bool]
+    """For each step, whether the hint has that field, so that it cannot be a misspelling."""
 
 
 def follow(text: str, shape: Shape) -> ArgumentPath:
     """The path `text` into an argument of this shape. Raises ValueError if it can lead nowhere."""
     argument, *names = text.split(".")
-    steps, reached, declared = [], [shape], False
+    steps, reached, are_declared = [], [shape], []
     for depth, name in enumerate(names):
         spellings, below, declared = {name}, [], False
         known: set[str] = set()
@@ -62,8 +62,9 @@ def follow(text: str, shape: Shape) -> ArgumentPath:
                 + (f"; did you mean '{close[0]}'?" if close else "")
             )
         steps.append(spellings)
+        are_declared.append(declared)
         reached = below
-    return ArgumentPath(text, argument, steps, declared)
+    return ArgumentPath(text, argument, steps, are_declared)
 
 
 def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:
@@ -112,15 +113,21 @@ def part(value: Any, steps: Steps) -> Any:
     return value
 
 
-def lacks(value: Any, steps: Steps) -> bool:
-    """Whether the value has no such path. None on the way only means that the part is empty."""
-    for names in steps:
+def may_be_misspelt(path: ArgumentPath, value: Any) -> bool:
+    """Whether the value lacks the path, other than by leaving an optional part out or empty."""
+    if path.declared and path.declared[-1]:
+        return False
+    for names, declared in zip(path.steps, path.declared, strict=True):
         if value is None or not records.private_state(value).keys().isdisjoint(names):
+            return False
+        if declared and isinstance(value, BaseModel) and value.model_fields_set.isdisjoint(names):
             return False
         try:
             value = part(value, [names])
         except Missing:
-            return True
+            return not declared
+        if isinstance(value, Mapping) and not value:
+            return False
     return False
 
 

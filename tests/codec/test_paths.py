@@ -136,6 +136,29 @@ def test_none_has_nothing_to_ignore_and_no_key():
         taking(Model | None, key="body.order").request((None,), {})
 
 
+class Tagged(BaseModel):
+    order: int
+    extra: dict[str, str] | None = None
+    tags: dict[str, str] = Field({"source": "web"})
+
+
+@dataclasses.dataclass
+class TaggedData:
+    order: int
+    extra: dict[str, str] | None = None
+    tags: dict[str, str] = dataclasses.field(default_factory=dict)
+
+
+@pytest.mark.parametrize("hint", [Tagged, TaggedData])
+@pytest.mark.parametrize("given", [{}, {"extra": None}, {"extra": {}}])
+def test_an_ignored_path_may_lead_into_a_field_that_is_left_out(hint, given):
+    tool = taking(hint, ignore=["body.extra.attempt", "body.tags.attempt"])
+    built, plain = (tool.request((make(order=1, **given),), {}) for make in (hint, dict))
+    assert show(built.payload)["body"]["order"] == show(plain.payload)["body"]["order"] == 1
+    with pytest.raises(Denied, match=r"has no 'extra\.attempt'"):
+        tool.request((hint(order=1, extra={"atempt": "2"}),), {})
+
+
 def test_a_subclass_or_an_open_model_may_have_the_path():
     assert taking(s.Item, key="body.note").request((s.Gift(sku="a"),), {})
     assert taking(s.Open, key="body.more").request((s.Open(name="a", more=1),), {})
