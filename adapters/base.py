@@ -29,17 +29,22 @@ Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str
 
 
 class Answer(NamedTuple):
-    """What to give the model for one call."""
+    """What to give the model for one call.
+
+    Attributes:
+        value: The tool's result, or None if the call was refused.
+        note: Text to put ahead of the value, or in its place if the call was refused. Usually
+            empty.
+        refused: Whether the call was refused.
+        error: The refusal that the note describes.
+        outdated: Whether the value is an old result that a later call has made untrue.
+    """
 
     value: Any
-    """The tool's result, or None if the call was refused."""
     note: str = ""
-    """Goes ahead of the value, or in place of it if the call was refused. Usually empty."""
     refused: bool = False
     error: Exception | None = None
-    """The refusal that the note words."""
     outdated: bool = False
-    """Whether the value is an old result that a later call has made untrue."""
 
 
 class Adapter(Generic[C]):
@@ -130,7 +135,11 @@ class Adapter(Generic[C]):
         return OpenTurn(run and run.turn(history, lane=lane, **options), self._stand_ins)
 
     def check_offered(self, names: Iterable[str]) -> None:
-        """Warn of each name in `tools` that no tool has had so far, since nothing governs it."""
+        """Warn of each name in `tools` that no tool has had so far, since nothing governs it.
+
+        Args:
+            names: The names of the tools that the framework is offering to the model.
+        """
         self._offered.update(names)
         others = sorted(self._offered - self.tools.keys())
         for name in self.tools.keys() - self._offered:
@@ -145,7 +154,15 @@ class Adapter(Generic[C]):
             )
 
     def check_parameters(self, name: str, parameters: Collection[str] | None) -> None:
-        """Raise `ValueError` if a tool in `tools` lacks an argument that its options name."""
+        """Check that a tool in `tools` has the arguments that its `key` and `ignore` name.
+
+        Args:
+            name: The tool's name in `tools`.
+            parameters: The names of its parameters. If they are not known, nothing is checked.
+
+        Raises:
+            ValueError: It lacks one.
+        """
         for option in ("key", "ignore"):
             given = self.tools[name].get(option) or ()
             for path in [given] if isinstance(given, str) else given:
@@ -156,7 +173,12 @@ class Adapter(Generic[C]):
                     )
 
     def check_function(self, name: str, function: object) -> None:
-        """Warn if the framework holds a decorated function from below its `@proxy.tool`."""
+        """Warn if the framework was given a tool's function from before `@proxy.tool` wrapped it.
+
+        Args:
+            name: The tool's name in the framework.
+            function: What the framework will call for it.
+        """
         governed = list(self.proxy.tools.values())
         while function is not None and name not in self.tools:
             function = function.__func__ if inspect.ismethod(function) else function
@@ -262,7 +284,10 @@ class OpenTurn:
         not_sent: Any = (),
         is_error: Callable[[Any], object] | None = None,
     ) -> Answer:
-        """Like `answer`, for a `tool` whose result is awaited."""
+        """`answer`, for a `tool` whose result is awaited.
+
+        See `answer` for `index`, `foreign`, `body`, `context`, `not_sent` and `is_error`.
+        """
         if self._turn is None:
             try:
                 return _refused(Denied(NO_RUN)) if foreign else Answer(await tool())

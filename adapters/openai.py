@@ -135,7 +135,8 @@ class Dispatcher:
     async def adispatch(self, history: History, *, run_id: str | None = None) -> list[Any]:
         """Like `dispatch`, but the calls overlap. Sync functions run in threads.
 
-        It takes, returns and raises the same. If a tool raises, the other calls finish first.
+        See `dispatch` for `history` and `run_id`, and for what it returns and raises. If a tool
+        raises, the other calls finish first.
         """
         turn, calls = self._begin(history, run_id)
         answers = await self._functions.aanswer_all(turn, [_stated(*each) for each in calls])

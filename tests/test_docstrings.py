@@ -12,12 +12,13 @@ import onceward
 from onceward.api.offline import Verdict
 from onceward.api.run_context import RunContext
 from onceward.runtime.clock import Clock
+from tests.compatibility import surface
 
 CORE = ("onceward", "onceward.edits", "onceward.testing", "onceward.turns")
 RETURNED = {"Verdict": Verdict, "RunContext": RunContext, "Clock": Clock}
 """Users are given these and never import them."""
-FORWARDING = {"Run.call", "AsyncRun.call"}
-"""Their `**kwargs` are a tool's own arguments."""
+FORWARDING = {"Run.call", "AsyncRun.call", "langchain.OncewardMiddleware.tool_node"}
+"""Their `**kwargs` are not ours to list: they go unchanged to a tool, or to LangGraph's class."""
 WITH_EXAMPLE = """
     Proxy Proxy.tool Proxy.run Proxy.recover Proxy.approvals Run.checkpoint Run.restore
     Run.restore_live Run.fork_choice Run.fork_parallel Run.merge_select Run.merge_join Run.extend
@@ -55,8 +56,9 @@ def documented(named):
             yield from members(name, value) if inspect.isclass(value) else ()
 
 
+ADAPTERS = [name for name in surface.MODULES if name not in (*CORE, *surface.missing_modules())]
 CORE_API = dict(documented([*exported(CORE), *RETURNED.items()]))
-API = CORE_API
+API = CORE_API | dict(documented(exported(ADAPTERS)))
 
 
 def parameters(value):

@@ -126,7 +126,11 @@ class Dispatcher:
     async def adispatch(
         self, messages: Sequence[Any], *, stop_reason: str | None = None, run_id: str | None = None
     ) -> list[Any]:
-        """Like `dispatch`, but the calls overlap. Sync functions run in threads."""
+        """Like `dispatch`, but the calls overlap. Sync functions run in threads.
+
+        See `dispatch` for `messages`, `stop_reason` and `run_id`, and for what it returns and
+        raises.
+        """
         turn, waiting = self._begin(messages, stop_reason, run_id)
         answers = await self._functions.aanswer_all(turn, [each for _, each in waiting])
         return _results(waiting, answers)
