@@ -66,6 +66,16 @@ def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bo
     return decision
 
 
+def equals_recent(record: Record, ask: Ask) -> bool:
+    """Whether a conversation's call equals one that had no success after it when the turn began."""
+    if ask.turn_call is None:
+        return False
+    standing = ask.turn_call.standing
+    with fold.trial(record, *standing.events(record, ask.place)):
+        recent = map(record.actions.get, record.conversations.turns[standing.name].recent)
+        return any(each and each.tool == ask.tool.name and ask.is_equal(each) for each in recent)
+
+
 def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: bool) -> Decision:
     """Decide the call. If only unsent actions of its tool are in its way, withdraw them.
 

@@ -26,7 +26,7 @@ from onceward.runtime.scope import Caller, Observer
 from onceward.runtime.waiting import Waiter
 
 AHEAD_WAIT_SECONDS = 1.0
-"""How long a call that would be refused waits for the calls before it in its turn to be decided."""
+"""How long a call that would not run waits for the calls before it in its turn to be decided."""
 AHEAD_POLL_SECONDS = 0.005
 
 
@@ -43,7 +43,7 @@ class Asking:
     """The idempotency key of the call's action, if that is shared between runs."""
     _guarding: Guarding | None = None
     _decision: Decision | None = None
-    _waits_until = 0.0
+    _has_waited = False
 
     def __init__(
         self,
@@ -98,6 +98,8 @@ class Asking:
             ask.turn_call = self._caller.turn_call
         if ask.request.former:
             ask.request = await self._as_recorded(waiter, ask.request)
+        if ask.tool.repeat == "auto" and self._would_double_too_soon():
+            await self._wait_for_earlier_calls(waiter, same_tool=False)
         if ask.tool.repeat is not True or ask.turn_call:
             return
         if observer and observer.seen is not None:
@@ -149,12 +151,27 @@ class Asking:
         """
         if self._guarding and not await self._guarding.refused(waiter, refusal, join):
             return False
-        if refusal.kind != "diverged" or not self._caller or self._waits_until:
+        if refusal.kind != "diverged" or not self._caller or self._has_waited:
             return True
-        self._waits_until = time.monotonic() + AHEAD_WAIT_SECONDS
-        while time.monotonic() < self._waits_until and self._caller.is_behind_others():
-            await waiter.sleep(AHEAD_POLL_SECONDS)
+        self._has_waited = True
+        await self._wait_for_earlier_calls(waiter, same_tool=True)
         return False
+
+    def _would_double_too_soon(self) -> bool:
+        """Whether the call looks like a double, though one before it in its turn may yet succeed.
+
+        A model that ran the tests may ask for an edit and for the tests again, in one turn. The
+        answer must not depend on which of the framework's threads starts first.
+        """
+        if not (self._caller and self._caller.is_behind_others(same_tool=False)):
+            return False
+        return self._handle.ledger.peek(lambda record: calls.equals_recent(record, self._ask))
+
+    async def _wait_for_earlier_calls(self, waiter: Waiter, *, same_tool: bool) -> None:
+        assert self._caller is not None
+        deadline = time.monotonic() + AHEAD_WAIT_SECONDS
+        while time.monotonic() < deadline and self._caller.is_behind_others(same_tool):
+            await waiter.sleep(AHEAD_POLL_SECONDS)
 
     async def answered(self, waiter: Waiter, action: str, *, failed: bool, replayed: bool) -> None:
         """The caller is about to get the action's result, or its final failure."""

@@ -233,14 +233,16 @@ class _FollowedCall(ModelCall):
         self.turn_call = self.turn_call or TurnCall(found, self.key(found), self.claims)
         self.turn_call.is_over = self._is_over
 
-    def is_behind_others(self) -> bool:
+    def is_behind_others(self, same_tool: bool) -> bool:
         call, calls, index = self.turn_call, self.turn.calls, self.index
         if call is None or not isinstance(index, int):
             return False
         ahead = {
             call.standing.turn.keys[other]
             for other, each in enumerate(calls[:index])
-            if each.name == calls[index].name and not each.replied and other not in self.turn.ended
+            if (each.name == calls[index].name or not same_tool)
+            and not each.replied
+            and other not in self.turn.ended
         }
 
         def decided(record: Record) -> set[str]:

@@ -33,8 +33,8 @@ class Caller:
     async def arrive(self, waiter: Waiter) -> None:
         """Runs before each governed call is decided."""
 
-    def is_behind_others(self) -> bool:
-        """Whether an earlier call of this turn, to the same tool, has not been decided yet."""
+    def is_behind_others(self, same_tool: bool) -> bool:
+        """Whether an earlier call of this turn has not been decided yet."""
         return False
 
     def abandoned(self, action: str) -> None:

@@ -1,5 +1,6 @@
 """What a conversation gets from the table, told as stories through the OpenAI dispatcher."""
 
+import asyncio
 import json
 import warnings
 
@@ -7,6 +8,7 @@ import pytest
 
 from onceward import ToolFailed, at_most
 from onceward.adapters.openai import Dispatcher
+from onceward.turns import ModelTurn, ToolCall
 from tests.adapters.drivers.openai import Chat
 
 
@@ -268,3 +270,24 @@ def test_a_replayed_failure_is_not_worded_as_done(proxy, effects, repeat):
     assert first.startswith("Failed: declined") and second.startswith(first)
     assert "not run again" in second and "Already done" not in second
     assert effects == ["tried"]
+
+
+async def test_a_call_is_no_double_if_it_only_starts_before_an_earlier_one_of_its_turn(
+    proxy, effects, monkeypatch
+):
+    monkeypatch.setattr("onceward.runtime.asking.AHEAD_WAIT_SECONDS", 60)
+
+    @proxy.tool(repeat="auto")
+    async def act(what: str) -> None:
+        effects.append(what)
+
+    first = ToolCall("1", "check", {}, replied=True)
+    second = [ToolCall("2", "edit", {}), ToolCall("3", "check", {})]
+    async with proxy.run("r") as run:
+        await run.turn([ModelTurn([first])]).aanswer(0, (act, {"what": "check"}))
+        turn = run.turn([ModelTurn(second), ModelTurn([first])])
+        check = asyncio.ensure_future(turn.aanswer(1, (act, {"what": "check"})))
+        await asyncio.wait([check], timeout=0.2)
+        await turn.aanswer(0, (act, {"what": "edit"}))
+        await check
+    assert effects == ["check", "edit", "check"]
