@@ -14,8 +14,10 @@ TOOLS := $(VENV)/.tools
 demo: $(INSTALLED)  ## Watch an agent get restored, forked and killed while it pays once
 	@$(BIN)/python examples/laptop_demo.py
 
+# The tests start hundreds of processes, each of which would otherwise compile the source again.
+test: export PYTHONDONTWRITEBYTECODE =
 test: $(INSTALLED) $(TOOLS)  ## Run the tests
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist loadfile $(ARGS)
 
 lint: $(INSTALLED) $(TOOLS)  ## ruff, strict mypy and the import contracts
 	$(BIN)/ruff check .
@@ -23,9 +25,10 @@ lint: $(INSTALLED) $(TOOLS)  ## ruff, strict mypy and the import contracts
 	$(BIN)/mypy -p onceward
 	$(BIN)/lint-imports
 
-fuzz: $(INSTALLED) $(TOOLS)  ## A long run of the state machine; SEED picks another one
+fuzz: $(INSTALLED) $(TOOLS)  ## Long runs of the state machines, which SEED varies, and of random conversations
 	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine*.py \
 		tests/sharing/test_state_machine.py --timeout 0 --hypothesis-seed $(or $(SEED),1)
+	ONCEWARD_CONVERSATIONS=40 $(BIN)/python -m pytest -n 2 tests/adapters/test_conversations.py
 
 kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
 	$(BIN)/python -m tests.fleet.kills --kills 1000

@@ -60,7 +60,7 @@ DRIVERS = [
 WITHOUT_HISTORY = ["generic.Code", "generic.LlamaIndex", "generic.Options"]
 WITH_NAMES = ["langchain.Node", "langchain.Saved", "openai.Chat", "openai.Linked"]
 """Drivers that also take an adapter's options, and so `turn`."""
-SEEDS = range(int(os.environ.get("ONCEWARD_CONVERSATIONS", "4")))
+SEEDS = range(int(os.environ.get("ONCEWARD_CONVERSATIONS", "2")))
 EXCHANGES = 16
 
 pytestmark = pytest.mark.filterwarnings("ignore:a model called")

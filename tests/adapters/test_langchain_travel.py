@@ -281,6 +281,7 @@ def test_a_rejected_restore_is_explained(proxy):
     assert (paid, restores(proxy)) == (["R"], 0)
 
 
+@pytest.mark.filterwarnings("ignore:no registered tool can produce")
 def test_a_refused_restore_does_not_buy_the_coffees_again(proxy):
     email, sent = mailer(proxy, repeat=True)
     agent = Agent([email], OncewardMiddleware(proxy, workflow=seq("finish")))

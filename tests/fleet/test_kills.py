@@ -11,9 +11,12 @@ from tests.fleet.shop import TOOLS, Service, Shop
 @pytest.mark.parametrize("racing", [False, True], ids=["with edits", "four workers racing"])
 def test_random_kills_repeat_and_lose_nothing(store_location, tmp_path, racing):
     fleet = kills.Fleet(store_location, tmp_path, racing)
-    fleet.endure(kills=28, seed=1)
-    counts, faults = fleet.finish()
-    assert faults == []
+    for seed in range(1, 9):  # Where kills land is chance, so go on until one has cut an attempt.
+        fleet.endure(kills=28, seed=seed)
+        counts, faults = fleet.finish()
+        assert faults == []
+        if counts["further attempts"]:
+            break
     assert counts["orders"] > 2
     assert counts["further attempts"] > 0
 

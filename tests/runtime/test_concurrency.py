@@ -300,6 +300,7 @@ async def test_a_new_call_costs_two_commits_a_retry_none_and_a_crowd_shares(
     assert (commits[2], sum(commits)) == (shared, 102)
 
 
+@pytest.mark.filterwarnings("ignore:no registered tool can produce")
 async def test_a_long_check_leaves_the_loop_turning_and_too_large_changes_nothing(
     ashop, gate, monkeypatch
 ):
