@@ -209,9 +209,9 @@ class Parameters:
                 complete = False
                 continue
             slot = slots.get(name) or slots[_EXTRAS]
-            if value is slot.parameter.default and slot.default is None:
+            if slot.default is None and value is slot.given_default:
                 continue
-            if slot.ignored and value is not None and value is not slot.parameter.default:
+            if slot.ignored and value is not None and value is not slot.given_default:
                 self._check_ignored(slot, value)
                 complete = False
             if slot.is_canonical(value):

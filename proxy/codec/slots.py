@@ -66,6 +66,7 @@ class Slot:
     ) -> None:
         self.maker = maker
         self.parameter = parameter
+        self.given_default = parameter.default
         self.shape = shape
         self.ignored = ignored
         self._kept = {kind for kind in (str, int, bool, type(None)) if shape.keeps(kind)}

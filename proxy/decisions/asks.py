@@ -116,7 +116,9 @@ def names_for(record: Record, facts: Facts, ask: Ask) -> tuple[Identities, Ident
         to_store = to_store if tool.repeat else identities.generation(to_store, number)
     if tool.repeat:
         to_store = _next_numbers(record, ask, to_store)
-    return wanted, own + tuple([each for each in to_store if not record.find([each])])
+    if to_store:
+        own += tuple([each for each in to_store if not record.find([each])])
+    return wanted, own
 
 
 def _generation(record: Record, facts: Facts, ask: Ask, wanted: Identities) -> int:

@@ -183,6 +183,10 @@ class Tool:
         self.shared, self.within_us = shared, microseconds(within, "within")
         self._check_lasting_key()
         self.approval = approval_test(approval, function, self.name)
+        self.is_plain = self.parameters.keyed and not (
+            self.repeat or self.undone_by or self.approval or self.shared or self.within_us
+        )
+        """Whether the tool runs once for each key, and nothing else decides that."""
         self.undoes = False
         """Whether another tool of the proxy is undone by this one."""
         self.was_told_of_auto = False

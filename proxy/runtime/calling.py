@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Coroutine, Mapping
 from typing import Any, cast
 
 from onceward.codec import Request, show
+from onceward.decisions import plain
 from onceward.decisions.calls import Decision
 from onceward.decisions.endings import Judge
 from onceward.decisions.tool import Tool
@@ -104,20 +105,28 @@ class GovernedCall:
                 )
 
     async def _run(self) -> Any:
+        handle, (_, _, args, kwargs) = self.handle, self._job
         try:
-            asking = self._asking = self._ask()
-            if not self.action:
-                await asking.prepare(self._waiter)
+            request = self._request = self.tool.parameters.request(args, kwargs, self._context)
+            if self.action:  # Recovery knows its action already.
+                self._ask()
+            elif (
+                self._observer
+                or self._enclosing
+                or self.place
+                or not plain.applies(handle, self.tool, request)
+            ):
+                await self._ask().prepare(self._waiter)
             try:
-                value = await self._until_ended(asking)
+                value = await self._until_ended()
             except Exception as error:
                 if self.status in _FINAL:
-                    await self._answer(asking)
+                    await self._answer()
                     if self._observer and isinstance(error, ToolFailed):
                         self._observer.outcomes.append(self.outcome(error))
                 raise
-            if self.status in _FINAL:
-                await self._answer(asking)
+            if self.status in _FINAL and (self._asking or handle.counts.memory.awaits_success):
+                await self._answer()
         except BaseException as error:
             if self._flight:
                 self._flight.caller_left()
@@ -131,15 +140,19 @@ class GovernedCall:
         return value
 
     def _ask(self) -> Asking:
-        handle, enclosing, (_, _, args, kwargs) = self.handle, self._enclosing, self._job
-        self._request = request = self.tool.parameters.request(args, kwargs, self._context)
-        outer = None
-        if enclosing and enclosing.handle.opening.nonce == handle.opening.nonce:
-            outer = enclosing.action, enclosing.counts
-        return Asking(handle, self.tool, request, (args, kwargs), self._observer, outer, self.place)
+        """Made when it is first needed, which for a call that `plain` decides may be never."""
+        if self._asking is None:
+            handle, enclosing, (_, _, args, kwargs) = self.handle, self._enclosing, self._job
+            outer = None
+            if enclosing and enclosing.handle.opening.nonce == handle.opening.nonce:
+                outer = enclosing.action, enclosing.counts
+            self._asking = Asking(
+                handle, self.tool, self._request, (args, kwargs), self._observer, outer, self.place
+            )
+        return self._asking
 
-    def _answer(self, asking: Asking) -> Awaitable[None]:
-        failed = self.status == FAILED
+    def _answer(self) -> Awaitable[None]:
+        asking, failed = self._ask(), self.status == FAILED
         return asking.answered(self._waiter, self.action, failed=failed, replayed=self.replayed)
 
     def _disclaim(self, error: BaseException) -> None:
@@ -151,7 +164,8 @@ class GovernedCall:
                 flight.disclaim(error, self.tool)
 
     def outcome(self, value: Any) -> Outcome[Any]:
-        assert self._asking is not None and self.status is not None
+        assert self.status is not None
+        asking = self._ask()
         action = Action(
             self.handle.run_id,
             self.action,
@@ -160,15 +174,14 @@ class GovernedCall:
             self.status,
             show(self._request.payload),
             value if self.status in _FINAL else None,
-            self._asking.shared_key or idempotency_key_for(self.handle.opening.nonce, self.action),
+            asking.shared_key or idempotency_key_for(self.handle.opening.nonce, self.action),
         )
-        later, outdated = self._asking.later, self._asking.outdated
-        return Outcome(value, action, self.resolution, self.replayed, later, outdated)
+        return Outcome(value, action, self.resolution, self.replayed, asking.later, asking.outdated)
 
-    async def _until_ended(self, asking: Asking) -> Any:
+    async def _until_ended(self) -> Any:
         while True:
             try:
-                value = await self._step(self._waiter, asking)
+                value = await self._step(self._waiter)
             except StoreError:
                 ledger = self._ledger
                 if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
@@ -178,7 +191,7 @@ class GovernedCall:
                 if value is not _DECIDE_AGAIN:
                     return value
 
-    async def _step(self, waiter: Waiter, asking: Asking) -> Any:
+    async def _step(self, waiter: Waiter) -> Any:
         """Make one decision and act on it. Gives the caller's value, or `_DECIDE_AGAIN`."""
         ledger = self._ledger
         try:
@@ -186,7 +199,7 @@ class GovernedCall:
         except Refusal as refusal:
             self._withdraw()
             moved = self._node != self.handle.node  # An edit through this same handle came first.
-            if moved or not await asking.refused(waiter, refusal, self._join_elsewhere):
+            if moved or not await self._ask().refused(waiter, refusal, self._join_elsewhere):
                 return _DECIDE_AGAIN
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
             raise await refusals.explain(waiter, self.handle, label, refusal) from None
@@ -224,14 +237,15 @@ class GovernedCall:
 
     def _decide(self, record: Record, facts: TransactionFacts) -> tuple[Event | None, Decision]:
         """Runs under the run's lock. Every attempt begins here, before its entry is appended."""
-        assert self._asking is not None
-        self._node = self.handle.node
-        step = self._asking.decide(record, facts, self.action, self.only_doubt)
+        self._node, step = self.handle.node, None
+        if self._asking is None and not self.action:
+            step = plain.decide(record, self.handle, self.tool, self._request)
+        step = step or self._ask().decide(record, facts, self.action, self.only_doubt)
         if step.move == "send" and step.event:
             if self._flight is None:
                 self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
-            self._flight.shared_key = self._asking.shared_key
+            self._flight.shared_key = self._asking.shared_key if self._asking else ""
             step.event.body["attempt"] = self._flight.attempt
             if step.plan.only_asks:
                 step.event.body["asks"] = True

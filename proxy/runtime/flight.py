@@ -185,7 +185,8 @@ class Flight:
         try:
             if offer := self._settling:
                 self._settling = None
-                await self._waiter.wait(offer[0])
+                if not offer[0].value:  # An async caller is woken only once it has committed.
+                    await self._waiter.wait(offer[0])
             if offer and self.ledger.accepted(offer):
                 self._stored()
             elif self.state is not OVER:

@@ -200,15 +200,15 @@ class Ledger:
         previous = pending[-1][1].hash if pending else self._durable_hash
         trails: list[Trail] = []
         sealed: list[Entry] = []
-        echoes: list[Echo] = []
+        echoes: tuple[Echo, ...] = ()
         last = previous
         try:
-            for each in (*event.ahead, event):
+            for each in (*event.ahead, event) if event.ahead else (event,):
                 trails.append(fold.apply(record, each.kind, each.body, now_us))
                 sealed.append(entry := entries.seal(record, last, each, now_us))
                 last = entry.hash
                 if record.shares.echoes[0] == record.position:
-                    echoes += sharing.echoes(record, self.run_id)
+                    echoes = (*echoes, *sharing.echoes(record, self.run_id))
             if engine.hook and event.kind in fold.RULE_UPDATES:
                 engine.reach("inside-update", event.kind)
             if echoes:

@@ -39,19 +39,22 @@ async def open_run(
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: resume(record, definition))
     if opened is None:
+        has_steps = definition.workflow is not None or bool(definition.rules)
+        tools = list(site.tools.values())
 
         def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Resumed]:
             if found := resume(record, definition):
                 return None, found
-            dead_ends.check_steps(definition, list(site.tools.values()))
+            if has_steps:
+                dead_ends.check_steps(definition, tools)
             event = definition.start(new_nonce())
             # With no result required and nobody to sign, there is nothing to judge.
-            if definition.workflow is not None or definition.rules or definition.authorities:
+            if has_steps or definition.authorities:
                 event = judging.judge(run_id, record, facts, event, definition.authorities)
             return event, Resumed(event.body["nonce"], MAIN, [])
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
-        if missing := dead_ends.labels_without_a_tool(definition, list(site.tools.values())):
+        if has_steps and (missing := dead_ends.labels_without_a_tool(definition, tools)):
             telemetry.warn(
                 f"no registered tool can produce the label of these steps, so the run may never "
                 f"get past them: {shortened([repr(label) for label in missing])}. Is it a typo, or "
