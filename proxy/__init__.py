@@ -43,20 +43,8 @@ from onceward.errors import (
     ToolFailed,
 )
 from onceward.model.authority import Authority
-from onceward.model.declare import (
-    Rule,
-    at_most,
-    automaton,
-    before,
-    budget,
-    exclusive,
-    one_of,
-    par,
-    results,
-    seq,
-    step,
-    traces,
-)
+from onceward.model.clauses import at_most, automaton, before, budget, exclusive, traces
+from onceward.model.declare import Rule, one_of, par, results, seq, step
 from onceward.model.views import Action, Approval, Checkpoint, HistoryEntry, Outcome
 from onceward.runtime.flight import idempotency_key
 from onceward.runtime.notices import Notice

@@ -11,8 +11,9 @@ from typing import Any, Literal
 
 from onceward.checker.question import Question
 from onceward.decisions.place import Fork, PlaceView
+from onceward.model.clauses import Clauses
 from onceward.model.consent import Consent
-from onceward.model.declare import Clauses, Rule
+from onceward.model.declare import Rule
 from onceward.model.views import Checkpoint
 
 __all__ = [

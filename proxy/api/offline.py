@@ -17,7 +17,8 @@ from onceward.decisions.definition import flow_of
 from onceward.errors import InvalidEdit
 from onceward.model import declare, stepping
 from onceward.model import flow as flows
-from onceward.model.declare import Clauses, Workflow
+from onceward.model.clauses import Clauses, policy_of
+from onceward.model.declare import Workflow
 
 Format = Literal["mermaid", "dot"]
 
@@ -121,7 +122,7 @@ def check(
         raise TypeError("after takes a list of labels, tools or steps")
     done = [declare.single_step(each, "after") for each in after]
     log = [each.label for each in done]
-    rules = declare.policy_of(policy)
+    rules = policy_of(policy)
     try:
         flow = flow_of(workflow)
     except InvalidEdit as error:

@@ -15,7 +15,8 @@ from onceward.checker.registration import TransitionSystem
 from onceward.decisions.definition import Definition
 from onceward.errors import InDoubt
 from onceward.model.authority import Authority
-from onceward.model.declare import Clauses, Rule, Workflow
+from onceward.model.clauses import Clauses
+from onceward.model.declare import Rule, Workflow
 from onceward.model.names import checked_name
 from onceward.runtime import resolving
 from onceward.runtime.notices import OnEvent

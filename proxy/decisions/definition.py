@@ -10,7 +10,8 @@ from onceward.decisions.labels import missing_clauses
 from onceward.decisions.tool import Tool
 from onceward.model import declare, postfix, sharing
 from onceward.model.authority import Authority
-from onceward.model.declare import Clauses, Rule, Workflow
+from onceward.model.clauses import Clauses, policy_of
+from onceward.model.declare import Rule, Workflow
 from onceward.model.flow import Flow, calls
 from onceward.model.names import checked_name
 from onceward.model.policy import Policy
@@ -52,7 +53,7 @@ class Definition(NamedTuple):
         named = (authority, *(rule.authority for rule in rules.values()))
         return cls(
             None if workflow is None else flow_of(workflow),
-            None if policy is None else declare.policy_of(policy),
+            None if policy is None else policy_of(policy),
             registered,
             declare.key_of(authority),
             tuple(each for each in named if each is not None),

@@ -8,7 +8,8 @@ from onceward import edits
 from onceward.decisions import judging, planning, rerun
 from onceward.decisions.place import Fork
 from onceward.errors import EditRejected, InvalidEdit
-from onceward.model import consent, declare, fold
+from onceward.model import consent, fold
+from onceward.model.clauses import policy_of
 from onceward.model.names import checked_name
 from onceward.model.record import Event, Record
 from onceward.model.views import Checkpoint
@@ -36,7 +37,7 @@ async def perform(
 
     kind = planning.kind_of(edit)
     if isinstance(edit, edits.Extend):
-        warn_of_typos(handle.site, declare.policy_of(edit.policy))
+        warn_of_typos(handle.site, policy_of(edit.policy))
     update = handle.ledger.transact(waiter, decide, landed=lambda plan: plan.arrive())
     return (await updating.reported(waiter, handle.run_id, kind, update)).arrive()
 
