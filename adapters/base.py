@@ -196,7 +196,7 @@ class Adapter(Generic[C]):
 
 
 class TakesOptions(Generic[C]):
-    """A base for a framework's plugin class, which gives it the keywords of `Adapter`."""
+    """A base for an adapter's class, which gives it the keywords of `Adapter`."""
 
     def __init__(
         self,

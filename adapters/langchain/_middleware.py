@@ -7,7 +7,7 @@ import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,9 +18,8 @@ from langgraph.errors import GraphInterrupt
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode
 from langgraph.types import Command
 
-from onceward import Authority, Proxy, Rule, StoreError
-from onceward.adapters._shared.runs import ToolOptions
-from onceward.adapters.base import Adapter, Consent, Name
+from onceward import StoreError
+from onceward.adapters.base import TakesOptions
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
 from onceward.adapters.langchain._calls import Call
@@ -39,7 +38,7 @@ def _threads(pid: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(LOCATING_THREADS, "onceward-langchain")
 
 
-class OncewardMiddleware(AgentMiddleware[Any, Any]):
+class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any]):
     """Governs an agent's tools across time travel, resumes, retries and crashes.
 
         agent = create_agent(model, [pay], middleware=[OncewardMiddleware(proxy)])
@@ -61,34 +60,6 @@ class OncewardMiddleware(AgentMiddleware[Any, Any]):
         TypeError, ValueError: An option is not valid. A `key` or `ignore` in `tools` that names
             no argument raises `ValueError` at the tool's first call, before it runs.
     """
-
-    def __init__(
-        self,
-        proxy: Proxy,
-        *,
-        tools: ToolOptions | None = None,
-        run_id: Name[ToolCallRequest] = None,
-        scope: Name[ToolCallRequest] = None,
-        turn: Name[ToolCallRequest] = None,
-        consent: Consent = False,
-        workflow: Any = None,
-        policy: Any = None,
-        rules: Mapping[str, Rule] | None = None,
-        authority: Authority | None = None,
-    ) -> None:
-        super().__init__()
-        self._adapter = Adapter(
-            proxy,
-            tools=tools,
-            run_id=run_id,
-            scope=scope,
-            turn=turn,
-            consent=consent,
-            workflow=workflow,
-            policy=policy,
-            rules=rules,
-            authority=authority,
-        )
 
     def tool_node(self, tools: Sequence[BaseTool | Callable[..., Any]], **options: Any) -> ToolNode:
         """A `ToolNode` for a hand-built graph, with both of this middleware's hooks set.

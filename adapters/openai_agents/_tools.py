@@ -6,17 +6,15 @@ import functools
 import inspect
 import warnings
 import weakref
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NamedTuple
 
 from agents import FunctionTool, Tool, function_tool
 from agents.tool import ToolOriginType
 from agents.tool_context import ToolContext
 
-from onceward import Authority, Proxy, Rule
-from onceward.adapters._shared.runs import ToolOptions
 from onceward.adapters._shared.signatures import as_returned, warn_of_near_misses
-from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
+from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
 from onceward.adapters.openai_agents import _invoking, _runner
 from onceward.adapters.openai_agents._history import History, run_of
 from onceward.turns import ModelTurn
@@ -33,7 +31,7 @@ _CANNOT_BE_NAMED = {
 }
 
 
-class OncewardTools:
+class OncewardTools(TakesOptions[ToolContext[Any]]):
     """Wraps an agent's tools, so that their calls are governed.
 
         once = OncewardTools(proxy, run_id=lambda ctx: ctx.context["ticket"])
@@ -55,33 +53,8 @@ class OncewardTools:
         TypeError, ValueError: An option is not valid.
     """
 
-    def __init__(
-        self,
-        proxy: Proxy,
-        *,
-        tools: ToolOptions | None = None,
-        run_id: Name[ToolContext[Any]] = None,
-        scope: Name[ToolContext[Any]] = None,
-        turn: Name[ToolContext[Any]] = None,
-        consent: Consent = False,
-        workflow: Any = None,
-        policy: Any = None,
-        rules: Mapping[str, Rule] | None = None,
-        authority: Authority | None = None,
-    ) -> None:
-        adapter = Adapter(
-            proxy,
-            tools=tools,
-            run_id=run_id,
-            scope=scope,
-            turn=turn,
-            consent=consent,
-            workflow=workflow,
-            policy=policy,
-            rules=rules,
-            authority=authority,
-        )
-        self._adapter, self._turns = adapter, _Turns(adapter)
+    def _set_up(self) -> None:
+        self._turns = _Turns(self._adapter)
 
     def wrap(self, tools: Iterable[Tool | Callable[..., Any]]) -> list[Tool]:
         """Give copies of the function tools, with all their settings, for `Agent(tools=...)`.
