@@ -7,6 +7,7 @@ know nothing of the caller, which saves about 4% of a call's time when many runs
 from __future__ import annotations
 
 from onceward.codec import Request
+from onceward.decisions.admission import is_plainly_new
 from onceward.decisions.calls import Decision
 from onceward.decisions.place import Place
 from onceward.decisions.tool import Tool
@@ -27,11 +28,8 @@ def applies(place: Place, tool: Tool, request: Request) -> bool:
 
 def decide(record: Record, place: Place, tool: Tool, request: Request) -> Decision | None:
     """For a call that `applies`. None if the record makes it anything but simply new."""
-    node = place.locate(record)
-    if not record.is_unconstrained(node) or record.policy.guards or record.withdrawn:
-        return None
-    wanted = tool.qualified(request.identities + request.digests)
-    if record.find(wanted):
+    node, wanted = place.locate(record), tool.qualified(request.identities + request.digests)
+    if not is_plainly_new(record, node, wanted) or record.policy.guards or record.withdrawn:
         return None
     body = {
         "action": wanted[0],
