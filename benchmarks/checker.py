@@ -13,7 +13,7 @@ from onceward.checker import literal
 from onceward.checker.proof import prove
 from onceward.checker.search import Search
 from onceward.checker.verify import verify
-from onceward.model.flow import parallel
+from onceward.model.workflow.flow import parallel
 from tests.checker import families
 
 ROUNDS_BESIDE = 101

@@ -26,7 +26,7 @@ from onceward.api.offline import check, verify
 from onceward.api.proxy import Proxy
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
-from onceward.decisions.place import Fork
+from onceward.decisions.callers.place import Fork
 from onceward.errors import (
     Conflict,
     Denied,
@@ -42,12 +42,12 @@ from onceward.errors import (
     TooLarge,
     ToolFailed,
 )
-from onceward.model.authority import Authority
-from onceward.model.clauses import at_most, automaton, before, budget, exclusive, traces
-from onceward.model.declare import Rule, one_of, par, results, seq, step
+from onceward.model.policy.clauses import at_most, automaton, before, budget, exclusive, traces
 from onceward.model.views import Action, Approval, Checkpoint, HistoryEntry, Outcome
-from onceward.runtime.flight import idempotency_key
-from onceward.runtime.notices import Notice
+from onceward.model.workflow.authority import Authority
+from onceward.model.workflow.declare import Rule, one_of, par, results, seq, step
+from onceward.runtime.attempt import idempotency_key
+from onceward.runtime.telemetry.notices import Notice
 
 __all__ = [
     "Action",

@@ -10,11 +10,11 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 from onceward.checker.question import Question
-from onceward.decisions.place import Fork, PlaceView
-from onceward.model.clauses import Clauses
-from onceward.model.consent import Consent
-from onceward.model.declare import Rule
+from onceward.decisions.callers.place import Fork, PlaceView
+from onceward.model.policy.clauses import Clauses
 from onceward.model.views import Checkpoint
+from onceward.model.workflow.consent import Consent
+from onceward.model.workflow.declare import Rule
 
 __all__ = [
     "Accepted",

@@ -7,7 +7,15 @@ Convert the framework's history to `ModelTurn`, `UserMessage` and `After` items,
 from onceward.api.turns import Exchange, Turn
 from onceward.decisions.endings import Stored
 from onceward.errors import REFUSALS
-from onceward.model.history import After, Item, Lane, ModelTurn, Relation, ToolCall, UserMessage
+from onceward.model.conversations.history import (
+    After,
+    Item,
+    Lane,
+    ModelTurn,
+    Relation,
+    ToolCall,
+    UserMessage,
+)
 from onceward.model.views import Reply
 
 __all__ = [

@@ -6,9 +6,10 @@ import os
 import re
 from importlib.util import find_spec
 
+from onceward.store.interface import Store
+
 from .backend import MODES, Mode
 from .errors import StoreError
-from .journal import Store
 from .queued import QueuedStore
 
 __all__ = ["Store", "StoreError", "locate", "open_store"]
@@ -93,15 +94,15 @@ def _sqlite(path: str, mode: Mode) -> Store:
         raise StoreError(
             "the SQLite store needs POSIX file locks (fcntl), which this platform lacks"
         )
-    from .sqlite import SqliteBackend
+    from onceward.store.sqlite.backend import SqliteBackend
 
     return QueuedStore(lambda: SqliteBackend(path, mode))
 
 
 def _postgres(url: str, mode: Mode) -> Store:
     try:
-        from .postgres import PostgresBackend
-        from .postgres_url import Address
+        from onceward.store.postgres.backend import PostgresBackend
+        from onceward.store.postgres.url import Address
     except ImportError as error:
         raise StoreError(
             f"a Postgres store needs the extra `postgres`: install onceward[postgres] ({error})"

@@ -7,9 +7,17 @@ import secrets
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, Protocol, get_args
 
+from onceward.store.interface import (
+    INLINE_PAYLOAD_BYTES,
+    Entry,
+    Liveness,
+    Part,
+    RunSummary,
+    Snapshot,
+)
+
 from . import limits
 from .errors import StoreError
-from .journal import INLINE_PAYLOAD_BYTES, Entry, Liveness, Part, RunSummary, Snapshot
 from .promise import Promise
 
 Mode = Literal["create", "write", "read"]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, Part
+
 from .errors import StoreError
-from .journal import GENESIS, SHARED_PREFIX, Entry, Part
 
 MAX_NAME_BYTES = 1000
 """The longest run id or action, in UTF-8."""

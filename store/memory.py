@@ -8,9 +8,7 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
-from . import limits
-from .errors import StoreError
-from .journal import (
+from onceward.store.interface import (
     GENESIS,
     INLINE_PAYLOAD_BYTES,
     Entry,
@@ -20,6 +18,9 @@ from .journal import (
     Snapshot,
     Store,
 )
+
+from . import limits
+from .errors import StoreError
 from .promise import Promise
 
 T = TypeVar("T")

@@ -11,9 +11,10 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from onceward.store.interface import Entry, Liveness, Part, RunSummary, Snapshot, Store
+
 from .backend import Append, Backend
 from .errors import StoreError
-from .journal import Entry, Liveness, Part, RunSummary, Snapshot, Store
 from .lane import OtherWork, WorkLane, fail
 from .promise import Promise
 

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple, TypeVar
 
 from onceward.admin import audit_shares, audit_turns, erasing, journals
 from onceward.checker.question import Question
-from onceward.decisions import judging, steps, verdicts
+from onceward.decisions import verdicts
+from onceward.decisions.workflow import judging, steps
 from onceward.errors import InvalidEdit, OncewardError, TooLarge
-from onceward.model import consent, fold, snapshot
-from onceward.model import flow as flows
+from onceward.model import fold, snapshot
 from onceward.model.record import Authorization, Event, Record
+from onceward.model.workflow import consent
+from onceward.model.workflow import flow as flows
 from onceward.runtime import entries, redaction
 from onceward.runtime.engine import Engine
 from onceward.runtime.facts import TransactionFacts
-from onceward.store.journal import SHARED_PREFIX, Entry, RunSummary, Snapshot, Store
+from onceward.store.interface import SHARED_PREFIX, Entry, RunSummary, Snapshot, Store
 
 T = TypeVar("T")
 

@@ -14,12 +14,13 @@ import orjson
 
 from onceward.admin import journals
 from onceward.codec import show
-from onceward.decisions.guarding import group_of
-from onceward.model import amounts, sharing
-from onceward.model.guards import Cap, Same
+from onceward.decisions.sharing.guards import group_of
+from onceward.model.policy import amounts
+from onceward.model.policy.guards import Cap, Same
 from onceward.model.record import UNSENT, Event, Record
-from onceward.model.shares import Body
-from onceward.store.journal import SHARED_PREFIX, Entry, Store
+from onceward.model.sharing import stakes
+from onceward.model.sharing.state import Body
+from onceward.store.interface import SHARED_PREFIX, Entry, Store
 
 _REMEMBERED_JOURNALS = 4096
 
@@ -81,7 +82,7 @@ class CrossCheck:
 
     def faults_in_run(self, run_id: str, record: Record) -> Iterator[str]:
         """For the entry that the record has just taken."""
-        for journal, _, body in sharing.echoes(record, run_id):
+        for journal, _, body in stakes.echoes(record, run_id):
             if not self._has(SHARED_PREFIX + journal, hash(orjson.dumps(body))):
                 yield f"the shared journal {journal} lacks the entry that goes with this one"
 

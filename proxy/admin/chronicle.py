@@ -8,8 +8,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from onceward.model import progress
-from onceward.store.journal import Entry
+from onceward.model.workflow import progress
+from onceward.store.interface import Entry
 
 Body = dict[str, Any]
 

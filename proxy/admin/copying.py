@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from onceward.admin import erasing, journals, shared, standing
 from onceward.runtime import entries
-from onceward.store.journal import GENESIS, SHARED_PREFIX, Entry, RunSummary, Store
+from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, RunSummary, Store
 
 BATCH_BYTES = 8 * 2**20
 BATCH_ENTRIES = 2000

@@ -16,8 +16,8 @@ from onceward.runtime import entries, redaction
 from onceward.runtime.engine import Engine
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
-from onceward.runtime.waiting import BLOCKING, run_blocking
-from onceward.store.journal import GENESIS, Liveness, Store
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
+from onceward.store.interface import GENESIS, Liveness, Store
 
 MAX_TRIES = 5
 """How often an erasure starts over because its run has moved on, before it is refused."""

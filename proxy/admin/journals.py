@@ -7,8 +7,8 @@ from typing import Any
 
 from onceward.errors import OncewardError
 from onceward.runtime import entries, redaction
-from onceward.runtime.waiting import BLOCKING, run_blocking
-from onceward.store.journal import GENESIS, Entry, RunSummary, Store
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
+from onceward.store.interface import GENESIS, Entry, RunSummary, Store
 
 RUNS_PER_PAGE = 500
 

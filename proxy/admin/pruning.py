@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from onceward.admin import journals, shared, standing
 from onceward.runtime import clock, entries
-from onceward.store.journal import Store
+from onceward.store.interface import Store
 
 CHANGED = "it changed after it was looked at"
 SHARED = "other runs rely on a shared action of this one"

@@ -9,15 +9,15 @@ from onceward.admin import journals, values
 from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, ChronicleTurn
 from onceward.admin.standing import RunOverview
 from onceward.codec import show
-from onceward.model import flow as flows
-from onceward.model import progress
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, SUCCEEDED, Authorization
-from onceward.model.shares import ApprovalRequest
+from onceward.model.sharing.state import ApprovalRequest
 from onceward.model.views import Approval, Status
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow import progress
 from onceward.runtime import entries
 from onceward.runtime.reading import moment
-from onceward.store.journal import Entry
+from onceward.store.interface import Entry
 
 T = TypeVar("T")
 Report = dict[str, Any]

@@ -9,8 +9,8 @@ from onceward.model.record import FAILED, Authorization
 from onceward.runtime import opening, resolving
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
-from onceward.runtime.waiting import BLOCKING, run_blocking
-from onceward.store.journal import Store
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
+from onceward.store.interface import Store
 
 
 def resolve(store: Store, run_id: str, name: str, outcome: Any, reason: str) -> reports.Report:

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from onceward.admin import journals
 from onceward.model.record import Record
-from onceward.model.shares import Holder
+from onceward.model.sharing.state import Holder
 from onceward.runtime import entries
-from onceward.store.journal import SHARED_PREFIX, RunSummary, Store
+from onceward.store.interface import SHARED_PREFIX, RunSummary, Store
 
 
 def summaries(store: Store, updated_before_us: int | None = None) -> Iterator[RunSummary]:

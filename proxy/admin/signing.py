@@ -9,10 +9,10 @@ from typing import Any
 import orjson
 
 from onceward.errors import OncewardError
-from onceward.model import flow as flows
-from onceward.model import postfix
-from onceward.model.authority import Authority
-from onceward.model.consent import MESSAGE_FORMAT
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow import postfix
+from onceward.model.workflow.authority import Authority
+from onceward.model.workflow.consent import MESSAGE_FORMAT
 
 _FIELDS: dict[str, type | tuple[type, ...]] = {
     "format": str,

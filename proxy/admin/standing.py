@@ -7,15 +7,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from onceward.admin import journals
-from onceward.model import approvals, sharing
-from onceward.model.flow import EMPTY
 from onceward.model.record import IN_DOUBT, SENT, UNSENT, Authorization, Record
+from onceward.model.sharing import approvals, stakes
+from onceward.model.workflow.flow import EMPTY
 from onceward.runtime.engine import Engine
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
-from onceward.runtime.waiting import BLOCKING, run_blocking
-from onceward.store.journal import Liveness, RunSummary, Store
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
+from onceward.store.interface import Liveness, RunSummary, Store
 
 RUNNING = "running"
 UNFINISHED = "unfinished"
@@ -49,7 +49,7 @@ class RunOverview:
         return action.cause or None
 
     def key(self, action: Authorization) -> str:
-        return sharing.idempotency_key(self.record, action.id)
+        return stakes.idempotency_key(self.record, action.id)
 
     def having(self, status: str) -> list[Authorization]:
         return [each for each in self.record.actions.values() if self.status(each) == status]

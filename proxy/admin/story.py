@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from onceward.admin.chronicle import ActionHistory, Chronicle
-from onceward.model import progress
 from onceward.model.record import Record
+from onceward.model.workflow import progress
 from onceward.runtime import entries
-from onceward.store.journal import Entry
+from onceward.store.interface import Entry
 
 Body = dict[str, Any]
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from datetime import timedelta
 
 from onceward.api.pickling import ProxySite
-from onceward.model.authority import Authority
 from onceward.model.views import Approval
-from onceward.runtime import approving
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.model.workflow.authority import Authority
+from onceward.runtime.sharing import approvals as approving
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 
 
 class ApprovalMethods:

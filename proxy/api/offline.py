@@ -13,12 +13,12 @@ from onceward.checker.question import Question
 from onceward.checker.registration import TransitionSystem
 from onceward.checker.search import Search
 from onceward.checker.verify import verify as verify_proof
-from onceward.decisions.definition import flow_of
+from onceward.decisions.workflow.definition import flow_of
 from onceward.errors import InvalidEdit
-from onceward.model import declare, stepping
-from onceward.model import flow as flows
-from onceward.model.clauses import Clauses, policy_of
-from onceward.model.declare import Workflow
+from onceward.model.policy.clauses import Clauses, policy_of
+from onceward.model.workflow import declare, stepping
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.declare import Workflow
 
 Format = Literal["mermaid", "dot"]
 

@@ -16,9 +16,9 @@ from collections.abc import Callable
 from typing import Any
 
 from onceward.decisions.tool import Tool
-from onceward.model.declare import TOOL_ATTRIBUTE
+from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 from onceward.runtime.engine import Site
-from onceward.runtime.notices import OnEvent
+from onceward.runtime.telemetry.notices import OnEvent
 from onceward.store import Store, open_store
 
 Functions = dict[str, Callable[..., Any]]

@@ -12,18 +12,18 @@ from onceward.api.run import Run
 from onceward.api.run_context import RunContext
 from onceward.api.tools import ToolMethods
 from onceward.checker.registration import TransitionSystem
-from onceward.decisions.definition import Definition
+from onceward.decisions.workflow.definition import Definition
 from onceward.errors import InDoubt
-from onceward.model.authority import Authority
-from onceward.model.clauses import Clauses
-from onceward.model.declare import Rule, Workflow
 from onceward.model.names import checked_name
+from onceward.model.policy.clauses import Clauses
+from onceward.model.workflow.authority import Authority
+from onceward.model.workflow.declare import Rule, Workflow
 from onceward.runtime import resolving
-from onceward.runtime.notices import OnEvent
-from onceward.runtime.scope import innermost_entered
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.runtime.context import innermost_entered
+from onceward.runtime.telemetry.notices import OnEvent
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 from onceward.store import locate, open_store
-from onceward.store.journal import SHARED_PREFIX
+from onceward.store.interface import SHARED_PREFIX
 
 MAX_RUN_ID_BYTES = 1000
 

@@ -10,7 +10,7 @@ from onceward.api import run_actions, run_edits
 from onceward.api.run_base import RunBase
 from onceward.api.turns import call_tool
 from onceward.model.views import Outcome
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -10,20 +10,20 @@ from typing import Any, Self
 
 from onceward import edits
 from onceward.api.turns import Exchange, Turn
-from onceward.decisions.place import Fork
+from onceward.decisions.callers.place import Fork
 from onceward.decisions.tool import ErrorTypes, error_types
-from onceward.model.consent import Consent
-from onceward.model.history import Item, Lane
+from onceward.model.conversations.history import Item, Lane
 from onceward.model.names import checked_name
 from onceward.model.views import Outcome
+from onceward.model.workflow.consent import Consent
 from onceward.runtime import editing
-from onceward.runtime.conversing import FollowedTurn, Inherited
-from onceward.runtime.flight import enclosing_flight
+from onceward.runtime.attempt import enclosing_flight
+from onceward.runtime.callers.client import ClientCall
+from onceward.runtime.callers.conversation import FollowedTurn, Inherited
+from onceward.runtime.callers.hidden_history import HiddenTurn
+from onceward.runtime.context import Observer, enter, leave
 from onceward.runtime.handle import Handle, HandleView
-from onceward.runtime.hidden_turns import HiddenTurn
-from onceward.runtime.scope import Observer, enter, leave
-from onceward.runtime.serving import ClientCall
-from onceward.runtime.waiting import Waiter
+from onceward.runtime.waiting.waiter import Waiter
 
 
 class RunBase(HandleView):

@@ -7,17 +7,17 @@ from collections.abc import Iterable
 
 from onceward.api.run import AsyncRun, Run
 from onceward.api.turns import Turn
-from onceward.decisions.counts import Counts
-from onceward.decisions.definition import Definition
-from onceward.decisions.place import Opening
-from onceward.model.consent import Consent
-from onceward.model.history import Item, Lane
-from onceward.runtime.conversing import Inherited
+from onceward.decisions.callers.counts import Counts
+from onceward.decisions.callers.place import Opening
+from onceward.decisions.workflow.definition import Definition
+from onceward.model.conversations.history import Item, Lane
+from onceward.model.workflow.consent import Consent
+from onceward.runtime.callers.conversation import Inherited
+from onceward.runtime.context import enter, leave
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import open_run
-from onceward.runtime.scope import enter, leave
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 
 
 class RunContext:

@@ -10,11 +10,11 @@ from typing import Literal, TypeVar
 
 from onceward import edits
 from onceward.api.run_base import RunBase
-from onceward.decisions.place import Fork
-from onceward.model.clauses import Clauses
-from onceward.model.consent import Consent
-from onceward.model.declare import Rule
+from onceward.decisions.callers.place import Fork
+from onceward.model.policy.clauses import Clauses
 from onceward.model.views import Checkpoint
+from onceward.model.workflow.consent import Consent
+from onceward.model.workflow.declare import Rule
 from onceward.runtime import editing
 from onceward.runtime.handle import HandleView
 

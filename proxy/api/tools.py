@@ -22,13 +22,13 @@ from onceward.decisions.tool import (
     is_async,
 )
 from onceward.errors import Denied
-from onceward.model.declare import TOOL_ATTRIBUTE
-from onceward.runtime import telemetry
-from onceward.runtime.calling import GovernedCall
+from onceward.model.workflow.declare import TOOL_ATTRIBUTE
+from onceward.runtime.call import GovernedCall
+from onceward.runtime.context import innermost_entered
 from onceward.runtime.engine import Site
-from onceward.runtime.loops import on_event_loop
-from onceward.runtime.scope import innermost_entered
-from onceward.runtime.waiting import AWAITING, BLOCKING, run_blocking
+from onceward.runtime.telemetry import reporting
+from onceward.runtime.waiting.loops import on_event_loop
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -195,7 +195,7 @@ class ToolMethods:
                 wait=wait,
             )
             if lands_within is not None and reconcile is None:
-                telemetry.warn(f"{tool.name}: lands_within has no effect without reconcile")
+                reporting.warn(f"{tool.name}: lands_within has no effect without reconcile")
             return self._register(tool)
 
         return decorate if function is None else decorate(function)

@@ -10,18 +10,18 @@ from typing import Any
 
 from onceward.decisions.tool import ErrorTypes, Tool, error_types
 from onceward.errors import REFUSALS
-from onceward.model.declare import TOOL_ATTRIBUTE
-from onceward.model.history import ToolCall
+from onceward.model.conversations.history import ToolCall
 from onceward.model.views import Action, Outcome, Reply
-from onceward.runtime.calling import GovernedCall
-from onceward.runtime.conversing import FollowedTurn
-from onceward.runtime.flight import enclosing_flight
+from onceward.model.workflow.declare import TOOL_ATTRIBUTE
+from onceward.runtime.attempt import enclosing_flight
+from onceward.runtime.call import GovernedCall
+from onceward.runtime.callers.client import ClientCall
+from onceward.runtime.callers.conversation import FollowedTurn
+from onceward.runtime.callers.hidden_history import HiddenTurn
+from onceward.runtime.callers.model_call import receipts_in
+from onceward.runtime.context import Caller, Observer, enter, innermost_entered, leave
 from onceward.runtime.handle import Handle
-from onceward.runtime.hidden_turns import HiddenTurn
-from onceward.runtime.model_calls import receipts_in
-from onceward.runtime.scope import Caller, Observer, enter, innermost_entered, leave
-from onceward.runtime.serving import ClientCall
-from onceward.runtime.waiting import AWAITING, BLOCKING, Waiter, run_blocking
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, Waiter, run_blocking
 
 IsContext = Callable[[inspect.Parameter], bool]
 IsError = Callable[[Any], object]

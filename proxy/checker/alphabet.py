@@ -11,8 +11,8 @@ from collections import Counter, deque
 from collections.abc import Sequence
 
 from onceward.checker.work import WorkBudget
-from onceward.model.labels import Labels, Pieces
-from onceward.model.policy import Clause
+from onceward.model.policy.labels import Labels, Pieces
+from onceward.model.policy.policy import Clause
 
 _LABELS_PER_CLASS = 2
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from onceward.checker.question import Question
 from onceward.checker.work import Subproblem, WorkBudget, drive, overlapping
-from onceward.model.flow import Choice, Flow, Results, WorkflowCall
-from onceward.model.policy import AtMost, Exclusive, Policy
+from onceward.model.policy.policy import AtMost, Exclusive, Policy
+from onceward.model.workflow.flow import Choice, Flow, Results, WorkflowCall
 
 Picks = list[tuple[Flow, int]]
 """Which arm a result takes at each `one_of` or `results` that matters."""

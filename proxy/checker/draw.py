@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from onceward.checker import literal
 from onceward.checker.question import Question
-from onceward.model import flow as flows
-from onceward.model.flow import Choice, Flow, Pomset, Results, Seq, WorkflowCall
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.flow import Choice, Flow, Pomset, Results, Seq, WorkflowCall
 
 # The Mermaid brackets and the DOT shape of each kind of node.
 _SHAPES = {

@@ -13,8 +13,8 @@ from collections.abc import Iterable, Iterator
 
 from onceward.checker.question import Question
 from onceward.errors import TooLarge
-from onceward.model import flow as flows
-from onceward.model.flow import Choice, Flow, Results, Seq, WorkflowCall
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.flow import Choice, Flow, Results, Seq, WorkflowCall
 
 LISTED_CALLS = 1_000_000
 """The most calls that the results, or the prefixes of their executions, may hold in all."""

@@ -8,9 +8,9 @@ from typing import Any
 from onceward.checker.proof import prove
 from onceward.checker.question import Question
 from onceward.checker.verify import read_steps, result_calls, split
-from onceward.model import flow as flows
-from onceward.model import stepping
-from onceward.model.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
+from onceward.model.policy.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow import stepping
 
 _LISTED_NAMES = 5
 _LISTED_REASONS = 3

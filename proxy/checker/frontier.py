@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
 from onceward.checker.terms import Listed, Term
-from onceward.model.flow import Choice, Par, Seq, WorkflowCall
+from onceward.model.workflow.flow import Choice, Par, Seq, WorkflowCall
 
 # A set of calls *covers* a term if each of the term's results can begin with one of them. A state
 # is safe if it has a cover of safe calls. Each part of the workflow gets one of these ranks, which

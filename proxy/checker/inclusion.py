@@ -14,7 +14,7 @@ from typing import Any
 
 from onceward.checker.alphabet import Alphabet
 from onceward.checker.work import WorkBudget
-from onceward.model.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
+from onceward.model.policy.policy import AtMost, Before, Clause, Exclusive, Policy, PolicyState
 
 BUDGET_STEPS = 3_000_000
 """A few seconds of work. Twenty labels of the answer count as one step."""

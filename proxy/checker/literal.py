@@ -10,7 +10,7 @@ from typing import Any
 from onceward.checker.executions import Executions, Word
 from onceward.checker.question import Question
 from onceward.checker.sealing import sealed
-from onceward.model.flow import WorkflowCall
+from onceward.model.workflow.flow import WorkflowCall
 
 
 def safe(question: Question) -> bool:

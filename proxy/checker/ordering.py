@@ -17,8 +17,8 @@ from onceward.checker.frontier import BAD, FREE, SINGLE, EnabledPart, Frontier
 from onceward.checker.question import Question
 from onceward.checker.terms import DONE, Leaf, Listed, Term, Terms
 from onceward.checker.work import Subproblem, WorkBudget, bits, drive, overlapping
-from onceward.model.flow import Par, Seq
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
+from onceward.model.workflow.flow import Par, Seq
 
 # A state of the search has four parts. It leaves out whatever cannot affect the answer, so that
 # different orders of calls often reach an equal state, which is then decided only once.

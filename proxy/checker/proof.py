@@ -9,7 +9,7 @@ from onceward.checker.ordering import WhyUnsafe
 from onceward.checker.question import Question
 from onceward.checker.sealing import sealed
 from onceward.checker.search import BUDGET_STEPS, REMEMBERED_STEPS, Search
-from onceward.model.flow import Choice, Flow, Results
+from onceward.model.workflow.flow import Choice, Flow, Results
 
 
 def prove(question: Question) -> dict[str, Any]:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from onceward.model.flow import Flow, calls
-from onceward.model.policy import Policy, PolicyState
-from onceward.model.stepping import Move
+from onceward.model.policy.policy import Policy, PolicyState
+from onceward.model.workflow.flow import Flow, calls
+from onceward.model.workflow.stepping import Move
 
 
 class Question(NamedTuple):

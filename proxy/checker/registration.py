@@ -11,10 +11,10 @@ from onceward.checker.executions import Result, results_of
 from onceward.checker.traces import NOTHING, Endless, Languages, Symbol, Trace
 from onceward.checker.work import WorkBudget
 from onceward.errors import InvalidEdit
-from onceward.model import declare
-from onceward.model import flow as flows
-from onceward.model.declare import Workflow
-from onceward.model.flow import Flow, Pomset, WorkflowCall
+from onceward.model.workflow import declare
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.declare import Workflow
+from onceward.model.workflow.flow import Flow, Pomset, WorkflowCall
 
 BUDGET_STEPS = 4_000_000
 """A few seconds of work, for each of `workflow` and `check`."""

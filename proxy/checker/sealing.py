@@ -7,7 +7,7 @@ import json
 from typing import Any
 
 from onceward.checker.question import Question
-from onceward.model.postfix import encode
+from onceward.model.workflow.postfix import encode
 
 
 def _digest(value: object) -> str:

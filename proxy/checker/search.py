@@ -6,8 +6,8 @@ from onceward.checker.counting import Counting, Overrun
 from onceward.checker.ordering import Ordering, WhyUnsafe
 from onceward.checker.question import Question
 from onceward.checker.work import WorkBudget
-from onceward.model.flow import EMPTY
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
+from onceward.model.workflow.flow import EMPTY
 
 QUICK_STEPS = 5_000
 """A few milliseconds of work: little enough to do on an event loop."""

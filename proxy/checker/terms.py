@@ -12,9 +12,18 @@ from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
 
 from onceward.checker.work import Subproblem, WorkBudget
-from onceward.model.flow import EMPTY, Choice, Flow, Par, Pomset, Results, Seq, WorkflowCall
-from onceward.model.labels import Name
-from onceward.model.policy import Automaton, Before, Policy, Traces
+from onceward.model.policy.labels import Name
+from onceward.model.policy.policy import Automaton, Before, Policy, Traces
+from onceward.model.workflow.flow import (
+    EMPTY,
+    Choice,
+    Flow,
+    Par,
+    Pomset,
+    Results,
+    Seq,
+    WorkflowCall,
+)
 
 
 class Term:

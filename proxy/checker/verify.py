@@ -19,11 +19,11 @@ from onceward.checker.question import Question
 from onceward.checker.sealing import question_digest, seal
 from onceward.checker.untrusted import fields, items, number, require, rows, same
 from onceward.checker.verify_listed import check_ordered
-from onceward.model import flow as flows
-from onceward.model import stepping
-from onceward.model.flow import Choice, Flow, Par, Results, Seq, WorkflowCall
-from onceward.model.policy import AtMost, Automaton, Before, Exclusive
-from onceward.model.stepping import Move
+from onceward.model.policy.policy import AtMost, Automaton, Before, Exclusive
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow import stepping
+from onceward.model.workflow.flow import Choice, Flow, Par, Results, Seq, WorkflowCall
+from onceward.model.workflow.stepping import Move
 
 _ANY = range(sys.maxsize)
 

@@ -22,11 +22,11 @@ from onceward.cli.options import (
 )
 from onceward.cli.output import emit_json
 from onceward.errors import Denied
-from onceward.model.authority import Authority
 from onceward.model.views import Approval
-from onceward.runtime import approving
+from onceward.model.workflow.authority import Authority
 from onceward.runtime.engine import Engine
-from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.runtime.sharing import approvals as approving
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 
 
 def _describe(approval: Approval, state: str) -> None:

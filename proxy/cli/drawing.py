@@ -11,8 +11,8 @@ from rich.cells import cell_len, set_cell_size
 
 from onceward.admin.story import Line, Point, Story, StoryMark
 from onceward.cli.output import plain
-from onceward.model import progress
 from onceward.model.fold import RULE_UPDATES
+from onceward.model.workflow import progress
 
 CAPTION_CELLS = 18
 LANE_PIXELS = 66

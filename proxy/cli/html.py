@@ -20,7 +20,7 @@ from onceward.admin.standing import RunOverview
 from onceward.admin.story import Body, Story, StoryMark
 from onceward.cli import display, drawing
 from onceward.cli.output import plain
-from onceward.store.journal import Entry
+from onceward.store.interface import Entry
 
 MAX_VALUE_CHARACTERS = 20_000
 MIN_VALUE_CHARACTERS = 1000

@@ -11,7 +11,7 @@ from onceward.admin import signing
 from onceward.cli import display
 from onceward.cli.options import json_option, note, refuse
 from onceward.cli.output import emit_json
-from onceward.model.authority import Authority
+from onceward.model.workflow.authority import Authority
 
 MAX_MESSAGE_BYTES = 64 * 2**20
 MAX_KEY_BYTES = 2**16

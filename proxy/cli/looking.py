@@ -14,7 +14,7 @@ from onceward.cli.options import json_option, moment_ago, opened, prefix_option,
 from onceward.cli.output import emit_json
 from onceward.model.record import IN_DOUBT, SUCCEEDED
 from onceward.runtime.entries import Damaged
-from onceward.store.journal import RunSummary
+from onceward.store.interface import RunSummary
 
 DEFAULT_ROWS = 50
 MAX_ROWS = 10**9

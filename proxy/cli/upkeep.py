@@ -27,7 +27,7 @@ from onceward.cli.output import emit_json
 from onceward.errors import Denied
 from onceward.runtime.entries import shown
 from onceward.store import Store
-from onceward.store.journal import SHARED_PREFIX
+from onceward.store.interface import SHARED_PREFIX
 
 _PROTECTION = (
     "Deleting a run ends its protection: if its id is opened again, every call is new and is sent "

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from onceward.codec import scalars, wire
 from onceward.errors import Denied, TooLarge
-from onceward.model.labels import Pieces, fits
+from onceward.model.policy.labels import Pieces, fits
 
 MAX_LABEL_BYTES = 500
 

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from onceward.decisions.facts import Facts
 from onceward.decisions.rewording import check_rewording
-from onceward.decisions.steps import (
-    ambiguous,
-    at_named_step,
-    check_order,
-    check_safety,
-    for_known_action,
-    for_new_request,
-)
 from onceward.decisions.verdicts import (
     CLOSED,
     Admission,
     Intent,
     Places,
     Refusal,
+)
+from onceward.decisions.workflow.steps import (
+    ambiguous,
+    at_named_step,
+    check_order,
+    check_safety,
+    for_known_action,
+    for_new_request,
 )
 from onceward.model.record import (
     UNSENT,

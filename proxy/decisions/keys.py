@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from onceward.codec import Request, show
-from onceward.decisions.sight import Sight
+from onceward.decisions.callers.caller import Sight
 from onceward.decisions.tool import Tool
 from onceward.model import identities
 from onceward.model.identities import Identities

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from onceward.codec import Request
 from onceward.decisions.admission import is_plainly_new
-from onceward.decisions.calls import Decision
-from onceward.decisions.place import Place
+from onceward.decisions.call import Decision
+from onceward.decisions.callers.place import Place
 from onceward.decisions.tool import Tool
 from onceward.model.record import Event, Record
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 
-from onceward.decisions.sight import Sight
+from onceward.decisions.callers.caller import Sight
 from onceward.decisions.verdicts import REWORDING, Blocked, Refusal
 from onceward.model import identities
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization

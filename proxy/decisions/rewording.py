@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from onceward.decisions.callers.caller import ConversationSight, Sight
 from onceward.decisions.facts import Facts
-from onceward.decisions.sight import ConversationSight, Sight
 from onceward.decisions.verdicts import REWORDING, Intent, Refusal
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, Record

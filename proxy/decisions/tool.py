@@ -10,12 +10,12 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from onceward.codec import Parameters, ResultCodec, hints
-from onceward.decisions.approval import approval_test
+from onceward.decisions.sharing.approval import approval_test
 from onceward.errors import NotSent
-from onceward.model.declare import TOOL_ATTRIBUTE
-from onceward.model.guards import microseconds
-from onceward.model.labels import Pieces, owner
 from onceward.model.names import checked_name
+from onceward.model.policy.guards import microseconds
+from onceward.model.policy.labels import Pieces, owner
+from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 
 DEFAULT_WAIT_SECONDS = 120.0
 MAX_TOOL_NAME_BYTES = 200

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from onceward.model import approvals
 from onceward.model.record import Record
+from onceward.model.sharing import approvals
 
 
 def erase(record: Record, body: dict[str, Any], time_us: int) -> None:

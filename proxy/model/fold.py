@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from onceward.model import approvals, calls, clients, edits, erasure, sharing, turns, withdrawing
+from onceward.model import actions, erasure, withdrawing
+from onceward.model.conversations import clients, turns
 from onceward.model.record import Event, Record
-from onceward.model.undo import Trail, revert
+from onceward.model.sharing import approvals, stakes
+from onceward.model.trail import Trail, revert
+from onceward.model.workflow import edits
 
 _Transition = Callable[[Record, dict[str, Any], int], None]
 
@@ -29,29 +32,29 @@ RULE_UPDATES: dict[str, _Transition] = {
 """The entries that change what a run requires or allows, and so must pass the checker."""
 
 SHARED: dict[str, _Transition] = {
-    "claim": sharing.claim,
-    "hold": sharing.hold,
-    "notice": sharing.notice,
+    "claim": stakes.claim,
+    "hold": stakes.hold,
+    "notice": stakes.notice,
 }
-"""The entries of the journals that runs share. See `onceward.model.shares`."""
+"""The entries of the journals that runs share. See `onceward.model.sharing.state`."""
 
 _TRANSITIONS: dict[str, _Transition] = {
     **RULE_UPDATES,
     **SHARED,
-    "scope": sharing.enter_scope,
+    "scope": stakes.enter_scope,
     "ask": approvals.ask,
     "approve": approvals.approve,
     "reject": approvals.reject,
     "erase": erasure.erase,
     "checkpoint": edits.checkpoint,
-    "new": calls.new,
-    "reuse": calls.reuse,
-    "send": calls.send,
-    "settle": calls.settle,
-    "late": calls.late,
-    "resolve": calls.resolve,
-    "acknowledge": calls.acknowledge,
-    "release": calls.release,
+    "new": actions.new,
+    "reuse": actions.reuse,
+    "send": actions.send,
+    "settle": actions.settle,
+    "late": actions.late,
+    "resolve": actions.resolve,
+    "acknowledge": actions.acknowledge,
+    "release": actions.release,
     "withdraw": withdrawing.withdraw,
     "turn": turns.turn,
     "replay": turns.replay,
@@ -70,7 +73,7 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
     try:
         _TRANSITIONS[kind](record, body, time_us)
         if record.shares.stakes or "stake" in body:
-            sharing.follow(record, kind, body, time_us)
+            stakes.follow(record, kind, body, time_us)
     except BaseException:
         revert(trail)
         raise

@@ -7,15 +7,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from onceward.model import flow as flows
 from onceward.model import identities
-from onceward.model.conversations import Conversations
-from onceward.model.flow import EMPTY, Flow
-from onceward.model.policy import ANYTHING_GOES, Before, Policy, PolicyState
-from onceward.model.rules import RegisteredRule
-from onceward.model.shares import Shares
-from onceward.model.tree import Branch, Tree
-from onceward.model.undo import Writer
+from onceward.model.conversations.state import Conversations
+from onceward.model.policy.policy import ANYTHING_GOES, Before, Policy, PolicyState
+from onceward.model.sharing.state import Shares
+from onceward.model.trail import Writer
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.flow import EMPTY, Flow
+from onceward.model.workflow.rules import RegisteredRule
+from onceward.model.workflow.tree import Branch, Tree
 
 SENT = "sent"
 IN_DOUBT = "in_doubt"
@@ -98,7 +98,7 @@ class SavedCheckpoint(NamedTuple):
     counts: dict[str, int]
     """How many equal calls each repeatable request had had."""
     ordinal: str = ""
-    """With no name, its place in the program that took it. See `onceward.decisions.rerun`."""
+    """With no name, its place in the program that took it. See `decisions.workflow.rerun`."""
     restores: int = 0
     """How many times it has replaced a branch."""
     head: str = ""

@@ -13,13 +13,13 @@ from typing import Any
 
 import orjson
 
-from onceward.model import postfix
-from onceward.model.flow import Flow
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
 from onceward.model.record import Authorization, Record, RecordedFork, SavedCheckpoint
-from onceward.model.rules import RegisteredRule
-from onceward.model.shares import Shares
-from onceward.model.tree import Branch, Group
+from onceward.model.sharing.state import Shares
+from onceward.model.workflow import postfix
+from onceward.model.workflow.flow import Flow
+from onceward.model.workflow.rules import RegisteredRule
+from onceward.model.workflow.tree import Branch, Group
 
 LAYOUT = b"8"
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from onceward.model.record import UNSENT, Record
-from onceward.model.tree import Branch
+from onceward.model.workflow.tree import Branch
 
 
 def withdraw(record: Record, body: dict[str, Any], time_us: int) -> None:

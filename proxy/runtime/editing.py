@@ -5,19 +5,20 @@ from __future__ import annotations
 import functools
 
 from onceward import edits
-from onceward.decisions import judging, planning, rerun
-from onceward.decisions.place import Fork
+from onceward.decisions.callers.place import Fork
+from onceward.decisions.workflow import judging, planning, rerun
 from onceward.errors import EditRejected, InvalidEdit
-from onceward.model import consent, fold
-from onceward.model.clauses import policy_of
+from onceward.model import fold
 from onceward.model.names import checked_name
+from onceward.model.policy.clauses import policy_of
 from onceward.model.record import Event, Record
 from onceward.model.views import Checkpoint
+from onceward.model.workflow import consent
 from onceward.runtime import updating
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import warn_of_typos
-from onceward.runtime.waiting import Waiter
+from onceward.runtime.waiting.waiter import Waiter
 
 
 async def perform(

@@ -14,11 +14,11 @@ from typing import ClassVar
 
 from onceward.decisions.tool import Tool
 from onceward.runtime.ledger import Ledger
-from onceward.runtime.notices import Monitor, OnEvent
 from onceward.runtime.sender import CrashHook, Sender
-from onceward.runtime.shared_journals import SharedJournals
-from onceward.runtime.waiting import Waiter
-from onceward.store.journal import Store
+from onceward.runtime.sharing.journals import SharedJournals
+from onceward.runtime.telemetry.notices import Monitor, OnEvent
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import Store
 
 CACHED_RUNS = 128
 """Recently opened runs that stay in memory although no handle refers to them."""

@@ -12,8 +12,8 @@ from onceward.errors import OncewardError, StoreError
 from onceward.model import fold
 from onceward.model.record import Event, Record
 from onceward.runtime import redaction
-from onceward.runtime.waiting import Waiter
-from onceward.store.journal import GENESIS, SHARED_PREFIX, Entry, Store, chain
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, Store, chain
 
 PAGE_ENTRIES = 2000
 

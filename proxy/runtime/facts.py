@@ -16,8 +16,8 @@ from onceward.errors import TooLarge
 from onceward.model.record import IN_DOUBT, SENT, Authorization, Record
 from onceward.runtime import clock
 from onceward.runtime.sender import Sender
-from onceward.runtime.waiting import Waiter
-from onceward.store.journal import Liveness
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import Liveness
 
 T = TypeVar("T")
 

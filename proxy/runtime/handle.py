@@ -7,11 +7,11 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import Self
 
-from onceward.decisions.counts import Counts
-from onceward.decisions.place import Opening, Place, PlaceView
+from onceward.decisions.callers.counts import Counts
+from onceward.decisions.callers.place import Opening, Place, PlaceView
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
-from onceward.runtime.waiting import Waiter
+from onceward.runtime.waiting.waiter import Waiter
 
 _serving_lock = threading.Lock()
 

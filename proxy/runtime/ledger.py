@@ -15,15 +15,16 @@ from typing import TypeVar
 
 from onceward.decisions.verdicts import NotAdmitted
 from onceward.errors import OncewardError
-from onceward.model import fold, sharing, snapshot
+from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
-from onceward.model.shares import Echo
-from onceward.model.undo import Trail, revert
+from onceward.model.sharing import stakes
+from onceward.model.sharing.state import Echo
+from onceward.model.trail import Trail, revert
 from onceward.runtime import clock, entries
 from onceward.runtime.facts import FactNeeded, TransactionFacts
 from onceward.runtime.sender import Sender
-from onceward.runtime.waiting import Waiter
-from onceward.store.journal import INLINE_PAYLOAD_BYTES, Entry, Part, Snapshot
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import INLINE_PAYLOAD_BYTES, Entry, Part, Snapshot
 from onceward.store.promise import Promise
 
 T = TypeVar("T")
@@ -208,7 +209,7 @@ class Ledger:
                 sealed.append(entry := entries.seal(record, last, each, now_us))
                 last = entry.hash
                 if record.shares.echoes[0] == record.position:
-                    echoes = (*echoes, *sharing.echoes(record, self.run_id))
+                    echoes = (*echoes, *stakes.echoes(record, self.run_id))
             if engine.hook and event.kind in fold.RULE_UPDATES:
                 engine.reach("inside-update", event.kind)
             if echoes:

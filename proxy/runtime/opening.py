@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import secrets
 
-from onceward.decisions import dead_ends, judging
-from onceward.decisions.counts import Counts
-from onceward.decisions.definition import (
+from onceward.decisions.callers.counts import Counts
+from onceward.decisions.callers.place import Opening
+from onceward.decisions.workflow import dead_ends, judging
+from onceward.decisions.workflow.definition import (
     Definition,
     Resumed,
     resume,
@@ -14,18 +15,18 @@ from onceward.decisions.definition import (
     starred_steps,
     unproducible,
 )
-from onceward.decisions.labels import missing_clauses
-from onceward.decisions.place import Opening
+from onceward.decisions.workflow.labels import missing_clauses
 from onceward.errors import InvalidEdit, TooLarge
-from onceward.model.edits import MAIN
-from onceward.model.labels import shortened
-from onceward.model.policy import Clause, Policy
+from onceward.model.policy.labels import shortened
+from onceward.model.policy.policy import Clause, Policy
 from onceward.model.record import Event, Record
-from onceward.runtime import telemetry, updating
+from onceward.model.workflow.edits import MAIN
+from onceward.runtime import updating
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
-from onceward.runtime.waiting import Waiter
+from onceward.runtime.telemetry import reporting
+from onceward.runtime.waiting.waiter import Waiter
 
 
 def new_nonce() -> str:
@@ -35,7 +36,7 @@ def new_nonce() -> str:
 async def open_run(
     waiter: Waiter, site: Site, run_id: str, definition: Definition, request: str = ""
 ) -> Handle:
-    telemetry.find_providers()
+    reporting.find_providers()
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: resume(record, definition))
     if opened is None:
@@ -55,7 +56,7 @@ async def open_run(
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
         if has_steps and (missing := dead_ends.labels_without_a_tool(definition, tools)):
-            telemetry.warn(
+            reporting.warn(
                 f"no registered tool can produce the label of these steps, so the run may never "
                 f"get past them: {shortened([repr(label) for label in missing])}. Is it a typo, or "
                 "a tool's name where the tool has another label?"
@@ -63,7 +64,7 @@ async def open_run(
     if definition.scope and ledger.peek(lambda record: record.shares.scope) != definition.scope:
         await ledger.transact(waiter, lambda record, _: (scope_entry(record, definition), None))
     if opened.differences:
-        telemetry.warn(
+        reporting.warn(
             f"the run {run_id!r} exists, so its stored definition rules: it never held the given "
             f"{' and '.join(opened.differences)}. Use run.extend to widen a policy or add rules"
         )
@@ -72,7 +73,7 @@ async def open_run(
     if definition.policy and not definition.strict:
         warn_of_typos(site, definition.policy)
     for label in () if definition.strict else starred_steps(definition):
-        telemetry.warn(
+        reporting.warn(
             f"the step {label!r} is taken as it stands, since only a policy has patterns; "
             "give each label a step, in one_of(...) if they are alternatives"
         )
@@ -102,7 +103,7 @@ async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Defini
             return None, exact[0]
 
     if unenforced := await site.engine.ledger(run_id).transact(waiter, decide):
-        telemetry.warn(
+        reporting.warn(
             f"the run {run_id!r} stored {unenforced} in a form that does not tell its tools from "
             "others with similar labels, so the clause may let too much through. The exact clause "
             "cannot be added: the run has already broken it, could not finish under it, or needs "
@@ -112,6 +113,6 @@ async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Defini
 
 def warn_of_typos(site: Site, policy: Policy) -> None:
     for label in unproducible(policy, list(site.tools.values())):
-        telemetry.warn(
+        reporting.warn(
             f"the policy names {label!r}, which no registered tool can produce; is it a typo?"
         )

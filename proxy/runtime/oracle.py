@@ -6,7 +6,7 @@ import threading
 
 from onceward.checker.question import Question
 from onceward.checker.search import BUDGET_STEPS, Search
-from onceward.model.flow import EMPTY
+from onceward.model.workflow.flow import EMPTY
 
 
 class Oracle:

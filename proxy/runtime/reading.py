@@ -8,19 +8,20 @@ from typing import Any, cast
 
 from onceward.checker.question import Question
 from onceward.codec import decode_failure, show
-from onceward.decisions import steps
 from onceward.decisions.facts import question_of
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Admission, Blocked, Refusal
-from onceward.model import sharing, stepping
-from onceward.model.flow import WorkflowCall
+from onceward.decisions.workflow import steps
 from onceward.model.record import FAILED, SENT, SUCCEEDED, Authorization, Record
+from onceward.model.sharing import stakes
 from onceward.model.views import Action, HistoryEntry, Status
+from onceward.model.workflow import stepping
+from onceward.model.workflow.flow import WorkflowCall
 from onceward.runtime import entries
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
-from onceward.runtime.waiting import Waiter
-from onceward.store.journal import Entry
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import Entry
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _READ_IN_BULK_ACTIONS = 64
@@ -47,7 +48,7 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
         handle.locate(record)
         # One that was wanted may have been withdrawn since.
         found = filter(None, map(record.actions.get, record.actions if wanted is None else wanted))
-        return [(a, facts.status(a), sharing.idempotency_key(record, a.id)) for a in found]
+        return [(a, facts.status(a), stakes.idempotency_key(record, a.id)) for a in found]
 
     listed = await ledger.view(waiter, look)
     store, erased = ledger.engine.store, ledger.peek(lambda record: record.erased)

@@ -11,7 +11,7 @@ from typing import Any
 
 import orjson
 
-from onceward.store.journal import Entry, chain
+from onceward.store.interface import Entry, chain
 
 WITH_REASON = ("resolve", "release")
 

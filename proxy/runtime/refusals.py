@@ -14,7 +14,7 @@ from onceward.model.record import Authorization
 from onceward.model.views import Action
 from onceward.runtime import reading
 from onceward.runtime.handle import Handle
-from onceward.runtime.waiting import Waiter
+from onceward.runtime.waiting.waiter import Waiter
 
 QUOTED_ACTIONS = 5
 QUOTED_LABELS = 20

@@ -20,15 +20,16 @@ from onceward.model.record import (
     Record,
 )
 from onceward.model.views import Action
-from onceward.runtime import opening, reading, refusals, telemetry
-from onceward.runtime.calling import GovernedCall
+from onceward.runtime import opening, reading, refusals
+from onceward.runtime.call import GovernedCall
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import TransactionFacts
-from onceward.runtime.guarding import holder_of
 from onceward.runtime.handle import Handle
-from onceward.runtime.waiting import Waiter
-from onceward.store.journal import Liveness
+from onceward.runtime.sharing.guards import holder_of
+from onceward.runtime.telemetry import reporting
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import Liveness
 
 RUNS_PER_PAGE = 500
 
@@ -124,7 +125,7 @@ async def resolve(
 
     await ledger.transact(waiter, decide)
     handle.counts.memory.asked.add(found.id)  # So it refuses no other request of this opening.
-    telemetry.decided("resolve", run=handle.run_id, action=found.id, status=status)
+    reporting.decided("resolve", run=handle.run_id, action=found.id, status=status)
 
 
 async def acknowledge(
@@ -168,7 +169,7 @@ async def acknowledge(
 
     await handle.ledger.transact(waiter, decide)
     handle.ledger.peek(remember)
-    telemetry.decided("acknowledge", run=handle.run_id, actions=len(listed))
+    reporting.decided("acknowledge", run=handle.run_id, actions=len(listed))
 
 
 def _undoes(handle: Handle, action: Authorization) -> bool:
@@ -194,7 +195,7 @@ async def release(waiter: Waiter, handle: Handle, action: Action | str, reason: 
         return Event("release", {"action": current.id, "reason": reason}), current.id
 
     name = await handle.ledger.transact(waiter, decide)
-    telemetry.decided("release", run=handle.run_id, action=name)
+    reporting.decided("release", run=handle.run_id, action=name)
 
 
 async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
@@ -253,4 +254,4 @@ async def _try_again(waiter: Waiter, handle: Handle, view: Action) -> None:
         raise
     except Exception as error:  # Whatever it means for the action is in the record by now.
         where = {"run": handle.run_id, "action": action.id, "error": type(error).__name__}
-        telemetry.decided("not recovered", level=logging.INFO, **where)
+        reporting.decided("not recovered", level=logging.INFO, **where)

@@ -16,12 +16,12 @@ from onceward.decisions.endings import Ending
 from onceward.decisions.tool import Tool
 from onceward.errors import StoreError
 from onceward.model.record import Record
-from onceward.model.shares import Echo
+from onceward.model.sharing.state import Echo
 from onceward.runtime.entries import Damaged
-from onceward.runtime.notices import DELIVERY_WAIT_SECONDS, Monitor
 from onceward.runtime.oracle import Oracle
-from onceward.runtime.waiting import BLOCKING, Waiter, run_blocking
-from onceward.store.journal import Part, Store
+from onceward.runtime.telemetry.notices import DELIVERY_WAIT_SECONDS, Monitor
+from onceward.runtime.waiting.waiter import BLOCKING, Waiter, run_blocking
+from onceward.store.interface import Part, Store
 from onceward.store.promise import Promise
 
 T = TypeVar("T")

@@ -8,23 +8,23 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from onceward.checker.question import Question
-from onceward.decisions import judging
-from onceward.decisions.definition import Definition
 from onceward.decisions.facts import question_of
 from onceward.decisions.tool import Tool
+from onceward.decisions.workflow import judging
+from onceward.decisions.workflow.definition import Definition
 from onceward.errors import Denied, InDoubt, InvalidEdit, Stale, TooLarge
 from onceward.model.record import Event, Record
-from onceward.model.rules import RegisteredRule
+from onceward.model.workflow.rules import RegisteredRule
 from onceward.runtime import reading
-from onceward.runtime.calling import GovernedCall
+from onceward.runtime.call import GovernedCall
 from onceward.runtime.crashing import Crash, CrashAt, restart
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import new_nonce, open_existing
-from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.scenario.schema import RuleFlows, Scenario, ScenarioStep
-from onceward.store.journal import Store
+from onceward.store.interface import Store
 
 T = TypeVar("T")
 

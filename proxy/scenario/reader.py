@@ -15,9 +15,9 @@ from onceward.files import faults
 from onceward.files.faults import Fault, Path, shown, suggestion, validate
 from onceward.files.text import BadFile, read_text
 from onceward.files.workflows import ResultForm, WorkflowReader, clauses_in
-from onceward.model import flow
-from onceward.model.flow import Flow, Pomset, WorkflowCall
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
+from onceward.model.workflow import flow
+from onceward.model.workflow.flow import Flow, Pomset, WorkflowCall
 from onceward.scenario import schema
 from onceward.scenario.schema import Expect, RuleFlows, Scenario, ScenarioStep
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from onceward.errors import NotSent, TooLarge
 from onceward.runtime import resolving
 from onceward.runtime.crashing import CrashAt
-from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.scenario.player import Player
 from onceward.scenario.schema import Scenario, ScenarioStep
-from onceward.store.journal import Store
+from onceward.store.interface import Store
 
 Connect = Callable[[], Store]
 

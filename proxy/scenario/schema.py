@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from onceward.files.workflows import Form, Many, Name, Pair
-from onceward.model.flow import EMPTY, Flow
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
+from onceward.model.workflow.flow import EMPTY, Flow
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from onceward.errors import Denied, InDoubt
 from onceward.runtime import clock, opening, resolving
 from onceward.runtime.crashing import Crash, CrashAt, kill
 from onceward.runtime.engine import Site
-from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.store import Store
 from onceward.testing import threads
 

@@ -9,7 +9,7 @@ from onceward.model import fold
 from onceward.model.record import Event, Record
 from onceward.runtime import entries
 from onceward.store import open_store
-from onceward.store.journal import chain
+from onceward.store.interface import chain
 
 
 @contextlib.contextmanager

@@ -8,12 +8,12 @@ import pytest
 from onceward import Authority, Rule, at_most, before, exclusive, one_of, seq
 from onceward.admin import audit, standing
 from onceward.cli.html import render
-from onceward.decisions.definition import Definition
+from onceward.decisions.workflow.definition import Definition
 from onceward.errors import TooLarge
 from onceward.model import snapshot
 from onceward.model.record import Event
 from onceward.runtime import ledger
-from onceward.store.journal import Snapshot
+from onceward.store.interface import Snapshot
 from tests.admin.forgery import call, events_of, forge, settle, tamper, writing
 from tests.admin.runs import answer, command
 

@@ -8,7 +8,7 @@ import pytest
 
 from onceward import Conflict, InvalidEdit, Proxy, Rule, one_of, par, results, seq, step
 from onceward.checker.executions import results_of
-from onceward.model import flow as flows
+from onceward.model.workflow import flow as flows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 
 from onceward import InDoubt, NotSent, Proxy, ToolFailed
-from onceward.runtime.scope import innermost_entered
+from onceward.runtime.context import innermost_entered
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 from onceward import NotSent, OncewardError, Proxy, ToolFailed, at_most, budget
 from onceward.decisions import plain
 from onceward.runtime import entries
-from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 
 POLICIES = [None, None, at_most(4, "pay"), budget(900, "cents", "pay")]
 

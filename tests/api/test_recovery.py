@@ -8,7 +8,7 @@ import pytest
 
 from onceward import Denied, InDoubt, NotSent, ToolFailed
 from onceward.runtime.facts import TransactionFacts
-from onceward.store.journal import Liveness
+from onceward.store.interface import Liveness
 from onceward.testing import movable_clock
 from tests.api.shop import statuses
 

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from onceward.checker.executions import results_of
 from onceward.checker.question import Question
-from onceward.model import flow as flows
-from onceward.model import stepping
-from onceward.model.flow import Pomset, call
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow import stepping
+from onceward.model.workflow.flow import Pomset, call
 
 
 def _terms(parts):

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from onceward.checker.draw import draw_automaton, draw_workflow
-from onceward.model.flow import EMPTY, Pomset, call, choice, family
+from onceward.model.workflow.flow import EMPTY, Pomset, call, choice, family
 from tests.checker.questions import ask, one_of, par, seq
 
 HOSTILE = [

@@ -6,7 +6,7 @@ from onceward.checker import literal
 from onceward.checker.explain import explain, forbids
 from onceward.checker.proof import prove
 from onceward.checker.search import Search
-from onceward.model.flow import call
+from onceward.model.workflow.flow import call
 from tests.checker.questions import ask, one_of, par, random_question, seq
 
 LAPTOP = one_of(seq("pay:L", "ship"), seq("pay:R", call("ship#2", "ship")))

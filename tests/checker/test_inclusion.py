@@ -8,8 +8,8 @@ import pytest
 from onceward.checker import inclusion
 from onceward.checker.inclusion import narrowing
 from onceward.errors import TooLarge
-from onceward.model.labels import name_for
-from onceward.model.policy import Policy
+from onceward.model.policy.labels import name_for
+from onceward.model.policy.policy import Policy
 from tests.checker.questions import EVERY_KIND, random_clause
 
 NAMED = ["a", "b", "p:1"]

@@ -6,7 +6,7 @@ from onceward.checker import literal
 from onceward.checker.sealing import sealed
 from onceward.checker.verify import verify
 from onceward.errors import TooLarge
-from onceward.model.flow import EMPTY, call
+from onceward.model.workflow.flow import EMPTY, call
 from tests.checker.questions import ask, one_of, par, seq
 
 

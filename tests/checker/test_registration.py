@@ -9,8 +9,8 @@ from onceward.checker.executions import Executions
 from onceward.checker.registration import TransitionSystem
 from onceward.checker.search import Search
 from onceward.errors import InvalidEdit, TooLarge
-from onceward.model import flow as flows
-from onceward.model.flow import call
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.flow import call
 from tests.checker.questions import ask, one_of, par, random_question, seq
 
 EDGES = [

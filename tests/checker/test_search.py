@@ -15,8 +15,8 @@ from onceward.checker.proof import prove
 from onceward.checker.search import QUICK_STEPS, Search
 from onceward.checker.verify import verify
 from onceward.errors import TooLarge
-from onceward.model import flow as flows
-from onceward.model.flow import call
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow.flow import call
 from tests.checker.questions import allowed, ask, counter, one_of, par, questions, seq, successors
 
 REDUCTIONS = {

@@ -14,9 +14,9 @@ from onceward.checker.sealing import sealed
 from onceward.checker.search import Search
 from onceward.checker.verify import split, verify
 from onceward.checker.verify_listed import verify_automaton
-from onceward.model import flow as flows
-from onceward.model import stepping
-from onceward.model.flow import call
+from onceward.model.workflow import flow as flows
+from onceward.model.workflow import stepping
+from onceward.model.workflow.flow import call
 from tests.checker.questions import ask, counter, one_of, par, random_question, seq, successors
 
 PAPER = ask(par("x", one_of("y", "z")), {"traces": [["x", "z"], ["y", "x"]]})

@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from onceward import Proxy, StoreError
-from onceward.store import open_store, postgres_session
+from onceward.store import open_store
+from onceward.store.postgres import session
 from tests.store.journals import eventually
 from tests.store.pgbouncer import PgBouncer
 from tests.store.postgres_server import PostgresServer, execute
@@ -91,7 +92,7 @@ def test_a_standby_that_stays_away_is_named_and_the_call_is_not_lost(
         standby.stop()
         try:
             with monkeypatch.context() as patch, ThreadPoolExecutor(1) as thread:
-                patch.setattr(postgres_session, "SILENCE_SECONDS", 1)
+                patch.setattr(session, "SILENCE_SECONDS", 1)
                 patch.setattr("onceward.store.limits.WAIT_SECONDS", 0.3)
                 call = thread.submit(run.call, "pay", "42")
                 cut_the_wait_short(primary, "terminate")

@@ -25,12 +25,12 @@ from onceward import edits
 from onceward.admin import reports, standing
 from onceward.checker import literal
 from onceward.decisions.facts import question_of
-from onceward.model import flow as flows
 from onceward.model import snapshot
 from onceward.model.record import Record
+from onceward.model.workflow import flow as flows
 from onceward.runtime import entries, ledger, reading
 from onceward.runtime.crashing import Crash, CrashAt, restart
-from onceward.runtime.waiting import BLOCKING, run_blocking
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from tests.admin import runs
 from tests.admin.test_story import check_drawing
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from onceward.decisions.resending import SendPlan
+from onceward.decisions.resend import SendPlan
 from onceward.scenario.reader import parse_scenario, read_scenarios
 from onceward.scenario.replay import replay, sweep
 from onceward.scenario.schema import ScenarioStep
@@ -59,7 +59,7 @@ def test_the_sweep_catches_a_runtime_that_resends_in_doubt(monkeypatch):
     scenario = parse_scenario(ONE_CALL % "before-body", "one")
     assert sweep(scenario, MemoryStore().reopen) == (9, [])
     monkeypatch.setattr(
-        "onceward.decisions.calls.plan_for_doubt", lambda *_: SendPlan(doubtful=True)
+        "onceward.decisions.call.plan_for_doubt", lambda *_: SendPlan(doubtful=True)
     )
     failures = sweep(scenario, MemoryStore().reopen)[1]
     assert any("after-body" in each and "sent again" in each for each in failures)

@@ -10,8 +10,8 @@ import pytest
 
 from onceward.files.faults import MAX_NESTING_LEVELS
 from onceward.files.text import MAX_FILE_BYTES, BadFile, read_text
-from onceward.model import flow
-from onceward.model.policy import Policy
+from onceward.model.policy.policy import Policy
+from onceward.model.workflow import flow
 from onceward.scenario.reader import parse_scenario, read_scenarios
 from onceward.scenario.schema import Expect, RuleFlows, ScenarioStep
 

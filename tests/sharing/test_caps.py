@@ -9,7 +9,8 @@ from uuid import UUID
 import pytest
 
 from onceward import Denied, InvalidEdit, NotSent, ToolFailed, at_most, before, budget
-from onceward.runtime import ledger, shared_journals
+from onceward.runtime import ledger
+from onceward.runtime.sharing import journals
 
 DAY = timedelta(days=1)
 both = pytest.mark.parametrize("shared", [False, True])
@@ -139,7 +140,7 @@ async def test_calls_that_race_never_pass_the_limit(stored):
 @both
 def test_a_sum_survives_a_snapshot(desk, clock, monkeypatch, shared):
     monkeypatch.setattr(ledger, "SNAPSHOT_EVERY_ENTRIES", 5)
-    monkeypatch.setattr(shared_journals, "SNAPSHOT_EVERY_ENTRIES", 5)
+    monkeypatch.setattr(journals, "SNAPSHOT_EVERY_ENTRIES", 5)
     monkeypatch.setattr(ledger.entries, "PAGE_ENTRIES", 4)
     refund = desk.tool(shared=True)
     policy = budget(10, "cents", refund, within=10 * DAY, shared=shared)

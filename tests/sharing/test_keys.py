@@ -19,7 +19,7 @@ from onceward import (
     budget,
     seq,
 )
-from onceward.store import sqlite_file
+from onceward.store.sqlite import file
 from tests.sharing.desk import Desk
 
 DAY = timedelta(days=1)
@@ -245,7 +245,7 @@ def test_a_tool_that_cannot_work_fails_when_it_is_declared(desk, options, cause)
 @pytest.mark.parametrize("journal", ["key/", "sum/"])
 def test_a_damaged_index_frees_no_key_and_no_amount(tmp_path, monkeypatch, journal):
     """In a large SQLite file, whose indexes are not checked when it is opened."""
-    monkeypatch.setattr(sqlite_file, "FULL_CHECK_BYTES", 0)
+    monkeypatch.setattr(file, "FULL_CHECK_BYTES", 0)
     path, policy = tmp_path / "store.db", budget(100, "cents", "refund", shared=True)
     with contextlib.closing(Desk(path)) as desk:
         refund = desk.tool(shared=journal == "key/")

@@ -10,7 +10,7 @@ import pytest
 
 from onceward import Conflict, Denied, NeedsApproval, NotSent, ToolFailed, budget
 from onceward.admin import shared
-from onceward.store.journal import SHARED_PREFIX
+from onceward.store.interface import SHARED_PREFIX
 from tests.admin import forgery
 from tests.sharing.desk import Desk
 from tests.store.journals import eventually

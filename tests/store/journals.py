@@ -3,7 +3,7 @@
 import contextlib
 import time
 
-from onceward.store.journal import GENESIS, Entry, Part, chain
+from onceward.store.interface import GENESIS, Entry, Part, chain
 from onceward.store.lane import SHARED_COMMIT_APPENDS
 from onceward.store.queued import QueuedStore
 

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import pytest
 
 from onceward.store import StoreError, limits, open_store
-from onceward.store.journal import (
+from onceward.store.interface import (
     GENESIS,
     INLINE_PAYLOAD_BYTES,
     SHARED_PREFIX,

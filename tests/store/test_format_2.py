@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from onceward.store.journal import Snapshot
+from onceward.store.interface import Snapshot
 from onceward.store.statements import migrations
 from tests.store.journals import Journal
 from tests.store.postgres_server import execute

@@ -7,8 +7,9 @@ import threading
 
 import pytest
 
-from onceward.store import StoreError, sqlite_appends
-from onceward.store.file_locks import TURNS_WITHOUT_QUEUEING, CommitLock
+from onceward.store import StoreError
+from onceward.store.sqlite import appends
+from onceward.store.sqlite.locks import TURNS_WITHOUT_QUEUEING, CommitLock
 from tests.store.journals import Journal, held_back
 
 
@@ -70,7 +71,7 @@ def test_a_prepared_commit_does_nothing_before_its_write_but_take_its_lock(store
 
     writer = store._engine.lanes[0].worker._thread
     monkeypatch.setattr(backend, "prepare", watched)
-    watch = (fcntl, "flock"), (os, "stat"), (os, "pwrite"), (sqlite_appends, "insert")
+    watch = (fcntl, "flock"), (os, "stat"), (os, "pwrite"), (appends, "insert")
     for module, name in watch:
         monkeypatch.setattr(module, name, spy(name, getattr(module, name)))
     journal, turns = Journal(store), 3 * TURNS_WITHOUT_QUEUEING

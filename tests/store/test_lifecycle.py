@@ -10,7 +10,7 @@ import time
 import pytest
 
 from onceward.store import StoreError, open_store
-from onceward.store.journal import GENESIS, Liveness, Snapshot
+from onceward.store.interface import GENESIS, Liveness, Snapshot
 from tests.store.journals import Journal, eventually
 from tests.store.processes import FORK, Child, in_child, script, together
 

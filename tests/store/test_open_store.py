@@ -70,7 +70,7 @@ def test_a_sqlalchemy_url_names_a_file(url, path, monkeypatch):
 
 
 def test_the_missing_extra_is_named_and_only_postgres_needs_it(opened, path, monkeypatch):
-    for module in "postgres", "postgres_url":
+    for module in "postgres.backend", "postgres.url":
         monkeypatch.delitem(sys.modules, f"onceward.store.{module}", raising=False)
     monkeypatch.setitem(sys.modules, "psycopg", None)
     with pytest.raises(StoreError, match=r"onceward\[postgres\]"):

@@ -6,8 +6,10 @@ import time
 import psycopg
 import pytest
 
-from onceward.store import StoreError, postgres, postgres_session
-from onceward.store.journal import Liveness
+from onceward.store import StoreError
+from onceward.store.interface import Liveness
+from onceward.store.postgres import backend
+from onceward.store.postgres import session as postgres_session
 from tests.store.journals import Journal, eventually, held_back
 from tests.store.postgres_server import drop_sender_locks, execute
 from tests.store.relay import Relay
@@ -108,7 +110,7 @@ def test_a_reader_that_was_asked_to_write_does_not_keep_connecting(
     monkeypatch.setattr(postgres_session.Session, "open", lambda *given: connections.append(given))
     with pytest.raises(StoreError, match="reading only"):
         reader.delete(run.id, run.hash).result(10)
-    time.sleep(3 * postgres.UPKEEP_SECONDS)
+    time.sleep(3 * backend.UPKEEP_SECONDS)
     assert connections == []
 
 

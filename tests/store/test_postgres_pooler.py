@@ -9,8 +9,10 @@ import psycopg
 import pytest
 
 from onceward import Proxy
-from onceward.store import StoreError, limits, postgres_sender, postgres_session
-from onceward.store.journal import Liveness
+from onceward.store import StoreError, limits
+from onceward.store.interface import Liveness
+from onceward.store.postgres import sender as postgres_sender
+from onceward.store.postgres import session
 from tests.store.journals import Journal, eventually
 from tests.store.pgbouncer import PgBouncer
 from tests.store.postgres_server import drop_sender_locks, execute
@@ -169,7 +171,7 @@ def test_a_commit_lands_once_whichever_of_its_steps_is_lost(
     pgbouncer, postgres_url, opened, monkeypatch, step, lose
 ):
     # The relay keeps the lost connection open on the pooler's side, with its rows locked.
-    monkeypatch.setattr(postgres_session, "STALLED_TRANSACTION_SECONDS", 0.5)
+    monkeypatch.setattr(session, "STALLED_TRANSACTION_SECONDS", 0.5)
     with Relay(pgbouncer) as relay:
         store = opened(relay.url(postgres_url))
         journal = Journal(store).add()

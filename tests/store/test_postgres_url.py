@@ -6,7 +6,7 @@ import pytest
 from psycopg import pq
 
 from onceward.store import StoreError, open_store
-from onceward.store.postgres_url import Address
+from onceward.store.postgres.url import Address
 from tests.store.journals import Journal
 
 

@@ -14,9 +14,10 @@ from pathlib import Path
 
 import pytest
 
-from onceward.store import StoreError, open_store, sqlite_file
-from onceward.store.file_locks import TURNS_WITHOUT_QUEUEING, CommitLock
-from onceward.store.journal import Liveness, Snapshot
+from onceward.store import StoreError, open_store
+from onceward.store.interface import Liveness, Snapshot
+from onceward.store.sqlite import file as sqlite_file
+from onceward.store.sqlite.locks import TURNS_WITHOUT_QUEUEING, CommitLock
 from tests.store.journals import Journal, eventually, held_back
 from tests.store.processes import NOBODY, drop_privileges, in_child
 

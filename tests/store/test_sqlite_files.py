@@ -10,22 +10,24 @@ from pathlib import Path
 
 import pytest
 
-from onceward.store import StoreError, sqlite_appends, sqlite_file, sqlite_guard
-from onceward.store.journal import Liveness
+from onceward.store import StoreError
+from onceward.store.interface import Liveness
+from onceward.store.sqlite import appends, guard
+from onceward.store.sqlite import file as sqlite_file
 from tests.store.journals import Journal
 from tests.store.processes import in_child, script
 
-with_guards = pytest.mark.skipif(not sqlite_guard.SUPPORTED, reason="needs Linux's file locks")
+with_guards = pytest.mark.skipif(not guard.SUPPORTED, reason="needs Linux's file locks")
 
 
 @pytest.fixture
 def without_guards(monkeypatch):
-    monkeypatch.setattr(sqlite_guard, "SUPPORTED", False)
+    monkeypatch.setattr(guard, "SUPPORTED", False)
 
 
 @pytest.fixture(params=[pytest.param(True, marks=with_guards, id="guards"), False])
 def any_system(request, monkeypatch):
-    monkeypatch.setattr(sqlite_guard, "SUPPORTED", request.param)
+    monkeypatch.setattr(guard, "SUPPORTED", request.param)
 
 
 def search(folder):
@@ -148,7 +150,7 @@ def test_two_stores_of_a_process_never_mix_an_old_log_with_a_new(path, opened, w
 
 
 def test_a_commit_whose_log_goes_meanwhile_fails(path, opened, without_guards, monkeypatch):
-    journal, insert = Journal(opened(path)).add(), sqlite_appends.insert
+    journal, insert = Journal(opened(path)).add(), appends.insert
 
     def too_late(*arguments):
         search(path.parent)
@@ -156,7 +158,7 @@ def test_a_commit_whose_log_goes_meanwhile_fails(path, opened, without_guards, m
         return insert(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(sqlite_appends, "insert", too_late)
+        patch.setattr(appends, "insert", too_late)
         with pytest.raises(StoreError, match=r"log .* deleted or replaced"):
             journal.add()
     assert len(journal.reload().entries) == 1

@@ -13,7 +13,8 @@ from click.testing import CliRunner
 
 from onceward import Proxy
 from onceward.cli import main
-from onceward.store import StoreError, open_store, sqlite_file
+from onceward.store import StoreError, open_store
+from onceward.store.sqlite import file as sqlite_file
 from tests.store.journals import Journal
 from tests.store.processes import in_child
 from tests.store.test_sqlite import overwrite, sql

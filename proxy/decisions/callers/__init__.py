@@ -1,0 +1,1 @@
+"""Who is calling, and which actions that caller has seen."""

@@ -1,0 +1,82 @@
+"""Where a program stands in a run, as far as decisions need to know."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Generic, Self, TypeVar
+
+from onceward.decisions.callers.counts import Counts
+from onceward.errors import StoreError
+from onceward.model.record import Record
+
+R = TypeVar("R", covariant=True)
+
+
+@dataclass
+class Opening:
+    """What the handles that come from one `proxy.run` share."""
+
+    run_id: str
+    nonce: str
+    forks: dict[str, dict[str, Counts]] = field(default_factory=dict)
+    """The counts of both arms of each open fork that this opening has made or resumed."""
+    merged: set[str] = field(default_factory=set)
+    ordinals: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    """How many unnamed forks and checkpoints each handle has made or resumed."""
+    restores: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    """How many times this opening has restored each checkpoint."""
+    request: str = ""
+    """The name that the program gave as `turn=`, if it gave one."""
+
+    def has_met(self, group: str) -> bool:
+        return group in self.forks or group in self.merged
+
+
+class Place:
+    """A node of the run's tree. Once that node is replaced, calls made from here are refused."""
+
+    def __init__(
+        self, opening: Opening, node: str, counts: Counts, arm: tuple[str, str] | None = None
+    ) -> None:
+        self.opening = opening
+        self.run_id = opening.run_id
+        self.node = node
+        self.counts = counts
+        self.arm = arm
+        """The fork and the side that the handle was made for."""
+        self.restored = False
+        """Whether this handle, or one that it was forked from, has made a restore."""
+        self.finished: frozenset[str] = frozenset()
+        """The forks around this handle that were already merged when it was made."""
+
+    def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:
+        """A place of the same kind and opening, on one arm of a fork."""
+        return type(self)(self.opening, node, counts, arm)
+
+    def locate(self, record: Record) -> str:
+        if record.nonce != self.opening.nonce:
+            raise StoreError(
+                f"the run {self.run_id!r} was deleted from the store after it was opened"
+            )
+        return record.tree.follow(self.node)
+
+
+@dataclass(frozen=True)
+class Fork(Generic[R]):
+    """The two branches that a fork or a live restore made.
+
+    Attributes:
+        name: Identifies the fork within its run.
+        left, right: A handle on each branch. Calls inside `with fork.left:` belong to that branch.
+    """
+
+    name: str
+    left: R
+    right: R
+
+
+class PlaceView:
+    """What a program holds of a place: a `Run` or an `AsyncRun`."""
+
+    _handle: Place

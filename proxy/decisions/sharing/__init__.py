@@ -1,0 +1,1 @@
+"""Whether a call gets past shared keys, limits and approvals."""

@@ -1,0 +1,291 @@
+"""The last checks before a request is sent: `same=`, the shared key, the caps and the approval.
+
+They run in that order, for three reasons. A caller that `same=` refuses must not be shown another
+run's receipt. A call that gets another run's outcome must spend nothing. And nobody should be asked
+to approve a call that a cap would refuse.
+"""
+
+from __future__ import annotations
+
+import reprlib
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from onceward.codec import convert, wire
+from onceward.decisions.call import Decision
+from onceward.decisions.facts import Facts
+from onceward.decisions.identity import Ask
+from onceward.decisions.sharing.expiry import claim_on, journals_of_key
+from onceward.decisions.verdicts import Blocked, NotAdmitted, Refusal
+from onceward.model.names import idempotency_key_for
+from onceward.model.policy import amounts
+from onceward.model.policy.guards import Cap, Guard, Same, digest, duration
+from onceward.model.record import SENT, UNSENT, Event, Record
+from onceward.model.sharing import approvals, stakes
+from onceward.model.sharing.state import ApprovalRequest, Body, Claim, Tally
+
+_short = reprlib.Repr()
+_short.maxstring = _short.maxother = 100
+
+
+class Withheld(Refusal):
+    """A guard refuses the call. The reason is the whole message, and quotes no earlier action."""
+
+
+class Unapproved(Refusal):
+    """The call's request for approval is waiting, or was rejected."""
+
+    def __init__(self, asked: ApprovalRequest) -> None:
+        super().__init__("it needs approval")
+        self.asked = asked
+
+
+class HeldElsewhere(Refusal):
+    """An action of another run has the call's shared key."""
+
+    def __init__(self, claim: Claim) -> None:
+        super().__init__("another run has its key")
+        self.claim = claim
+
+
+class Finished(NamedTuple):
+    """The final outcome of another run's action that has the call's key and its very request."""
+
+    claim: Claim
+    outcome: bytes | None
+    cause: str
+    """Why there is no stored outcome."""
+
+
+@dataclass(slots=True)
+class Guarded:
+    """What the guards know of a call besides its `Ask`."""
+
+    value: Callable[[str], Any]
+    """The argument with a name or dotted path. Raises LookupError or ValueError if it has none."""
+    needs_approval: bool | Exception = False
+    """What the tool's `approval` said of the call, or raised."""
+    finished: Finished | None = None
+    pruned: Claim | None = None
+    """A claim on the call's key whose run was found to be gone."""
+    asked: str = ""
+    """The id of the request for approval that this call has proposed."""
+
+
+def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decision) -> Decision:
+    """Check a decision to send against the guards. Raises `NotAdmitted` to refuse it.
+
+    Usually this gives the same decision, with the action's stake added to its entry. It may give
+    another instead: to ask for approval, or to record another run's outcome.
+
+    The first check uses the shared journals as this process last saw them. That is enough to send,
+    since the commit fails if they have changed. Any other answer is checked again on a fresh read.
+    """
+    event = decision.event
+    if event is None or not _takes_stake(record, decision):
+        return decision
+    try:
+        guarded = _Check(record, facts, ask, call, fresh=False).decide(decision, event)
+        if guarded is decision:
+            return decision
+    except NotAdmitted:
+        pass
+    return _Check(record, facts, ask, call, fresh=True).decide(decision, event)
+
+
+def _takes_stake(record: Record, decision: Decision) -> bool:
+    """Whether it sends a new or an unsent action. One in doubt still holds what it took."""
+    known = record.actions.get(decision.name)
+    return decision.move == "send" and (known is None or known.status == UNSENT)
+
+
+def shared_key(record: Record, decision: Decision) -> str:
+    """The idempotency key of the decision's action if that is shared, and otherwise nothing."""
+    if decision.event and _takes_stake(record, decision):
+        return str(decision.event.body.get("stake", {}).get("idempotency_key", ""))
+    stake = record.shares.stakes.get(decision.name)
+    return stake.idempotency_key if stake else ""
+
+
+class _Check:
+    """One pass through the guards, which collects in `_terms` what the action will take."""
+
+    def __init__(self, record: Record, facts: Facts, ask: Ask, call: Guarded, fresh: bool) -> None:
+        self._record, self._facts, self._ask, self._call = record, facts, ask, call
+        self._fresh = fresh
+        self._label = ask.request.label
+        self._now_us = facts.now_us()
+        self._terms: Body = {}
+
+    def decide(self, decision: Decision, event: Event) -> Decision:
+        guards, terms = self._record.policy.guards, self._terms
+        for each in guards:
+            if isinstance(each, Same):
+                self._check_same(each)
+        if self._ask.tool.shared and (finished := self._check_key(decision.name)):
+            return self._adoption(decision, event, finished)
+        for each in guards:
+            if isinstance(each, Cap) and self._label in each.of:
+                self._check_cap(each)
+        if asking := self._check_approval(decision.name if event.kind == "send" else ""):
+            return Decision("follow", "", decision.resolution, asking)
+        if terms:
+            event.body["stake"] = terms | {"checked_us": self._now_us}
+        return decision
+
+    def _value(self, guard: Guard, path: str) -> Any:
+        try:
+            return self._call.value(path)
+        except (LookupError, ValueError):
+            raise Withheld(f"{guard} needs the argument {path!r}, which the call lacks") from None
+
+    def _group(self, guard: Guard, paths: Sequence[str]) -> str:
+        return group_of(guard, [self._value(guard, path) for path in sorted(paths)])
+
+    def _spelled(self, paths: Sequence[str]) -> str:
+        return ", ".join(f"{path}={_short.repr(self._call.value(path))}" for path in paths)
+
+    def _check_same(self, same: Same) -> None:
+        record, shares = self._record, self._record.shares
+        if self._label in same.first:
+            try:
+                self._terms.setdefault("proves", []).append(self._group(same, same.arguments))
+            except Withheld:
+                return  # It lacks the argument, so it may run but meets no condition.
+        elif self._label in same.then:
+            needed = self._group(same, same.arguments)
+            if needed in shares.proven:
+                self._terms.setdefault("needs", []).append(needed)
+                return
+            for name in record.unsettled:
+                proves = name in shares.stakes and needed in shares.stakes[name].proves
+                if proves and self._facts.status(record.actions[name]) == SENT:
+                    raise Blocked(record.actions[name])
+            raise Withheld(
+                f"{same} needs {same.first} to succeed first with {self._spelled(same.arguments)}"
+            )
+
+    def _check_key(self, name: str) -> Finished | None:
+        """Take the shared key, or give the outcome that another run has for it."""
+        record, tool = self._record, self._ask.tool
+        journals = journals_of_key(record.shares.scope, tool, self._ask.request)
+        claims = [c for each in journals if (c := claim_on(self._facts, each, self._fresh))]
+        self._terms.update(keys=journals, within_us=tool.within_us)
+        for claim in claims:
+            # A run is pruned once its key has expired. A longer `within` cannot bring that back.
+            within_us = claim.within_us if claim == self._call.pruned else tool.within_us
+            if claim.binds(self._now_us, within_us):
+                if self._call.finished and self._call.finished.claim == claim:
+                    return self._call.finished
+                raise HeldElsewhere(claim)
+        # If the key's last action was not sent, this call continues it under its idempotency key.
+        inherited = [claim.idempotency_key for claim in claims if claim.status == UNSENT]
+        # Otherwise it needs a new one. The action's name is not enough for that once the key has a
+        # history, since another run may have continued this very action and used its key.
+        own = idempotency_key_for(record.nonce, f"{name} {record.position}" if claims else name)
+        self._terms["idempotency_key"] = inherited[0] if inherited else own
+        return None
+
+    def _adoption(self, decision: Decision, event: Event, finished: Finished) -> Decision:
+        """Enter the other run's action in this run, already settled, so that nothing is sent."""
+        claim = finished.claim
+        terms = self._terms | {
+            "origin": list(claim.holder),
+            "idempotency_key": claim.idempotency_key,
+            "checked_us": self._now_us,
+        }
+        opening = replace(event, body=event.body | {"attempt": "", "stake": terms}, ahead=())
+        ending: Body = {"action": decision.name, "attempt": "", "status": claim.status}
+        if finished.cause:
+            ending["cause"] = finished.cause
+        both = Event("settle", ending, finished.outcome, ahead=(*event.ahead, opening))
+        return Decision("follow", decision.name, "reuse", both)
+
+    def _check_cap(self, cap: Cap) -> None:
+        amount = amounts.ONE
+        if cap.argument:
+            try:
+                amount = amounts.exact(self._value(cap, cap.argument))
+            except (TypeError, ValueError) as fault:
+                raise Withheld(f"{cap} adds up {cap.argument!r}, which {fault}") from None
+        name = self._group(cap, cap.per)
+
+        def check(tally: Tally | None) -> None:
+            if stakes.is_over(tally, amount, cap.limit, self._now_us):
+                raise Withheld(self._what_is_left(cap, tally or Tally(0), amount))
+
+        if cap.shared:
+            journal = stakes.journal_of_sum(self._record.shares.scope, name)
+            self._facts.shared(journal, lambda r: check(r.shares.tallies.get("")), self._fresh)
+        else:
+            check(self._record.shares.tallies.get(name))
+        self._terms.setdefault("sums", {})[name] = amounts.text(amount)
+
+    def _what_is_left(self, cap: Cap, tally: Tally, amount: Decimal) -> str:
+        used = tally.used(self._now_us)
+        left = amounts.text(max(amounts.ZERO, amounts.subtract(cap.limit, used)))
+        whose = f" for {self._spelled(cap.per)}" if cap.per else ""
+        words = f"{cap} has {left} left{whose}"
+        if cap.argument:
+            words += f", and this call needs {amounts.text(amount)}"
+        if tally.open:
+            words += ". Calls that are running or in doubt hold a part of it"
+        lacking = amounts.subtract(amounts.add(used, amount), cap.limit)
+        if (free_us := tally.frees_at(self._now_us, lacking)) is not None:
+            words += f". Enough will be free again in {_rounded_up(free_us - self._now_us)}"
+        return words
+
+    def _check_approval(self, unsent: str) -> Event | None:
+        """Spend the call's approval, or give the entry that asks for one.
+
+        `unsent` names the call's action if that was authorized before and not sent. An approval
+        that was spent on it covers another try, until the approval lapses.
+        """
+        call, request = self._call, self._ask.request
+        if isinstance(call.needs_approval, Exception):
+            cause = type(call.needs_approval).__name__
+            raise Withheld(
+                f"its approval function raised {cause}, so it is unknown whether the call needs "
+                "a person's approval"
+            )
+        asked = approvals.latest(self._record, request.digests[0])
+        if asked and asked.status != approvals.WAITING and self._now_us >= asked.lapses_us:
+            asked = None
+        if asked and asked.status == approvals.REJECTED:
+            raise Unapproved(asked)
+        if not call.needs_approval or (asked and unsent and asked.spent_by == unsent):
+            return None
+        if asked and asked.status == approvals.WAITING:
+            raise Unapproved(asked)
+        if asked and asked.status == approvals.APPROVED:
+            self._terms["approval"] = asked.id
+            return None
+        call.asked = secrets.token_hex(8)
+        body = {"request": call.asked, "tool": self._ask.tool.name, "label": self._label}
+        about = {"digest": request.digests[0], "complete": request.complete}
+        return Event("ask", body | about, request.payload)
+
+
+def group_of(guard: Guard, values: Sequence[Any]) -> str:
+    """The name under which a guard tracks the calls that have these `per=` or `same=` values."""
+    if not values:
+        return guard.id
+    encoded = wire.TreeEncoder(canonical=True).encode(_as_text(list(values)))
+    return f"{guard.id}/{digest(encoded.decode())}"
+
+
+def _as_text(value: Any) -> Any:
+    """Numbers and ids as text, since one tool may take a customer as 42 and another as "42"."""
+    if isinstance(value, list | tuple):
+        return [_as_text(each) for each in value]
+    if isinstance(value, dict):
+        return {name: _as_text(each) for name, each in value.items()}
+    return convert.text(value) or value
+
+
+def _rounded_up(time_us: int) -> str:
+    unit = 10**6 * (1 if time_us <= 120 * 10**6 else 60 if time_us <= 7200 * 10**6 else 3600)
+    return duration(-(-time_us // unit) * unit)

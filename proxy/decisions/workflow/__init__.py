@@ -1,0 +1,1 @@
+"""Which step a call is, and whether an edit may be made."""

@@ -1,0 +1,224 @@
+"""How entries change shared keys and sums. `state.py` has the state and its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from decimal import Decimal
+
+from onceward.model.names import idempotency_key_for
+from onceward.model.policy import amounts
+from onceward.model.policy.guards import Cap, digest
+from onceward.model.record import IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization, Record
+from onceward.model.sharing import approvals
+from onceward.model.sharing.state import (
+    OPEN,
+    RELEASED,
+    SUMS,
+    Body,
+    Claim,
+    Echo,
+    Holder,
+    Share,
+    Stake,
+    Tally,
+)
+
+
+class AlreadyTaken(ValueError):
+    """An entry takes a key that another action holds, or more of a sum than is left."""
+
+
+def idempotency_key(record: Record, action: str) -> str:
+    """A shared action has the same key in every run."""
+    stake = record.shares.stakes.get(action)
+    return (stake and stake.idempotency_key) or idempotency_key_for(record.nonce, action)
+
+
+def journal_of_sum(scope: str, name: str) -> str:
+    return SUMS + digest(scope, name)
+
+
+def enter_scope(record: Record, body: Body, time_us: int) -> None:
+    """A run that started with no scope gets one, as when a deployment begins to name them."""
+    if refusal := why_scope_is_fixed(record):
+        raise ValueError(refusal)
+    record.writer.assign(record.shares, scope=body["scope"])
+
+
+def why_scope_is_fixed(record: Record) -> str:
+    """Why the run cannot enter a scope, or the empty string if it can.
+
+    The keys and amounts that it has taken would stay in the old scope, and protect nothing.
+    """
+    if record.shares.scope:
+        return f"the run belongs to the scope {record.shares.scope!r}"
+    for stake in record.shares.stakes.values():
+        if stake.keys or any(share.shared for share in stake.sums.values()):
+            return "the run has already used shared keys or budgets with no scope"
+    return ""
+
+
+def echoes(record: Record, run_id: str) -> list[Echo]:
+    """What the shared journals must get with the entry that the record has just taken."""
+    position, found = record.shares.echoes
+    if position != record.position:
+        return []
+    source = {"run": run_id, "nonce": record.nonce, "at": position}
+    return [Echo(journal, kind, source | body) for journal, kind, body in found]
+
+
+def follow(record: Record, kind: str, body: Body, time_us: int) -> None:
+    """After any entry of a run, bring what its action holds in line with the action's status.
+
+    An entry that authorizes a request, or sends an unsent one, says in `stake` what it takes.
+    """
+    shares, writer, name = record.shares, record.writer, body.get("action", "")
+    action, stake = record.actions.get(name), shares.stakes.get(name)
+    if action is None:
+        writer.drop(shares.stakes, name)  # It was withdrawn while unsent, so it held nothing.
+        return
+    status = OPEN if action.status in (SENT, IN_DOUBT) else action.status
+    if kind == "release":
+        status = RELEASED
+    terms = None
+    if kind == "new" or (kind == "send" and (stake is None or stake.status in (UNSENT, RELEASED))):
+        if (terms := body.get("stake")) is None:
+            writer.drop(shares.stakes, name)
+            return
+        stake = _take(record, action, terms)
+    elif "stake" in body:
+        raise ValueError(f"{name} holds its stake already, so this entry cannot take another")
+    elif stake is None or stake.status in (status, RELEASED):
+        return
+    stake = stake._replace(status=status)
+    writer.put(shares.stakes, name, stake)
+    if status == SUCCEEDED:
+        for fact in stake.proves:
+            writer.put(shares.proven, fact, True)
+    found = (*_move_sums(record, name, stake, terms, time_us), *_claims(action, stake, terms))
+    if found:
+        writer.assign(shares, echoes=(record.position, found))
+
+
+def _take(record: Record, action: Authorization, terms: Body) -> Stake:
+    """The stake that an entry asks for in `terms`. Any approval that it names is spent here."""
+    if not all(fact in record.shares.proven for fact in terms.get("needs", ())):
+        raise ValueError(f"{action.label} comes before the success that it needs")
+    if "approval" in terms:
+        approvals.spend(record, terms["approval"], action, terms["checked_us"])
+    sums = {}
+    for name, amount in terms.get("sums", {}).items():
+        cap = _strictest(record, name)
+        sums[name] = Share(amount, cap.within_us, cap.shared)
+    return Stake(
+        OPEN,
+        sums,
+        terms.get("keys", []),
+        terms.get("proves", []),
+        Holder(*terms["origin"]) if "origin" in terms else None,
+        terms.get("idempotency_key", ""),
+        terms.get("within_us", 0),
+    )
+
+
+def _strictest(record: Record, name: str) -> Cap:
+    """The cap with the lowest limit on a sum. Caps that differ only in their limits share one."""
+    caps = [c for c in record.policy.guards if isinstance(c, Cap) and name.startswith(c.id)]
+    if not caps:
+        raise ValueError("the policy has no such cap")
+    return min(caps, key=lambda cap: cap.limit)
+
+
+def _move_sums(
+    record: Record, action: str, stake: Stake, terms: Body | None, time_us: int
+) -> Iterator[Echo]:
+    """Move the run's own sums, and give the entries that move the shared ones."""
+    if stake.status == RELEASED:  # A released action stays in every count.
+        return
+    for name, (amount, within_us, shared) in stake.sums.items():
+        move: Body = {"action": action, "status": stake.status, "amount": amount}
+        move["within_us"] = within_us
+        if terms is not None:
+            move["limit"] = amounts.text(_strictest(record, name).limit)
+            move["checked_us"] = terms["checked_us"]
+        if shared:
+            yield Echo(journal_of_sum(record.shares.scope, name), "hold", move)
+        else:
+            _move(record, name, action, move, time_us)
+
+
+def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
+    """The entries for the key's journals. A borrowed outcome has none until it is released."""
+    if not stake.keys or (stake.origin and stake.status != RELEASED):
+        return
+    body: Body = {
+        "action": action.id,
+        "status": stake.status,
+        "within_us": stake.within_us,
+        "digests": action.digests,
+        "idempotency_key": stake.idempotency_key,
+    }
+    if stake.origin:
+        body["origin"] = list(stake.origin)
+    if terms is not None:
+        body["checked_us"] = terms["checked_us"]
+    for journal in stake.keys:
+        yield Echo(journal, "claim", body)
+
+
+def is_over(tally: Tally | None, amount: Decimal, limit: Decimal, now_us: int) -> bool:
+    """Whether taking `amount` would pass the limit."""
+    return amounts.add(tally.used(now_us) if tally else amounts.ZERO, amount) > limit
+
+
+def _move(record: Record, name: str, holder: str, move: Body, time_us: int) -> None:
+    """Apply an action's new status to a sum.
+
+    The limit is checked only when an amount is taken. A later status is a fact, and always applies.
+    """
+    tally = record.shares.tally(record.writer, name, move["within_us"])
+    amount = amounts.exact(Decimal(move["amount"]))
+    if "limit" in move and is_over(tally, amount, Decimal(move["limit"]), move["checked_us"]):
+        raise AlreadyTaken(f"the amount {move['amount']} takes a sum past {move['limit']}")
+    tally.move(record.writer, holder, move["status"], amount, time_us)
+
+
+def _begin(record: Record, body: Body) -> None:
+    """Give a new shared journal a nonce, which tells it from a pruned one of the same name."""
+    if not record.nonce:
+        record.writer.assign(record, nonce=f"{body['nonce']}/{body['at']}")
+    elif "/" not in record.nonce:
+        raise ValueError("this kind of entry belongs in a shared journal")
+
+
+def hold(record: Record, body: Body, time_us: int) -> None:
+    """An action takes an amount of the shared sum, or reports how it stands."""
+    _begin(record, body)
+    _move(record, "", f"{body['nonce']} {body['action']}", body, time_us)
+
+
+def claim(record: Record, body: Body, time_us: int) -> None:
+    """An action takes the key, if the body has `checked_us`, or else reports how it stands."""
+    _begin(record, body)
+    holder = Holder(*body.get("origin") or (body["run"], body["nonce"], body["action"]))
+    held, status, within_us = record.shares.claim, body["status"], body["within_us"]
+    # The tool's `within` may have changed since the key was taken. The shorter one can free it.
+    windows = (within_us, held.within_us) if held and "checked_us" in body else ()
+    if held and windows and all(held.binds(body["checked_us"], each) for each in windows):
+        raise AlreadyTaken(f"the key is held by the run {held.holder.run!r}")
+    # The key may have passed to another action since. News of the former holder is then ignored,
+    # unless it has succeeded after all and the key is free to take back.
+    former = held is not None and "checked_us" not in body and held.holder != holder
+    if held and former and (status != SUCCEEDED or held.binds(time_us, held.within_us)):
+        return
+    taken = Claim(holder, status, time_us, within_us, body["digests"], body["idempotency_key"])
+    record.writer.assign(record.shares, claim=taken)
+
+
+def notice(record: Record, body: Body, time_us: int) -> None:
+    """A request that waits counts as unsettled, so that the store can list just those."""
+    _begin(record, body)
+    if body["waiting"]:
+        record.writer.put(record.unsettled, body["run"], True)
+    else:
+        record.writer.drop(record.unsettled, body["run"])

@@ -1,0 +1,235 @@
+"""The state behind shared keys, budgets and approvals.
+
+An action may hold a shared key, an amount of a budget, or an approval. Together these are its
+*stake*. Whatever several runs must see has a journal of its own, which is read like a run's:
+
+| journal | one for each | entries |
+|---|---|---|
+| `key/...` | scope, tool and key | `claim`: which run's action has the key, and how it stands |
+| `sum/...` | scope, shared cap and `per` value | `hold`: an amount is taken, spent or freed |
+| `ask/...` | request for approval | `notice`: which run has the request, and whether it waits |
+
+Nobody writes to these directly. Folding an entry of a run gives its *echoes*, the entries that the
+shared journals must get with it, and the ledger commits them all or none. So the two sides cannot
+disagree after a crash, and an audit can work out the one side from the other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from onceward.model.policy import amounts
+from onceward.model.trail import Writer
+
+Body = dict[str, Any]
+
+KEYS, SUMS, REQUESTS = "key/", "sum/", "ask/"
+
+OPEN = "open"
+"""Running or in doubt."""
+RELEASED = "released"
+
+
+class Echo(NamedTuple):
+    """An entry for a shared journal."""
+
+    journal: str
+    kind: str
+    body: Body
+
+
+class Holder(NamedTuple):
+    """An action of some run. The nonce tells a pruned run from a later one with its id."""
+
+    run: str
+    nonce: str
+    action: str
+
+
+class Claim(NamedTuple):
+    """The action that took a shared key last, and how that action stands."""
+
+    holder: Holder
+    status: str
+    """`open`, `succeeded`, `failed`, `unsent` or `released`."""
+    since_us: int
+    """When it got that status."""
+    within_us: int
+    """The tool's `within`: how long after the action's end the key is free again. 0 is never."""
+    digests: str
+    """Those of the action's request."""
+    idempotency_key: str
+
+    def binds(self, now_us: int, within_us: int) -> bool:
+        """Whether the key is taken. One that is running or in doubt never expires."""
+        if self.status in ("succeeded", "failed"):
+            return not within_us or now_us < self.since_us + within_us
+        return self.status == OPEN
+
+
+class Share(NamedTuple):
+    """An action's part of one sum."""
+
+    amount: str
+    within_us: int
+    shared: bool
+
+
+class Stake(NamedTuple):
+    """All that one action holds."""
+
+    status: str
+    """As in `Claim`."""
+    sums: dict[str, Share]
+    """By the name of the sum, which stands for a cap and its `per` values."""
+    keys: list[str]
+    """The journals of its shared key."""
+    proves: list[str]
+    """The conditions of `before(..., same=)` clauses that its success will meet."""
+    origin: Holder | None
+    """The action of another run whose outcome this one has taken over, sending nothing."""
+    idempotency_key: str
+    """For a shared action, which keeps one key in all runs."""
+    within_us: int
+    """As in `Claim`."""
+
+
+class ApprovalRequest(NamedTuple):
+    """A request for a person's approval of one exact call."""
+
+    id: str
+    tool: str
+    label: str
+    digest: str
+    request_at: int
+    """The position of the entry whose payload is the call's request."""
+    complete: bool
+    """False if the stored request lacks arguments, because the tool ignores them."""
+    asked_us: int
+    status: str = "waiting"
+    """Or `approved`, `rejected`, `spent`, or `void` if the run was erased while it waited."""
+    by: str = ""
+    answer_at: int = 0
+    """The position of the answer, whose payload is the reason for a rejection."""
+    lapses_us: int = 0
+    """When the answer stops counting."""
+    spent_by: str = ""
+    """The action that the approval was used for."""
+
+
+@dataclass
+class Tally:
+    """One sum. An amount counts while its action is open, and for the window after its success."""
+
+    within_us: int
+    total: Decimal = amounts.ZERO
+    """The sum of `open` and `spent`. Without a window, successes are added here and not listed."""
+    open: dict[str, Decimal] = field(default_factory=dict)
+    """The amounts of the actions that are running or in doubt."""
+    spent: dict[int, tuple[int, Decimal]] = field(default_factory=dict)
+    """The time and amount of each success in the window, under numbers that start at `oldest`.
+
+    It is a queue, but kept as a dict because changes to a dict can be undone.
+    """
+    oldest: int = 0
+
+    def _expired(self, now_us: int) -> range:
+        number = self.oldest
+        while number in self.spent and self.spent[number][0] + self.within_us <= now_us:
+            number += 1
+        return range(self.oldest, number)
+
+    def used(self, now_us: int) -> Decimal:
+        total = self.total
+        for number in self._expired(now_us):
+            total = amounts.subtract(total, self.spent[number][1])
+        return total
+
+    def frees_at(self, now_us: int, wanted: Decimal) -> int | None:
+        """When successes worth `wanted` will have left the window. None if it holds less."""
+        for number in range(self._expired(now_us).stop, self.oldest + len(self.spent)):
+            time_us, amount = self.spent[number]
+            if (wanted := amounts.subtract(wanted, amount)) <= 0:
+                return time_us + self.within_us
+        return None
+
+    def move(self, writer: Writer, holder: str, status: str, amount: Decimal, now_us: int) -> None:
+        """Note an action's new status."""
+        total, expired = self.used(now_us), self._expired(now_us)
+        for number in expired:
+            writer.drop(self.spent, number)
+        if holder in self.open:
+            total = amounts.subtract(total, self.open[holder])
+            writer.drop(self.open, holder)
+        if status in (OPEN, "succeeded"):
+            total = amounts.add(total, amount)
+        if status == OPEN:
+            writer.put(self.open, holder, amount)
+        elif status == "succeeded" and self.within_us:
+            number = expired.stop + len(self.spent)
+            # The queue stays in order although the clocks of two hosts may differ.
+            latest_us = max(now_us, self.spent[number - 1][0]) if self.spent else now_us
+            writer.put(self.spent, number, (latest_us, amount))
+        writer.assign(self, total=total, oldest=expired.stop)
+
+
+@dataclass
+class Shares:
+    """The part of a record that this module describes."""
+
+    scope: str = ""
+    stakes: dict[str, Stake] = field(default_factory=dict)
+    """By action, for those that hold anything."""
+    proven: dict[str, bool] = field(default_factory=dict)
+    """The conditions of `before(..., same=)` clauses that a success has met."""
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    """A run's own sums. The journal of a shared sum has one, under the empty name."""
+    asked: dict[str, ApprovalRequest] = field(default_factory=dict)
+    latest_asked: dict[str, str] = field(default_factory=dict)
+    """The id of the latest request for approval, by the digest of its call."""
+    claim: Claim | None = None
+    """Set only in the journal of a shared key."""
+    echoes: tuple[int, tuple[Echo, ...]] = (0, ())
+    """The position of the latest entry that had echoes, and its echoes."""
+
+    def tally(self, writer: Writer, name: str, within_us: int) -> Tally:
+        if name not in self.tallies:
+            writer.put(self.tallies, name, Tally(within_us))
+        return self.tallies[name]
+
+    def dump(self) -> Body:
+        tallies = {
+            name: [
+                tally.within_us,
+                str(tally.total),
+                {holder: str(amount) for holder, amount in tally.open.items()},
+                [[time_us, str(amount)] for _, (time_us, amount) in sorted(tally.spent.items())],
+            ]
+            for name, tally in self.tallies.items()
+        }
+        plain = ("scope", "stakes", "proven", "asked", "latest_asked", "claim")
+        return {name: getattr(self, name) for name in plain} | {"tallies": tallies}
+
+    @classmethod
+    def load(cls, state: Body) -> Shares:
+        shares = cls(state["scope"], proven=state["proven"], latest_asked=state["latest_asked"])
+        shares.asked = {name: ApprovalRequest(*fields) for name, fields in state["asked"].items()}
+        for name, fields in state["stakes"].items():
+            stake = Stake(*fields)
+            shares.stakes[name] = stake._replace(
+                sums={each: Share(*share) for each, share in stake.sums.items()},
+                origin=stake.origin and Holder(*stake.origin),
+            )
+        for name, (within_us, total, held, spent) in state["tallies"].items():
+            shares.tallies[name] = Tally(
+                within_us,
+                Decimal(total),
+                {holder: Decimal(amount) for holder, amount in held.items()},
+                {n: (time_us, Decimal(amount)) for n, (time_us, amount) in enumerate(spent)},
+            )
+        if state["claim"]:
+            holder, *rest = state["claim"]
+            shares.claim = Claim(Holder(*holder), *rest)
+        return shares

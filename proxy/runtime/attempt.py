@@ -1,0 +1,402 @@
+"""One attempt at an action, from before its entry is appended until its ending is stored.
+
+| state | means | who moves it on |
+|---|---|---|
+| `COMMITTING` | Its entry is on its way to the store. Nothing was sent. | the caller |
+| `RUNNING` | The tool's body, or its `reconcile`, is running. | `fly` |
+| `ON_THREAD` | The same, on a thread that goes on if the caller's loop closes. | that thread |
+| `STORING` | How it ended is known, and on its way to the store. | `land` |
+| `OVER` | Its ending is stored, or the engine keeps trying to store it. | nobody |
+
+An async caller runs `fly` in a task of its own, so a cancellation never stops a body that has
+started. Every attempt reaches `OVER` through `end`.
+"""
+
+from __future__ import annotations
+
+import enum
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from onceward.decisions import endings
+from onceward.decisions.callers.counts import Counts
+from onceward.decisions.endings import INTERRUPTED, Ending, Judge
+from onceward.decisions.resend import AFRESH
+from onceward.decisions.tool import Tool, is_async
+from onceward.errors import OncewardError, StoreError
+from onceward.model.names import idempotency_key_for
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.runtime.context import enter, innermost_entered, leave
+from onceward.runtime.handle import Handle
+from onceward.runtime.ledger import Ledger, Offer
+from onceward.runtime.waiting import loops
+from onceward.runtime.waiting.waiter import BLOCKING, Waiter, as_raised
+from onceward.store.promise import Promise
+
+LOOP_CHECK_SECONDS = 0.5
+"""How often a waiter checks that the event loop of the attempt that it waits for still exists."""
+
+
+class State(enum.IntEnum):
+    COMMITTING = enum.auto()
+    RUNNING = enum.auto()
+    ON_THREAD = enum.auto()
+    STORING = enum.auto()
+    OVER = enum.auto()
+
+
+COMMITTING, RUNNING, ON_THREAD, STORING, OVER = State
+
+# Several parties may try to move an attempt: its caller, its task, and whoever finds its loop
+# closed. A move that is not listed here does nothing, so the first of them wins. That keeps a body
+# from starting once its caller has given up, and an attempt from ending while its thread runs.
+MOVES = {
+    COMMITTING: {RUNNING, OVER},
+    RUNNING: {ON_THREAD, STORING, OVER},
+    ON_THREAD: {RUNNING},
+    STORING: {OVER},
+    OVER: set(),
+}
+
+_current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
+
+
+def idempotency_key() -> str:
+    """Inside a tool or its `reconcile`: a UUID for this action, to send to the service.
+
+    It is the same for every attempt of one action, and differs between actions, runs and stores. A
+    shared action has one key in all the runs of its scope.
+
+    Raises:
+        OncewardError: No governed tool is running.
+
+    Example:
+        >>> @proxy.tool(key="order", idempotent=True)
+        ... def charge(order: str) -> dict[str, str]:
+        ...     return {"Idempotency-Key": idempotency_key()}
+        >>> with proxy.run("order-7") as run:
+        ...     charge("7")["Idempotency-Key"] == run.actions()[0].idempotency_key
+        True
+    """
+    flight = _current.get()
+    if flight is None:
+        raise OncewardError("idempotency_key() works only inside a tool that a proxy is running")
+    return flight.shared_key or idempotency_key_for(flight.handle.opening.nonce, flight.action)
+
+
+def enclosing_flight() -> Flight | None:
+    """The attempt whose body this code is part of. A task that outlives the body is not."""
+    flight = _current.get()
+    return flight if flight is not None and flight.state in (RUNNING, ON_THREAD) else None
+
+
+class Job(NamedTuple):
+    """What an attempt runs."""
+
+    judge: Judge
+    body: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+
+
+class Flight:
+    """One attempt.
+
+    It is registered with the sender before its entry is appended. Otherwise another call could find
+    the entry, see nobody running it, and take the action for abandoned.
+    """
+
+    def __init__(self, ledger: Ledger, handle: Handle, job: Job, waiter: Waiter) -> None:
+        self.engine = ledger.engine
+        self.ledger = ledger
+        self.handle = handle
+        self.tool = job.judge.tool
+        self.attempt = self.engine.next_attempt()
+        self.action = ""
+        self.shared_key = ""
+        """The idempotency key of a shared action, which may come from another run."""
+        self.plan = AFRESH
+        self.entry: Offer
+        """The commit of its `new` or `send`."""
+        self.state = COMMITTING
+        self.ending: Ending | None = None
+        """What is stored if the attempt ends now. None until it has run any of the user's code."""
+        self.value: Any = None
+        self.error: BaseException | None = None
+        self.sent = False
+        """Whether it ran the tool's body, and not only `reconcile`."""
+        self.escaped: list[BaseException] = []
+        """What the tools that this one called have raised. Those errors do not speak for it."""
+        self._settling: Offer | None = None
+        self._caller_waits = True
+        self._job = job
+        self._waiter = waiter
+        self._outer = enclosing_flight()
+        self._thread = threading.get_ident()
+        self._loop = waiter.loop
+        self._waiting: list[Promise[None]] = []
+        self.engine.register(self)
+
+    @functools.cached_property
+    def counts(self) -> Counts:
+        """What this body's own calls have been given.
+
+        They are counted apart from the program's, because a replay of this action skips them all.
+        """
+        return Counts()
+
+    def _move(self, state: State) -> bool:
+        if state not in MOVES[self.state]:
+            return False
+        self.state = state
+        return True
+
+    async def fly(self) -> Promise[bool] | None:
+        """Once the store has answered for `entry`: run the attempt, and start to store its ending.
+
+        Gives the promise of that commit, if it leaves `land` to the caller.
+        """
+        if not self.ledger.accepted(self.entry):
+            return None  # The entry lost a race, and the caller decides again.
+        if not self._move(RUNNING):
+            return None  # Its caller was cancelled, and the action is being recorded as unsent.
+        try:
+            if orphan := self.plan.orphan:
+                self._tell_of_doubt(orphan.attempt, "its sender is gone")
+            if not self.plan.ask_first or await self._ask_first():
+                await self._send()
+            self._move(STORING)
+            self._settling = self.ledger.offer(self._settlement)
+        except BaseException as error:
+            self.end()
+            if not (self.sent and isinstance(error, StoreError)):
+                raise  # Once the tool has run, its caller gets the outcome whatever the store does.
+        if self._settling and self._caller_waits:
+            return self._settling[0]
+        await self.land()
+        return None
+
+    async def land(self) -> None:
+        """Wait until the ending is stored, and end the attempt."""
+        try:
+            if offer := self._settling:
+                self._settling = None
+                if not offer[0].value:  # An async caller is woken only once it has committed.
+                    await self._waiter.wait(offer[0])
+            if offer and self.ledger.accepted(offer):
+                self._stored()
+            elif self.state is not OVER:
+                await self.store(self._waiter)
+        except StoreError:
+            return  # The caller gets the outcome all the same, and the sender tries again.
+        finally:
+            self.end()
+
+    def caller_left(self) -> None:
+        """The caller was cancelled or interrupted. Only a body with its own task goes on."""
+        self._caller_waits = False
+        if self.state in (COMMITTING, STORING) or self._loop is None:
+            self.end()
+
+    def withdraw(self) -> None:
+        """No entry names this attempt, so it has no ending to store."""
+        self.engine.retire(self)
+        self.end()
+
+    def end(self) -> None:
+        """However the attempt ended, see to it that the ending is stored, and wake its waiters."""
+        if self._move(OVER) or self.state is OVER:  # A KeyboardInterrupt may cut a first try short.
+            if self.attempt in self.engine.flights:
+                self.engine.store_later(self)
+            for over in self._waiting.copy():
+                over.set_result(None)
+
+    async def _ask_first(self) -> bool:
+        """Ask `reconcile` about the earlier attempts. True if the request may be sent again."""
+        self.value, self.error, self.ending = await self._look_up()
+        if self.ending.status != UNSENT:
+            return False
+        if self.plan.obstacle:
+            self.ending = Ending(IN_DOUBT, cause=self.plan.obstacle)
+            return False
+        if self.plan.only_asks:
+            self.ending = Ending(IN_DOUBT, cause="its resend could not be recorded")
+            if not await self.ledger.transact(self._waiter, self._resend):
+                return False
+        self.plan = AFRESH
+        return True
+
+    def _resend(self, record: Record, _: object) -> tuple[Event | None, bool]:
+        """Note the time of the send, unless another sender has given this attempt up for lost."""
+        action = record.actions.get(self.action)
+        if action is None or action.attempt != self.attempt or action.status != SENT:
+            return None, False
+        return Event("send", {"action": self.action, "attempt": self.attempt}), True
+
+    async def _look_up(self) -> tuple[Any, BaseException | None, Ending]:
+        assert self.tool.reconcile is not None
+        value, error = await self._run(self.tool.reconcile)
+        raised = None if error is None else as_raised(error)
+        return value, error, self._job.judge.looked_up(value, raised, self.escaped)
+
+    async def _send(self) -> None:
+        judge, doubtful = self._job.judge, self.plan.doubtful
+        self.sent = True
+        self.value, self.error = await self._run(self._job.body)
+        if self.error is None:
+            self.ending = judge.returned(self.value, doubtful)
+        else:
+            self.ending = judge.raised(as_raised(self.error), doubtful, self.escaped)
+            if self.ending.status == IN_DOUBT and loops.is_cancellation(self.error):
+                self.ending = INTERRUPTED
+        if doubtful and endings.worth_looking_up(self.tool, self.ending, self.error):
+            # A service may answer every resend with its first error, although it did the work.
+            # Finding nothing proves nothing here, since the resend may still be on its way.
+            resent = self.ending
+            value, error, found = await self._look_up()
+            if found.status in (SUCCEEDED, FAILED) or not isinstance(error, Exception | None):
+                self.value, self.error, self.ending = value, error, found
+            else:
+                self.ending = resent
+
+    async def _run(self, function: Callable[..., Any]) -> tuple[Any, BaseException | None]:
+        """Run the user's code inside this attempt, and give what it returned or raised."""
+        tool, engine, (_, _, args, kwargs) = self.tool, self.engine, self._job
+        asynchronous = tool.is_async if function is tool.function else is_async(function)
+        if engine.hook:
+            engine.reach("before-body", tool.name)
+        self.ending = INTERRUPTED
+        token = _current.set(self)
+        around = innermost_entered(self.handle.site)
+        # A blocking body shares its caller's context, so leaving also ends what it left open.
+        if entered := self._loop is None or around is None or around.handle is not self.handle:
+            enter(self.handle)
+        value, raised = None, None
+        try:
+            if self._loop is None:
+                value = await self._waiter.invoke(functools.partial(function, *args, **kwargs))
+            elif asynchronous:
+                value = await function(*args, **kwargs)
+            else:
+                value = await self._on_thread(functools.partial(function, *args, **kwargs))
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            raised = error
+        if entered:
+            leave(self.handle)
+        _current.reset(token)
+        if engine.hook:
+            engine.reach("after-body", tool.name)
+        return value, raised
+
+    async def _on_thread(self, function: Callable[[], Any]) -> Any:
+        def work() -> Any:
+            try:
+                return function()
+            finally:
+                self._move(RUNNING)
+
+        self._move(ON_THREAD)
+        try:
+            return await self._waiter.invoke(work)
+        except Exception:
+            self._move(RUNNING)  # Perhaps no thread could be started.
+            raise
+
+    def disclaim(self, error: BaseException, tool: Tool) -> None:
+        """Note that the body may have got this error from calling `tool` on another thread.
+
+        Such a thread does not share the body's context, so we cannot be sure. If the body then
+        raises the error, it is not believed.
+        """
+        elsewhere = self.state is ON_THREAD or self._thread != threading.get_ident()
+        if elsewhere and tool is not self.tool and self._job.judge.might_believe(error):
+            self.escaped.append(error)
+
+    async def store(self, waiter: Waiter) -> None:
+        """Store the ending. Safe to repeat, and to call when the attempt's entry never landed."""
+        if self.attempt in self.engine.flights:
+            await self.ledger.transact(waiter, lambda record, _: (self._settlement(record), None))
+            self._stored()
+
+    def _stored(self) -> None:
+        self.engine.retire(self)
+        if (ending := self.ending) and ending.cause:
+            self._tell_of(ending)
+
+    def not_stored(self, error: StoreError) -> None:
+        if self.ending is not None:
+            where = self.ledger.run_id, self.tool.name, self.action, self.attempt
+            self.engine.monitor.store_failed(*where, str(error))
+
+    def _tell_of(self, ending: Ending) -> None:
+        if ending.status == SUCCEEDED:
+            where = self.ledger.run_id, self.tool.name, self.action, self.attempt
+            self.engine.monitor.result_not_stored(*where)
+        elif not self.plan.doubtful:  # A failed resend leaves the old doubt, and makes no new one.
+            self._tell_of_doubt(self.attempt, ending.cause, isinstance(self.error, Exception))
+
+    def _tell_of_doubt(self, attempt: str, cause: str, raised: bool = False) -> None:
+        where = self.ledger.run_id, self.tool.name, self.action, attempt
+        self.engine.monitor.in_doubt(*where, cause, raised)
+
+    def _settlement(self, record: Record) -> Event | None:
+        action = record.actions.get(self.action)
+        if action is None or record.nonce != self.handle.opening.nonce:
+            return None
+        latest = action.attempt == self.attempt
+        if latest and action.status != SENT:
+            return None  # It is stored already.
+        if not latest and self.ending is None:
+            return None  # Its entry lost a race, so there is nothing to report.
+        ending = self.ending or Ending(
+            IN_DOUBT if self.plan.doubtful else UNSENT, cause=action.cause
+        )
+        body: dict[str, Any] = {
+            "action": action.id,
+            "attempt": self.attempt,
+            "status": ending.status,
+        }
+        if ending.cause:
+            body["cause"] = ending.cause
+        if ending.paused and ending.status == UNSENT:
+            body["paused"] = True
+        if self.plan.only_asks:
+            body["asks"] = True
+        return Event("settle" if latest else "late", body, ending.payload)
+
+    @property
+    def is_over(self) -> bool:
+        if self.state is not OVER and self._loop is not None and self._loop.dropped_its_tasks:
+            self.end()  # Nothing tells us when a loop closes, so whoever asks finds out.
+        return self.state is OVER
+
+    def would_block(self, waiter: Waiter) -> bool:
+        """Whether waiting here would keep the attempt from ever ending."""
+        if self.is_over:
+            return False
+        if self._thread == threading.get_ident() and (waiter is BLOCKING or self._loop is None):
+            return True
+        return any(flight is self for flight in _around())
+
+    async def wait(self, waiter: Waiter, timeout_s: float) -> None:
+        deadline = time.monotonic() + timeout_s
+        over: Promise[None] = Promise()
+        self._waiting.append(over)  # Before the look, so that `end` cannot fall between the two.
+        try:
+            while not self.is_over and (left := deadline - time.monotonic()) > 0:
+                await waiter.wait(over, min(left, LOOP_CHECK_SECONDS))
+        finally:
+            self._waiting.remove(over)
+
+
+def _around() -> Iterator[Flight]:
+    flight = enclosing_flight()
+    while flight is not None:
+        yield flight
+        flight = flight._outer

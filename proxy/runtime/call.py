@@ -1,0 +1,359 @@
+"""One governed call, from its arguments to its outcome."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Awaitable, Coroutine, Mapping
+from typing import Any, cast
+
+from onceward.codec import Request, show
+from onceward.decisions import plain
+from onceward.decisions.call import Decision
+from onceward.decisions.endings import Judge
+from onceward.decisions.tool import Tool
+from onceward.decisions.verdicts import Blocked, Refusal, Resolution
+from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
+from onceward.model.names import idempotency_key_for
+from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, Authorization, Event, Record
+from onceward.model.views import Action, Outcome, Status
+from onceward.runtime import reading, refusals
+from onceward.runtime.attempt import COMMITTING, Flight, Job, enclosing_flight
+from onceward.runtime.callers.governed_call import Asking
+from onceward.runtime.context import Observer
+from onceward.runtime.facts import TransactionFacts
+from onceward.runtime.handle import Handle
+from onceward.runtime.telemetry import reporting
+from onceward.runtime.waiting.waiter import Waiter, as_raised
+
+POLL_SECONDS = (0.002, 0.1)
+"""The first and the longest pause between looks at an attempt that another process is running."""
+
+_FINAL = (SUCCEEDED, FAILED)
+_DECIDE_AGAIN = object()
+
+
+class GovernedCall:
+    """One call. It is decided, the decision is committed, and then it is carried out.
+
+    That is repeated until the caller can be given an outcome: a commit can lose a race, and an
+    attempt that the call waited for can end without one.
+    """
+
+    def __init__(
+        self,
+        handle: Handle,
+        tool: Tool,
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        observer: Observer | None = None,
+    ) -> None:
+        self.handle = handle
+        self.tool = tool
+        self.wait_s = tool.wait_s
+        self.place: tuple[str, str] | None = None
+        """The branch and the workflow call, for a caller that names them."""
+        self.only_doubt = False
+        """Set by recovery, which leaves an unsent action alone."""
+        self.action = ""
+        """Empty until the call has been admitted."""
+        self.resolution: Resolution = "retry"
+        self.replayed = True
+        self.status: Status | None = None
+        """The action's status, once the call has an outcome or a doubt to report."""
+
+        self._enclosing = enclosing_flight()
+        self._context = observer.context if observer else None
+        pauses = observer.not_sent if observer else ()
+        if observer and observer.within is not self._enclosing:
+            observer = None  # Calls that a tool makes in its turn get only the two above.
+        self._observer = observer
+        judge = Judge(tool, pauses, observer.is_error if observer else None)
+        self._job = Job(judge, (observer and observer.body) or tool.function, args, kwargs)
+        self._ledger = handle.ledger
+        self._node = handle.node
+        self._request: Request
+        self._waiter: Waiter
+        self._asking: Asking | None = None
+        self._flight: Flight | None = None
+        self._refused_by_policy = False
+        self._deadline = 0.0
+        self._pause_s = POLL_SECONDS[0]
+
+    def run(self, waiter: Waiter) -> Coroutine[Any, Any, Any]:
+        self._waiter = waiter.for_this_task()
+        return self._run_watched() if reporting.is_watched() else self._run()
+
+    async def _run_watched(self) -> Any:
+        with reporting.call_span(self.tool.name, self.handle.run_id) as span:
+            raised = None
+            try:
+                return await self._run()
+            except BaseException as error:
+                raised = as_raised(error)
+                raise
+            finally:
+                reporting.report_call(
+                    span,
+                    self.handle.run_id,
+                    self.tool.name,
+                    action=self.action or None,
+                    resolution=self.resolution if self.action else None,
+                    replayed=self.replayed if self.action else None,
+                    status=self.status,
+                    error=raised,
+                    by_policy=self._refused_by_policy,
+                )
+
+    async def _run(self) -> Any:
+        handle, (_, _, args, kwargs) = self.handle, self._job
+        try:
+            request = self._request = self.tool.parameters.request(args, kwargs, self._context)
+            if self.action:  # Recovery knows its action already.
+                self._ask()
+            elif (
+                self._observer
+                or self._enclosing
+                or self.place
+                or not plain.applies(handle, self.tool, request)
+            ):
+                await self._ask().prepare(self._waiter)
+            try:
+                value = await self._until_ended()
+            except Exception as error:
+                if self.status in _FINAL:
+                    await self._answer()
+                    if self._observer and isinstance(error, ToolFailed):
+                        self._observer.outcomes.append(self.outcome(error))
+                raise
+            if self.status in _FINAL and (self._asking or handle.counts.memory.awaits_success):
+                await self._answer()
+        except BaseException as error:
+            if self._flight:
+                self._flight.caller_left()
+            self._disclaim(as_raised(error))
+            raise
+        finally:
+            if self._asking and self.status not in _FINAL:
+                self._asking.abandoned(self.action)
+        if self._observer:
+            self._observer.outcomes.append(self.outcome(value))
+        return value
+
+    def _ask(self) -> Asking:
+        """Made when it is first needed, which for a call that `plain` decides may be never."""
+        if self._asking is None:
+            handle, enclosing, (_, _, args, kwargs) = self.handle, self._enclosing, self._job
+            outer = None
+            if enclosing and enclosing.handle.opening.nonce == handle.opening.nonce:
+                outer = enclosing.action, enclosing.counts
+            self._asking = Asking(
+                handle, self.tool, self._request, (args, kwargs), self._observer, outer, self.place
+            )
+        return self._asking
+
+    def _answer(self) -> Awaitable[None]:
+        asking, failed = self._ask(), self.status == FAILED
+        return asking.answered(self._waiter, self.action, failed=failed, replayed=self.replayed)
+
+    def _disclaim(self, error: BaseException) -> None:
+        """Tell the tool that made this call, if any, that the error does not speak for it."""
+        if self._enclosing:
+            self._enclosing.escaped.append(error)
+        elif isinstance(error, Exception) and self.status:
+            for flight in list(self._ledger.engine.flights.values()):
+                flight.disclaim(error, self.tool)
+
+    def outcome(self, value: Any) -> Outcome[Any]:
+        assert self.status is not None
+        asking = self._ask()
+        action = Action(
+            self.handle.run_id,
+            self.action,
+            self.tool.name,
+            self._request.label,
+            self.status,
+            show(self._request.payload),
+            value if self.status in _FINAL else None,
+            asking.shared_key or idempotency_key_for(self.handle.opening.nonce, self.action),
+        )
+        return Outcome(value, action, self.resolution, self.replayed, asking.later, asking.outdated)
+
+    async def _until_ended(self) -> Any:
+        while True:
+            try:
+                value = await self._step(self._waiter)
+            except StoreError:
+                ledger = self._ledger
+                if self._flight or not ledger.engine.closed or self.handle.ledger is ledger:
+                    raise
+                self._ledger = self.handle.ledger  # The proxy was closed, and nothing was sent.
+            else:
+                if value is not _DECIDE_AGAIN:
+                    return value
+
+    async def _step(self, waiter: Waiter) -> Any:
+        """Make one decision and act on it. Gives the caller's value, or `_DECIDE_AGAIN`."""
+        ledger = self._ledger
+        try:
+            step, offer = await ledger.propose(waiter, self._decide, TransactionFacts(ledger))
+        except Refusal as refusal:
+            self._withdraw()
+            moved = self._node != self.handle.node  # An edit through this same handle came first.
+            if moved or not await self._ask().refused(waiter, refusal, self._join_elsewhere):
+                return _DECIDE_AGAIN
+            label, self._refused_by_policy = self._request.label, refusal.grounds is not None
+            raise await refusals.explain(waiter, self.handle, label, refusal) from None
+        except Blocked as blocked:
+            self._withdraw()
+            if await self._wait_for(waiter, blocked.action):
+                return _DECIDE_AGAIN
+            raise refusals.still_running(self._request.label, blocked.action) from None
+
+        if offer and step.move == "send" and (flight := self._flight):
+            flight.entry = offer
+            try:
+                await waiter.shielded(flight.fly, after=offer[0])
+            finally:
+                if flight.state is not COMMITTING:
+                    self._admitted(step)
+            if flight.state is COMMITTING:
+                return _DECIDE_AGAIN  # The attempt stays registered, so `close` waits for that.
+            await flight.land()
+            return await self._landed(waiter, flight)
+
+        self._withdraw()
+        if offer:
+            await waiter.wait(offer[0])
+            if not ledger.accepted(offer):
+                return _DECIDE_AGAIN
+        self._admitted(step)
+        if step.action is None:
+            return _DECIDE_AGAIN
+        if step.move == "replay":
+            return await self._replay(waiter, step.action)
+        if step.move == "wait":
+            return await self._join(waiter, step.action)
+        return await self._report_doubt(waiter, step.action)
+
+    def _decide(self, record: Record, facts: TransactionFacts) -> tuple[Event | None, Decision]:
+        """Runs under the run's lock. Every attempt begins here, before its entry is appended."""
+        self._node, step = self.handle.node, None
+        if self._asking is None and not self.action:
+            step = plain.decide(record, self.handle, self.tool, self._request)
+        step = step or self._ask().decide(record, facts, self.action, self.only_doubt)
+        if step.move == "send" and step.event:
+            if self._flight is None:
+                self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
+            self._flight.action, self._flight.plan = step.name, step.plan
+            self._flight.shared_key = self._asking.shared_key if self._asking else ""
+            step.event.body["attempt"] = self._flight.attempt
+            if step.plan.only_asks:
+                step.event.body["asks"] = True
+        return step.event, step
+
+    def _admitted(self, step: Decision) -> None:
+        if self.action != step.name:
+            self.action, self.resolution = step.name, step.resolution
+
+    def _withdraw(self) -> None:
+        """Drop the attempt of an earlier decision, whose entry lost a race."""
+        if self._flight:
+            self._flight.withdraw()
+            self._flight = None
+
+    async def _landed(self, waiter: Waiter, flight: Flight) -> Any:
+        """Give the caller what its own attempt returned or raised."""
+        ending, error = flight.ending, flight.error
+        assert ending is not None
+        while faults := self._job.judge.faults:
+            where = {"run": self.handle.run_id, "tool": self.tool.name, "cause": faults.pop()}
+            reporting.decided("predicate failed", level=logging.WARNING, **where)
+        self.status, self.replayed = cast("Status", ending.status), not flight.sent
+        if not flight.sent and ending.status == IN_DOUBT and isinstance(error, Exception | None):
+            action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
+            if action.status in _FINAL:  # It was settled while `reconcile` ran.
+                return await self._replay(waiter, action)
+            raise await refusals.in_doubt(waiter, self.handle, action, ending.cause) from error
+        if error is not None:
+            raise error
+        if ending.warning:
+            reporting.warn(ending.warning)
+        return flight.value
+
+    async def _replay(self, waiter: Waiter, action: Authorization) -> Any:
+        payload = await self._ledger.payload(waiter, action.outcome_at)
+        self.status = cast("Status", action.status)
+        if payload is None and not action.cause:
+            raise Denied(
+                f"{action.label} has already {action.status} and is not sent again. Its outcome "
+                "was erased from the record, so it cannot be given."
+            )
+        if payload is None:
+            raise Denied(
+                f"{action.label} has already succeeded and is not sent again, but its result "
+                f"could not be stored: {action.cause}. Someone can supply one by resolving the "
+                f"action {action.id!r} of the run {self.handle.run_id!r}"
+            )
+        value = reading.decode_outcome(self.tool, action, payload)
+        if action.status == FAILED:
+            raise value
+        return value
+
+    async def _join(self, waiter: Waiter, action: Authorization) -> Any:
+        """Another call is running this call's action."""
+        flight = self._ledger.engine.flights.get(action.attempt)
+        try:
+            if await self._wait_for(waiter, action):
+                return _DECIDE_AGAIN
+        except StoreError:
+            if flight is None or flight.ending is None or flight.ending.status != SUCCEEDED:
+                raise
+            self.status = "succeeded"  # The store cannot take the result yet, but it is at hand.
+            return flight.value
+        return await self._report_doubt(waiter, action)
+
+    async def _join_elsewhere(self, owner: Handle, action: str) -> None:
+        """Another run's action has this call's shared key. Wait for it, or recover it there."""
+        call = GovernedCall(owner, self.tool, (), {})
+        call._job, call._context = self._job, self._context
+        call.action, call.only_doubt = action, True
+        try:
+            await call.run(self._waiter)
+        except InDoubt as doubt:
+            if doubt.action.status in ("running", "in_doubt"):
+                raise
+        except (Denied, ToolFailed):
+            if call.status == IN_DOUBT:
+                raise
+        else:
+            if call.status == IN_DOUBT:  # It was sent again, and its result proved nothing.
+                found = await owner.ledger.view(self._waiter, lambda r, _: r.actions[action])
+                raise await refusals.in_doubt(self._waiter, owner, found)
+        self.replayed = self.replayed and call.replayed
+
+    async def _report_doubt(self, waiter: Waiter, action: Authorization) -> Any:
+        doubt = await refusals.in_doubt(waiter, self.handle, action)
+        if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
+            self.status = None if self.only_doubt else doubt.action.status
+            raise doubt
+        return _DECIDE_AGAIN  # It has just been settled.
+
+    async def _wait_for(self, waiter: Waiter, action: Authorization) -> bool:
+        """Wait for news of a running attempt. False if waiting longer is not possible."""
+        flight = self._ledger.engine.flights.get(action.attempt)
+        if not self._deadline:
+            self._deadline = time.monotonic() + self.wait_s
+        left_s = self._deadline - time.monotonic()
+        if flight is None:
+            if left_s <= 0:
+                return False
+            await waiter.sleep(min(left_s, self._pause_s))
+            self._pause_s = min(2 * self._pause_s, POLL_SECONDS[1])
+            return True
+        if flight.would_block(waiter):
+            return False
+        await flight.wait(waiter, left_s)
+        if flight.is_over:
+            await flight.store(waiter)
+        return flight.is_over

@@ -1,0 +1,1 @@
+"""Serving each kind of caller, and recording what reached it."""

@@ -1,0 +1,105 @@
+"""The context that carries the current handle, and an adapter's additions, to each call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from inspect import Parameter
+from typing import Any
+
+from onceward.decisions.callers.caller import TurnCall
+from onceward.model.views import Outcome
+from onceward.runtime.engine import Site
+from onceward.runtime.handle import Handle
+from onceward.runtime.waiting.waiter import Waiter
+
+
+class Caller:
+    """Who is waiting for an observed block's calls, if not the program: a model or a client."""
+
+    turn_call: TurnCall | None = None
+    """For a model's call, once it has arrived."""
+    window_us: int | None = None
+    """For a client, how long an equal call is taken for a double."""
+    is_the_opening = False
+    """For a model whose history is hidden. It knows what this opening of the run was given."""
+
+    def __init__(self, run_id: str) -> None:
+        self.run_id = run_id
+        self.claims: dict[object, str] = {}
+        """The action of each of the block's governed calls that is under way or was answered."""
+
+    async def arrive(self, waiter: Waiter) -> None:
+        """Runs before each governed call is decided."""
+
+    def is_behind_others(self, same_tool: bool) -> bool:
+        """Whether an earlier call of this turn has not been decided yet."""
+        return False
+
+    def abandoned(self, action: str) -> None:
+        """A call that stood for this action has ended without its outcome."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observer:
+    """What an adapter adds to the calls made inside `Run.observe`, which explains the fields."""
+
+    within: object
+    """The attempt whose body entered the block, if any. Calls nested deeper are not observed."""
+    body: Callable[..., Any] | None
+    context: Callable[[Parameter], bool] | None
+    not_sent: tuple[type[BaseException], ...]
+    seen: set[str] | None = None
+    ahead: Iterable[Mapping[str, Any]] = ()
+    unseen: Collection[str] = ()
+    tag: str | None = None
+    caller: Caller | None = None
+    is_error: Callable[[Any], object] | None = None
+    """Whether a returned value has the framework's error flag. It may give the error's text."""
+    outcomes: list[Outcome[Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # `body` and `is_error` are first called once the action is recorded, which is too late.
+        for name in ("body", "context", "is_error"):
+            if (given := getattr(self, name)) is not None and not callable(given):
+                raise TypeError(f"{name} takes a function, not {type(given).__name__}")
+
+
+@dataclass(slots=True)
+class EnteredHandle:
+    """The handles entered so far in this context, innermost first."""
+
+    handle: Handle
+    observer: Observer | None
+    opener: object
+    outer: EnteredHandle | None
+
+
+_entered: ContextVar[EnteredHandle | None] = ContextVar("onceward_scope", default=None)
+
+
+def innermost_entered(site: Site) -> EnteredHandle | None:
+    entered = _entered.get()
+    while entered and entered.handle.site is not site and not entered.handle.site.stands_for(site):
+        entered = entered.outer
+    return entered
+
+
+def enter(handle: Handle, observer: Observer | None = None, opener: object = None) -> None:
+    if observer is None and (around := innermost_entered(handle.site)):
+        observer = around.observer
+    _entered.set(EnteredHandle(handle, observer, opener or handle, _entered.get()))
+
+
+def leave(opener: object) -> None:
+    """End the block that `opener` entered.
+
+    This does not use `ContextVar.reset`, which fails when a fixture or a generator leaves the block
+    in another context than it entered it in.
+    """
+    entered = _entered.get()
+    while entered is not None and entered.opener is not opener:
+        entered = entered.outer
+    if entered is not None:
+        _entered.set(entered.outer)

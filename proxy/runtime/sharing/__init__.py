@@ -1,0 +1,1 @@
+"""The waiting that shared keys, sums and approvals take."""

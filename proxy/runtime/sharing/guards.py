@@ -1,0 +1,157 @@
+"""The part of a call's guards that waits: a person's approval, and another run's action."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
+
+from onceward.codec import show
+from onceward.decisions.identity import Ask
+from onceward.decisions.sharing.guards import Finished, Guarded, HeldElsewhere, Unapproved, Withheld
+from onceward.decisions.verdicts import Refusal
+from onceward.errors import Denied, NeedsApproval, TooLarge
+from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
+from onceward.model.sharing import approvals
+from onceward.model.sharing.state import OPEN, ApprovalRequest, Claim, Stake
+from onceward.model.views import Action
+from onceward.runtime import opening, reading, refusals
+from onceward.runtime.handle import Handle
+from onceward.runtime.waiting.waiter import Waiter
+
+MAX_VISITS = 4
+"""How often a call looks at the same state of another run's action before it gives up."""
+
+Join = Callable[[Handle, str], Awaitable[None]]
+"""Waits for an action of another run, or recovers it. Raises `InDoubt` if it stays unsettled."""
+
+
+class Guarding:
+    """Made for a call only if its tool or its run has something to guard."""
+
+    def __init__(
+        self, handle: Handle, ask: Ask, arguments: tuple[tuple[Any, ...], Mapping[str, Any]]
+    ) -> None:
+        self._handle, self._ask, self._arguments = handle, ask, arguments
+        self._tool = tool = ask.tool
+        self._visits: dict[Claim, int] = {}
+        self.call = Guarded(lambda path: tool.parameters.value(path, *arguments))
+
+    async def test_approval(self, waiter: Waiter) -> None:
+        """Ask the tool's `approval` function about the call.
+
+        An error is kept and not raised. It refuses a call that would be sent, but not a replay.
+        """
+        if self._tool.approval is None:
+            return
+        try:
+            answer = self._tool.approval(*self._arguments)
+            if inspect.iscoroutine(pending := answer):
+                answer = await waiter.invoke(lambda: pending)
+            self.call.needs_approval = bool(answer)
+        except Exception as error:
+            self.call.needs_approval = error
+
+    async def refused(self, waiter: Waiter, refusal: Refusal, join: Join) -> bool:
+        """Raise the error for a guard's refusal. False if the call should be decided again."""
+        if isinstance(refusal, HeldElsewhere):
+            await self._visit(waiter, refusal.claim, join)
+            return False
+        if isinstance(refusal, Unapproved):
+            raise await self._unapproved(waiter, refusal.asked) from None
+        if isinstance(refusal, Withheld):
+            allowed = []
+            with contextlib.suppress(TooLarge):  # The refusal stands without its details.
+                allowed = await reading.allowed(waiter, self._handle)
+            cause = self.call.needs_approval
+            raise Denied(
+                f"{self._ask.request.label} was not sent: {refusal.reason}.",
+                allowed=[each for each in allowed if each != self._ask.request.label],
+            ) from (cause if isinstance(cause, Exception) else None)
+        return True
+
+    async def _unapproved(self, waiter: Waiter, asked: ApprovalRequest) -> Denied:
+        opening = f"{self._ask.request.label} was not sent"
+        if asked.status == approvals.REJECTED:
+            reason = await self._handle.ledger.payload(waiter, asked.answer_at)
+            why = f": {show(reason)!r}" if reason else ""
+            return Denied(f"{opening}: it needs approval, and {asked.by} rejected it{why}.")
+        if asked.id == self.call.asked:
+            monitor = self._handle.ledger.engine.monitor
+            monitor.approval_asked(self._handle.run_id, asked.tool, asked.id)
+        return NeedsApproval(
+            f"{opening}: it needs approval, and a person has been asked (request {asked.id}). "
+            "Wait for their answer, and then repeat this call exactly. Nothing is done until "
+            "then, and a changed call would need an approval of its own.",
+            request_id=asked.id,
+        )
+
+    async def _visit(self, waiter: Waiter, claim: Claim, join: Join) -> None:
+        """Look at the action that has the key: refuse, wait for it, or take its outcome."""
+        run_id, nonce, name = claim.holder
+        owner = await opening.open_existing(waiter, self._handle.site, run_id)
+        action = None
+        if owner and owner.opening.nonce == nonce:
+            action = await owner.ledger.view(waiter, lambda record, _: record.actions.get(name))
+        else:
+            self.call.pruned = claim
+        self._visits[claim] = self._visits.get(claim, 0) + 1
+        if self._visits[claim] > MAX_VISITS:
+            raise Denied(
+                f"{self._ask.request.label} was not sent: its key belongs to an action of the run "
+                f"{run_id!r}, and that run's record is gone or says otherwise. Someone must look "
+                "into it with `onceward audit`."
+            )
+        if owner is None or action is None:
+            return  # It may just have been withdrawn or pruned, and then the key is free.
+        if claim.status != OPEN and action.status != claim.status:
+            return  # The action has changed since the claim was read.
+        if action.status != UNSENT and not await self._is_same_request(waiter, owner, action):
+            reason = "another run has bound its key to another request"
+            conflict = Refusal(reason, kind="conflict", actions=[action])
+            raise await refusals.explain(waiter, owner, self._ask.request.label, conflict) from None
+        if claim.status == OPEN:
+            if action.status not in (SUCCEEDED, FAILED):
+                await join(owner, name)
+            return
+        outcome = await owner.ledger.payload(waiter, action.outcome_at)
+        self.call.finished = Finished(claim, outcome, action.cause)
+
+    async def _is_same_request(self, waiter: Waiter, owner: Handle, action: Authorization) -> bool:
+        request = self._ask.request
+        if action.has_request(request.digests[:1]):
+            return True
+        if not action.has_request(request.digests + request.extra_digests.to_look_up):
+            return False
+        # It matches with its defaulted arguments left out, which would hide a changed default.
+        stored = await owner.ledger.payload(waiter, action.request_at)
+        return not self._tool.parameters.defaults_differ(request, stored or b"{}")
+
+
+async def holder_of(
+    waiter: Waiter, handle: Handle, action: Action | str
+) -> tuple[Handle, Action | str]:
+    """The run in which to record a `resolve` or a `release`, and the action in that run.
+
+    A shared action belongs to the run that sent it, but any run of its scope may resolve or
+    release it.
+    """
+
+    def stake_of(run: Handle, name: str) -> Awaitable[tuple[str, Stake | None]]:
+        return run.ledger.view(waiter, lambda r, _: (r.shares.scope, r.shares.stakes.get(name)))
+
+    name = action.id if isinstance(action, Action) else action
+    if not isinstance(name, str):
+        return handle, action
+    scope, stake = await stake_of(handle, name)
+    if isinstance(action, Action) and action.run_id != handle.run_id:
+        other = await opening.open_existing(waiter, handle.site, action.run_id)
+        theirs, stake = await stake_of(other, name) if other else ("", None)
+        if other and stake and stake.keys and theirs == scope:
+            return await holder_of(waiter, other, action)
+    elif stake and stake.origin and stake.status == FAILED:
+        owner = await opening.open_existing(waiter, handle.site, stake.origin.run)
+        if owner and owner.opening.nonce == stake.origin.nonce:
+            return owner, stake.origin.action
+    return handle, action

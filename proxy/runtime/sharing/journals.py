@@ -1,0 +1,129 @@
+"""The journals that runs share, in memory, and how their entries join a run's commit.
+
+Each is a ledger like a run's. A run's lock is always taken first, then the locks of its shared
+journals in the order of their names, so no two threads can wait for each other.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from onceward.model import fold, snapshot
+from onceward.model.record import Event, Record
+from onceward.model.sharing.stakes import AlreadyTaken
+from onceward.model.sharing.state import SUMS, Echo
+from onceward.model.trail import Trail, revert
+from onceward.runtime import entries
+from onceward.runtime.facts import FactNeeded
+from onceward.runtime.ledger import Ledger
+from onceward.runtime.sender import Sender
+from onceward.runtime.waiting.waiter import Waiter
+from onceward.store.interface import SHARED_PREFIX, Entry, Part, Snapshot
+from onceward.store.promise import Promise
+
+T = TypeVar("T")
+
+CACHED_JOURNALS = 1024
+"""How many sums stay in memory, and how many keys. Dropping one only costs a later read."""
+
+SNAPSHOT_EVERY_ENTRIES = 1000
+"""A sum whose window holds more amounts than this waits for that many entries instead. Its
+snapshots are larger, so this keeps their cost for each call the same."""
+
+
+class SharedJournal(Ledger):
+    def __init__(self, engine: Sender, name: str) -> None:
+        super().__init__(engine, SHARED_PREFIX + name)
+        # Most keys and requests are new, so their journals are taken to be empty without a read.
+        # If one is not, the commit fails, and the call is decided again.
+        self._behind = name.startswith(SUMS)
+
+    def look(self, look: Callable[[Record], T]) -> T:
+        """Answer from this process's copy of the record. Raises `FactNeeded` if that is stale."""
+        with self._lock:
+            self._reap()
+            if self._behind:
+                raise self.need_fresh()
+            return look(self._record)
+
+    def need_fresh(self) -> FactNeeded:
+        async def fetch(waiter: Waiter) -> SharedJournal:
+            return await self.view(waiter, lambda record, facts: self)
+
+        return FactNeeded(self.run_id, fetch)
+
+    def stage(self, echo: Echo, now_us: int) -> tuple[Part, Trail]:
+        """Apply an entry, with the lock held. The caller then appends it or takes it back."""
+        record = self.look(lambda record: record)
+        if record.position != self._durable + len(self._pending):
+            raise self.need_fresh()  # A KeyboardInterrupt cut a change short.
+        previous = entries.last_hash(record)
+        try:
+            trail = fold.apply(record, echo.kind, echo.body, now_us)
+        except AlreadyTaken:  # Another thread came between the decision and its commit.
+            raise self.need_fresh() from None
+        entry = entries.seal(record, previous, Event(echo.kind, echo.body), now_us)
+        return Part(self.run_id, previous, (entry,)), trail
+
+    def appended(self, promise: Promise[bool], entry: Entry, trail: Trail) -> None:
+        self._pending.append((promise, entry, trail, None))
+        record = self._record
+        tally = record.shares.tallies.get("")
+        every = max(SNAPSHOT_EVERY_ENTRIES, len(tally.spent) if tally else 0)
+        if record.position - max(self._installed_at, self._saved_at) >= every:
+            self._saved_at = record.position
+            saved, store = Snapshot(record.position, snapshot.dump(record)), self.engine.store
+            promise.then(
+                lambda done: done.value and store.save_snapshot(self.run_id, saved), promise
+            )
+
+    _saved_at = 0
+    """The position of the last snapshot that this process made."""
+
+
+class SharedJournals:
+    """The shared journals that an engine has used lately."""
+
+    def __init__(self, engine: Sender) -> None:
+        self._engine = engine
+        self._lock = threading.Lock()
+        self._sums: OrderedDict[str, SharedJournal] = OrderedDict()
+        self._others: OrderedDict[str, SharedJournal] = OrderedDict()
+        """Kept apart, so that a stream of new keys pushes out no sum that took long to load."""
+
+    def __getitem__(self, name: str) -> SharedJournal:
+        recent = self._sums if name.startswith(SUMS) else self._others
+        with self._lock:
+            if name in recent:
+                recent.move_to_end(name)
+            else:
+                recent[name] = SharedJournal(self._engine, name)
+                if len(recent) > CACHED_JOURNALS:
+                    recent.popitem(last=False)
+            return recent[name]
+
+    def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> tuple[Promise[bool], bytes]:
+        """Commit a run's entries and their echoes, all or none. `FactNeeded` means decide again.
+
+        Gives the commit's promise, and the last hashes of the shared journals before it. The ledger
+        uses those to tell a lost race from a store that keeps refusing the same entries.
+        """
+        staged: list[tuple[SharedJournal, Part, Trail]] = []
+        with contextlib.ExitStack() as locks:
+            try:
+                for echo in sorted(echoes, key=lambda each: each.journal):
+                    journal = self[echo.journal]
+                    locks.enter_context(journal._lock)
+                    staged.append((journal, *journal.stage(echo, now_us)))
+                promise = self._engine.store.append_together([own, *[e[1] for e in staged]])
+            except BaseException:
+                for _, _, trail in staged:
+                    revert(trail)
+                raise
+            for journal, part, trail in staged:
+                journal.appended(promise, part.entries[0], trail)
+        return promise, b"".join([part.previous for _, part, _ in staged])
