@@ -16,8 +16,8 @@ import click
 
 from onceward import StoreError
 from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters.mcp import client_settings, crosscheck, starter
-from onceward.adapters.mcp.config import Config, load, without_file
+from onceward.adapters.mcp.config import Config, client_settings, crosscheck, load, without_file
+from onceward.adapters.mcp.init import CannotStart, Plan, convert
 from onceward.adapters.mcp.listing import Listed
 from onceward.adapters.mcp.terminal import printable, tell
 from onceward.files.faults import Fault
@@ -125,10 +125,8 @@ def init(
             if is_command
             else client_settings.read(words[0])
         )
-        plan = starter.Plan(folder, store, offline=offline, must_start=is_command)
-        is_complete = asyncio.run(
-            starter.convert(settings.servers, plan, rename=is_command and not name)
-        )
+        plan = Plan(folder, store, offline=offline, must_start=is_command)
+        is_complete = asyncio.run(convert(settings.servers, plan, rename=is_command and not name))
         for each in client_settings.passed_over(settings):
             tell(f"{each}: left as it is, because only the file's first list of servers is read")
         click.echo(json.dumps(settings.whole, indent=2))
@@ -147,7 +145,7 @@ def _reporting() -> Iterator[None]:
             yield
     except BadFile as error:
         _stop(BAD_FILE, str(error))
-    except (ImportError, StoreError, _Unavailable, starter.CannotStart) as error:
+    except (ImportError, StoreError, _Unavailable, CannotStart) as error:
         _stop(FAILED, str(error))
 
 
@@ -186,7 +184,9 @@ def _stop(status: int, message: str) -> NoReturn:
 
 async def _run(config: Config, check: bool) -> None:
     with needs_extra("mcp"):
-        from onceward.adapters.mcp import gateway, link, stdio, upstream, web
+        from onceward.adapters.mcp.serve import gateway, stdio, web
+        from onceward.adapters.mcp.upstream import link
+        from onceward.adapters.mcp.upstream.session import explained
 
     server = gateway.Gateway(config)
 
@@ -206,7 +206,7 @@ async def _run(config: Config, check: bool) -> None:
     except asyncio.CancelledError:
         pass
     except link.Undelivered as error:
-        raise _Unavailable(upstream.explained(error)) from None
+        raise _Unavailable(explained(error)) from None
     except web.CannotListen as error:
         raise _Unavailable(str(error)) from None
 

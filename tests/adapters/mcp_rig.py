@@ -11,10 +11,10 @@ import uvicorn
 from mcp import Client, StdioServerParameters, types
 
 from onceward import Proxy
-from onceward.adapters.mcp import web
 from onceward.adapters.mcp.config import load
-from onceward.adapters.mcp.gateway import Gateway
-from onceward.adapters.mcp.settings import ListenSettings
+from onceward.adapters.mcp.config.settings import ListenSettings
+from onceward.adapters.mcp.serve import web
+from onceward.adapters.mcp.serve.gateway import Gateway
 from tests.adapters import mcp_shop
 
 COMMAND = [sys.executable, "-m", "onceward.adapters.mcp"]

@@ -17,10 +17,10 @@ from mcp import Client, MCPError, StdioServerParameters, types
 from mcp.client.streamable_http import streamable_http_client
 
 from onceward.adapters._shared.wording import REPLAY_NOTE
-from onceward.adapters.mcp import web
 from onceward.adapters.mcp.cli import main
 from onceward.adapters.mcp.config import load
-from onceward.adapters.mcp.gateway import Gateway
+from onceward.adapters.mcp.serve import web
+from onceward.adapters.mcp.serve.gateway import Gateway
 from tests.adapters.mcp_rig import COMMAND, ORDER, agree, refused, text, until
 from tests.adapters.mcp_wire import over_http, said
 

@@ -95,7 +95,7 @@ async def test_nothing_is_recorded_as_sent_while_the_server_starts_again(rig, cl
 
 
 async def test_a_server_that_ignores_the_end_of_its_input_is_stopped(rig, monkeypatch):
-    monkeypatch.setattr("onceward.adapters.mcp.process.EXIT_SECONDS", 0.2)
+    monkeypatch.setattr("onceward.adapters.mcp.upstream.process.EXIT_SECONDS", 0.2)
     async with talking(rig, command=[sys.executable, "-S", "-c", SERVER]) as client:
         pid = said(await client.call("act", n=1, after="time.sleep(60)"))
     assert is_gone(pid)

@@ -167,7 +167,8 @@ async def test_a_gateway_that_is_stopped_still_answers_what_it_has_sent(rig, ste
 
 SLOW_WRITER = """
 import time
-from onceward.adapters.mcp import cli, stdio
+from onceward.adapters.mcp import cli
+from onceward.adapters.mcp.serve import stdio
 write = stdio._write_all
 stdio._write_all = lambda data: (write(data), time.sleep(0.1))
 cli.main()

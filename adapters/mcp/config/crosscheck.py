@@ -6,9 +6,9 @@ import difflib
 from collections.abc import Collection, Iterator, Mapping
 
 from onceward.adapters._shared.schema import Schema
-from onceward.adapters.mcp.config import Config
+from onceward.adapters.mcp.config.loading import Config
+from onceward.adapters.mcp.config.settings import ToolSettings
 from onceward.adapters.mcp.listing import Listed
-from onceward.adapters.mcp.settings import ToolSettings
 from onceward.files.faults import Fault, shown
 
 LISTED_NAMES = 20

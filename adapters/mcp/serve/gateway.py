@@ -18,13 +18,13 @@ from mcp.types.methods import CACHEABLE_METHODS, MONOLITH_NOTIFICATIONS
 from pydantic import ValidationError
 
 from onceward import Proxy
-from onceward.adapters.mcp import crosscheck, toml_file, tools
-from onceward.adapters.mcp.clients import Caller, Context, Outbox, hello_of, without_tasks
-from onceward.adapters.mcp.config import Config
-from onceward.adapters.mcp.effects import Effects
-from onceward.adapters.mcp.link import TurnedAway, Undelivered
+from onceward.adapters.mcp.config import Config, crosscheck, toml_file
 from onceward.adapters.mcp.listing import Json, table
-from onceward.adapters.mcp.session import Session
+from onceward.adapters.mcp.serve import tools
+from onceward.adapters.mcp.serve.clients import Caller, Context, Outbox, hello_of, without_tasks
+from onceward.adapters.mcp.serve.effects import Effects
+from onceward.adapters.mcp.serve.session import Session
+from onceward.adapters.mcp.upstream.link import TurnedAway, Undelivered
 from onceward.files.faults import Fault
 from onceward.files.text import BadFile
 

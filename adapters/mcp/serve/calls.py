@@ -15,13 +15,12 @@ from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import (
     BadArguments,
 )
-from onceward.adapters.mcp import crosscheck
-from onceward.adapters.mcp.clients import Caller
-from onceward.adapters.mcp.config import Config
-from onceward.adapters.mcp.identity import SERVER_KEY
+from onceward.adapters.mcp.config import Config, crosscheck
+from onceward.adapters.mcp.config.identity import SERVER_KEY
+from onceward.adapters.mcp.config.settings import CLIENT_KEY, Source, ToolSettings
 from onceward.adapters.mcp.listing import Json, Listed, table
-from onceward.adapters.mcp.session import Session
-from onceward.adapters.mcp.settings import CLIENT_KEY, Source, ToolSettings
+from onceward.adapters.mcp.serve.clients import Caller
+from onceward.adapters.mcp.serve.session import Session
 from onceward.files.faults import Fault
 from onceward.turns import Exchange
 

@@ -15,8 +15,8 @@ from mcp import StdioServerParameters, stdio_client, types
 from mcp.client.stdio import get_default_environment
 from mcp.client.streamable_http import streamable_http_client
 
-from onceward.adapters.mcp import framing
-from onceward.adapters.mcp.settings import UpstreamSettings
+from onceward.adapters.mcp.config.settings import UpstreamSettings
+from onceward.adapters.mcp.upstream import framing
 
 CONNECT_SECONDS = 10.0
 IDLE_CONNECTION_SECONDS = 1.0
@@ -52,7 +52,7 @@ def opened(settings: UpstreamSettings) -> contextlib.AbstractAsyncContextManager
     if sys.platform == "win32":
         server = {"command": command[0], "args": command[1:], "env": env, "cwd": settings.cwd}
         return stdio_client(StdioServerParameters(**server))
-    from onceward.adapters.mcp import process
+    from onceward.adapters.mcp.upstream import process
 
     return process.started(command, env, settings.cwd, _before_stdio)
 

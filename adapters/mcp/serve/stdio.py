@@ -14,9 +14,9 @@ import anyio
 from mcp import stdio_server
 from mcp.server.runner import serve_loop
 
-from onceward.adapters.mcp.clients import Outbox, hello_of
-from onceward.adapters.mcp.gateway import Gateway
 from onceward.adapters.mcp.listing import Json
+from onceward.adapters.mcp.serve.clients import Outbox, hello_of
+from onceward.adapters.mcp.serve.gateway import Gateway
 
 FIRST_MESSAGE_SECONDS = 0.5
 LAST_WRITE_SECONDS = 1.0

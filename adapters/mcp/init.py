@@ -14,11 +14,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters.mcp import client_settings, toml_file
-from onceward.adapters.mcp.client_settings import Server, filled, has_placeholder, may_be_secret
-from onceward.adapters.mcp.config import by_hints
+from onceward.adapters.mcp.config import by_hints, client_settings, toml_file
+from onceward.adapters.mcp.config.client_settings import (
+    Server,
+    filled,
+    has_placeholder,
+    may_be_secret,
+)
+from onceward.adapters.mcp.config.settings import UpstreamSettings
 from onceward.adapters.mcp.listing import Json, Listed, table
-from onceward.adapters.mcp.settings import UpstreamSettings
 from onceward.adapters.mcp.terminal import printable, tell
 from onceward.files.text import BadFile
 
@@ -117,9 +121,9 @@ async def _survey(server: Server, plan: Plan) -> _Survey:
     with needs_extra("mcp"):
         from mcp import MCPError
 
-        from onceward.adapters.mcp.link import TurnedAway, Undelivered
-        from onceward.adapters.mcp.session import Session
-        from onceward.adapters.mcp.upstream import explained
+        from onceward.adapters.mcp.serve.session import Session
+        from onceward.adapters.mcp.upstream.link import TurnedAway, Undelivered
+        from onceward.adapters.mcp.upstream.session import explained
 
     try:
         settings = UpstreamSettings.model_construct(

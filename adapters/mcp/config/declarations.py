@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 from pydantic import Field
 
 import onceward
-from onceward.adapters.mcp.settings import Amount, Names, Seconds, duration
+from onceward.adapters.mcp.config.settings import Amount, Names, Seconds, duration
 from onceward.files import workflows
 from onceward.files.faults import Fault, Path, shown, validate
 from onceward.files.workflows import Form, Name, ResultForm, WorkflowReader

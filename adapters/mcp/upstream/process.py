@@ -23,7 +23,7 @@ from mcp import types
 from mcp.os.posix.utilities import terminate_posix_process_tree
 from mcp.shared.message import SessionMessage
 
-from onceward.adapters.mcp import framing
+from onceward.adapters.mcp.upstream import framing
 
 EXIT_SECONDS = 2.0
 """How long a server has to exit when its input ends, and again after SIGTERM."""

@@ -12,16 +12,16 @@ from urllib.parse import urlsplit
 
 from onceward import OncewardError, Proxy
 from onceward.adapters._shared.runs import RunOptions, govern_foreign
-from onceward.adapters.mcp import identity, toml_file
-from onceward.adapters.mcp.declarations import ArgumentUse, Declarations
-from onceward.adapters.mcp.listing import Listed
-from onceward.adapters.mcp.settings import (
+from onceward.adapters.mcp.config import identity, toml_file
+from onceward.adapters.mcp.config.declarations import ArgumentUse, Declarations
+from onceward.adapters.mcp.config.settings import (
     File,
     ListenSettings,
     RunSource,
     ToolSettings,
     UpstreamSettings,
 )
+from onceward.adapters.mcp.listing import Listed
 from onceward.files.faults import Fault, Path, shown, validate
 
 MIN_TOKEN_CHARACTERS = 16

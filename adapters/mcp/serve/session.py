@@ -13,11 +13,11 @@ from mcp import MCPError, types
 from mcp.server.subscriptions import ListenHandler
 from mcp.shared.subscriptions import ResourceUpdated, ServerEvent, event_from_wire
 
-from onceward.adapters.mcp.clients import Audience, Caller, Channel, Context, without_tasks
-from onceward.adapters.mcp.link import Extras, Undelivered
+from onceward.adapters.mcp.config.settings import UpstreamSettings
 from onceward.adapters.mcp.listing import Json, table
-from onceward.adapters.mcp.settings import UpstreamSettings
-from onceward.adapters.mcp.upstream import Upstream
+from onceward.adapters.mcp.serve.clients import Audience, Caller, Channel, Context, without_tasks
+from onceward.adapters.mcp.upstream.link import Extras, Undelivered
+from onceward.adapters.mcp.upstream.session import Upstream
 
 _ENVELOPE = (
     types.PROTOCOL_VERSION_META_KEY,

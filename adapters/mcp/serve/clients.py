@@ -18,8 +18,8 @@ from mcp.types.version import (
 )
 from pydantic import BaseModel, ConfigDict
 
-from onceward.adapters.mcp.link import OWN_HELLO
 from onceward.adapters.mcp.listing import Json, table
+from onceward.adapters.mcp.upstream.link import OWN_HELLO
 
 MAX_BACKLOG_NOTIFICATIONS = 1000
 """For each client that reads too slowly. Past it, the oldest are dropped."""

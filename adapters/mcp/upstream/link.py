@@ -28,9 +28,9 @@ from mcp.types.version import (
     MODERN_PROTOCOL_VERSIONS,
 )
 
-from onceward.adapters.mcp import framing, transport
+from onceward.adapters.mcp.config.settings import UpstreamSettings
 from onceward.adapters.mcp.listing import Json, Listed, table
-from onceward.adapters.mcp.settings import UpstreamSettings
+from onceward.adapters.mcp.upstream import framing, transport
 
 PROBE_SECONDS = 10.0
 """For a question that an older server may leave unanswered."""

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from onceward.adapters.mcp.identity import SECRET_NAME
+from onceward.adapters.mcp.config.identity import SECRET_NAME
 from onceward.adapters.mcp.listing import Json, table
 from onceward.files.faults import Fault, Path, parse_json, shown, without_comments
 from onceward.files.text import BadFile, read_text

@@ -11,11 +11,11 @@ from typing import Any
 from mcp import MCPError, types
 
 from onceward import NotSent, ToolFailed, idempotency_key
-from onceward.adapters.mcp.identity import SERVER_KEY
-from onceward.adapters.mcp.link import Extras, NoAnswer, TurnedAway, Undelivered
+from onceward.adapters.mcp.config.identity import SERVER_KEY
+from onceward.adapters.mcp.config.settings import ToolSettings
 from onceward.adapters.mcp.listing import Json, Listed, table
-from onceward.adapters.mcp.settings import ToolSettings
-from onceward.adapters.mcp.upstream import Upstream
+from onceward.adapters.mcp.upstream.link import Extras, NoAnswer, TurnedAway, Undelivered
+from onceward.adapters.mcp.upstream.session import Upstream
 
 Send = Callable[[Json, Extras], Awaitable[Json]]
 """Forwards a call, given its parameters."""

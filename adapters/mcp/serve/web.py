@@ -17,10 +17,10 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from onceward.adapters.mcp.clients import Outbox
-from onceward.adapters.mcp.gateway import OUTBOX, Gateway
-from onceward.adapters.mcp.session import Session
-from onceward.adapters.mcp.settings import ListenSettings
+from onceward.adapters.mcp.config.settings import ListenSettings
+from onceward.adapters.mcp.serve.clients import Outbox
+from onceward.adapters.mcp.serve.gateway import OUTBOX, Gateway
+from onceward.adapters.mcp.serve.session import Session
 
 MAX_REQUEST_BYTES = 32 * 2**20
 LAST_WRITES_SECONDS = 0.3

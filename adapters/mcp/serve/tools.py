@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from mcp import MCPError, types
 
-from onceward.adapters.mcp import replies
-from onceward.adapters.mcp.calls import Call
-from onceward.adapters.mcp.clients import Caller
 from onceward.adapters.mcp.config import Config
-from onceward.adapters.mcp.effects import Effects
 from onceward.adapters.mcp.listing import Json, Listed, table, tools_in
-from onceward.adapters.mcp.session import Session
+from onceward.adapters.mcp.serve import replies
+from onceward.adapters.mcp.serve.calls import Call
+from onceward.adapters.mcp.serve.clients import Caller
+from onceward.adapters.mcp.serve.effects import Effects
+from onceward.adapters.mcp.serve.session import Session
 
 # Only what the gateway has read goes on: a lenient parser upstream might take "Name" for "name".
 _CALL_FIELDS = ("name", "arguments", "inputResponses", "requestState")

@@ -34,14 +34,14 @@ from onceward.adapters._shared.wording import (
     maybe_resend_text,
     refusal_text,
 )
-from onceward.adapters.mcp import attempts, crosscheck, replies
-from onceward.adapters.mcp.calls import Call, named, request_of
-from onceward.adapters.mcp.clients import Audience
-from onceward.adapters.mcp.config import Config
-from onceward.adapters.mcp.link import Extras
+from onceward.adapters.mcp.config import Config, crosscheck
+from onceward.adapters.mcp.config.settings import ToolSettings
 from onceward.adapters.mcp.listing import Json, Listed
-from onceward.adapters.mcp.session import Session
-from onceward.adapters.mcp.settings import ToolSettings
+from onceward.adapters.mcp.serve import attempts, replies
+from onceward.adapters.mcp.serve.calls import Call, named, request_of
+from onceward.adapters.mcp.serve.clients import Audience
+from onceward.adapters.mcp.serve.session import Session
+from onceward.adapters.mcp.upstream.link import Extras
 
 EARLIER_REPORTS_SECONDS = 2.0
 """How long a call waits for the record to learn of the replies that its session was just given."""

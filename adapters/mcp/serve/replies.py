@@ -13,10 +13,10 @@ from mcp import MCPError
 from onceward import Action, Outcome
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.wording import replay_note
-from onceward.adapters.mcp.attempts import is_result, text_of
-from onceward.adapters.mcp.identity import SERVER_KEY
+from onceward.adapters.mcp.config.identity import SERVER_KEY
+from onceward.adapters.mcp.config.settings import CLIENT_KEY
 from onceward.adapters.mcp.listing import Json, table
-from onceward.adapters.mcp.settings import CLIENT_KEY
+from onceward.adapters.mcp.serve.attempts import is_result, text_of
 
 REPLAYED = "onceward/replayed"
 REFUSED = "onceward/refused"

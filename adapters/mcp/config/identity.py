@@ -14,7 +14,7 @@ import re
 from collections.abc import Mapping
 from urllib.parse import parse_qsl, urlsplit
 
-from onceward.adapters.mcp.settings import UpstreamSettings
+from onceward.adapters.mcp.config.settings import UpstreamSettings
 
 SERVER_KEY = "onceward/server"
 """Holds the id in a stored result's `_meta`, and with `repeat = "auto"` in the request too."""

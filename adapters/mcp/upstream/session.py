@@ -13,7 +13,9 @@ from typing import Any
 
 from mcp import ConnectionClosedError, MCPError
 
-from onceward.adapters.mcp.link import (
+from onceward.adapters.mcp.config.settings import UpstreamSettings
+from onceward.adapters.mcp.listing import Json, Listed, table, tools_in
+from onceward.adapters.mcp.upstream.link import (
     OWN_HELLO,
     Extras,
     Link,
@@ -22,8 +24,6 @@ from onceward.adapters.mcp.link import (
     TurnedAway,
     Undelivered,
 )
-from onceward.adapters.mcp.listing import Json, Listed, table, tools_in
-from onceward.adapters.mcp.settings import UpstreamSettings
 
 START_SECONDS = 60.0
 CLOSE_SECONDS = 10.0

@@ -1,0 +1,1 @@
+"""The side that faces the clients: their sessions, their calls, and the replies that they get."""

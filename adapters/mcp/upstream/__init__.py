@@ -1,0 +1,1 @@
+"""The side that faces the server: how it is reached, and what a failed request proves."""
