@@ -1,7 +1,7 @@
 """For authors of adapters: describe a model's conversation, so that the run can follow it.
 
-Convert the framework's history to `ModelTurn`, `UserMessage` and `After` items, pass them to
-`Run.turn`, and run each of the model's calls through the `Turn` that comes back.
+Convert the framework's history to `ModelTurn`, `UserMessage`, `After` and `Summary` items, pass
+them to `Run.turn`, and run each of the model's calls through the `Turn` that comes back.
 """
 
 from onceward.api.turns import Exchange, Turn
@@ -13,6 +13,7 @@ from onceward.model.conversations.history import (
     Lane,
     ModelTurn,
     Relation,
+    Summary,
     ToolCall,
     UserMessage,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "Relation",
     "Reply",
     "Stored",
+    "Summary",
     "ToolCall",
     "Turn",
     "UserMessage",

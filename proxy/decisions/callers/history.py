@@ -15,7 +15,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from onceward.decisions.callers.place import Place
-from onceward.model.conversations.history import After, Item, ModelTurn, ToolCall, UserMessage
+from onceward.model.conversations.history import (
+    After,
+    Item,
+    ModelTurn,
+    Summary,
+    ToolCall,
+    UserMessage,
+)
 from onceward.model.conversations.state import UNREAD_MESSAGE, Conversations
 from onceward.model.record import Event, Record
 from onceward.model.workflow import progress
@@ -60,8 +67,10 @@ def reduce(item: Item, inside: tuple[str, str] | None) -> Heard:
         return Heard(item, () if item.content is None else (digest(_text(item.content)),))
     if isinstance(item, After):
         return Heard(item, (digest(inside, item.id),))
+    if isinstance(item, Summary):
+        return Heard(item, (digest(inside, "summary", _text(item.content)),))
     if not isinstance(item, ModelTurn):
-        raise TypeError(f"a history holds ModelTurn, UserMessage and After, not {item!r}")
+        raise TypeError(f"a history holds ModelTurn, UserMessage, After and Summary, not {item!r}")
     keys, counts = [], Counter[str]()
     for call in item.calls:
         request = [call.fingerprint] if call.fingerprint else [str(call.name), _call_text(call)]
@@ -86,6 +95,8 @@ class Standing:
     """The messages that began a user turn since the parent."""
     inherited: dict[str, list[str]] = field(default_factory=dict)
     """What the conversation had `seen`, and been `told`, before its turns were recorded."""
+    summary: str = ""
+    """The key of a summary that this turn is the first to follow."""
     not_restored: str = ""
     name: str = ""
     lane: str = ""
@@ -124,6 +135,7 @@ class Standing:
             "answer": isinstance(self.turn.item, ModelTurn) and not self.turn.item.calls,
             "users": self.user_turns,
             "unanswered": self.unanswered,
+            "summary": self.summary,
             "not_restored": self.not_restored,
             "lane": self.lane,
             "place": self.place,
@@ -207,11 +219,38 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
         return True
     if reader.at and talk.turns[reader.at].request == standing.request:
         standing.parent, standing.unanswered = reader.at, reader.unanswered
+    elif reader.summary and not (standing.is_named and reader.user_turns):
+        _follow_summary(talk, standing, reader.summary, reader.user_turns)
     # What prompts an agent inside a tool is another model, and a named request is its own turn.
     if not standing.outer and not standing.request:
         standing.user_turns = reader.user_turns
     standing.name = _name(standing, standing.parent, standing.turn, standing.user_turns)
     return True
+
+
+def _follow_summary(
+    talk: Conversations, standing: Standing, summary: str, user_turns: Sequence[str]
+) -> None:
+    """Find the parent of a turn whose history has a summary, and no turn that the run knows."""
+    followers = (talk.turns[each] for each in talk.turns_with.get(summary, ()))
+    if first := next((each for each in followers if each.request == standing.request), None):
+        standing.parent = first.parent
+        return
+    around = (standing.outer[0].name, standing.outer[1]) if standing.outer else ("", "")
+    peers = (
+        name
+        for name, turn in reversed(talk.turns.items())
+        if (turn.outer, turn.outer_call, turn.request) == (*around, standing.request)
+    )
+    standing.summary, standing.parent = summary, next(peers, "")
+    # A request that is tried again is compacted again, in other words. What its first attempt did
+    # is not in the summary, so go back to before the latest user turn if this is the same message.
+    same_message = {name for each in user_turns for name, _ in talk.said.get(each, ())}
+    at = standing.parent
+    while same_message and at and at not in same_message and not talk.turns[at].lifts:
+        at = talk.turns[at].parent
+    if at in same_message:
+        standing.parent = talk.turns[at].parent
 
 
 def _name(standing: Standing, parent: str, turn: Heard, user_turns: Sequence[str]) -> str:
@@ -220,7 +259,7 @@ def _name(standing: Standing, parent: str, turn: Heard, user_turns: Sequence[str
 
 def _candidates(talk: Conversations, standing: Standing, heard: Heard) -> list[str]:
     """The recorded turns of the same request that have the item's first known key."""
-    keys = () if isinstance(heard.item, UserMessage) else heard.keys
+    keys = () if isinstance(heard.item, UserMessage | Summary) else heard.keys
     found = next((talk.turns_with[key] for key in keys if key in talk.turns_with), [])
     return [each for each in found if talk.turns[each].request == standing.request]
 
@@ -253,6 +292,8 @@ class Reader:
         self.at = ""
         self.unanswered: list[str] = []
         self.user_turns: list[str] = []
+        self.summary = ""
+        """The key of the last summary that came before any recorded turn."""
         self._has_answered = False
         """Whether the next message from the user would begin a user turn."""
         self._in_user_turn = False
@@ -271,6 +312,11 @@ class Reader:
         if isinstance(item, UserMessage):
             self._rest = set()
             self._user(heard)
+            return
+        if isinstance(item, Summary):
+            if not self.at:  # The model's last answer is among what the summary has replaced.
+                self.summary, self.user_turns = heard.keys[0], []
+                self._has_answered, self._in_user_turn = True, False
             return
         if self.is_rest_of_turn(heard):
             found = self.at

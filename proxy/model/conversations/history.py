@@ -65,7 +65,21 @@ class After(NamedTuple):
     latest: bool = False
 
 
-Item = ModelTurn | UserMessage | After
+class Summary(NamedTuple):
+    """Stands for an older part of a history, which the framework's own compaction has replaced.
+
+    It matters only if the history has no turn that the run knows. The conversation then goes on
+    from the run's latest turn, or from where it did when this summary was first met. If the user's
+    latest message follows a new summary again, that message is being retried.
+
+    Attributes:
+        content: Text or JSON data that tells this summary from the conversation's others.
+    """
+
+    content: Any
+
+
+Item = ModelTurn | UserMessage | After | Summary
 
 
 class Relation(enum.Enum):

@@ -99,7 +99,10 @@ class Conversations:
         self.tips: dict[str, int] = {}
         """The depth of each limb's last turn."""
         self.turns_with: dict[str, list[str]] = {}
-        """The turns that made a call, by its key. There are several if a model reuses call ids."""
+        """The turns that made a call, by its key. There are several if a model reuses call ids.
+
+        A summary's key gives the first turn that followed it.
+        """
         self.notes: dict[str, list[Note]] = {}
         self.waiting: dict[str, tuple[tuple[str, str], ...]] = {}
         """For each running action, the turns and calls that will be given its outcome."""

@@ -100,6 +100,8 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     writer.put(talk.tips, limb, depth)
     for call in begun.calls:
         writer.append(talk.turns_with, call, name)
+    if "summary" in body:
+        writer.append(talk.turns_with, body["summary"], name)
     path[limb] = depth
     arrive(record, body)
 
