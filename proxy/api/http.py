@@ -1,5 +1,8 @@
 """Tells an HTTP request that was turned away from one that may have been carried out.
 
+That takes two proofs. This module has the first: that the last request had no effect.
+`onceward.api.http_tries` has the second: that no other request went before it.
+
 Clients are recognised by the names of their exception classes, so none of them is imported.
 """
 
@@ -10,48 +13,42 @@ import ssl
 import traceback
 from collections.abc import Iterator
 
-REJECTING_STATUSES = frozenset({400, 401, 403, 404, 405, 413, 415, 422, 429})
-"""A server answers these before it acts. 408, 409 and 5xx can also follow an effect."""
+from onceward.api import http_tries
+from onceward.api.http_tries import REJECTING_STATUSES, Earlier, is_one_of, packages
 
 _NEVER_CONNECTED = {
     "httpx": {"ConnectError", "ConnectTimeout", "PoolTimeout"},
     "httpx2": {"ConnectError", "ConnectTimeout", "PoolTimeout"},
     "urllib3": {"ConnectTimeoutError"},  # `NewConnectionError` is one too.
     "aiohttp": {"ClientConnectorError", "ConnectionTimeoutError"},
+    "botocore": {"EndpointConnectionError", "ConnectTimeoutError"},
 }
 _WRAPPERS = {
     # These say only that no answer came. The error inside says when things went wrong.
     "requests": {"ConnectionError"},
     "urllib3": {"MaxRetryError"},
-    "urllib": {"URLError"},
 }
-_EARLIER_REQUESTS = {
-    # A failed connection has no response to show that a redirect or a retry came before it. The
-    # client's frames in the traceback do, in a variable that is empty or zero for a first request.
-    "httpx": "history",
-    "httpx2": "history",
-    "aiohttp": "history",
-    "requests": "hist",
-    "urllib": "newurl",
-    "stripe": "num_retries",
-}
-_CLIENTS = {"httpx", "httpx2", "httpcore", "httpcore2", "requests", "urllib3", "aiohttp"}
+_WEB_FRAMEWORKS = {"starlette", "werkzeug", "rest_framework"}
+"""Their exceptions hold an answer that the tool wants to give, and not one that it got."""
 
 
-def http_rejected(error: BaseException) -> bool:
+def http_rejected(error: BaseException, *, retries_off: bool = False) -> bool:
     """Whether an error proves that an HTTP request had no effect. Pass this as `not_sent`.
 
     It is true for a connection that was never made, and for the statuses 400, 401, 403, 404, 405,
     413, 415, 422 and 429. It is false for a connection that broke later, a read timeout, 408, 409,
-    5xx and any error that it does not know. It knows httpx, requests, aiohttp, urllib and the SDKs
-    that are built on them.
+    5xx and any error that it does not know. Use it on a tool that makes one request.
 
-    An error tells only about the last request. So use this on a tool that makes one request, and
-    switch off the client's own retries and redirects. If the error shows that there was either, the
-    answer is false.
+    It is also false if the client may have sent the request before, in a retry of its own or ahead
+    of a redirect. The errors of httpx, requests, urllib3, aiohttp, urllib, boto3 and the SDKs of
+    OpenAI, Anthropic and Twilio show that. A status from another SDK, such as Stripe's or Slack's,
+    does not, and so counts only with `retries_off`.
 
     Args:
         error: What the tool raised.
+        retries_off: Your word that the client's retries are switched off, and that its service does
+            not redirect. Pass `functools.partial(http_rejected, retries_off=True)` as `not_sent`.
+            An earlier request that the error does show still makes the answer false.
 
     Example:
         >>> from urllib.error import HTTPError
@@ -68,80 +65,83 @@ def http_rejected(error: BaseException) -> bool:
         ...         place("7")
         'placed'
     """
-    for each in _unwrapped(error):
-        if _followed_another_request(each):
-            return False
-        if (status := _status(each)) is not None:
-            return status in REJECTING_STATUSES
-        if _is_one_of(each, _NEVER_CONNECTED):
-            return True
-        if _is_one_of(each, {"urllib": {"URLError"}}):
-            # urllib wraps errors of sending too, so only these are surely errors of connecting.
-            refused = ConnectionRefusedError | socket.gaierror | ssl.SSLCertVerificationError
-            return isinstance(getattr(each, "reason", None), refused)
-        if _packages(each) & _CLIENTS and not _is_one_of(each, _WRAPPERS):
-            return False
-    return False
+    causes = _causes_down_to_rejection(error)
+    if not causes or not _is_only_request(causes, retries_off):
+        return False
+    return all(
+        (others := _causes_down_to_rejection(handled)) and _is_only_request(others, retries_off)
+        for handled in _failed_requests_being_handled(causes)
+    )
 
 
-def _unwrapped(error: BaseException) -> Iterator[BaseException]:
-    """The error, and then the errors that caused it, outermost first.
+def _is_only_request(causes: list[BaseException], retries_off: bool) -> bool:
+    earlier = http_tries.earlier_requests(causes)
+    return earlier is Earlier.NONE or (earlier is Earlier.HIDDEN and retries_off)
+
+
+def _causes_down_to_rejection(error: BaseException) -> list[BaseException]:
+    """The error and its causes, down to one that proves a rejection. Empty if none does.
 
     Python also links an error to one that was merely being handled, in `__context__`. That is no
-    cause: a tool that gets a 404, tries something else and times out has proved nothing. So that
-    link is followed only for Stripe's client, which chains its errors in no other way.
+    cause: a tool that gets a 404, tries something else and times out has proved nothing.
     """
-    seen: set[int] = set()
+    causes: list[BaseException] = []
     each: BaseException | None = error
-    while each is not None and id(each) not in seen:
-        seen.add(id(each))
-        yield each
-        if _is_one_of(each, _WRAPPERS):
+    while each is not None and not any(each is seen for seen in causes):
+        causes.append(each)
+        is_clients = bool(packages(each) & http_tries.CLIENTS)
+        if (status := _status(each)) is not None:
+            if status not in REJECTING_STATUSES:
+                return []
+            if is_clients or each.__cause__ is None:
+                return causes
+        elif is_one_of(each, _NEVER_CONNECTED) or _urllib_never_connected(each):
+            return causes
+        elif is_one_of(each, _WRAPPERS):
             inner = getattr(each, "reason", None) or next(iter(each.args), None)
             each = inner if isinstance(inner, BaseException) else None
-        elif each.__cause__ is None and "stripe" in _packages(each):
-            each = each.__context__
-        else:
-            each = each.__cause__
+            continue
+        elif is_clients:
+            return []
+        each = each.__cause__
+    return []
+
+
+def _urllib_never_connected(error: BaseException) -> bool:
+    """urllib wraps errors of sending too, so only these are surely errors of connecting."""
+    refused = ConnectionRefusedError | socket.gaierror | ssl.SSLCertVerificationError
+    return "urllib" in packages(error) and isinstance(getattr(error, "reason", None), refused)
 
 
 def _status(error: BaseException) -> int | None:
+    names = packages(error)
+    if names & _WEB_FRAMEWORKS:
+        return None
     response = getattr(error, "response", None)
     candidates = [getattr(response, "status_code", None)]
     candidates += (getattr(error, name, None) for name in ("status_code", "http_status"))
-    if _packages(error) & {"aiohttp", "urllib"}:
-        # aiohttp gives the status 400 to an answer that it could not parse.
-        candidates.append(None if error.__cause__ else getattr(error, "status", None))
-    # A web framework's own exception is an answer that the tool wants to give, not one that it got.
-    if _packages(error) & {"starlette", "werkzeug", "rest_framework"}:
-        return None
+    # aiohttp gives the status 400 to an answer that it could not parse.
+    if names & {"urllib", "twilio"} or ("aiohttp" in names and not error.__cause__):
+        candidates.append(getattr(error, "status", None))
+    if "botocore" in names and isinstance(response, dict):
+        candidates.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
     return next((each for each in candidates if isinstance(each, int)), None)
 
 
-def _followed_another_request(error: BaseException) -> bool:
-    """Whether a redirect or a retry came first. That earlier request may have done the work."""
-    response = getattr(error, "response", None)
-    if getattr(response, "history", None) or getattr(error, "history", None):
-        return True
-    if getattr(getattr(getattr(response, "raw", None), "retries", None), "history", None):
-        return True
-    for frame, _ in traceback.walk_tb(error.__traceback__):
-        variable = _EARLIER_REQUESTS.get(frame.f_globals.get("__name__", "").partition(".")[0])
-        if variable and frame.f_locals.get(variable):
-            return True
-    try:
-        retries = error.request.headers.get("x-stainless-retry-count", "0")  # type: ignore[attr-defined]
-    except (AttributeError, RuntimeError):  # httpx raises if the error has no request.
-        return False
-    return bool(retries != "0")  # The SDKs of OpenAI and Anthropic count their retries there.
+def _failed_requests_being_handled(causes: list[BaseException]) -> Iterator[BaseException]:
+    """The errors of other requests that the tool had caught when it made this one.
 
-
-def _packages(error: BaseException) -> set[str]:
-    return {kind.__module__.partition(".")[0] for kind in type(error).__mro__}
-
-
-def _is_one_of(error: BaseException, classes: dict[str, set[str]]) -> bool:
-    return any(
-        kind.__name__ in classes.get(kind.__module__.partition(".")[0], ())
-        for kind in type(error).__mro__
-    )
+    A tool that times out, and tries again in its `except` block, may have had its effect. An error
+    that the tool's caller was handling is left out, and so is one that a client caught itself.
+    """
+    frames = {frame for each in causes for frame, _ in traceback.walk_tb(each.__traceback__)}
+    seen, waiting = set(map(id, causes)), list(causes)
+    while waiting:
+        handled = waiting.pop().__context__
+        if handled is None or id(handled) in seen:
+            continue
+        seen.add(id(handled))
+        waiting.append(handled)
+        caught_in = handled.__traceback__ and handled.__traceback__.tb_frame
+        if caught_in and caught_in in frames and http_tries.is_of_tools_request(handled, caught_in):
+            yield handled

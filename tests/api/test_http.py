@@ -1,59 +1,83 @@
 """`http_rejected` on the real clients, against a server on loopback."""
 
-import asyncio
+import concurrent.futures
+import functools
 import http.server
 import os
 import socket
 import threading
-import urllib.request
 
 import pytest
 
 from onceward import InDoubt, http_rejected
+from tests.api import http_clients as clients
+from tests.store.processes import FORK
 
 REJECTED = [400, 401, 403, 404, 405, 413, 415, 422, 429]
-UNPROVEN = [402, 408, 409, 500, 502, 503]
+UNPROVEN = [402, 408, 409, 500, 502, 503, "drop", "junk", "hang"]
+
+SHOWING = [
+    *(clients.httpx, clients.httpx2, clients.httpx_with_hook, clients.async_httpx),
+    *(clients.requests, clients.plain_urllib, clients.aiohttp, clients.aiohttp_raising_later),
+    *(clients.openai, clients.anthropic, clients.boto3, clients.twilio, clients.async_twilio),
+]
+"""These make one request, and their errors show that."""
+HIDING = [clients.stripe, clients.async_stripe, clients.slack, clients.async_slack]
+"""These have their retries off, which a status from them does not show."""
+RETRYING = [
+    *(clients.retrying_requests, clients.urllib3, clients.urllib3_put, clients.aiohttp_put),
+    *(clients.aiohttp_put_raising_later, clients.handwritten_retry),
+    *(clients.tenacity, clients.tenacity_wrapping, clients.tenacity_block, clients.async_tenacity),
+    *(clients.retrying_boto3, clients.legacy_boto3, clients.retrying_openai),
+    *(clients.retrying_anthropic, clients.retrying_twilio, clients.retrying_async_twilio),
+    clients.async_twilio_delete,
+]
+RETRYING_UNSEEN = [
+    *(clients.retrying_stripe, clients.retrying_slack),
+    *(clients.aiohttp_with_middleware, clients.openai_without_its_count),
+]
+
+with_retries_off = functools.partial(http_rejected, retries_off=True)
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
-    """Gives the server's `answers` in turn: a status, a URL to go to, "drop", "junk" or "hang"."""
+    """Gives the server's `answers` in turn, and then the last one again.
+
+    An answer is a status, a URL to go to, "drop", "junk", "hang", or "die" to stop listening.
+    """
 
     def do_POST(self):
         self.rfile.read(int(self.headers.get("content-length", 0)))
-        answer = self.server.answers.pop(0)
+        answers, self.server.requests = self.server.answers, self.server.requests + 1
+        answer = answers.pop(0) if len(answers) > 1 else answers[0]
         if answer == "hang":
             self.rfile.read(1)  # Until the client gives up.
         elif answer == "junk":
             self.wfile.write(b"this is no status line\r\n\r\n")
+        elif answer == "die":
+            self.server.shutdown()
+            self.server.socket.shutdown(socket.SHUT_RDWR)  # The port stays ours.
         elif answer != "drop":
             body = b'{"error": {"message": "no", "type": "invalid_request_error"}}'
             self.send_response(answer if isinstance(answer, int) else 303)
             self.send_header("location", str(answer))
             self.send_header("content-type", "application/json")
             self.send_header("content-length", str(len(body)))
-            self.send_header("retry-after-ms", "1")
             self.end_headers()
             self.wfile.write(body)
 
-    do_GET = do_POST
+    do_GET = do_PUT = do_DELETE = do_POST
 
     def log_message(self, *_):
         pass
 
 
 @pytest.fixture(autouse=True)
-def no_proxy(monkeypatch):
+def only_loopback(monkeypatch):
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)
-
-
-@pytest.fixture(scope="module")
-def server():
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield server
-        server.shutdown()
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setattr("random.random", lambda: 0.0)  # boto3 pauses for a random time.
 
 
 @pytest.fixture
@@ -64,106 +88,122 @@ def refusing():
         yield f"http://127.0.0.1:{held.getsockname()[1]}"
 
 
-def through_httpx(url, timeout, module="httpx"):
-    client = pytest.importorskip(module)
-    client.post(url, timeout=timeout, follow_redirects=True, verify=False).raise_for_status()
+@pytest.fixture
+def server():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = free.getsockname()
+    # Bound to a named port, the socket keeps it after it has stopped listening.
+    with http.server.ThreadingHTTPServer(address, Handler) as server:
+        server.url, server.requests = f"http://127.0.0.1:{server.server_port}", 0
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield server
+        server.shutdown()
 
 
-def through_httpx2(url, timeout):
-    through_httpx(url, timeout, "httpx2")
-
-
-def through_requests(url, timeout):
-    pytest.importorskip("requests").post(url, timeout=timeout).raise_for_status()
-
-
-def through_urllib(url, timeout):
-    urllib.request.build_opener().open(url, b"", timeout)
-
-
-def through_aiohttp(url, timeout):
-    aiohttp = pytest.importorskip("aiohttp")
-
-    async def post():
-        async with aiohttp.ClientSession(raise_for_status=True) as session:
-            await session.post(url, timeout=aiohttp.ClientTimeout(sock_read=timeout))
-
-    asyncio.run(post())
-
-
-def stripe_client(url, transport, retries=0):
-    return pytest.importorskip("stripe").StripeClient(
-        "sk_test_1", base_addresses={"api": url}, http_client=transport, max_network_retries=retries
-    )
-
-
-def through_stripe(url, timeout, retries=0):
-    transport = pytest.importorskip("stripe").RequestsClient(timeout=timeout)
-    stripe_client(url, transport, retries).v1.refunds.create({"charge": "ch_1"})
-
-
-def through_async_stripe(url, timeout):
-    transport = pytest.importorskip("stripe").HTTPXClient(timeout=timeout, verify_ssl_certs=False)
-    asyncio.run(stripe_client(url, transport).v1.refunds.create_async({"charge": "ch_1"}))
-
-
-def through_openai(url, timeout, retries=0):
-    openai = pytest.importorskip("openai")
-    transport = openai.DefaultHttpxClient(verify=False)
-    options = {"timeout": timeout, "max_retries": retries, "http_client": transport}
-    with openai.OpenAI(api_key="none", base_url=url, **options) as client:
-        client.batches.cancel("batch_1")
-
-
-PLAIN = [through_httpx, through_httpx2, through_requests, through_urllib, through_aiohttp]
-CLIENTS = [*PLAIN, through_stripe, through_async_stripe, through_openai]
-
-
-def error_of(client, url, timeout=10, **options):
+def error_of(client, url, timeout=10):
     with pytest.raises(Exception) as raised:
-        client(url, timeout, **options)
+        client(url, timeout)
     return raised.value
 
 
-@pytest.mark.parametrize("client", CLIENTS)
+def error_after(server, client, *answers):
+    server.answers, server.requests = list(answers), 0
+    error = error_of(client, server.url, 0.2 if "hang" in answers else 10)
+    assert server.requests or "hang" in answers, error
+    return error
+
+
+@pytest.mark.parametrize("client", [*SHOWING, *HIDING])
 def test_only_a_rejection_or_a_connection_never_made_counts(client, server, refusing):
     assert http_rejected(error_of(client, refusing))
-    for answer in [*REJECTED, *UNPROVEN, "drop", "junk", "hang"]:
-        server.answers = [answer]
-        error = error_of(client, server.url, 0.3 if answer == "hang" else 10)
-        assert (http_rejected(error), server.answers) == (answer in REJECTED, []), answer
+    for answer in [*REJECTED, *UNPROVEN]:
+        error = error_after(server, client, answer)
+        assert with_retries_off(error) == (answer in REJECTED), answer
+        assert http_rejected(error) == (answer in REJECTED and client in SHOWING), answer
 
 
-@pytest.mark.parametrize("client", PLAIN)
-def test_an_error_after_a_redirect_proves_nothing(client, server, refusing):
-    for answers in [server.url, 404], [refusing]:
-        server.answers = answers
-        assert not http_rejected(error_of(client, server.url))
-        assert not server.answers
+@pytest.mark.parametrize("client", [*SHOWING, *HIDING, *RETRYING, *RETRYING_UNSEEN])
+def test_nothing_counts_once_a_request_has_landed(client, server, refusing):
+    repeated = 0
+    for answers in (
+        *(["drop", 429], ["drop", 404], [500, 429], [500, 400]),
+        *([server.url, 404], [server.url, 429], [refusing], ["die"]),
+    ):
+        error = error_after(server, client, *answers)
+        repeated += server.requests > 1 and answers[0] != server.url
+        assert not http_rejected(error), answers
+        if client in (*SHOWING, *RETRYING):
+            assert not with_retries_off(error), answers
+    assert bool(repeated) == (client not in (*SHOWING, *HIDING, clients.urllib3))
 
 
-def test_an_error_after_an_sdks_own_retry_proves_nothing(server, refusing):
-    server.answers = [500, 429]
-    assert not http_rejected(error_of(through_openai, server.url, retries=1))
-    assert not http_rejected(error_of(through_stripe, refusing, retries=1))
+@pytest.mark.parametrize(
+    "client", [clients.urllib3, clients.retrying_requests, clients.aiohttp_put]
+)
+def test_a_client_that_could_retry_and_never_connected_has_sent_nothing(client, refusing):
+    assert http_rejected(error_of(client, refusing))
+
+
+@pytest.mark.parametrize(
+    "client",
+    [
+        *(clients.retrying_requests, clients.aiohttp_put, clients.retrying_boto3),
+        *(clients.retrying_openai, clients.retrying_anthropic, clients.handwritten_retry),
+    ],
+)
+def test_a_client_that_could_retry_and_shows_only_rejections_has_sent_nothing(client, server):
+    assert http_rejected(error_after(server, client, 403))
+
+
+def test_tenacity_proves_a_rejection_of_its_first_attempt(server):
+    assert http_rejected(error_after(server, clients.tenacity_block, 429))
 
 
 def test_a_cause_counts_and_an_error_that_was_being_handled_does_not(server):
-    server.answers = [404]
-    wrapper, later = RuntimeError(), TimeoutError()
-    wrapper.__cause__ = later.__context__ = error_of(through_urllib, server.url)
-    unknown = [later, ValueError("429"), ConnectionResetError(), ConnectionRefusedError()]
-    assert http_rejected(wrapper) and not any(map(http_rejected, unknown))
+    stripe = pytest.importorskip("stripe")
+    wrapper, later, sdks = RuntimeError(), TimeoutError(), stripe.APIConnectionError("timed out")
+    rejection = error_after(server, clients.plain_urllib, 404)
+    wrapper.__cause__ = later.__context__ = sdks.__context__ = rejection
+    unknown = [later, sdks, ValueError("429"), ConnectionResetError(), ConnectionRefusedError()]
+    assert http_rejected(wrapper) and not any(map(with_retries_off, unknown))
+
+
+def test_a_bare_status_on_an_unknown_error_takes_the_users_word():
+    error = RuntimeError()
+    error.status_code = 429
+    assert with_retries_off(error) and not http_rejected(error)
+
+
+def test_a_library_that_calls_the_client_may_have_retried(server):
+    library = {"__name__": "billing", "requests": pytest.importorskip("requests")}
+    source = "def pay(url, timeout): requests.post(url, timeout=timeout).raise_for_status()"
+    exec(compile(source, "site-packages/billing.py", "exec"), library)
+    error = error_after(server, library["pay"], 429)
+    assert with_retries_off(error) and not http_rejected(error)
+
+
+def test_an_error_from_another_process_has_lost_its_evidence(server, refusing):
+    with concurrent.futures.ProcessPoolExecutor(1, FORK) as pool:
+
+        def elsewhere(url, timeout):
+            pool.submit(clients.plain_urllib, url, timeout).result()
+
+        error = error_after(server, elsewhere, refusing)
+    assert isinstance(error.reason, ConnectionRefusedError) and not http_rejected(error)
 
 
 async def test_a_rate_limit_locks_no_tool_and_a_server_error_does(shop, server):
     @shop.tool(not_sent=http_rejected)
     def pay() -> None:
-        through_urllib(server.url, 10)
+        clients.plain_urllib(server.url, 10)
 
     server.answers = [429, 500]
     async with shop.run():
-        for error in OSError, OSError, InDoubt:
-            with pytest.raises(error):
-                await pay()
-    assert not server.answers
+        try:
+            raise TimeoutError("what the caller is handling has no bearing")
+        except TimeoutError:
+            for error in OSError, OSError, InDoubt:
+                with pytest.raises(error):
+                    await pay()
+    assert server.requests == 2
