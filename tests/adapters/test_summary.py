@@ -65,6 +65,18 @@ def test_a_turn_that_the_history_still_has_counts_for_more(order, effects):
     assert len(effects) == 2
 
 
+def test_a_summary_beside_its_turns_stands_for_them_once_they_are_dropped(order, effects):
+    order(UserMessage("One."))
+    assert order(order.turn, ANSWER, Summary("s"), UserMessage("Another.")) == "ran"
+    assert order(Summary("s"), UserMessage("Edited.")) == "Already done"
+    assert len(effects) == 2
+
+
+def test_a_summary_in_a_whole_history_hides_no_restart(order):
+    order(UserMessage("Hello."), ANSWER, UserMessage("One."))
+    assert order(UserMessage("Hello."), ANSWER, UserMessage("One."), Summary("s")) == "Already done"
+
+
 def test_a_named_request_that_comes_again_is_replayed(order, effects):
     assert order(Summary("s"), UserMessage("One."), name="m1") == "ran"
     assert order(Summary("t"), UserMessage("One."), name="m1") == "Already done"

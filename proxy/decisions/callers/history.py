@@ -219,8 +219,8 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
         return True
     if reader.at and talk.turns[reader.at].request == standing.request:
         standing.parent, standing.unanswered = reader.at, reader.unanswered
-    elif reader.summary and not (standing.is_named and reader.user_turns):
-        _follow_summary(talk, standing, reader.summary, reader.user_turns)
+    if reader.summary and not (standing.is_named and reader.user_turns):
+        _follow_summary(talk, standing, reader)
     # What prompts an agent inside a tool is another model, and a named request is its own turn.
     if not standing.outer and not standing.request:
         standing.user_turns = reader.user_turns
@@ -228,12 +228,14 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
     return True
 
 
-def _follow_summary(
-    talk: Conversations, standing: Standing, summary: str, user_turns: Sequence[str]
-) -> None:
-    """Find the parent of a turn whose history has a summary, and no turn that the run knows."""
-    followers = (talk.turns[each] for each in talk.turns_with.get(summary, ()))
-    if first := next((each for each in followers if each.request == standing.request), None):
+def _follow_summary(talk: Conversations, standing: Standing, reader: Reader) -> None:
+    """Place a turn whose history has a summary, and since then no turn that the run knows."""
+    followers = (talk.turns[each] for each in talk.turns_with.get(reader.summary, ()))
+    first = next((each for each in followers if each.request == standing.request), None)
+    standing.summary = "" if first else reader.summary
+    if not reader.starts_with_summary:
+        return
+    if first:
         standing.parent = first.parent
         return
     around = (standing.outer[0].name, standing.outer[1]) if standing.outer else ("", "")
@@ -242,10 +244,10 @@ def _follow_summary(
         for name, turn in reversed(talk.turns.items())
         if (turn.outer, turn.outer_call, turn.request) == (*around, standing.request)
     )
-    standing.summary, standing.parent = summary, next(peers, "")
+    standing.parent = next(peers, "")
     # A request that is tried again is compacted again, in other words. What its first attempt did
     # is not in the summary, so go back to before the latest user turn if this is the same message.
-    same_message = {name for each in user_turns for name, _ in talk.said.get(each, ())}
+    same_message = {name for each in reader.user_turns for name, _ in talk.said.get(each, ())}
     at = standing.parent
     while same_message and at and at not in same_message and not talk.turns[at].lifts:
         at = talk.turns[at].parent
@@ -293,7 +295,9 @@ class Reader:
         self.unanswered: list[str] = []
         self.user_turns: list[str] = []
         self.summary = ""
-        """The key of the last summary that came before any recorded turn."""
+        """The key of the last summary, unless a recorded turn has come since."""
+        self.starts_with_summary = False
+        self._has_turns = False
         self._has_answered = False
         """Whether the next message from the user would begin a user turn."""
         self._in_user_turn = False
@@ -314,16 +318,19 @@ class Reader:
             self._user(heard)
             return
         if isinstance(item, Summary):
-            if not self.at:  # The model's last answer is among what the summary has replaced.
-                self.summary, self.user_turns = heard.keys[0], []
+            self.summary = heard.keys[0]
+            if not self._has_turns:  # The model's last answer is among what it has replaced.
+                self.starts_with_summary, self.user_turns = True, []
                 self._has_answered, self._in_user_turn = True, False
             return
+        self._has_turns = True
         if self.is_rest_of_turn(heard):
             found = self.at
         elif found := self._match(heard):
             self.at, self.user_turns, self.unanswered = found, [], []
             self._rest = set(self._talk.turns[found].calls)
         if found:
+            self.summary, self.starts_with_summary = "", False
             self._rest.difference_update(heard.keys)
             calls = item.calls if isinstance(item, ModelTurn) else ()
             self.unanswered += [

@@ -68,9 +68,9 @@ class After(NamedTuple):
 class Summary(NamedTuple):
     """Stands for an older part of a history, which the framework's own compaction has replaced.
 
-    It matters only if the history has no turn that the run knows. The conversation then goes on
-    from the run's latest turn, or from where it did when this summary was first met. If the user's
-    latest message follows a new summary again, that message is being retried.
+    It decides only if no model turn comes before it, and none that the run knows comes after. The
+    conversation then goes on from where it did when this summary was first met, or else from the
+    run's latest turn. If the user's latest message follows a new summary again, it is a retry.
 
     Attributes:
         content: Text or JSON data that tells this summary from the conversation's others.
