@@ -9,7 +9,7 @@ SOURCES := $(shell find proxy store adapters -type f -not -path '*/__pycache__/*
 INSTALLED := $(VENV)/.installed-$(SOURCES)
 TOOLS := $(VENV)/.tools
 
-.PHONY: demo test lint fuzz kills conformance bench dist-check pins clean
+.PHONY: demo test lint fuzz kills conformance old-client bench dist-check pins clean
 
 demo: $(INSTALLED)  ## Watch an agent get restored, forked and killed while it pays once
 	@$(BIN)/python examples/laptop_demo.py
@@ -36,6 +36,9 @@ kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
 
 conformance: $(INSTALLED) $(TOOLS)  ## The official MCP suite, directly and through the gateway; needs npx
 	$(BIN)/python -m tests.conformance
+
+old-client: $(INSTALLED) $(TOOLS) build/sdk-1/.installed  ## Time out on the gateway with version 1 of the MCP SDK
+	build/sdk-1/bin/python tests/conformance/old_client.py $(BIN)/python
 
 bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries
 	$(BIN)/python -m benchmarks.checker
@@ -69,6 +72,12 @@ $(INSTALLED): $(VENV)/.created pyproject.toml
 
 $(TOOLS): $(VENV)/.created pyproject.toml
 	$(PIP) -c requirements.txt -e '.[all]' -C editable_mode=strict --group dev
+	@touch $@
+
+# It has the same name as the version 2 that the gateway needs, so it gets an environment of its own.
+build/sdk-1/.installed:
+	$(PYTHON) -m venv build/sdk-1
+	build/sdk-1/bin/python -m pip --disable-pip-version-check install --quiet --quiet 'mcp==1.30.0'
 	@touch $@
 
 $(VENV)/.peers: $(VENV)/.created pyproject.toml

@@ -34,6 +34,7 @@ _OPTION_FOR_FIELD = {
     "url": "--url",
     "headers": "--header",
     "timeout": "--timeout",
+    "client_timeout": "--client-timeout",
 }
 
 
@@ -66,6 +67,12 @@ class _Command(click.Command):
 @click.option(
     "--timeout", type=float, metavar="SECONDS", help="With no FILE: wait this long for a reply."
 )
+@click.option(
+    "--client-timeout",
+    type=float,
+    metavar="SECONDS",
+    help="With no FILE: how soon a client may give up without cancelling. By default, 5.",
+)
 @click.option("--check", is_flag=True, help="Show how each tool is treated, and exit.")
 @click.option("--offline", is_flag=True, help="With --check: leave the upstream alone.")
 def main(
@@ -76,6 +83,7 @@ def main(
     run: str | None,
     listen: int | None,
     timeout: float | None,
+    client_timeout: float | None,
     check: bool,
     offline: bool,
 ) -> None:
@@ -90,10 +98,11 @@ def main(
     """
     if offline and not check:
         raise click.UsageError("--offline goes with --check")
+    has_numbers = any(each is not None for each in (listen, timeout, client_timeout))
     with _reporting():
         if store is not None:
-            config = _from_options(store, words, url, header, run, listen, timeout)
-        elif len(words) == 1 and not (url or header or run) and listen is timeout is None:
+            config = _from_options(store, words, url, header, run, listen, timeout, client_timeout)
+        elif len(words) == 1 and not (url or header or run or has_numbers):
             config = load(words[0])
         else:
             raise click.UsageError("give one TOML file, or --store record.db -- COMMAND")
@@ -157,6 +166,7 @@ def _from_options(
     run: str | None,
     port: int | None,
     timeout: float | None,
+    client_timeout: float | None,
 ) -> Config:
     if bool(command) == bool(url):
         raise click.UsageError("--store goes with either -- COMMAND or --url")
@@ -170,8 +180,13 @@ def _from_options(
         upstream = {"url": url, "headers": {name: value.strip() for name, value in pairs}}
     if timeout is not None:
         upstream["timeout"] = timeout
+    fields: dict[str, Any] = {"store": store, "upstream": upstream}
+    if port is not None:
+        fields["listen"] = {"port": port}
+    if client_timeout is not None:
+        fields["client_timeout"] = client_timeout
     try:
-        return without_file(store, upstream, run, None if port is None else {"port": port})
+        return without_file(fields, run)
     except Fault as fault:
         options = (_OPTION_FOR_FIELD[part] for part in fault.path[:2] if part in _OPTION_FOR_FIELD)
         raise click.UsageError(f"{next(options, 'COMMAND')}: {fault.cause}") from None

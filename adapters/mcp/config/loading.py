@@ -44,6 +44,8 @@ class Config:
     token: str | None = field(repr=False)
     tools: dict[str, ToolSettings]
     trust_hints: bool
+    client_timeout: float
+    """After how many seconds a client may stop waiting for a reply, without saying so."""
     run_options: RunOptions
     labels: dict[str, Path]
     """Where the workflow and the policy first name each label."""
@@ -95,12 +97,10 @@ def load(name: str) -> Config:
         raise toml_file.located(name, fault) from None
 
 
-def without_file(
-    store: str, upstream: dict[str, Any], run_id: str | None, listen: dict[str, Any] | None
-) -> Config:
-    """The settings of the form with no file. Raises Fault, with the path of a file's field."""
-    table = {"store": store, "upstream": upstream, "run": {"id": run_id or "-"}}
-    config = from_table(table | {"trust_hints": True, "listen": listen}, "", os.getcwd())
+def without_file(fields: dict[str, Any], run_id: str | None) -> Config:
+    """The settings of the form with no file, from some of a file's fields. Raises Fault."""
+    table = fields | {"run": {"id": run_id or "-"}, "trust_hints": True}
+    config = from_table(table, "", os.getcwd())
     return replace(
         config,
         run=config.run if run_id else RunSource(id=identity.default_run(config.upstream)),
@@ -134,6 +134,7 @@ def from_table(table: dict[str, Any], name: str, folder: str) -> Config:
         token=token,
         tools=file.tools,
         trust_hints=file.trust_hints,
+        client_timeout=file.client_timeout,
         run_options=options,
         labels=declared.labels,
         policy_arguments=declared.arguments,

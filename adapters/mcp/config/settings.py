@@ -23,6 +23,10 @@ MAX_SECONDS = 10**9
 DEFAULT_WINDOW_SECONDS = 10.0
 """With `repeat = "auto"`: how long after its reply an equal call is taken for a double."""
 
+DEFAULT_CLIENT_TIMEOUT_SECONDS = 5.0
+"""The OpenAI Agents SDK and Google's ADK wait this long. On version 1 of the Python SDK they then
+give up without sending a cancellation."""
+
 CLIENT_KEY = "onceward/key"
 """In a call's `_meta`, and then in its request: what tells equal calls apart."""
 
@@ -340,6 +344,7 @@ class ListenSettings(Form):
 class File(Form):
     store: Name
     trust_hints: bool = False
+    client_timeout: Seconds = DEFAULT_CLIENT_TIMEOUT_SECONDS
     upstream: UpstreamSettings
     run: RunSource
     listen: ListenSettings | None = None

@@ -6,6 +6,7 @@ import asyncio
 import json
 import typing
 from collections import deque
+from collections.abc import Awaitable
 from typing import Any
 
 from mcp import MCPError, ServerSession, types
@@ -23,6 +24,9 @@ from onceward.adapters.mcp.upstream.link import OWN_HELLO
 
 MAX_BACKLOG_NOTIFICATIONS = 1000
 """For each client that reads too slowly. Past it, the oldest are dropped."""
+
+SURELY_WAITED_SHARE = 0.8
+"""Of a client's timeout. Its clock also runs while the request and the reply are on their way."""
 
 LOG_LEVELS: tuple[str, ...] = typing.get_args(types.LoggingLevel)
 TASKS_EXTENSION = "io.modelcontextprotocol/tasks"
@@ -151,17 +155,22 @@ class Caller(Channel):
         self.is_waiting = True
         """False once the request has been answered or cancelled."""
         self.was_answered = False
+        self._arrived = asyncio.get_running_loop().time()
         self._outbox = outbox
         self._got_reply: asyncio.Future[bool] | None = None
         level = self.meta.get(types.LOG_LEVEL_META_KEY)
         self.level = peer.level if peer else level if level in LOG_LEVELS else None
 
-    def watch_reply(self) -> asyncio.Future[bool]:
-        """Becomes true once the reply is written, or false once the client cancels or goes."""
+    def watch_reply(self, client_timeout_s: float) -> Awaitable[bool]:
+        """Gives true once the reply is written, and false once the client may not read it.
+
+        That is when it cancels or goes, or when its timeout is near. Some clients then stop waiting
+        without a word, and throw away the reply that comes later.
+        """
         if self._got_reply is None:
             outbox, loop = self._outbox, asyncio.get_running_loop()
             self._got_reply = outbox.expect(self._request_id) if outbox else loop.create_future()
-        return self._got_reply
+        return _true_by(self._got_reply, self._arrived + client_timeout_s * SURELY_WAITED_SHARE)
 
     def ended(self, *, was_cancelled: bool) -> None:
         """The handler is done, and unless it was cancelled the SDK now sends its reply."""
@@ -172,6 +181,14 @@ class Caller(Channel):
             self._got_reply.set_result(not was_cancelled)
         elif was_cancelled:
             self._outbox.settle(self._request_id, False)
+
+
+async def _true_by(answer: asyncio.Future[bool], deadline: float) -> bool:
+    left_s = deadline - asyncio.get_running_loop().time()
+    if left_s <= 0:
+        return False
+    await asyncio.wait([answer], timeout=left_s)
+    return answer.done() and answer.result()
 
 
 class Audience:

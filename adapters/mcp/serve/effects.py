@@ -74,14 +74,16 @@ class Effects:
         answering = asyncio.create_task(self._answer(call))
         _hold(answering, self.running, call.session.calls)
         if self._config.tracks_replies(call.name, call.settings):
-            report = asyncio.create_task(_report(call, answering, call.caller.watch_reply()))
+            got_reply = call.caller.watch_reply(self._config.client_timeout)
+            report = asyncio.create_task(_report(call, answering, got_reply))
             _hold(report, self.running)
             self._reports[report] = call
             report.add_done_callback(self._reports.pop)
         return await asyncio.shield(answering)
 
     async def _after_earlier_reports(self, session: Session) -> None:
-        """Or a call that follows at once would find the last reply still on its way."""
+        """Wait until this client's earlier replies are recorded, so that the next call is judged
+        knowing which of them it has."""
         earlier = [
             report
             for report, each in self._reports.items()
@@ -99,7 +101,7 @@ class Effects:
             elif not call.exchange:  # It may well be one: nothing says that the client had a reply.
                 outcome = replace(outcome, outdated=False)
             return self._if_foreign(name, outcome.value) or replies.success(
-                outcome, call.schema.output, self._config.server_id
+                outcome, call.schema.output, self._config.server_id, settings.undone_by
             )
         except attempts.Declined as declined:
             if isinstance(declined.reply, MCPError):
@@ -221,7 +223,7 @@ def _hold(task: asyncio.Task[Any], *sets: set[asyncio.Task[Any]]) -> None:
 
 
 async def _report(call: Call, answering: asyncio.Task[Json], got_reply: Awaitable[bool]) -> None:
-    """Tell the record whether the client got the reply.
+    """Tell the record whether the client surely got the reply.
 
     A loss is told at once, so that a reworded retry cannot overtake the action. It is not told
     again when the action ends, since by then a retry may have been given the outcome.

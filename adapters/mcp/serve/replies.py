@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from mcp import MCPError
@@ -32,9 +32,15 @@ _MISFIT_NOTE = (
     "The call succeeded, and must not be made again. This is marked as an error only because the "
     "recorded result does not fit the tool's output schema."
 )
+_UNDONE_NOTE = (
+    " To make this call anew, first repeat that {tool} call exactly. It will not run twice, and "
+    "its reply frees this call."
+)
 
 
-def success(outcome: Outcome[Any], output: Json | None, server_id: str) -> Json:
+def success(
+    outcome: Outcome[Any], output: Json | None, server_id: str, undone_by: Collection[str]
+) -> Json:
     """Its value is a result of the upstream, or whatever an operator resolved the action with."""
     value = outcome.value
     result = value if is_result(value) else {"content": [_text(_as_text(value))]}
@@ -43,6 +49,8 @@ def success(outcome: Outcome[Any], output: Json | None, server_id: str) -> Json:
         return result
     later = outcome.later and readable(outcome.later, server_id)
     note = _text(replay_note([dataclasses.replace(outcome, later=later)]))
+    if outcome.outdated and later and later.tool in undone_by:  # Its reply may not have been read.
+        note["text"] += _UNDONE_NOTE.format(tool=later.tool)
     blocks = result["content"]
     result["content"] = [note, *blocks] if outcome.outdated else [*blocks, note]
     if output is None or result.get("isError"):

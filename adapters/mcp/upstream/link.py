@@ -49,13 +49,14 @@ _NEVER_SENT = (
     httpx2.ProxyError,
     httpx2.LocalProtocolError,
 )
-_REDIRECTS = (307, 308)
 _NO_SUCH_SESSION = (400, 404, 410)
 """The specification says 404 for a session that a restart has lost, but many servers differ."""
 # With these a server, or a proxy before it, declines to handle a request. 303, 402, 408, 409 and
 # 5xx may come after the work was done.
-_TURNED_AWAY = {301, 302, *_REDIRECTS, *_NO_SUCH_SESSION, 401, 403, 405, 406, 407}
+_TURNED_AWAY = {301, 302, 307, 308, *_NO_SUCH_SESSION, 401, 403, 405, 406, 407}
 _TURNED_AWAY |= {411, 412, 413, 414, 415, 417, 421, 422, 426, 428, 429, 431, 451}
+_ALSO_FROM_HANDLERS = (400, 404)
+"""The 2026 protocol picks the status by the JSON-RPC error's code, even if a tool raised it."""
 
 
 class Undelivered(Exception):
@@ -98,6 +99,12 @@ class Extras:
     headers: Mapping[str, str] = field(default_factory=dict)
     tool: Listed | None = None
     """For a call: the tool as it was listed when the arguments were checked."""
+
+
+def mirrored_headers(tool: Listed, params: Json) -> dict[str, str]:
+    """On the 2026 protocol, a tool's schema can ask for some arguments as headers too."""
+    mirrored = inbound.x_mcp_header_map(tool.schema.source)
+    return inbound.mcp_param_headers(mirrored, table(params, "arguments"))
 
 
 def _root_cause(error: BaseException) -> BaseException:
@@ -150,11 +157,21 @@ class Link:
         if not self.usable:
             raise Undelivered("the connection to the upstream is closed")
         self._requests += 1
+        trace = transport.Trace()
         try:
-            return await self._exchange(method, params, timeout_s, extras or Extras())
+            return await self._exchange(method, params, timeout_s, extras or Extras(), trace)
         except TurnedAway as refusal:
             if refusal.status in _NO_SUCH_SESSION and await self._is_forgotten():
                 self.usable = False
+            raise
+        except MCPError as error:
+            may_be_refusal = (
+                trace.status in _ALSO_FROM_HANDLERS
+                or error.code == types.UNSUPPORTED_PROTOCOL_VERSION
+            )
+            if self.is_modern and may_be_refusal and await self._refuses_everything(error):
+                self.usable = False
+                raise Undelivered("the upstream has been restarted") from error
             raise
         finally:
             self._requests -= 1
@@ -175,13 +192,28 @@ class Link:
             pass
         return False
 
+    async def _refuses_everything(self, error: MCPError) -> bool:
+        """Whether a request that reaches no tool gets the same error, which is then no tool's."""
+        try:
+            await self._exchange("server/discover", {}, PROBE_SECONDS, Extras())
+        except MCPError as again:
+            return (again.code, again.message) == (error.code, error.message)
+        except Undelivered:
+            pass
+        return False
+
     async def _exchange(
-        self, method: str, params: Json, timeout_s: float | None, extras: Extras
+        self,
+        method: str,
+        params: Json,
+        timeout_s: float | None,
+        extras: Extras,
+        trace: transport.Trace | None = None,
     ) -> Json:
         params, options = self._addressed(method, params, extras)
         if timeout_s is not None:
             options["timeout"] = timeout_s
-        trace = transport.Trace()
+        trace = trace or transport.Trace()
         token = transport.current_trace.set(trace)
         try:
             return await self._rpc.send_raw_request(method, params, options)
@@ -209,31 +241,24 @@ class Link:
             if isinstance(name := params.get(inbound.NAME_BEARING_METHODS.get(method, "")), str):
                 headers[inbound.MCP_NAME_HEADER] = inbound.encode_header_value(name)
             if extras.tool and self._settings.url:
-                mirrored = inbound.x_mcp_header_map(extras.tool.schema.source)
-                headers |= inbound.mcp_param_headers(mirrored, table(params, "arguments"))
+                headers |= mirrored_headers(extras.tool, params)
         cancellable = method not in ("initialize", "server/discover")
         options = CallOptions(headers=headers, cancel_on_abandon=cancellable)
         return params | {"_meta": meta} if meta else params, options
 
     def _meaning(self, error: MCPError, trace: transport.Trace) -> Exception:
         """Tell the upstream's own errors from those of the way to it, which the SDK mixes."""
-        statuses = trace.statuses
-        while len(statuses) > 1 and statuses[0] in _REDIRECTS:
-            statuses = statuses[1:]
-        # Any later HTTP request was an attempt to resume a broken stream, and proves nothing.
-        status = statuses[0] if statuses else 0
-        is_own = self._is_own(error, trace)
+        status, is_own = trace.status, self._is_own(error, trace)
         if self._settled.is_set() and trace.was_unread():
             self.usable = False
             return Undelivered("the upstream ended before it had read the request")
-        # Before 2026 this code was free for any error of a server's own.
-        is_outdated = self.is_modern and error.code == types.UNSUPPORTED_PROTOCOL_VERSION
-        if self._settled.is_set() and (is_outdated or isinstance(error, SessionNotFoundError)):
+        if self._settled.is_set() and isinstance(error, SessionNotFoundError):
             self.usable = False
             return Undelivered("the upstream has been restarted")
-        if statuses == [0] and isinstance(error.__cause__, _NEVER_SENT):
+        if trace.statuses == [0] and isinstance(error.__cause__, _NEVER_SENT):
             return Undelivered("the upstream cannot be reached")
-        if status in _TURNED_AWAY:
+        may_be_handlers = self.is_modern and status in _ALSO_FROM_HANDLERS and trace.may_be_json_rpc
+        if status in _TURNED_AWAY and not may_be_handlers:
             return TurnedAway(status, error if is_own else None, trace.retry_after)
         if isinstance(error, RequestTimeoutError):
             return NoAnswer("it took too long", error.code)

@@ -6,12 +6,13 @@ import asyncio
 import contextlib
 import contextvars
 import dataclasses
+import http
 import logging
 from collections import Counter
 from collections.abc import Coroutine, Iterable
 from typing import Any
 
-from mcp import ConnectionClosedError, MCPError
+from mcp import ConnectionClosedError, MCPError, types
 
 from onceward.adapters.mcp.config.settings import UpstreamSettings
 from onceward.adapters.mcp.listing import Json, Listed, table, tools_in
@@ -23,6 +24,7 @@ from onceward.adapters.mcp.upstream.link import (
     NoAnswer,
     TurnedAway,
     Undelivered,
+    mirrored_headers,
 )
 
 START_SECONDS = 60.0
@@ -121,7 +123,22 @@ class Upstream:
                 self._stale = True
                 if not (may_resend and isinstance(error, Undelivered) and not link.usable):
                     raise
+            except MCPError as error:
+                if link.is_modern and await self._had_old_headers(error, params, sent_with.tool):
+                    raise TurnedAway(http.HTTPStatus.BAD_REQUEST, error, None) from error
+                raise
             may_resend = False
+
+    async def _had_old_headers(self, error: MCPError, params: Json, tool: Listed | None) -> bool:
+        """Whether the call was turned away because its tool now wants other headers.
+
+        The error alone does not show it, since a tool may pass it on from another server.
+        """
+        if not (tool and self._settings.url and error.code == types.HEADER_MISMATCH):
+            return False
+        self._stale = True
+        now = await self.tool(tool.name) or tool
+        return not mirrored_headers(now, params).items() <= mirrored_headers(tool, params).items()
 
     async def tool(self, name: str) -> Listed | None:
         """As last listed, so that replays go on while the upstream is down."""

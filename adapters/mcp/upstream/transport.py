@@ -23,18 +23,28 @@ IDLE_CONNECTION_SECONDS = 1.0
 """Shorter than any server's, since a request on a connection that is closing ends in doubt."""
 MAX_MESSAGE_BYTES = 128 * 2**20
 
+_FOLLOWED_REDIRECTS = (307, 308)
+
 
 @dataclass
 class Trace:
     """What happened to one MCP request on its way. The SDK reports none of it."""
 
     statuses: list[int] = field(default_factory=list)
-    """One for each HTTP request that was begun, with 0 where no response came."""
+    """One for each HTTP request that was begun, with 0 where no response came. A redirect that
+    was followed is left out."""
+    may_be_json_rpc: bool = False
+    """False if the response is known to be something else, such as a proxy's error page."""
     errors: set[tuple[int, str]] = field(default_factory=set)
     """The codes and messages in the HTTP responses. The SDK has made up any other error."""
     retry_after: str | None = None
     was_unread: Callable[[], bool] = lambda: False
     """On stdio: whether the server has not read the request, and now never will."""
+
+    @property
+    def status(self) -> int:
+        """The first. A later one is of an attempt to resume a broken stream, and proves nothing."""
+        return self.statuses[0] if self.statuses else 0
 
 
 current_trace: contextvars.ContextVar[Trace | None] = contextvars.ContextVar(
@@ -85,15 +95,19 @@ async def _over_http(settings: UpstreamSettings) -> AsyncIterator[Any]:
 
 async def _before_http(request: httpx2.Request) -> None:
     if trace := current_trace.get():
+        if trace.status in _FOLLOWED_REDIRECTS:
+            trace.statuses.clear()
         trace.statuses.append(0)
 
 
 async def _after_http(response: httpx2.Response) -> None:
+    kind = response.headers.get("content-type", "").partition(";")[0].strip().lower()
+    body = {"application/json": _Json, "text/event-stream": _Events}.get(kind)
     if (trace := current_trace.get()) and trace.statuses:
         trace.statuses[-1] = response.status_code
         trace.retry_after = response.headers.get("retry-after")
-    kind = response.headers.get("content-type", "").partition(";")[0].strip().lower()
-    if body := {"application/json": _Json, "text/event-stream": _Events}.get(kind):
+        trace.may_be_json_rpc = body is not None
+    if body:
         response.stream = body(response, trace)
         response.headers.pop("content-encoding", None)
         response.headers["content-type"] = kind  # It is UTF-8, whatever charset it names.
@@ -110,6 +124,8 @@ class _Json(httpx2.AsyncByteStream):
 
     async def __aiter__(self) -> AsyncIterator[bytes]:
         text = (await self._original.aread()).decode("utf-8-sig", "replace")
+        if self._trace:
+            self._trace.may_be_json_rpc = '"jsonrpc"' in text
         yield (self._messages(text) or [text])[-1].encode()
 
     async def aclose(self) -> None:
