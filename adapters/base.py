@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule
-from onceward.adapters._shared.runs import ToolOptions, govern_foreign
+from onceward.adapters._shared.runs import ToolOptions, declarations, govern_foreign
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
 from onceward.turns import REFUSALS, Item, Lane, Reply, ToolCall, Turn
 
@@ -52,8 +52,8 @@ class Adapter(Generic[C]):
 
     Args:
         proxy: The proxy whose tools the agent calls.
-        tools: Governs tools that are not decorated. By each one's name, the keywords of
-            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs tools that are not decorated. By each one's name, a decorator or the
+            keywords of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the framework's context that gives it. An enclosing
             `proxy.run` wins over it. With no run, governed calls are refused.
         scope: The runs that share keys and budgets, given in the same two ways.
@@ -86,7 +86,7 @@ class Adapter(Generic[C]):
         if not all(isinstance(each, bool | Authority) for each in given):
             raise TypeError("consent takes True, an Authority, or a list of them")
         self.proxy = proxy
-        self.tools = dict(tools or {})
+        self.tools = declarations(proxy, tools)
         self._run_id, self._scope, self._turn, self._consent = run_id, scope, turn, consent
         self._definition: dict[str, Any] = {
             "workflow": workflow,
@@ -97,7 +97,7 @@ class Adapter(Generic[C]):
         # Bad options fail here and not at the first call. Nothing is opened yet.
         fixed: Any = [None if callable(each) else each for each in (run_id, scope, turn)]
         self._run("any" if fixed[0] is None else fixed[0], *fixed[1:])
-        self._stand_ins = govern_foreign(proxy, tools)
+        self._stand_ins = govern_foreign(proxy, self.tools)
         self._offered: set[str] = set()
 
     def _run(self, run_id: str, scope: str | None, turn: str | None) -> Any:

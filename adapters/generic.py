@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from onceward import Authority, Denied, OncewardError, Proxy, Rule
 from onceward.adapters._shared.dispatching import as_text, by_name, finish_elsewhere
-from onceward.adapters._shared.runs import ToolOptions, govern_once
+from onceward.adapters._shared.runs import ToolOptions, declarations, govern
 from onceward.adapters._shared.wording import NO_RUN
 from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
 from onceward.turns import ToolCall
@@ -64,8 +64,8 @@ class OncewardTools:
         on_replay: Is given each replay's note, so that you can show it to a model that writes code.
         on_refusal: For a framework that hides exceptions from the model. It is given the
             `NoResult`, and what it returns or raises takes that error's place.
-        tools: Governs functions that are not decorated. By each one's name, the keywords of
-            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs functions that are not decorated. By each one's name, a decorator or the
+            keywords of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function that gives it from a `ToolCall` with the call's `name`
             and `arguments`. An enclosing `proxy.run` wins over it. With no run, calls are refused.
         scope: The runs that share keys and budgets, given like `run_id`.
@@ -110,7 +110,7 @@ class OncewardTools:
             authority=authority,
         )
         # `wrap` decorates these itself. A stand-in would replay their results without their types.
-        self._adapter.tools = dict(tools or {})
+        self._adapter.tools = declarations(proxy, tools)
         self._for_code, self._on_replay, self._on_refusal = for_code, on_replay, on_refusal
         self._run_id, self._turn = run_id, turn
         self._wrapped: set[str] = set()
@@ -145,7 +145,7 @@ class OncewardTools:
         adapter.check_function(name, function)
         self._wrapped.add(name)
         body = function if name in adapter.tools else None
-        target = self._governed(name, function) if body else function
+        target = govern(adapter.proxy, adapter.tools[name], function) if body else function
 
         def stated(args: tuple[Any, ...], kwargs: dict[str, Any]) -> ToolCall:
             try:
@@ -171,15 +171,6 @@ class OncewardTools:
         wrapper = awaited if inspect.iscoroutinefunction(function) else blocking
         wrapper.__name__ = wrapper.__qualname__ = name  # A partial has none to copy.
         return cast("F", functools.wraps(function)(wrapper))
-
-    def _governed(self, name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        tool = govern_once(self._adapter.proxy, name, self._adapter.tools[name], function)
-        if _shape(tool) != _shape(function):
-            raise ValueError(
-                f"the proxy has another tool named {name!r}, with other parameters; to share one "
-                "function between adapters, decorate it"
-            )
-        return tool
 
     @contextlib.contextmanager
     def carry(self) -> Iterator[None]:
@@ -250,7 +241,3 @@ class OncewardTools:
         if answer.note and self._on_replay:
             self._on_replay(answer.note)
         return as_text(answer) if answer.note and not self._for_code else answer.value
-
-
-def _shape(function: Callable[..., Any]) -> tuple[bool, list[str]]:
-    return inspect.iscoroutinefunction(function), list(inspect.signature(function).parameters)

@@ -20,6 +20,7 @@ RETURNED = {"Verdict": Verdict, "RunContext": RunContext, "Clock": Clock}
 FORWARDING = {"Run.call", "AsyncRun.call", "langchain.OncewardMiddleware.tool_node"}
 """Their `**kwargs` are not ours to list: they go unchanged to a tool, or to LangGraph's class."""
 WITH_EXAMPLE = """
+    Proxy.once Proxy.when_meant Proxy.every_time
     Proxy Proxy.tool Proxy.run Proxy.recover Proxy.approvals Run.checkpoint Run.restore
     Run.restore_live Run.fork_choice Run.fork_parallel Run.merge_select Run.merge_join Run.extend
     Run.check Run.call Run.acknowledge Run.resolve Run.release Run.turn Authority Rule

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from onceward import Authority, NotSent, Proxy, Rule
 
-ToolOptions = Mapping[str, Mapping[str, Any]]
-"""For each tool that is not decorated, by name, the keywords of `Proxy.tool`."""
+ToolOptions = Mapping[str, Mapping[str, Any] | Callable[..., Any]]
+"""For each tool that is not decorated, by name, a decorator or the keywords of `Proxy.tool`."""
 
 
 class RunOptions(TypedDict, total=False):
@@ -32,7 +33,25 @@ def needs_extra(extra: str) -> Iterator[None]:
         ) from error
 
 
-_OPTIONS = "_onceward_options"
+_DECLARED = "_onceward_declared"
+_DECORATORS = ("tool", "once", "when_meant", "every_time")
+
+
+def declarations(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Mapping[str, Any]]:
+    """An adapter's `tools` in one form: each is a mapping of options, and a decorator too."""
+    return {name: _declaration(proxy, name, given) for name, given in (tools or {}).items()}
+
+
+def _declaration(proxy: Proxy, name: str, given: Any) -> Any:
+    if inspect.ismethod(given) and given.__name__ in _DECORATORS:
+        given = given()
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f'tools[{name!r}] takes a decorator, such as proxy.once(key="order") or '
+            f"proxy.when_meant, or a dict of the keywords of proxy.tool, not {given!r}"
+        )
+    declaration: Any = given if hasattr(given, "for_adapter") else proxy.tool(**given)
+    return declaration.for_adapter(proxy, name)
 
 
 def govern_foreign(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Callable[..., Any]]:
@@ -41,24 +60,66 @@ def govern_foreign(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Callabl
     Call one through `run.call`, inside `run.observe(body=...)`. Several adapters on one proxy may
     name the same tool if they give it the same options.
     """
-    given = (tools or {}).items()
-    return {name: govern_once(proxy, name, options, _stand_in()) for name, options in given}
+    declared = declarations(proxy, tools).items()
+    return {name: govern(proxy, declaration) for name, declaration in declared}
 
 
-def govern_once(
-    proxy: Proxy, name: str, given: Mapping[str, Any], function: Callable[..., Any]
+def govern(
+    proxy: Proxy, declaration: Any, function: Callable[..., Any] | None = None
 ) -> Callable[..., Any]:
-    """Decorate the function, unless an adapter has registered that tool with the same options."""
-    options = {"name": name, **given}
-    known = proxy.tools.get(options["name"])
-    if known is None or getattr(known, _OPTIONS, None) != options:
-        known = proxy.tool(**options)(function)
-        setattr(known, _OPTIONS, options)
-    return known
+    """The tool for one of `declarations`, with this function or else with a stand-in.
+
+    An adapter that is made for each conversation declares its tools again. The tool that exists is
+    used if nothing differs. If only functions do, as two closures would, this is a new version.
+    """
+    name = declaration["name"]
+    known: Any = proxy.tools.get(name)
+    earlier = getattr(known, _DECLARED, None)
+    if earlier is not None:
+        if earlier == declaration and function in (None, known.__wrapped__):
+            return cast("Callable[..., Any]", known)
+        _check_agreement(name, earlier, declaration)
+        if function and _shape(function) != _shape(known):
+            raise ValueError(
+                f"the proxy has another tool named {name!r}, with other parameters; to share one "
+                "function between adapters, decorate it"
+            )
+    elif known is not None:
+        raise ValueError(
+            f"this proxy already has a tool named {name!r}, which is decorated. Leave it out of "
+            "tools, which is for tools that are not"
+        )
+    decorate = declaration.for_adapter(proxy, name, replaces=earlier is not None)
+    tool: Callable[..., Any] = decorate(function or foreign_tool)
+    setattr(tool, _DECLARED, declaration)
+    return tool
 
 
-def _stand_in() -> Callable[..., Any]:
-    def foreign_tool(**arguments: Any) -> Any:
-        raise NotSent("only the framework that owns this tool can run it")
+def _check_agreement(name: str, earlier: Mapping[str, Any], later: Mapping[str, Any]) -> None:
+    differing = [
+        option
+        for option in {**earlier, **later}
+        if _comparable(earlier.get(option)) != _comparable(later.get(option))
+    ]
+    if differing:
+        settable = [f"{option}=" for option in differing if option in earlier and option in later]
+        raise ValueError(
+            f"this proxy already has a tool named {name!r}, which another adapter declared with "
+            f"another {' and '.join(settable) or 'decorator'}. Declare it alike in both: under a "
+            "new name it would not find its earlier actions, and would send them again"
+        )
 
-    return foreign_tool
+
+def _comparable(option: Any) -> Any:
+    """An option with only the names of its functions and classes, which may be made anew."""
+    if isinstance(option, list | tuple):
+        return list(map(_comparable, option))
+    return getattr(option, "__qualname__", type(option)) if callable(option) else option
+
+
+def _shape(function: Callable[..., Any]) -> tuple[bool, list[str]]:
+    return inspect.iscoroutinefunction(function), list(inspect.signature(function).parameters)
+
+
+def foreign_tool(**arguments: Any) -> Any:
+    raise NotSent("only the framework that owns this tool can run it")

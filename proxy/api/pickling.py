@@ -40,6 +40,7 @@ class ProxySite(Site):
         self.is_copy = opened is None
         self.functions: Functions = {}
         """The decorated functions, by tool name."""
+        self.registering = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # An unrelated tool that holds a lock or a client must not keep a job from being sent.
@@ -73,7 +74,7 @@ class ProxySite(Site):
 
     def owns(self, tool: Tool) -> bool:
         self.adopt_tools()
-        if isinstance(tool, ProxyTool) and self.stands_for(tool.site):
+        if isinstance(tool, ProxyTool) and (tool.site is self or self.stands_for(tool.site)):
             return True
         return super().owns(tool)
 
@@ -105,16 +106,25 @@ def _can_travel(function: Callable[..., Any]) -> bool:
 class ProxyTool(Tool):
     """A tool that remembers its declaration, so that another process can make it again."""
 
-    def __init__(self, site: ProxySite, function: Callable[..., Any], **options: Any) -> None:
+    def __init__(
+        self,
+        site: ProxySite,
+        function: Callable[..., Any],
+        *,
+        waits_out_doubts: bool = False,
+        is_private: bool = False,
+        **options: Any,
+    ) -> None:
         super().__init__(function, **options)
+        self.waits_out_doubts, self.is_private = waits_out_doubts, is_private
         self.site = site
         self.peers = site.tools
-        self._options = options
+        self._options = options | {"waits_out_doubts": waits_out_doubts, "is_private": is_private}
 
     def __reduce__(self) -> tuple[Any, ...]:
         declaration = self.function, self._options, _named_in_annotations(self.function)
         state = {"site": self.site, "undoes": self.undoes, "_declaration": declaration}
-        return object.__new__, (_UnpickledTool,), state
+        return object.__new__, (_UnpickledTool,), state | {"is_personal": self.is_personal}
 
 
 class _UnpickledTool(ProxyTool):
@@ -131,6 +141,9 @@ class _UnpickledTool(ProxyTool):
                 function.__globals__.setdefault(each, value)
             self.site.adopt_tools()
             vars(self).update(vars(ProxyTool(self.site, function, **options)) | vars(self))
+            self.versions.add(self)
+            if self.is_personal:
+                self.make_personal()
         return object.__getattribute__(self, name)
 
 

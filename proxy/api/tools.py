@@ -1,14 +1,16 @@
-"""The decorator `Proxy.tool`, and the function that it puts in place of a tool."""
+"""The decorators that declare a tool, and the function that they put in its place."""
 
 from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from types import MappingProxyType
-from typing import Any, TypeVar, overload
+from typing import Any, Required, TypedDict, TypeVar, Unpack, overload
 
+from onceward.api import registry
 from onceward.api.pickling import ProxySite, ProxyTool
 from onceward.decisions.tool import (
     DEFAULT_WAIT_SECONDS,
@@ -33,55 +35,214 @@ from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+class CommonOptions(TypedDict, total=False):
+    """The keywords that all the decorators take, for type checkers. `Proxy.tool` explains them."""
+
+    name: str | None
+    ignore: Names
+    label: str | None
+    idempotent: bool | timedelta
+    reconcile: Callable[..., Any] | None
+    not_sent: NotSentErrors
+    not_sent_result: Predicate | None
+    lands_within: timedelta | None
+    approval: NeedsApprovalIf
+    wait: float | timedelta
+
+
+class KeyLifeOptions(CommonOptions, total=False):
+    """Those, and the keywords that say where and for how long a key is taken."""
+
+    undone_by: Undoers
+    shared: bool
+    within: timedelta | None
+
+
+class OnceOptions(KeyLifeOptions, total=False):
+    key: Required[str | Iterable[str]]
+
+
+class RepeatingOptions(CommonOptions, total=False):
+    key: Names
+
+
+class AllOptions(KeyLifeOptions, total=False):
+    key: Names
+    repeat: Repeat
+
+
 class ToolMethods:
     """The part of `Proxy` that declares tools."""
 
     _site: ProxySite
 
     @overload
-    def tool(
-        self,
-        function: F,
-        /,
-        *,
-        name: str | None = None,
-        key: Names = None,
-        ignore: Names = None,
-        label: str | None = None,
-        repeat: Repeat = False,
-        undone_by: Undoers = None,
-        idempotent: bool | timedelta = False,
-        reconcile: Callable[..., Any] | None = None,
-        not_sent: NotSentErrors = (),
-        not_sent_result: Predicate | None = None,
-        lands_within: timedelta | None = None,
-        shared: bool = False,
-        within: timedelta | None = None,
-        approval: NeedsApprovalIf = False,
-        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
-    ) -> F: ...
+    def once(self, function: F, /, **options: Unpack[OnceOptions]) -> F: ...
     @overload
-    def tool(
+    def once(
+        self, function: None = None, /, **options: Unpack[OnceOptions]
+    ) -> Callable[[F], F]: ...
+    def once(
         self,
-        function: None = None,
+        function: Any = None,
         /,
         *,
         name: str | None = None,
-        key: Names = None,
+        key: str | Iterable[str],
         ignore: Names = None,
         label: str | None = None,
-        repeat: Repeat = False,
         undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
         not_sent_result: Predicate | None = None,
         lands_within: timedelta | None = None,
-        shared: bool = False,
+        shared: bool = True,
         within: timedelta | None = None,
         approval: NeedsApprovalIf = False,
         wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> Any:
+        """Declare a tool that runs once for each key, such as a payment, a refund or a booking.
+
+        It is `tool` with a required key, which is shared by all the runs in a scope. A later call
+        with that key gets the first call's result, or `Conflict` if its other arguments differ.
+        Another run is given that result only if the scope is named, since otherwise it may be
+        another customer's. It then gets a `Conflict` that says only that the key is taken.
+
+        Args:
+            function: The function, when this is not used as a decorator.
+            key: The argument, or arguments, that say which thing the call is about, such as
+                "order", "request.order" or, for a method, "self.shop".
+            shared: False makes each key one action in each run, and not in the whole scope.
+            name, ignore, label, undone_by, within, approval, wait: As for `tool`.
+            idempotent, reconcile, not_sent, not_sent_result: As for `tool`.
+            lands_within: As for `tool`. A call waits for that time to pass, if it fits in `wait`.
+
+        Raises:
+            TypeError, ValueError: There is no key, or as for `tool`.
+
+        Example:
+            >>> @proxy.once(key="invoice")
+            ... def pay(invoice: str, cents: int) -> None:
+            ...     print("paying", invoice)
+            >>> for chat in ("monday", "tuesday"):
+            ...     with proxy.run(chat, scope="acme"):
+            ...         pay("A-1", 900)
+            paying A-1
+        """
+        if key is None:
+            raise TypeError('once needs a key, such as key="order", to say what runs once')
+        return _declare(locals(), waits_out_doubts=True, is_private=True)
+
+    @overload
+    def when_meant(self, function: F, /, **options: Unpack[RepeatingOptions]) -> F: ...
+    @overload
+    def when_meant(
+        self, function: None = None, /, **options: Unpack[RepeatingOptions]
     ) -> Callable[[F], F]: ...
+    def when_meant(
+        self,
+        function: Any = None,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: NotSentErrors = (),
+        not_sent_result: Predicate | None = None,
+        lands_within: timedelta | None = None,
+        approval: NeedsApprovalIf = False,
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> Any:
+        """Declare a tool that may rightly get the same request again, such as a setter or a send.
+
+        It is `tool` with `repeat="auto"`. An equal call runs again, unless it duplicates a call
+        that was just made or repeats one from before a restore or a restart. Use it bare or with
+        options.
+
+        Args:
+            function: The function, when the decorator is used bare.
+            key: The argument, or arguments, that say which thing the call is about. A lost call or
+                a doubt then holds up only the calls about the same thing.
+            name, ignore, label, approval, wait: As for `tool`.
+            idempotent, reconcile, not_sent, not_sent_result: As for `tool`.
+            lands_within: As for `once`.
+
+        Raises:
+            TypeError, ValueError: As for `tool`.
+
+        Example:
+            >>> @proxy.when_meant(key="lamp")
+            ... def switch(lamp: str, to: str) -> None:
+            ...     print(lamp, to)
+            >>> with proxy.run("evening"):
+            ...     for to in ("on", "on", "off", "on"):
+            ...         switch("porch", to)
+            porch on
+            porch off
+            porch on
+        """
+        return _declare(locals(), repeat="auto", waits_out_doubts=True)
+
+    @overload
+    def every_time(self, function: F, /, **options: Unpack[RepeatingOptions]) -> F: ...
+    @overload
+    def every_time(
+        self, function: None = None, /, **options: Unpack[RepeatingOptions]
+    ) -> Callable[[F], F]: ...
+    def every_time(
+        self,
+        function: Any = None,
+        /,
+        *,
+        name: str | None = None,
+        key: Names = None,
+        ignore: Names = None,
+        label: str | None = None,
+        idempotent: bool | timedelta = False,
+        reconcile: Callable[..., Any] | None = None,
+        not_sent: NotSentErrors = (),
+        not_sent_result: Predicate | None = None,
+        lands_within: timedelta | None = None,
+        approval: NeedsApprovalIf = False,
+        wait: float | timedelta = DEFAULT_WAIT_SECONDS,
+    ) -> Any:
+        """Declare a tool whose every call counts, such as ordering a coffee or running a command.
+
+        It is `tool` with `repeat=True`. Every call runs, except those that repeat calls from before
+        a restore or a restart. Use it bare or with options.
+
+        Args:
+            function: The function, when the decorator is used bare.
+            key: The argument, or arguments, that say which thing the call is about. A repeated
+                call that is worded differently then raises `Conflict`, and does not run.
+            name, ignore, label, approval, wait: As for `tool`.
+            idempotent, reconcile, not_sent, not_sent_result: As for `tool`.
+            lands_within: As for `once`.
+
+        Raises:
+            TypeError, ValueError: As for `tool`.
+
+        Example:
+            >>> @proxy.every_time
+            ... def brew(drink: str) -> None:
+            ...     print("brewing", drink)
+            >>> for attempt in range(2):
+            ...     with proxy.run("table-4"):
+            ...         brew("tea")
+            ...         brew("tea")
+            brewing tea
+            brewing tea
+        """
+        return _declare(locals(), repeat=True, waits_out_doubts=True)
+
+    @overload
+    def tool(self, function: F, /, **options: Unpack[AllOptions]) -> F: ...
+    @overload
+    def tool(self, function: None = None, /, **options: Unpack[AllOptions]) -> Callable[[F], F]: ...
     def tool(
         self,
         function: Any = None,
@@ -105,8 +266,13 @@ class ToolMethods:
     ) -> Any:
         """Declare a function as a tool, so that its calls go through this proxy.
 
+        `once`, `when_meant` and `every_time` are this decorator with the options that most tools
+        need, so try those first.
+
         Use it bare or with options, nearest the function and below any framework's decorator. The
-        result has the function's signature and docstring, and is async if the function is.
+        result has the function's signature and docstring, and is async if the function is. A
+        definition may be run again, as in a notebook: each result keeps its own function, and
+        `tools` has the latest.
 
         A call must be made inside `proxy.run`. It raises `Denied`, or a subclass, if it is refused
         and the function was not run. If the function raises, the caller gets that error and the
@@ -157,8 +323,8 @@ class ToolMethods:
 
         Raises:
             TypeError: The function is a generator, or an option has the wrong type.
-            ValueError: The name is taken, or an option does not fit the function's parameters or
-                the other options.
+            ValueError: Another function has the name, or an option does not fit the function's
+                parameters or the other options.
 
         Example:
             >>> @proxy.tool(key="ticket", repeat="auto")
@@ -171,51 +337,66 @@ class ToolMethods:
             now closed
             now open
         """
-
-        def decorate(function: Any) -> Any:
-            if isinstance(function, staticmethod | classmethod):
-                return type(function)(decorate(function.__func__))
-            tool = ProxyTool(
-                self._site,
-                function,
-                name=name,
-                key=key,
-                ignore=ignore,
-                label=label,
-                repeat=repeat,
-                undone_by=undone_by,
-                idempotent=idempotent,
-                reconcile=reconcile,
-                not_sent=not_sent,
-                not_sent_result=not_sent_result,
-                lands_within=lands_within,
-                shared=shared,
-                within=within,
-                approval=approval,
-                wait=wait,
-            )
-            if lands_within is not None and reconcile is None:
-                reporting.warn(f"{tool.name}: lands_within has no effect without reconcile")
-            return self._register(tool)
-
-        return decorate if function is None else decorate(function)
-
-    def _register(self, tool: Tool) -> Callable[..., Any]:
-        self._site.adopt_tools()
-        if self._site.tools.setdefault(tool.name, tool) is not tool:
-            raise ValueError(
-                f"this proxy already has a tool named {tool.name!r}; give one of them name="
-            )
-        for peer in list(tool.peers.values()):
-            peer.undoes = peer.undoes or peer.name in tool.undone_by
-            tool.undoes = tool.undoes or tool.name in peer.undone_by
-        governed = self._site.functions[tool.name] = _govern(self._site, tool)
-        return governed
+        return _declare(locals())
 
     @property
     def tools(self) -> Mapping[str, Callable[..., Any]]:
         """The decorated functions, by tool name."""
         return MappingProxyType(self._site.functions)
+
+
+def _declare(arguments: Mapping[str, Any], **fixed: Any) -> Any:
+    """Carry out a decorator, given its own arguments and the options that it sets itself."""
+    options = {**arguments, **fixed}
+    site, function = options.pop("self")._site, options.pop("function")
+    declaration = Declaration(site, options)
+    return declaration if function is None else declaration(function)
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration(Mapping[str, Any]):
+    """A decorator that has its options and no function yet.
+
+    It is also a mapping of those options, so an adapter's `tools` takes it in place of a dict.
+    """
+
+    _site: ProxySite
+    _options: Mapping[str, Any]
+    _any_function: bool = False
+
+    def __getitem__(self, option: str) -> Any:
+        return self._options[option]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._options)
+
+    def __len__(self) -> int:
+        return len(self._options)
+
+    def __hash__(self) -> int:
+        return hash(tuple(sorted(self._options)))
+
+    def for_adapter(self, proxy: ToolMethods, name: str, *, replaces: bool = False) -> Declaration:
+        """The same for an adapter's proxy, under `name` unless the options have one.
+
+        With `replaces`, the function may take the name from one with another definition.
+        """
+        named = {**self, "name": name if self["name"] is None else self["name"]}
+        return replace(self, _site=proxy._site, _options=named, _any_function=replaces)
+
+    def __call__(self, function: Any) -> Any:
+        if isinstance(function, staticmethod | classmethod):
+            return type(function)(self(function.__func__))
+        site = self._site
+        tool = ProxyTool(site, function, **self._options)
+        if tool.lands_within is not None and tool.reconcile is None:
+            reporting.warn(f"{tool.name}: lands_within has no effect without reconcile")
+        governed = _govern(site, tool)
+        with site.registering:
+            site.adopt_tools()
+            registry.register(site, tool, any_function=self._any_function)
+            site.functions[tool.name] = governed
+        return governed
 
 
 def _govern(site: Site, tool: Tool) -> Callable[..., Any]:

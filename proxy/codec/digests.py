@@ -172,9 +172,7 @@ class Digester:
             keyless = (
                 () if identities.own is digests.own else identities.own + identities.to_look_up
             )
-            identities = self._digest_set(key, RequestForm.GIVEN)
-            if key.varies_in(RequestForm.ROUGH):
-                identities = self._digest_set(key, RequestForm.ROUGH).also(identities)
+            identities = self._of_key(key)
             identities = identities._replace(to_look_up=identities.to_look_up + keyless)
 
         words = [(name, part.words) for name, part in state + classes]
@@ -198,6 +196,17 @@ class Digester:
         if state or any(each.forms for each in everything.read.values()):
             request.former = self._former(everything, key, label)
         return request
+
+    def identities(self, key: Selection) -> Digests:
+        """The identities that a request with this key has or looks up, whatever else it holds."""
+        found = self._of_key(key)
+        return found.own + found.to_look_up
+
+    def _of_key(self, key: Selection) -> _DigestSet:
+        given = self._digest_set(key, RequestForm.GIVEN)
+        if key.varies_in(RequestForm.ROUGH):
+            return self._digest_set(key, RequestForm.ROUGH).also(given)
+        return given
 
     def _former(self, everything: Selection, key: Selection | None, label: str) -> Request:
         """The same request as format 1 encoded it, to find the actions that it stored."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any, NamedTuple
 
@@ -88,6 +89,8 @@ class Parameters:
             for each in names:
                 self.check(option, each)
 
+        self.can_be_complete = True
+        """False if a call depends on more than its arguments, so that no request can rebuild it."""
         self._digester = Digester(name, any_names=self._binder.extras is not None)
         self._dropped_with: dict[Context, frozenset[str]] = {}
         self._resolved: _Resolved | None = None
@@ -200,7 +203,7 @@ class Parameters:
         resolved = self._resolved or self._resolve()
         slots, defaults = resolved.slots, resolved.defaults
         dropped = self._dropped if context is None else self._dropped_for(context)
-        complete = True
+        complete = self.can_be_complete
         chosen: dict[str, Any] = {}  # The JSON of each argument that differs from its default.
         read: dict[str, Argument] = {}  # The arguments that are not their own JSON.
         given = self._binder.bind(args, kwargs)
@@ -270,6 +273,41 @@ class Parameters:
         except paths.Missing:
             raise LookupError(f"the call of {self._name} has no '{path}'") from None
         return wire.show(wire.dump(part.written(wire.RequestForm.MEANT)))
+
+    def key_identities(self, values: Sequence[Any]) -> tuple[str, ...]:
+        """The identities, own and looked up, of a call whose key has these values.
+
+        The values are in the key's order, as any tool's `value` gives them, and are read by this
+        tool's hints. There are none if no call could have that key.
+        """
+        if not self.keyed or len(values) != len(self._key):
+            return ()
+        resolved = self._resolved or self._resolve()
+        try:
+            readings = list(map(self._key_readings, self._key, values))
+        except (wire.NoEncoding, wire.PastLimit):
+            return ()
+        titled = any(slot.maker.titled for slot in resolved.slots.values())
+        found: list[str] = []
+        for arguments in itertools.product(*readings):
+            read = dict(zip(self._key, arguments, strict=True))
+            trees = {name: each.tree for name, each in read.items()}
+            chosen = {
+                name: tree
+                for name, tree in trees.items()
+                if name not in resolved.defaults
+                or resolved.slots[name].default_bytes != wire.dump(tree)
+            }
+            found += self._digester.identities(Selection(trees, chosen, read, titled))
+        return tuple(dict.fromkeys(found))
+
+    def _key_readings(self, name: str, value: Any) -> list[Argument]:
+        """One part of a key, as each hint that it may have reads it. A path may have several."""
+        resolved = self._resolved or self._resolve()
+        for path in resolved.key_paths:
+            if path.text == name:
+                return [Argument.of(shape.apply(value, WalkMode())) for shape in path.shapes]
+        return [resolved.slot(name).read(value)]
 
     def _read(self, slot: Slot, name: str, value: Any) -> Argument:
         try:

@@ -29,6 +29,8 @@ class ArgumentPath:
     steps: Steps
     declared: Sequence[bool]
     """For each step, whether the hint has that field, so that it cannot be a misspelling."""
+    shapes: Sequence[Shape] = ()
+    """What the hints say of the part. Each arm of a union on the way may say something else."""
 
 
 def follow(text: str, shape: Shape) -> ArgumentPath:
@@ -64,7 +66,7 @@ def follow(text: str, shape: Shape) -> ArgumentPath:
         steps.append(spellings)
         are_declared.append(declared)
         reached = below
-    return ArgumentPath(text, argument, steps, are_declared)
+    return ArgumentPath(text, argument, steps, are_declared, reached)
 
 
 def _arms(shape: Shape, depth: int = 0) -> Iterator[Shape]:

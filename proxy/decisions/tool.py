@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+import weakref
 from collections.abc import Callable, Collection, Iterable, Mapping
 from datetime import timedelta
 from typing import Any, Literal
@@ -189,6 +190,17 @@ class Tool:
         """Whether the tool runs once for each key, and nothing else decides that."""
         self.undoes = False
         """Whether another tool of the proxy is undone by this one."""
+        self.waits_out_doubts = False
+        """Whether a call waits for a doubt that only needs time, if that fits in `wait`."""
+        self.is_private = False
+        """Whether another run is given this tool's results only if the scope is named."""
+        self.is_personal = False
+        """Whether the tool has versions that may act for different callers, such as two closures.
+
+        Only a call's own version may then run it, so `recover` does not.
+        """
+        self.versions: weakref.WeakSet[Tool] = weakref.WeakSet()
+        """The tools that were registered under this name and are still in use, such as this one."""
         self.was_told_of_auto = False
         self.idempotent = idempotent
         self.reconcile = reconcile
@@ -206,17 +218,21 @@ class Tool:
             raise TypeError("shared takes True or False; the runs that share are set by scope=")
         if self.shared and not self.parameters.keyed:
             raise ValueError(f"{self.name}: shared=True needs a key, to say what runs once")
-        if self.shared and (self.repeat or self.undone_by):
+        if self.shared and self.repeat:
             raise ValueError(
-                f"{self.name}: shared=True cannot go with repeat or undone_by, which depend on "
-                "what one caller has seen, while a shared key is the same for all. Free it with "
-                "within=, or call run.release on its action once that has been undone"
+                f"{self.name}: shared=True cannot go with repeat, which depends on what one caller "
+                "has seen, while a shared key is the same for all. Free the key with undone_by= "
+                "or within= instead"
             )
         if self.within_us and self.repeat:
             raise ValueError(
                 f"{self.name}: within frees the key of an action that runs once, so it cannot go "
                 "with repeat. To limit how often a tool runs, use at_most(..., within=)"
             )
+
+    def make_personal(self) -> None:
+        self.is_personal = True
+        self.parameters.can_be_complete = False
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
         """The identities with this tool's name in front, so that two tools never share one."""

@@ -243,7 +243,9 @@ async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:
 async def _try_again(waiter: Waiter, handle: Handle, view: Action) -> None:
     tool = handle.site.tools.get(view.tool)
     action = await handle.ledger.view(waiter, lambda record, _: record.actions[view.id])
-    if tool is None or not action.complete or not (tool.idempotent or tool.reconcile):
+    if tool is None or tool.is_personal:
+        return
+    if not action.complete or not (tool.idempotent or tool.reconcile):
         return
     payload = await handle.ledger.payload(waiter, action.request_at)
     try:

@@ -44,11 +44,27 @@ async def later(order: str, cents: int = 0) -> bytes: return b""
 
 proxy.tool(kye="order")  # type: ignore[call-overload]
 
+@proxy.once(key="order")
+def refund(order: str) -> int: return 1
+
+@proxy.when_meant
+def say(text: str) -> None: ...
+
+@proxy.every_time(key="cup")
+async def brew(cup: int) -> int: return cup
+
+proxy.once()  # type: ignore[call-overload]
+proxy.once(key="order", repeat=True)  # type: ignore[call-overload]
+proxy.when_meant(shared=True)  # type: ignore[call-overload]
+
 class Bank:
     @proxy.tool
     def pay(self, cents: int) -> str: return ""
 
 reveal_type(now)  # def (order: str) -> int
+reveal_type(refund)  # def (order: str) -> int
+reveal_type(say)  # def (text: str)
+reveal_type(brew)  # def (cup: int) -> Coroutine[Any, Any, int]
 reveal_type(Bank().pay)  # def (cents: int) -> str
 reveal_type(proxy.tool(len, name="size")("a"))  # int
 

@@ -228,7 +228,6 @@ async def test_runs_that_race_wait_for_one_action(stored):
         ({"shared": True, "key": None}, "shared=True needs a key"),
         ({"shared": True, "repeat": True}, "repeat"),
         ({"shared": True, "repeat": "auto"}, "repeat"),
-        ({"shared": True, "undone_by": "cancel"}, "undone_by"),
         ({"shared": "yes"}, "True or False"),
         ({"within": DAY, "repeat": True}, "repeat"),
         ({"within": 60}, "timedelta"),
