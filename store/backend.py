@@ -171,6 +171,11 @@ class Backend(abc.ABC):
         limits.check_name(run)
         return self.change("delete", run=run, last=last)
 
+    def trim(self, run: str, summary: Entry, last: bytes) -> bool:
+        self.check_writable()
+        limits.check_summary(run, summary)
+        return self.change("trim", run=run, last=last, **summary._asdict())
+
     def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> None:
         self.check_writable()
         limits.check_name(run)

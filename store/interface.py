@@ -28,7 +28,7 @@ class Entry(NamedTuple):
     """One immutable line of a run's journal."""
 
     position: int
-    """1 for a run's first entry, then without gaps."""
+    """1 for a run's first entry, then without gaps, except where `Store.trim` has left one."""
     kind: str
     time_us: int
     """The writer's wall clock, in microseconds since the epoch."""
@@ -158,6 +158,16 @@ class Store(abc.ABC):
     @abc.abstractmethod
     def delete(self, run: str, last: bytes) -> Promise[bool]:
         """Remove a run and its snapshot, only if its last entry still has the hash `last`."""
+
+    @abc.abstractmethod
+    def trim(self, run: str, summary: Entry, last: bytes = b"") -> Promise[bool]:
+        """Put `summary` in place of a journal's entries from the second up to its own position.
+
+        The entry at that position must have the summary's hash, so later entries still follow it,
+        and appends go on undisturbed. A journal that ends before that position must end with the
+        hash `last`, and then ends with the summary. False, with nothing changed, otherwise. It all
+        happens in one commit, and doing it twice is harmless.
+        """
 
     @abc.abstractmethod
     def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> Promise[None]:

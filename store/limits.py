@@ -78,6 +78,13 @@ def check_parts(parts: Sequence[Part]) -> int:
     return size
 
 
+def check_summary(run: str, summary: Entry) -> None:
+    """Refuse an entry that `Store.trim` cannot put in."""
+    check_append(run, GENESIS, [summary])
+    if summary.position < 2 or summary.authorizes is not None or summary.payload is not None:
+        raise StoreError("a summary follows the first entry, authorizes nothing and has no payload")
+
+
 def id_range(after: str | None, prefix: str) -> tuple[str, str]:
     """Inclusive bounds on the run ids that start with `prefix` and come after `after`."""
     if prefix:

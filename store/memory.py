@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
 import secrets
 import threading
@@ -83,15 +84,15 @@ class MemoryStore(Store):
 
     def _fits(self, part: Part) -> bool:
         journal = self._entries.get(part.run, [])
-        last = journal[-1].hash if journal else GENESIS
-        if part.entries[0].position != len(journal) + 1 or part.previous != last:
+        length, last = (journal[-1].position, journal[-1].hash) if journal else (0, GENESIS)
+        if part.entries[0].position != length + 1 or part.previous != last:
             return False
         actions = _actions(part.entries)
         return len(set(actions).difference(self._authorized.get(part.run, set()))) == len(actions)
 
     def read(self, run: str, start: int, limit: int | None = None) -> Promise[list[Entry]]:
         def work() -> list[Entry]:
-            first = max(start - 1, 0)
+            first = _index(self._entries.get(run, []), start)
             return [
                 entry._replace(payload=None)
                 if len(entry.payload or b"") > INLINE_PAYLOAD_BYTES
@@ -104,7 +105,8 @@ class MemoryStore(Store):
     def payload(self, run: str, position: int) -> Promise[bytes | None]:
         def work() -> bytes | None:
             journal = self._entries.get(run, [])
-            return journal[position - 1].payload if 1 <= position <= len(journal) else None
+            found = journal[_index(journal, position) : _index(journal, position + 1)]
+            return found[0].payload if found else None
 
         return self._now(run, work)
 
@@ -115,7 +117,10 @@ class MemoryStore(Store):
         def work() -> None:
             limits.check_size(snapshot.state, "a snapshot")
             oldest = self._snapshots[run].position if run in self._snapshots else 1
-            if oldest <= snapshot.position <= len(self._entries.get(run, [])):
+            if (
+                run in self._entries
+                and oldest <= snapshot.position <= self._entries[run][-1].position
+            ):
                 self._snapshots[run] = snapshot
 
         return self._now(run, work)
@@ -153,10 +158,27 @@ class MemoryStore(Store):
 
         return self._now(run, work)
 
+    def trim(self, run: str, summary: Entry, last: bytes = b"") -> Promise[bool]:
+        def work() -> bool:
+            limits.check_summary(run, summary)
+            journal = self._entries.get(run, [])
+            end = _index(journal, summary.position + 1)
+            if not end:
+                return False
+            anchor = journal[end - 1]
+            is_short = journal[-1].position < summary.position
+            if anchor.hash != (last if is_short else summary.hash):
+                return False
+            self._authorized[run].difference_update(_actions(journal[1:end]))
+            journal[1:end] = [summary]
+            return True
+
+        return self._now(run, work)
+
     def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> Promise[None]:
         def work() -> None:
             journal = self._entries.get(run, [])
-            for index, entry in enumerate(journal[: limits.clamp(through)]):
+            for index, entry in enumerate(journal[: _index(journal, through + 1)]):
                 body = bodies.get(entry.position, entry.body)
                 journal[index] = entry._replace(body=body, payload=None)
             self._snapshots.pop(run, None)
@@ -180,6 +202,11 @@ class MemoryStore(Store):
         done: Promise[None] = Promise()
         done.set_result(None)
         return done
+
+
+def _index(journal: list[Entry], position: int) -> int:
+    """Where the entries from this position on begin."""
+    return bisect.bisect_left(journal, position, key=lambda entry: entry.position)
 
 
 def _actions(entries: Sequence[Entry]) -> list[str]:

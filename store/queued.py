@@ -153,6 +153,9 @@ class QueuedStore(Store):
     def delete(self, run: str, last: bytes) -> Promise[bool]:
         return self._in_order(self._engine.backend.delete, run, last)
 
+    def trim(self, run: str, summary: Entry, last: bytes = b"") -> Promise[bool]:
+        return self._in_order(self._engine.backend.trim, run, summary, last)
+
     def erase(self, run: str, through: int, bodies: Mapping[int, bytes]) -> Promise[None]:
         return self._in_order(self._engine.backend.erase, run, through, dict(bodies))
 

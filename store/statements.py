@@ -8,7 +8,7 @@ from importlib.resources import files
 
 from .errors import StoreError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @functools.cache

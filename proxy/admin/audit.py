@@ -93,6 +93,7 @@ class Auditor:
             if fault := journals.fault_in_chain(entries.last_hash(record), position, entry):
                 yield position, "chain", fault
                 return
+            position = entry.position
             try:
                 event = Event(entry.kind, entries.body_of(run_id, entry))
             except entries.Damaged:
@@ -114,14 +115,15 @@ class Auditor:
                     yield position, "transition", _inapplicable(event, error)
                 return
             record.digest = result.digest = entry.hash.hex()
-            result.entries = position
+            record.position = position
+            result.entries += 1
             self._on_entry()
             for fault in _faults_in_index(record, entry, event, listed):
                 yield position, "index", fault
             if run_id.startswith(SHARED_PREFIX):
                 unmatched = self._cross_check.faults_in_shared(entry, event.body)
             else:
-                unmatched = self._cross_check.faults_in_run(run_id, record)
+                unmatched = self._cross_check.faults_in_run(run_id, record, entry)
             for fault in unmatched:
                 yield position, "share", fault
             if saved and saved.position == position and not _agrees(saved, record):

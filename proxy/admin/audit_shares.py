@@ -7,12 +7,15 @@ policy asks for, and that each run and each shared journal have the other's entr
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import orjson
 
-from onceward.admin import journals
+from onceward.admin import journals, shared
+from onceward.admin.tombstones import Tombstones
 from onceward.codec import show
 from onceward.decisions.sharing.guards import group_of
 from onceward.model.policy import amounts
@@ -20,6 +23,8 @@ from onceward.model.policy.guards import Cap, Same
 from onceward.model.record import UNSENT, Event, Record
 from onceward.model.sharing import stakes
 from onceward.model.sharing.state import Body
+from onceward.model.sharing.trimming import TRIM
+from onceward.runtime import redaction
 from onceward.store.interface import SHARED_PREFIX, Entry, Store
 
 _REMEMBERED_JOURNALS = 4096
@@ -72,36 +77,60 @@ def _share(cap: Cap, arguments: Any) -> dict[str, str] | None:
     return {group_of(cap, group): amounts.text(amounts.exact(amount[0]))}
 
 
+@dataclass
+class _Read:
+    """What has been read of a shared journal."""
+
+    length: int = 0
+    bodies: set[int] = field(default_factory=set)
+    """The hashes of its entries' bodies."""
+    trimmed: dict[shared.Author, int] = field(default_factory=dict)
+    """For each run, the position up to which its entries' echoes were trimmed away."""
+
+    def has(self, echo: Body) -> bool:
+        is_trimmed = echo["at"] <= self.trimmed.get(shared.Author(echo["run"], echo["nonce"]), 0)
+        return is_trimmed or hash(orjson.dumps(echo)) in self.bodies
+
+
 class CrossCheck:
     """Compares runs with shared journals. Each pair of entries was committed together."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._seen: dict[str, tuple[int, set[int]]] = {}
-        """For some shared journals, the length read so far and the hashes of those bodies."""
+        self._seen: dict[str, _Read] = {}
 
-    def faults_in_run(self, run_id: str, record: Record) -> Iterator[str]:
+    def faults_in_run(self, run_id: str, record: Record, entry: Entry) -> Iterator[str]:
         """For the entry that the record has just taken."""
         for journal, _, body in stakes.echoes(record, run_id):
-            if not self._has(SHARED_PREFIX + journal, hash(orjson.dumps(body))):
+            if not self._has(SHARED_PREFIX + journal, body) and not self._was_pruned(body, entry):
                 yield f"the shared journal {journal} lacks the entry that goes with this one"
 
-    def _has(self, journal: str, body: int) -> bool:
-        length, bodies = self._seen.pop(journal, (0, set()))
-        if body not in bodies:
-            for entry in journals.stored(self._store, journal, length + 1):
-                length = entry.position
-                bodies.add(hash(entry.body))
-        self._seen[journal] = length, bodies
+    def _has(self, journal: str, echo: Body) -> bool:
+        read = self._seen.pop(journal, None) or _Read()
+        if not read.has(echo):
+            for entry in journals.stored(self._store, journal, read.length + 1):
+                read.length = entry.position
+                read.bodies.add(hash(entry.body))
+                if entry.kind == TRIM and redaction.is_intact(b"", entry):
+                    read.trimmed |= shared.authors_in(entry, orjson.loads(entry.body))
+        self._seen[journal] = read
         if len(self._seen) > _REMEMBERED_JOURNALS:
             del self._seen[next(iter(self._seen))]
-        return body in bodies
+        return read.has(echo)
 
     def faults_in_shared(self, entry: Entry, body: Body) -> Iterator[str]:
         """A run that was pruned, and perhaps begun again, has nothing to compare."""
-        start = journals.entry_at(self._store, body["run"], 1)
-        if start is None or body["nonce"].encode() not in start.body:
-            return
-        source = journals.entry_at(self._store, body["run"], body["at"])
-        if source is None or source.time_us != entry.time_us:
-            yield f"the run {body['run']!r} lacks the entry that goes with this one"
+        if "run" in body and shared.Author(body["run"], body["nonce"]).start_in(self._store):
+            source = journals.entry_at(self._store, body["run"], body["at"])
+            is_matched = source is not None and source.time_us == entry.time_us
+            if not is_matched and not self._was_pruned(body, entry):
+                yield f"the run {body['run']!r} lacks the entry that goes with this one"
+
+    def _was_pruned(self, echo: Body, entry: Entry) -> bool:
+        """A backup keeps a run that its source has pruned, while its shared journals move on."""
+        start = shared.Author(echo["run"], echo["nonce"]).start_in(self._store)
+        return start is None or self._tombstones.cover(echo["run"], start.time_us, entry.time_us)
+
+    @functools.cached_property
+    def _tombstones(self) -> Tombstones:
+        return Tombstones(self._store)

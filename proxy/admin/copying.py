@@ -1,4 +1,8 @@
-"""Copies journals between stores, entry for entry, so that every hash and key stays the same."""
+"""Copies journals between stores, entry for entry, so that every hash and key stays the same.
+
+A copy appends. It takes something out of the target only to follow a `prune` of the source, where
+the target would otherwise answer a call differently. The source's tombstones show those places.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,10 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, NamedTuple
 
-from onceward.admin import erasing, journals, shared, standing
-from onceward.runtime import entries
+from onceward.admin import erasing, journals, shared, standing, tombstones
+from onceward.admin.tombstones import Tombstones
+from onceward.model.sharing.trimming import TRIM
+from onceward.runtime import clock, entries
 from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, RunSummary, Store
 
 BATCH_BYTES = 8 * 2**20
@@ -16,7 +22,9 @@ BATCH_ENTRIES = 2000
 RUNS_AT_ONCE = 8
 """Runs that are copied together share the target's commits."""
 
-CopyResult = Literal["copied", "unchanged", "ahead", "different", "damaged", "deleted"]
+CopyResult = Literal[
+    "copied", "unchanged", "ahead", "different", "damaged", "deleted", "replaced", "removed"
+]
 
 
 class Copied(NamedTuple):
@@ -31,70 +39,183 @@ class Copied(NamedTuple):
     """Whether the target still held values that were erased in the source."""
 
 
+class _Side(NamedTuple):
+    """One of the two stores."""
+
+    store: Store
+    pruned: Tombstones
+
+    @classmethod
+    def of(cls, store: Store) -> _Side:
+        return cls(store, Tombstones(store))
+
+
 def copy(source: Store, target: Store) -> Iterator[Copied]:
     """Bring each run, and then each shared journal, up to where it stood when it was listed.
 
     In that order, a finished copy of a store in use has every key and amount that its runs took.
     """
-    runs = _all_journals(source)
+    runs = journals.every_journal(source)
     page = list(itertools.islice(runs, journals.RUNS_PER_PAGE))
-    target.runs(limit=1).result()  # Only now, so that a mistyped source creates no target.
+    # The target is opened only now, so that a mistyped source creates none.
+    sides = _Side.of(source), _Side.of(target)
     pool = ThreadPoolExecutor(RUNS_AT_ONCE)
     try:
         while page:
-            yield from pool.map(lambda run: _copy_run(source, target, run), page)
+            yield from pool.map(lambda run: _copy_beside_prune(*sides, run), page)
             page = list(itertools.islice(runs, journals.RUNS_PER_PAGE))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _all_journals(store: Store) -> Iterator[RunSummary]:
-    yield from journals.summaries(store)
-    yield from shared.summaries(store)
+    yield from _remove_outdated(sides[0], target)
 
 
 def behind(source: Store, target: Store) -> Iterator[str]:
     """The runs whose latest entry in the source is not in the target."""
-    for run in _all_journals(source):
-        if not _holds(target, run):
+    side = _Side.of(target)
+    for run in journals.every_journal(source):
+        if not _holds(side, source, run):
             yield run.id
 
 
-def _holds(store: Store, run: RunSummary) -> bool:
-    entry = journals.entry_at(store, run.id, run.length)
-    return entry is not None and entry.hash == run.hash
+def _holds(side: _Side, other: Store, run: RunSummary) -> bool:
+    """Whether this side has a journal's history as far as it goes in the `other` store."""
+    entry = next(iter(side.store.read(run.id, run.length, 1).result()), None)
+    if entry is None or entry.position == run.length or entry.kind != TRIM:
+        return entry is not None and entry.hash == run.hash
+    # The entry to compare was trimmed away. The run that wrote it can still vouch for it.
+    last = journals.entry_at(other, run.id, run.length)
+    if not last or journals.entry_at(side.store, run.id, 1) != journals.entry_at(other, run.id, 1):
+        return False
+    if last.kind == TRIM:
+        return True
+    ((author, at),) = shared.authors_in(last, entries.body_of(run.id, last)).items()
+    if author.start_in(side.store):
+        written = journals.entry_at(side.store, author.run, at)
+        return written is not None and written.time_us == last.time_us
+    start = author.start_in(other)
+    if start is None or last.time_us <= side.pruned.complete_since_us:
+        return True  # It is too old for either store to remember.
+    return side.pruned.cover(author.run, start.time_us, last.time_us)
 
 
-def _copy_run(source: Store, target: Store, run: RunSummary) -> Copied:
-    side = "source"
+def _copy_beside_prune(source: _Side, target: _Side, run: RunSummary) -> Copied:
+    """Try once more after a failure, since a `prune` may have changed the journal meanwhile."""
+    copied = _copy_run(source, target, run)
+    if not copied.message:
+        return copied
+    now = journals.summary(source.store, run.id)
+    if now is None:
+        return Copied(run.id, "deleted")
+    return copied if now == run else _copy_run(_Side.of(source.store), target, now)
+
+
+def _copy_run(source: _Side, target: _Side, run: RunSummary) -> Copied:
+    side, added = "source", 0
     try:
-        held = journals.summary(target, run.id)
-        start = held.length if held else 0
-        if held and not (_holds(source, held) if start < run.length else _holds(target, run)):
-            return _unless_deleted(source, run, "different", "the target holds another history")
-        if start < run.length:
-            previous = held.hash if held else GENESIS
+        held = journals.summary(target.store, run.id)
+        is_ahead = held is not None and held.length >= run.length
+        differs = held is not None and not (
+            _holds(target, source.store, run) if is_ahead else _holds(source, target.store, held)
+        )
+        if held and differs and not _is_superseded(source, target.store, run, held):
+            return Copied(run.id, "different", message="the target holds another history")
+        if differs or not is_ahead:
             # Checked first, since the sound half of a damaged run would pass for a whole one.
-            _verify(source, run)
-            for batch in _batches(_whole(source, run, start)):
-                if not target.append(run.id, previous, batch).result():
-                    return Copied(run.id, "different", message="another writer is using the target")
-                previous = batch[-1].hash
-        running = _running(source, run)
+            _verify(source.store, run)
+            if held and differs:
+                _remove(source, target.store, held)
+            added = _extend(source, target.store, run, None if differs else held)
+            if not added:
+                return Copied(run.id, "different", message="another writer is using the target")
+        running = _running(source.store, run)
         side = "target"
-        erased = _erase_as_announced(target, _verify(target, run))
+        # A shared journal that has gone further may have been trimmed past the source's end.
+        is_further = held and not added and run.id.startswith(SHARED_PREFIX)
+        unerased = _verify(target.store, held if held and is_further else run)
+        erased = _erase_as_announced(target.store, unerased)
     except entries.Damaged as damage:
-        return _unless_deleted(source, run, "damaged", f"in the {side}, {damage}")
-    if start < run.length:
-        return Copied(run.id, "copied", run.length - start, running, erased=erased)
-    outcome: CopyResult = "ahead" if start > run.length else "unchanged"
+        return Copied(run.id, "damaged", message=f"in the {side}, {damage}")
+    if added:
+        return Copied(run.id, "replaced" if differs else "copied", added, running, erased=erased)
+    outcome: CopyResult = "ahead" if held and held.length > run.length else "unchanged"
     return Copied(run.id, outcome, 0, running, erased=erased)
 
 
-def _unless_deleted(source: Store, run: RunSummary, outcome: CopyResult, message: str) -> Copied:
-    if journals.summary(source, run.id) is None:
-        return Copied(run.id, "deleted")
-    return Copied(run.id, outcome, message=message)
+def _extend(source: _Side, target: Store, run: RunSummary, held: RunSummary | None) -> int:
+    """Add the entries that the target lacks, and count them. 0 if another writer came between."""
+    previous, start = (held.hash, held.length) if held else (GENESIS, 0)
+    added = 0
+    for batch in _batches(_whole(source.store, run, start)):
+        if batch[0].kind == TRIM:
+            if held:
+                _note_pruned_authors(source, target, held)
+            landed = target.trim(run.id, batch[0], previous)
+        else:
+            landed = target.append(run.id, previous, batch)
+        if not landed.result():
+            return 0
+        previous, added = batch[-1].hash, added + len(batch)
+    return added
+
+
+def _is_superseded(source: _Side, target: Store, run: RunSummary, held: RunSummary) -> bool:
+    """Whether the target's other history, `held`, may make way for the source's.
+
+    It may if the source has pruned it. So may an older shared journal that protects nothing now,
+    since a tombstone expires, and a release of format 2 left none.
+    """
+    if held.started_us != run.started_us and _was_pruned(source, held):
+        return True
+    if not held.id.startswith(SHARED_PREFIX) or held.updated_us >= run.updated_us:
+        return False
+    try:
+        return not shared.fold(target, held.id).is_in_force(clock.now_us())
+    except entries.Damaged:
+        return False
+
+
+def _was_pruned(source: _Side, held: RunSummary) -> bool:
+    return source.pruned.cover(held.id, held.started_us, held.updated_us)
+
+
+def _remove_outdated(source: _Side, target: Store) -> Iterator[Copied]:
+    """Delete the target's unfinished copies of journals that the source finished and then pruned.
+
+    No later copy could bring their endings. They would hold a key or an amount for ever, and show a
+    doubt or a request for approval that was settled long ago.
+    """
+    for held in journals.every_journal(target) if source.pruned else ():
+        went_further = source.pruned.cover(held.id, held.started_us, held.updated_us + 1)
+        if not went_further or journals.summary(source.store, held.id):
+            continue
+        try:
+            is_shared = held.id.startswith(SHARED_PREFIX)
+            if is_shared or standing.read(target, held.id).outstanding():
+                _remove(source, target, held)
+                yield Copied(held.id, "removed")
+        except journals.NotFound:
+            continue
+        except entries.Damaged as damage:
+            yield Copied(held.id, "damaged", message=f"in the target, {damage}")
+
+
+def _remove(source: _Side, target: Store, held: RunSummary) -> None:
+    if held.id.startswith(SHARED_PREFIX):
+        _note_pruned_authors(source, target, held)
+    target.delete(held.id, held.hash).result()
+
+
+def _note_pruned_authors(source: _Side, target: Store, held: RunSummary) -> None:
+    """Before a shared journal loses entries, tell the target's audit which runs will miss them.
+
+    Those are runs that the source has pruned. Usually its own tombstones say so, and are copied.
+    """
+    unnoted = []
+    for author in shared.fold(target, held.id).authors:
+        kept = journals.summary(target, author.run) if author.start_in(target) else None
+        if kept and not _was_pruned(source, kept) and not author.start_in(source.store):
+            unnoted.append(kept)
+    tombstones.write(target, unnoted)
 
 
 def _whole(store: Store, run: RunSummary, start: int = 0) -> Iterator[Entry]:
@@ -129,8 +250,9 @@ def _batches(whole: Iterable[Entry]) -> Iterator[list[Entry]]:
     size = 0
     for entry in whole:
         is_full = size >= BATCH_BYTES or len(batch) >= BATCH_ENTRIES
+        is_trim = batch and TRIM in (entry.kind, batch[-1].kind)  # `Store.trim` takes it alone.
         # A withdrawal stays with its correction, so that an interrupted copy is a sound journal.
-        if is_full and batch[-1].kind != "withdraw":
+        if is_trim or (is_full and batch[-1].kind != "withdraw"):
             yield batch
             batch, size = [], 0
         batch.append(entry)

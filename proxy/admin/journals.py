@@ -8,7 +8,7 @@ from typing import Any
 from onceward.errors import OncewardError
 from onceward.runtime import entries, redaction
 from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
-from onceward.store.interface import GENESIS, Entry, RunSummary, Store
+from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, RunSummary, Store
 
 RUNS_PER_PAGE = 500
 
@@ -26,6 +26,12 @@ def summaries(store: Store, *, after: str | None = None, **filters: Any) -> Iter
     while page := store.runs(after=after, limit=RUNS_PER_PAGE, **filters).result():
         yield from page
         after = page[-1].id
+
+
+def every_journal(store: Store) -> Iterator[RunSummary]:
+    """Every run, and then every journal that belongs to no one run."""
+    yield from summaries(store)
+    yield from summaries(store, prefix=SHARED_PREFIX)
 
 
 def summary(store: Store, run_id: str) -> RunSummary | None:
@@ -50,7 +56,7 @@ def stored(store: Store, run_id: str, start: int = 1) -> Iterator[Entry]:
 
 def fault_in_chain(previous: bytes, position: int, entry: Entry) -> str | None:
     """Why `entry` is not the one that follows the hash `previous` at `position`."""
-    if entry.position != position:
+    if not entries.follows(entry, position - 1):
         return "the entry is missing"
     return None if redaction.is_intact(previous, entry) else "its hash does not match"
 
@@ -60,14 +66,14 @@ def chained(store: Store, run_id: str, length: int, last: bytes) -> Iterator[Ent
     previous, position = GENESIS, 1
     for entry in stored(store, run_id):
         fault = fault_in_chain(previous, position, entry)
-        if position == length and entry.hash != last:
-            fault = fault or "the run was replaced while it was read"
+        if not fault and entry.position >= length and entry.hash != last:
+            fault = "the run was replaced while it was read"
         if fault:
             raise entries.damaged(run_id, position, fault)
         yield entry
-        if position == length:
+        if entry.position == length:
             return
-        previous, position = entry.hash, position + 1
+        previous, position = entry.hash, entry.position + 1
     raise entries.damaged(run_id, position, "the entry is missing")
 
 

@@ -1,30 +1,47 @@
-"""Deletes finished runs. Whatever is appended after the look keeps its run."""
+"""Deletes finished runs, and then what they have left in the journals that runs share.
+
+Whatever is appended after the look keeps its run.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from onceward.admin import journals, shared, standing
-from onceward.runtime import clock, entries
-from onceward.store.interface import Store
+from onceward.admin import journals, shared, standing, tombstones
+from onceward.model.sharing import trimming
+from onceward.model.sharing.state import KEYS, SUMS
+from onceward.runtime import clock, entries, redaction
+from onceward.store.interface import SHARED_PREFIX, Entry, RunSummary, Store
 
 CHANGED = "it changed after it was looked at"
 SHARED = "other runs rely on a shared action of this one"
 
+TRIM_STEP_ENTRIES = 20_000
+"""A journal is trimmed about this many entries at a time, since its writers wait meanwhile."""
+
+_TRIMMED = (SHARED_PREFIX + KEYS, SHARED_PREFIX + SUMS)
+
 
 class Candidate(NamedTuple):
-    run: str
-    updated_us: int
-    last: bytes
-    """The hash of the last entry, which is the one that the verdict holds for."""
+    listed: RunSummary
+    """The run as it stood. The verdict holds only while it ends with the same entry."""
     kept_because: str
     """Empty for a run that may be deleted."""
+
+
+class Chore(NamedTuple):
+    """A shared journal to delete, or with a `summary`, to trim up to that entry."""
+
+    listed: RunSummary
+    summary: Entry | None = None
 
 
 def candidates(store: Store, updated_before_us: int, prefix: str = "") -> Iterator[Candidate]:
     """Every run whose last entry is older than the given time."""
     runs = journals.summaries(store, prefix=prefix, updated_before_us=updated_before_us)
+    keys = shared.Keys(store)
     for listed, run in standing.survey(store, runs):
         if isinstance(run, entries.Damaged):
             reason = str(run)
@@ -32,28 +49,80 @@ def candidates(store: Store, updated_before_us: int, prefix: str = "") -> Iterat
             reason = CHANGED
         else:
             reason = "; ".join(run.outstanding())
-            if not reason and shared.holds_key(store, listed.id, run.record, clock.now_us()):
+            if not reason and keys.are_held_by(listed.id, run.record, clock.now_us()):
                 reason = SHARED
-        yield Candidate(listed.id, listed.updated_us, listed.hash, reason)
+        yield Candidate(listed, reason)
 
 
 def delete(store: Store, chosen: Iterable[Candidate]) -> Iterator[Candidate]:
     """Each candidate again, with a reason if it was kept after all."""
+    chosen = list(chosen)
+    tombstones.write(store, (each.listed for each in chosen if not each.kept_because))
     for each in chosen:
-        if each.kept_because or store.delete(each.run, each.last).result():
+        if each.kept_because or store.delete(each.listed.id, each.listed.hash).result():
             yield each
         else:
             yield each._replace(kept_because=CHANGED)
 
 
-def delete_spent_journals(store: Store, updated_before_us: int) -> None:
-    """Delete the old shared journals that are no longer in force, and whose runs are all gone."""
-    for listed in shared.summaries(store, updated_before_us):
-        try:
-            record, runs = shared.fold(store, listed.id)
-        except entries.Damaged:
-            continue  # Nobody can tell whether it is in force. `audit` reports it.
-        if not shared.is_in_force(record, clock.now_us()) and not any(
-            journals.summary(store, run) for run in runs
-        ):
-            store.delete(listed.id, listed.hash).result()
+def tidy(store: Store, before_us: int) -> None:
+    """Do the `chores`, and delete the tombstones that have expired."""
+    spent = []
+    for listed, summary in chores(store, before_us):
+        if summary:
+            store.trim(listed.id, summary).result()
+        else:
+            spent.append(listed)
+    tombstones.write(store, spent)
+    for listed in (*spent, *tombstones.expired(store, before_us)):
+        store.delete(listed.id, listed.hash).result()
+
+
+def chores(store: Store, before_us: int) -> Iterator[Chore]:
+    """What can go from the shared journals without changing the answer to any call.
+
+    An old journal goes whole if it is no longer in force, and its runs are all gone. Any other
+    loses its old entries, once a run that wrote one of them is gone.
+    """
+    exists = functools.cache(lambda author: author.start_in(store) is not None)
+    for listed in shared.summaries(store):
+        if listed.started_us < before_us:
+            try:
+                yield from _chores_in(store, listed, before_us, exists)
+            except entries.Damaged:
+                continue  # Nobody can tell what is in force. `audit` reports it.
+
+
+def _chores_in(
+    store: Store, listed: RunSummary, before_us: int, exists: Callable[[shared.Author], bool]
+) -> Iterator[Chore]:
+    folded = shared.Fold(listed.id)
+    last, trimmed_at = None, 1
+
+    def trim() -> Iterator[Chore]:
+        remaining = {author: at for author, at in folded.authors.items() if exists(author)}
+        is_due = last and last.position > trimmed_at + 1 and remaining != folded.authors
+        if last and is_due and listed.id.startswith(_TRIMMED):
+            folded.authors = remaining
+            runs = [[*author, at] for author, at in remaining.items()]
+            fields = trimming.state_of(folded.record) | {"runs": runs}
+            yield Chore(listed, redaction.summary_at(last, fields))
+
+    step_at = 1
+    for entry in journals.chained(store, listed.id, listed.length, listed.hash):
+        if entry.time_us >= before_us:
+            break
+        # Each step writes the whole state again, so a larger state takes longer steps.
+        tally = folded.record.shares.tallies.get("")
+        size = len(folded.authors) // 2 + (len(tally.spent) if tally else 0)
+        if folded.record.position - step_at >= max(TRIM_STEP_ENTRIES, size):
+            yield from trim()
+            step_at = folded.record.position
+        folded.add(last := entry)
+        if entry.kind == trimming.TRIM:
+            trimmed_at = step_at = entry.position
+    else:
+        if not folded.is_in_force(clock.now_us()) and not any(map(exists, folded.authors)):
+            yield Chore(listed)
+            return
+    yield from trim()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import sys
 from collections import Counter
 from typing import get_args
 
 import click
 
-from onceward.admin import copying, erasing, journals, pruning, reports, shared
+from onceward.admin import copying, erasing, journals, pruning, reports
 from onceward.admin.audit import Auditor, Finding
 from onceward.cli import display
 from onceward.cli.display import counted, say
@@ -66,8 +65,9 @@ def audit(
             store.check_files().result()
         auditor = Auditor(store, advance)
         named = ((name, journals.summary(store, name)) for name in dict.fromkeys(run_ids))
-        found = journals.summaries(store, prefix=prefix)
-        found = found if prefix else itertools.chain(found, shared.summaries(store))
+        found = (
+            journals.summaries(store, prefix=prefix) if prefix else journals.every_journal(store)
+        )
         every = ((run.id, run) for run in found)
         for name, listed in named if run_ids else every:
             if result := auditor.audit(name, listed):
@@ -109,8 +109,9 @@ def copy(ctx: click.Context, location: str, destination: str, final: bool, as_js
     """Copy every run to another store, and verify the copy.
 
     Run it again to resume, or to bring a backup up to date. A run whose history differs in the
-    target is left alone. A copy knows nothing of later calls, so agents that use it would send them
-    again: before a move, stop the agents and copy with --final.
+    target is left alone, unless the source has pruned that history and begun a new one. A copy
+    knows nothing of later calls, so agents that use it would send them again: before a move, stop
+    the agents and copy with --final.
 
     \b
     Example:
@@ -149,6 +150,11 @@ def copy(ctx: click.Context, location: str, destination: str, final: bool, as_js
             say(f"{problem['run']}: not copied: {problem['why']}")
         tally = ", ".join(f"{number:,} {outcome}" for outcome, number in outcomes.items() if number)
         say(f"Runs: {tally or 'none'}. Added {counted(added, 'entry', 'entries')}.")
+    if any(problem["kind"] == "different" for problem in problems):
+        note(
+            "The target does not protect what was not copied. If agents have used both stores, "
+            "check what each has sent. For a whole backup, copy to a new store."
+        )
     if running:
         note(
             f"Actions were running in {counted(len(running), 'run')}. The copy cannot see their "
@@ -181,7 +187,7 @@ def prune(
     If a deleted run's id is opened again, every call in it is sent again. A run is kept if it has
     an action that is running, in doubt or unsent, an unfinished workflow, an open fork, a call
     that waits for approval or a shared key that is in force, or if it changes meanwhile. Shared
-    budgets keep what a deleted run has spent.
+    budgets keep what a deleted run has spent, and their old entries are summed up in one.
 
     \b
     Example:
@@ -195,31 +201,31 @@ def prune(
         for each in pruning.candidates(store, older_than, prefix):
             advance()
             found.append(each)
-        has_old_journals = any(shared.summaries(store, older_than))
-    finished = sum(not each.kept_because for each in found)
+        finished = sum(not each.kept_because for each in found)
+        has_work = not dry_run and (finished or any(pruning.chores(store, older_than)))
     if finished:
         note(_PROTECTION)
     if finished and not dry_run and not yes:
         _confirm("delete", counted(finished, "finished run"))
-    if (finished or has_old_journals) and not dry_run:
+    if has_work:
         with opened(location, "write") as store, display.progress("Deleting", "runs") as advance:
             candidates, found = found, []
             for each in pruning.delete(store, candidates):
                 advance()
                 found.append(each)
-            pruning.delete_spent_journals(store, older_than)
-    gone = [each for each in found if not each.kept_because]
-    kept = [each for each in found if each.kept_because]
+            pruning.tidy(store, older_than)
+    gone = [listed for listed, why in found if not why]
+    kept = [{"run": listed.id, "why": why} for listed, why in found if why]
     if as_json:
-        reasons = [{"run": each.run, "why": each.kept_because} for each in kept]
-        names = [each.run for each in gone]
-        emit_json({"would_delete" if dry_run else "deleted": names, "kept": reasons})
+        names = [listed.id for listed in gone]
+        emit_json({"would_delete" if dry_run else "deleted": names, "kept": kept})
         return
     verb = "would delete" if dry_run else "deleted"
-    for each in gone:
-        say(f"{verb} {each.run} (last entry {display.clock(reports.timestamp(each.updated_us))})")
-    for each in kept:
-        say(f"kept {each.run}: {each.kept_because}")
+    for listed in gone:
+        last = display.clock(reports.timestamp(listed.updated_us))
+        say(f"{verb} {listed.id} (last entry {last})")
+    for reason in kept:
+        say(f"kept {reason['run']}: {reason['why']}")
     say(f"{verb.capitalize()} {len(gone):,} of {counted(len(found), 'old run')}.")
 
 

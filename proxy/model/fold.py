@@ -13,7 +13,7 @@ from typing import Any
 from onceward.model import actions, erasure, withdrawing
 from onceward.model.conversations import clients, turns
 from onceward.model.record import Event, Record
-from onceward.model.sharing import approvals, stakes
+from onceward.model.sharing import approvals, stakes, trimming
 from onceward.model.trail import Trail, revert
 from onceward.model.workflow import edits
 
@@ -35,6 +35,8 @@ SHARED: dict[str, _Transition] = {
     "claim": stakes.claim,
     "hold": stakes.hold,
     "notice": stakes.notice,
+    "trim": trimming.trim,
+    "pruned": lambda record, body, time_us: None,  # Only `copy` and `audit` read its payload.
 }
 """The entries of the journals that runs share. See `onceward.model.sharing.state`."""
 

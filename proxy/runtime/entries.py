@@ -11,6 +11,7 @@ import orjson
 from onceward.errors import OncewardError, StoreError
 from onceward.model import fold
 from onceward.model.record import Event, Record
+from onceward.model.sharing.trimming import TRIM
 from onceward.runtime import redaction
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, Store, chain
@@ -71,9 +72,19 @@ def damaged(run_id: str, position: int, cause: str) -> StoreError:
     return Damaged(f"the {name} is damaged at entry {position}: {cause}")
 
 
+def follows(entry: Entry, position: int) -> bool:
+    """Whether the entry can be the next after a position. A `trim` entry skips what it replaced."""
+    return entry.position == position + 1 or (entry.kind == TRIM and entry.position > position > 0)
+
+
+def resumes_at(entry: Entry, position: int, last: bytes) -> bool:
+    """Whether the first entry that a read from `position` gave lets a record go on from there."""
+    return entry.hash == last or (entry.kind == TRIM and entry.position > position)
+
+
 def event_of(run_id: str, record: Record, entry: Entry) -> Event:
     """The event of the entry that follows `record`, once its place in the chain is checked."""
-    if entry.position != record.position + 1:
+    if not follows(entry, record.position):
         raise damaged(run_id, record.position + 1, "the entry is missing")
     if not redaction.is_intact(last_hash(record), entry):
         raise damaged(run_id, entry.position, "its hash does not match")
@@ -97,7 +108,7 @@ def absorb(run_id: str, record: Record, entry: Entry) -> None:
         fold.apply(record, event.kind, event.body, entry.time_us)
     except (OncewardError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise damaged(run_id, entry.position, f"it does not apply ({error!r})") from error
-    record.digest = entry.hash.hex()
+    record.position, record.digest = entry.position, entry.hash.hex()
 
 
 async def payload_of(

@@ -287,7 +287,7 @@ class Ledger:
                 self._reap()
                 if record is not self._record:
                     continue
-                if anchor and (not page or page[0].hash != anchor_hash):
+                if anchor and not (page and entries.resumes_at(page[0], anchor, anchor_hash)):
                     # The run was deleted, or the snapshot belongs to another history.
                     if anchor > self._installed_at and self._lost_in(record) is None:
                         self._lost = record.nonce, anchor

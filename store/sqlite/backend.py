@@ -129,20 +129,40 @@ class SqliteBackend(Backend):
 
     def delete(self, run: str, last: bytes) -> bool:
         def work(db: sqlite3.Connection, sql: dict[str, str]) -> bool:
-            # A mark that names a deleted entry would get the store refused for lost commits. So
-            # move it off this run, and sync it in case an older one is still on the disk.
-            assert self._writer is not None
-            mark = sqlite_mark.read(self.location)
-            if mark and mark.run == run:
-                newest = db.execute(sql["newest_of_other_runs"], {"run": run}).fetchall()
-                self._writer.mark.replace(sqlite_mark.encode(*newest[0]) if newest else b"")
-            else:
-                self._writer.mark.sync()
+            self._move_mark_off(db, run)
             return _change(db, (sql["delete"], {"run": run, "last": last}))
 
         self.check_writable()
         limits.check_name(run)
         return self._run(work, queries("sqlite"), commits=True)
+
+    def trim(self, run: str, summary: Entry, last: bytes) -> bool:
+        def work(db: sqlite3.Connection, sql: dict[str, str]) -> bool:
+            fields = summary._asdict() | {"run": run, "last": last}
+            with db:
+                db.execute("BEGIN IMMEDIATE")
+                if fits := bool(db.execute(sql["fits_summary"], fields).fetchall()):
+                    self._move_mark_off(db, run)
+                    db.execute(sql["cut_before_summary"], fields)
+                    db.execute(sql["put_summary"], fields)
+            return fits
+
+        self.check_writable()
+        limits.check_summary(run, summary)
+        return self._run(work, queries("sqlite"), commits=True)
+
+    def _move_mark_off(self, db: sqlite3.Connection, run: str) -> None:
+        """A mark that names a deleted entry would get the store refused for lost commits.
+
+        One that names another run is synced, in case an older one is still on the disk.
+        """
+        assert self._writer is not None
+        mark = sqlite_mark.read(self.location)
+        if mark and mark.run == run:
+            newest = db.execute(queries("sqlite")["newest_of_other_runs"], {"run": run}).fetchall()
+            self._writer.mark.replace(sqlite_mark.encode(*newest[0]) if newest else b"")
+        else:
+            self._writer.mark.sync()
 
     def check_files(self) -> None:
         self._run(lambda db, path: checks.verify(path, db, any_size=True), self.location)

@@ -73,10 +73,13 @@ def test_format_2_is_frozen(file, digest):
     assert hashlib.sha256(file.read_bytes()).hexdigest()[:16] == digest
 
 
-def test_it_holds_every_kind_of_entry_that_the_fold_knows():
+SINCE_FORMAT_3 = {"trim", "pruned"}
+
+
+def test_it_holds_every_other_kind_of_entry_that_the_fold_knows():
     """A new kind of entry is a new format, which takes a migration and a stored database."""
     assert column("PRAGMA user_version") == [2]
-    assert set(column("SELECT kind FROM entries")) == set(fold._TRANSITIONS)
+    assert set(column("SELECT kind FROM entries")) == set(fold._TRANSITIONS) - SINCE_FORMAT_3
 
 
 def test_it_holds_no_path_and_nothing_that_was_erased():

@@ -319,3 +319,38 @@ def test_erasing_removes_payloads_and_the_snapshot_and_keeps_the_rest(store, bod
     assert store.payload("run", 1).result() is store.snapshot("run").result() is None
     assert other.stored() == other.entries
     journal.add()
+
+
+def summary_at(entry):
+    return entry._replace(kind="trim", authorizes=None, body=b"so far", payload=None)
+
+
+@pytest.mark.parametrize("position", [2, 4, 5])
+def test_a_trim_keeps_the_first_entry_and_what_follows_the_summary(store, position):
+    journal, other = Journal(store), Journal(store, "other").add(5)
+    for number in range(5):
+        journal.add(authorizes=f"action {number}", payload=b"request")
+    listed, summary = store.runs().result(), summary_at(journal.entries[position - 1])
+    assert not store.trim("run", summary._replace(hash=GENESIS), journal.last).result()
+    assert not store.trim("no such run", summary, GENESIS).result()
+    assert store.trim("run", summary).result() and store.trim("run", summary).result()
+    assert journal.stored() == [journal.entries[0], summary, *journal.entries[position:]]
+    assert store.read("run", 2, 1).result() == [summary]
+    assert store.runs().result() == listed and other.stored() == other.entries
+    for seen in range(5):
+        stale = Journal(store)
+        stale.entries = journal.entries[:seen]
+        assert not stale.send(body=b"late").result()
+    assert journal.add().stored()[-1].position == 6
+
+
+def test_a_trim_past_a_journals_end_lengthens_it_and_an_earlier_one_is_refused(store):
+    journal = Journal(store).add(3)
+    last, summary = journal.last, summary_at([journal.build() for _ in range(4)][-1])
+    assert not store.trim("run", summary, journal.entries[1].hash).result()
+    assert store.trim("run", summary, last).result()
+    assert store.runs().result() == [RunSummary("run", 7, 1, 7, 0, summary.hash)]
+    assert not store.trim("run", summary_at(journal.entries[2]), journal.entries[0].hash).result()
+    assert journal.add().stored() == [journal.entries[0], summary, journal.entries[7]]
+    with pytest.raises(StoreError, match="follows the first entry"):
+        store.trim("run", summary_at(journal.entries[0])).result()

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from onceward.store.interface import Snapshot
-from onceward.store.statements import migrations
+from onceward.store.statements import FORMAT_VERSION, migrations
 from tests.store.journals import Journal
 from tests.store.postgres_server import execute
 
@@ -43,7 +43,7 @@ def test_reading_leaves_format_1_and_writers_that_start_together_migrate_it(old,
         for n, store in enumerate(stores)
     ]
     assert all(promise.result() for promise in promises)
-    assert version(old) == 2
+    assert version(old) == FORMAT_VERSION
 
 
 def test_writers_that_cross_over_the_same_journals_keep_them_in_step(store_location, opened):

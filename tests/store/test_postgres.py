@@ -45,7 +45,7 @@ def test_a_newer_damaged_or_foreign_schema_is_refused_untouched(postgres_url, op
     store = opened(postgres_url)
     for cause, spoil in [
         ("damaged", "DROP INDEX onceward.one_authorization_per_action"),
-        ("newer", "UPDATE onceward.format SET version = 3"),
+        ("newer", "UPDATE onceward.format SET version = 4"),
         ("foreign", "DROP TABLE onceward.format"),
     ]:
         execute(postgres_url, spoil)

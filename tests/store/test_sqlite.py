@@ -68,7 +68,7 @@ def test_the_connection_is_durable_and_the_database_holds_the_constraints(path, 
     Journal(store).add(authorizes="pay")
     db = store._engine.backend._db
     settings = "SELECT * FROM pragma_journal_mode, pragma_synchronous, pragma_user_version"
-    assert db.execute(settings).fetchone() == ("wal", 2, 2)
+    assert db.execute(settings).fetchone() == ("wal", 2, 3)
     for position, action in (1, "ship"), (2, "pay"):
         with pytest.raises(sqlite3.IntegrityError, match="UNIQUE"):
             row = f"'run', {position}, '', 0, '{action}', 0, x'', x'', NULL"
@@ -137,8 +137,8 @@ SPOILERS = [
     ("foreign", lambda path: path.write_text("x")),
     ("foreign", lambda path: foreign_database(path, "DELETE")),
     ("foreign", lambda path: foreign_database(path, "WAL")),
-    ("newer", lambda path: sql(path, "PRAGMA user_version = 3")),
-    ("newer", lambda path: sql(path, "PRAGMA user_version = 3; PRAGMA journal_mode = DELETE")),
+    ("newer", lambda path: sql(path, "PRAGMA user_version = 4")),
+    ("newer", lambda path: sql(path, "PRAGMA user_version = 4; PRAGMA journal_mode = DELETE")),
     ("truncated", lambda path: os.truncate(path, 0)),
     ("truncated", lambda path: os.truncate(path, 50)),
     ("truncated", lambda path: os.truncate(path, 8192)),
@@ -167,7 +167,7 @@ def test_a_bad_file_is_refused_untouched_until_it_is_restored(path, opened, caus
 def test_a_newer_format_that_is_still_in_the_log_is_refused_untouched(path, opened):
     def upgrade_and_die():
         db = sqlite3.connect(path)
-        db.execute("PRAGMA user_version = 3")
+        db.execute("PRAGMA user_version = 4")
         os.kill(os.getpid(), 9)
 
     fill(path)

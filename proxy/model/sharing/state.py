@@ -26,6 +26,8 @@ from onceward.model.trail import Writer
 Body = dict[str, Any]
 
 KEYS, SUMS, REQUESTS = "key/", "sum/", "ask/"
+TOMBSTONES = "pruned/"
+"""Begins the journals in which `prune` lists what it has deleted. No run writes to those."""
 
 OPEN = "open"
 """Running or in doubt."""
@@ -67,6 +69,10 @@ class Claim(NamedTuple):
         if self.status in ("succeeded", "failed"):
             return not within_us or now_us < self.since_us + within_us
         return self.status == OPEN
+
+    @classmethod
+    def load(cls, fields: list[Any]) -> Claim:
+        return cls(Holder(*fields[0]), *fields[1:])
 
 
 class Share(NamedTuple):
@@ -174,6 +180,25 @@ class Tally:
             writer.put(self.spent, number, (latest_us, amount))
         writer.assign(self, total=total, oldest=expired.stop)
 
+    def dump(self) -> list[Any]:
+        """A `trim` entry holds this, so it is a stored format."""
+        return [
+            self.within_us,
+            str(self.total),
+            {holder: str(amount) for holder, amount in self.open.items()},
+            [[time_us, str(amount)] for _, (time_us, amount) in sorted(self.spent.items())],
+        ]
+
+    @classmethod
+    def load(cls, fields: list[Any]) -> Tally:
+        within_us, total, held, spent = fields
+        return cls(
+            within_us,
+            Decimal(total),
+            {holder: Decimal(amount) for holder, amount in held.items()},
+            {n: (time_us, Decimal(amount)) for n, (time_us, amount) in enumerate(spent)},
+        )
+
 
 @dataclass
 class Shares:
@@ -200,15 +225,7 @@ class Shares:
         return self.tallies[name]
 
     def dump(self) -> Body:
-        tallies = {
-            name: [
-                tally.within_us,
-                str(tally.total),
-                {holder: str(amount) for holder, amount in tally.open.items()},
-                [[time_us, str(amount)] for _, (time_us, amount) in sorted(tally.spent.items())],
-            ]
-            for name, tally in self.tallies.items()
-        }
+        tallies = {name: tally.dump() for name, tally in self.tallies.items()}
         plain = ("scope", "stakes", "proven", "asked", "latest_asked", "claim")
         return {name: getattr(self, name) for name in plain} | {"tallies": tallies}
 
@@ -222,14 +239,6 @@ class Shares:
                 sums={each: Share(*share) for each, share in stake.sums.items()},
                 origin=stake.origin and Holder(*stake.origin),
             )
-        for name, (within_us, total, held, spent) in state["tallies"].items():
-            shares.tallies[name] = Tally(
-                within_us,
-                Decimal(total),
-                {holder: Decimal(amount) for holder, amount in held.items()},
-                {n: (time_us, Decimal(amount)) for n, (time_us, amount) in enumerate(spent)},
-            )
-        if state["claim"]:
-            holder, *rest = state["claim"]
-            shares.claim = Claim(Holder(*holder), *rest)
+        shares.tallies = {name: Tally.load(each) for name, each in state["tallies"].items()}
+        shares.claim = state["claim"] and Claim.load(state["claim"])
         return shares

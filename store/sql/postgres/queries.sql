@@ -152,3 +152,33 @@ WITH dropped AS (
       AND (payload IS NOT NULL OR position = ANY (%(at)b::bigint[]))
 )
 SELECT 1;
+
+-- name: trim
+-- The journal's row is locked, so that no append or deletion comes between these parts.
+WITH journal AS (
+    SELECT length < %(position)s AS is_short FROM onceward.runs
+    WHERE id = %(run)s AND CASE WHEN length < %(position)s THEN hash = %(last)s ELSE EXISTS (
+        SELECT FROM onceward.entries
+        WHERE run = %(run)s AND position = %(position)s AND hash = %(hash)s
+    ) END
+    FOR NO KEY UPDATE
+), cut AS (
+    DELETE FROM onceward.entries
+    WHERE run = %(run)s AND position > 1 AND position < %(position)s
+      AND EXISTS (SELECT FROM journal)
+), replaced AS (
+    UPDATE onceward.entries
+    SET kind = %(kind)s, time_us = %(time_us)s, authorizes = NULL, unsettled = %(unsettled)s,
+        body = %(body)s, payload = NULL
+    WHERE run = %(run)s AND position = %(position)s
+      AND EXISTS (SELECT FROM journal WHERE NOT is_short)
+), added AS (
+    INSERT INTO onceward.entries (run, position, kind, time_us, unsettled, hash, body)
+    SELECT %(run)s, %(position)s, %(kind)s, %(time_us)s, %(unsettled)s, %(hash)s, %(body)s
+    FROM journal WHERE is_short
+), lengthened AS (
+    UPDATE onceward.runs
+    SET length = %(position)s, updated_us = %(time_us)s, unsettled = %(unsettled)s, hash = %(hash)s
+    WHERE id = %(run)s AND EXISTS (SELECT FROM journal WHERE is_short)
+)
+SELECT 1 FROM journal;

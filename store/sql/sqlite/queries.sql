@@ -106,6 +106,23 @@ DELETE FROM entries
 WHERE run = :run
   AND :last = (SELECT hash FROM entries WHERE run = :run ORDER BY position DESC LIMIT 1);
 
+-- name: fits_summary
+-- The journal has the entry that a summary replaces, or ends before it where the caller expects.
+SELECT 1 FROM entries
+WHERE run = :run
+  AND position = min(:position, (SELECT max(position) FROM entries WHERE run = :run))
+  AND hash = CASE position WHEN :position THEN :hash ELSE :last END;
+
+-- name: cut_before_summary
+DELETE FROM entries WHERE run = :run AND position > 1 AND position < :position;
+
+-- name: put_summary
+INSERT INTO entries (run, position, kind, time_us, unsettled, hash, body)
+VALUES (:run, :position, :kind, :time_us, :unsettled, :hash, :body)
+ON CONFLICT (run, position) DO UPDATE
+SET kind = :kind, time_us = :time_us, authorizes = NULL, unsettled = :unsettled, body = :body,
+    payload = NULL;
+
 -- name: erase_payloads
 UPDATE entries SET payload = NULL
 WHERE run = :run AND position <= :through AND payload IS NOT NULL;
