@@ -16,7 +16,14 @@ import click
 
 from onceward import StoreError
 from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters.mcp.config import Config, client_settings, crosscheck, load, without_file
+from onceward.adapters.mcp.config import (
+    Config,
+    Launch,
+    client_settings,
+    crosscheck,
+    load,
+    without_file,
+)
 from onceward.adapters.mcp.init import CannotStart, Plan, convert
 from onceward.adapters.mcp.listing import Listed
 from onceward.adapters.mcp.terminal import printable, tell
@@ -73,6 +80,9 @@ class _Command(click.Command):
     metavar="SECONDS",
     help="With no FILE: how soon a client may give up without cancelling. By default, 5.",
 )
+@click.option(
+    "--arg", multiple=True, metavar="WORD", help="With FILE: fills { arg = 1 }, then 2, and so on."
+)
 @click.option("--check", is_flag=True, help="Show how each tool is treated, and exit.")
 @click.option("--offline", is_flag=True, help="With --check: leave the upstream alone.")
 def main(
@@ -84,6 +94,7 @@ def main(
     listen: int | None,
     timeout: float | None,
     client_timeout: float | None,
+    arg: tuple[str, ...],
     check: bool,
     offline: bool,
 ) -> None:
@@ -92,18 +103,20 @@ def main(
     \b
     onceward-mcp --store record.db -- COMMAND   go by what the server says of its tools
     onceward-mcp gateway.toml                   go by a TOML file
-    onceward-mcp init SETTINGS.json             write a file for each server of a client
+    onceward-mcp init SETTINGS                  write a file for each server of a client
 
     Exits 2 for a bad file, and 1 if the store, the upstream or the address cannot be used.
     """
     if offline and not check:
         raise click.UsageError("--offline goes with --check")
+    if arg and store is not None:
+        raise click.UsageError("--arg goes with a TOML file")
     has_numbers = any(each is not None for each in (listen, timeout, client_timeout))
     with _reporting():
         if store is not None:
             config = _from_options(store, words, url, header, run, listen, timeout, client_timeout)
         elif len(words) == 1 and not (url or header or run or has_numbers):
-            config = load(words[0])
+            config = load(words[0], Launch(args=arg))
         else:
             raise click.UsageError("give one TOML file, or --store record.db -- COMMAND")
         if offline:
@@ -123,7 +136,8 @@ def init(
 ) -> None:
     """Write a TOML file for each server in a client's SETTINGS, and print the new settings.
 
-    No file is overwritten. Secrets stay in the settings, and out of the TOML files.
+    SETTINGS is JSON, or Codex's TOML. No file is overwritten. Secrets stay in the settings,
+    and out of the files.
     """
     is_command = click.get_current_context().meta[_HAS_DASHES]
     if not is_command and (len(words) > 1 or name):
@@ -135,10 +149,8 @@ def init(
             else client_settings.read(words[0])
         )
         plan = Plan(folder, store, offline=offline, must_start=is_command)
-        is_complete = asyncio.run(convert(settings.servers, plan, rename=is_command and not name))
-        for each in client_settings.passed_over(settings):
-            tell(f"{each}: left as it is, because only the file's first list of servers is read")
-        click.echo(json.dumps(settings.whole, indent=2))
+        is_complete = asyncio.run(convert(settings.entries, plan, rename=is_command and not name))
+        click.echo(settings.text().encode(), nl=False)
     if not is_complete:
         raise SystemExit(FAILED)
 

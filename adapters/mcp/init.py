@@ -1,59 +1,32 @@
-"""`onceward-mcp init`: a commented TOML file for each server in a client's settings."""
+"""`onceward-mcp init`: puts the gateway in front of each server that will still work behind it."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-import json
 import os
 import re
 import sys
-import tomllib
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from urllib.parse import urlsplit
 
 from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters.mcp.config import by_hints, client_settings, toml_file
-from onceward.adapters.mcp.config.client_settings import (
-    Server,
-    filled,
-    has_placeholder,
-    may_be_secret,
-)
-from onceward.adapters.mcp.config.settings import UpstreamSettings
-from onceward.adapters.mcp.listing import Json, Listed, table
-from onceward.adapters.mcp.terminal import printable, tell
+from onceward.adapters.mcp.config import Config, Launch, crosscheck, from_text, load
+from onceward.adapters.mcp.config.client_entry import Entry
+from onceward.adapters.mcp.config.draft import Draft
+from onceward.adapters.mcp.config.placeholders import Guess
+from onceward.adapters.mcp.config.settings import ListenSettings, UpstreamSettings
+from onceward.adapters.mcp.listing import Listed
+from onceward.adapters.mcp.terminal import tell
+from onceward.files.faults import Fault
 from onceward.files.text import BadFile
 
 MAX_NAME_CHARACTERS = 60
-SHOWN_DESCRIPTION_CHARACTERS = 96
+MAX_SERVERS_AT_ONCE = 8
 
-_STORE_VARIABLE = "ONCEWARD_STORE"
-_OPENING = """\
-# Settings for onceward-mcp. `onceward-mcp THIS_FILE --check` shows how each tool is treated.
-
-# The record of calls. Keep it out of the server's reach.
-store = {store}
-
-# A tool with no table below is treated as the server's own hints suggest.
-trust_hints = true
-
-[run]
-# Calls are compared with the earlier ones of this run. Another id starts afresh.
-id = {run}
-
-[upstream]
-# Values that may be secret are not in this file. The client's settings put them in the environment.
-{upstream}
-# Each tool has one of these, which follow what the server says of it:
-#   effect = false      It only reads. Calls pass through, and are not recorded.
-#   repeat = "always"   Running it twice does no harm. Every call is recorded and sent.
-#   repeat = "auto"     A retry gets the first call's result, and a later equal call runs again.
-# For what must happen only once, such as a refund, put key = "ARGUMENT" in place of repeat, and
-# take out on_error = "answer", which lets a call that reported an error be sent again.
-# With optional = true, the gateway still starts when the server no longer has the tool.
-"""
+_WANTS_LOGIN = "it wants a login, and the gateway can only send fixed headers"
 
 
 class CannotStart(Exception):
@@ -72,85 +45,155 @@ class Plan:
 
 
 @dataclass
-class _Survey:
-    """What a server said of itself."""
+class _Findings:
+    """What came of trying a server out."""
 
+    why_left: str | None = None
     name: str | None = None
     tools: Mapping[str, Listed] = field(default_factory=dict)
-    problem: str | None = None
-    needs_login: bool = False
+    why_unlisted: str | None = None
 
 
-async def convert(entries: Json, plan: Plan, *, rename: bool) -> bool:
+class _Trial:
+    """A file for an entry, read as the gateway will read it when the client starts it."""
+
+    def __init__(self, entry: Entry, stem: str, plan: Plan) -> None:
+        """Raises BadFile if the gateway would refuse the file."""
+        self.path = os.path.abspath(os.path.join(os.path.expanduser(plan.folder), f"{stem}.toml"))
+        self.draft = draft = Draft(entry, stem, plan.store)
+        guess = Guess(expands=entry.client.expands)
+        self.env = {k: guess.text(v) for k, v in (entry.env | draft.variables).items()}
+        self.cwd = guess.word(entry.cwd or entry.client.project or os.getcwd())
+        args = [guess.word(each) for each in draft.args]
+        self.unknown = guess.unknown
+        """What only the client can fill in. The file is read with stand-ins for it."""
+        if draft.url_variable and "$" in "".join(self.env[draft.url_variable].split("/")[:3]):
+            self.unknown.append("the host in its url")
+            self.env[draft.url_variable] = "http://host.invalid"
+        if entry.token_variable and not os.environ.get(entry.token_variable):
+            self.unknown.append(entry.token_variable)
+            self.env[entry.token_variable] = "token"
+        self.launch = Launch({**os.environ, **self.env}, args)
+        self.config = self.read(draft.text())
+
+    @property
+    def upstream(self) -> UpstreamSettings:
+        """With the environment and the folder that the client would give the gateway."""
+        return self.config.upstream.model_copy(update={"env": self.env, "cwd": self.cwd})
+
+    def read(self, text: str) -> Config:
+        return from_text(text, self.path, self.launch)
+
+    def text_with(self, tools: Mapping[str, Listed]) -> str:
+        """With a table for each tool that `--check` accepts one for. The rest go by their hints."""
+
+        def passes(some: Sequence[Listed]) -> bool:
+            try:
+                crosscheck.check(self.read(self.draft.text(some)), tools)
+            except (BadFile, Fault):
+                return False
+            return True
+
+        chosen = list(tools.values())
+        if not passes(chosen):
+            chosen = [each for each in chosen if passes([each])]
+        return self.draft.text(chosen if passes(chosen) else [])
+
+    def write(self, text: str) -> str:
+        """Says what was done. Raises OSError, or BadFile if another file has the name."""
+        for each in (self.path, self.config.store):
+            if "://" not in each:
+                os.makedirs(os.path.dirname(each), exist_ok=True)
+        if os.path.isdir(self.config.store):
+            raise BadFile(f"the store {self.config.store} is a folder")
+        data = text.encode()
+        with contextlib.suppress(FileExistsError), open(self.path, "xb") as file:
+            file.write(data)
+            return f"wrote {self.path}"
+        with contextlib.suppress(BadFile):
+            kept = load(self.path, self.launch)
+            theirs, ours = kept.upstream, self.config.upstream
+            if (
+                (theirs.command, theirs.url, kept.listen) == (ours.command, ours.url, None)
+                and theirs.headers.items() >= ours.headers.items()
+                and ("cwd" not in ours.model_fields_set or theirs.cwd == ours.cwd)
+            ):
+                return f"kept {self.path}, which exists already"
+        raise BadFile(f"{self.path} exists, and is not for this server")
+
+
+async def convert(entries: Sequence[Entry], plan: Plan, *, rename: bool) -> bool:
     """Write the files, and point each entry at its own. False if a file could not be written.
 
     rename: name each entry as its server names itself.
     """
-    servers = {name: client_settings.server_in(entry) for name, entry in entries.items()}
-    surveys = await asyncio.gather(*(_survey(each, plan) for each in servers.values()))
+    room = asyncio.Semaphore(MAX_SERVERS_AT_ONCE)
+
+    async def findings_for(entry: Entry) -> _Findings:
+        async with room:
+            try:
+                return await _try_out(entry, plan)
+            except BadFile:
+                return _Findings()  # It is reported below, under the file's real name.
+
+    findings = await asyncio.gather(*map(findings_for, entries))
     is_complete, taken = True, set[str]()
-    for (name, server), survey in zip(servers.items(), surveys, strict=True):
-        if survey.problem and plan.must_start:
-            raise CannotStart(survey.problem)
-        if server.why_left or survey.needs_login:
-            why = server.why_left or "it wants a login, and the gateway can only send fixed headers"
-            tell(f"{name}: left as it is, because {why}")
+    for entry, found in zip(entries, findings, strict=True):
+        if found.why_left:
+            tell(f"{entry.title}: left as it is, because {found.why_left}")
             continue
-        if rename and survey.name:
-            entries[survey.name] = entries.pop(name)
-            name = survey.name
-        stem = _stem(name, taken)
-        path = os.path.abspath(os.path.join(os.path.expanduser(plan.folder), f"{stem}.toml"))
-        variables: dict[str, str] = {}
-        text = _file_text(stem, server, survey.tools, plan.store, variables)
+        name = found.name if rename and found.name else entry.name
+        title = name if rename else entry.title
         try:
-            tell(f"{name}: {_write(path, text)}")
-        except (OSError, BadFile) as error:
-            tell(f"{name}: left as it is, because {error}")
+            trial = _Trial(entry, _stem(name, entry.client.project, taken), plan)
+            tell(f"{title}: {trial.write(trial.text_with(found.tools))}")
+        except (OSError, UnicodeError, BadFile) as error:
+            tell(f"{title}: left as it is, because {error}")
             is_complete = False
             continue
-        if survey.problem:
-            tell(f"{name}: its tools are not listed there, and go by its hints: {survey.problem}")
-        entries[name] = client_settings.started_with(entries[name], [*_gateway(), path], variables)
+        if why := found.why_unlisted:
+            tell(f"{title}: its tools are not listed there, and go by its hints: {why}")
+        args = [word for each in trial.draft.args for word in ("--arg", each)]
+        entry.start_with([*_gateway(entry), *args, trial.path], trial.draft.variables, name)
     return is_complete
 
 
-async def _survey(server: Server, plan: Plan) -> _Survey:
-    if plan.offline or server.why_left:
-        return _Survey()
+async def _try_out(entry: Entry, plan: Plan) -> _Findings:
+    """Raises BadFile and CannotStart."""
+    if why := entry.why_left():
+        return _Findings(why)
+    trial = _Trial(entry, "server", plan)
+    url = trial.upstream.url
+    if plan.offline or trial.unknown:
+        why = None if plan.offline else f"only the client can fill in {trial.unknown[0]}"
+        unasked = f"and was not asked: {why or 'try without --offline'}"
+        if url and not (entry.has_credentials or _is_on_this_machine(url)):
+            return _Findings(f"it may want a login, {unasked}")
+        if url and entry.may_be_sse:
+            return _Findings(f"it may use the SSE transport, {unasked}")
+        return _Findings(why_unlisted=why)
     with needs_extra("mcp"):
-        from mcp import MCPError
+        from onceward.adapters.mcp.upstream.survey import offers_login, survey
 
-        from onceward.adapters.mcp.serve.session import Session
-        from onceward.adapters.mcp.upstream.link import TurnedAway, Undelivered
-        from onceward.adapters.mcp.upstream.session import explained
-
-    try:
-        settings = UpstreamSettings.model_construct(
-            command=list(map(filled, server.command)) or None,
-            env={name: filled(value) for name, value in server.env.items()},
-            cwd=server.cwd and os.path.expanduser(filled(server.cwd)),
-            inherit=True,
-            url=server.url and filled(server.url),
-            headers={name: filled(value) for name, value in server.headers.items()},
-            protocol="legacy",
-        )
-    except KeyError as missing:
-        return _Survey(problem=f"only the client can fill in ${{{missing.args[0]}}}")
-    upstream = Session(settings, shared=True).upstream
-    try:
-        await upstream.list_tools()
-    except (Undelivered, MCPError) as error:
-        is_401 = isinstance(error.__cause__, TurnedAway) and error.__cause__.status == 401
-        return _Survey(problem=explained(error), needs_login=is_401 and not server.headers)
-    finally:
-        await upstream.close()
-    name = table(upstream.introduction, "serverInfo").get("name")
-    return _Survey(name if isinstance(name, str) else None, upstream.tools)
+    found = await survey(trial.upstream)
+    if found.problem and plan.must_start:
+        raise CannotStart(found.problem)
+    if found.problem and not found.did_not_start:
+        why = f"the gateway cannot talk to it: {found.problem}"
+        return _Findings(_WANTS_LOGIN if found.wants_login else why)
+    if url and not entry.has_credentials and await offers_login(url):
+        return _Findings(_WANTS_LOGIN)
+    return _Findings(None, found.name, found.tools, found.problem)
 
 
-def _stem(name: str, taken: set[str]) -> str:
+def _is_on_this_machine(url: str) -> bool:
+    return ListenSettings(host=urlsplit(url).hostname or "-").is_loopback
+
+
+def _stem(name: str, project: str | None, taken: set[str]) -> str:
     """A file's name that is safe on every system, and that no earlier server has."""
+    if project:
+        name += "-" + re.split(r"[/\\]", project.rstrip("/\\"))[-1]
     plain = re.sub(r"[^\w-]+", "-", unicodedata.normalize("NFC", name)).strip("-")
     stem = base = plain[:MAX_NAME_CHARACTERS] or "server"
     number = 1
@@ -160,100 +203,16 @@ def _stem(name: str, taken: set[str]) -> str:
     return stem
 
 
-def _write(path: str, text: str) -> str:
-    """Says what was done. Raises OSError, or BadFile if another file has the name."""
-    os.makedirs(os.path.dirname(path), exist_ok=True)
-    with contextlib.suppress(FileExistsError), open(path, "x", encoding="utf-8") as file:
-        file.write(text)
-        return f"wrote {path}"
-    with contextlib.suppress(BadFile):
-        theirs, ours = table(toml_file.read(path), "upstream"), tomllib.loads(text)["upstream"]
-        if all(theirs.get(each) == ours.get(each) for each in ("command", "url")):
-            return f"kept {path}, which exists already"
-    raise BadFile(f"{path} exists, and is not for this server")
+def _gateway(entry: Entry) -> list[str]:
+    """A full path, since a client that is started from a desktop has a short PATH.
 
-
-def _gateway() -> list[str]:
-    """A full path, since a client that is started from a desktop has a short PATH."""
+    With -E and -P, the server's own variables and folder cannot change what the gateway imports.
+    """
     script = os.path.join(os.path.dirname(sys.executable), "onceward-mcp")
-    return [script] if os.path.isfile(script) else [sys.executable, "-m", "onceward.adapters.mcp"]
-
-
-def _file_text(
-    stem: str,
-    server: Server,
-    tools: Mapping[str, Listed],
-    store: str | None,
-    variables: dict[str, str],
-) -> str:
-    """What must stay out of the file is put in `variables`, for the client's settings."""
-    if store and "://" in store:
-        variables[_STORE_VARIABLE], store = store, f"${{{_STORE_VARIABLE}}}"
-    elif store:
-        store = os.path.abspath(os.path.expanduser(store))
-    upstream = "".join(f"{line}\n" for line in _upstream_lines(stem, server, variables))
-    text = _OPENING.format(
-        store=_quoted(store or "record.db"), run=_quoted(stem), upstream=upstream
+    if entry.may_configure_python:
+        return [sys.executable, "-E", "-P", "-m", "onceward.adapters.mcp"]
+    return (
+        [script]
+        if os.path.isfile(script)
+        else [sys.executable, "-P", "-m", "onceward.adapters.mcp"]
     )
-    # A name with a star would be read as a pattern. `trust_hints` covers such a tool.
-    named = (each for each in tools.values() if each.name.isprintable() and "*" not in each.name)
-    return text + "".join(_tool_text(each) for each in named if each.name and not each.needs_task)
-
-
-def _upstream_lines(stem: str, server: Server, variables: dict[str, str]) -> Iterator[str]:
-    def moved(what: str, value: str) -> str:
-        name = re.sub(r"[^A-Z0-9]+", "_", f"ONCEWARD_{stem}_{what}".upper())
-        while name in variables or name in server.env:
-            name += "_"
-        variables[name] = value
-        return name
-
-    def reference(name: str) -> str:
-        return _quoted(f"${{{name}}}")
-
-    known = [value for name, value in server.env.items() if value and may_be_secret(f"{name}=")]
-
-    def must_move(word: str, before: str = "") -> bool:
-        is_known = any(value in word for value in known)
-        return bool(word) and (is_known or has_placeholder(word) or may_be_secret(word, before))
-
-    if url := server.url:
-        yield f"url = {reference(moved('url', url)) if must_move(url) else _quoted(url)}"
-        for name, value in server.headers.items():
-            shown = reference(moved(name, value.strip())) if value.strip() else '""'
-            yield f"headers.{_key(name)} = {shown}"
-        return
-    words = (
-        f"{{ env = {_quoted(moved(f'arg_{n}', word))} }}"
-        if must_move(word, before)
-        else _quoted(word)
-        for n, (before, word) in enumerate(zip(["", *server.command], server.command, strict=False))
-    )
-    yield f"command = [{', '.join(words)}]"
-    if server.cwd and os.path.isabs(server.cwd) and not has_placeholder(server.cwd):
-        yield f"cwd = {_quoted(server.cwd)}"
-    yield "# The server gets the gateway's whole environment and, with no cwd, its working folder."
-    yield "inherit = true"
-    for name, value in server.env.items():
-        # The rest are inherited too. These are named so that the lack of one is an error.
-        if value and not has_placeholder(value) and name.isascii() and name.isidentifier():
-            yield f"env.{name} = {reference(name)}"
-
-
-def _tool_text(tool: Listed) -> str:
-    about = " ".join(str(tool.entry.get("description") or "").split()).partition(". ")[0]
-    if len(about) > SHOWN_DESCRIPTION_CHARACTERS:
-        about = f"{about[: SHOWN_DESCRIPTION_CHARACTERS - 3]}..."
-    chosen = by_hints(tool).model_dump(exclude_defaults=True) | {"optional": True}
-    lines = [f"# {printable(about)}"] if about else []
-    lines += [f"[tools.{_key(tool.name)}]", *(f"{k} = {json.dumps(v)}" for k, v in chosen.items())]
-    return "".join(f"\n{line}" for line in lines) + "\n"
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
-
-
-def _quoted(text: str) -> str:
-    """JSON's escapes are also TOML's, which wants one more."""
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -28,6 +28,7 @@ SETTINGS = """\
 @pytest.fixture(autouse=True)
 def _in_its_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
 
 
 def init(*arguments):
@@ -127,15 +128,6 @@ def test_entries_that_cannot_or_need_not_change_are_left_with_the_reason(tmp_pat
     result, printed = init_servers(tmp_path, servers)
     assert (result.exit_code, printed, list(tmp_path.glob("*.toml"))) == (0, servers, [])
     assert result.stderr.count("left as it is, because") == 4
-
-
-def test_a_server_of_one_project_is_not_passed_over_in_silence(tmp_path):
-    projects = {"/srv/site": {"mcpServers": {"local": {"command": "run"}}}}
-    whole = {"mcpServers": {"a": {"command": "run"}}, "projects": projects}
-    (tmp_path / "settings.json").write_text(json.dumps(whole))
-    result = init("settings.json", "--offline")
-    assert json.loads(result.stdout)["projects"] == projects
-    assert result.stderr.count("left as it is") == 1 and "local: left" in result.stderr
 
 
 @pytest.mark.parametrize(

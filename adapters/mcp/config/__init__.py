@@ -3,6 +3,7 @@
 Nothing here imports the MCP SDK, so that a bad file is reported quickly.
 """
 
-from onceward.adapters.mcp.config.loading import Config, by_hints, load, without_file
+from onceward.adapters.mcp.config.launch import Launch
+from onceward.adapters.mcp.config.loading import Config, from_text, load, without_file
 
-__all__ = ["Config", "by_hints", "load", "without_file"]
+__all__ = ["Config", "Launch", "from_text", "load", "without_file"]

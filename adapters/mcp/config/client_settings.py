@@ -1,208 +1,140 @@
-"""A client's settings file, and how each server in it is reached."""
+"""A client's settings file: where it has its servers, and its text once they have changed."""
 
 from __future__ import annotations
 
+import json
 import os
 import re
-import shlex
+import tomllib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from onceward.adapters.mcp.config.identity import SECRET_NAME
+from onceward.adapters._shared.runs import needs_extra
+from onceward.adapters.mcp.config import toml_file
+from onceward.adapters.mcp.config.client_entry import URL_FIELDS, Client, Entry
 from onceward.adapters.mcp.listing import Json, table
 from onceward.files.faults import Fault, Path, parse_json, shown, without_comments
 from onceward.files.text import BadFile, read_text
 
-# Where Claude, Cursor and most others keep their servers; then VS Code, in its two kinds of file.
-_PLACES = (("mcpServers",), ("servers",), ("mcp", "servers"), ("mcp.servers",))
-_URL_FIELDS = ("url", "serverUrl", "httpUrl")
-_TRANSPORT_FIELDS = ("type", "transport", "transportType")
-
-_PLACEHOLDER = re.compile(r"\$\{(?:env:)?([^}:]*)(?::-([^}]*))?[^}]*\}")
-_NAMED_VALUE = re.compile(r"([\w-]{1,100})[\"']?\s*[:=]")
-_URL_WITH_MORE = re.compile(r"://[^/?#\s]*@|://[^?\s]*\?.")
-_TOKEN_SHAPE = re.compile(
-    r"\b(?:sk|pk|rk|gh[a-z]|github_pat|glpat|xox[a-z]|hf|ntn)[-_][\w-]{8}|\bBearer\s"
-    r"|\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-|(?=[A-Za-z]{0,30}[0-9])[A-Za-z0-9]{20}"
-)
-_PATH = re.compile(r"[/.~\\]|[A-Za-z]:[/\\]")
+_ANY = Client()
+_CLAUDE_CODE = Client(timeout_s=60)
+_CODEX = Client(timeout_s=60, expands=False, has_sse=False)
+_ZED = Client(timeout_s=60, has_sse=False)
+_PLACES: dict[Path, Client] = {
+    ("mcpServers",): _ANY,  # Claude, Cursor, Gemini CLI and most others.
+    ("servers",): _ANY,  # VS Code, in its own file and then in two spellings of its settings.
+    ("mcp", "servers"): _ANY,
+    ("mcp.servers",): _ANY,
+    ("context_servers",): _ZED,
+    ("mcp_servers",): _CODEX,
+}
+_CODEX_TABLE = re.compile(r"^[ \t]*(\[[ \t]*[\"']?)?mcp_servers\b", re.MULTILINE)
 
 
 @dataclass
 class Settings:
     whole: Json
-    servers: Json
-    """The part of `whole` that has an entry for each server, by name."""
+    entries: list[Entry]
+    """Changing one changes `whole`."""
+    toml: str | None = None
+    """The file's text, if it is TOML."""
 
-
-@dataclass
-class Server:
-    """One entry. Its values may hold placeholders such as `${env:HOME}`, which the client fills."""
-
-    command: list[str]
-    env: dict[str, str]
-    cwd: str | None
-    url: str | None
-    headers: dict[str, str]
-    why_left: str | None
-    """Why the gateway is not put in front of it, if it is not."""
+    def text(self) -> str:
+        if self.toml is None:
+            return json.dumps(self.whole, indent=2) + "\n"
+        return _edited(self.toml, self.whole)
 
 
 def read(name: str) -> Settings:
-    """Read JSON as editors allow it, with comments and trailing commas. Raises BadFile."""
-    text = without_comments(read_text(name))
-    if text.lstrip().startswith(
-        '"'
-    ):  # Instructions often show the entry without its file's braces.
+    """Read TOML, or JSON as editors allow it, with comments and trailing commas. Raises BadFile."""
+    text = read_text(name)
+    if name.lower().endswith(".toml") or _CODEX_TABLE.search(text):
+        whole = toml_file.parse(name, text)
+        try:
+            return Settings(whole, _entries(whole, "mcp_servers"), text)
+        except Fault as fault:
+            raise toml_file.located(name, fault) from None
+    text = without_comments(text)
+    if text.lstrip().startswith('"'):  # Instructions often show an entry without its file's braces.
         text = without_comments(f"{{{text}}}")
     try:
         whole = parse_json(text)
-        path, servers = _servers_in(whole)
-        for key, entry in servers.items():
-            server_in(entry, (*path, key))
+        return Settings(whole, _entries(whole, "mcpServers"))
     except Fault as fault:
         raise BadFile(f"{name}, {fault.describe(text, 1)}") from None
-    return Settings(whole, servers)
-
-
-def passed_over(settings: Settings) -> Iterator[str]:
-    """The names of the servers that the file has for single projects, or in a second place."""
-    projects = table(settings.whole, "projects")
-    for part in (settings.whole, *(table(projects, each) for each in projects)):
-        for field in ("mcpServers", "servers"):
-            if (servers := table(part, field)) is not settings.servers:
-                yield from servers
 
 
 def for_command(words: Sequence[str], name: str | None) -> Settings:
-    """The settings that would start this command in the current folder."""
-    entry = {"command": words[0], "args": list(words[1:]), "cwd": os.getcwd()}
-    servers = {name or os.path.basename(words[0]): entry}
-    return Settings({"mcpServers": servers}, servers)
+    """The settings that would start this command in the current folder. Raises BadFile."""
+    name = name or os.path.basename(words[0])
+    servers = {name: {"command": words[0], "args": list(words[1:]), "cwd": os.getcwd()}}
+    try:
+        return Settings({"mcpServers": servers}, [Entry(servers, name, (), Client(expands=False))])
+    except Fault as fault:
+        raise BadFile(f"COMMAND: {fault.cause}") from None
 
 
-def server_in(entry: Any, path: Path = ()) -> Server:
-    """Raises Fault."""
-    if isinstance(entry, str):  # JSON has no comments, so people write "_note": "...".
-        return Server([], {}, None, None, {}, "it is text, and not a server")
-    if not isinstance(entry, dict):
-        raise Fault(f"expected an object with a command or a url, not {shown(entry)}", path)
-    url_field = next((each for each in _URL_FIELDS if entry.get(each)), None)
-    command = _command(entry, path)
-    url = _text(entry[url_field], (*path, url_field)) if url_field and not command else None
-    cwd = _text(entry["cwd"], (*path, "cwd")) if entry.get("cwd") else None
-    transport = next((entry[each] for each in _TRANSPORT_FIELDS if each in entry), None)
-    why_left = None
-    if not command and not url:
-        why_left = "it has no command and no url"
-    elif entry.get("disabled") is True or entry.get("enabled") is False:
-        why_left = "it is disabled"
-    elif any(
-        re.search(r"(^|[/\\])onceward(-mcp(\.exe)?|\.adapters\.mcp)$", each) for each in command
-    ):
-        why_left = "it is behind the gateway already"
-    elif url and (transport == "sse" or (not transport and url.rstrip("/").endswith("/sse"))):
-        why_left = "it uses the SSE transport, and the gateway speaks only streamable HTTP"
-    elif url and not url.startswith(("http://", "https://", "${")):
-        why_left = "its url is not http:// or https://"
-    env, headers = _texts(entry, "env", path), _texts(entry, "headers", path)
-    return Server(command, env, cwd, url, headers, why_left)
+def _entries(whole: Any, usual_place: str) -> list[Entry]:
+    lists = list(_lists(whole)) if isinstance(whole, dict) else []
+    entries = [
+        Entry(servers, name, path, client)
+        for path, servers, client in lists
+        if isinstance(servers, dict)
+        for name in servers
+    ]
+    if entries:
+        return entries
+    for path, servers, _ in lists:
+        if not isinstance(servers, dict):
+            cause = f"expected an object with a server for each name, not {shown(servers)}"
+            raise Fault(cause, path)
+    if lists:
+        raise Fault("there are no servers here", lists[0][0])
+    values = list(whole.values()) if isinstance(whole, dict) else []
+    if values and all(isinstance(e, dict) and e.keys() & {"command", *URL_FIELDS} for e in values):
+        return [Entry(whole, name, (), _ANY) for name in whole]
+    raise Fault(f'expected a client\'s settings, with its servers under "{usual_place}"')
 
 
-def started_with(entry: Json, command: Sequence[str], more_env: dict[str, str]) -> Json:
-    """The entry with another command. What only the client reads, such as approvals, stays."""
-    kept = {k: v for k, v in entry.items() if k not in (*_URL_FIELDS, "headers", "command", "args")}
-    kept |= {each: "stdio" for each in _TRANSPORT_FIELDS if each in entry}
-    if more_env:
-        kept["env"] = (entry.get("env") or {}) | more_env
-    return {"command": command[0], "args": list(command[1:]), **kept}
-
-
-def has_placeholder(text: str) -> bool:
-    return "${" in text
-
-
-def filled(text: str) -> str:
-    """With its placeholders taken from the environment. Raises KeyError for any other."""
-
-    def value(found: re.Match[str]) -> str:
-        return os.environ[found[1]] if found[2] is None else os.environ.get(found[1]) or found[2]
-
-    return _PLACEHOLDER.sub(value, text)
-
-
-def may_be_secret(word: str, before: str = "") -> bool:
-    """Whether a URL, or a word of a command that follows `before`, looks as if it holds one."""
-    is_option = before.startswith("-") and "=" not in before and not word.startswith("--")
-    return bool(
-        (is_option and SECRET_NAME.search(before))
-        or any(SECRET_NAME.search(name) for name in _NAMED_VALUE.findall(word))
-        or _URL_WITH_MORE.search(word)
-        or (not _PATH.match(word) and _TOKEN_SHAPE.search(word))
-    )
-
-
-def _servers_in(whole: Any) -> tuple[Path, Json]:
-    for place in _PLACES:
-        found = whole
-        for key in place:
+def _lists(whole: Json) -> Iterator[tuple[Path, Any, Client]]:
+    """Each place that should hold servers, with what it does hold."""
+    places = dict(_PLACES)
+    for folder in table(whole, "projects"):
+        if "mcpServers" in table(whole["projects"], folder):
+            places["mcpServers",] = _CLAUDE_CODE
+            places["projects", folder, "mcpServers"] = replace(_CLAUDE_CODE, project=folder)
+    if type(seconds := whole.get("context_server_timeout")) is int and seconds > 0:
+        places["context_servers",] = replace(_ZED, timeout_s=seconds)
+    for path, client in places.items():
+        found: Any = whole
+        for key in path:
             found = found.get(key) if isinstance(found, dict) else None
-        if found is None:
-            continue
-        if not isinstance(found, dict):
-            raise Fault(
-                f"expected an object with a server for each name, not {shown(found)}", place
-            )
-        if not found:
-            raise Fault("there are no servers here", place)
-        return place, found
-    entries = list(whole.values()) if isinstance(whole, dict) else []
-    if entries and all(
-        isinstance(e, dict) and e.keys() & {"command", *_URL_FIELDS} for e in entries
-    ):
-        return (), whole
-    raise Fault('expected a client\'s settings, with its servers under "mcpServers"')
+        if found is not None:
+            yield path, found, client
 
 
-def _command(entry: Json, path: Path) -> list[str]:
-    def words(field: str) -> list[str]:
-        value = entry.get(field) or []
-        if not isinstance(value, list):
-            raise Fault(f"expected a list, not {shown(value)}", (*path, field))
-        return [_text(each, (*path, field, n)) for n, each in enumerate(value)]
+def _edited(text: str, wanted: Json) -> str:
+    """TOML text with these values. It keeps its comments, unless its layout stands in the way."""
+    with needs_extra("mcp"):
+        import tomlkit
+        from tomlkit.exceptions import TOMLKitError
 
-    program = entry.get("command")
-    if not isinstance(program, str):
-        return [*words("command"), *words("args")] if program else []
-    program = _text(program, (*path, "command")).strip()
-    # Some clients take a whole command line here. A path may have spaces in it too.
-    if (
-        " " in program
-        and not entry.get("args")
-        and "\\" not in program
-        and not os.path.exists(program)
-    ):
-        try:
-            return shlex.split(program)
-        except ValueError as error:
-            raise Fault(str(error).lower(), (*path, "command")) from None
-    return [program, *words("args")] if program else []
+    def update(part: Any, old: Json, new: Json) -> None:
+        for key, value in new.items():
+            if isinstance(value, dict) and isinstance(old.get(key), dict):
+                update(part[key], old[key], value)
+            elif key not in old or old[key] != value:
+                part[key] = value
+        for key in old.keys() - new.keys():
+            del part[key]
 
-
-def _texts(entry: Json, field: str, path: Path) -> dict[str, str]:
-    values = entry.get(field) or {}
-    if not isinstance(values, dict):
-        raise Fault(f"expected an object, not {shown(values)}", (*path, field))
-    return {k: _text(v, (*path, field, k)) for k, v in values.items() if v is not None}
-
-
-def _text(value: Any, path: Path) -> str:
-    """Clients take a port or a flag that was not put in quotes."""
-    if isinstance(value, bool | int | float):
-        return shown(value)
-    if not isinstance(value, str):
-        raise Fault(f"expected a string, not {shown(value)}", path)
-    if re.search("[\0\ud800-\udfff]", value):
-        raise Fault("text cannot hold a NUL character or a lone surrogate", path)
-    return value
+    try:
+        document = tomlkit.parse(text)
+        update(document, tomllib.loads(text), wanted)
+        edited = tomlkit.dumps(document)
+        if tomllib.loads(edited) == wanted:
+            return edited
+    except (TOMLKitError, ValueError):
+        pass
+    return tomlkit.dumps(wanted)

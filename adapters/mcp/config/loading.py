@@ -14,6 +14,7 @@ from onceward import OncewardError, Proxy
 from onceward.adapters._shared.runs import RunOptions, govern_foreign
 from onceward.adapters.mcp.config import identity, toml_file
 from onceward.adapters.mcp.config.declarations import ArgumentUse, Declarations
+from onceward.adapters.mcp.config.launch import Launch
 from onceward.adapters.mcp.config.settings import (
     File,
     ListenSettings,
@@ -23,10 +24,9 @@ from onceward.adapters.mcp.config.settings import (
 )
 from onceward.adapters.mcp.listing import Listed
 from onceward.files.faults import Fault, Path, shown, validate
+from onceward.files.text import read_text
 
 MIN_TOKEN_CHARACTERS = 16
-
-_VARIABLE = re.compile(r"\$\{([A-Za-z_][A-Za-z0-9_]*)\}")
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,16 @@ def by_hints(listed: Listed | None) -> ToolSettings:
     return ToolSettings(repeat=repeat, on_error="answer")
 
 
-def load(name: str) -> Config:
+def load(name: str, launch: Launch | None = None) -> Config:
     """Read a TOML file. Raises BadFile. Neither the store nor the upstream is touched."""
-    table = toml_file.read(name)
+    return from_text(read_text(name), name, launch or Launch())
+
+
+def from_text(text: str, name: str, launch: Launch) -> Config:
+    """The settings of a file with this text and this name. Raises BadFile."""
+    table = toml_file.read(name, text)
     try:
-        return from_table(table, name, os.path.dirname(os.path.abspath(name)))
+        return from_table(table, name, os.path.dirname(os.path.abspath(name)), launch)
     except Fault as fault:
         raise toml_file.located(name, fault) from None
 
@@ -100,7 +105,7 @@ def load(name: str) -> Config:
 def without_file(fields: dict[str, Any], run_id: str | None) -> Config:
     """The settings of the form with no file, from some of a file's fields. Raises Fault."""
     table = fields | {"run": {"id": run_id or "-"}, "trust_hints": True}
-    config = from_table(table, "", os.getcwd())
+    config = from_table(table, "", os.getcwd(), Launch())
     return replace(
         config,
         run=config.run if run_id else RunSource(id=identity.default_run(config.upstream)),
@@ -108,7 +113,7 @@ def without_file(fields: dict[str, Any], run_id: str | None) -> Config:
     )
 
 
-def from_table(table: dict[str, Any], name: str, folder: str) -> Config:
+def from_table(table: dict[str, Any], name: str, folder: str, launch: Launch) -> Config:
     """Check the top-level table of a file that lies in `folder`. Raises Fault."""
     names = table.keys() & {"run", "tools", "workflow", "policy"}  # Paths stay as they were typed.
     file = validate(
@@ -117,12 +122,12 @@ def from_table(table: dict[str, Any], name: str, folder: str) -> Config:
     _check_places(file)
     declared = Declarations(file.workflow, file.policy)
     options = RunOptions(workflow=declared.workflow, policy=declared.policy)
-    store = _expand(file.store, ("store",))
+    store = launch.expand(file.store, ("store",))
     store = re.sub(r"^sqlite(\+\w+)?:///(?=[^?%:]+$)", "", store)  # Its path may be relative too.
     if "://" not in store:
         store = os.path.join(folder, os.path.expanduser(store))
-    upstream = _resolved(file.upstream, folder)
-    token = _token(file.listen) if file.listen else None
+    upstream = _resolved(file.upstream, folder, launch)
+    token = _token(file.listen, launch) if file.listen else None
     _rehearse(file, store, options)
     return Config(
         name=name,
@@ -156,31 +161,16 @@ def _check_places(file: File) -> None:
             raise Fault(cause, ("tools", name))
 
 
-def _variable(name: str, path: Path) -> str:
-    if not (value := os.environ.get(name)):
-        raise Fault(f"the environment variable {shown(name)} is not set", path)
-    return value
-
-
-def _expand(text: str, path: Path) -> str:
-    return _VARIABLE.sub(lambda found: _variable(found[1], path), text)
-
-
-def _resolved(given: UpstreamSettings, folder: str) -> UpstreamSettings:
-    def table(name: str) -> dict[str, str]:
-        values = getattr(given, name).items()
-        return {key: _expand(value, ("upstream", name, key)) for key, value in values}
-
+def _resolved(given: UpstreamSettings, folder: str, launch: Launch) -> UpstreamSettings:
+    command = launch.command(given.command or [], ("upstream", "command"))
     if given.url is None:
-        command = [
-            word if isinstance(word, str) else _variable(word["env"], ("upstream", "command", n))
-            for n, word in enumerate(given.command or ())
-        ]
+        env = {k: launch.expand(v, ("upstream", "env", k)) for k, v in given.env.items()}
         cwd = os.path.join(folder, os.path.expanduser(given.cwd or ""))
         if given.inherit and given.cwd is None:
             cwd = os.getcwd()
-        return given.model_copy(update={"command": command, "env": table("env"), "cwd": cwd})
-    url, headers = _expand(given.url, ("upstream", "url")), table("headers")
+        return given.model_copy(update={"command": command, "env": env, "cwd": cwd})
+    url = launch.expand(given.url, ("upstream", "url"))
+    headers = launch.headers(given.headers, ("upstream", "headers"))
     try:
         parts = urlsplit(url)
         valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -195,7 +185,7 @@ def _resolved(given: UpstreamSettings, folder: str) -> UpstreamSettings:
     return given.model_copy(update={"url": url, "headers": headers})
 
 
-def _token(listen: ListenSettings) -> str | None:
+def _token(listen: ListenSettings, launch: Launch) -> str | None:
     path = ("listen", "token_env")
     if listen.token_env is None:
         if listen.is_loopback:
@@ -205,7 +195,7 @@ def _token(listen: ListenSettings) -> str | None:
             "environment variable that holds it",
             path,
         )
-    token = _variable(listen.token_env, path).strip()
+    token = launch.variable(listen.token_env, path).strip()
     if len(token) < MIN_TOKEN_CHARACTERS or not (token.isascii() and token.isprintable()):
         raise Fault(f"a token is at least {MIN_TOKEN_CHARACTERS} printable ASCII characters", path)
     return token

@@ -63,13 +63,26 @@ def _error_sign(value: Any) -> Any:
     return value
 
 
-def _word(value: Any) -> Any:
+def _text_or_variable(value: Any) -> Any:
     match value:
         case str():
             return value
-        case {"env": str(name), **rest} if name and not rest:
+        case {"env": str(name), **rest} if name and _has_at_most(rest, "optional", bool):
             return value
     raise ValueError(f'expected a string or {{ env = "NAME" }}, not {shown(value)}')
+
+
+def _word(value: Any) -> Any:
+    match value:
+        case {"arg": number, **rest}:
+            if type(number) is int and number > 0 and _has_at_most(rest, "default", str):
+                return value
+            raise ValueError('expected a table such as { arg = 1 } or { arg = 1, default = "~/a" }')
+    return _text_or_variable(value)
+
+
+def _has_at_most(table: dict[Any, Any], field: str, kind: type) -> bool:
+    return all(name == field and type(value) is kind for name, value in table.items())
 
 
 def _command(value: Any) -> Any:
@@ -115,6 +128,7 @@ Command = Annotated[
 Seconds = Annotated[float, BeforeValidator(_seconds)]
 Amount = Annotated[Any, AfterValidator(_amount)]
 Header = Annotated[str, AfterValidator(_header)]
+HeaderValue = Annotated[Any, AfterValidator(_text_or_variable)]
 
 
 def _exactly_one(form: Form, *fields: str) -> None:
@@ -304,7 +318,7 @@ class UpstreamSettings(Form):
     cwd: Name | None = None
     inherit: bool = False
     url: Name | None = None
-    headers: dict[Header, str] = Field(default_factory=dict)
+    headers: dict[Header, HeaderValue] = Field(default_factory=dict)
     protocol: Literal["auto", "legacy", "modern"] = "auto"
     timeout: Seconds = DEFAULT_TIMEOUT_SECONDS
 

@@ -9,7 +9,7 @@ import unicodedata
 from typing import Any
 
 from onceward.files.faults import Fault, Path, shown
-from onceward.files.text import BadFile, read_text
+from onceward.files.text import BadFile
 
 MAX_FILE_CHARACTERS = 2**20
 MAX_NESTING_LEVELS = 100
@@ -32,9 +32,18 @@ _BARE_KEY = re.compile(r"[A-Za-z0-9_-]{1,60}")
 _SHOWN_CAUSE_CHARACTERS = 200
 
 
-def read(name: str) -> dict[str, Any]:
-    """The file's top-level table. Raises BadFile."""
-    text = read_text(name)
+def read(name: str, text: str) -> dict[str, Any]:
+    """The top-level table of a gateway's file with this text. Raises BadFile."""
+    table = parse(name, text)
+    try:
+        _check_values(table, ())
+    except Fault as fault:
+        raise located(name, fault) from None
+    return table
+
+
+def parse(name: str, text: str) -> dict[str, Any]:
+    """The top-level table of any TOML file with this text. Raises BadFile."""
     if len(text) > MAX_FILE_CHARACTERS:
         raise BadFile(
             f"{name}: the file is too large; the limit is {MAX_FILE_CHARACTERS:,} characters"
@@ -48,10 +57,6 @@ def read(name: str) -> dict[str, Any]:
         raise BadFile(f"{name}: a number has too many digits") from None
     if not table:
         raise BadFile(f"{name}: the file is empty but for comments")
-    try:
-        _check_values(table, ())
-    except Fault as fault:
-        raise located(name, fault) from None
     return table
 
 

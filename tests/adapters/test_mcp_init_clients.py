@@ -1,0 +1,291 @@
+"""`onceward-mcp init` on each client's settings: an entry that worked still works, or is left."""
+
+import asyncio
+import json
+import os
+import re
+import sys
+import tomllib
+
+import pytest
+from click.testing import CliRunner
+from starlette.responses import JSONResponse, Response
+
+from onceward.adapters.mcp.cli import main
+from onceward.adapters.mcp.config import Launch, load
+from tests.adapters.mcp_wire import over_stdio, puppet, puppet_app, said, tool
+
+URL = "http://127.0.0.1:1/mcp"
+
+
+@pytest.fixture(autouse=True)
+def _in_its_own_home(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("SITE", "/srv/site")
+    monkeypatch.delenv("UNSET", raising=False)
+
+
+def init(settings, *options):
+    """The result, and the printed settings. Text is taken for TOML."""
+    is_toml = isinstance(settings, str)
+    with open(name := "config.toml" if is_toml else "settings.json", "w") as file:
+        file.write(settings if is_toml else json.dumps(settings))
+    result = CliRunner().invoke(main, ["init", name, *options], catch_exceptions=False)
+    return result, (tomllib if is_toml else json).loads(result.stdout)
+
+
+def init_one(entry, *options):
+    result, printed = init({"mcpServers": {"a": entry}}, *options)
+    return result, printed["mcpServers"]["a"]
+
+
+def braced(text):
+    return re.sub(r"\$\{(?:env:)?(\w+)(?::-)?\}", lambda m: os.environ.get(m[1], ""), text)
+
+
+CLIENTS = {  # How each fills in a word of a command, and any other value.
+    "Claude Desktop": (str, str),
+    "Claude Code": (braced, braced),
+    "Gemini CLI": (os.path.expandvars, os.path.expandvars),
+    "VS Code": (lambda word: os.path.expanduser(braced(word)), braced),
+}
+
+
+def started(entry, client="Claude Desktop", **environ):
+    """The gateway's settings when this client starts the entry."""
+    fill_word, fill = CLIENTS[client]
+    *options, file = map(fill_word, entry["args"])
+    assert set(options[::2]) <= {"--arg"}
+    environ |= {name: fill(value) for name, value in entry.get("env", {}).items()}
+    return load(file, Launch(environ, options[1::2]))
+
+
+@pytest.mark.parametrize("client", CLIENTS)
+def test_the_server_gets_the_words_that_its_client_would_have_given_it(tmp_path, client):
+    words = ["~", "~/a b", "$SITE", "${SITE}/x", "~/${env:SITE}", "${UNSET:-}", "--in=$SITE", ""]
+    words += ["%SITE%", "--", "x=1; echo $x", "--password", "hunter$two"]
+    _, entry = init_one({"command": "run", "args": words, "env": {"A": "$UNSET"}}, "--offline")
+    assert started(entry, client).upstream.command == ["run", *map(CLIENTS[client][0], words)]
+    assert "hunter" not in (tmp_path / "a.toml").read_text()
+
+
+def test_a_file_can_be_checked_without_its_client(tmp_path):
+    init_one({"command": "~/bin/run", "args": ["$SITE"]}, "--offline")
+    assert load("a.toml").upstream.command == [str(tmp_path / "bin/run"), "/srv/site"]
+    result = CliRunner().invoke(main, [*["--arg", "x"] * 3, "a.toml", "--check", "--offline"])
+    assert result.exit_code == 2 and "it takes 2 of --arg, and 3 were given" in result.stderr
+
+
+def test_variables_in_a_url_and_its_headers_are_left_to_the_client():
+    headers = {"Authorization": "Bearer $SITE", "X-Team": "${UNSET:-}"}
+    _, entry = init_one({"httpUrl": f"{URL}$SITE", "headers": headers}, "--offline")
+    assert started(entry, "Gemini CLI").upstream.url == f"{URL}/srv/site"
+    assert started(entry, "Claude Code").upstream.headers == {"Authorization": "Bearer $SITE"}
+
+
+async def test_the_servers_own_python_path_does_not_reach_the_gateway(tmp_path):
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old" / "mcp.py").write_text("raise SystemExit('the wrong SDK')")
+    program, *args, _ = puppet(tmp_path)
+    given = {"command": program, "args": [*args, "~"], "env": {"PYTHONPATH": "old"}}
+    result, entry = await asyncio.to_thread(init_one, given)
+    assert "not listed" not in result.stderr
+    words = map(os.path.expanduser, [entry["command"], *entry["args"]])
+    async with over_stdio(program=words, env=os.environ | entry["env"]) as client:
+        assert (await client.about())["env"]["PYTHONPATH"] == "old"
+        assert said(await client.call("act")) == "receipt 1"
+
+
+@pytest.mark.parametrize(
+    ("given", "command"),
+    [
+        ({"command": "npx -y 'a b'"}, ["npx", "-y", "a b"]),
+        ({"command": "npx -y", "args": ["a"]}, ["npx", "-y", "a"]),
+        ({"command": "./my tools/run", "cwd": "~/site"}, ["./my tools/run"]),
+        ({"command": "/no such/run", "args": ["a"]}, ["/no such/run", "a"]),
+        ({"command": "C:\\Program Files\\run.exe"}, ["C:\\Program Files\\run.exe"]),
+        ({"command": "run", "type": "local", "url": URL}, ["run"]),
+    ],
+)
+def test_a_space_in_a_command_may_part_words_or_be_in_a_path(tmp_path, given, command):
+    (tmp_path / "site/my tools/run").mkdir(parents=True)
+    _, entry = init_one(given, "--offline")
+    assert (started(entry).upstream.command, entry.get("type")) == (command, given.get("type"))
+
+
+@pytest.mark.parametrize(
+    ("entry", "reason"),
+    [
+        ({"url": "http://127.0.0.1:1/SSE/?key=1#a"}, "uses the SSE"),
+        ({"serverUrl": "http://127.0.0.1:1/sse/abc"}, "uses the SSE"),
+        ({"url": URL, "transportType": "SSE"}, "uses the SSE"),
+        ({"url": "http://127.0.0.1:1/events"}, "may use the SSE"),
+        ({"url": "ws://127.0.0.1:1", "type": "ws"}, "not http://"),
+        ({"url": URL, "oauth": {}}, '"oauth"'),
+        ({"url": URL, "auth": {"CLIENT_ID": "a"}}, '"auth"'),
+        ({"httpUrl": URL, "authProviderType": "google_credentials"}, '"authProviderType"'),
+        ({"url": URL, "headersHelper": "get-token"}, '"headersHelper"'),
+        ({"url": "https://example.invalid/mcp", "headers": {"X-Team": "7"}}, "may want a login"),
+        ({"url": "${input:url}", "type": "http"}, "may want a login"),
+        ({"url": URL, "command": "run"}, "both a command and a url"),
+        ({"command": "cd /srv && run"}, "a line for a shell"),
+        ({"command": "node ~/server.js"}, "a line for a shell"),
+        ({"command": "node C:\\server.js"}, "a line for a shell"),
+        ({"command": "run", "sandboxEnabled": True}, "sandbox"),
+        ({"command": "run", "remote": True}, "another machine"),
+        ({"url": URL, "headers": {"Bad name": "1"}}, "not the name of an HTTP header"),
+        ({"url": URL, "headers": {"X-Who": "Zo\xeb"}}, "printable ASCII"),
+        ({"url": "http://127.0.0.1:port/mcp"}, "expected an http"),
+    ],
+)
+def test_an_entry_that_the_gateway_might_break_is_left(tmp_path, entry, reason):
+    result, printed = init_one(entry, "--offline")
+    assert (printed, list(tmp_path.glob("*.toml"))) == (entry, [])
+    assert "a: left as it is, because" in result.stderr and reason in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("response", "reason"),
+    [(Response(status_code=401), "wants a login"), (Response(status_code=405), "cannot talk")],
+)
+async def test_so_is_a_url_that_turns_the_gateway_away(rig, response, reason):
+    async def app(scope, receive, send):
+        await (response if scope["type"] == "http" else puppet_app(None))(scope, receive, send)
+
+    await rig.web.start(app)
+    entry = {"url": rig.web.url, "headers": {"X-Team": "7"}}
+    result, printed = await asyncio.to_thread(init_one, entry)
+    assert printed == entry and reason in result.stderr
+
+
+async def test_so_is_one_that_asks_for_a_login_only_at_a_call(rig):
+    puppet(rig.folder)
+    inner, about = puppet_app(rig.folder), JSONResponse({"authorization_servers": [URL]})
+
+    async def app(scope, receive, send):
+        is_about = scope.get("path") == "/.well-known/oauth-protected-resource"
+        await (about if is_about else inner)(scope, receive, send)
+
+    await rig.web.start(app)
+    servers = {"a": {"url": rig.web.url}, "b": {"url": rig.web.url, "headers": {"X-Api-Key": "1"}}}
+    result, printed = await asyncio.to_thread(init, {"mcpServers": servers})
+    assert ["url" in each for each in printed["mcpServers"].values()] == [True, False]
+    assert "a: left as it is, because it wants a login" in result.stderr
+
+
+def test_so_is_a_command_that_starts_and_speaks_another_protocol(tmp_path):
+    program, *args = puppet(tmp_path, version="1999-01-01")
+    result, printed = init_one(entry := {"command": program, "args": args})
+    assert printed == entry and "unknown version of the protocol" in result.stderr
+
+
+def test_a_tool_that_a_file_cannot_name_goes_by_its_hints(tmp_path):
+    odd = map(tool, ["t" * 300, "caf\xe9", "cafe\u0301", "a*b"])
+    program, *args = puppet(tmp_path, *odd)
+    result, _ = init_one({"command": program, "args": args})
+    assert (result.exit_code, set(load("a.toml").tools)) == (0, {"act", "about", "caf\xe9"})
+
+
+def test_a_file_that_exists_is_kept_only_if_it_works_for_the_entry():
+    init_one({"url": URL, "headers": {"A": "1"}}, "--offline")
+    for headers in ({}, {"A": "1", "B": "2"}):
+        result, printed = init_one(entry := {"url": URL, "headers": headers}, "--offline")
+        assert (result.exit_code, printed) == (1, entry)
+    assert "kept" in init_one({"url": URL, "headers": {"A": "2"}}, "--offline")[0].stderr
+
+
+def test_claude_codes_servers_are_tried_in_their_projects(tmp_path):
+    entry = {"type": "stdio", "command": sys.executable}
+    folders = [tmp_path / "one" / "site", tmp_path / "two" / "site"]
+    for folder in folders:
+        folder.parent.mkdir()
+        entry["args"] = [*puppet(folder, tool(folder.parent.name))[1:-1], "."]
+    projects = {str(each): {"mcpServers": {"shop": entry}, "allowedTools": []} for each in folders}
+    _, printed = init({"mcpServers": {}, "projects": projects | {"/empty": {"mcpServers": {}}}})
+    for folder in folders:
+        config = started(printed["projects"][str(folder)]["mcpServers"]["shop"])
+        assert folder.parent.name in config.tools and config.client_timeout == 60
+
+
+def test_zeds_servers_keep_their_shape():
+    servers = {
+        "flat": {"source": "custom", "command": "run", "args": ["a"], "timeout": 900},
+        "nested": {"command": {"path": "run", "args": ["--token", "t"], "env": {}}, "settings": {}},
+        "web": {"url": "http://127.0.0.1:1/", "headers": {"A": "1"}},
+        "extension": {"settings": {"database_url": "x"}},
+    }
+    flat, nested, web, extension = init({"context_servers": servers}, "--offline")[1][
+        "context_servers"
+    ].values()
+    config = started(flat)
+    assert (flat["source"], config.upstream.timeout, config.client_timeout) == ("custom", 900, 900)
+    assert (list(nested), list(nested["command"])) == (
+        ["command", "settings"],
+        ["path", "args", "env"],
+    )
+    assert started(nested["command"]).upstream.command == ["run", "--token", "t"]
+    assert (list(web), started(web).upstream.headers) == (["command", "args", "env"], {"A": "1"})
+    assert extension == servers["extension"]
+
+
+CODEX = f"""\
+model = "big"  # Mine
+
+[mcp_servers.files]
+command = "run"
+args = ["~", "--token", "hunter2"]
+tool_timeout_sec = 20
+
+[profiles.quick]
+since = 2026-01-01
+
+# The tracker
+[mcp_servers."issue tracker"]
+url = "{URL}"
+bearer_token_env_var = "UNSET"
+enabled_tools = ["find"]
+env_http_headers = {{ X-Team = "TEAM" }}
+
+[mcp_servers."issue tracker".http_headers]
+X-Region = "eu"
+
+[mcp_servers.files.env]
+A = "1"
+
+[mcp_servers.login]
+url = "{URL}"
+scopes = ["read"]
+"""
+
+
+def test_codexs_toml_keeps_its_comments_and_forwards_its_variables():
+    result, printed = init(CODEX, "--offline")
+    before = tomllib.loads(CODEX)
+    files, tracker, login = printed.pop("mcp_servers").values()
+    assert (login, printed) == (before.pop("mcp_servers")["login"], before)
+    assert "# Mine" in result.stdout and "# The tracker" in result.stdout
+    config = started(files)
+    assert (config.upstream.command, config.client_timeout) == (
+        ["run", "~", "--token", "hunter2"],
+        20,
+    )
+    assert tracker.keys() == {"command", "args", "env", "env_vars", "enabled_tools"}
+    assert tracker["env_vars"][:2] == ["UNSET", "TEAM"]
+    always = {"X-Region": "eu", "Authorization": "Bearer t"}
+    assert started(tracker, UNSET="t").upstream.headers == always
+    assert started(tracker, UNSET="t", TEAM="7").upstream.headers == always | {"X-Team": "7"}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'mcp_servers = { a = { command = "run", args = ["--token", "t"] } }',
+        'mcp_servers.a.command = "run"\nmcp_servers.a.args = ["--token", "t"]\nmodel = "big"',
+        '[mcp_servers]\na.command = "run"\nb.command = "b"\na.args = ["--token", "t"]',
+    ],
+)
+def test_toml_may_be_laid_out_in_any_way(text):
+    printed = init(text, "--offline")[1]
+    assert started(printed["mcp_servers"]["a"]).upstream.command == ["run", "--token", "t"]
+    assert printed.keys() == tomllib.loads(text).keys()
