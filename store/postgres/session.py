@@ -16,6 +16,7 @@ from psycopg.pq import TransactionStatus
 from onceward.store import limits
 from onceward.store.backend import Row
 from onceward.store.postgres.errors import LockMissing, NotReplicated, PoolFull, is_lost
+from onceward.store.postgres.settings import for_connecting
 from onceward.store.postgres.url import Address
 from onceward.store.statements import queries
 
@@ -30,16 +31,6 @@ That is less than `WAIT_SECONDS`, so that those who wait for its rows get their 
 
 LEAST_POOL_WAIT_SECONDS = 0.5
 """Even past its deadline, a connection gets this long before its pool is called full."""
-
-DEFAULTS = {
-    "connect_timeout": 5,
-    "keepalives": 1,
-    "keepalives_idle": 10,
-    "keepalives_interval": 5,
-    "keepalives_count": 3,
-    "tcp_user_timeout": 25_000,
-}
-"""libpq's settings, in its units. A URL may override them."""
 
 
 def deadline() -> float:
@@ -68,8 +59,7 @@ class Session(psycopg.Connection[Row]):
     @classmethod
     def open(cls, address: Address, until: float) -> Self:
         """Connect, and raise `PoolFull` if a pooler has no server for us by the time `until`."""
-        settings = {**DEFAULTS, **address.settings, "client_encoding": "UTF8", "autocommit": True}
-        session = cls.connect(**settings)
+        session = cls.connect(**for_connecting(address.settings), autocommit=True)
         try:
             with session._waiting_for_pool(until):
                 pid, session.has_standby = session.run_as_text("greeting")

@@ -85,9 +85,12 @@ class Address:
             self.settings.get(part, "") for part in ("user", "host", "port", "dbname")
         )
         start = f"postgresql://{user}@" if user else "postgresql://"
+        # Two stores may differ in nothing but these.
+        options = {name: self.settings.get(name) for name in ("hostaddr", "service")}
         if any(mark in host for mark in "/,:"):
-            return f"{start}/{database}?host={host}" + (f"&port={port}" if port else "")
-        return f"{start}{host}{f':{port}' if port else ''}/{database}"
+            options, host, port = {"host": host, "port": port, **options}, "", ""
+        query = "&".join(f"{name}={value}" for name, value in options.items() if value)
+        return f"{start}{host}{f':{port}' if port else ''}/{database}{query and f'?{query}'}"
 
 
 def _options(query: str, sqlalchemy: bool) -> list[tuple[str, str]]:
