@@ -391,6 +391,7 @@ class Declaration(Mapping[str, Any]):
         tool = ProxyTool(site, function, **self._options)
         if tool.lands_within is not None and tool.reconcile is None:
             reporting.warn(f"{tool.name}: lands_within has no effect without reconcile")
+        reporting.start_counters([tool.name])
         governed = _govern(site, tool)
         with site.registering:
             site.adopt_tools()

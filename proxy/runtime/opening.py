@@ -37,6 +37,7 @@ async def open_run(
     waiter: Waiter, site: Site, run_id: str, definition: Definition, request: str = ""
 ) -> Handle:
     reporting.find_providers()
+    reporting.start_counters(site.tools)
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: resume(record, definition))
     if opened is None:

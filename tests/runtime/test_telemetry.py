@@ -135,8 +135,8 @@ def test_a_provider_that_the_environment_names_after_the_imports_is_found(tmp_pa
     assert program(tmp_path, source).stdout == "True\n"
 
 
-async def endings_of_each_kind(shop):
-    pay = shop.payer(not_sent_result="busy".__eq__)
+async def endings_of_each_kind(shop, pay=None):
+    pay = pay or shop.payer(not_sent_result="busy".__eq__)
     shop.then("paid", "busy", OSError())
     async with shop.run(policy=at_most(0, "pay:banned")):
         for call in "1 a", "1 a", "1 b", "2 a", "3 a", "3 a", "4 banned":
@@ -165,7 +165,7 @@ async def test_calls_refusals_and_doubts_are_counted(shop, monkeypatch):
         for point in metric.data.data_points:
             by = point.attributes.get("onceward.resolution", point.attributes.get("onceward.cause"))
             counted[metric.name.removeprefix("onceward."), by] += point.value
-    assert counted == {
+    assert +counted == {  # Without the series that are still at zero.
         ("calls", "new"): 3,
         ("calls", "retry"): 2,
         ("refusals", "conflict"): 1,
@@ -173,3 +173,25 @@ async def test_calls_refusals_and_doubts_are_counted(shop, monkeypatch):
         ("refusals", "policy"): 1,
         ("doubts", None): 1,
     }
+
+
+@pytest.mark.parametrize("is_defined_first", [False, True])
+async def test_every_series_is_at_zero_before_its_first_event(shop, monkeypatch, is_defined_first):
+    def series():
+        (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
+        points = [(each.name, point) for each in scope.metrics for point in each.data.data_points]
+        return {(name, frozenset(point.attributes.items())): point.value for name, point in points}
+
+    reader = InMemoryMetricReader()
+    provider = MeterProvider([reader], shutdown_on_exit=False)
+    pay = is_defined_first and shop.payer(not_sent_result="busy".__eq__)
+    monkeypatch.setattr("opentelemetry.metrics._internal._METER_PROVIDER", provider)
+    if is_defined_first:
+        async with shop.run(policy=at_most(0, "pay:banned")):
+            pass
+    else:
+        pay = shop.payer(not_sent_result="busy".__eq__)
+    before = series()
+    await endings_of_each_kind(shop, pay)
+    assert list(before.values()) == [0] * 38
+    assert series().keys() == before.keys() and sum(series().values()) == 9

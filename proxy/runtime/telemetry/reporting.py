@@ -11,10 +11,12 @@ import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, get_args
 
+from onceward.decisions.verdicts import Resolution
 from onceward.errors import Denied, InDoubt, TooLarge
+from onceward.model.views import Status
 
 _logger = logging.getLogger("onceward")
 _NO_SPAN = contextlib.nullcontext()
@@ -24,6 +26,21 @@ _COUNTERS = {
     "onceward.refusals": ("{call}", "Calls that were refused"),
     "onceward.doubts": ("{action}", "Actions that fell into doubt"),
 }
+
+_CAUSES = ("policy", "denied", "conflict", "diverged", "needs_approval", "in_doubt", "too_large")
+_SERIES: list[tuple[str, Mapping[str, object]]] = [
+    ("onceward.doubts", {}),
+    *(("onceward.refusals", {"cause": cause}) for cause in _CAUSES),
+    *(
+        ("onceward.calls", {"resolution": resolution, "replayed": replayed, "status": status})
+        for resolution in get_args(Resolution)
+        for replayed in (False, True)
+        # A call whose own attempt has ended is not running. One that was cut short has no status.
+        for status in (*get_args(Status), None)
+        if replayed or status not in ("running", None)
+    ),
+]
+"""Each counter with each set of attributes that it can have, apart from the tool."""
 
 
 def _configured_structlog() -> Any:
@@ -59,6 +76,26 @@ def count(name: str, **attributes: object) -> None:
     if (provider := _meter_provider()) is not None:
         with contextlib.suppress(Exception):
             _counter(provider, name).add(1, _prefixed(attributes))
+
+
+def start_counters(tools: Iterable[str]) -> None:
+    """Put every series of these tools at zero, once there is a meter provider.
+
+    A series that first appears at 1 shows no increase, so an alert would miss that first event.
+    """
+    if (provider := _meter_provider()) is None:
+        return
+    with contextlib.suppress(Exception):
+        started = _started(provider)
+        for tool in set(tools) - started:
+            for name, attributes in _SERIES:
+                _counter(provider, name).add(0, _prefixed({"tool": tool, **attributes}))
+            started.add(tool)
+
+
+@functools.lru_cache(maxsize=1)
+def _started(provider: Any) -> set[str]:
+    return set()
 
 
 def _prefixed(fields: Mapping[str, object]) -> dict[str, object]:
