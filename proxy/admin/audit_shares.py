@@ -16,7 +16,7 @@ import orjson
 
 from onceward.admin import journals, shared
 from onceward.admin.tombstones import Tombstones
-from onceward.codec import show
+from onceward.codec import quoting
 from onceward.decisions.sharing.guards import group_of
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, Same
@@ -47,11 +47,11 @@ def faults_in_stake(record: Record, event: Event, request: bytes | None) -> Iter
             taken = {n: v for n, v in terms.get("sums", {}).items() if n.startswith(guard.id)}
             if not taken:
                 yield f"{label} was not counted by {guard}"
-            elif request and taken != (_share(guard, show(request)) or taken):
+            elif request and taken != (_share(guard, quoting.shown(request)) or taken):
                 yield f"{label} was counted by {guard} with other values than its request has"
         elif isinstance(guard, Same) and label in guard.then and label not in guard.first:
             needs = [each for each in terms.get("needs", ()) if each.startswith(guard.id)]
-            values = _values(show(request), guard.arguments) if request else None
+            values = _values(quoting.shown(request), guard.arguments) if request else None
             if not needs or (values and group_of(guard, values) not in needs):
                 yield f"{label} was not held to {guard}"
 

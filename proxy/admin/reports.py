@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args
 from onceward.admin import journals, values
 from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, ChronicleTurn
 from onceward.admin.standing import RunOverview
-from onceward.codec import show
+from onceward.codec import quoting
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, SUCCEEDED, Authorization
 from onceward.model.sharing.state import ApprovalRequest
@@ -58,7 +58,7 @@ def value_of(run: RunOverview, entry: Entry) -> Any:
     """The request, result or failure that the entry stores."""
     payload = journals.Payloads(run.store, run.run_id, run.record.erased).of(entry)
     try:
-        return None if payload is None else values.jsonable(show(payload))
+        return None if payload is None else values.jsonable(quoting.shown(payload))
     except (ArithmeticError, AttributeError, RecursionError, TypeError, ValueError):
         raise entries.damaged(run.run_id, entry.position, "its payload is no value") from None
 

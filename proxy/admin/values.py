@@ -8,14 +8,12 @@ import math
 from collections.abc import Set
 from datetime import date, time, timedelta
 from decimal import Decimal
+from fractions import Fraction
 from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from onceward.codec import wire
-
-MAX_INTEGER_BITS = 2048
-"""A longer integer is shown as hexadecimal text, which takes no time at any length."""
+from onceward.codec import quoting, scalars, wire
 
 
 def jsonable(value: Any) -> Any:
@@ -23,7 +21,9 @@ def jsonable(value: Any) -> Any:
     if value is None or isinstance(value, str | bool):
         return value
     if isinstance(value, int):
-        return value if value.bit_length() <= MAX_INTEGER_BITS else hex(value)
+        return value if value.bit_length() <= scalars.DECIMAL_INTEGER_BITS else hex(value)
+    if isinstance(value, Fraction):
+        return quoting.number(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if isinstance(value, dict):

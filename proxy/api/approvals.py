@@ -19,6 +19,8 @@ class ApprovalMethods:
     def approvals(self) -> list[Approval]:
         """The calls that are waiting for a person's approval, in all runs, oldest first.
 
+        A run whose journal is damaged is left out, with a warning in the log.
+
         Raises:
             StoreError: The store cannot be used.
 

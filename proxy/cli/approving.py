@@ -10,11 +10,12 @@ from typing import Any
 import click
 
 from onceward.admin import reports
-from onceward.cli import display
+from onceward.cli import EXIT_ERROR, display
 from onceward.cli.options import (
     EXIT_NO,
     json_option,
     length_of_time,
+    note,
     opened,
     prefix_option,
     refuse,
@@ -25,6 +26,7 @@ from onceward.errors import Denied
 from onceward.model.views import Approval
 from onceward.model.workflow.authority import Authority
 from onceward.runtime.engine import Engine
+from onceward.runtime.entries import Damaged
 from onceward.runtime.sharing import approvals as approving
 from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 
@@ -49,20 +51,25 @@ def approvals(ctx: click.Context, location: str, prefix: str, as_json: bool) -> 
     Example:
       onceward approvals --store agent.db
 
-    Exit codes: 0 nothing waits, 1 something does, 2 error.
+    Exit codes: 0 nothing waits, 1 something does, 2 the store or a run cannot be read.
     """
+    damaged: list[Damaged] = []
     with opened(location) as store:
-        every = run_blocking(approving.waiting(BLOCKING, Engine(store, None)))
-    found = [each for each in every if each.run_id.startswith(prefix)]
+        found = run_blocking(
+            approving.waiting(BLOCKING, Engine(store, None), prefix, damaged.append)
+        )
     if as_json:
-        emit_json({"approvals": list(map(reports.approval, found))})
-    else:
+        unread = {"damaged": [{"message": str(each)} for each in damaged]} if damaged else {}
+        emit_json({"approvals": list(map(reports.approval, found)), **unread})
+    elif found or not damaged:
         for each in found:
             _describe(each, "waiting")
             display.say()
         waiting = f"{display.counted(len(found), 'call')} waiting. Answer with approve or reject."
         display.say(waiting if found else "Nothing waits for approval.")
-    ctx.exit(EXIT_NO if found else 0)
+    for damage in damaged:
+        note(f"onceward: {damage}")
+    ctx.exit(EXIT_ERROR if damaged else EXIT_NO if found else 0)
 
 
 def _answer(

@@ -89,7 +89,7 @@ def decode_failure(payload: bytes) -> ToolFailed:
     Otherwise a stand-in class is made, with the same name and the nearest base that is loaded, so
     that `except` clauses still match.
     """
-    stored = wire.show(payload)
+    stored = wire.load(payload, names=False, lenient=True)
     lineage = [tuple(each) for each in stored["classes"]]
     loaded = [*map(_loaded, lineage), ToolFailed]
     if loaded[0] is not None:

@@ -20,7 +20,7 @@ import orjson
 from pydantic import AnyUrl, SecretBytes, SecretStr
 
 JSON_INTEGERS = range(-(2**63), 2**63)
-_DECIMAL_INTEGER_BITS = 2048
+DECIMAL_INTEGER_BITS = 2048
 """Longer integers are written in hexadecimal, which Python converts at any length."""
 _POSITIONAL_EXPONENTS = range(-40, 41)
 
@@ -46,7 +46,7 @@ def write_text(value: str) -> Any:
 def write_integer(value: int) -> Any:
     if value in JSON_INTEGERS:
         return value
-    return {"$int": str(value) if value.bit_length() <= _DECIMAL_INTEGER_BITS else hex(value)}
+    return {"$int": str(value) if value.bit_length() <= DECIMAL_INTEGER_BITS else hex(value)}
 
 
 def write_float(value: float, canonical: bool) -> Any:

@@ -405,18 +405,18 @@ def _hashable(value: Any) -> Any:
     return frozenset(value) if isinstance(value, set) else value
 
 
-def _read(tree: Any, names: bool) -> Any:
+def _read(tree: Any, names: bool, lenient: bool) -> Any:
     """Replace the tagged values of a freshly parsed tree, in place."""
     if type(tree) is list:
         for index, item in enumerate(tree):
             if type(item) is dict or type(item) is list:
-                tree[index] = _read(item, names)
+                tree[index] = _read(item, names, lenient)
         return tree
     if type(tree) is not dict or not tree:
         return tree
     for key, item in tree.items():
         if type(item) is dict or type(item) is list:
-            tree[key] = item = _read(item, names)
+            tree[key] = item = _read(item, names, lenient)
     if len(tree) > 1 or not key.startswith("$"):
         return tree
     match key:
@@ -434,13 +434,21 @@ def _read(tree: Any, names: bool) -> Any:
             return item
         case "$verbatim":
             return Verbatim(item) if names else item
-    return scalars.READERS[key](item) if key in scalars.READERS else tree
+    try:
+        return scalars.READERS[key](item) if key in scalars.READERS else tree
+    except (ArithmeticError, ValueError):
+        if not lenient:
+            raise
+        return str(item)
 
 
-def load(payload: bytes, *, names: bool = True) -> Any:
-    """The value in a payload, with a `Named` for each record and enum member."""
+def load(payload: bytes, *, names: bool = True, lenient: bool = False) -> Any:
+    """The value in a payload, with a `Named` for each record and enum member.
+
+    `lenient` gives the stored text of a scalar that cannot be read back, instead of raising.
+    """
     tree = orjson.loads(payload.partition(b"\n")[0])
-    return _read(tree, names) if b'{"$' in payload else tree
+    return _read(tree, names, lenient) if b'{"$' in payload else tree
 
 
 def show(payload: bytes) -> Any:

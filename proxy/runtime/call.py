@@ -7,7 +7,7 @@ import time
 from collections.abc import Awaitable, Coroutine, Mapping
 from typing import Any, cast
 
-from onceward.codec import Request, show
+from onceward.codec import Request, quoting
 from onceward.decisions import plain
 from onceward.decisions.call import Decision
 from onceward.decisions.endings import Judge
@@ -85,6 +85,7 @@ class GovernedCall:
         return self._run_watched() if reporting.is_watched() else self._run()
 
     async def _run_watched(self) -> Any:
+        reporting.start_counters([self.tool.name])
         with reporting.call_span(self.tool.name, self.handle.run_id) as span:
             raised = None
             try:
@@ -173,7 +174,7 @@ class GovernedCall:
             self.tool.name,
             self._request.label,
             self.status,
-            show(self._request.payload),
+            quoting.shown(self._request.payload),
             value if self.status in _FINAL else None,
             asking.shared_key or idempotency_key_for(self.handle.opening.nonce, self.action),
         )

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, cast
 
 from onceward.checker.question import Question
-from onceward.codec import decode_failure, show
+from onceward.codec import decode_failure, quoting, show
 from onceward.decisions.facts import question_of
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Admission, Blocked, Refusal
@@ -74,7 +74,7 @@ async def actions(waiter: Waiter, handle: Handle, ids: Iterable[str] | None = No
                 action.tool,
                 action.label,
                 cast(Status, "running" if status == SENT else status),
-                show(request) if request else {},
+                quoting.shown(request) if request else {},
                 None if outcome is None else decode_outcome(tool, action, outcome),
                 key,
                 request is None or (action.is_final and outcome is None and not action.cause),
@@ -107,7 +107,7 @@ async def history(
         action = details.pop("action", None)
         if entry.kind == "new":  # The record no longer has an action that was withdrawn.
             labels[action] = details.pop("label")
-        value, when = None if payload is None else show(payload), moment(entry.time_us)
+        value, when = None if payload is None else quoting.shown(payload), moment(entry.time_us)
         label = labels.get(action)
         listed.append(HistoryEntry(entry.position, entry.kind, when, action, label, value, details))
     return listed

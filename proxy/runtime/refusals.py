@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import reprlib
 
 from onceward.checker.explain import explain as explain_proof
 from onceward.checker.explain import forbids
 from onceward.checker.proof import prove
+from onceward.codec import quoting
 from onceward.decisions.verdicts import Grounds, Refusal
 from onceward.errors import Conflict, Denied, Diverged, InDoubt, TooLarge
 from onceward.model.record import Authorization
@@ -19,8 +19,7 @@ from onceward.runtime.waiting.waiter import Waiter
 QUOTED_ACTIONS = 5
 QUOTED_LABELS = 20
 
-_short = reprlib.Repr()
-_short.maxstring = _short.maxother = 300
+_short = quoting.Short(300)
 _short.maxdict = _short.maxlist = 12
 
 _ENDINGS = {

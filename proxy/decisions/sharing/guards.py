@@ -7,14 +7,13 @@ to approve a call that a cap would refuse.
 
 from __future__ import annotations
 
-import reprlib
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from onceward.codec import convert, wire
+from onceward.codec import convert, quoting, wire
 from onceward.decisions.call import Decision
 from onceward.decisions.facts import Facts
 from onceward.decisions.identity import Ask
@@ -27,8 +26,7 @@ from onceward.model.record import SENT, UNSENT, Event, Record
 from onceward.model.sharing import approvals, stakes
 from onceward.model.sharing.state import ApprovalRequest, Body, Claim, Tally
 
-_short = reprlib.Repr()
-_short.maxstring = _short.maxother = 100
+_short = quoting.Short(100)
 
 
 class Withheld(Refusal):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 import re
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
-from onceward.codec import scalars, show, wire
+from onceward.codec import quoting, scalars, wire
 from onceward.errors import Denied
 from onceward.model.names import checked_name
 from onceward.model.policy.guards import microseconds
@@ -20,6 +22,7 @@ from onceward.runtime.engine import Engine
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.reading import moment
+from onceward.runtime.telemetry import reporting
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import SHARED_PREFIX
 
@@ -35,7 +38,7 @@ _REQUEST_ID = re.compile(r"[0-9a-f]{16}")
 
 async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: ApprovalRequest) -> Approval:
     request = await ledger.payload(waiter, asked.request_at)
-    arguments = show(request) if request else {}
+    arguments = quoting.shown(request) if request else {}
     return Approval(
         request_id=asked.id,
         run_id=ledger.run_id,
@@ -43,13 +46,16 @@ async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: ApprovalRe
         tool=asked.tool,
         label=asked.label,
         arguments=arguments,
-        text=_as_call(asked.tool, wire.load(request) if request else {}),
+        text=_as_call(asked.tool, quoting.shown(request, names=True) if request else {}),
         asked=moment(asked.asked_us),
     )
 
 
 def _as_call(name: str, arguments: dict[Any, Any]) -> str:
-    pairs = (f"{n if str(n).isidentifier() else repr(n)}={_text(v)}" for n, v in arguments.items())
+    def named(key: Any) -> str:
+        return key if isinstance(key, str) and key.isidentifier() else _text(key)
+
+    pairs = (f"{named(key)}={_text(value)}" for key, value in arguments.items())
     return f"{name}({', '.join(pairs)})"
 
 
@@ -69,30 +75,52 @@ def _text(value: Any) -> str:
         return f"{{{', '.join(sorted(map(_text, value)))}}}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_text, value))}]"
-    return repr(value)
+    return quoting.exact(value)
 
 
 async def _run_of(waiter: Waiter, engine: Engine, journal: str) -> str | None:
     first = await waiter.result(engine.store.read(journal, 1, 1))
-    return entries.body_of(journal, first[0])["run"] if first else None
+    run_id: str | None = (
+        entries.event_of(journal, Record(), first[0]).body["run"] if first else None
+    )
+    return run_id
 
 
-async def waiting(waiter: Waiter, engine: Engine) -> list[Approval]:
-    """Every request that waits, oldest first. It reads only the runs that have one."""
+def _log(damage: entries.Damaged) -> None:
+    reporting.decided("not listed", level=logging.WARNING, cause=str(damage))
+
+
+async def waiting(
+    waiter: Waiter,
+    engine: Engine,
+    prefix: str = "",
+    on_damage: Callable[[entries.Damaged], None] = _log,
+) -> list[Approval]:
+    """Every request that waits in the runs with this prefix, oldest first.
+
+    It reads only the runs that have one. One that is damaged does not hide the others.
+    """
     runs: dict[str | None, None] = {}
     after = None
     while page := await waiter.result(
         engine.store.runs(after=after, limit=REQUESTS_PER_PAGE, prefix=_JOURNALS, unsettled=True)
     ):
         for listed in page:
-            runs[await _run_of(waiter, engine, listed.id)] = None
+            try:
+                runs[await _run_of(waiter, engine, listed.id)] = None
+            except entries.Damaged as damage:
+                on_damage(damage)
         after = page[-1].id
     found = []
-    for ledger in map(engine.ledger, filter(None, runs)):
-        scope, asked = await ledger.view(
-            waiter, lambda r, _: (r.shares.scope, approvals.waiting(r))
-        )
-        found += [await describe(waiter, ledger, scope, each) for each in asked]
+    for ledger in (engine.ledger(run) for run in runs if run and run.startswith(prefix)):
+        try:
+            scope, asked = await ledger.view(
+                waiter, lambda r, _: (r.shares.scope, approvals.waiting(r))
+            )
+            for each in asked:
+                found.append(await describe(waiter, ledger, scope, each))
+        except entries.Damaged as damage:
+            on_damage(damage)
     return sorted(found, key=lambda each: each.asked)
 
 
