@@ -125,7 +125,7 @@ def test_no_idle_timeout_takes_the_lock_even_while_a_write_waits(pool, postgres_
 def test_a_sender_that_falls_silent_is_lost_and_can_come_back(pooled_url, opened):
     """To the pooler, a stopped process looks like one whose host has vanished."""
     source = """
-        from onceward.store import postgres_session
+        from onceward.store.postgres import session as postgres_session
         postgres_session.SILENCE_SECONDS = 1
         Journal(store).add()
         print(store.sender, flush=True)
@@ -224,7 +224,7 @@ def test_locks_never_take_the_last_connection_of_a_pool(pool, postgres_url, open
 def test_a_process_frozen_inside_a_commit_does_not_keep_its_run_locked(pooled_url, opened):
     source = """
         import signal
-        from onceward.store import postgres_session
+        from onceward.store.postgres import session as postgres_session
         postgres_session.STALLED_TRANSACTION_SECONDS = 0.5
         journal = Journal(store).add()
 
