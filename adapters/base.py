@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule
-from onceward.adapters._shared.runs import ToolOptions, declarations, govern_foreign
+from onceward.adapters._shared.runs import ToolOptions, declarations, govern_foreign, tool_name
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
 from onceward.turns import REFUSALS, Item, Lane, Reply, ToolCall, Turn
 
@@ -182,7 +182,7 @@ class Adapter(Generic[C]):
         governed = list(self.proxy.tools.values())
         while function is not None and name not in self.tools:
             function = function.__func__ if inspect.ismethod(function) else function
-            if any(function is each for each in governed):
+            if tool_name(self.proxy, function):
                 return
             if any(function is getattr(each, "__wrapped__", None) for each in governed):
                 warnings.warn(

@@ -15,6 +15,7 @@ import pydantic_core
 
 from onceward import Proxy, StoreError
 from onceward.adapters._shared.functions import Function
+from onceward.adapters._shared.runs import tool_name
 from onceward.adapters._shared.signatures import as_returned, plain, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
@@ -165,8 +166,7 @@ def _name(proxy: Proxy, function: Callable[..., Any]) -> str:
     while isinstance(inner, functools.partial):
         inner = inner.func
     inner = getattr(inner, "__func__", inner)
-    decorated = (name for name, tool in list(proxy.tools.items()) if tool is inner)
-    return next(decorated, getattr(inner, "__name__", type(inner).__name__))
+    return tool_name(proxy, inner) or str(getattr(inner, "__name__", type(inner).__name__))
 
 
 def finish_elsewhere(work: Any) -> Any:

@@ -95,6 +95,18 @@ def govern(
     return tool
 
 
+def tool_name(proxy: Proxy, function: object) -> str | None:
+    """The tool's name, if this very function is what one of the proxy's decorators returned.
+
+    `Proxy.tools` would not do, as it has only the latest result of a definition that was run again.
+    """
+    tool = getattr(function, "__onceward__", None) if inspect.isfunction(function) else None
+    if tool is None or getattr(function, "__wrapped__", None) is not tool.function:
+        return None
+    latest = getattr(proxy.tools.get(tool.name), "__onceward__", None)
+    return tool.name if latest and (tool is latest or tool in latest.versions) else None
+
+
 def _check_agreement(name: str, earlier: Mapping[str, Any], later: Mapping[str, Any]) -> None:
     differing = [
         option

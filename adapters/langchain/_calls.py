@@ -20,6 +20,7 @@ from langgraph import errors
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
 from onceward import Proxy
+from onceward.adapters._shared.runs import tool_name
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
 from onceward.adapters.langchain import _results
@@ -47,7 +48,7 @@ def _decorated(proxy: Proxy, tool: BaseTool, asynchronous: bool) -> Any:
     for name in names:
         function = getattr(tool, name, None)
         function = getattr(function, "__func__", function)
-        if any(function is each for each in list(proxy.tools.values())):
+        if tool_name(proxy, function):
             return function
     return None
 

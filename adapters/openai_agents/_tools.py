@@ -13,6 +13,7 @@ from agents import FunctionTool, Tool, function_tool
 from agents.tool import ToolOriginType
 from agents.tool_context import ToolContext
 
+from onceward.adapters._shared.runs import tool_name
 from onceward.adapters._shared.signatures import as_returned, warn_of_near_misses
 from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
 from onceward.adapters.openai_agents import _invoking, _runner
@@ -114,7 +115,7 @@ class _Turns:
         """Whether the tool is itself governed, as opposed to one that may call such a tool."""
         adapter, function = self._adapter, getattr(tool, "__wrapped__", None)
         is_named = not adapter.tools.keys().isdisjoint([tool.name, tool.qualified_name])
-        return is_named or any(function is each for each in list(adapter.proxy.tools.values()))
+        return is_named or tool_name(adapter.proxy, function) is not None
 
     async def answer(
         self,

@@ -25,6 +25,8 @@ def register(site: ProxySite, tool: ProxyTool, *, any_function: bool = False) ->
             for each in (tool, *tool.versions):
                 each.make_personal()
         tool.undoes = earlier.undoes
+        if tool.instances and earlier.instances:
+            tool.instances.first_callers = earlier.instances.first_callers
     tool.versions.add(tool)
     site.tools[tool.name] = tool
     for peer in list(site.tools.values()):

@@ -284,9 +284,9 @@ class ToolMethods:
             name: Identifies the tool in the record. By default, the function's name. A tool that
                 changes its name no longer finds its earlier actions.
             key: The argument, or arguments, that say which thing the call is about, such as "order"
-                or the dotted path "request.order". Unless the tool has `repeat`, a later call with
-                the same key is replayed if its other arguments match, and raises `Conflict` if they
-                differ.
+                or the dotted path "request.order". A method's key may name an attribute, such as
+                "self.shop". Unless the tool has `repeat`, a later call with the same key is
+                replayed if its other arguments match, and raises `Conflict` if they differ.
             ignore: Arguments or dotted paths that are neither compared, stored nor logged, such as
                 secrets, clients and free text that a model may reword.
             label: What policies and workflows call the action. It may have fields, as in

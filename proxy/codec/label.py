@@ -27,7 +27,8 @@ class _TemplateField(NamedTuple):
 class Template:
     """Literal text around fields. A field names an argument, or a part such as `{order.id}`."""
 
-    def __init__(self, text: str, tool: str) -> None:
+    def __init__(self, text: str, tool: str, receiver: str = "") -> None:
+        """A path into the `receiver`, such as `{self.shop}`, is an argument of that name."""
         self._tool = tool
         self._literals = [""]
         self._fields: list[_TemplateField] = []
@@ -35,7 +36,7 @@ class Template:
             for literal, field, spec, conversion in string.Formatter().parse(text):
                 self._literals[-1] += literal
                 if field is not None:
-                    self._fields.append(_parse_field(field, spec or "", conversion))
+                    self._fields.append(_parse_field(field, spec or "", conversion, receiver))
                     self._literals.append("")
             if not text:
                 raise ValueError("it is empty")
@@ -134,10 +135,13 @@ def _is_text(label: str) -> bool:
     return "\0" not in label and scalars.is_unicode(label)
 
 
-def _parse_field(field: str, spec: str, conversion: str | None) -> _TemplateField:
+def _parse_field(field: str, spec: str, conversion: str | None, receiver: str) -> _TemplateField:
     match = _FIELD.fullmatch(field)
     if match is None or match[1].isdecimal():
         raise ValueError("each field must name a parameter, as in {supplier}")
     if conversion not in (None, "s") or "{" in spec:
         raise ValueError("a field can have neither a conversion nor a field inside it")
-    return _TemplateField(match[1], tuple(a or b for a, b in _PATH_PART.findall(match[2])), spec)
+    path = tuple(a or b for a, b in _PATH_PART.findall(match[2]))
+    if match[1] == receiver:
+        return _TemplateField(".".join((receiver, *path)), (), spec)
+    return _TemplateField(match[1], path, spec)

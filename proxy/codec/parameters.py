@@ -14,6 +14,7 @@ from onceward.codec import hints, paths, wire
 from onceward.codec.binding import Binder
 from onceward.codec.digests import Digester, Selection
 from onceward.codec.label import Template
+from onceward.codec.receiver import receiver_of
 from onceward.codec.request import Request
 from onceward.codec.shapes import ANYTHING, CollectionShape, Shape, WalkMode
 from onceward.codec.slots import Argument, Slot
@@ -51,7 +52,8 @@ class Parameters:
     """A tool's signature and options, which turn a call's arguments into a `Request`.
 
     `key` and `ignore` take parameters' names and dotted paths into them. A name or path that the
-    signature or its hints rule out raises ValueError.
+    signature or its hints rule out raises ValueError. An attribute of a method's instance that the
+    key or the label names, such as "self.shop", becomes an argument of that name.
     """
 
     def __init__(
@@ -70,9 +72,10 @@ class Parameters:
         annotations = [each.annotation for each in self._binder.parameters.values()]
         self._namespace = hints.HintNamespace(fn, annotations)
 
+        self.receiver = receiver_of(fn, self._binder)
         self.keyed = key is not None
         self.label = name.replace("{", "{{").replace("}", "}}") if label is None else label
-        self._template = Template(self.label, name)
+        self._template = Template(self.label, name, self.receiver.name if self.receiver else "")
         self.fixed_label = self._template.fixed
         self.pattern = self._template.pattern
         self.pieces = self._template.pieces
@@ -88,6 +91,8 @@ class Parameters:
         for option, names in (("key", self._key), ("label", self._template.arguments)):
             for each in names:
                 self.check(option, each)
+        named = dict.fromkeys((*self._key, *self._template.arguments))
+        self.instance_paths = tuple(filter(self._is_of_instance, named))
 
         self.can_be_complete = True
         """False if a call depends on more than its arguments, so that no request can rebuild it."""
@@ -102,7 +107,8 @@ class Parameters:
         for each in names:
             if not isinstance(each, str):
                 raise TypeError(f"{self._name}: {option} takes a parameter's name, or several")
-            self._path(option, each)
+            if not (option == "ignore" and self.receiver and each == self.receiver.name):
+                self._path(option, each)
         return tuple(dict.fromkeys(names))
 
     def check(self, option: str, path: str) -> None:
@@ -112,13 +118,29 @@ class Parameters:
         the message calls the setting that holds the path.
         """
         self._path(option, path)
-        for ignored in self._dropped:
+        for ignored in self._ignore if self._is_of_instance(path) else self._dropped:
             if f"{path}.".startswith(f"{ignored}."):
                 raise ValueError(
                     f"{self._name}: '{ignored}' is ignored, so the {option} cannot use it"
                 )
 
+    def ignores(self, path: str) -> bool:
+        """Whether `ignore` names this path, or one that leads to it."""
+        return any(f"{path}.".startswith(f"{each}.") for each in self._ignore)
+
+    def _is_of_instance(self, path: str) -> bool:
+        return self.receiver is not None and self.receiver.has_path(path)
+
+    def _attribute(self, path: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Any:
+        assert self.receiver is not None
+        try:
+            return self.receiver.read(path, args, kwargs)
+        except LookupError as error:
+            raise Denied(f"{self._name} was not called: {error}") from error.__cause__
+
     def _path(self, option: str, text: str) -> paths.ArgumentPath:
+        if self._is_of_instance(text) and "" not in text.split("."):
+            return paths.ArgumentPath(text, text, (), ())
         argument, declared = text.partition(".")[0], self._binder.declared
         if argument not in declared and not (self._binder.extras and text):
             close = difflib.get_close_matches(argument, sorted(declared), n=1)
@@ -152,7 +174,11 @@ class Parameters:
 
     def _resolve(self) -> _Resolved:
         key, ignored = (
-            [self._path(option, each) for each in names if "." in each]
+            [
+                self._path(option, each)
+                for each in names
+                if "." in each and not self._is_of_instance(each)
+            ]
             for option, names in (("key", self._key), ("ignore", self._ignore))
         )
         slots = {}
@@ -163,6 +189,7 @@ class Parameters:
             else:
                 inside = [each for each in ignored if each.argument == name]
                 slots[name] = Slot(parameter, self._shape(name, maker), maker, inside)
+        slots |= {path: _unhinted_slot() for path in self.instance_paths}
         defaults = {
             name: slot.default
             for name, slot in slots.items()
@@ -207,6 +234,8 @@ class Parameters:
         chosen: dict[str, Any] = {}  # The JSON of each argument that differs from its default.
         read: dict[str, Argument] = {}  # The arguments that are not their own JSON.
         given = self._binder.bind(args, kwargs)
+        for path in self.instance_paths:
+            given[path] = self._attribute(path, args, kwargs)
         for name, value in given.items():
             if name in dropped or (name[0] == "*" and name[2:] in dropped):
                 complete = False
@@ -265,8 +294,10 @@ class Parameters:
         self.check("path", path)
         resolved = self._resolved or self._resolve()
         given = self._binder.bind(args, kwargs)
+        if is_attribute := self._is_of_instance(path):
+            given[path] = self._attribute(path, args, kwargs)
         name = path if path in given else path.partition(".")[0]
-        slot = resolved.slot(name)
+        slot = _unhinted_slot() if is_attribute else resolved.slot(name)
         argument = self._read(slot, name, given[name]) if name in given else slot.default
         try:
             part = _part(argument, () if name == path else self._path("path", path).steps)
@@ -376,8 +407,13 @@ class Parameters:
     @property
     def label_decides_identity(self) -> bool:
         """Whether two calls with the same label always have the same key, or request if no key."""
-        identifying = self._key_names or self._binder.parameters.keys() - self._dropped
-        return identifying <= self._template.spelled_out()
+        return self._template.spelled_out().issuperset(self.identifying)
+
+    @property
+    def identifying(self) -> tuple[str, ...]:
+        """The key, or with no key the parameters that are compared."""
+        compared = (name for name in self._binder.parameters if name not in self._dropped)
+        return self._key or tuple(compared)
 
     def can_label(self, label: str) -> bool:
         """Whether some call could produce this label."""
@@ -417,6 +453,8 @@ class Parameters:
         mode, resolved = WalkMode(build=True, named=named), self._resolved or self._resolve()
         values = {}
         for name, value in stored.items():
+            if name in self.instance_paths:  # `arguments` checks that the instance has that value.
+                continue
             slot = resolved.slot(name)
             is_default = name not in spelled and slot.default_bytes == wire.dump(_fragment(value))
             if is_default:
@@ -426,6 +464,10 @@ class Parameters:
             else:
                 values[name] = slot.shape.apply(spelled.get(name, value), mode)
         return self._binder.unbind(values)
+
+
+def _unhinted_slot() -> Slot:
+    return Slot(Parameter("attribute", Parameter.POSITIONAL_ONLY), ANYTHING, ShapeBuilder({}), ())
 
 
 def _part(argument: Argument | None, steps: paths.Steps) -> Argument:

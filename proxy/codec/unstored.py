@@ -62,7 +62,7 @@ def find_unstored(
     while pending:
         value, place, ignored = pending.pop()
         kind: Any = type(value)
-        if kind is not dict and kind is not list and (kind is OrderedDict or _is_custom(kind)):
+        if kind is not dict and kind is not list and (kind is OrderedDict or is_custom(kind)):
             _note(found, value, place, maker, ignored)
         for step, name, item in _children(value):
             below = [steps[1:] for steps in ignored if name in steps[0]]
@@ -102,17 +102,17 @@ def _step(key: Any) -> str:
 
 
 @functools.lru_cache(maxsize=_REMEMBERED_CLASSES)
-def _slot_names(kind: type) -> list[str]:
+def slot_names(kind: type) -> list[str]:
     return [
         name
-        for base in filter(_is_custom, kind.__mro__)
+        for base in filter(is_custom, kind.__mro__)
         for name, slot in vars(base).items()
         if isinstance(slot, types.MemberDescriptorType) and not name.startswith("__")
     ]
 
 
 @functools.lru_cache(maxsize=_REMEMBERED_CLASSES)
-def _is_custom(kind: type) -> bool:
+def is_custom(kind: type) -> bool:
     package = str(kind.__module__).partition(".")[0]
     # A class that is made at run time, as by `make_dataclass`, may claim the module that made it.
     if package in ("types", "abc", "enum") or records.is_record(kind):
@@ -162,7 +162,7 @@ def _attributes(value: Any) -> dict[str, bytes]:
     kind = type(value)
     held = dict(getattr(value, "__dict__", {}))
     held |= {
-        name: getattr(value, name) for name in _slot_names(cast(Any, kind)) if hasattr(value, name)
+        name: getattr(value, name) for name in slot_names(cast(Any, kind)) if hasattr(value, name)
     }
     written: Any = value if isinstance(value, Mapping) else ()
     if isinstance(value, BaseModel):

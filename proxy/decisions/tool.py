@@ -11,6 +11,7 @@ from datetime import timedelta
 from typing import Any, Literal
 
 from onceward.codec import Parameters, ResultCodec, hints
+from onceward.decisions.instances import watch_for
 from onceward.decisions.sharing.approval import approval_test
 from onceward.errors import NotSent
 from onceward.model.names import checked_name
@@ -171,6 +172,7 @@ class Tool:
         self.function = function
         self.is_async = is_async(function)
         self.parameters = Parameters(function, name=self.name, key=key, ignore=ignore, label=label)
+        self.instances = watch_for(self.name, function, self.parameters)
         self.results = ResultCodec(function, self.name)
         self.repeat = repeat
         self.undone_by = _undoers(undone_by)

@@ -108,6 +108,7 @@ class GovernedCall:
 
     async def _run(self) -> Any:
         handle, (_, _, args, kwargs) = self.handle, self._job
+        traits = self.tool.instances and self.tool.instances.traits(args, kwargs)
         try:
             request = self._request = self.tool.parameters.request(args, kwargs, self._context)
             if self.action:  # Recovery knows its action already.
@@ -137,6 +138,11 @@ class GovernedCall:
         finally:
             if self._asking and self.status not in _FINAL:
                 self._asking.abandoned(self.action)
+            if traits and self.action and self.tool.instances:
+                shared_key = self._asking.shared_key if self._asking else ""
+                action = shared_key or (handle.opening.nonce, self.action)
+                if warning := self.tool.instances.warning(action, traits):
+                    reporting.warn(warning)
         if self._observer:
             self._observer.outcomes.append(self.outcome(value))
         return value
