@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from onceward.codec import scalars, wire
-from onceward.codec.request import FORMAT_MARK, ExtraDigests, Request, likeness_mark
+from onceward.codec.request import DETAILS_MARK, FORMAT_MARK, ExtraDigests, Request, likeness_mark
 from onceward.codec.slots import Argument
 from onceward.codec.unstored import UnstoredPart
 from onceward.codec.wire import RequestForm
@@ -24,6 +24,7 @@ from onceward.codec.wire import RequestForm
 Digests = tuple[str, ...]
 
 _DIGEST_BYTES = 16
+_MARKS = (FORMAT_MARK, DETAILS_MARK)
 _NO_EXTRAS = ExtraDigests()
 
 
@@ -112,6 +113,16 @@ def _fingerprint(parts: Iterable[tuple[str, UnstoredPart]]) -> bytes:
     return hashlib.sha256(ascii(found).encode()).digest() if found else b""
 
 
+def _or_format_1(request: Request, former: Request | None) -> Request:
+    """A request of format 2, made to find also the action that format 1 stored for the call."""
+    if former:
+        digests = (*request.extra_digests.to_look_up, *former.digests)
+        identities = (*request.extra_identities.to_look_up, *former.identities)
+        request.extra_digests = request.extra_digests._replace(to_look_up=digests)
+        request.extra_identities = request.extra_identities._replace(to_look_up=identities)
+    return request
+
+
 class Digester:
     """Makes the requests of one tool. With `any_names`, it takes extra keyword arguments."""
 
@@ -138,7 +149,7 @@ class Digester:
         """What `request` gives when every argument is a scalar of JSON, with less work."""
         digests = self._digests(payload, trees, chosen)
         identities = digests if key is None else self._digests(self.dump(key), key, chosen)
-        extras = ExtraDigests(_of_any_class(digests), (FORMAT_MARK,))
+        extras = ExtraDigests(_of_any_class(digests), _MARKS)
         return Request(payload, digests, identities, label, complete, extras, _NO_EXTRAS, {})
 
     def request(
@@ -148,18 +159,42 @@ class Digester:
         given = self._digest_set(everything, RequestForm.GIVEN, payload)
         if not any(each.forms or each.unstored for each in everything.read.values()):
             to_look_up = given.to_look_up + _of_any_class(given.own)
-            extras = ExtraDigests(to_look_up, (*given.to_store, FORMAT_MARK))
+            extras = ExtraDigests(to_look_up, (*given.to_store, *_MARKS))
             named = given if key is None else self._digest_set(key, RequestForm.GIVEN)
             return Request(
                 payload, given.own, named.own, label, True, extras, ExtraDigests(*named[1:]), {}
             )
 
+        request = self._compared(payload, given, everything, key, label, with_details=True)
+        found = [each.unstored for each in everything.read.values() if each.unstored]
+        if any(each.state for each in found) or any(
+            each.forms for each in everything.read.values()
+        ):
+            request.former = self._former(everything, key, label)
+        if any(each.details for each in found):
+            format_2 = self._compared(payload, given, everything, key, label, with_details=False)
+            request.former = _or_format_1(format_2, request.former)
+        return request
+
+    def _compared(
+        self,
+        payload: bytes,
+        given: _DigestSet,
+        everything: Selection,
+        key: Selection | None,
+        label: str,
+        *,
+        with_details: bool,
+    ) -> Request:
+        """The request for arguments that have several forms, or parts that are not stored."""
         meant, rough = (
             self._digest_set(everything, form) if everything.varies_in(form) else given
             for form in (RequestForm.MEANT, RequestForm.ROUGH)
         )
         unstored = {name: each.unstored for name, each in everything.read.items() if each.unstored}
         state = [(name, part) for name in unstored for part in unstored[name].state]
+        if with_details:
+            state += [(name, part) for name in unstored for part in unstored[name].details]
         classes = [(name, part) for name in unstored for part in unstored[name].classes]
         seal = _fingerprint(state), _fingerprint(classes)
         # The form with every value must match too, because a model equals its own dump, and the
@@ -182,7 +217,7 @@ class Digester:
                 for name, each in everything.read.items()
                 if each.has_suspects()
             ]
-        marks = [FORMAT_MARK]
+        marks = [*_MARKS] if with_details else [FORMAT_MARK]
         if words:
             name = words[0][0] if words[0][0].isidentifier() else "an_argument"
             marks.append(f"{likeness_mark(rough.own[0])}:{name}")
@@ -193,8 +228,6 @@ class Digester:
         if words:
             request.likeness = rough.own[0]
             request.unstored = tuple(dict.fromkeys(f"{part} in '{name}'" for name, part in words))
-        if state or any(each.forms for each in everything.read.values()):
-            request.former = self._former(everything, key, label)
         return request
 
     def identities(self, key: Selection) -> Digests:

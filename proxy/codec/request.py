@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 FORMAT_MARK = "v2"
 """Stored among an action's digests. An action without it was written by format 1."""
+DETAILS_MARK = "v3"
+"""Stored beside it since format 3, which compares more of what an encoding leaves out."""
 _NAMED_PARTS = 3
 
 
@@ -44,7 +46,7 @@ class Request:
     `recover` needs them to call the tool exactly as it was called.
     """
     former: Request | None = field(default=None, compare=False)
-    """The same call as format 1 encoded it, if that differs.
+    """The same call as an older format encoded it, if that differs.
 
     A run that holds an action of that format for the call goes on using this one.
     """
@@ -58,7 +60,10 @@ class Request:
 
     def is_stored_as(self, digests: str) -> bool:
         """Whether the action with these stored digests was encoded by this request's rules."""
-        return (FORMAT_MARK in digests) == (FORMAT_MARK in self.extra_digests.to_store)
+        marks = self.extra_digests.to_store
+        if FORMAT_MARK not in marks:
+            return FORMAT_MARK not in digests
+        return (DETAILS_MARK in digests) == (DETAILS_MARK in marks)
 
     def unstored_difference(self, digests: str) -> str | None:
         """Why the action with these stored digests is another request although it looks alike."""

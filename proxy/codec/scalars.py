@@ -93,6 +93,25 @@ def _read_datetime(text: str) -> datetime:
     return value
 
 
+def _write_time(value: time, canonical: bool) -> str:
+    """A named zone has no offset without a date, so `isoformat` leaves it out.
+
+    So does the canonical form, and `unstored.py` compares it.
+    """
+    if not canonical and isinstance(value.tzinfo, zoneinfo.ZoneInfo) and value.tzinfo.key:
+        return f"{value.isoformat()}[{value.tzinfo.key}]"
+    return value.isoformat()
+
+
+def _read_time(text: str) -> time:
+    clock, _, zone = text.removesuffix("]").partition("[")
+    value = time.fromisoformat(clock)
+    if zone:
+        with contextlib.suppress(LookupError, ValueError, OSError):  # This host may lack the zone.
+            return value.replace(tzinfo=zoneinfo.ZoneInfo(zone))
+    return value
+
+
 def write_scalar(value: object, canonical: bool) -> Any:
     """The JSON form of a scalar, or NotImplemented. A subclass is written as its base."""
     if isinstance(value, str):
@@ -106,7 +125,7 @@ def write_scalar(value: object, canonical: bool) -> Any:
     if isinstance(value, date):
         return {"$date": value.isoformat()}
     if isinstance(value, time):
-        return {"$time": value.isoformat()}
+        return {"$time": _write_time(value, canonical)}
     if isinstance(value, timedelta):
         return {"$timedelta": [value.days, value.seconds, value.microseconds]}
     if isinstance(value, bytes | bytearray | memoryview):
@@ -144,7 +163,7 @@ READERS: dict[str, Callable[[Any], Any]] = {
     "$path": Path,
     "$secret": lambda value: SecretBytes(value) if isinstance(value, bytes) else SecretStr(value),
     "$text": lambda text: text.encode().decode("unicode_escape"),
-    "$time": time.fromisoformat,
+    "$time": _read_time,
     "$timedelta": lambda parts: timedelta(*parts),
     "$url": AnyUrl,
     "$uuid": UUID,

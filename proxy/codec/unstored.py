@@ -16,9 +16,12 @@ import functools
 import sys
 import types
 from collections import OrderedDict, deque
-from collections.abc import Mapping, Sequence, Set
-from datetime import date
+from collections.abc import Iterator, Mapping, Sequence, Set
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
+from fractions import Fraction
+from pathlib import PurePath, PureWindowsPath
+from time import struct_time
 from typing import Any, NamedTuple, cast
 from uuid import UUID
 
@@ -33,6 +36,9 @@ _SCALARS = frozenset({str, int, float, bool, type(None)})
 _CONTAINERS = (list, dict, set, deque)
 _WITH_STATE = (*_CONTAINERS, str, bytes, int, float, tuple, frozenset, Decimal, date, UUID)
 """The built-in types whose subclasses' attributes count. Those of paths or durations are caches."""
+_WITH_PUBLIC_STATE = (time, timedelta, PurePath, bytearray, complex, Fraction, Set)
+"""The types whose subclasses' attributes count unless they are private, and so may be caches."""
+_MAX_ATTRIBUTE_LEVELS = 4
 
 
 class UnstoredPart(NamedTuple):
@@ -48,6 +54,8 @@ class UnstoredParts(NamedTuple):
     """Attributes that are not fields. A value without them is another request."""
     classes: list[UnstoredPart]
     """Classes. A plain value, such as the text of a `StrEnum`, equals an instance of any class."""
+    details: list[UnstoredPart]
+    """Like `state`, but formats 1 and 2 overlooked these, so their actions match without them."""
 
 
 def find_unstored(
@@ -57,18 +65,77 @@ def find_unstored(
 
     The value must have been encoded already, which rules out cycles.
     """
-    found = UnstoredParts([], [])
+    found = UnstoredParts([], [], [])
     pending = [(value, "", ignored)]
     while pending:
         value, place, ignored = pending.pop()
         kind: Any = type(value)
         if kind is not dict and kind is not list and (kind is OrderedDict or is_custom(kind)):
             _note(found, value, place, maker, ignored)
+        for words, content in _details(value, bool(ignored)):
+            found.details.append(UnstoredPart(f"{place} {words}", content, words))
         for step, name, item in _children(value):
             below = [steps[1:] for steps in ignored if name in steps[0]]
             if all(below):
                 pending.append((item, place + step, below))
-    return found if found.state or found.classes else None
+    return found if any(found) else None
+
+
+def _details(value: Any, has_ignored_parts: bool) -> Iterator[tuple[str, bytes]]:
+    """What the encoding of this very value leaves out, in words and as bytes to compare."""
+    if isinstance(value, time | datetime) and value.utcoffset() is None:
+        if zone := value.tzinfo:
+            names = (getattr(zone, each, None) for each in ("key", "zone", "_filename"))
+            name = next(filter(None, names), type(zone).__name__)
+            yield "the zone of a time", _encoded(str(name))
+        if value.fold:
+            yield "the fold of a time", b"1"
+    elif isinstance(value, timedelta) and (finer := getattr(value, "nanoseconds", 0)):
+        yield "the nanoseconds of a duration", _encoded(finer)
+    elif isinstance(value, struct_time) and value.tm_gmtoff:
+        yield "the zone of a time", _encoded(value.tm_gmtoff)
+    elif isinstance(value, memoryview) and (value.format, value.ndim) != ("B", 1):
+        yield "the layout of a memoryview", _encoded([value.format, value.shape])
+    elif isinstance(value, PureWindowsPath) and not isinstance(PurePath(), PureWindowsPath):
+        yield "the flavour of a path", b"windows"
+    elif isinstance(value, Mapping) and type(value) is not dict and not has_ignored_parts:
+        # The mappings of web libraries hold several values for a key, and show one of them.
+        shown = list(value.items())
+        held = list(dict.items(value)) if isinstance(value, dict) else shown
+        if len(dict(shown)) < len(shown):
+            yield "the repeated keys of a mapping", _encoded(shown)
+        elif any(type(item) is list and item[1:] and item != value[key] for key, item in held):
+            yield "the repeated keys of a mapping", _encoded(dict(held))
+
+
+def _inner_details(value: Any, levels: int = _MAX_ATTRIBUTE_LEVELS) -> list[Any]:
+    """What `_encoded` overlooks in an attribute, at any depth.
+
+    An object with no encoding is looked into only if its class says when two are equal. Any other
+    is taken for a client or a lock.
+    """
+    kind: Any = type(value)
+    if kind in _SCALARS or not levels or isinstance(value, (type, enum.Enum, *wire.SECRETS)):
+        return []
+    found: list[Any] = list(_details(value, False))
+    is_opaque = _encoded(value) == kind.__name__.encode()
+    parts: dict[str, Any] = {}
+    if isinstance(value, Mapping):
+        parts = {_step(key): item for key, item in value.items()}
+    elif isinstance(value, wire.SEQUENCES):
+        parts = {str(index): item for index, item in enumerate(value)}
+    elif records.is_record(kind):
+        parts = {step: item for step, _, item in _children(value)}
+        if is_opaque and isinstance(state := records.state(value), dict):
+            parts = state
+        found += sorted(_unexplained(value).items())
+    elif is_opaque and is_custom(kind) and kind.__eq__ is not object.__eq__:
+        parts = _held(value)
+    for name in sorted(parts):
+        below = _inner_details(parts[name], levels - 1)
+        if is_opaque or below:
+            found.append((name, _encoded(parts[name]), below))
+    return found
 
 
 def _children(value: Any) -> list[tuple[str, Any, Any]]:
@@ -141,12 +208,17 @@ def _note(
         parts = found.state
     elif isinstance(value, Mapping) and not ignored:
         parts = found.classes  # Its attributes hold its items too, and it still equals its dict.
+    elif isinstance(value, _WITH_PUBLIC_STATE):
+        parts, held = found.details, {n: held[n] for n in held if not n.startswith("_")}
     else:
         return
+    values = _held(value) if held and parts is found.state else {}
     for name, content in held.items():
         if not any(len(steps) == 1 and name in steps[0] for steps in ignored):
             words = f"{kind.__name__}.{name}" if name else f"the items of {kind.__name__}"
             parts.append(UnstoredPart(f"{place}.{name}", content, words))
+            if inner := _inner_details(values.get(name)):
+                found.details.append(UnstoredPart(f"{place}.{name}", ascii(inner).encode(), words))
 
 
 def _encoded(value: Any) -> bytes:
@@ -158,6 +230,10 @@ def _encoded(value: Any) -> bytes:
 
 
 def _attributes(value: Any) -> dict[str, bytes]:
+    return {name: _encoded(item) for name, item in _held(value).items()}
+
+
+def _held(value: Any) -> dict[str, Any]:
     """The attributes that are neither fields, items nor cached properties."""
     kind = type(value)
     held = dict(getattr(value, "__dict__", {}))
@@ -174,7 +250,7 @@ def _attributes(value: Any) -> dict[str, bytes]:
             if isinstance(value, base):  # It is written as its fields, without its items.
                 held[""] = base(value)
     return {
-        name: _encoded(item)
+        name: item
         for name, item in held.items()
         if name not in written
         and not str(name).startswith("__")
