@@ -6,14 +6,15 @@ tools through `answer` or `aanswer`, and makes the framework's kind of reply fro
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import inspect
 import logging
 import warnings
-from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from onceward import Authority, Denied, HistoryEntry, Proxy, Rule
+from onceward import Authority, Denied, HistoryEntry, Proxy, Rule, Run
 from onceward.adapters._shared.runs import ToolOptions, declarations, govern_foreign, tool_name
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
 from onceward.turns import REFUSALS, Item, Lane, Reply, ToolCall, Turn
@@ -60,7 +61,8 @@ class Adapter(Generic[C]):
         turn: A function of the context that names the request being served, such as the id of the
             user's message. It is for frameworks that hide the history.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
-        workflow, policy, rules, authority: As for `Proxy.run`.
+        workflow, policy, rules, authority: As for `Proxy.run`. If an enclosing run does not hold
+            them, they draw a warning.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -127,12 +129,37 @@ class Adapter(Generic[C]):
             return option(context) if callable(option) else option
 
         run: Any = self.proxy.current_run()
-        if run is None:
+        scoping = None
+        if run is not None:
+            scoping = self._meet(run, context)
+        else:
             if run_id is None:
                 run_id = default_run_id if self._run_id is None else value(self._run_id)
             run = None if run_id is None else self._run(run_id, value(self._scope), None)
         options = {"name": value(self._turn), "consent": self._consent, "inherited": inherited}
-        return OpenTurn(run and run.turn(history, lane=lane, **options), self._stand_ins)
+        return OpenTurn(run and run.turn(history, lane=lane, **options), self._stand_ins, scoping)
+
+    def _meet(self, run: Run, context: C) -> Any:
+        """Warn of the options that an enclosing run lacks, since only its start could store them.
+
+        A scope can still be entered. If that is needed, this gives the block that does it.
+        """
+        if self._scope is None and all(each is None for each in self._definition.values()):
+            return None
+        try:
+            scope = self._scope(context) if callable(self._scope) else self._scope
+        except Exception as error:  # It may need a context that only `run_id` would come with.
+            _warn_of_lost_scope(f"its function raised {type(error).__name__}")
+            scope = None
+        missing = self._run(run.id, scope, None).missing_from(run)
+        if lacking := [each for each in missing if each != "scope"]:
+            warnings.warn(
+                f"the adapter's {' and '.join(lacking)} will not apply to the run {run.id!r}, "
+                f"which keeps what it started with. Give {'= and '.join(lacking)}= "
+                "to the enclosing proxy.run(...) too, so that new runs start with the same",
+                stacklevel=2,
+            )
+        return self.proxy.run(run.id, scope=scope) if "scope" in missing else None
 
     def check_offered(self, names: Iterable[str]) -> None:
         """Warn of each name in `tools` that no tool has had so far, since nothing governs it.
@@ -234,8 +261,20 @@ class TakesOptions(Generic[C]):
 class OpenTurn:
     """One message of the model, whose calls are being answered. `Adapter.turn` makes it."""
 
-    def __init__(self, turn: Turn | None, stand_ins: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(
+        self, turn: Turn | None, stand_ins: Mapping[str, Callable[..., Any]], scoping: Any = None
+    ) -> None:
         self._turn, self._stand_ins = turn, stand_ins
+        self._scoping = scoping
+        """Puts the enclosing run in the adapter's scope when it is entered. None once it is."""
+
+    @contextlib.contextmanager
+    def _entering_scope(self) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            _warn_of_lost_scope(str(error))
+        self._scoping = None
 
     def answer(
         self,
@@ -265,6 +304,9 @@ class OpenTurn:
                 return _refused(Denied(NO_RUN)) if foreign else Answer(tool())
             except REFUSALS as error:
                 return _refused(_with_no_run(error))
+        if scoping := self._scoping:
+            with self._entering_scope(), scoping:
+                pass
         call = None
         if foreign:
             call, body = (self._stand_ins[foreign[0]], foreign[1]), lambda **_: tool()
@@ -293,6 +335,10 @@ class OpenTurn:
                 return _refused(Denied(NO_RUN)) if foreign else Answer(await tool())
             except REFUSALS as error:
                 return _refused(_with_no_run(error))
+        if scoping := self._scoping:
+            with self._entering_scope():
+                async with scoping:
+                    pass
 
         async def as_body(**_: Any) -> Any:
             return await tool()
@@ -319,6 +365,14 @@ class OpenTurn:
         """As for `Turn.locate`: read a history that blocks, now and on this thread."""
         if self._turn:
             self._turn.locate()
+
+
+def _warn_of_lost_scope(cause: str) -> None:
+    warnings.warn(
+        f"the adapter's scope will not apply: {cause}. Give the same scope= to the enclosing "
+        "proxy.run(...)",
+        stacklevel=2,
+    )
 
 
 def _with_no_run(error: Exception) -> Exception:

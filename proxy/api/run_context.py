@@ -9,7 +9,7 @@ from onceward.api.run import AsyncRun, Run
 from onceward.api.turns import Turn
 from onceward.decisions.callers.counts import Counts
 from onceward.decisions.callers.place import Opening
-from onceward.decisions.workflow.definition import Definition
+from onceward.decisions.workflow.definition import Definition, not_in_force
 from onceward.model.conversations.history import Item, Lane
 from onceward.model.workflow.consent import Consent
 from onceward.runtime.callers.conversation import Inherited
@@ -28,6 +28,7 @@ class RunContext:
             open_run, site=site, run_id=run_id, definition=definition, request=request
         )
         self._site, self._run_id, self._request = site, run_id, request
+        self._definition = definition
 
     def turn(
         self,
@@ -45,6 +46,14 @@ class RunContext:
         handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
         handle.opener = self._open
         return Run(handle).turn(history, name=name, consent=consent, inherited=inherited, lane=lane)
+
+    def missing_from(self, run: Run | AsyncRun) -> list[str]:
+        """For adapters: which of the options given to `Proxy.run` an open `run` does not hold.
+
+        The names are "workflow", "policy", "rules", "authority" and "scope". It reads only what
+        this process has in memory, so it never waits.
+        """
+        return run._handle.ledger.peek(lambda record: not_in_force(record, self._definition))
 
     def __enter__(self) -> Run:
         handle = run_blocking(self._open(BLOCKING))

@@ -9,6 +9,7 @@ from onceward.checker.registration import TransitionSystem
 from onceward.decisions.tool import Tool
 from onceward.decisions.workflow.labels import missing_clauses
 from onceward.model.names import checked_name
+from onceward.model.policy import guards
 from onceward.model.policy.clauses import Clauses, policy_of
 from onceward.model.policy.policy import Policy
 from onceward.model.record import Event, Record
@@ -105,6 +106,20 @@ def resume(record: Record, given: Definition) -> Resumed | None:
     node = record.tree.entry(record.tree.root)
     differing = [part for part, differs in differences.items() if differs]
     return Resumed(record.nonce, node, differing, bool(missing_clauses(record, given.policy)))
+
+
+def not_in_force(record: Record, given: Definition) -> list[str]:
+    """The given parts that a started run does not hold. It may hold more than was given."""
+    found = resume(record, given)
+    parts = found.differences if found else []
+    if given.policy is not None and "policy" in parts and _covers(record.policy, given.policy):
+        parts.remove("policy")
+    return [*parts, "scope"] if given.scope not in ("", record.shares.scope) else parts
+
+
+def _covers(held: Policy, given: Policy) -> bool:
+    has_clauses = all(any(map(clause.restates, held.clauses)) for clause in given.clauses)
+    return has_clauses and guards.narrowing(held.guards, given.guards) is None
 
 
 def starred_steps(definition: Definition) -> set[str]:
