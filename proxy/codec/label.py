@@ -116,15 +116,24 @@ class Template:
             return False
         if not fits(self.pieces, label):
             return False
-        return len(set(self._fields)) == len(self._fields) or self._repeats_agree(label)
+        return len(set(self._fields)) == len(self._fields) or bool(self._match(label))
 
-    def _repeats_agree(self, label: str) -> bool:
+    def texts(self, label: str) -> dict[str, str]:
+        """What the label shows of each argument or dotted path that has a field with no format."""
+        match = self._match(label)
+        return {
+            ".".join((field.argument, *field.path)): match[f"f{self._fields.index(field)}"]
+            for field in self._fields
+            if match and not field.spec
+        }
+
+    def _match(self, label: str) -> re.Match[str] | None:
         pattern = re.escape(self._literals[0])
         for index, field in enumerate(self._fields):
             first = self._fields.index(field)
             pattern += f"(?P<f{index}>.*)" if first == index else f"(?P=f{first})"
             pattern += re.escape(self._literals[index + 1])
-        return re.fullmatch(pattern, label, re.DOTALL) is not None
+        return re.fullmatch(pattern, label, re.DOTALL)
 
     def matches_prefix(self, prefix: str) -> bool:
         first = self._literals[0]

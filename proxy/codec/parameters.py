@@ -415,6 +415,11 @@ class Parameters:
         compared = (name for name in self._binder.parameters if name not in self._dropped)
         return self._key or tuple(compared)
 
+    def key_shown_by(self, label: str) -> dict[str, str | None]:
+        """For each part of the key, its text in this label, or None if that is not shown."""
+        texts = self._template.texts(label)
+        return {name: texts.get(name) for name in self._key}
+
     def can_label(self, label: str) -> bool:
         """Whether some call could produce this label."""
         return self._template.matches(label)

@@ -343,7 +343,7 @@ class Flight:
 
     def _tell_of_doubt(self, attempt: str, cause: str, raised: bool = False) -> None:
         where = self.ledger.run_id, self.tool.name, self.action, attempt
-        self.engine.monitor.in_doubt(*where, cause, raised)
+        self.engine.monitor.in_doubt(*where, cause, self.tool if raised else None)
 
     def _settlement(self, record: Record) -> Event | None:
         action = record.actions.get(self.action)

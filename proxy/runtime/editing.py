@@ -6,19 +6,29 @@ import functools
 
 from onceward import edits
 from onceward.decisions.callers.place import Fork
-from onceward.decisions.workflow import judging, planning, rerun
+from onceward.decisions.workflow import dead_ends, judging, planning, rerun
+from onceward.decisions.workflow.definition import Definition
 from onceward.errors import EditRejected, InvalidEdit
 from onceward.model import fold
 from onceward.model.names import checked_name
-from onceward.model.policy.clauses import policy_of
 from onceward.model.record import Event, Record
 from onceward.model.views import Checkpoint
 from onceward.model.workflow import consent
 from onceward.runtime import updating
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
-from onceward.runtime.opening import warn_of_typos
+from onceward.runtime.opening import warn_of_missing_tools, warn_of_typos
 from onceward.runtime.waiting.waiter import Waiter
+
+
+def _judged(
+    handle: Handle, record: Record, facts: TransactionFacts, edit: edits.Edit
+) -> planning.EditPlan[Handle]:
+    if isinstance(edit, edits.Extend) and edit.rules:
+        given = Definition.declared(rules=edit.rules).rules
+        added = {name: rule for name, rule in given.items() if name not in record.rules}
+        dead_ends.check_added_rules(record.workflow, added, list(handle.site.tools.values()))
+    return planning.judged(handle, record, facts, edit)
 
 
 async def perform(
@@ -33,12 +43,14 @@ async def perform(
             judging.check_unchanged(record, checked.digest)
             if checked.branch != handle.locate(record):
                 raise InvalidEdit("the edit was checked on another branch; commit it from there")
-        plan = planning.judged(handle, record, facts, edit)
+        plan = _judged(handle, record, facts, edit)
         return plan.event, plan._replace(arrive=functools.cache(plan.arrive))
 
     kind = planning.kind_of(edit)
     if isinstance(edit, edits.Extend):
-        warn_of_typos(handle.site, policy_of(edit.policy))
+        added = Definition.declared(policy=edit.policy, rules=edit.rules)
+        warn_of_missing_tools(handle.site, added)
+        warn_of_typos(handle.site, added)
     update = handle.ledger.transact(waiter, decide, landed=lambda plan: plan.arrive())
     return (await updating.reported(waiter, handle.run_id, kind, update)).arrive()
 
@@ -55,7 +67,7 @@ async def check(waiter: Waiter, handle: Handle, edit: edits.Edit) -> edits.Answe
     def look(record: Record, facts: TransactionFacts) -> None:
         nonlocal where
         where = (record.digest, handle.locate(record))
-        planning.judged(handle, record, facts, edit)
+        _judged(handle, record, facts, edit)
 
     kind = f"check {planning.kind_of(edit)}"
     try:

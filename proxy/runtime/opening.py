@@ -56,12 +56,8 @@ async def open_run(
             return event, Resumed(event.body["nonce"], MAIN, [])
 
         opened = await updating.reported(waiter, run_id, "start", ledger.transact(waiter, decide))
-        if has_steps and (missing := dead_ends.labels_without_a_tool(definition, tools)):
-            reporting.warn(
-                f"no registered tool can produce the label of these steps, so the run may never "
-                f"get past them: {shortened([repr(label) for label in missing])}. Is it a typo, or "
-                "a tool's name where the tool has another label?"
-            )
+        if has_steps:
+            warn_of_missing_tools(site, definition)
     if definition.scope and ledger.peek(lambda record: record.shares.scope) != definition.scope:
         await ledger.transact(waiter, lambda record, _: (scope_entry(record, definition), None))
     if opened.differences:
@@ -71,13 +67,8 @@ async def open_run(
         )
     if opened.has_loose_clauses:
         await _correct_policy(waiter, site, run_id, definition)
-    if definition.policy and not definition.strict:
-        warn_of_typos(site, definition.policy)
-    for label in () if definition.strict else starred_steps(definition):
-        reporting.warn(
-            f"the step {label!r} is taken as it stands, since only a policy has patterns; "
-            "give each label a step, in one_of(...) if they are alternatives"
-        )
+    if not definition.strict:
+        warn_of_typos(site, definition)
     return Handle(site, Opening(run_id, opened.nonce, request=request), opened.node, Counts())
 
 
@@ -112,8 +103,23 @@ async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Defini
         )
 
 
-def warn_of_typos(site: Site, policy: Policy) -> None:
-    for label in unproducible(policy, list(site.tools.values())):
+def warn_of_missing_tools(site: Site, definition: Definition) -> None:
+    if missing := dead_ends.labels_without_a_tool(definition, list(site.tools.values())):
+        reporting.warn(
+            f"no registered tool can produce the label of these steps, so the run may never "
+            f"get past them: {shortened([repr(label) for label in missing])}. Is it a typo, or "
+            "a tool's name where the tool has another label?"
+        )
+
+
+def warn_of_typos(site: Site, definition: Definition) -> None:
+    policy = definition.policy
+    for label in unproducible(policy, list(site.tools.values())) if policy else ():
         reporting.warn(
             f"the policy names {label!r}, which no registered tool can produce; is it a typo?"
+        )
+    for label in starred_steps(definition):
+        reporting.warn(
+            f"the step {label!r} is taken as it stands, since only a policy has patterns; "
+            "give each label a step, in one_of(...) if they are alternatives"
         )

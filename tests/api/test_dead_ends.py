@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from onceward import Conflict, InvalidEdit, Proxy, Rule, one_of, par, results, seq, step
+from onceward import Conflict, InvalidEdit, Proxy, Rule, edits, one_of, par, results, seq, step
 from onceward.checker.executions import results_of
 from onceward.model.workflow import flow as flows
 
@@ -139,3 +139,69 @@ def test_a_caller_that_cannot_replay_a_restored_step_is_told_who_can(proxy, repe
             buy("tea"), buy("milk")
         assert run.allowed() == []
     assert bought == ["tea", "milk"]
+
+
+@pytest.fixture
+def hotel(proxy):
+    """`book` and `cancel` have plain labels, and `hold` and `drop` show the room in theirs."""
+    proxy.tool(lambda room: None, name="book", key="room", undone_by="cancel")
+    proxy.tool(lambda room: None, name="cancel", key="room")
+    proxy.tool(lambda room: None, name="hold", key="room", undone_by="drop", label="hold:{room}")
+    proxy.tool(lambda number: None, name="drop", key="number", label="drop:{number}")
+    proxy.tool(lambda: None, name="look")
+
+
+@pytest.mark.usefixtures("hotel")
+@pytest.mark.parametrize(
+    "workflow",
+    [
+        seq("book", "cancel", "book"),
+        seq("book", "cancel", "book", "cancel"),
+        seq(par("book", "look"), one_of("cancel", "look"), "book"),
+        par("look", seq("book", step("cancel", "late"), "book")),
+        seq("hold:7", "drop:7", "hold:7"),
+        seq("book", results([("look", "cancel")], ["hold:1"]), "book"),
+    ],
+    ids=repr,
+)
+def test_one_action_cannot_come_before_and_after_its_undoing(proxy, workflow):
+    with pytest.raises(InvalidEdit, match=r"between them undoes it.*'again'"):
+        start(proxy, workflow=workflow)
+
+
+@pytest.mark.usefixtures("hotel")
+@pytest.mark.parametrize(
+    ("workflow", "calls"),
+    [
+        (seq("book", "cancel", step("book", "again")), "book:7 cancel:7 book:7"),
+        (seq("book", "book", "cancel"), "book:7 book:7 cancel:7"),
+        (seq("book", par("cancel", "book")), "book:7 book:7 cancel:7"),
+        (one_of(seq("book", "cancel"), seq("cancel", "book")), "book:7 cancel:7"),
+        (seq("cancel", "book", "cancel", "book"), "cancel:8 book:7 cancel:8 book:7"),
+        (seq("hold:7", "drop:8", "hold:7"), "hold:7 drop:8 hold:7"),
+    ],
+)
+def test_it_can_be_undone_elsewhere_in_the_workflow(proxy, workflow, calls):
+    with start(proxy, workflow=workflow) as run:
+        for call in calls.split():
+            run.call(*call.split(":"))
+        assert run.allowed() == []
+
+
+@pytest.mark.usefixtures("hotel")
+@pytest.mark.parametrize("steps", [twice("look"), seq("cancel", "book")], ids=repr)
+def test_extend_refuses_the_rules_that_a_start_does(proxy, steps):
+    rules = {"more": Rule(then=steps)}
+    with pytest.raises(InvalidEdit, match="could never finish"):
+        start(proxy, workflow="book", rules=rules)
+    run = start(proxy, workflow="book")
+    assert "could never finish" in run.check(edits.Extend(rules=rules)).reason
+    with pytest.raises(InvalidEdit, match="could never finish"):
+        run.extend(rules=rules)
+
+
+@pytest.mark.usefixtures("hotel")
+@pytest.mark.parametrize(("label", "said"), [("lok", "no registered tool"), ("hold:*", "as it st")])
+def test_extend_warns_as_a_start_does(proxy, label, said):
+    with pytest.warns(UserWarning, match=said):
+        start(proxy).extend(rules={"more": Rule(then=label)})

@@ -14,6 +14,7 @@ from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
 from typing import Literal
 
+from onceward.decisions.tool import Tool
 from onceward.runtime.telemetry import reporting
 from onceward.store.promise import Promise
 
@@ -23,12 +24,6 @@ REMEMBERED_NOTICES = 10_000
 """How many notices are remembered, so that a doubt that is found again is reported once."""
 DELIVERY_WAIT_SECONDS = 5.0
 """How long closing a proxy, or the process's exit, waits for `on_event` to catch up."""
-
-_FIRST_DOUBT_HINT = (
-    "If this error proves that nothing was sent, declare it with not_sent= (a class, or a "
-    "predicate such as onceward.http_rejected), or with not_sent_result= if the tool returns its "
-    "errors. To recover without a person, declare idempotent= or reconcile=, with lands_within="
-)
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,12 +67,18 @@ class Monitor:
         self._idle: Promise[None] | None = None
 
     def in_doubt(
-        self, run_id: str, tool: str, action: str, attempt: str, cause: str, raised: bool = False
+        self,
+        run_id: str,
+        tool: str,
+        action: str,
+        attempt: str,
+        cause: str,
+        raised: Tool | None = None,
     ) -> None:
-        """`attempt` has left the action in doubt. `raised` says that an exception did that."""
+        """`attempt` has left the action in doubt. `raised` is the tool, if it raised an error."""
         if self._is_news(("in_doubt", attempt)):
             command = shlex.join(["onceward", "doubts", "-s", self._store, f"--prefix={run_id}"])
-            hint = _FIRST_DOUBT_HINT if raised and self._is_news(("hint", tool)) else ""
+            hint = _hint(raised) if raised and self._is_news(("hint", tool)) else ""
             self.notify(Notice("in_doubt", run_id, tool, action, cause, command), hint)
 
     def result_not_stored(self, run_id: str, tool: str, action: str, attempt: str) -> None:
@@ -168,6 +169,24 @@ class Monitor:
                 return self._queue.popleft()
             self._courier = self._idle = None
             return None
+
+
+def _hint(tool: Tool) -> str:
+    """The options that could prevent such a doubt, of those that the tool lacks."""
+    hints = []
+    if len(tool.not_sent) == 1 and not tool.not_sent_if:  # It always has `NotSent`.
+        for_results = ", or with not_sent_result= if the tool returns its errors"
+        returned = "" if tool.not_sent_result else for_results
+        hints.append(
+            "If this error proves that nothing was sent, declare it with not_sent= (a class, or a "
+            f"predicate such as onceward.http_rejected){returned}"
+        )
+    if not (tool.idempotent or tool.reconcile):
+        timed = "" if tool.lands_within is not None else ", with lands_within="
+        hints.append(f"To recover without a person, declare idempotent= or reconcile={timed}")
+    elif not tool.idempotent and tool.lands_within is None:
+        hints.append("To recover even while the sender may be alive, declare lands_within=")
+    return ". ".join(hints)
 
 
 async def _awaited(pending: Awaitable[object]) -> None:
