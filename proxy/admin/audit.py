@@ -95,7 +95,11 @@ class Auditor:
                 return
             position = entry.position
             try:
+                entries.check_known(run_id, entry)
                 event = Event(entry.kind, entries.body_of(run_id, entry))
+            except entries.Newer as newer:
+                yield position, newer.state, str(newer)
+                return
             except entries.Damaged:
                 yield position, "transition", "its body is not a JSON object"
                 return

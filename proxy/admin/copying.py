@@ -23,7 +23,15 @@ RUNS_AT_ONCE = 8
 """Runs that are copied together share the target's commits."""
 
 CopyResult = Literal[
-    "copied", "unchanged", "ahead", "different", "damaged", "deleted", "replaced", "removed"
+    "copied",
+    "unchanged",
+    "ahead",
+    "different",
+    "damaged",
+    "newer",
+    "deleted",
+    "replaced",
+    "removed",
 ]
 
 
@@ -134,7 +142,7 @@ def _copy_run(source: _Side, target: _Side, run: RunSummary) -> Copied:
         unerased = _verify(target.store, held if held and is_further else run)
         erased = _erase_as_announced(target.store, unerased)
     except entries.Damaged as damage:
-        return Copied(run.id, "damaged", message=f"in the {side}, {damage}")
+        return Copied(run.id, damage.state, message=f"in the {side}, {damage}")
     if added:
         return Copied(run.id, "replaced" if differs else "copied", added, running, erased=erased)
     outcome: CopyResult = "ahead" if held and held.length > run.length else "unchanged"
@@ -196,7 +204,7 @@ def _remove_outdated(source: _Side, target: Store) -> Iterator[Copied]:
         except journals.NotFound:
             continue
         except entries.Damaged as damage:
-            yield Copied(held.id, "damaged", message=f"in the target, {damage}")
+            yield Copied(held.id, damage.state, message=f"in the target, {damage}")
 
 
 def _remove(source: _Side, target: Store, held: RunSummary) -> None:

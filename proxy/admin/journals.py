@@ -70,6 +70,7 @@ def chained(store: Store, run_id: str, length: int, last: bytes) -> Iterator[Ent
             fault = "the run was replaced while it was read"
         if fault:
             raise entries.damaged(run_id, position, fault)
+        entries.check_known(run_id, entry)
         yield entry
         if entry.position == length:
             return

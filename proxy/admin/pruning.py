@@ -6,6 +6,7 @@ Whatever is appended after the look keeps its run.
 from __future__ import annotations
 
 import functools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -88,7 +89,10 @@ def chores(store: Store, before_us: int) -> Iterator[Chore]:
     for listed in shared.summaries(store):
         if listed.started_us < before_us:
             try:
-                yield from _chores_in(store, listed, before_us, exists)
+                for count, chore in enumerate(_chores_in(store, listed, before_us, exists)):
+                    if not count:  # A recent entry may be a newer release's, and need the old ones.
+                        deque(journals.chained(store, listed.id, listed.length, listed.hash), 0)
+                    yield chore
             except entries.Damaged:
                 continue  # Nobody can tell what is in force. `audit` reports it.
 

@@ -11,7 +11,7 @@ from onceward.model.record import IN_DOUBT, SENT, UNSENT, Authorization, Record
 from onceward.model.sharing import approvals, stakes
 from onceward.model.workflow.flow import EMPTY
 from onceward.runtime.engine import Engine
-from onceward.runtime.entries import Damaged
+from onceward.runtime.entries import Damaged, Newer
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
@@ -20,8 +20,7 @@ from onceward.store.interface import Liveness, RunSummary, Store
 RUNNING = "running"
 UNFINISHED = "unfinished"
 FINISHED = "finished"
-DAMAGED = "damaged"
-STATES = (IN_DOUBT, RUNNING, UNFINISHED, FINISHED, DAMAGED)
+STATES = (IN_DOUBT, RUNNING, UNFINISHED, FINISHED, Damaged.state, Newer.state)
 
 _GONE = {
     Liveness.DEAD: "its sender is gone",

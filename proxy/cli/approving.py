@@ -59,7 +59,9 @@ def approvals(ctx: click.Context, location: str, prefix: str, as_json: bool) -> 
             approving.waiting(BLOCKING, Engine(store, None), prefix, damaged.append)
         )
     if as_json:
-        unread = {"damaged": [{"message": str(each)} for each in damaged]} if damaged else {}
+        unread: dict[str, list[dict[str, str]]] = {}
+        for damage in damaged:
+            unread.setdefault(damage.state, []).append({"message": str(damage)})
         emit_json({"approvals": list(map(reports.approval, found)), **unread})
     elif found or not damaged:
         for each in found:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import shlex
 from typing import Any, BinaryIO
@@ -44,7 +45,7 @@ def doubts(ctx: click.Context, location: str, prefix: str, as_json: bool) -> Non
     Exit codes: 0 nothing is in doubt, 1 something is, 2 the store or a run cannot be read.
     """
     found: list[reports.Report] = []
-    damaged: list[reports.Report] = []
+    unread: dict[str, list[reports.Report]] = {}
     with opened(location) as store, display.progress("Looking", "runs") as advance:
         unsettled = journals.summaries(store, prefix=prefix, unsettled=True)
         for listed, run in standing.survey(store, unsettled):
@@ -54,9 +55,11 @@ def doubts(ctx: click.Context, location: str, prefix: str, as_json: bool) -> Non
                     raise run
                 found += [reports.action(run, each) for each in run.having(IN_DOUBT)]
             except Damaged as damage:
-                damaged.append({"run": listed.id, "message": str(damage)})
+                unread.setdefault(damage.state, []).append(
+                    {"run": listed.id, "message": str(damage)}
+                )
     if as_json:
-        emit_json({"doubts": found, "damaged": damaged})
+        emit_json({"doubts": found, "damaged": [], **unread})
     elif found:
         for each in found:
             display.action(each)
@@ -67,11 +70,11 @@ def doubts(ctx: click.Context, location: str, prefix: str, as_json: bool) -> Non
             "then replace the dots with --reason TEXT"
         )
         display.say("and one of --result JSON, --not-sent and --failed MESSAGE.")
-    elif not damaged:
+    elif not unread:
         display.say("Nothing is in doubt.")
-    for each in damaged:
+    for each in itertools.chain(*unread.values()):
         note(f"onceward: {each['message']}")
-    ctx.exit(EXIT_ERROR if damaged else EXIT_NO if found else 0)
+    ctx.exit(EXIT_ERROR if unread else EXIT_NO if found else 0)
 
 
 def _command(location: str, action: reports.Report) -> str:

@@ -13,7 +13,7 @@ from onceward.cli import display
 from onceward.cli.options import json_option, moment_ago, opened, prefix_option, store_option
 from onceward.cli.output import emit_json
 from onceward.model.record import IN_DOUBT, SUCCEEDED
-from onceward.runtime.entries import Damaged
+from onceward.runtime.entries import Damaged, Newer
 from onceward.store.interface import RunSummary
 
 DEFAULT_ROWS = 50
@@ -95,6 +95,8 @@ def runs(
                 for row in rows[:limit]
             ),
         )
+        if any(row["state"] == Newer.state for row in rows[:limit]):
+            display.say("The state newer means written by a newer version of onceward.")
         if following is not None:
             display.say("There are more: give the last id to --after, or raise --limit.")
 
@@ -102,7 +104,7 @@ def runs(
 def _row(listed: RunSummary, run: standing.RunOverview | Damaged) -> Report:
     return {
         "run": listed.id,
-        "state": standing.DAMAGED if isinstance(run, Damaged) else run.state(),
+        "state": run.state if isinstance(run, Damaged) else run.state(),
         "counts": None if isinstance(run, Damaged) else reports.counts(run),
         "entries": listed.length,
         "started": reports.timestamp(listed.started_us),

@@ -65,6 +65,9 @@ _TRANSITIONS: dict[str, _Transition] = {
     "delivery": clients.delivery,
 }
 
+KINDS = _TRANSITIONS.keys()
+"""Every kind of entry that this release knows."""
+
 
 def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trail:
     """Apply one event whole, or raise and change nothing. `revert` takes the result back."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import Any, Literal
 
 import orjson
 
@@ -15,6 +15,7 @@ from onceward.model.sharing.trimming import TRIM
 from onceward.runtime import redaction
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, Store, chain
+from onceward.store.statements import FORMAT_VERSION
 
 PAGE_ENTRIES = 2000
 
@@ -61,15 +62,52 @@ def seal(record: Record, previous: bytes, event: Event, time_us: int) -> Entry:
 class Damaged(StoreError):
     """One run's journal cannot be trusted. The store's other runs may be sound."""
 
+    state: Literal["damaged", "newer"] = "damaged"
+    """What a listing calls such a run."""
+
+
+class Newer(Damaged):
+    """An intact journal that only a later release can read. It is left alone in the same way."""
+
+    state = "newer"
+
 
 def shown(journal: str) -> str:
     """A run's id, or a readable name for a journal that runs share."""
     return journal.replace(SHARED_PREFIX, "shared journal ", journal.startswith(SHARED_PREFIX))
 
 
+def _called(run_id: str) -> str:
+    return shown(run_id) if run_id.startswith(SHARED_PREFIX) else f"journal of run {run_id!r}"
+
+
 def damaged(run_id: str, position: int, cause: str) -> StoreError:
-    name = shown(run_id) if run_id.startswith(SHARED_PREFIX) else f"journal of run {run_id!r}"
-    return Damaged(f"the {name} is damaged at entry {position}: {cause}")
+    return Damaged(f"the {_called(run_id)} is damaged at entry {position}: {cause}")
+
+
+def check_known(run_id: str, entry: Entry) -> None:
+    """Raise `Newer` if a later release wrote the entry. Its hash must have been checked.
+
+    Such an entry has a kind that this release lacks, or says in `format` that it needs a later one.
+    """
+    if entry.kind not in fold.KINDS:
+        sign = f"is of the kind {entry.kind!r}"
+    elif b'"format"' in entry.body and (needed := _format_of(entry)) > FORMAT_VERSION:
+        sign = f"is in format {needed}"
+    else:
+        return
+    raise Newer(
+        f"the {_called(run_id)} was written by a newer version of onceward: its entry "
+        f"{entry.position} {sign}, which this version cannot read. Upgrade onceward to use it"
+    )
+
+
+def _format_of(entry: Entry) -> int:
+    try:
+        needed = orjson.loads(entry.body).get("format")
+    except (ValueError, AttributeError):
+        return 0
+    return needed if isinstance(needed, int) else 0
 
 
 def follows(entry: Entry, position: int) -> bool:
@@ -88,6 +126,7 @@ def event_of(run_id: str, record: Record, entry: Entry) -> Event:
         raise damaged(run_id, record.position + 1, "the entry is missing")
     if not redaction.is_intact(last_hash(record), entry):
         raise damaged(run_id, entry.position, "its hash does not match")
+    check_known(run_id, entry)
     return Event(entry.kind, body_of(run_id, entry), entry.payload)
 
 

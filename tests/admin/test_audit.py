@@ -138,7 +138,7 @@ FORGED = {
     ),
     "an overwritten result": ("transition", [start(workflow="a"), *PAID, settle("a")]),
     "no start": ("transition", [call("a")]),
-    "an unknown kind": ("transition", [start(), Event("refund", {})]),
+    "an unknown kind": ("newer", [start(), Event("refund", {})]),
     "a field of the wrong type": ("transition", [start(), call("a", at=["main"])]),
     "a call with no request": ("payload", [start(), Event("new", call("a").body)]),
 }
