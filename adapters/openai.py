@@ -9,10 +9,12 @@ from typing import Any
 
 from onceward import Authority, HistoryEntry, Proxy, Rule
 from onceward.adapters._shared import format1
+from onceward.adapters._shared.delivery import for_code, is_made_by_code
 from onceward.adapters._shared.dispatching import Functions, as_content, as_text
-from onceward.adapters._shared.openai_items import Call, as_items, field, read_back
+from onceward.adapters._shared.openai_items import Call, as_items, field, is_answer, read_back
 from onceward.adapters._shared.runs import ToolOptions, needs_extra
 from onceward.adapters._shared.signatures import plain
+from onceward.adapters._shared.steps import step
 from onceward.adapters.base import Adapter, Answer, Consent, Name
 from onceward.turns import After, Item, ModelTurn, UserMessage
 
@@ -161,30 +163,34 @@ def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
             raise TypeError("append the reply's message or output to the history, not the reply")
         earlier = read_back(reversed(history))
         last = next(earlier, [])
-        calls = [] if isinstance(last, UserMessage) else last
+        calls = last if isinstance(last, list) else []
         return calls, as_items(itertools.chain([calls], earlier))
     if field(history, "output") is None or not (name := field(history, "id")):
         raise TypeError(
             "dispatch takes the whole history as a list that ends with the model's turn, or a "
             f"Response when the server holds the history; not a {type(history).__name__}"
         )
-    last = next(read_back(reversed(field(history, "output"))), [])
-    calls = [] if isinstance(last, UserMessage) else last
+    output = field(history, "output")
+    last = next(read_back(reversed(output)), [])
+    calls = last if isinstance(last, list) else []
+    has_ended = is_answer(output) if output else field(history, "status") in (None, "completed")
     # A Response does not hold its input. If the one before it was an answer, the user has spoken.
     if stored := field(history, "conversation"):
         # Every turn is kept under the conversation's id, so the response's own goes into its calls.
         whole = f"conversation {field(stored, 'id') or stored}"
         made = [each.call._replace(id=f"{name} {each.call.id}") for each in calls]
-        return calls, [ModelTurn(made, whole), UserMessage(), After(whole, latest=True)]
+        turn = ModelTurn(made, whole) if made or has_ended else step(name, whole)
+        return calls, [turn, UserMessage(), After(whole, latest=True)]
     previous = field(history, "previous_response_id")
     before: list[Item] = [UserMessage(), After(previous)] if previous else []
-    return calls, [ModelTurn([each.call for each in calls], name), *before]
+    turn = ModelTurn([each.call for each in calls], name) if calls or has_ended else step(name)
+    return calls, [turn, *before]
 
 
 def _inherited(history: History, entries: list[HistoryEntry]) -> tuple[set[str], set[str]]:
     if not isinstance(history, list | tuple):
         return format1.shown(entries, previous=field(history, "previous_response_id"))
-    turns = [each for each in read_back(reversed(history)) if not isinstance(each, UserMessage)]
+    turns = [each for each in read_back(reversed(history)) if isinstance(each, list)]
     calls = (made.call for turn in reversed(turns) for made in turn)
     return format1.shown(
         entries, [format1.fingerprint(*each[:3]) for each in calls if each.replied]
@@ -208,6 +214,7 @@ def _is_content(part: Any) -> bool:
 def _item(made: Call, answer: Answer) -> dict[str, Any]:
     if made.chat:
         return {"role": "tool", "tool_call_id": made.call.id, "content": as_text(answer)}
+    answer = for_code(answer) if is_made_by_code(made.item) else answer
     content = as_content(answer, _is_content, "input_text")
     item = {"type": "function_call_output", "call_id": made.call.id, "output": content}
     if caller := field(made.item, "caller"):

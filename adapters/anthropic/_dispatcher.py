@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -12,9 +14,12 @@ from onceward import Authority, Proxy, Rule
 from onceward.adapters._shared.dispatching import Functions, Stated, by_name
 from onceward.adapters._shared.openai_items import field
 from onceward.adapters._shared.runs import ToolOptions
-from onceward.adapters.anthropic._messages import Use, content_of, fault_of, read
+from onceward.adapters._shared.steps import step
+from onceward.adapters.anthropic import _messages
+from onceward.adapters.anthropic._messages import Use
 from onceward.adapters.anthropic._runner import FUNCTION_TOOLS, GovernedRunner, function_of
 from onceward.adapters.base import Adapter, Answer, Consent, Name
+from onceward.turns import After, Item, ModelTurn
 
 R = TypeVar("R")
 
@@ -104,7 +109,12 @@ class Dispatcher:
         return definitions
 
     def dispatch(
-        self, messages: Sequence[Any], *, stop_reason: str | None = None, run_id: str | None = None
+        self,
+        messages: Sequence[Any],
+        *,
+        stop_reason: str | None = None,
+        run_id: str | None = None,
+        thread: Mapping[str, Any] | None = None,
     ) -> list[Any]:
         """Run the calls of the last model turn, in order, and give the messages to append.
 
@@ -115,24 +125,37 @@ class Dispatcher:
             stop_reason: The reply's, so that a call that was cut off is not run. It is not needed
                 if the last message is the reply itself.
             run_id: Names the run for this history alone.
+            thread: If the server holds the history, the request's `thread`. `messages` is then
+                what the request sent, followed by the reply itself. Dispatch every reply,
+                including those that call nothing.
 
         Raises:
             TypeError, ValueError: `messages` is not a list of the API's messages.
             StoreError: The store cannot commit, so the call was not sent.
         """
-        turn, waiting = self._begin(messages, stop_reason, run_id)
-        return _results(waiting, [self._functions.answer(turn, *each) for _, each in waiting])
+        turn, waiting = self._begin(messages, stop_reason, run_id, thread)
+        answers = [self._functions.answer(turn, *each) for _, each in waiting]
+        if thread:
+            turn.keep()
+        return _results(waiting, answers)
 
     async def adispatch(
-        self, messages: Sequence[Any], *, stop_reason: str | None = None, run_id: str | None = None
+        self,
+        messages: Sequence[Any],
+        *,
+        stop_reason: str | None = None,
+        run_id: str | None = None,
+        thread: Mapping[str, Any] | None = None,
     ) -> list[Any]:
         """Like `dispatch`, but the calls overlap. Sync functions run in threads.
 
-        See `dispatch` for `messages`, `stop_reason` and `run_id`, and for what it returns and
-        raises.
+        See `dispatch` for `messages`, `stop_reason`, `run_id` and `thread`, and for what it
+        returns and raises.
         """
-        turn, waiting = self._begin(messages, stop_reason, run_id)
+        turn, waiting = self._begin(messages, stop_reason, run_id, thread)
         answers = await self._functions.aanswer_all(turn, [each for _, each in waiting])
+        if thread:
+            await turn.akeep()
         return _results(waiting, answers)
 
     def govern(self, runner: R, *, run_id: str | None = None) -> R:
@@ -155,7 +178,11 @@ class Dispatcher:
         return runner
 
     def _begin(
-        self, messages: Sequence[Any], stop_reason: str | None, run_id: str | None
+        self,
+        messages: Sequence[Any],
+        stop_reason: str | None,
+        run_id: str | None,
+        thread: Mapping[str, Any] | None,
     ) -> tuple[Any, list[tuple[Use, Stated]]]:
         """The model's last turn, and those of its calls that have no result."""
         if not isinstance(messages, list | tuple):
@@ -163,21 +190,40 @@ class Dispatcher:
                 "dispatch takes the whole history as a list that ends with the model's turn, "
                 f"not a {type(messages).__name__}"
             )
-        uses, items = read(messages)
+        uses, is_answer, earlier = _messages.read(messages)
         reply = next((m for m in reversed(messages) if field(m, "role") == "assistant"), None)
         stop_reason = stop_reason or field(reply, "stop_reason")
         waiting = [
-            (use, (index, use.call.name, use.call.arguments, fault_of(use, reply, stop_reason)))
+            (use, (index, *use.call[1:3], _messages.fault_of(use, reply, stop_reason)))
             for index, use in enumerate(uses)
-            if not use.has_result and stop_reason not in _PAUSED
+            if not use.is_over and stop_reason not in _PAUSED
         ]
-        return self._adapter.turn(messages, items, run_id=run_id) if waiting else None, waiting
+        if not (waiting or thread):
+            return None, []
+        turn, held = ModelTurn([use.call for use in uses]), list[Item]()
+        if thread:
+            if not (id := field(reply, "id")):
+                raise TypeError("with thread=, end the messages with the reply, not its to_param()")
+            is_answer = is_answer and stop_reason not in _PAUSED
+            turn = ModelTurn(id=id) if is_answer else turn._replace(id=id) if uses else step(id)
+            if previous := thread.get("previous_message_id"):
+                held = [After(previous)]
+        elif _messages.lacks_its_start(messages):
+            warnings.warn(
+                "this history begins with results whose calls it lacks, so it counts as a restart. "
+                "If the server holds the rest, give dispatch the request's thread=",
+                stacklevel=3,
+            )
+        history = itertools.chain([turn], earlier, held)
+        return self._adapter.turn(messages, history, run_id=run_id), waiting
 
 
 def _results(waiting: list[tuple[Use, Stated]], answers: list[Answer]) -> list[Any]:
     blocks = []
-    for (use, _), answer in zip(waiting, answers, strict=True):
-        block = {"type": "tool_result", "tool_use_id": use.call.id, "content": content_of(answer)}
+    for (use, _), given in zip(waiting, answers, strict=True):
+        answer = _messages.for_its_caller(given, use.block)
+        content = _messages.content_of(answer)
+        block = {"type": "tool_result", "tool_use_id": use.call.id, "content": content}
         if answer.refused:
             block["is_error"] = True
         if toolset := field(use.block, "toolset_name"):

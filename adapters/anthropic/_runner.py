@@ -2,11 +2,13 @@
 
 The runner has no public hook around a tool, and gives a tool neither its call's id nor the history.
 So this replaces the methods in `PRIVATE_NAMES` on the one runner, and calls the originals.
+If the SDK gets to a tool some other way, the runner raises.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import AsyncIterator, Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -28,6 +30,7 @@ from onceward.adapters._shared.signatures import as_returned, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.anthropic import _messages
 from onceward.adapters.base import Adapter, Answer, OpenTurn
+from onceward.turns import ModelTurn
 
 PRIVATE_NAMES = ("_handle_request", "_run_tool", "_run_tools_while_streaming")
 """The last is only on a runner that streams."""
@@ -43,6 +46,13 @@ def function_of(tool: Any) -> Any:
     return tool.func if isinstance(tool, FUNCTION_TOOLS) else lambda **given: tool.call(given)
 
 
+def _cannot_govern(why: str) -> RuntimeError:
+    return RuntimeError(
+        f"onceward cannot govern this tool runner of anthropic {anthropic.__version__}: {why}. "
+        "Govern it before it starts, or write the loop with Dispatcher.dispatch"
+    )
+
+
 class GovernedRunner:
     """Follows one runner, which then keeps this object alive."""
 
@@ -55,10 +65,7 @@ class GovernedRunner:
         self._streams = isinstance(runner, _STREAMING)
         names = PRIVATE_NAMES if self._streams else PRIVATE_NAMES[:-1]
         if not all(hasattr(runner, name) for name in names):
-            raise RuntimeError(
-                f"onceward cannot govern the tool runner of anthropic {anthropic.__version__}; "
-                "write the loop with Dispatcher.dispatch"
-            )
+            raise _cannot_govern("it lacks a method that onceward replaces")
         if any(name in vars(runner) for name in names):
             raise ValueError("this runner is governed already")
         self._adapter, self._run_id = adapter, run_id
@@ -79,6 +86,25 @@ class GovernedRunner:
             else [self._request, self._run_tool, self._hold_calls]
         )
         vars(runner).update(zip(names, replacements, strict=False))
+        self._respond: Any = runner.generate_tool_call_response
+        checked = self._arespond if isinstance(runner, _ASYNC) else self._respond_checked
+        vars(runner)["generate_tool_call_response"] = checked
+
+    def _respond_checked(self) -> Any:
+        return self._checked(self._respond())
+
+    async def _arespond(self) -> Any:
+        return self._checked(await self._respond())
+
+    def _checked(self, response: Any) -> Any:
+        """Only an error, or the result of a toolset's member, may be the runner's own."""
+        ours = {field(each, "tool_use_id") for each in self._results.values()}
+        for each in _messages.blocks_of(response, "tool_result"):
+            is_its_own = field(each, "is_error") or field(each, "toolset_name")
+            id = field(each, "tool_use_id")
+            if not (is_its_own or id in ours or self._appended_result(id)):
+                raise _cannot_govern(f"it has run the call {id} past onceward")
+        return response
 
     @property
     def _reply(self) -> Any:
@@ -125,7 +151,7 @@ class GovernedRunner:
         def call(given: Any) -> Any:
             turn, index, foreign = self._begin(tool, block)
             work = (lambda: stored_plain(tool.call(given))) if foreign else lambda: tool.call(given)
-            return _content(turn.answer(index, work, foreign=foreign))
+            return _content(turn.answer(index, work, foreign=foreign), block)
 
         if not self._known_result(block):
             governed = SimpleNamespace(name=tool.name, call=call)
@@ -140,7 +166,7 @@ class GovernedRunner:
                 value = await tool.call(given)
                 return stored_plain(value) if foreign else value
 
-            return _content(await turn.aanswer(index, work, foreign=foreign))
+            return _content(await turn.aanswer(index, work, foreign=foreign), block)
 
         if not self._known_result(block):
             governed = SimpleNamespace(name=tool.name, call=call)
@@ -153,18 +179,21 @@ class GovernedRunner:
         After `append_messages` the runner calls the tools again and throws their results away. A
         call that the model reads as refused or not sent could then take effect behind its back.
         """
-        if result := self._results.get(id(block)):
-            return result
+        return self._results.get(id(block)) or self._appended_result(block.id)
+
+    def _appended_result(self, id: str) -> Any:
+        if self._thread is None:
+            raise _cannot_govern("it has made a request past onceward")
         since = self._thread.messages[len(self._sent) :]
         given = (each for message in since for each in _messages.blocks_of(message, "tool_result"))
-        return next((each for each in given if field(each, "tool_use_id") == block.id), None)
+        return next((each for each in given if field(each, "tool_use_id") == id), None)
 
     def _begin(self, tool: Any, block: Any) -> tuple[OpenTurn, int | None, Any]:
         """The turn, the call's place in it, and for a tool in `tools`, its name and arguments."""
         self._adapter.check_function(tool.name, getattr(tool, "func", None))
         reply = self._reply
         history = [*self._compacted, *self._sent, reply]
-        uses, items = _messages.read(history)
+        uses, _, earlier = _messages.read(history)
         same = [n for n, use in enumerate(uses) if use.block is block]
         index = next(iter(same or (n for n, use in enumerate(uses) if use.call.id == block.id)))
         foreign = None
@@ -177,10 +206,12 @@ class GovernedRunner:
                 foreign = tool.name, function.parse(block.input)
         except BadArguments as error:
             raise ToolError(bad_call_text(tool.name, error)) from None
+        items = itertools.chain([ModelTurn([use.call for use in uses])], earlier)
         return self._adapter.turn(history, items, run_id=self._run_id), index, foreign
 
 
-def _content(answer: Answer) -> Any:
+def _content(answer: Answer, use: Any) -> Any:
+    answer = _messages.for_its_caller(answer._replace(value=as_returned(answer.value)), use)
     if answer.refused:
         raise ToolError(answer.note)
-    return _messages.content_of(answer._replace(value=as_returned(answer.value)))
+    return _messages.content_of(answer)

@@ -12,14 +12,14 @@ import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from agents import FunctionTool, RunContextWrapper
+from agents import FunctionTool, RunContextWrapper, get_conversation_history_wrappers
 from agents._tool_invocation import tool_invocation_identity_and_scope as identity_of
 from agents.tool_context import ToolContext
 
 from onceward import HistoryEntry
 from onceward.adapters._shared import format1
-from onceward.adapters._shared.openai_items import read_back
-from onceward.turns import After, Item, ModelTurn, ToolCall, UserMessage
+from onceward.adapters._shared.openai_items import field, read_back
+from onceward.turns import After, Item, ModelTurn, Summary, ToolCall, UserMessage
 
 _WORDS_LAST = "run_llm_again"
 
@@ -86,9 +86,9 @@ class History:
         if self._start.after:
             yield self._start.after
 
-    def _input(self) -> Iterator[ModelTurn | UserMessage]:
-        for each in read_back(reversed(self._start.input)):
-            if isinstance(each, UserMessage):
+    def _input(self) -> Iterator[ModelTurn | UserMessage | Summary]:
+        for each in read_back(map(_unnested, reversed(self._start.input))):
+            if not isinstance(each, list):
                 yield each
                 continue
             found = [(made.call, identity_of(made.item)) for made in each]
@@ -100,6 +100,19 @@ class History:
         calls = [*(call for turn in reversed(turns) for call in turn.calls), *self._finished]
         answered = [format1.digest(each.id, each.fingerprint) for each in calls if each.replied]
         return format1.shown(entries, answered)
+
+
+def _unnested(item: Any) -> Any:
+    """`nest_handoff_history` summarises the calls in a message that the model did not write."""
+    if field(item, "role") != "assistant" or field(item, "id"):
+        return item
+    text = field(item, "content")
+    if isinstance(text, list) and len(text) == 1:  # A `RunState` stores it so.
+        text = field(text[0], "text")
+    start, end = get_conversation_history_wrappers()
+    if isinstance(text, str) and text.endswith(end) and text.partition("\n")[2].startswith(start):
+        return {"type": "compaction", "encrypted_content": text}
+    return item
 
 
 def _name(agent: Any, scope: str) -> str:

@@ -24,6 +24,7 @@ from agents import tool as sdk
 from agents.tool_context import ToolContext
 from openai.types.responses import ResponseFunctionToolCall
 
+from onceward.adapters._shared.delivery import for_code, is_made_by_code
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.signatures import annotated_as, plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
@@ -166,11 +167,14 @@ def _around_invoker(
     inner.timeout_seconds = None  # It stays with the copy that the SDK calls.
     invoker = inner.on_invoke_tool
     # Copying replaces an invoker that turns errors into results. Errors are to be seen first, so
-    # that step moves outside. An agent's own tools have seen theirs.
+    # that step moves outside. For an agent it is enough that the default wording sets a flag.
     handles_errors = (
         invoker is not tool.on_invoke_tool
         and not inspect.ismethod(invoker)
-        and origin_of(tool) is not sdk.ToolOriginType.AGENT_AS_TOOL
+        and not (
+            origin_of(tool) is sdk.ToolOriginType.AGENT_AS_TOOL
+            and tool._use_default_failure_error_function
+        )
     )
     if handles_errors:
         sdk.set_function_tool_failure_error_function(inner, None)
@@ -230,9 +234,17 @@ def _is_content(value: Any) -> bool:
     return not isinstance(ItemHelpers.tool_call_output_item(_ANY_CALL, value)["output"], str)
 
 
+def _goes_to_code(tool: FunctionTool, ctx: ToolContext[Any]) -> bool:
+    """Whether a program made the call, or gets its result as the run's final output."""
+    stops = getattr(ctx.agent, "tool_use_behavior", None)
+    names = stops.get("stop_at_tool_names", ()) if isinstance(stops, dict) else ()
+    is_final = stops == "stop_on_first_tool" or tool.name in names or tool.qualified_name in names
+    return is_final or is_made_by_code(ctx.tool_call)
+
+
 def _output(tool: FunctionTool, ctx: ToolContext[Any], answer: Answer) -> Any:
-    caller = plain(getattr(ctx.tool_call, "caller", None)) or {}
-    if not answer.note or (not answer.refused and caller.get("type") == "program"):
+    answer = for_code(answer) if answer.note and _goes_to_code(tool, ctx) else answer
+    if not answer.note:
         return answer.value
     if answer.refused or tool.output_json_schema is not None:
         setattr(ctx, _ERROR_FLAG, True)

@@ -2,8 +2,8 @@
 
 Neither a tool nor a hook is told of `previous_response_id` or `conversation_id`. Only the runner
 is, so this stands in front of the SDK's default runner and adds hooks to each run. A run whose
-agents have no wrapped tool is passed on unchanged. If the program sets another runner later, tools
-go by the run's input alone, which at worst looks like a restart.
+agents have no wrapped tool is passed on unchanged. A tool that is reached past this runner warns,
+and goes by the run's input alone, which at worst looks like a restart.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ from onceward.turns import After, ModelTurn
 _installing = threading.Lock()
 _originals: weakref.WeakValueDictionary[int, FunctionTool] = weakref.WeakValueDictionary()
 """By `id`, the tools that only `tools=` governs, and so only in the copy that `wrap` returned."""
+_followed: weakref.WeakSet[object] = weakref.WeakSet()
+"""The runs that have our hooks, each as `run_of` gives it."""
 
 
 class Follower(Protocol):
@@ -40,6 +42,16 @@ class Follower(Protocol):
 
 def expect_wrapped(original: FunctionTool) -> None:
     _originals[id(original)] = original
+
+
+def check_followed(ctx: ToolContext[Any]) -> None:
+    if (run := run_of(ctx)) and run not in _followed:
+        warnings.warn(
+            f"{ctx.tool_name} was called in a run that onceward does not follow, so a history that "
+            "a server holds or a handoff filters counts as a restart. Start runs with Runner, call "
+            "set_default_agent_runner before OncewardTools.wrap, and make handoffs with handoff()",
+            stacklevel=2,
+        )
 
 
 def install() -> None:
@@ -154,6 +166,11 @@ class _Hooks(RunHooksBase[Any, Any]):
                 self._has_bookmark = True
                 await self._keep(context, agent, history, history.bookmark)
         await self._given.on_llm_end(context, agent, response)
+
+    async def on_tool_start(self, context: RunContextWrapper[Any], agent: Any, tool: Any) -> None:
+        if run := run_of(context):
+            _followed.add(run)
+        await self._given.on_tool_start(context, agent, tool)
 
     async def on_agent_end(self, context: Any, agent: Any, output: Any) -> None:
         start, name = (

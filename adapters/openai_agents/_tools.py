@@ -13,6 +13,7 @@ from agents import FunctionTool, Tool, function_tool
 from agents.tool import ToolOriginType
 from agents.tool_context import ToolContext
 
+from onceward.adapters._shared.delivery import Delivery
 from onceward.adapters._shared.runs import tool_name
 from onceward.adapters._shared.signatures import as_returned, warn_of_near_misses
 from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
@@ -89,7 +90,7 @@ class OncewardTools(TakesOptions[ToolContext[Any]]):
         self._turns.offered.add(name)
         if name in adapter.tools:
             _runner.expect_wrapped(tool)
-        around = functools.partial(self._turns.answer, name)
+        around = functools.partial(self._turns.answer, name, origin)
         return _invoking.intercepted(tool, self._turns, around, adapter.tools.get(name))
 
 
@@ -108,6 +109,14 @@ class _Turns:
         self.offered: set[str] = set()
         self.in_hand: weakref.WeakKeyDictionary[object, _InHand] = weakref.WeakKeyDictionary()
 
+    def __getstate__(self) -> tuple[Adapter[ToolContext[Any]], set[str]]:
+        return self._adapter, self.offered
+
+    def __setstate__(self, state: tuple[Adapter[ToolContext[Any]], set[str]]) -> None:
+        self._adapter, self.offered = state
+        self.in_hand = weakref.WeakKeyDictionary()
+        _runner.install()  # `wrap` was called in another process.
+
     def check_names(self) -> None:
         self._adapter.check_offered(self.offered)
 
@@ -120,22 +129,26 @@ class _Turns:
     async def answer(
         self,
         name: str,
+        origin: ToolOriginType | None,
         ctx: ToolContext[Any],
         tool: Callable[[], Awaitable[Any]],
         request: dict[str, Any] | None,
     ) -> Answer:
+        if origin is not ToolOriginType.AGENT_AS_TOOL:  # No hook runs when one is resumed.
+            _runner.check_followed(ctx)
         calls, turn = self._in_hand(ctx)
 
         async def body() -> Any:
             return _invoking.stored(await tool())
 
-        answer = await turn.aanswer(
-            calls.index(ctx.tool_call_id),
-            tool if request is None else body,
-            foreign=None if request is None else (name, request),
-            context=_invoking.is_context,
-            is_error=functools.partial(_invoking.flagged_error, ctx),
+        aanswer = functools.partial(
+            turn.aanswer, calls.index(ctx.tool_call_id), context=_invoking.is_context
         )
+        is_error = functools.partial(_invoking.flagged_error, ctx)
+        if request is None:
+            answer = await Delivery(is_error).aanswer(aanswer, tool)
+        else:
+            answer = await aanswer(body, foreign=(name, request), is_error=is_error)
         return answer._replace(value=as_returned(answer.value))
 
     def _in_hand(self, ctx: ToolContext[Any]) -> _InHand:

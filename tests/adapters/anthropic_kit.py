@@ -38,6 +38,8 @@ class Model:
 
     def __init__(self, *replies):
         self.replies, self.requests = list(replies), []
+        self.fields = {}
+        """More fields for each reply."""
 
     def client(self):
         transport = httpx2.MockTransport(self.respond)
@@ -63,6 +65,7 @@ class Model:
             "role": "assistant",
             "model": "scripted",
             "usage": {"input_tokens": 1, "output_tokens": 1},
+            **self.fields,
         }
         if not body.get("stream"):
             whole = message | {"content": content, "stop_reason": stop_reason}

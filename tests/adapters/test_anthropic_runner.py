@@ -223,3 +223,24 @@ def test_the_crash_kit_passes_a_governed_tool_and_finds_a_forgotten_decorator(
     assert (report["after-body:buy#2"], report["after-tool:buy#2"]) == ("in doubt", "finished")
     with pytest.raises(CrashTestFailed, match="missing its @proxy"):
         crash_test(lambda: agent(governed, email), effects)
+
+
+@pytest.mark.parametrize("resumable", [True, False])
+def test_dispatch_runs_the_calls_around_a_fallback_that_the_runner_does(
+    proxy, buy, effects, resumable
+):
+    hop = {"type": "fallback", "from": {"model": "a"}, "to": {"model": "b"}}
+    blocks = [use("buy", item="declined"), hop, use("buy", item="kept")]
+
+    def model():
+        made = Model(blocks)
+        made.fields = {"incomplete_content": []} if resumable else {}
+        return made
+
+    runner_for(model(), beta_tool(buy)).until_done()
+    by_runner = effects[:]
+    reply = model().client().beta.messages.create(messages=[user("Go.")], **REQUEST)
+    dispatcher = Dispatcher(proxy, [proxy.tool(repeat=True)(buy)], run_id="r")
+    (results,) = dispatcher.dispatch([user("Go."), reply])
+    assert effects == by_runner * 2 and len(results["content"]) == len(by_runner)
+    assert ("declined" in effects) != resumable
