@@ -2,6 +2,15 @@
 
 Agents that run side by side each write on a branch of the session. Each branch is a lane, whose
 history is its own turns and the user's messages.
+
+| the event | is |
+|---|---|
+| an agent's function calls, but for those with which ADK pauses | a turn |
+| an agent's text or media, unless code or a provider's tool follows it | its answer |
+| a function's response, whoever posts it | a reply, unless it only holds a pause's place |
+| the user's text or media, outside any node | the user |
+| an error in a node | the end of an attempt, whose turns the next one may not be shown |
+| anything else, such as a thought, a summary or a change of state | passed over |
 """
 
 from __future__ import annotations
@@ -11,11 +20,14 @@ from typing import NamedTuple
 
 from google.adk.events import Event, get_active_events
 from google.adk.tools.tool_context import ToolContext
+from google.genai import types
 
 from onceward.turns import Item, Lane, ModelTurn, Relation, ToolCall, UserMessage
 
 _ASKS_THE_CLIENT = ("adk_request_confirmation", "adk_request_credential", "adk_request_input")
 """Calls that ADK writes in the model's name, to pause an invocation."""
+
+_ASIDES = ("thought", "thought_signature", "part_metadata")
 
 
 class _Entry(NamedTuple):
@@ -38,7 +50,7 @@ class Position(NamedTuple):
 def position_of(name: str, context: ToolContext) -> Position:
     """Find the call in hand, to the tool of this name."""
     branch, wanted = context.branch or "", (context.function_call_id, name)
-    entries = list(_entries(get_active_events(context.session.events)))
+    entries = list(_entries(_without_lost_attempts(context)))
     own = [each for each in entries if each.branch == branch or isinstance(each.item, UserMessage)]
     for start, each in enumerate(own):
         calls = each.item.calls if isinstance(each.item, ModelTurn) else ()
@@ -65,6 +77,59 @@ def position_of(name: str, context: ToolContext) -> Position:
     return Position([each.item for each in own], lane, indexes)
 
 
+def _without_lost_attempts(context: ToolContext) -> list[Event]:
+    """The session's events, less the attempts of nodes that broke off and that this one cannot see.
+
+    An agent that is a workflow's node is shown only what has come since its input, and is given
+    that input anew when it is retried.
+    """
+    events = get_active_events(context.session.events)
+    agent = context.get_invocation_context().agent
+    if getattr(agent, "include_contents", "none") != "none":
+        return events
+    here = context.invocation_id, context.node_path
+    kept, broken = list[Event](), set[tuple[str, str]]()
+    # A workflow's tool node has no call in the session, and sees nothing.
+    is_past_call = is_past_input = not any(_makes(each, context) for each in reversed(events))
+    for event in reversed(events):
+        attempt = event.invocation_id, event.node_info.path
+        if not is_past_input:
+            is_past_call = is_past_call or _makes(event, context)
+            is_input = event.author == "user" and event.content and attempt[1] in ("", here[1])
+            if is_past_call and is_input and not event.get_function_responses():
+                is_past_input = True
+                broken.add(here)
+        elif event.error_code and not event.content:
+            broken.add(attempt)
+        elif broken and not broken.isdisjoint(_with_parents(*attempt)):
+            continue
+        kept.append(event)
+    return kept[::-1]
+
+
+def _with_parents(invocation_id: str, path: str) -> Iterator[tuple[str, str]]:
+    """A node that raises is run again from its top, and so are the nodes that it ran."""
+    while path:
+        yield invocation_id, path
+        path = path.rpartition("/")[0]
+
+
+def _makes(event: Event, context: ToolContext) -> bool:
+    return any(each.id == context.function_call_id for each in event.get_function_calls())
+
+
+def _is_said(part: types.Part) -> bool:
+    return part.text is not None or bool(part.inline_data or part.file_data)
+
+
+def _is_answer(parts: list[types.Part], text: object) -> bool:
+    """A part with nothing but a thought's signature may close the message."""
+    for part in reversed(parts):
+        if not part.thought and any(v for name, v in vars(part).items() if name not in _ASIDES):
+            return _is_said(part)
+    return bool(text)
+
+
 def _node(invocation_id: str, branch: str, path: str, replied: bool) -> _Entry:
     """A workflow's node with no model stands as a turn with one call."""
     call = ToolCall(f"{invocation_id} {path}", "node", {}, replied)
@@ -75,7 +140,7 @@ def _entries(events: list[Event]) -> Iterator[_Entry]:
     """Newest first. ADK keeps the events that it has summarised, so those are read too."""
     # For each call that has a reply, whether the user has spoken since.
     replies: dict[tuple[str | None, str | None], bool] = {}
-    spoke = False
+    spoke, gone_on = False, set[str]()
     for event in reversed(events):
         if event.partial or event.error_code == "INVOCATION_ABORTED":
             continue
@@ -92,21 +157,29 @@ def _entries(events: list[Event]) -> Iterator[_Entry]:
                 yield _Entry(ModelTurn(), branch)
         elif event.author == "user":
             # What a workflow hands to a node is also written as the user's, with the node's path.
-            if (parts or text) and not event.node_info.path:
+            if (text or any(map(_is_said, parts))) and not event.node_info.path:
                 spoke = True
                 yield _Entry(UserMessage(text or ""))
         elif made := event.get_function_calls():
+            # A long-running tool that has no result yet has told the model all there is to know.
+            started = (event.long_running_tool_ids or ()) if branch in gone_on else ()
             calls = [
-                ToolCall(each.id or "", each.name or "", each.args, (each.id, each.name) in replies)
+                ToolCall(
+                    each.id or "",
+                    each.name or "",
+                    each.args,
+                    (each.id, each.name) in replies or each.id in started,
+                )
                 for each in made
                 if each.name not in _ASKS_THE_CLIENT
             ]
             # An earlier turn may have used the same ids. A confirmed call may be answered late.
             since = [replies.pop(call[:2], spoke) for call in calls]
             if calls:
+                gone_on.add(branch)
                 place = f"{event.invocation_id}\n{branch}\n{event.id}"
                 yield _Entry(ModelTurn(calls), branch, place, all(since))
-        elif text and not event.error_code:
+        elif _is_answer(parts, text) and not event.error_code:
             yield _Entry(ModelTurn(), branch)
         elif _ends_a_node(event):
             yield _Entry(ModelTurn(), branch)

@@ -7,12 +7,15 @@ from collections import Counter
 from typing import Any
 from urllib.parse import quote
 
+from google.adk.agents import InvocationContext
+from google.adk.events import Event
 from google.adk.plugins import BasePlugin
 from google.adk.tools.base_tool import BaseTool
 from google.adk.tools.tool_context import ToolContext
 
 from onceward import Denied
-from onceward.adapters.adk import _tools
+from onceward.adapters._shared.delivery import Delivery, for_code
+from onceward.adapters.adk import _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
 from onceward.adapters.adk._history import position_of
 from onceward.adapters.base import Answer, TakesOptions
@@ -58,7 +61,35 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
                     break
             self._adapter.check_offered(offered)
         self._adapter.check_function(tool.name, getattr(tool, "func", None))
+        if tool.name in self._adapter.tools and _tools.is_streamed(tool, tool_context):
+            raise TypeError(
+                f"{tool.name} cannot be governed through tools=, because in a live session it runs "
+                "after its call has returned. Put its effect in a decorated function"
+            )
         _tools.run_through(self._govern, tool, tool_context)
+
+    async def after_tool_callback(
+        self, *, tool: BaseTool, tool_args: dict[str, Any], tool_context: ToolContext, result: Any
+    ) -> None:
+        """ADK calls this. It changes no result.
+
+        Raises:
+            RuntimeError: ADK has run the tool without calling its `run_async`.
+        """
+        # ADK's own answers, as to a call that needs confirmation, are errors.
+        is_adks = isinstance(result, dict) and "error" in result
+        is_live = tool.name == "stop_streaming" or _tools.is_streamed(tool, tool_context)
+        if not (is_adks or is_live) and _tools.was_run_past(self, tool_context):
+            raise RuntimeError(
+                f"{tool.name} ran ungoverned, because ADK did not call the run_async that onceward "
+                "put on the tool. Something has replaced it, or this version of ADK is too new"
+            )
+
+    async def on_event_callback(
+        self, *, invocation_context: InvocationContext, event: Event
+    ) -> None:
+        """ADK calls this. It changes no event."""
+        _results.note_event(event)
 
     async def _govern(
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool
@@ -73,14 +104,17 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
             turn.aanswer,
             self._take(indexes, context),
             context=_tools.is_injected,
-            not_sent=_tools.Paused,
-            is_error=_tools.ResultReader(tool, context, is_foreign).is_error,
+            not_sent=(_results.Paused, *_results.INTERRUPTS),
         )
-        if is_foreign:
-            answer = await answer_foreign(self._adapter, aanswer, tool, arguments, run)
-        else:
-            answer = await aanswer(functools.partial(run, arguments))
-        return _reply(answer, is_for_model=bool(indexes))
+        reader = _results.ResultReader(tool, arguments, context, is_foreign)
+        with reader.listening():
+            if is_foreign:
+                aanswer = functools.partial(aanswer, is_error=reader.is_error)
+                answer = await answer_foreign(self._adapter, aanswer, tool, arguments, run)
+            else:
+                delivery = Delivery(reader.is_error, _results.INTERRUPTS)
+                answer = await delivery.aanswer(aanswer, functools.partial(run, arguments))
+        return _reply(answer, tool, is_for_model=bool(indexes))
 
     def _take(self, indexes: list[int], context: ToolContext) -> int:
         """Calls that a model gave one id cannot be told apart, but ADK starts them in order."""
@@ -93,14 +127,17 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
         return indexes[started]
 
 
-def _reply(answer: Answer, is_for_model: bool) -> Any:
+def _reply(answer: Answer, tool: BaseTool, is_for_model: bool) -> Any:
     if not is_for_model:  # A workflow hands the result to its next node, which reads no notes.
+        answer = for_code(answer)
         if answer.refused:
             raise Denied(answer.note)
         return answer.value
     if answer.refused:
         return {"error": answer.note}
-    if not answer.note:
+    # With an empty result, ADK waits for the outside answer. A note would be taken for that.
+    is_waiting = tool.is_long_running and not answer.value and not answer.outdated
+    if is_waiting or not answer.note:
         return answer.value
     result = answer.value if isinstance(answer.value, dict) else {"result": answer.value}
     return {"onceward": answer.note} | result

@@ -1,4 +1,4 @@
-"""What the plugin needs of ADK's tools: a hook around one, their names, and how a call ended."""
+"""What the plugin needs of ADK's tools: a hook around one, and their names."""
 
 from __future__ import annotations
 
@@ -6,21 +6,20 @@ import contextlib
 import functools
 import inspect
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextvars import ContextVar
 from typing import Any
 
 from google.adk.agents import LlmAgent
+from google.adk.plugins import BasePlugin
 from google.adk.tools.base_tool import BaseTool
-from google.adk.tools.function_tool import FunctionTool
 from google.adk.tools.tool_context import ToolContext
 
-from onceward import OncewardError, idempotency_key
 from onceward.adapters._shared.signatures import annotated_as
 
 RunTool = Callable[[dict[str, Any]], Awaitable[Any]]
 Around = Callable[[BaseTool, dict[str, Any], ToolContext, RunTool], Awaitable[Any]]
 
-_next_call: ContextVar[tuple[ToolContext, Around] | None] = ContextVar("adk_call", default=None)
+_AROUND = "_onceward_around"
+"""On a call's context, from `run_through` until the tool is run."""
 _is_annotated = annotated_as(ToolContext)
 
 
@@ -36,7 +35,26 @@ def run_through(around: Around, tool: BaseTool, context: ToolContext) -> None:
         # A copy of a tool, as a toolset makes to add a prefix, comes with the original's hook.
         replaced = present.replaced if isinstance(present, _RunAsync) else present
         vars(tool)["run_async"] = _RunAsync(tool, replaced)
-    _next_call.set((context, around))
+    vars(context)[_AROUND] = around
+
+
+def was_run_past(plugin: BasePlugin, context: ToolContext) -> bool:
+    """From `after_tool_callback`: whether a result came from neither `around` nor a callback."""
+    if _AROUND not in vars(context):
+        return False
+    invocation = context.get_invocation_context()
+    others = (each for each in invocation.plugin_manager.plugins if each is not plugin)
+    hooks = "before_tool_callback", "on_tool_error_callback"
+    return not (
+        any(getattr(invocation.agent, hook, None) for hook in hooks)
+        or any(getattr(type(p), h) is not getattr(BasePlugin, h) for p in others for h in hooks)
+    )
+
+
+def is_streamed(tool: BaseTool, context: ToolContext) -> bool:
+    """Whether ADK starts the tool in the background, and gives the model each value it yields."""
+    is_live = context.get_invocation_context().live_request_queue is not None
+    return is_live and inspect.isasyncgenfunction(getattr(tool, "func", None))
 
 
 class _RunAsync:
@@ -51,11 +69,9 @@ class _RunAsync:
         def run(arguments: dict[str, Any]) -> Awaitable[Any]:
             return original(args=arguments, tool_context=tool_context)
 
-        expected = _next_call.get()
-        if expected is None or expected[0] is not tool_context:
-            return await run(args)
-        _next_call.set(None)  # The tool may hand its context on to another tool.
-        return await expected[1](self.tool, args, tool_context, run)
+        # It is taken off, since the tool may hand its context on to another tool.
+        around = getattr(tool_context, "__dict__", {}).pop(_AROUND, None)
+        return await (around(self.tool, args, tool_context, run) if around else run(args))
 
 
 def is_injected(parameter: inspect.Parameter) -> bool:
@@ -83,45 +99,3 @@ async def tool_names(context: ToolContext) -> AsyncIterator[str]:
         waiting += [getattr(each, holder, None) for holder in ("agent", "node", "tool")]
         waiting += getattr(each, "sub_agents", ())
         waiting += getattr(getattr(each, "graph", None), "nodes", ())
-
-
-class Paused(Exception):
-    """Stands for the result of a tool that has asked for confirmation or credentials."""
-
-
-class SwallowedError(Exception):
-    """Stands for the `error` result that ADK makes of a timeout or any other exception."""
-
-
-class ResultReader:
-    """Reads the results of the governed functions that one call of a tool runs."""
-
-    def __init__(self, tool: BaseTool, context: ToolContext, is_foreign: bool) -> None:
-        self._hides_exceptions = is_foreign and not isinstance(tool, FunctionTool)
-        self._enclosing, self._has_paused = _running_action(), False
-        # An undecorated tool may ask and then call a governed function, which has not paused. Only
-        # the moment of asking tells the two apart.
-        for name in ("request_confirmation", "request_credential"):
-            setattr(context, name, functools.partial(self._ask, getattr(context, name)))
-
-    def _ask(self, request: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        request(*args, **kwargs)
-        self._has_paused = _running_action() != self._enclosing
-
-    def is_error(self, result: Any) -> object:
-        """As `OpenTurn.aanswer` takes it."""
-        if self._has_paused:
-            self._has_paused = False
-            return Paused()
-        if not isinstance(result, dict):
-            return False
-        if error := result.get("error"):
-            return SwallowedError(error) if self._hides_exceptions else str(error)
-        return result.get("isError") or result.get("is_error")  # An MCP server's flag.
-
-
-def _running_action() -> str | None:
-    try:
-        return idempotency_key()
-    except OncewardError:
-        return None

@@ -290,7 +290,8 @@ async def test_a_long_running_tool_starts_its_job_once(proxy, effects):
     chat = Chat(agent([LongRunningFunctionTool(export)]), OncewardPlugin(proxy))
     assert await chat.say(call("export", table="a")) == []
     await chat.rewind()
-    assert kinds(await chat.say(call("export", table="a"))) == ["Already done"]
+    assert await chat.say(call("export", table="a"), "It is exported.") == []
+    assert chat.root.model.steps == ["It is exported."]  # The replay waits, as the first call did.
     assert await chat.say(call("export", "job", table="b")) == []
     done = types.FunctionResponse(id="job", name="export", response={"rows": 3})
     chat.root.model.steps[:] = [call("export", table="c")]
@@ -450,3 +451,33 @@ async def test_an_invocation_is_resumed_after_a_real_kill(tmp_path):
         async with Proxy(tmp_path / f"{case}.db") as proxy:
             replies = await adk_killed.build(tmp_path, case, proxy).resume()
         assert (bought(tmp_path, case), kinds(replies)) == (effects, [reply])
+
+
+@pytest.mark.parametrize(
+    ("result", "named", "status"),
+    [
+        ({"status": "error", "error_message": "closed"}, False, "failed"),
+        ({"status": "error", "error_message": "closed"}, True, "failed"),
+        ({"status": "ERROR", "error_details": "timed out"}, True, "in_doubt"),
+        ({"status": "success", "error": None}, False, "succeeded"),
+    ],
+)
+async def test_an_error_status_is_no_success(result, named, status, proxy):
+    def pay(order: str) -> dict:
+        return result
+
+    options = {"key": "order"}
+    plugin = OncewardPlugin(proxy, run_id="r", tools={"pay": options} if named else None)
+    chat = Chat(agent([pay if named else proxy.tool(**options)(pay)]), plugin)
+    replies = await chat.say(call("pay", order="1"), call("pay", order="1"))
+    assert statuses(proxy, "r") == [status]
+    assert (kinds(replies)[1] == "Already done") == (status == "succeeded")
+
+
+async def test_a_status_that_was_asked_for_is_no_error(proxy):
+    @proxy.tool(repeat="auto")
+    def mark(state: str) -> dict:
+        return {"status": state}
+
+    await Chat(agent([mark]), OncewardPlugin(proxy, run_id="r")).say(call("mark", state="error"))
+    assert statuses(proxy, "r") == ["succeeded"]

@@ -1,0 +1,105 @@
+"""How a call ended, for ADK reports most errors and pauses as results."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from google.adk.events import Event
+from google.adk.tools.agent_tool import AgentTool
+from google.adk.tools.base_tool import BaseTool
+from google.adk.tools.function_tool import FunctionTool
+from google.adk.tools.tool_context import ToolContext
+from google.adk.workflow._errors import NodeInterruptedError  # It has no public name.
+
+from onceward import OncewardError, idempotency_key
+
+INTERRUPTS = (NodeInterruptedError,)
+"""Raised through a tool when a node inside it waits for the user, as with `RequestInput`."""
+
+_AGENT_FAILURES = ("Error running sub-agent: ", "Error: agent ")
+_ERROR_TEXTS = ("error", "error_message", "error_details", "message")
+
+_errors_inside: ContextVar[list[str] | None] = ContextVar("adk_errors_inside", default=None)
+
+
+class Paused(Exception):
+    """Stands for the result of a tool that has asked for confirmation or credentials."""
+
+
+class SwallowedError(Exception):
+    """Stands for the result that ADK makes of a timeout or any other exception."""
+
+
+def note_event(event: Event) -> None:
+    """An `AgentTool` has a session of its own, whose errors only the plugins are shown."""
+    if event.error_message and (errors := _errors_inside.get()) is not None:
+        errors.append(event.error_message)
+
+
+class ResultReader:
+    """Reads the results of one call of a tool, and of the governed functions that it runs."""
+
+    def __init__(
+        self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, is_foreign: bool
+    ) -> None:
+        self._tool, self._arguments, self._context = tool, arguments, context
+        self._is_foreign = is_foreign
+        self._enclosing, self._has_paused = _running_action(), False
+        self._errors_inside: list[str] = []
+        # An undecorated tool may ask and then call a governed function, which has not paused. Only
+        # the moment of asking tells the two apart.
+        for name in ("request_confirmation", "request_credential"):
+            setattr(context, name, functools.partial(self._ask, getattr(context, name)))
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Run the tool in this block."""
+        token = _errors_inside.set(self._errors_inside)
+        try:
+            yield
+        finally:
+            _errors_inside.reset(token)
+
+    def _ask(self, request: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        request(*args, **kwargs)
+        self._has_paused = _running_action() != self._enclosing
+
+    def is_error(self, result: Any) -> object:
+        """As `OpenTurn.aanswer` takes it."""
+        if self._has_paused:
+            self._has_paused = False
+            return Paused()
+        if isinstance(self._tool, AgentTool) and self._agent_has_failed(result):
+            return SwallowedError(result)
+        if not isinstance(result, dict):
+            return False
+        status = result.get("status")
+        # A tool that was asked to set something to "error" may only be saying that it has.
+        is_flagged = status in ("error", "ERROR") and status not in self._arguments.values()
+        if not (is_flagged or result.get("error")):
+            return result.get("isError") or result.get("is_error")  # An MCP server's flag.
+        text = str(next(filter(None, map(result.get, _ERROR_TEXTS)), result))
+        # ADK's tools for Google's services are functions, and write "ERROR" for any exception.
+        is_own = isinstance(self._tool, FunctionTool) and status != "ERROR"
+        return SwallowedError(text) if self._is_foreign and not is_own else text
+
+    def _agent_has_failed(self, result: Any) -> bool:
+        if isinstance(result, str) and result:
+            return result in self._errors_inside or result.startswith(_AGENT_FAILURES)
+        # A sub-agent whose model answered with an error gives nothing, and its branch ends so.
+        call = f"@{self._context.function_call_id}"
+        events = reversed(self._context.session.events) if not result else ()
+        inside = (each for each in events if (each.branch or "").endswith(call))
+        last = next((each for each in inside if each.content or each.error_code), None)
+        return bool(last and last.error_code)
+
+
+def _running_action() -> str | None:
+    try:
+        return idempotency_key()
+    except OncewardError:
+        return None
