@@ -37,8 +37,14 @@ class ForeignCall:
         """The function's own value, once it has one."""
         self._error: Exception | None = None
         """What the framework raised before or after the function ran, to be raised again."""
-        if not getattr(context.function.func, "_onceward_watched", False):
-            context.function.func = _watched(context.function.func)
+        tool = context.function
+        if not getattr(tool.func, "_onceward_watched", False):
+            tool.func = _watched(tool.func)
+        self._may_skip_func = any(
+            getattr(getattr(tool, name), "__func__", None) is not getattr(FunctionTool, name)
+            for name in ("invoke", "__call__")
+        )
+        """Such a tool may act without calling its function, so no watch proves that it did not."""
 
     async def answer(
         self, aanswer: Callable[..., Awaitable[Answer]], options: Mapping[str, Any]
@@ -64,11 +70,12 @@ class ForeignCall:
         try:
             await self._call_next()
         except Exception as error:
-            if self.started and not self.returned:
+            if (self.started or self._may_skip_func) and not self.returned:
                 raise
             self._error = error
         finally:
             _current.reset(token)
+        self.started = self.started or self._may_skip_func
         if not self.started:
             raise NotSent("the framework did not run the tool")
         value = self.returned[0] if self.returned else self._context.result
@@ -86,23 +93,28 @@ def _restored(stored: Any) -> list[Content]:
 
 
 def _watched(function: Any) -> Callable[..., Any]:
-    async def awaited(result: Awaitable[Any], call: ForeignCall) -> Any:
-        call.returned = [await result]
-        return call.returned[0]
-
-    def watch(*args: Any, **kwargs: Any) -> Any:
-        if (call := _current.get()) is None or call.started:
-            return function(*args, **kwargs)
-        call.started = True
-        result = function(*args, **kwargs)
-        if inspect.isawaitable(result):
-            return awaited(result, call)
-        call.returned = [result]
-        return result
-
-    async def awatch(*args: Any, **kwargs: Any) -> Any:
-        return await watch(*args, **kwargs)
-
-    watched = functools.wraps(function)(awatch if inspect.iscoroutinefunction(function) else watch)
+    """A partial and not a closure, so that a tool can still be pickled."""
+    watch = _awatch if inspect.iscoroutinefunction(function) else _watch
+    watched = functools.update_wrapper(functools.partial(watch, function), function)
     vars(watched)["_onceward_watched"] = True
     return watched
+
+
+def _watch(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    if (call := _current.get()) is None or call.started:
+        return function(*args, **kwargs)
+    call.started = True
+    result = function(*args, **kwargs)
+    if inspect.isawaitable(result):
+        return _awaited(result, call)
+    call.returned = [result]
+    return result
+
+
+async def _awatch(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    return await _watch(function, *args, **kwargs)
+
+
+async def _awaited(result: Awaitable[Any], call: ForeignCall) -> Any:
+    call.returned = [await result]
+    return call.returned[0]

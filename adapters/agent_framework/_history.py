@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import uuid
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any
 
 from agent_framework import (
@@ -13,7 +14,6 @@ from agent_framework import (
     ChatMiddleware,
     ChatResponse,
     CompactionProvider,
-    Content,
     FunctionInvocationContext,
     FunctionTool,
     HistoryProvider,
@@ -21,27 +21,43 @@ from agent_framework import (
 )
 
 from onceward.adapters._shared.schema import Schema
+from onceward.adapters._shared.steps import step
+from onceward.adapters.agent_framework._messages import (
+    calls_in,
+    is_answer,
+    made_whole,
+    read_back,
+    stated,
+)
 from onceward.adapters.base import Adapter, OpenTurn
-from onceward.turns import After, Item, ModelTurn, ToolCall, UserMessage
+from onceward.turns import After, Item, ModelTurn, ToolCall
 
 STATE_KEY = "onceward"
 """In a session's state: for each conversation that a service holds, its latest turn's id."""
+
+_ASKED = "onceward asked"
+"""In a run's metadata: the texts that the model first answered, before any loop went on."""
 
 
 class Conversation(ChatMiddleware):
     """Notes each response of the model, and what the model had been sent."""
 
     def __init__(self, adapter: Adapter[AgentContext], run: AgentContext) -> None:
+        self.has_followed = False
         self.adapter, self._run = adapter, run
         self._state: dict[str, Any] = run.session.state if run.session else {}
         self._providers = getattr(run.agent, "context_providers", ())
-        self._is_compacted = any(isinstance(each, CompactionProvider) for each in self._providers)
+        self._is_compacted = any(
+            isinstance(each, CompactionProvider) or getattr(each, "skip_excluded", False)
+            for each in self._providers
+        )
         self._messages: Sequence[Message] = ()
         self._response_id: str | None = None
         self._held: list[Item] = []
         """Stands for what a service holds from before `_messages`."""
 
     async def process(self, context: ChatContext, call_next: Callable[[], Awaitable[None]]) -> None:
+        self.has_followed = True
         self._check_options((context.options or {}).get("tools") or ())
         sent, held_as = list(context.messages), _conversation_id(context)
         stored = await self._stored_messages() if self._is_compacted else []
@@ -51,13 +67,28 @@ class Conversation(ChatMiddleware):
             sent, held_as = list(context.messages), None
 
         async def note(response: ChatResponse[Any]) -> ChatResponse[Any]:
-            await self._note(sent if held_as else _made_whole(sent, stored), held_as, response)
+            whole = sent if held_as else made_whole(sent, stored)
+            await self._note(self._without_insertions(whole), held_as, response)
             return response
 
         if context.stream:
             context.stream_result_transforms.insert(0, note)  # The first is applied last.
         elif isinstance(context.result, ChatResponse):
             await note(context.result)
+
+    def _without_insertions(self, messages: list[Message]) -> list[Message]:
+        """Context providers, and a loop around the agent, write in the user's name."""
+        texts = {each.text for each in self._run.messages}
+        nudges = texts - self._run.metadata.setdefault(_ASKED, texts)
+        stores = {_source(each) for each in messages if each.role == "assistant"}
+        stores |= {each.source_id for each in self._providers if isinstance(each, HistoryProvider)}
+        inserters = {each.source_id for each in self._providers} - stores
+        return [
+            each
+            for each in messages
+            if each.role != "user"
+            or not (_source(each) in inserters or (nudges and each.text and each.text in nudges))
+        ]
 
     def _check_options(self, offered: Iterable[object]) -> None:
         """Only here are all the tools known, those of MCP servers included."""
@@ -84,9 +115,11 @@ class Conversation(ChatMiddleware):
             is_its_own = now_held_as == response.response_id or held_as not in (None, now_held_as)
             self._response_id = now_held_as if is_its_own else uuid.uuid4().hex
             self._remember(now_held_as, self._response_id)
-            calls = [_stated(each) for each in _calls(response.messages)]
+            calls = [stated(each) for each in calls_in(response.messages)]
             turn = ModelTurn(calls, self._response_id)
-            earlier = (item for item, _ in _read_back(sent))
+            if not (calls or is_answer(response.messages)):
+                turn = step(self._response_id)
+            earlier = (item for item, _ in read_back(sent))
             await self._begin(itertools.chain([turn], earlier, self._held)).akeep()
 
     def _latest_in(self, held_as: str) -> str:
@@ -115,7 +148,7 @@ class Conversation(ChatMiddleware):
         turn = ModelTurn([ToolCall(before, "approved", {}, True)], f"{before} approved")
         if held_as:
             self._remember(held_as, f"{before} approved")
-        earlier = [After(before)] if held_as else (item for item, _ in _read_back(messages))
+        earlier = [After(before)] if held_as else (item for item, _ in read_back(messages))
         opened = self._begin(itertools.chain([turn], earlier))
         await opened.akeep()
         return opened, ToolCall(call.metadata.get("call_id", ""), call.function.name, {})
@@ -130,7 +163,7 @@ class Conversation(ChatMiddleware):
         # Models repeat their call ids, so the framework gives each call one of its own as well.
         occurrence = call.metadata.get("function_call_occurrence_id")
         call_id = call.metadata.get("call_id")
-        earlier = _read_back(messages)
+        earlier = read_back(messages)
         for item, made in earlier:
             for index, each in enumerate(made):
                 if each.id == occurrence if each.id else each.call_id == call_id:
@@ -144,6 +177,9 @@ class Conversation(ChatMiddleware):
         for provider in self._providers:
             if session and isinstance(provider, HistoryProvider) and provider.load_messages:
                 state = session.state.get(provider.source_id)
+                if getattr(provider, "skip_excluded", False):  # It still has what was compacted.
+                    provider = copy.copy(provider)
+                    vars(provider)["skip_excluded"] = False
                 stored += await provider.get_messages(session.session_id, state=state)
         return [*stored, *self._run.messages]
 
@@ -152,42 +188,7 @@ def _conversation_id(context: ChatContext) -> str | None:
     return (context.options or {}).get("conversation_id")
 
 
-def _calls(messages: Iterable[Message]) -> list[Content]:
-    contents = (each for message in messages for each in message.contents)
-    return [each for each in contents if each.type == "function_call"]
-
-
-def _made_whole(sent: list[Message], stored: list[Message]) -> list[Message]:
-    """The messages, with any stored calls that compaction has kept from the model."""
-
-    def ids(messages: Iterable[Message]) -> set[tuple[str, str | None, str | None]]:
-        contents = (each for message in messages for each in message.contents)
-        kinds = "function_call", "function_result"
-        return {(each.type, each.id, each.call_id) for each in contents if each.type in kinds}
-
-    if (known := ids(stored)) <= ids(sent):
-        return sent
-    return [*stored, *itertools.dropwhile(lambda message: ids([message]) <= known, sent)]
-
-
-def _stated(call: Content, replied: bool = False) -> ToolCall:
-    return ToolCall(call.call_id or "", call.name or "", call.arguments, replied)
-
-
-def _read_back(messages: Sequence[Message]) -> Iterator[tuple[Item, list[Content]]]:
-    """Newest first, each item with the calls that it states."""
-    replies: set[str | None] = set()
-    for role, neighbours in itertools.groupby(reversed(messages), key=lambda each: each.role):
-        group = list(neighbours)
-        contents = [each for message in group for each in message.contents]
-        # The framework writes a result with an exception itself, for a call that gave none.
-        replies |= {c.call_id for c in contents if c.type == "function_result" and not c.exception}
-        if role == "assistant":
-            made = _calls(reversed(group))
-            if made or any(each.type == "text" for each in contents):
-                yield ModelTurn([_stated(each, each.call_id in replies) for each in made]), made
-            replies -= {each.call_id for each in made}
-        elif role == "user":
-            for message in group:
-                if any(not each.type.startswith("function_") for each in message.contents):
-                    yield UserMessage(message.text), []
+def _source(message: Message) -> str | None:
+    """The context provider that the message came from."""
+    source: str | None = (message.additional_properties.get("_attribution") or {}).get("source_id")
+    return source

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import inspect
+import warnings
 from typing import Any
 
 from agent_framework import (
     AgentContext,
     AgentMiddleware,
+    AgentResponse,
     Content,
     FunctionInvocationContext,
     FunctionMiddleware,
@@ -16,6 +18,7 @@ from agent_framework import (
 )
 from agent_framework.exceptions import UserInputRequiredException
 
+from onceward.adapters._shared.delivery import Delivery
 from onceward.adapters._shared.signatures import annotated_as
 from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
 from onceward.adapters.agent_framework._history import Conversation
@@ -63,7 +66,22 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
         # The first sees messages before they are trimmed, and the last sees arguments as they run.
         chain = [conversation, *others, _Calls(conversation)]
         context.client_kwargs = {**context.client_kwargs, "middleware": chain}
+
+        def check(response: AgentResponse[Any]) -> AgentResponse[Any]:
+            contents = (each for message in response.messages for each in message.contents)
+            if not conversation.has_followed and any(c.type == "function_result" for c in contents):
+                warnings.warn(
+                    "this agent's tools ran ungoverned, unless a middleware answered in its place: "
+                    "its chat client did not run the middleware in client_kwargs",
+                    stacklevel=2,
+                )
+            return response
+
+        if context.stream:
+            context.stream_result_transforms.append(check)
         await call_next()
+        if isinstance(context.result, AgentResponse):
+            check(context.result)
 
 
 class _Calls(FunctionMiddleware):
@@ -79,14 +97,19 @@ class _Calls(FunctionMiddleware):
             index,
             context=_is_injected,
             not_sent=UserInputRequiredException,
-            is_error=_is_error,
         )
         # The agent and its run may each have a middleware that names the tool.
         claim = f"onceward {id(self.adapter.proxy)}"
         if name in self.adapter.tools and context.metadata.setdefault(claim, self) is self:
+            aanswer = functools.partial(aanswer, is_error=_is_error)
             answer = await ForeignCall(context, call_next).answer(aanswer, self.adapter.tools[name])
         else:
-            answer = await aanswer(call_next)
+
+            async def run() -> Any:
+                await call_next()
+                return context.result
+
+            answer = await Delivery(_is_error).aanswer(aanswer, run)
         if answer.refused:
             context.result = answer.note
         elif answer.note:

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any
 
 from langchain_core.messages import ToolMessage
@@ -20,16 +20,19 @@ from langgraph import errors
 from langgraph.prebuilt.tool_node import ToolCallRequest
 
 from onceward import Proxy
+from onceward.adapters._shared.delivery import Delivery, for_code
 from onceward.adapters._shared.runs import tool_name
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
 from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
-from onceward.adapters.langchain._messages import MARK
+from onceward.adapters.langchain._messages import MARK, Messages
 from onceward.turns import Stored
 
 # Older versions of LangGraph do not check the value that an interrupt is resumed with.
 _is_invalid_resume = getattr(errors, "is_invalid_resume", lambda error: False)
+
+_PAUSES = (errors.GraphInterrupt,)
 
 
 class _InvalidAnswer(errors.GraphInterrupt):
@@ -65,10 +68,11 @@ class Call:
         adapter: Adapter[ToolCallRequest],
         request: ToolCallRequest,
         turn: OpenTurn,
-        index: int,
+        messages: Messages,
         mark: Mapping[str, str],
     ) -> None:
-        self.adapter, self.turn, self.index = adapter, turn, index
+        self.adapter, self.turn, self.index = adapter, turn, messages.index
+        self.is_by_code = messages.is_by_code
         self.id, self._name = request.tool_call["id"], request.tool_call["name"]
         self._request, self._mark = request, mark
         self.note = ""
@@ -101,14 +105,15 @@ class Call:
         def run(*args: Any, **kwargs: Any) -> Any:
             attempt = _Attempt(self, tool, args, kwargs, asynchronous=False)
             with attempt.ending():
-                attempt.give(self.turn.answer(self.index, attempt.run, **attempt.options()))
+                attempt.give(attempt.answer(functools.partial(self.turn.answer, self.index)))
             return attempt.result
 
         @functools.wraps(tool._arun)
         async def arun(*args: Any, **kwargs: Any) -> Any:
             attempt = _Attempt(self, tool, args, kwargs, asynchronous=True)
             with attempt.ending():
-                attempt.give(await self.turn.aanswer(self.index, attempt.arun, **attempt.options()))
+                aanswer = functools.partial(self.turn.aanswer, self.index)
+                attempt.give(await attempt.aanswer(aanswer))
             return attempt.result
 
         copy = tool.model_copy()
@@ -123,14 +128,15 @@ class Call:
     def reply(self, answer: Answer) -> Any:
         """What the rest of the middleware gave, with the note for the model, and with the mark."""
         reply = self.refusal(answer.note) if answer.refused else answer.value
-        supplied = self._request.tool is None and self._name in self.adapter.tools
-        if supplied and not self.is_governed and getattr(reply, "status", "") != "error":
+        is_missed = self._name in self.adapter.tools and not (self.is_governed or self.has_answered)
+        if is_missed and getattr(reply, "status", "") != "error":
             warnings.warn(
-                f"{self._name} ran ungoverned: list OncewardMiddleware after the middleware that "
-                "supplies this tool",
+                f"{self._name} ran ungoverned: list OncewardMiddleware after any middleware that "
+                "supplies, replaces or answers for this tool",
                 stacklevel=2,
             )
-        note = "" if answer.refused else "\n".join(filter(None, [answer.note, self.note]))
+        notes = [] if answer.refused or self.is_by_code else [answer.note, self.note]
+        note = "\n".join(filter(None, notes))
 
         def change(message: ToolMessage) -> ToolMessage:
             is_ours = self.has_answered and (self.is_governed or message.status == "error")
@@ -173,21 +179,31 @@ class _Attempt:
         self._is_governed = self._foreign is not None or bool(self._decorated)
         call.is_governed, call.has_answered, call.note = self._is_governed, False, ""
 
-    def options(self) -> dict[str, Any]:
+    def answer(self, answer: Callable[..., Answer]) -> Answer:
+        if self._is_governed:
+            return answer(self._run, is_error=self._error, **self._options())
+        return Delivery(self._error, _PAUSES).answer(answer, self._run, **self._options())
+
+    async def aanswer(self, aanswer: Callable[..., Awaitable[Answer]]) -> Answer:
+        if self._is_governed:
+            return await aanswer(self._arun, is_error=self._error, **self._options())
+        return await Delivery(self._error, _PAUSES).aanswer(aanswer, self._arun, **self._options())
+
+    def _options(self) -> dict[str, Any]:
         """The keywords of `answer`. Raises `BadArguments`."""
-        options = {"context": Context(), "not_sent": errors.GraphInterrupt, "is_error": self._error}
+        options = {"context": Context(), "not_sent": _PAUSES}
         if self._foreign is not None:
             return options | {"foreign": (self._tool.name, self._arguments.request(self._foreign))}
         if self._decorated:
             return options | {"context": self._arguments.context(), "body": self._body()}
         return options
 
-    def run(self) -> Any:
+    def _run(self) -> Any:
         with _staying_paused():
             value = self._tool._run(*self._arguments.args, **self._arguments.kwargs)
         return value if self._foreign is None else self._stored(value)
 
-    async def arun(self) -> Any:
+    async def _arun(self) -> Any:
         with _staying_paused():
             value = await self._tool._arun(*self._arguments.args, **self._arguments.kwargs)
         return value if self._foreign is None else self._stored(value)
@@ -235,6 +251,7 @@ class _Attempt:
         self.result = (reply, None) if self._has_artifact else reply
 
     def give(self, answer: Answer) -> None:
+        answer = for_code(answer) if self._call.is_by_code and answer.outdated else answer
         if answer.refused:
             self._refuse(answer.note)
             return

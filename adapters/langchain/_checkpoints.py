@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import threading
 import time
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,6 +46,12 @@ class Checkpoints:
         self.saver = saver if isinstance(saver, BaseCheckpointSaver) else None
         self.graphs = _graphs_around(configurable)
         """Each enclosing graph's namespace and current checkpoint, outermost first."""
+        if self.graphs and _CHECKPOINTER not in configurable:
+            warnings.warn(
+                "onceward cannot find the checkpointer in this version of LangGraph, so it may "
+                "take time travel for trimmed messages",
+                stacklevel=2,
+            )
         self._loop, self._loop_thread = loop, loop and threading.get_ident()
         self._links: dict[tuple[str, str], tuple[str, str] | None] = {}
 

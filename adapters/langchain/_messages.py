@@ -1,12 +1,23 @@
-"""The messages in a graph's state, as the history that the engine reads."""
+"""The messages in a graph's state, as the history that the engine reads.
+
+| the message | is |
+|---|---|
+| an `AIMessage` with `tool_calls` | a turn, and then an answer if its tools end the agent's work |
+| one with none | an answer, unless it ends in a tool's work or a tool's message replies to it |
+| a `ToolMessage` | a call's reply, unless a middleware made it up |
+| a `HumanMessage` | the user, unless it is marked as a notification or a summary |
+| a `ChatMessage` with the user's or the assistant's role | the same as those |
+| anything else, such as a system message | passed over |
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from langchain_core import messages as lc
 
+from onceward.adapters._shared.delivery import is_made_by_code
 from onceward.turns import Item, ModelTurn, ToolCall, UserMessage
 
 MARK = "onceward"
@@ -14,6 +25,15 @@ MARK = "onceward"
 
 It says that the reply is the tool's own, or a refusal, and not one that something else made up.
 """
+
+_SAID = ("text", "text-plain", "refusal", "image", "image_url", "audio", "video", "file")
+_ROLES: dict[type, str] = {
+    lc.HumanMessage: "user",
+    lc.AIMessage: "assistant",
+    lc.ToolMessage: "tool",
+    lc.FunctionMessage: "function",
+}
+_ASIDES = ("reasoning", "thinking", "redacted_thinking", "compaction")
 
 
 def _message_lists(state: Any) -> Iterator[Sequence[Any]]:
@@ -60,6 +80,12 @@ class Messages:
         own = [index for index, each in enumerate(calls) if each["id"] == call["id"]]
         self.index = next((each for each in own if calls[each]["args"] == call["args"]), own[0])
         """The call's place in its turn. Some models give every call the same id."""
+        blocks = (each for each in self.turn.content if isinstance(each, dict))
+        self.is_by_code = any(
+            is_made_by_code(each) or is_made_by_code(each.get("extras"))
+            for each in blocks
+            if call["id"] in (each.get("id"), each.get("call_id"))
+        )
 
     def earlier(self) -> Iterator[tuple[int, Any, list[lc.ToolMessage | None]]]:
         """Newest first: each position and message, and for a model's, the reply to each call."""
@@ -75,14 +101,61 @@ class Messages:
             elif lc.HumanMessage in kinds:
                 yield position, message, []
 
-    def history(self) -> Iterator[Item]:
+    def history(self, final_tools: Collection[str]) -> Iterator[Item]:
+        """`final_tools` are those whose result is the agent's answer, as with `return_direct`."""
         yield _model_turn(self.turn, [None] * len(self.turn.tool_calls))
-        for _, message, replies in self.earlier():
-            if message.type in ("human", "HumanMessageChunk"):
-                yield UserMessage(None if is_summary(message) else message.text)
-            elif replies or not message.invalid_tool_calls:
-                is_answer = bool(replies) and all(map(_is_structured_answer, replies))
-                yield ModelTurn() if is_answer else _model_turn(message, replies)
+        replies: dict[str | None, lc.ToolMessage] = {}
+        is_replied_to = False
+        for position in reversed(range(self.position)):
+            message = self.all[position]
+            role = _role(message)
+            if role == "user" and _is_from_the_user(message):
+                yield UserMessage(message.text)
+            elif role == "assistant" and getattr(message, "tool_calls", None):
+                own = [replies.get(call["id"]) for call in message.tool_calls]
+                replies = {}
+                is_structured = all(map(_is_structured_answer, own))
+                is_final = all(call["name"] in final_tools for call in message.tool_calls)
+                if is_structured or (is_final and None not in own):
+                    yield ModelTurn()
+                if not is_structured:
+                    yield _model_turn(message, own)
+            elif role == "assistant" and not is_replied_to and _is_answer(message):
+                yield ModelTurn()
+            elif role == "tool":
+                replies[message.tool_call_id] = message
+            is_replied_to = role in ("tool", "function")
+
+
+def _role(message: Any) -> str:
+    kinds = type(message).__mro__
+    if lc.ChatMessage in kinds:
+        return {"user": "user", "human": "user", "assistant": "assistant"}.get(message.role, "")
+    return next((_ROLES[each] for each in kinds if each in _ROLES), "")
+
+
+def _kinds(message: Any) -> list[str]:
+    blocks = [message.content] if isinstance(message.content, str) else message.content
+    return ["text" if isinstance(each, str) else each.get("type", "text") for each in blocks]
+
+
+def _is_from_the_user(message: Any) -> bool:
+    kinds = [each.removeprefix("input_") for each in _kinds(message)]
+    is_said = not kinds or any(each in (*_SAID, "document", "media") for each in kinds)
+    return is_said and not _is_notification(message)
+
+
+def _is_answer(message: Any) -> bool:
+    if getattr(message, "invalid_tool_calls", None) or "function_call" in message.additional_kwargs:
+        return False
+    kinds = _kinds(message)
+    last = next((each for each in reversed(kinds) if each not in _ASIDES), None)
+    return not kinds or last in (*_SAID, "output_text", "image_generation_call")
+
+
+def _is_notification(message: Any) -> bool:
+    """Whether the agent's harness wrote it, as `add_notification_metadata` marks."""
+    return "lc_source" in message.additional_kwargs
 
 
 def is_summary(message: Any) -> bool:
@@ -91,8 +164,10 @@ def is_summary(message: Any) -> bool:
 
 
 def is_heard(reply: lc.ToolMessage | None) -> bool:
-    """An error with no mark may be a middleware's, in place of a result that came too late."""
-    return reply is not None and (reply.status != "error" or bool(mark_of(reply)))
+    """With no mark, an error or a notification may stand for a result that came too late."""
+    if reply is None:
+        return False
+    return bool(mark_of(reply)) or not (reply.status == "error" or _is_notification(reply))
 
 
 def _is_structured_answer(reply: lc.ToolMessage | None) -> bool:

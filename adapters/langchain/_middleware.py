@@ -19,6 +19,7 @@ from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode
 from langgraph.types import Command
 
 from onceward import StoreError
+from onceward.adapters._shared.delivery import Delivery
 from onceward.adapters.base import TakesOptions
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
@@ -81,7 +82,12 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
         call = self._call(request, None)
         # The call enters the run here too, for a tool that a middleware further in supplies.
         rest = functools.partial(handler, call.guarded())
-        answer = call.turn.answer(call.index, rest, context=Context(), not_sent=GraphInterrupt)
+        answer = Delivery(pauses=(GraphInterrupt,)).answer(
+            functools.partial(call.turn.answer, call.index),
+            rest,
+            context=Context(),
+            not_sent=GraphInterrupt,
+        )
         reply: Reply = call.reply(answer)
         return reply
 
@@ -97,8 +103,11 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
                 within = contextvars.copy_context().run
                 await loop.run_in_executor(_threads(os.getpid()), within, call.turn.locate)
         rest = functools.partial(handler, call.guarded())
-        answer = await call.turn.aanswer(
-            call.index, rest, context=Context(), not_sent=GraphInterrupt
+        answer = await Delivery(pauses=(GraphInterrupt,)).aanswer(
+            functools.partial(call.turn.aanswer, call.index),
+            rest,
+            context=Context(),
+            not_sent=GraphInterrupt,
         )
         reply: Reply = call.reply(answer)
         return reply
@@ -117,9 +126,9 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
         here = Here(request, messages, loop)
         turn = adapter.turn(
             request,
-            messages.history(),
+            messages.history({each.name for each in request.runtime.tools if each.return_direct}),
             default_run_id=thread_of(request),
             inherited=functools.partial(_format1.inherited, here),
             lane=here.lane,
         )
-        return Call(adapter, request, turn, messages.index, here.mark)
+        return Call(adapter, request, turn, messages, here.mark)

@@ -1,4 +1,4 @@
-"""A Pydantic AI capability that governs all of an agent's tools and toolsets."""
+"""Runs each of an agent's tool calls in its conversation's run, and words the reply."""
 
 from __future__ import annotations
 
@@ -6,48 +6,32 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import anyio
 import pydantic
 import pydantic_core
+from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, Tool, ToolFailed
+from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
+from pydantic_ai.messages import (
+    ModelResponse,
+    ToolReturn,
+    is_multi_modal_content,
+    tool_return_content_ta,
+)
+from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, WrapperToolset
 
-from onceward import HistoryEntry
-from onceward.adapters._shared import format1
-from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters._shared.signatures import annotated_as, plain, stored_plain
+from onceward.adapters._shared.delivery import for_code
+from onceward.adapters._shared.schema import Schema
+from onceward.adapters._shared.signatures import annotated_as, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
-from onceward.turns import ModelTurn, Stored, ToolCall, UserMessage
+from onceward.adapters.pydantic_ai._history import History
+from onceward.turns import ModelTurn, Stored, ToolCall
 
-with needs_extra("pydantic-ai"):
-    from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, Tool, ToolFailed
-    from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
-    from pydantic_ai.messages import (
-        ModelMessage,
-        ModelResponse,
-        RetryPromptPart,
-        ToolCallPart,
-        ToolReturn,
-        ToolReturnPart,
-        UserPromptPart,
-        is_multi_modal_content,
-        tool_return_content_ta,
-    )
-    from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, WrapperToolset
-
-    from onceward.adapters._shared.schema import Schema
-
-__all__ = ["Onceward"]
-
-_OBSERVING: dict[str, Any] = {
-    "context": annotated_as(RunContext),
-    "not_sent": (ApprovalRequired, CallDeferred),
-}
-_Reply = ToolReturnPart | RetryPromptPart
-_MADE_UP = ("interrupted", "skipped")
-"""The outcomes of the replies that the framework writes for a call that never got its own."""
+_is_context = annotated_as(RunContext)
+_PAUSES = (ApprovalRequired, CallDeferred)
 
 
 class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
@@ -98,49 +82,65 @@ class _Governed(WrapperToolset[Any]):
     in_hand: list[_InHand] = dataclasses.field(default_factory=list, compare=False, repr=False)
     """At most one. It is a list so that the copies made for each step share it."""
 
+    history: History = dataclasses.field(default_factory=History, compare=False, repr=False)
+
     async def for_run(self, ctx: RunContext[Any]) -> Self:
-        return dataclasses.replace(self, wrapped=await self.wrapped.for_run(ctx), in_hand=[])
+        wrapped = await self.wrapped.for_run(ctx)
+        return dataclasses.replace(self, wrapped=wrapped, in_hand=[], history=History())
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         tools = await self.wrapped.get_tools(ctx)
         self.adapter.check_offered(tools)
+        self.history.note(ctx.messages)
         return tools
 
-    def _place(self, ctx: RunContext[Any]) -> tuple[OpenTurn, int | None]:
-        """The call's turn, and its place among that turn's calls."""
+    def _place(self, name: str, ctx: RunContext[Any]) -> tuple[OpenTurn, int | ToolCall | None]:
+        """The call's turn, and its place there. One that code has made is added to the turn."""
         response = next((m for m in reversed(ctx.messages) if isinstance(m, ModelResponse)), None)
         if not self.in_hand or self.in_hand[0].response is not response:
-            messages = list(ctx.messages)
-            earlier = _read_back(messages)
+            self.history.note(ctx.messages)
+            earlier = self.history.read_back()
             # A resumed run may have been given a prompt, which comes after the calls in hand.
             last = next((e for e in earlier if isinstance(e, ModelTurn) and e.calls), ModelTurn())
             turn = self.adapter.turn(
                 ctx,
                 itertools.chain([last], earlier),
                 default_run_id=ctx.conversation_id,
-                inherited=functools.partial(_inherited, messages),
+                inherited=self.history.inherited,
             )
             self.in_hand[:] = [_InHand(response, last.calls, turn)]
         _, calls, turn = self.in_hand[0]
-        return turn, next((n for n, c in enumerate(calls) if c.id == ctx.tool_call_id), None)
+        index = next((n for n, c in enumerate(calls) if c.id == ctx.tool_call_id), None)
+        if index is None and response and not all(each.replied for each in calls):
+            by_code = ToolCall(ctx.tool_call_id or "", name, {})
+            self.history.note_call_by_code(response, by_code)
+            return turn, by_code
+        return turn, index
 
     async def call_tool(
         self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
     ) -> Any:
+        turn, index = self._place(name, ctx)
+        aanswer = functools.partial(turn.aanswer, index, context=_is_context, not_sent=_PAUSES)
         if name in self.adapter.tools:
-            answer = await self._foreign(name, tool_args, ctx, tool)
+            answer = await self._foreign(aanswer, name, tool_args, ctx, tool)
         else:
             if source := _source(tool):
                 self.adapter.check_function(name, source.tool.function)
-            turn, index = self._place(ctx)
             run = functools.partial(self.wrapped.call_tool, name, tool_args, ctx, tool)
-            answer = await turn.aanswer(index, run, **_OBSERVING)
+            answer = await aanswer(run)
+        answer = for_code(answer) if isinstance(index, ToolCall) else answer
         if answer.refused:
             raise ToolFailed(answer.note)
         return _noted(answer.note, answer.value) if answer.note else answer.value
 
     async def _foreign(
-        self, name: str, tool_args: dict[str, Any], ctx: RunContext[Any], tool: ToolsetTool[Any]
+        self,
+        aanswer: Callable[..., Awaitable[Answer]],
+        name: str,
+        tool_args: dict[str, Any],
+        ctx: RunContext[Any],
+        tool: ToolsetTool[Any],
     ) -> Answer:
         source, schema = _source(tool), Schema(tool.tool_def.parameters_json_schema)
         # A function validates its own arguments, unless it was given only a JSON schema.
@@ -164,9 +164,8 @@ class _Governed(WrapperToolset[Any]):
         async def body() -> Stored:
             return stored_plain(await self.wrapped.call_tool(name, tool_args, ctx, tool))
 
-        turn, index = self._place(ctx)
         with anyio.move_on_after(timeout):
-            answer = await turn.aanswer(index, body, foreign=(name, request), **_OBSERVING)
+            answer = await aanswer(body, foreign=(name, request))
             return answer._replace(value=_revived(answer.value))
         raise ModelRetry(f"Timed out after {timeout} seconds.")
 
@@ -186,54 +185,6 @@ def _source(offered: ToolsetTool[Any]) -> _Source | None:
                 if tool.function_schema.validator is offered.args_validator:
                     return _Source(toolset, tool)
     return None
-
-
-def _read_back(messages: Sequence[ModelMessage]) -> Iterator[ModelTurn | UserMessage]:
-    """The history, newest first. A reply belongs to the model's last message before it."""
-    replies: dict[str, _Reply] = {}
-    for message in reversed(messages):
-        if isinstance(message, ModelResponse):
-            if any(map(_is_final_output, replies.values())):
-                yield ModelTurn()
-            made = (part for part in message.parts if isinstance(part, ToolCallPart))
-            yield ModelTurn(
-                [
-                    ToolCall(p.tool_call_id, p.tool_name, p.args, p.tool_call_id in replies)
-                    for p in made
-                ]
-            )
-            replies = {}
-            continue
-        for part in reversed(message.parts):
-            if isinstance(part, UserPromptPart):
-                yield UserMessage(_words(part.content))
-            elif isinstance(part, _Reply) and getattr(part, "outcome", "") not in _MADE_UP:
-                replies[part.tool_call_id] = part
-
-
-def _is_final_output(reply: _Reply) -> bool:
-    """A structured answer is a call to an output tool. Only its name or its reply shows that."""
-    return getattr(reply, "outcome", "") == "success" and (
-        str(reply.tool_name).startswith("final_result")
-        or (isinstance(reply.content, str) and reply.content == "Final result processed.")
-    )
-
-
-def _words(content: Any) -> Any:
-    """A prompt's text, with the identifier of each file in its place."""
-    if isinstance(content, str):
-        return content
-    return [getattr(each, "identifier", None) or plain(each) for each in content]
-
-
-def _inherited(
-    messages: Sequence[ModelMessage], entries: list[HistoryEntry]
-) -> tuple[set[str], set[str]]:
-    turns = [each for each in _read_back(messages) if isinstance(each, ModelTurn)]
-    calls = (call for turn in reversed(turns) for call in turn.calls if call.replied)
-    return format1.shown(
-        entries, [format1.fingerprint(c.id, c.name, c.arguments or {}) for c in calls]
-    )
 
 
 def _as_the_model_sees(
