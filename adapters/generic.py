@@ -119,6 +119,13 @@ class OncewardTools:
         self._kept: dict[str, tuple[str | None, OpenTurn]] = {}
         """For each run that `run_id` opened, its latest request. The oldest comes first."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is another worker, with no open blocks and no attempt under way."""
+        return vars(self) | {"_lock": None, "_carried": {}, "_kept": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def wrap(self, function: F) -> F:
         """Give a function to hand to the framework, with the same name, docstring and signature.
 
