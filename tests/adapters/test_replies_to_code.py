@@ -1,0 +1,103 @@
+"""Code parses a result, so its replay has no note, and an outdated one is a refusal."""
+
+import json
+
+import pytest
+from anthropic import beta_tool
+from langchain_core.messages import AIMessage
+from pydantic_ai import RunContext
+
+from onceward.adapters import anthropic, langchain, openai
+from tests.adapters import langchain_kit as lc
+from tests.adapters import scripted
+from tests.adapters.anthropic_kit import REQUEST, Model, said, use, user
+from tests.adapters.scripted import agents, call, parts
+
+BY_CODE = {"caller": {"type": "code_execution_20260120", "tool_id": "s"}}
+STATUSES = ["open", "open", "closed", "open"]
+
+
+@pytest.fixture
+def mark(proxy, effects):
+    @proxy.tool
+    def mark(status: str) -> str:
+        """Set the status."""
+        effects.append(status)
+        return json.dumps({"status": status})
+
+    return mark
+
+
+def by_openai(mark, proxy):
+    dispatch, items = openai.Dispatcher(proxy, [mark], run_id="r").dispatch, []
+    for status in STATUSES:
+        (made,) = scripted.response([call("mark", status=status)])["output"]
+        items.append(made | {"caller": {"type": "program", "caller_id": "p"}})
+        items += dispatch(items)
+        yield items[-1]["output"]
+
+
+def by_anthropic(mark, proxy):
+    dispatch, messages = anthropic.Dispatcher(proxy, [mark], run_id="r").dispatch, [user("Go.")]
+    for status in STATUSES:
+        messages.append(said(use("mark", status=status) | BY_CODE))
+        messages += dispatch(messages)
+        yield messages[-1]["content"][0]["content"]
+
+
+def by_anthropics_runner(mark, proxy):
+    model = Model(*([use("mark", status=each) | BY_CODE] for each in STATUSES))
+    api = model.client().beta.messages
+    runner = api.tool_runner(messages=[user("Go.")], tools=[beta_tool(mark)], **REQUEST)
+    anthropic.Dispatcher(proxy, run_id="r").govern(runner).until_done()
+    return [each["content"] for each in model.read]
+
+
+def by_langchain(mark, proxy):
+    agent = lc.Agent([mark], langchain.OncewardMiddleware(proxy), kind="node")
+    for status in STATUSES:
+        block = use("mark", status=status) | BY_CODE
+        made = AIMessage([block], tool_calls=[lc.call("mark", status=status) | {"id": block["id"]}])
+        agent.graph.update_state(lc.THREAD, {"messages": [made]}, as_node="model")
+        yield lc.replies(agent.run(None))[-1].text
+
+
+def by_the_agents_sdks_final_output(mark, proxy):
+    tools, history = scripted.OncewardTools(proxy, run_id="r").wrap([mark]), []
+    for status in STATUSES:
+        model = scripted.agents_model(call("mark", status=status))
+        agent = agents.Agent("a", tools=tools, model=model, tool_use_behavior="stop_on_first_tool")
+        result = agents.Runner.run_sync(agent, [*history, user(status)])
+        history = result.to_input_list()
+        yield result.final_output
+
+
+@pytest.mark.filterwarnings("ignore:a model called mark with an earlier request")
+@pytest.mark.parametrize(
+    "ask",
+    [by_openai, by_anthropic, by_anthropics_runner, by_langchain, by_the_agents_sdks_final_output],
+)
+def test_code_gets_the_bare_result_unless_it_is_outdated(ask, mark, proxy, effects):
+    *results, outdated = ask(mark, proxy)
+    assert [json.loads(each)["status"] for each in results] == STATUSES[:3]
+    assert outdated.startswith("Not run") and effects == ["open", "closed"]
+
+
+async def test_pydantic_ais_dispatched_calls_are_replayed_when_the_code_is_rewritten(
+    proxy, effects
+):
+    @proxy.tool(repeat=True)
+    def buy() -> dict:
+        effects.append("cup")
+        return {"cup": len(effects)}
+
+    async def run_code(ctx: RunContext, fails: bool) -> list:
+        made = [parts.ToolCallPart("buy", {}, f"{ctx.tool_call_id}__{n}") for n in range(2)]
+        cups = [(await ctx.tool_manager.handle_call(each))["cup"] for each in made]
+        if fails:
+            raise scripted.pydantic_ai.ModelRetry("Line 3 is wrong.")
+        return cups
+
+    script = [call("run_code", fails=each) for each in (True, False, False)]
+    talk = await scripted.Pydantic([buy, run_code], proxy, run_id="r").say([], *script)
+    assert talk.replies[1:] == ["[1, 2]", "[3, 4]"] and len(effects) == 4

@@ -1,0 +1,211 @@
+"""Only the user's own message, after the model's answer, lets an equal `repeat="auto"` call run.
+
+Each test has the model send one message twice, with something in between.
+"""
+
+import pytest
+from agent_framework import AgentLoopMiddleware, AgentSession, Content, ContextProvider, Message
+from google.adk.events import Event
+from google.genai import types
+from langchain_core import messages as lc_messages
+from langchain_core.tools import tool
+
+from onceward.adapters import agent_framework as on_agent_framework
+from onceward.adapters import anthropic, langchain, openai
+from onceward.adapters.adk import OncewardPlugin
+from tests.adapters import langchain_kit as lc
+from tests.adapters import scripted
+from tests.adapters.anthropic_kit import said, text, use, user
+from tests.adapters.counter import shop
+from tests.adapters.drivers import adk, agent_framework
+from tests.adapters.scripted import call, parts
+
+DOUBLED, MEANT = 1, 2
+UNKNOWN = {"type": "from_the_future"}
+
+
+@pytest.fixture
+def tools(proxy, effects):
+    return shop(effects, proxy)
+
+
+def cases(**named):
+    return pytest.mark.parametrize(("between", "sent"), named.values(), ids=named)
+
+
+WORDS = {"type": "message", "role": "assistant", "content": [{"type": "output_text", "text": "Ok"}]}
+SHELL = {"type": "shell_call", "call_id": "s"}
+SHELL_OUTPUT = {"type": "shell_call_output", "call_id": "s"}
+SEARCH = {"type": "web_search_call", "id": "w"}
+
+
+@pytest.mark.parametrize("held", ["list", "previous_response_id", "conversation"])
+@cases(
+    words=([WORDS], MEANT),
+    search_then_words=([SEARCH, WORDS, {"type": "reasoning"}], MEANT),
+    hosted_shell_then_words=([SHELL, SHELL_OUTPUT, WORDS], MEANT),
+    picture=([{"type": "image_generation_call", "id": "i"}], MEANT),
+    shell=([SHELL], DOUBLED),
+    words_then_patch=([WORDS, {"type": "apply_patch_call", "call_id": "p"}], DOUBLED),
+    custom_then_words=([{"type": "custom_tool_call", "call_id": "c"}, WORDS], DOUBLED),
+    approval=([{"type": "mcp_approval_request", "id": "a"}, WORDS], DOUBLED),
+    commentary=([WORDS | {"phase": "commentary"}], DOUBLED),
+    reasoning=([{"type": "reasoning"}], DOUBLED),
+    unknown=([UNKNOWN], DOUBLED),
+)
+def test_openai(between, sent, held, tools, proxy, effects):
+    dispatch, items = openai.Dispatcher(proxy, tools, run_id="r").dispatch, []
+    first, second = (scripted.response([call("send", text="hi")])["output"] for _ in range(2))
+    for number, output in enumerate([first, between, second]):
+        link = {held: "c" if held == "conversation" else number and f"resp_{number - 1}"}
+        items += output
+        reply = {"id": f"resp_{number}", "output": output, **link}
+        items += dispatch(items if held == "list" else reply) or [user("Go on.")]
+    assert len(effects) == sent
+
+
+SERVER_USE = {"type": "server_tool_use", "id": "s", "name": "web_search", "input": {}}
+HOP = {"type": "fallback", "from": {"model": "a"}, "to": {"model": "b"}}
+
+
+@pytest.mark.parametrize("held", ["list", "thread"])
+@cases(
+    words=(([SERVER_USE, text("Ok")], "Again."), MEANT),
+    picture=(([text("Ok")], [{"type": "image", "source": {"url": "x"}}]), MEANT),
+    declined_call=(([use("buy"), HOP, text("Ok")], "Again."), MEANT),
+    paused=(([text("Ok"), SERVER_USE], "Be brief."), DOUBLED),
+    unknown_from_the_model=(([UNKNOWN], "Be brief."), DOUBLED),
+    unknown_from_the_user=(([text("Ok")], [UNKNOWN]), DOUBLED),
+    new_tool=(([text("Ok")], [{"type": "tool_addition"}]), DOUBLED),
+)
+def test_anthropic(between, sent, held, tools, proxy, effects):
+    dispatch, whole, new = anthropic.Dispatcher(proxy, tools, run_id="r").dispatch, [], [user("Go")]
+    thread = {"type": "create"}
+    for number, blocks in enumerate(
+        [[use("send", text="hi")], between[0], [use("send", text="hi")]]
+    ):
+        new = [*new, said(*blocks) | {"id": f"msg_{number}"}]
+        whole += new
+        new = dispatch(whole) if held == "list" else dispatch(new, thread=thread)
+        new = new or [user(between[1])]
+        thread = {"type": "continue", "previous_message_id": f"msg_{number}"}
+    assert len(effects) == sent
+
+
+def test_anthropic_warns_of_a_thread_that_it_is_not_told_of(tools, proxy):
+    dispatch = anthropic.Dispatcher(proxy, tools, run_id="r").dispatch
+    results = dispatch([user("Two."), said(use("buy"))])
+    with pytest.warns(UserWarning, match="thread="):
+        dispatch([*results, said(use("buy"))])
+    with pytest.raises(TypeError, match="the reply"):
+        dispatch([user("One."), said(use("buy"))], thread={"type": "create"})
+
+
+def heard(*said, **options):
+    return parts.ModelResponse(list(said), **options)
+
+
+OK, AGAIN = parts.TextPart("Ok"), parts.UserPromptPart("Again.")
+SPEECH = [parts.SpeechPart(speaker=each, transcript="Hm.") for each in ("assistant", "user")]
+
+
+@cases(
+    words=((heard(OK), AGAIN), MEANT),
+    speech=((heard(SPEECH[0]), SPEECH[1]), MEANT),
+    thinking=((heard(parts.ThinkingPart("Hm.")), AGAIN), DOUBLED),
+    native_tool=((heard(OK, parts.NativeToolCallPart("web_search", {})), AGAIN), DOUBLED),
+    summary=((heard(OK), parts.CompactionPart(content="A summary.")), DOUBLED),
+)
+async def test_pydantic_ai(between, sent, tools, proxy, effects):
+    talker = scripted.Pydantic(tools, proxy, run_id="r")
+    history = (await talker.say([], call("send", text="hi"))).history[:-1]
+    history += [between[0], parts.ModelRequest([between[1]])]
+    model = scripted.pydantic_model(call("send", text="hi"))
+    await talker.agent.run(message_history=history, model=model)
+    assert len(effects) == sent
+
+
+CODE = types.Part.from_executable_code(code="1", language="PYTHON")
+RESULT = types.Part.from_code_execution_result(outcome="OUTCOME_OK", output="1")
+PICTURE = types.Part.from_bytes(data=b"1", mime_type="image/png")
+
+
+@cases(
+    words=((["Ok", types.Part(thought_signature=b"1")], "Again."), MEANT),
+    pictures=(([PICTURE], PICTURE), MEANT),
+    code=((["Ok", CODE], "Be brief."), DOUBLED),
+    result_from_the_user=((["Ok"], RESULT), DOUBLED),
+)
+async def test_adk(between, sent, tools, proxy, effects):
+    chat = adk.Chat(adk.agent(tools), OncewardPlugin(proxy))
+    with pytest.raises(adk.ModelDown):
+        await chat.say(adk.call("send", text="hi"), adk.ModelDown())
+    event = Event(author="clerk", invocation_id="i", content=adk.content("model", *between[0]))
+    await chat.runner.session_service.append_event(await chat.session(), event)
+    await chat.say(adk.call("send", text="hi"), text=between[1])
+    assert len(effects) == sent
+
+
+SHELL_RESULT = Content("shell_tool_result", call_id="s")
+
+
+@cases(
+    words=((["Ok"], "Again."), MEANT),
+    picture=(([Content.from_data(b"1", "image/png")], "Again."), MEANT),
+    shell=((["Ok", Content("shell_tool_call", call_id="s")], "Be brief."), DOUBLED),
+    result_from_the_user=((["Ok"], SHELL_RESULT), DOUBLED),
+)
+async def test_agent_framework(between, sent, tools, proxy, effects):
+    clerk = agent_framework.agent(tools, on_agent_framework.OncewardMiddleware(proxy, run_id="r"))
+    send = agent_framework.call("send", text="hi")
+    earlier = (await agent_framework.respond(clerk, None, send)).messages[:-1]
+    history = [*earlier, Message("assistant", between[0]), Message("user", [between[1]])]
+    await agent_framework.say(clerk, None, send, text=history)
+    assert len(effects) == sent
+
+
+class Reminds(ContextProvider):
+    async def before_run(self, *, context, **_):
+        context.extend_messages(self, [Message("user", ["You have things to do."])])
+
+
+@pytest.mark.filterwarnings(r"ignore:\[")
+@pytest.mark.parametrize("order", [1, -1])
+async def test_agent_frameworks_loop_and_providers_are_not_the_user(order, tools, proxy, effects):
+    loop = AgentLoopMiddleware(lambda **_: True, max_iterations=2)
+    middleware = [loop, on_agent_framework.OncewardMiddleware(proxy)][::order]
+    clerk = agent_framework.agent(tools, *middleware, context_providers=[Reminds("todo")])
+    send, session = agent_framework.call("send", text="hi"), AgentSession(session_id="r")
+    await agent_framework.say(clerk, session, send, "Ok", send)
+    assert len(effects) == 1 and not clerk.client.steps
+    await agent_framework.say(clerk, session, send, text="Again.")
+    assert len(effects) == 2
+
+
+AI, Human = lc_messages.AIMessage, lc_messages.HumanMessage
+NOTICE = lc_messages.add_notification_metadata(Human("Task 4 has ended."), source="background")
+
+
+@cases(
+    words=([AI("Ok"), Human("Again.")], MEANT),
+    chat_message=([AI("Ok"), lc_messages.ChatMessage("Again.", role="user")], MEANT),
+    notification=([AI("Ok"), NOTICE], DOUBLED),
+    unknown_from_the_user=([AI("Ok"), Human([UNKNOWN])], DOUBLED),
+    server_tool=([AI(["Ok", SERVER_USE]), Human("Be brief.")], DOUBLED),
+    other_tool=([AI("Ok"), lc_messages.ToolMessage("", tool_call_id="c"), Human("Hm.")], DOUBLED),
+)
+def test_langchain(between, sent, proxy):
+    email, emails = lc.mailer(proxy, repeat="auto")
+    agent = lc.Agent([email], langchain.OncewardMiddleware(proxy))
+    with pytest.raises(ValueError):
+        agent.run("go", lc.ANN, ValueError())
+    agent.run({"messages": between}, lc.ANN)
+    assert len(emails) == sent
+
+
+def test_langchains_return_direct_is_an_answer(proxy):
+    email, emails = lc.mailer(proxy, repeat="auto")
+    agent = lc.Agent([tool(return_direct=True)(email)], langchain.OncewardMiddleware(proxy))
+    agent.run("go", lc.ANN)
+    agent.run("again", lc.ANN)
+    assert len(emails) == 2
