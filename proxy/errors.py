@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from onceward.store.errors import OncewardError, StoreError
@@ -79,14 +80,21 @@ class Diverged(Denied):
         until_lifted: True if only `acknowledge` or a new message from the user lets the call
             through, as for `repeat="auto"`. If False, a model that has read the refusal may call
             again, unless an action is in doubt.
+        recoverable: True if some are in doubt, and repeating those calls can settle them all.
     """
 
-    until_lifted = False
+    until_lifted = recoverable = False
 
     def __init__(
-        self, message: str, *, actions: Sequence[Action], until_lifted: bool = False
+        self,
+        message: str,
+        *,
+        actions: Sequence[Action],
+        until_lifted: bool = False,
+        recoverable: bool = False,
     ) -> None:
         super().__init__(message)
+        self.recoverable = recoverable
         self.until_lifted = until_lifted
         self.actions = list(actions)
 
@@ -112,11 +120,26 @@ class InDoubt(_WithFields):
 
     Attributes:
         action: The action in doubt. The `message` says how it got there.
+        recoverable: True if making the same call again can settle it, with no person.
+        retry_after: If only time is missing, as with `lands_within`, how long to wait before that.
+            Otherwise None.
     """
 
-    def __init__(self, message: str, *, action: Action) -> None:
+    recoverable = False
+    retry_after: timedelta | None = None
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        action: Action,
+        recoverable: bool = False,
+        retry_after: timedelta | None = None,
+    ) -> None:
         super().__init__(message)
         self.action = action
+        self.recoverable = recoverable
+        self.retry_after = retry_after
 
 
 class NotSent(OncewardError):

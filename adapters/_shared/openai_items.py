@@ -36,7 +36,8 @@ class Call(NamedTuple):
 
 
 def field(item: Any, name: str) -> Any:
-    return item.get(name) if isinstance(item, dict | Mapping) else getattr(item, name, None)
+    is_mapping = type(item) is dict or isinstance(item, Mapping)
+    return item.get(name) if is_mapping else getattr(item, name, None)
 
 
 def _calls_in(item: Any) -> list[Call]:
@@ -112,10 +113,10 @@ def read_back(newest_first: Iterable[Any]) -> Iterator[list[Call] | UserMessage 
     def turn() -> Iterator[list[Call] | Summary]:
         nonlocal calls, ending, summaries
         marked = []
-        for each in calls:
-            replied = replies[each.call.id] > 0
-            replies[each.call.id] -= replied
-            marked.append(each._replace(call=each.call._replace(replied=replied)))
+        for (id, name, arguments, *_), item, chat in calls:
+            replied = replies[id] > 0
+            replies[id] -= replied
+            marked.append(Call(ToolCall(id, name, arguments, replied), item, chat))
         if calls or (ending.is_answer and not is_retained):
             yield marked
         yield from summaries

@@ -29,6 +29,7 @@ _short = reprlib.Repr()
 _short.maxstring = _short.maxother = QUOTED_VALUE_CHARACTERS
 _short.maxdict = _short.maxlist = QUOTED_VALUE_ITEMS
 
+_NO_OTHER_WAY = "Do not try to do it another way."
 _ASK_THE_USER = "Do not try to do it another way; tell the user."
 
 
@@ -44,20 +45,38 @@ def reply_note(reply: Reply) -> str:
     """All that a model is told of a call, but for the tool's result."""
     notes = [
         reply.not_restored and refused_restore_note(reply.not_restored),
-        refusal_text(reply.refusal) if reply.refusal else "",
+        refusal_text(reply.refusal, is_all=not reply.done) if reply.refusal else "",
+        _partly_done_note(reply.done) if reply.done else "",
         replay_note(reply.outcomes),
     ]
     return "\n".join(filter(None, notes))
 
 
-def refusal_text(error: Exception, reader: Literal["model", "client"] = "model") -> str:
-    """For one of `REFUSALS`. A client has no conversation, so no user can speak for it."""
+def _partly_done_note(done: Sequence[Outcome[Any]]) -> str:
+    receipts = [_receipt(each.action) for each in done[-QUOTED_RECEIPTS:]]
+    if len(done) > len(receipts):
+        receipts.append(f"There are {len(done) - len(receipts)} more such calls.")
+    opening = (
+        "Partly done: that is about one step of this tool. Its steps before that one did happen, "
+        "and calling it again with the same arguments will not repeat them."
+    )
+    return "\n".join([opening, *receipts])
+
+
+def refusal_text(
+    error: Exception, reader: Literal["model", "client"] = "model", *, is_all: bool = True
+) -> str:
+    """For one of `REFUSALS`. A client has no conversation, so no user can speak for it.
+
+    `is_all` is False if the tool had carried out other governed calls before this error.
+    """
     if isinstance(error, ToolFailed):
         return f"Failed: {error} (This is final. Do not try it again unless the user asks.)"
     if isinstance(error, NotSent):
-        return f"Not sent: {error} (Nothing happened. The call may be corrected or tried later.)"
+        happened = "Nothing happened" if is_all else "That step did not happen"
+        return f"Not sent: {error} ({happened}. The call may be corrected or tried later.)"
     if isinstance(error, InDoubt):
-        return f"Outcome unknown: {error} {_ASK_THE_USER}"
+        return f"Outcome unknown: {error} {_NO_OTHER_WAY if error.recoverable else _ASK_THE_USER}"
     if isinstance(error, Diverged):
         return _diverged_text(error, reader)
     return f"Refused: {error}"
@@ -69,6 +88,11 @@ def _diverged_text(error: Diverged, reader: str) -> str:
     use_it = "If one of these is what you meant, use its result."
     if any(each.status == "running" for each in actions):
         advice = "Repeat that request exactly to wait for its result."
+    elif error.recoverable:
+        advice = (
+            "Repeat the call that is in doubt exactly, to settle it; it will not take effect "
+            "twice. Then send this one again if it is a further request."
+        )
     elif not error.until_lifted and any(each.status not in FINAL for each in actions):
         advice = f"Only an exact repeat is accepted until that outcome is known. {_ASK_THE_USER}"
     elif error.until_lifted and reader == "model":

@@ -25,7 +25,7 @@ _MADE_BY_A_CALL = ("new", "send", "reuse", "replay", "refusal", "unheard")
 def faults(record: Record, event: Event) -> Iterator[tuple[str, str]]:
     """The checks that an entry fails, each with the reason. The entry is not applied yet."""
     kind, body = event.kind, event.body
-    if kind in ("replay", "refusal", "unheard") or (kind in _MADE_BY_A_CALL and "turn" in body):
+    if kind in ("refusal", "unheard") or (kind in _MADE_BY_A_CALL and "turn" in body):
         for why in _in_call(record, kind, body):
             yield "turn", why
         if kind == "new":
@@ -110,6 +110,8 @@ def _unknown(record: Record, names: Iterable[str]) -> Iterator[str]:
 def _in_replay(record: Record, body: Body) -> Iterator[str]:
     name = body["action"]
     yield from _unknown(record, [name])
+    if body.keys().isdisjoint(("turn", "request", "outer")):
+        yield "the replay was given to no turn, request or tool"
     if name in record.actions and record.actions[name].status == UNSENT:
         yield f"{name} is unsent, so it has no outcome to replay or to wait for"
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from onceward import edits
 from onceward.api.turns import Exchange, Turn
+from onceward.compat.listed import Listed
 from onceward.decisions.callers.place import Fork
 from onceward.decisions.tool import ErrorTypes, error_types
 from onceward.model.conversations.history import Item, Lane
@@ -21,7 +22,7 @@ from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.callers.client import ClientCall
 from onceward.runtime.callers.conversation import FollowedTurn, Inherited
 from onceward.runtime.callers.hidden_history import HiddenTurn
-from onceward.runtime.context import Observer, enter, leave
+from onceward.runtime.context import Block, Observer, enter, leave
 from onceward.runtime.handle import Handle, HandleView
 from onceward.runtime.waiting.waiter import Waiter
 
@@ -107,8 +108,7 @@ class RunBase(HandleView):
             body=body,
             context=context,
             not_sent=error_types(not_sent),
-            seen=seen,
-            ahead=ahead,
+            block=None if seen is None else Block(Listed(seen, ahead, context), None),
             unseen=unseen,
             tag=tag,
             is_error=is_error,

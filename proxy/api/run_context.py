@@ -7,7 +7,6 @@ from collections.abc import Iterable
 
 from onceward.api.run import AsyncRun, Run
 from onceward.api.turns import Turn
-from onceward.decisions.callers.counts import Counts
 from onceward.decisions.callers.place import Opening
 from onceward.decisions.workflow.definition import Definition, not_in_force
 from onceward.model.conversations.history import Item, Lane
@@ -43,7 +42,7 @@ class RunContext:
 
         See `Run.turn` for `history`, `name`, `consent`, `inherited` and `lane`.
         """
-        handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "", Counts())
+        handle = Handle(self._site, Opening(self._run_id, "", request=self._request), "")
         handle.opener = self._open
         return Run(handle).turn(history, name=name, consent=consent, inherited=inherited, lane=lane)
 

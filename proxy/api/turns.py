@@ -19,7 +19,7 @@ from onceward.runtime.callers.client import ClientCall
 from onceward.runtime.callers.conversation import FollowedTurn
 from onceward.runtime.callers.hidden_history import HiddenTurn
 from onceward.runtime.callers.model_call import receipts_in
-from onceward.runtime.context import Caller, Observer, enter, innermost_entered, leave
+from onceward.runtime.context import Block, Observer, enter, innermost_entered, leave
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, Waiter, run_blocking
 
@@ -42,6 +42,7 @@ async def call_tool(
         args = (tool.__self__, *args)
     entered = innermost_entered(site)
     call = GovernedCall(handle, found, args, kwargs, entered.observer if entered else None)
+    call.reads_outcome = True
     return call.outcome(await call.run(waiter))
 
 
@@ -50,15 +51,15 @@ def _observer(
     context: IsContext | None,
     not_sent: ErrorTypes,
     is_error: IsError | None,
-) -> Callable[[Caller], Observer]:
+) -> Callable[[Block], Observer]:
     pauses = error_types(not_sent)
-    return lambda caller: Observer(
+    return lambda block: Observer(
         within=enclosing_flight(),
         body=body,
         context=context,
         not_sent=pauses,
         is_error=is_error,
-        caller=caller,
+        block=block,
     )
 
 
@@ -141,6 +142,22 @@ class Turn:
         observer = _observer(body, context, not_sent, is_error)
         work = functools.partial(self._call, AWAITING, tool) if isinstance(tool, tuple) else tool
         return await self._followed.answer(AWAITING, index, work, observer)
+
+    def new_attempt(self, *, keep: bool = False) -> None:
+        """Say that a model whose history is hidden is starting again, as when a framework retries.
+
+        The model has then lost what its last attempt was given, so its equal calls are replayed.
+
+        Args:
+            keep: True if the last attempt was accepted, and this one is at the next task. What the
+                model was given then stays seen, whatever becomes of later attempts.
+
+        Raises:
+            TypeError: The turn has a history, which shows a new attempt by itself.
+        """
+        if not isinstance(self._followed, HiddenTurn):
+            raise TypeError("new_attempt is for a turn with no history")
+        self._followed.new_attempt(keep)
 
     def keep(self) -> None:
         """Record this turn even if it called no governed tool, so that `After` can name it later.

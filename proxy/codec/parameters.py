@@ -405,6 +405,11 @@ class Parameters:
         )
 
     @property
+    def has_receiver(self) -> bool:
+        """Whether the tool is a method, so that a call brings its own instance."""
+        return bool(self._binder.receiver)
+
+    @property
     def label_decides_identity(self) -> bool:
         """Whether two calls with the same label always have the same key, or request if no key."""
         return self._template.spelled_out().issuperset(self.identifying)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from onceward.decisions.facts import Facts
-from onceward.decisions.rewording import check_rewording
 from onceward.decisions.verdicts import (
     CLOSED,
     Admission,
@@ -29,11 +28,6 @@ _AFTER_UNSTORED_DIFFERENCE = (
     "If this is another action, the tool must say so in a field, a key or a union of the classes. "
     "If the difference does not matter, the tool should ignore it"
 )
-
-
-def is_plainly_new(record: Record, node: str, identities: tuple[str, ...]) -> bool:
-    """A shortcut for the usual case: a new key, with no fork and no work for the checker."""
-    return record.is_unconstrained(node) and record.find(identities) is None
 
 
 def admit(record: Record, facts: Facts, intent: Intent) -> Admission:
@@ -62,7 +56,7 @@ def check_request(known: Authorization, intent: Intent, live: bool) -> None:
     if not known.has_request(intent.digests) and not (
         live and known.status == UNSENT and known.label == intent.label
     ):
-        reason = intent.difference or "its key is bound to another request"
+        reason = intent.difference or "this key was already used with different arguments"
         advice = _AFTER_UNSTORED_DIFFERENCE if intent.difference else ""
         raise Refusal(reason, kind="conflict", actions=[known], advice=advice)
 
@@ -75,7 +69,7 @@ def _undeclared(
     if len(heads) > 1 and _has_open_choice(record, intent.node):
         raise ambiguous(heads)
     if not known:
-        check_rewording(record, facts, intent, heads)
+        intent.check_rewording(heads)
     at: Places = dict.fromkeys(heads)
     admission = (
         Admission("reuse", known.id, at) if known else Admission("new", intent.identities[0], at)

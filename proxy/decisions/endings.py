@@ -5,13 +5,14 @@
 | returned a value that `not_sent_result` claims | unsent |
 | returned a value with its framework's error flag | failed |
 | returned a value that its framework puts in place of an exception | as if it had raised that |
+| returned a generator, which has yet to do its work | in doubt, until that is read to its end |
 | returned any other value | succeeded |
 | raised `ToolFailed` | failed |
 | raised `NotSent`, an error that `not_sent` claims, or a framework's pause signal | unsent |
 | raised anything else, or let the error of a tool that it called escape | in doubt |
 
-"Unsent" speaks only for this attempt. If an earlier one may have taken effect, the action stays in
-doubt.
+"Unsent" and "failed" speak only for this attempt. If an earlier one may have taken effect, the
+action stays in doubt.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from types import AsyncGeneratorType, GeneratorType
 from typing import Any
 
 from onceward.codec import Unstorable, encode_failure
@@ -55,6 +57,8 @@ class Stored:
 
 INTERRUPTED = Ending(IN_DOUBT, cause="it was interrupted")
 _LOOKUP_RETURNED_ERROR = Ending(IN_DOUBT, cause="reconcile returned an error")
+RESEND_FAILED = "the service refused the resend, which says nothing of the first attempt"
+UNREAD_STREAM = "it returned a stream, which has not been read to its end"
 _EARLIER = "an earlier attempt may still take effect"
 
 
@@ -78,7 +82,9 @@ class Judge:
             if isinstance(flag, Exception):
                 return self.raised(flag, doubtful, ())
             message = flag if isinstance(flag, str) else _text(value)
-            return Ending(FAILED, encode_failure(ToolFailed(message)))
+            return _failed(ToolFailed(message), doubtful)
+        if type(value) in (GeneratorType, AsyncGeneratorType):
+            return Ending(IN_DOUBT, cause=UNREAD_STREAM)
         try:
             payload, warning = tool.results.encode(form)
         except Unstorable as reason:
@@ -93,7 +99,7 @@ class Judge:
         if _is_among(error, escaped):
             return _unexplained(error, inner=True)
         if isinstance(error, ToolFailed):
-            return Ending(FAILED, encode_failure(error))
+            return _failed(error, doubtful)
         if isinstance(error, self.pauses):
             if doubtful:
                 return Ending(IN_DOUBT, cause=_EARLIER, paused=True)
@@ -144,7 +150,9 @@ class Judge:
 
 def worth_looking_up(tool: Tool, ending: Ending, error: BaseException | None) -> bool:
     """Whether to ask `reconcile` after a resend that ended like this."""
-    stopped = ending.paused or not isinstance(error, Exception | None)
+    stopped = (
+        ending.paused or ending.cause == UNREAD_STREAM or not isinstance(error, Exception | None)
+    )
     return tool.reconcile is not None and ending.status == IN_DOUBT and not stopped
 
 
@@ -158,6 +166,11 @@ def chain(error: BaseException | None) -> Iterator[BaseException]:
             waiting += each.__cause__, each.__context__
             if isinstance(each, BaseExceptionGroup):
                 waiting += each.exceptions
+
+
+def _failed(failure: ToolFailed, doubtful: bool) -> Ending:
+    payload = encode_failure(failure)
+    return Ending(IN_DOUBT, payload, RESEND_FAILED) if doubtful else Ending(FAILED, payload)
 
 
 def _is_among(error: BaseException, errors: Sequence[BaseException]) -> bool:

@@ -2,123 +2,191 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
+from onceward.decisions import rewording
 from onceward.decisions.callers.caller import Sight
-from onceward.decisions.verdicts import REWORDING, Blocked, Refusal
+from onceward.decisions.verdicts import BehindDoubt, Blocked
 from onceward.model import identities
-from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization
-
-Matches = Callable[[Authorization], bool]
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization, Record
 
 
-def when_meant(
-    sight: Sight,
-    tool: str,
-    subjects: Sequence[str],
-    is_equal: Matches,
-    before_auto: Authorization | None,
-    may_wait: bool,
-) -> Authorization | None:
+def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization | None:
     """The table for `repeat="auto"`. The first row that fits decides.
 
     1. The call doubles one of the caller's own: that action.
-    2. It equals an action that the caller has lost, or that is in doubt: the first such action.
-    3. The caller has lost another action with this key, or one is in doubt: a refusal.
-    4. Otherwise it is new, or sends an equal request that was left unsent.
+    2. It equals an action that the caller has lost, or has left in doubt: the first such action.
+    3. Another request has left its key, or an equal call, in doubt: that is recovered first.
+    4. The caller has lost another action with this key, or one is in doubt: a refusal.
+    5. Otherwise it is new, or sends an equal request that the caller left unsent.
 
-    `subjects` are the key's, or the whole tool. `before_auto` is the key's action from a time when
-    the tool ran only once.
+    `before_auto` is the key's action from a time when the tool ran only once.
     """
-    record, status, own = sight.record, sight.facts.status, sight.own()
-    keyed = subjects[0] != identities.whole_tool(tool)
-    unfinished = [
-        each
-        for each in record.unfinished(tool)
-        if each is before_auto or any(subject in subjects for subject in record.subjects(each))
-    ]
+    record, ask, status, own = sight.record, sight.ask, sight.facts.status, sight.own()
+    subjects, keyed = ask.things(), ask.tool.parameters.keyed
+
+    def is_same_thing(action: Authorization) -> bool:
+        return action is before_auto or any(each in subjects for each in record.subjects(action))
+
+    unfinished = list(filter(is_same_thing, record.unfinished(ask.tool.name)))
     doubts = [each for each in unfinished if status(each) == IN_DOUBT]
 
-    for action in _found(sight, [*sight.retried(), *own], tool):
-        if is_equal(action):
+    for action in _found(record, [*sight.caller.retried(sight), *own]):
+        if ask.is_equal(action):
             return action
-    for action in _found(sight, sight.recent(), tool):
-        # A doubt that came later may have been a success.
-        is_latest = all(each.order < action.order for each in doubts)
-        if is_equal(action) and is_latest and (sight.replays_failures or action.status != FAILED):
-            beside = _found(sight, own, None)
-            if any(o.status == SUCCEEDED and o.outcome_at > action.outcome_at for o in beside):
-                continue  # That is a success since, although its call has not returned yet.
-            for other in beside if may_wait else ():
-                if status(other) == SENT:
-                    raise Blocked(other)  # If that one succeeds, this call is no double.
+    for action in filter(ask.is_equal, _found(record, sight.caller.recent(sight))):
+        is_over = sight.has_changed_since(
+            action, lambda a: is_same_thing(a) and not ask.is_equal(a)
+        )
+        if not is_over and _is_double(sight, action, doubts, _found(record, own)):
             return action
 
-    unseen = sight.unseen(tool, subjects)
-    if before_auto and before_auto not in unfinished + unseen and not sight.has_seen(before_auto):
-        unseen.append(before_auto)
-    unseen = [each for each in unseen if each.id not in own and each.id not in record.released]
-    running = [each for each in unfinished if status(each) == SENT and each.id not in own]
-    running = [each for each in running if not sight.is_elsewhere(each)]
-    for action in _in_order(unseen + running + doubts):
-        if is_equal(action) and not _is_superseded(sight, action, subjects):
+    lost = sight.all_lost(subjects)
+    if before_auto and before_auto not in unfinished + lost and not sight.has_seen(before_auto):
+        lost.append(before_auto)
+    lost += [each for each in unfinished if status(each) == SENT and not sight.is_elsewhere(each)]
+    lost = [each for each in lost if each.id not in own and each.id not in record.released]
+    others = [each for each in doubts if sight.is_anothers(each)]
+    for action in _in_order(lost + [each for each in doubts if each not in others]):
+        if ask.is_equal(action) and not _is_superseded(sight, action):
             return action
 
-    lost = [
-        each for each in unseen + running if not (sight.is_excused(each) or sight.has_seen(each))
-    ]
-    lost += [each for each in doubts if keyed or not (each.acknowledged or sight.has_seen(each))]
-    if lost:
-        if keyed and doubts:  # Nobody can lift this one.
-            advice = "Someone must find out whether the call in doubt took effect, and resolve it"
-            raise Refusal(REWORDING, kind="diverged", actions=_in_order(lost), advice=advice)
-        raise Refusal(REWORDING, kind="diverged", actions=_in_order(lost), until_lifted=True)
-
-    return next((each for each in unfinished if each.status == UNSENT and is_equal(each)), None)
+    for doubt in others:
+        if keyed or ask.is_equal(doubt):
+            _wait_behind(sight, doubt)
+    rewording.check_when_meant(sight, lost, doubts)
+    return next(filter(ask.is_equal, _unsent(sight, unfinished)), None)
 
 
-def every_time(
-    sight: Sight, tool: str, subjects: Sequence[str], outer: str
-) -> Authorization | None:
+def _is_double(
+    sight: Sight, action: Authorization, doubts: list[Authorization], beside: list[Authorization]
+) -> bool:
+    """For a recent, equal action: whether nothing that is unfinished keeps the call from being one.
+
+    `beside` has the actions of the caller's other calls, which have not returned yet.
+    """
+    caller = sight.caller
+    if action.status == FAILED and not caller.kind.doubles_failures:
+        return False
+    for doubt in doubts:  # One that came later may have been a success.
+        is_ignored = sight.is_repeating(action) and sight.is_anothers(doubt)
+        if doubt.order > action.order and not is_ignored and caller.is_news(sight, doubt, action):
+            return False
+    if any(each.status == SUCCEEDED and each.outcome_at > action.outcome_at for each in beside):
+        return False
+    for other in () if sight.ask.outer else beside:
+        if sight.facts.status(other) == SENT:
+            raise Blocked(other)  # If that one succeeds, this call is no double.
+    return True
+
+
+def _is_superseded(sight: Sight, action: Authorization) -> bool:
+    """Whether a lost action should no longer answer an equal call.
+
+    One that the host has spoken for does until the caller has seen a later success with its key.
+    """
+    record, caller = sight.record, sight.caller
+    if action.status == SUCCEEDED and not caller.kind.replays_late:
+        since = record.successes_since(action.outcome_at)
+        if any(caller.is_news(sight, each, action) for each in since):
+            return True
+    if not action.is_final or not caller.is_excused(sight, action):
+        return False
+    subjects = sight.ask.things()
+    later = (a for each in subjects for a in record.finished_since(each, action.outcome_at))
+    return any(each.status == SUCCEEDED and sight.has_seen(each) for each in later)
+
+
+def every_time(sight: Sight) -> Authorization | None:
     """For `repeat=True`: the first equal action that the caller has not had, if there is one.
 
     No call passes an action in doubt. With a key, equal means having the same key.
     """
-    record, status, own = sight.record, sight.facts.status, sight.own()
-    wanted = {(subject, identities.within(outer)) for subject in subjects}
+    record, ask, status, own = sight.record, sight.ask, sight.facts.status, sight.own()
+    subjects, inside = ask.subjects(), identities.within(ask.outer)
 
-    def is_equal(action: Authorization) -> bool:
+    def has_subject(action: Authorization) -> bool:
+        return any(each in subjects for each in record.subjects(action))
+
+    def is_made_here(action: Authorization) -> bool:
+        if sight.outer and not sight.is_elsewhere(action):
+            return True
         parts = map(identities.split, record.numbered.get(action.id, ()))
-        return any(each and each[:2] in wanted for each in parts)
+        return any(each and each[0] in subjects and each[1] == inside for each in parts)
 
-    for action in _found(sight, sight.retried(), tool):
-        if is_equal(action):
+    def is_open(action: Authorization) -> bool:
+        return action.id not in own and action.id not in record.released
+
+    for action in _found(record, sight.caller.retried(sight)):
+        if has_subject(action) and is_made_here(action):
             return action
-    for action in _in_order(sight.unseen(tool, subjects) + record.unfinished(tool)):
-        if not is_equal(action) or action.id in record.released:
-            continue
-        if status(action) == IN_DOUBT or not (action.id in own or sight.is_elsewhere(action)):
-            return action
+
+    unfinished = list(filter(has_subject, record.unfinished(ask.tool.name)))
+    doubts = [each for each in unfinished if status(each) == IN_DOUBT]
+    running = [each for each in unfinished if status(each) == SENT and not sight.is_elsewhere(each)]
+    due = [each for each in doubts if not sight.is_anothers(each)]
+    due += filter(is_open, running + _unsent(sight, unfinished))
+    inner = [each for each in due if not is_made_here(each)]
+    due = [each for each in due if each not in inner]
+    for subject in subjects:
+        for action in filter(is_open, sight.lost(subject)):
+            if is_made_here(action):
+                due.append(_first_open(record, action, is_open, sight))
+                break
+            inner.append(action)
+    if found := due or [each for each in inner if _is_left_behind(sight, each)]:
+        return _in_order(found)[0]
+    for doubt in doubts:
+        if is_made_here(doubt):
+            _wait_behind(sight, doubt)
     return None
 
 
-def _found(sight: Sight, names: Iterable[str], tool: str | None) -> list[Authorization]:
-    record = sight.record
+def _first_open(
+    record: Record, action: Authorization, is_open: Callable[[Authorization], bool], sight: Sight
+) -> Authorization:
+    """Equal calls that overlap finish in any order, and must be answered in the order of asking."""
+    name = record.numbered[action.id][0]
+    while (earlier := record.find([name := identities.previous(name)])) and earlier.is_final:
+        if sight.has_seen(earlier):
+            break
+        action = earlier if is_open(earlier) else action
+    return action
+
+
+def _is_left_behind(sight: Sight, action: Authorization) -> bool:
+    """Whether the action was made inside a tool that has ended without succeeding."""
+    if sight.ask.outer or action.status == UNSENT:
+        return False
+    _, *outer = map(sight.record.actions.__getitem__, sight.record.with_outer(action.id))
+    statuses = [sight.facts.status(each) for each in outer]
+    return SENT not in statuses and any(each != SUCCEEDED for each in statuses)
+
+
+def _wait_behind(sight: Sight, doubt: Authorization) -> None:
+    """Another request's doubt is never this call's action. It is recovered, or holds it up."""
+    sight.recover_first(doubt)
+    if sight.ask.is_equal(doubt):
+        raise BehindDoubt(doubt)
+
+
+def _unsent(sight: Sight, actions: Iterable[Authorization]) -> list[Authorization]:
+    """Those that were left unsent, and that no other request or tool is due to send."""
+    record, ask = sight.record, sight.ask
+
+    def is_ours(action: Authorization) -> bool:
+        if sight.has_owner:
+            return not sight.is_elsewhere(action)
+        is_named = action.id in record.conversations.made_under
+        return not is_named and record.outer.get(action.id, "") == ask.outer
+
+    return [each for each in actions if each.status == UNSENT and is_ours(each)]
+
+
+def _found(record: Record, names: Iterable[str]) -> list[Authorization]:
     actions = (record.actions.get(name) for name in names if name not in record.released)
-    return [each for each in actions if each and tool in (None, each.tool)]
+    return list(filter(None, actions))
 
 
 def _in_order(actions: list[Authorization]) -> list[Authorization]:
     return sorted(actions, key=lambda each: each.order)
-
-
-def _is_superseded(sight: Sight, action: Authorization, subjects: Sequence[str]) -> bool:
-    """Whether an action that the host has spoken for should no longer answer an equal call.
-
-    It does until the caller has seen a later success with its key. Then the equal call is a new
-    one.
-    """
-    if action.status not in (SUCCEEDED, FAILED) or not sight.is_excused(action):
-        return False
-    later = (a for each in subjects for a in sight.record.finished_since(each, action.outcome_at))
-    return any(each.status == SUCCEEDED and sight.has_seen(each) for each in later)

@@ -28,7 +28,7 @@ class SendPlan:
     ask_first: bool = False
     """Whether `reconcile` is asked before anything is sent."""
     obstacle: str = ""
-    """Why the request may not be sent even if `reconcile` finds nothing. Empty if it may."""
+    """Why it would prove nothing if `reconcile` found nothing. Empty if it would."""
     only_asks: bool = False
     """Whether its entry covers only the lookup, and sending takes another. `lands_within` counts
     from the latest send, so the record has to tell the two apart."""
@@ -45,11 +45,11 @@ _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile 
 def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> SendPlan | None:
     """None if the tool declares no way out, so that only a person can settle the action."""
     orphan = action if action.status == SENT else None
+    obstacle = _obstacle(tool, action, sender, facts) if tool.reconcile else ""
     if tool.may_resend(facts.now_us() - action.first_sent_us):
-        return SendPlan(doubtful=True, orphan=orphan)
+        return SendPlan(doubtful=True, obstacle=obstacle, orphan=orphan)
     if tool.reconcile is None:
         return None
-    obstacle = _obstacle(tool, action, sender, facts)
     only_asks = tool.lands_within is not None
     return SendPlan(True, ask_first=True, obstacle=obstacle, only_asks=only_asks, orphan=orphan)
 
@@ -59,8 +59,20 @@ def _obstacle(tool: Tool, action: Authorization, sender: str, facts: Facts) -> s
         return _SENDER_LOST if sender != "dead" or action.attempts_maybe_running else ""
     if any(facts.sender(attempt) == "alive" for attempt in action.attempts_maybe_running.split()):
         return "an earlier attempt is still running, so reconcile cannot rule it out"
-    since = timedelta(microseconds=facts.now_us() - max(action.first_sent_us, action.last_sent_us))
-    if since >= tool.lands_within:
-        return ""
-    left_s = math.ceil(tool.lands_within.total_seconds() - since.total_seconds())
-    return f"reconcile found nothing, but the request can still land for {left_s} s; ask again then"
+    if left := time_to_land(tool, action, facts.now_us()):
+        left_s = math.ceil(left.total_seconds())
+        return f"reconcile found nothing, but the request can still land for {left_s} s"
+    return ""
+
+
+def time_to_land(tool: Tool, action: Authorization, now_us: int) -> timedelta | None:
+    """How much longer the last request can take effect, if `reconcile` must wait for that."""
+    if tool.lands_within is None or tool.reconcile is None:
+        return None
+    since = timedelta(microseconds=now_us - max(action.first_sent_us, action.last_sent_us))
+    return tool.lands_within - since if since < tool.lands_within else None
+
+
+def can_recover(tool: Tool, action: Authorization, now_us: int) -> bool:
+    """Whether the equal call can settle the doubt, so that no person is needed."""
+    return tool.reconcile is not None or tool.may_resend(now_us - action.first_sent_us)

@@ -1,56 +1,74 @@
-"""Whether a request to a tool with no key may be an earlier one in other words."""
+"""Whether a call may be an earlier one in other words, so that sending it would repeat that one.
+
+| the tool | is refused by | until |
+|---|---|---|
+| `repeat="auto"` | a lost action, or a doubt, with its key | the host or the user lifts it |
+| any other with no key | a lost action, or a doubt, of the tool | the caller has read the receipt |
+| any other with a key | nothing here: the same key is a `Conflict` | |
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 
-from onceward.decisions.callers.caller import ConversationSight, Sight
-from onceward.decisions.facts import Facts
-from onceward.decisions.verdicts import REWORDING, Intent, Refusal
+from onceward.decisions.callers.caller import Sight
+from onceward.decisions.verdicts import REWORDING, Refusal
 from onceward.model.identities import whole_tool
-from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, Record
+from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization
 
 
-def check_rewording(record: Record, facts: Facts, intent: Intent, heads: list[str]) -> None:
-    """Refuse while the tool has another request that is in doubt, or that the caller has lost."""
-    if intent.keyed:
-        return
-    unseen = {name: True for head in heads for name in record.unseen[head].get(intent.tool, ())}
-    unseen |= dict.fromkeys(intent.unseen, True)
+def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Authorization]) -> None:
+    """For `repeat="auto"`, given the lost or running actions with its key, and those in doubt."""
+    keyed = sight.ask.tool.parameters.keyed
+    suspects = [a for a in lost if not (sight.caller.is_excused(sight, a) or sight.has_seen(a))]
+    suspects += [a for a in doubts if keyed or not (a.acknowledged or sight.has_seen(a))]
+    _refuse(suspects, until_lifted=not (keyed and doubts))  # Nobody can lift a key's doubt.
+
+
+def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) -> None:
+    """For any other tool with no key. `digests` are the call's, and `heads` its branches."""
+    record, ask, tool = sight.record, sight.ask, sight.ask.tool.name
+    lost = dict.fromkeys(name for head in heads for name in record.unseen[head].get(tool, ()))
+    is_followed = sight.caller.kind.guards_keyless or bool(sight.requests())
+    lost |= dict.fromkeys(_lost_to_caller(sight) if is_followed else ask.unseen)
     suspects = []
-    for name in {**unseen, **record.unsettled}:
-        action = record.actions.get(name)
-        if (
-            action is None
-            or action.tool != intent.tool
-            or action.status == UNSENT
-            or action.has_request(intent.digests)
-            or name in record.released
-        ):
+    for action in filter(None, map(record.actions.get, {**lost, **record.unsettled})):
+        if action.tool != tool or action.status == UNSENT or action.id in record.released:
             continue
-        is_lost = name in unseen and not (intent.knows and intent.knows(action))
-        if is_lost or (not action.acknowledged and facts.status(action) == IN_DOUBT):
+        if action.has_request(digests):
+            continue
+        if not action.acknowledged and sight.facts.status(action) == IN_DOUBT:
+            if sight.is_anothers(action):
+                sight.recover_first(action)
             suspects.append(action)
-    if suspects:
-        raise Refusal(REWORDING, kind="diverged", actions=suspects)
+        elif action.id in lost and not (is_followed and _knows(sight, action)):
+            suspects.append(action)
+    _refuse(suspects, until_lifted=False)
 
 
-def lost_to(sight: Sight, tool: str) -> tuple[list[str], Callable[[Authorization], bool]]:
-    """The tool's actions that the caller has lost, and a test for those that it knows of.
-
-    Both can differ from what the caller's branch has seen, since a conversation can start over
-    without a restore. A caller that has read an action's receipt in a refusal knows of it, so
-    sending the refused request again gets through. `repeat="auto"` is the stricter choice.
-    """
-    own = sight.own()
-
-    def knows(action: Authorization) -> bool:
-        if action.status not in FINAL:
-            return sight.is_elsewhere(action)
-        return sight.has_seen(action) or sight.was_told(action)
-
+def _lost_to_caller(sight: Sight) -> list[str]:
+    """These can differ from what its branch has lost, since a caller can start over in place."""
+    tool, own = sight.ask.tool.name, sight.own()
     running = [each for each in sight.record.unfinished(tool) if sight.facts.status(each) == SENT]
-    lost = [each for each in sight.unseen(tool, [whole_tool(tool)]) + running if each.id not in own]
-    if isinstance(sight, ConversationSight):
-        lost = [each for each in lost if not sight.is_the_programs(each)]
-    return [each.id for each in lost if not each.acknowledged], knows
+    return [
+        each.id
+        for each in (*sight.lost(whole_tool(tool)), *running)
+        if not (each.id in own or each.acknowledged or sight.caller.is_the_hosts(sight, each))
+    ]
+
+
+def _knows(sight: Sight, action: Authorization) -> bool:
+    """A caller that has read an action's receipt in a refusal may send its call again."""
+    ask = sight.ask
+    if ask.place.left_request and not ask.tool.repeat and sight.is_anothers(action):
+        return sight.is_on_branch(action)  # It has gone back to before the other request's action.
+    if action.status not in FINAL:
+        return sight.is_elsewhere(action)
+    is_waived = action.id in sight.record.waived and sight.is_on_branch(action)
+    return is_waived or sight.has_seen(action) or sight.caller.was_told(sight, action)
+
+
+def _refuse(suspects: list[Authorization], *, until_lifted: bool) -> None:
+    if suspects:
+        in_order = sorted(suspects, key=lambda each: each.order)
+        raise Refusal(REWORDING, kind="diverged", actions=in_order, until_lifted=until_lifted)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import inspect
 import math
 import weakref
@@ -186,10 +187,8 @@ class Tool:
         self.shared, self.within_us = shared, microseconds(within, "within")
         self._check_lasting_key()
         self.approval = approval_test(approval, function, self.name)
-        self.is_plain = self.parameters.keyed and not (
-            self.repeat or self.undone_by or self.approval or self.shared or self.within_us
-        )
-        """Whether the tool runs once for each key, and nothing else decides that."""
+        self.may_be_freed = bool(self.undone_by or self.shared or self.within_us)
+        """Whether a key's action can lose it, other than by a release."""
         self.undoes = False
         """Whether another tool of the proxy is undone by this one."""
         self.waits_out_doubts = False
@@ -235,6 +234,17 @@ class Tool:
     def make_personal(self) -> None:
         self.is_personal = True
         self.parameters.can_be_complete = False
+
+    @functools.cached_property
+    def form(self) -> str:
+        """What decides which calls are one action: `repeat`, the key, and the parameters' names."""
+        names = hashlib.sha256(repr(sorted(hints.signature(self.function).parameters)).encode())
+        return f"{self.repeat} {','.join(sorted(self.parameters.key))} {names.hexdigest()[:8]}"
+
+    @property
+    def needs_sight(self) -> bool:
+        """Whether what a caller has seen of this tool can decide a call, to it or to another."""
+        return bool(self.repeat or self.undone_by or self.undoes)
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
         """The identities with this tool's name in front, so that two tools never share one."""

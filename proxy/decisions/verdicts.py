@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -27,12 +27,10 @@ class Intent:
     keyed: bool
     declared: bool
     node: str
-    step: str | None = None
+    step: str | None
     """Set by a caller that names its workflow call, as scenarios do. `node` is then a branch."""
-    unseen: Collection[str] = ()
-    """Actions that the caller has not seen, whatever its branch has."""
-    knows: Callable[[Authorization], bool] | None = None
-    """Picks out those that the caller knows of, whatever its branch does."""
+    check_rewording: Callable[[list[str]], None]
+    """Refuses a call that is about to be sent on these branches, if it may be a rewording."""
     difference: str | None = None
     """How the request differs from its key's, if the two would look alike."""
 
@@ -87,6 +85,21 @@ class Blocked(NotAdmitted):
 
     def __init__(self, action: Authorization) -> None:
         self.action = action
+
+
+class RecoverFirst(NotAdmitted):
+    """Another request's action is in doubt, and should be settled before this call is decided."""
+
+    def __init__(self, action: str, run_id: str = "") -> None:
+        """`run_id` is empty for the call's own run."""
+        self.action, self.run_id = action, run_id
+
+
+class BehindDoubt(Refusal):
+    """That action is still in doubt, and holds this call up."""
+
+    def __init__(self, action: Authorization) -> None:
+        super().__init__("another request's call must be settled first", actions=[action])
 
 
 REWORDING = "it may be a rewording of an earlier call"

@@ -66,46 +66,76 @@ def new(record: Record, body: Body, time_us: int) -> None:
         writer.assign(record, state=state)
     writer.put(record.actions, name, action)
     writer.put(record.unsettled, name, True)
-    if "identities" in body or "#" in name:
+    if "identities" in body or "#" in name or "@" in name:
         _bind(record, body)
-    if "outer" in body:
-        progress.add(record, record.inner, body["outer"], name, True)
+    if "form" in body or action.tool not in record.forms:
+        writer.put(record.forms, action.tool, body.get("form", ""))
     if not alone:
         progress.hide(record, action, body["at"])
         before = {head: tree.branches[head] for head, step in body["at"].items() if step}
         _advance(record, body)
         if before:
             writer.put(record.stepped, name, [(was, tree.branches[h]) for h, was in before.items()])
-    if not _CALLER_FIELDS.isdisjoint(body):
-        _sent_by(record, body)
+    if record.reopened:
+        writer.drop(record.reopened, name)
+    if _RARER_FIELDS.isdisjoint(body):
+        return
+    if "outer" in body:
+        writer.put(record.outer, name, body["outer"])
+    if body.get("reformed"):
+        writer.put(record.reformed, action.tool, record.position)
+    _sent_by(record, body)
 
 
-_CALLER_FIELDS = frozenset(("turn", "request", "client", "tag", "outer"))
+_RARER_FIELDS = frozenset(
+    ("turn", "request", "client", "tag", "outer", "reformed", "idempotency_key")
+)
 
 
 def _sent_by(record: Record, body: Body) -> None:
-    """Note who asked for the request that the entry sends. An inner call is its outer one's."""
+    """Note who asked for the request that the entry sends, and under which idempotency key."""
     talk, writer, name = record.conversations, record.writer, body["action"]
-    outer = body.get("outer", "")
+    if "idempotency_key" in body:
+        writer.put(record.idempotency_keys, name, body["idempotency_key"])
     if "turn" in body:
         turns.asked(record, body)
     elif "tag" in body:
         writer.assign(talk, unfollowed=True)
-    if "turn" in body or "tag" in body or outer in talk.made:
+    if "turn" in body or "tag" in body or body.get("outer") in talk.made:
         writer.put(talk.made, name, True)
-    requests = [body["request"]] if "request" in body else talk.made_under.get(outer, ())
-    for request in requests:
-        writer.put(talk.requests, request, talk.requests.get(request, record.position))
-        if request not in (known := talk.made_under.get(name, ())):
-            writer.put(talk.made_under, name, (*known, request))
+    if "request" in body or "outer" in body:
+        _answers(record, body)
     if "client" in body:
         clients.sent(record, name)
 
 
+def _answers(record: Record, body: Body) -> None:
+    """The action is now among the answers of the entry's named request, or of its outer tool.
+
+    An inner call also belongs to every request that its outer one does.
+    """
+    talk, name, outer = record.conversations, body["action"], body.get("outer", "")
+    if outer and name not in record.inner.get(outer, ()):
+        progress.add(record, record.inner, outer, name, record.position)
+    for request in [body["request"]] if "request" in body else talk.made_under.get(outer, ()):
+        if request not in talk.requests:
+            record.writer.put(talk.requests, request, record.position)
+        if request not in talk.made_under.get(name, ()):
+            progress.add(record, talk.made_under, name, request, record.position)
+
+
+def replay(record: Record, body: Body, time_us: int) -> None:
+    """A call is answered by an action that it does not send."""
+    if "turn" in body:
+        turns.arrive(record, body)
+        turns.asked(record, body)
+    if record.actions[body["action"]].is_final:
+        _answers(record, body)
+
+
 def reuse(record: Record, body: Body, time_us: int) -> None:
     """A branch or a step uses an action that is already authorized, and nothing is sent."""
-    if "turn" in body:
-        turns.replay(record, body, time_us)
+    replay(record, body, time_us)
     _select(record, body["at"])
     progress.reveal(record, body["action"], body["at"])
     _advance(record, body)
@@ -135,6 +165,9 @@ def _bind(record: Record, body: Body) -> None:
         if identity not in record.identities:
             writer.put(record.identities, identity, name)
     for identity in (name, *aliases):
+        stem, number = identities.split_generation(identity)
+        if number > record.generations.get(stem, 1):
+            writer.put(record.generations, stem, number)
         if (parts := identities.split(identity)) and identity not in record.numbered.get(name, ()):
             stem, number = parts[0] + parts[1], parts[2]
             writer.append(record.numbered, name, identity)
@@ -195,6 +228,11 @@ def send(record: Record, body: Body, time_us: int) -> None:
         fields["attempts_maybe_running"] = (
             f"{action.attempts_maybe_running} {action.attempt}".strip()
         )
+    if action.status == UNSENT:
+        # Nothing before this took effect, so the action is this sender's alone, and starts now.
+        fields.update(first_sent_us=time_us, resent_at=record.position)
+        record.writer.drop(record.conversations.made_under, action.id)
+        record.writer.drop(record.reopened, action.id)
     if "digests" in body:
         if action.status != UNSENT:
             raise ValueError(f"the request of {action.id} changed after it was sent")
@@ -253,6 +291,9 @@ def resolve(record: Record, body: Body, time_us: int) -> None:
             moved._replace(attempt="", attempts_maybe_running=""),
             time_us,
         )
+    if action.status == FAILED and moved.status == UNSENT:
+        record.writer.put(record.reopened, action.id, True)
+        record.writer.drop(record.released, action.id)
     progress.reveal(record, action.id, body["branches"])
 
 

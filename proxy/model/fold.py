@@ -59,7 +59,7 @@ _TRANSITIONS: dict[str, _Transition] = {
     "release": actions.release,
     "withdraw": withdrawing.withdraw,
     "turn": turns.turn,
-    "replay": turns.replay,
+    "replay": actions.replay,
     "refusal": turns.refusal,
     "unheard": turns.unheard,
     "delivery": clients.delivery,

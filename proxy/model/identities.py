@@ -35,10 +35,25 @@ def generation(identities: Identities, number: int) -> Identities:
     return identities if number == 1 else tuple([f"{each}@{number}" for each in identities])
 
 
+def split_generation(identity: str) -> tuple[str, int]:
+    """The identity without its `@` suffix, and the suffix's number, which is 1 if it has none."""
+    stem, mark, number = identity.rpartition("@")
+    return (stem, int(number)) if mark and number.isdecimal() else (identity, 1)
+
+
 def next_generation(identity: str) -> str:
     """The identity that the next action gets once this one has been freed."""
-    stem, mark, number = identity.rpartition("@")
-    return f"{stem}@{int(number) + 1}" if mark and number.isdecimal() else f"{identity}@2"
+    stem, number = split_generation(identity)
+    return f"{stem}@{number + 1}"
+
+
+def previous(identity: str) -> str:
+    """The identity of the action before this one with the same key, or empty for the first."""
+    stem, number = split_generation(identity)
+    if number > 1:
+        return generation((stem,), number - 1)[0]
+    parts = split(identity)
+    return f"{parts[0]}{parts[1]}#{parts[2] - 1}" if parts and parts[2] > 1 else ""
 
 
 def whole_tool(tool: str) -> str:

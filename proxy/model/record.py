@@ -65,6 +65,13 @@ class Authorization(NamedTuple):
     acknowledged: bool = False
     last_sent_us: int = 0
     """The latest time at which a request may have left, or 0 if that is `first_sent_us`."""
+    resent_at: int = 0
+    """The position of the latest entry that sent it after it had been unsent."""
+
+    @property
+    def sent_at(self) -> int:
+        """The position of the first send that may have taken effect."""
+        return max(self.request_at, self.resent_at)
 
     @property
     def lacks_result(self) -> bool:
@@ -96,13 +103,15 @@ class SavedCheckpoint(NamedTuple):
     authorized: int
     """How many actions were authorized when it was taken."""
     counts: dict[str, int]
-    """How many equal calls each repeatable request had had."""
+    """What the program had been given, as `decisions.callers.memory` saves it."""
     ordinal: str = ""
     """With no name, its place in the program that took it. See `decisions.workflow.rerun`."""
     restores: int = 0
     """How many times it has replaced a branch."""
     head: str = ""
     """The conversation's turn that the run was serving."""
+    request: str = ""
+    """The `turn=` name under which it was taken."""
 
 
 class RecordedFork(NamedTuple):
@@ -118,6 +127,8 @@ class RecordedFork(NamedTuple):
     """`left`, `right` or `both`, once merged."""
     ordinal: str = ""
     """With no name, its place in the program that made it."""
+    request: str = ""
+    """The `turn=` name under which it was made."""
 
 
 class Record:
@@ -169,8 +180,14 @@ class Record:
         """The action for each identity that is not itself an action's id."""
         self.unsettled: dict[str, bool] = {}
         """The actions that are sent or in doubt."""
-        self.inner: dict[str, dict[str, bool]] = {}
-        """The actions that each action's tool called."""
+        self.inner: dict[str, dict[str, int]] = {}
+        """The actions that each action's tool called, each with the position of that call."""
+        self.outer: dict[str, str] = {}
+        """For an action that a tool's body authorized, that tool's action."""
+        self.forms: dict[str, str] = {}
+        """For each tool with an action, the `Tool.form` of its latest. Empty before format 3."""
+        self.reformed: dict[str, int] = {}
+        """By tool: the actions sent before this position were identified in another way."""
         self.finished: dict[str, list[str]] = {}
         """The actions that succeeded or failed, in that order, under each of their `subjects`."""
         self.unsent: dict[str, dict[str, bool]] = {}
@@ -179,6 +196,12 @@ class Record:
         """The identities of each action of a tool with `repeat`."""
         self.numbers: dict[str, int] = {}
         """For such an identity without its number, the highest number that an action has taken."""
+        self.generations: dict[str, int] = {}
+        """For an identity that was freed and used again, the highest `@` number so far."""
+        self.idempotency_keys: dict[str, str] = {}
+        """For the actions whose key is no longer the one that follows from their id."""
+        self.reopened: dict[str, bool] = {}
+        """The failed actions that were made unsent, and have not been sent since."""
         self.doubted: dict[str, bool] = {}
         """The actions that are, or ever were, in doubt."""
         self.waived: dict[str, bool] = {}
@@ -191,6 +214,8 @@ class Record:
         """For an action that may yet be withdrawn, each branch before and after its step."""
         self.withdrawn: dict[str, int] = {}
         """How often an action with each id was withdrawn."""
+        self.withdrawn_requests: dict[str, str] = {}
+        """The digests that it had when it was last withdrawn."""
         self.conversations = Conversations()
         self.shares = Shares()
         self.erased = 0
@@ -247,12 +272,35 @@ class Record:
         names = (*self.unsettled, *self.unsent.get(tool, ()))
         return [action for name in names if (action := self.actions[name]).tool == tool]
 
-    def with_inner(self, name: str) -> list[str]:
-        """The action, and all that its tool called, directly or not."""
+    def successes_since(self, position: int) -> Iterator[Authorization]:
+        """The actions of all tools that succeeded after this position, tool by tool."""
+        for tool in self.forms:
+            for action in self.finished_since(identities.whole_tool(tool), position):
+                if action.status == SUCCEEDED:
+                    yield action
+
+    def with_inner(self, name: str, *, passed_on: bool = False) -> list[str]:
+        """The action, and all that its tool called, directly or not.
+
+        With `passed_on`, only what a caller learns of by getting the action's outcome. A tool that
+        did not succeed tells its caller nothing of the calls that it made.
+        """
         found = [name]
+        if name not in self.inner:
+            return found
+        met = {name}
         for each in found:
-            found.extend(self.inner.get(each, ()))
+            action = self.actions.get(each)
+            if each in self.inner and (not passed_on or (action and action.status == SUCCEEDED)):
+                found += [inner for inner in self.inner[each] if inner not in met]
+                met.update(self.inner[each])
         return found
+
+    def with_outer(self, name: str) -> Iterator[str]:
+        """The action, the one whose tool authorized it, and so on outwards."""
+        while name in self.actions:
+            yield name
+            name = self.outer.get(name, "")
 
     def has_seen(self, node: str, action: Authorization) -> bool:
         if action.order >= self.authorized_at_close.get(node, action.order + 1):

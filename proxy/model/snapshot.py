@@ -21,21 +21,14 @@ from onceward.model.workflow.flow import Flow
 from onceward.model.workflow.rules import RegisteredRule
 from onceward.model.workflow.tree import Branch, Group
 
-LAYOUT = b"8"
+LAYOUT = b"20"
 
 _PLAIN = (
-    *("position", "digest", "nonce", "strict", "authority", "authorities", "processed"),
-    *(
-        "unseen",
-        "authorized_at_close",
-        "identities",
-        "unsettled",
-        "inner",
-        "withdrawals",
-        "finished",
-    ),
-    *("unsent", "numbered", "numbers", "doubted", "waived", "released", "paused", "withdrawn"),
-    "erased",
+    *("position", "digest", "nonce", "strict", "authority", "authorities", "processed", "unseen"),
+    *("authorized_at_close", "identities", "unsettled", "inner", "outer", "forms", "reformed"),
+    *("withdrawals", "finished", "unsent", "numbered", "numbers", "generations", "reopened"),
+    *("idempotency_keys", "doubted", "waived", "released", "paused", "withdrawn", "erased"),
+    "withdrawn_requests",
 )
 _PLAIN_IN_TREE = ("root", "parents", "successors")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Generic, Literal, TypeVar
@@ -52,11 +53,12 @@ class Outcome(Generic[T]):
             a new place, as on another branch or after a restore; "retry" if it repeated a call at
             the same place.
         replayed: True if this call did not run the tool.
-        later: For a replay inside `observe`, a later success that may have made the value stale:
-            one of the same tool with another request, or of the tool that undoes it.
-        outdated: True if the caller has had this result before, and `later` acted on the same
-            thing. The call was then probably meant to run again, so do not tell a model that it is
-            done.
+        later: For a replay, a later success that may have made the value stale: one of the same
+            tool with another request, or of the tool that undoes it. Outside `observe`, a success
+            with another key does not count.
+        outdated: True if `later` acted on the same thing, and the caller has had this result before
+            or is answering a newer message. The call was then probably meant to run again, so do
+            not tell a model that it is done.
     """
 
     value: T
@@ -77,12 +79,15 @@ class Reply:
         outcomes: The outcomes of the governed calls that this reply passes on.
         not_restored: If the conversation was rewound and the run could not be restored with it, the
             reason. Otherwise empty.
+        done: With a refusal, the governed calls that the tool had carried out before it. Tell the
+            model of them. They are replayed if the tool is called again.
     """
 
     value: Any
     refusal: Exception | None
     outcomes: list[Outcome[Any]]
     not_restored: str
+    done: Sequence[Outcome[Any]] = ()
 
 
 @dataclass(frozen=True)

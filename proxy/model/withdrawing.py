@@ -26,10 +26,11 @@ def withdraw(record: Record, body: dict[str, Any], time_us: int) -> None:
         raise ValueError(f"the policy does not accept the log without {name}")
     writer.assign(record, state=state, withdrawals=record.withdrawals + 1)
     writer.put(record.withdrawn, name, record.withdrawn.get(name, 0) + 1)
+    writer.put(record.withdrawn_requests, name, action.digests)
     talk = record.conversations
     tables: list[dict[str, Any]] = [record.unsent[action.tool], record.numbered, record.stepped]
     tables += record.doubted, record.waived, talk.made, talk.made_under, talk.for_clients
-    tables += record.inner.values()
+    tables += record.outer, *record.inner.values()
     tables += (unseen.get(action.tool, {}) for unseen in record.unseen.values())
     for table in tables:
         writer.drop(table, name)

@@ -23,8 +23,8 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from onceward.decisions import endings
-from onceward.decisions.callers.counts import Counts
-from onceward.decisions.endings import INTERRUPTED, Ending, Judge
+from onceward.decisions.callers.memory import Memory, Past
+from onceward.decisions.endings import INTERRUPTED, RESEND_FAILED, UNREAD_STREAM, Ending, Judge
 from onceward.decisions.resend import AFRESH
 from onceward.decisions.tool import Tool, is_async
 from onceward.errors import OncewardError, StoreError
@@ -68,8 +68,9 @@ _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None
 def idempotency_key() -> str:
     """Inside a tool or its `reconcile`: a UUID for this action, to send to the service.
 
-    It is the same for every attempt of one action, and differs between actions, runs and stores. A
-    shared action has one key in all the runs of its scope.
+    It is the same for every attempt at one request, and differs between actions, runs and stores. A
+    request that is corrected, or reopened after it failed, gets a new one. A shared action has one
+    key in all the runs of its scope.
 
     Raises:
         OncewardError: No governed tool is running.
@@ -85,7 +86,7 @@ def idempotency_key() -> str:
     flight = _current.get()
     if flight is None:
         raise OncewardError("idempotency_key() works only inside a tool that a proxy is running")
-    return flight.shared_key or idempotency_key_for(flight.handle.opening.nonce, flight.action)
+    return flight.idempotency_key or idempotency_key_for(flight.handle.opening.nonce, flight.action)
 
 
 def enclosing_flight() -> Flight | None:
@@ -117,8 +118,8 @@ class Flight:
         self.tool = job.judge.tool
         self.attempt = self.engine.next_attempt()
         self.action = ""
-        self.shared_key = ""
-        """The idempotency key of a shared action, which may come from another run."""
+        self.idempotency_key = ""
+        """Empty if it is the one that follows from the action's id."""
         self.plan = AFRESH
         self.entry: Offer
         """The commit of its `new` or `send`."""
@@ -141,13 +142,16 @@ class Flight:
         self._waiting: list[Promise[None]] = []
         self.engine.register(self)
 
+    has_called_tools = False
+
     @functools.cached_property
-    def counts(self) -> Counts:
+    def memory(self) -> Memory:
         """What this body's own calls have been given.
 
-        They are counted apart from the program's, because a replay of this action skips them all.
+        That is kept apart from the program's, because a replay of this action skips them all.
         """
-        return Counts()
+        self.has_called_tools = True
+        return Memory(Past(self.ledger.position))
 
     def _move(self, state: State) -> bool:
         if state not in MOVES[self.state]:
@@ -260,6 +264,8 @@ class Flight:
             value, error, found = await self._look_up()
             if found.status in (SUCCEEDED, FAILED) or not isinstance(error, Exception | None):
                 self.value, self.error, self.ending = value, error, found
+            elif (found.status, resent.cause, self.plan.obstacle) == (UNSENT, RESEND_FAILED, ""):
+                self.ending = Ending(FAILED, resent.payload)  # No earlier attempt took effect.
             else:
                 self.ending = resent
 
@@ -338,7 +344,7 @@ class Flight:
         if ending.status == SUCCEEDED:
             where = self.ledger.run_id, self.tool.name, self.action, self.attempt
             self.engine.monitor.result_not_stored(*where)
-        elif not self.plan.doubtful:  # A failed resend leaves the old doubt, and makes no new one.
+        elif not self.plan.doubtful and ending.cause != UNREAD_STREAM:  # A resend makes no new one.
             self._tell_of_doubt(self.attempt, ending.cause, isinstance(self.error, Exception))
 
     def _tell_of_doubt(self, attempt: str, cause: str, raised: bool = False) -> None:

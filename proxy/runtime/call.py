@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Awaitable, Coroutine, Mapping
+from collections.abc import Coroutine, Mapping
 from typing import Any, cast
 
 from onceward.codec import Request, quoting
-from onceward.decisions import plain
 from onceward.decisions.call import Decision
-from onceward.decisions.endings import Judge
+from onceward.decisions.callers.caller import Caller
+from onceward.decisions.callers.program import RECOVERY
+from onceward.decisions.endings import RESEND_FAILED, UNREAD_STREAM, Judge
+from onceward.decisions.resend import can_recover
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Blocked, Refusal, Resolution
+from onceward.decisions.verdicts import Blocked, RecoverFirst, Refusal, Resolution
 from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome, Status
-from onceward.runtime import reading, refusals
+from onceward.runtime import clock, opening, reading, refusals, streams
 from onceward.runtime.attempt import COMMITTING, Flight, Job, enclosing_flight
-from onceward.runtime.callers.governed_call import Asking
+from onceward.runtime.callers.tracking import Tracking
 from onceward.runtime.context import Observer
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
@@ -40,6 +42,9 @@ class GovernedCall:
     attempt that the call waited for can end without one.
     """
 
+    _caller: Caller | None = None
+    """Set for a recovery, which knows its action, and leaves it alone if it is unsent."""
+
     def __init__(
         self,
         handle: Handle,
@@ -53,8 +58,8 @@ class GovernedCall:
         self.wait_s = tool.wait_s
         self.place: tuple[str, str] | None = None
         """The branch and the workflow call, for a caller that names them."""
-        self.only_doubt = False
-        """Set by recovery, which leaves an unsent action alone."""
+        self.reads_outcome = False
+        """Set by a caller that will ask for `outcome`."""
         self.action = ""
         """Empty until the call has been admitted."""
         self.resolution: Resolution = "retry"
@@ -74,7 +79,7 @@ class GovernedCall:
         self._node = handle.node
         self._request: Request
         self._waiter: Waiter
-        self._asking: Asking | None = None
+        self._tracking: Tracking
         self._flight: Flight | None = None
         self._refused_by_policy = False
         self._deadline = 0.0
@@ -107,61 +112,53 @@ class GovernedCall:
                 )
 
     async def _run(self) -> Any:
-        handle, (_, _, args, kwargs) = self.handle, self._job
+        handle, (_, _, args, kwargs), tracking = self.handle, self._job, None
         traits = self.tool.instances and self.tool.instances.traits(args, kwargs)
         try:
             request = self._request = self.tool.parameters.request(args, kwargs, self._context)
-            if self.action:  # Recovery knows its action already.
-                self._ask()
-            elif (
-                self._observer
-                or self._enclosing
-                or self.place
-                or not plain.applies(handle, self.tool, request)
-            ):
-                await self._ask().prepare(self._waiter)
+            tracking = self._tracking = Tracking(
+                handle,
+                self.tool,
+                request,
+                (args, kwargs),
+                self._observer,
+                self._enclosing,
+                self._caller,
+            )
+            tracking.ask.step = self.place
+            tracking.ask.reads_outcome |= self.reads_outcome
+            if tracking.is_followed and not self.action:
+                await tracking.prepare(self._waiter)
             try:
                 value = await self._until_ended()
             except Exception as error:
                 if self.status in _FINAL:
-                    await self._answer()
+                    await tracking.answered(self._waiter, self.action, replayed=self.replayed)
                     if self._observer and isinstance(error, ToolFailed):
                         self._observer.outcomes.append(self.outcome(error))
                 raise
-            if self.status in _FINAL and (self._asking or handle.counts.memory.awaits_success):
-                await self._answer()
+            if self.status in _FINAL:
+                memory, flight = tracking.ask.memory, self._flight
+                is_plain = flight and not (flight.has_called_tools or flight.plan.doubtful)
+                if is_plain and not (tracking.is_followed or memory.awaits_success):
+                    memory.past.has_sent = True
+                else:
+                    await tracking.answered(self._waiter, self.action, replayed=self.replayed)
         except BaseException as error:
             if self._flight:
                 self._flight.caller_left()
             self._disclaim(as_raised(error))
             raise
         finally:
-            if self._asking and self.status not in _FINAL:
-                self._asking.abandoned(self.action)
-            if traits and self.action and self.tool.instances:
-                shared_key = self._asking.shared_key if self._asking else ""
-                action = shared_key or (handle.opening.nonce, self.action)
+            if tracking and self.status not in _FINAL:
+                tracking.abandoned(self.action)
+            if tracking and traits and self.action and self.tool.instances:
+                action = tracking.idempotency_key or (handle.opening.nonce, self.action)
                 if warning := self.tool.instances.warning(action, traits):
                     reporting.warn(warning)
         if self._observer:
             self._observer.outcomes.append(self.outcome(value))
         return value
-
-    def _ask(self) -> Asking:
-        """Made when it is first needed, which for a call that `plain` decides may be never."""
-        if self._asking is None:
-            handle, enclosing, (_, _, args, kwargs) = self.handle, self._enclosing, self._job
-            outer = None
-            if enclosing and enclosing.handle.opening.nonce == handle.opening.nonce:
-                outer = enclosing.action, enclosing.counts
-            self._asking = Asking(
-                handle, self.tool, self._request, (args, kwargs), self._observer, outer, self.place
-            )
-        return self._asking
-
-    def _answer(self) -> Awaitable[None]:
-        asking, failed = self._ask(), self.status == FAILED
-        return asking.answered(self._waiter, self.action, failed=failed, replayed=self.replayed)
 
     def _disclaim(self, error: BaseException) -> None:
         """Tell the tool that made this call, if any, that the error does not speak for it."""
@@ -173,7 +170,7 @@ class GovernedCall:
 
     def outcome(self, value: Any) -> Outcome[Any]:
         assert self.status is not None
-        asking = self._ask()
+        tracking = self._tracking
         action = Action(
             self.handle.run_id,
             self.action,
@@ -182,9 +179,11 @@ class GovernedCall:
             self.status,
             quoting.shown(self._request.payload),
             value if self.status in _FINAL else None,
-            asking.shared_key or idempotency_key_for(self.handle.opening.nonce, self.action),
+            tracking.idempotency_key or idempotency_key_for(self.handle.opening.nonce, self.action),
         )
-        return Outcome(value, action, self.resolution, self.replayed, asking.later, asking.outdated)
+        return Outcome(
+            value, action, self.resolution, self.replayed, tracking.later, tracking.outdated
+        )
 
     async def _until_ended(self) -> Any:
         while True:
@@ -207,7 +206,7 @@ class GovernedCall:
         except Refusal as refusal:
             self._withdraw()
             moved = self._node != self.handle.node  # An edit through this same handle came first.
-            if moved or not await self._ask().refused(waiter, refusal, self._join_elsewhere):
+            if moved or not await self._tracking.refused(waiter, refusal, self._join_elsewhere):
                 return _DECIDE_AGAIN
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
             raise await refusals.explain(waiter, self.handle, label, refusal) from None
@@ -216,6 +215,10 @@ class GovernedCall:
             if await self._wait_for(waiter, blocked.action):
                 return _DECIDE_AGAIN
             raise refusals.still_running(self._request.label, blocked.action) from None
+        except RecoverFirst as doubt:
+            self._withdraw()
+            await self._recover_first(waiter, doubt)
+            return _DECIDE_AGAIN
 
         if offer and step.move == "send" and (flight := self._flight):
             flight.entry = offer
@@ -245,15 +248,13 @@ class GovernedCall:
 
     def _decide(self, record: Record, facts: TransactionFacts) -> tuple[Event | None, Decision]:
         """Runs under the run's lock. Every attempt begins here, before its entry is appended."""
-        self._node, step = self.handle.node, None
-        if self._asking is None and not self.action:
-            step = plain.decide(record, self.handle, self.tool, self._request)
-        step = step or self._ask().decide(record, facts, self.action, self.only_doubt)
+        self._node, tracking = self.handle.node, self._tracking
+        step = tracking.decide(record, facts, self.action, self._caller is RECOVERY)
         if step.move == "send" and step.event:
             if self._flight is None:
                 self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
-            self._flight.shared_key = self._asking.shared_key if self._asking else ""
+            self._flight.idempotency_key = tracking.idempotency_key
             step.event.body["attempt"] = self._flight.attempt
             if step.plan.only_asks:
                 step.event.body["asks"] = True
@@ -277,16 +278,30 @@ class GovernedCall:
             where = {"run": self.handle.run_id, "tool": self.tool.name, "cause": faults.pop()}
             reporting.decided("predicate failed", level=logging.WARNING, **where)
         self.status, self.replayed = cast("Status", ending.status), not flight.sent
-        if not flight.sent and ending.status == IN_DOUBT and isinstance(error, Exception | None):
-            action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
-            if action.status in _FINAL:  # It was settled while `reconcile` ran.
-                return await self._replay(waiter, action)
-            raise await refusals.in_doubt(waiter, self.handle, action, ending.cause) from error
+        if ending.status == IN_DOUBT and isinstance(error, Exception | None):
+            if not flight.sent or ending.cause == RESEND_FAILED:
+                return await self._still_in_doubt(waiter, flight, ending.cause)
+            if ending.cause == UNREAD_STREAM:
+                return streams.watched(flight, lambda: self._tracking.learn(self.action, sent=True))
         if error is not None:
             raise error
         if ending.warning:
             reporting.warn(ending.warning)
         return flight.value
+
+    async def _still_in_doubt(self, waiter: Waiter, flight: Flight, cause: str) -> Any:
+        """The attempt has not settled an earlier one. If that only takes time, wait for it."""
+        action = await self.handle.ledger.view(waiter, lambda r, _: r.actions[self.action])
+        if action.status in _FINAL:  # It was settled while `reconcile` ran.
+            return await self._replay(waiter, action)
+        doubt = await refusals.in_doubt(waiter, self.handle, action, cause, self.tool)
+        if not (self.tool.waits_out_doubts and doubt.retry_after):
+            raise doubt from flight.error
+        if (left_s := doubt.retry_after.total_seconds()) > self._time_left_s():
+            raise doubt from flight.error
+        self._flight, self.status = None, None
+        await waiter.sleep(left_s)
+        return _DECIDE_AGAIN
 
     async def _replay(self, waiter: Waiter, action: Authorization) -> Any:
         payload = await self._ledger.payload(waiter, action.outcome_at)
@@ -320,11 +335,45 @@ class GovernedCall:
             return flight.value
         return await self._report_doubt(waiter, action)
 
-    async def _join_elsewhere(self, owner: Handle, action: str) -> None:
-        """Another run's action has this call's shared key. Wait for it, or recover it there."""
+    def _recovery(self, owner: Handle, action: str) -> GovernedCall:
+        """This same call, made only to settle an action that has its request."""
         call = GovernedCall(owner, self.tool, (), {})
         call._job, call._context = self._job, self._context
-        call.action, call.only_doubt = action, True
+        call.action, call._caller = action, RECOVERY
+        return call
+
+    async def _recover_first(self, waiter: Waiter, doubt: RecoverFirst) -> None:
+        """Try to settle another request's doubt, and note whether its tool has any way to."""
+        ask, owner, call = self._tracking.ask, self.handle, None
+        if doubt.run_id:
+            owner = await opening.open_existing(waiter, owner.site, doubt.run_id) or owner
+        action = await owner.ledger.view(waiter, lambda record, _: record.actions.get(doubt.action))
+        if action and not action.is_final:
+            call = await recovery(waiter, owner, action)
+            if call is None and ask.is_equal(action) and _may_stand_in(self.tool, action):
+                call = self._recovery(owner, action.id)
+        ask.recovered = (ask.recovered or {}) | {doubt.run_id + doubt.action: call is not None}
+        if call:
+            call.wait_s = max(0.0, self._time_left_s())
+            await call.settle(waiter)
+
+    async def settle(self, waiter: Waiter) -> None:
+        """Run a recovery. Whatever its error means for the action is in the record afterwards."""
+        try:
+            await self.run(waiter)
+        except StoreError:
+            raise
+        except Exception as error:
+            where = {
+                "run": self.handle.run_id,
+                "action": self.action,
+                "error": type(error).__name__,
+            }
+            reporting.decided("not recovered", level=logging.INFO, **where)
+
+    async def _join_elsewhere(self, owner: Handle, action: str) -> None:
+        """Another run's action has this call's shared key. Wait for it, or recover it there."""
+        call = self._recovery(owner, action)
         try:
             await call.run(self._waiter)
         except InDoubt as doubt:
@@ -341,17 +390,21 @@ class GovernedCall:
 
     async def _report_doubt(self, waiter: Waiter, action: Authorization) -> Any:
         doubt = await refusals.in_doubt(waiter, self.handle, action)
-        if doubt.action.status in ("running", "in_doubt") or self.only_doubt:
-            self.status = None if self.only_doubt else doubt.action.status
+        if doubt.action.status in ("running", "in_doubt") or self._caller is RECOVERY:
+            self.status = None if self._caller is RECOVERY else doubt.action.status
             raise doubt
         return _DECIDE_AGAIN  # It has just been settled.
+
+    def _time_left_s(self) -> float:
+        """How much of `wait` is left. It counts from the first time that this is asked."""
+        if not self._deadline:
+            self._deadline = time.monotonic() + self.wait_s
+        return self._deadline - time.monotonic()
 
     async def _wait_for(self, waiter: Waiter, action: Authorization) -> bool:
         """Wait for news of a running attempt. False if waiting longer is not possible."""
         flight = self._ledger.engine.flights.get(action.attempt)
-        if not self._deadline:
-            self._deadline = time.monotonic() + self.wait_s
-        left_s = self._deadline - time.monotonic()
+        left_s = self._time_left_s()
         if flight is None:
             if left_s <= 0:
                 return False
@@ -364,3 +417,27 @@ class GovernedCall:
         if flight.is_over:
             await flight.store(waiter)
         return flight.is_over
+
+
+async def recovery(waiter: Waiter, handle: Handle, action: Authorization) -> GovernedCall | None:
+    """The call that settles an action from its stored request. None if that cannot be done."""
+    tool = handle.site.tools.get(action.tool)
+    if tool is None or tool.is_personal or not action.complete:
+        return None
+    if not can_recover(tool, action, clock.now_us()):
+        return None
+    payload = await handle.ledger.payload(waiter, action.request_at)
+    try:
+        call = GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"))
+    except ValueError:
+        where = {"run": handle.run_id, "action": action.id, "error": "ValueError"}
+        reporting.decided("not recovered", level=logging.INFO, **where)
+        return None
+    call.action, call._caller = action.id, RECOVERY
+    return call
+
+
+def _may_stand_in(tool: Tool, action: Authorization) -> bool:
+    """Whether an equal call may resend the action. It may not with another closure or instance."""
+    is_bound = tool.is_personal or tool.parameters.has_receiver
+    return not is_bound and can_recover(tool, action, clock.now_us())

@@ -2,33 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from inspect import Parameter
 from typing import Any
 
-from onceward.decisions.callers.caller import TurnCall
+from onceward.decisions.callers.caller import Ask, Caller
+from onceward.model.record import Authorization
 from onceward.model.views import Outcome
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import Waiter
 
 
-class Caller:
-    """Who is waiting for an observed block's calls, if not the program: a model or a client."""
+class Block:
+    """A block whose calls are made for another caller than the program."""
 
-    turn_call: TurnCall | None = None
-    """For a model's call, once it has arrived."""
-    window_us: int | None = None
-    """For a client, how long an equal call is taken for a double."""
-    is_the_opening = False
-    """For a model whose history is hidden. It knows what this opening of the run was given."""
-
-    def __init__(self, run_id: str) -> None:
-        self.run_id = run_id
-        self.claims: dict[object, str] = {}
-        """The action of each of the block's governed calls that is under way or was answered."""
+    def __init__(self, caller: Caller, run_id: str | None) -> None:
+        """A tool may open another run than `run_id`, whose calls are then not this caller's."""
+        self.caller, self.run_id = caller, run_id
 
     async def arrive(self, waiter: Waiter) -> None:
         """Runs before each governed call is decided."""
@@ -36,6 +29,13 @@ class Caller:
     def is_behind_others(self, same_tool: bool) -> bool:
         """Whether an earlier call of this turn has not been decided yet."""
         return False
+
+    def would_double_too_soon(self, ask: Ask) -> bool:
+        """Whether the call looks like a double, while one before it may yet succeed."""
+        return False
+
+    def answered(self, action: Authorization) -> None:
+        """A call is about to get this action's outcome. The run's lock is held."""
 
     def abandoned(self, action: str) -> None:
         """A call that stood for this action has ended without its outcome."""
@@ -50,11 +50,9 @@ class Observer:
     body: Callable[..., Any] | None
     context: Callable[[Parameter], bool] | None
     not_sent: tuple[type[BaseException], ...]
-    seen: set[str] | None = None
-    ahead: Iterable[Mapping[str, Any]] = ()
     unseen: Collection[str] = ()
     tag: str | None = None
-    caller: Caller | None = None
+    block: Block | None = None
     is_error: Callable[[Any], object] | None = None
     """Whether a returned value has the framework's error flag. It may give the error's text."""
     outcomes: list[Outcome[Any]] = field(default_factory=list)

@@ -104,20 +104,23 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, str]:
         nonlocal ordinal
         node = handle.locate(record)
-        if name in record.checkpoints:
-            return None, name
+        own = name and planning.own_checkpoint(handle, record, name)
+        if own in record.checkpoints:
+            return None, own
         if name is None:
             ordinal = rerun.ordinal(handle, record, "checkpoint")
             if earlier := rerun.earlier_checkpoint(handle, record):
                 return None, earlier
-        chosen = name or f"checkpoint-{record.position + 1}"
+        chosen = own or f"checkpoint-{record.position + 1}"
         while chosen in record.checkpoints:
             chosen += "'"
         body = {
             "name": chosen,
             "branch": planning.only_branch(record, node),
-            "counts": handle.counts.passed(),
+            "counts": handle.memory.saved(),
         }
+        if handle.opening.request:
+            body["request"] = handle.opening.request
         return Event("checkpoint", body | {"turn": ordinal} if ordinal else body), chosen
 
     update = handle.ledger.transact(waiter, decide)

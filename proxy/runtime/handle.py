@@ -7,8 +7,9 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import Self
 
-from onceward.decisions.callers.counts import Counts
+from onceward.decisions.callers.memory import Memory, Past
 from onceward.decisions.callers.place import Opening, Place, PlaceView
+from onceward.decisions.callers.program import NAMED, PROGRAM
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting.waiter import Waiter
@@ -24,12 +25,14 @@ class Handle(Place):
         site: Site,
         opening: Opening,
         node: str,
-        counts: Counts,
+        memory: Memory | None = None,
         arm: tuple[str, str] | None = None,
     ) -> None:
-        super().__init__(opening, node, counts, arm)
+        """With no `memory`, the handle starts afresh: it has been given nothing."""
         self.site = site
-        self._ledger = site.engine.ledger(self.run_id)
+        self._ledger = site.engine.ledger(opening.run_id)
+        super().__init__(opening, node, memory or Memory(Past(self._ledger.position)), arm)
+        self.caller = NAMED if opening.request else PROGRAM
 
     opener: Callable[[Waiter], Awaitable[Handle]] | None = None
     """Set on a handle whose run is opened only once it is needed, as an adapter's is."""
@@ -39,6 +42,7 @@ class Handle(Place):
             opened = await opener(waiter)
             # Another call may have opened it meanwhile, and moved it on.
             if self.opener is not None:
+                self.memory.past.began = opened.memory.past.began
                 self.opening, self.node, self.opener = opened.opening, opened.node, None
 
     _serving: Handle | None = None
@@ -54,12 +58,17 @@ class Handle(Place):
             last = self._serving
             if last is None or (last.opening.request, last.node) != (request, self.node):
                 opening = dataclasses.replace(self.opening, request=request)
-                last = self._serving = Handle(self.site, opening, self.node, Counts(), self.arm)
+                last = self._serving = Handle(self.site, opening, self.node, None, self.arm)
                 last.restored, last.finished = self.restored, self.finished
+                last.left_request = self.restored
             return last
 
-    def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:
-        return type(self)(self.site, self.opening, node, counts, arm)
+    def memories(self) -> list[Memory]:
+        """Its own, and that of the request that it is serving."""
+        return [each.memory for each in (self, self._serving) if each]
+
+    def sibling(self, node: str, memory: Memory, arm: tuple[str, str]) -> Self:
+        return type(self)(self.site, self.opening, node, memory, arm)
 
     @property
     def ledger(self) -> Ledger:

@@ -188,6 +188,11 @@ class Ledger:
         )
         return answer
 
+    @property
+    def position(self) -> int:
+        """That of the record in memory."""
+        return self._record.position
+
     def peek(self, look: Callable[[Record], T]) -> T:
         """Look at the record in memory, which may be behind the store or ahead of it."""
         with self._lock:

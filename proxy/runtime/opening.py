@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import secrets
 
-from onceward.decisions.callers.counts import Counts
 from onceward.decisions.callers.place import Opening
 from onceward.decisions.workflow import dead_ends, judging
 from onceward.decisions.workflow.definition import (
@@ -69,14 +68,14 @@ async def open_run(
         await _correct_policy(waiter, site, run_id, definition)
     if not definition.strict:
         warn_of_typos(site, definition)
-    return Handle(site, Opening(run_id, opened.nonce, request=request), opened.node, Counts())
+    return Handle(site, Opening(run_id, opened.nonce, request=request), opened.node)
 
 
 async def open_existing(waiter: Waiter, site: Site, run_id: str) -> Handle | None:
     """A handle on the whole run, or None if the store has no such run. Writes nothing."""
     ledger = site.engine.ledger(run_id)
     opened = await ledger.view(waiter, lambda record, _: resume(record, Definition()))
-    return opened and Handle(site, Opening(run_id, opened.nonce), opened.node, Counts())
+    return opened and Handle(site, Opening(run_id, opened.nonce), opened.node)
 
 
 async def _correct_policy(waiter: Waiter, site: Site, run_id: str, given: Definition) -> None:

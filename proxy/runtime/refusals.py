@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import math
 
 from onceward.checker.explain import explain as explain_proof
 from onceward.checker.explain import forbids
 from onceward.checker.proof import prove
-from onceward.codec import quoting
-from onceward.decisions.verdicts import Grounds, Refusal
+from onceward.codec import decode_failure, quoting
+from onceward.decisions import resend
+from onceward.decisions.endings import RESEND_FAILED
+from onceward.decisions.tool import Tool
+from onceward.decisions.verdicts import BehindDoubt, Grounds, Refusal
 from onceward.errors import Conflict, Denied, Diverged, InDoubt, TooLarge
 from onceward.model.record import Authorization
 from onceward.model.views import Action
-from onceward.runtime import reading
+from onceward.runtime import clock, reading
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import Waiter
 
@@ -28,12 +32,8 @@ _ENDINGS = {
     "unsent": "was not sent",
 }
 
-_AFTER_CONFLICT = {
-    "succeeded": "It is already done: use that result",
-    "failed": "That failure is final",
-    "running": "Repeat that request exactly to get its result",
-    "in_doubt": "Someone must find out whether it took effect, and resolve it",
-}
+_TO_RECOVER = "Repeat that request exactly to settle it; it will not take effect twice"
+_TO_RESOLVE = "Someone must find out whether the call in doubt took effect, and resolve it"
 
 
 def _call(action: Action) -> str:
@@ -51,23 +51,59 @@ def _receipt(action: Action) -> str:
     return f"{_call(action)} {_ENDINGS[action.status]}"
 
 
-async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) -> Denied:
+def _after_conflict(handle: Handle, earlier: Action, recoverable: bool) -> str:
+    if earlier.status == "in_doubt":
+        return _TO_RECOVER if recoverable else _TO_RESOLVE
+    if earlier.status not in ("succeeded", "failed"):
+        return "Repeat that request exactly to get its result"
+    tool = handle.site.tools.get(earlier.tool)
+    first = "someone must release that action"
+    if tool and tool.undone_by:
+        first = f"call {' or '.join(tool.undone_by)}"
+    if earlier.status == "failed":
+        return f"That failure is final. To try with other arguments, {first} first"
+    use_it = "" if earlier.erased else " If that is what was meant, use its result."
+    stands = "That stands, and what this call asks for was not done."
+    return f"{stands}{use_it} To replace it, {first} first"
+
+
+def _after_divergence(handle: Handle, earlier: list[Action], recoverable: bool) -> str:
+    if recoverable:
+        return f"{_TO_RECOVER}. Then make this call again if it is another one"
+    tool = handle.site.tools.get(earlier[0].tool)
+    if tool and tool.parameters.keyed and any(each.status == "in_doubt" for each in earlier):
+        return _TO_RESOLVE  # Acknowledging a key's doubt lifts nothing.
+    return "Repeat that request exactly, or acknowledge it if this call is really another one"
+
+
+def _can_recover(handle: Handle, action: Authorization, tool: Tool | None = None) -> bool:
+    tool = tool or handle.site.tools.get(action.tool)
+    return tool is not None and resend.can_recover(tool, action, clock.now_us())
+
+
+async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) -> Denied | InDoubt:
     opening = f"{label} was not sent: {refusal.reason}"
+    if isinstance(refusal, BehindDoubt):
+        doubt = await in_doubt(waiter, handle, refusal.actions[0])
+        doubt.args = (f"{opening}. {doubt}",)
+        return doubt
     named = [each.id for each in refusal.actions]
     if refusal.kind != "denied" and (earlier := await reading.actions(waiter, handle, named)):
         done = "; ".join(map(_receipt, earlier[-QUOTED_ACTIONS:]))
         if len(earlier) > QUOTED_ACTIONS:
             done += f"; and {len(earlier) - QUOTED_ACTIONS} more before these"
+        in_doubt_now = {each.id for each in earlier if each.status == "in_doubt"}
+        ways = [_can_recover(handle, each) for each in refusal.actions if each.id in in_doubt_now]
+        recoverable = bool(ways) and all(ways)
         if refusal.kind == "conflict":
-            advice = _AFTER_CONFLICT.get(earlier[0].status, "Repeat that request exactly")
-            if earlier[0].erased and earlier[0].status == "succeeded":
-                advice = "It is already done"
-            return Conflict(f"{opening}. {done}. {refusal.advice or advice}.", action=earlier[0])
-        advice = "Repeat that request exactly, or acknowledge it if this call is really another one"
+            advice = refusal.advice or _after_conflict(handle, earlier[0], recoverable)
+            return Conflict(f"{opening}. {done}. {advice}.", action=earlier[0])
+        advice = refusal.advice or _after_divergence(handle, earlier, recoverable)
         return Diverged(
-            f"{opening}. {done}. {refusal.advice or advice}.",
+            f"{opening}. {done}. {advice}.",
             actions=earlier,
             until_lifted=refusal.until_lifted,
+            recoverable=recoverable,
         )
 
     allowed: list[str] = []
@@ -95,24 +131,73 @@ def still_running(label: str, earlier: Authorization) -> Denied:
     )
 
 
+def key_is_taken(tool: str, label: str) -> Conflict:
+    """For a key that another run holds, when nothing of that run may be shown."""
+    unknown = Action("", "", tool, label, "in_doubt", {}, None, "", erased=True)
+    return Conflict(
+        f"{label} was not sent: this key is already taken, by a call in another run. Check the "
+        "key. If it is right, a person must look into it; sending the call again will not help.",
+        action=unknown,
+    )
+
+
 async def in_doubt(
-    waiter: Waiter, handle: Handle, action: Authorization, cause: str | None = None
+    waiter: Waiter,
+    handle: Handle,
+    action: Authorization,
+    cause: str | None = None,
+    tool: Tool | None = None,
 ) -> InDoubt:
+    """`cause` and `tool` are those of an attempt that has just ended, if one has."""
     (view,) = await reading.actions(waiter, handle, [action.id])
-    return doubt_about(view, cause or action.cause)
+    return await _doubt(waiter, handle, action, view, cause or action.cause, tool)
 
 
-def doubt_about(action: Action, cause: str = "") -> InDoubt:
-    if action.status == "running":
+async def in_doubts(waiter: Waiter, handle: Handle, actions: list[Authorization]) -> list[InDoubt]:
+    by_id = {each.id: each for each in actions}
+    views = await reading.actions(waiter, handle, by_id) if by_id else []
+    return [await _doubt(waiter, handle, by_id[v.id], v, by_id[v.id].cause, None) for v in views]
+
+
+async def _doubt(
+    waiter: Waiter,
+    handle: Handle,
+    action: Authorization,
+    view: Action,
+    cause: str,
+    tool: Tool | None,
+) -> InDoubt:
+    if view.status == "running":
         return InDoubt(
-            f"{_call(action)} is still running, and was not sent again. "
+            f"{_call(view)} is still running, and was not sent again. "
             "Repeat the call later to get its result.",
-            action=action,
+            action=view,
+            recoverable=True,
+        )
+    if action.cause == RESEND_FAILED and (
+        said := await handle.ledger.payload(waiter, action.outcome_at)
+    ):
+        cause = f"{RESEND_FAILED}: {_short.repr(decode_failure(said))}"
+    opening = f"{_call(view)} may or may not have taken effect ({cause or 'its sender is gone'})"
+    tool, now_us = tool or handle.site.tools.get(action.tool), clock.now_us()
+    left = tool and resend.time_to_land(tool, action, now_us)
+    would_resend = tool and tool.may_resend(now_us - action.first_sent_us)
+    if left and (not would_resend or action.cause == RESEND_FAILED):
+        advice = (
+            f"Repeat the call in {math.ceil(left.total_seconds())} s; it will not take effect twice"
+        )
+        return InDoubt(f"{opening}. {advice}.", action=view, recoverable=True, retry_after=left)
+    resolve = f"resolve the action {view.id!r} of the run {view.run_id!r}"
+    key = f"Its idempotency key is {view.idempotency_key}."
+    if _can_recover(handle, action, tool) and action.cause != RESEND_FAILED:
+        return InDoubt(
+            f"{opening}. Repeat the call to find out; it will not take effect twice. If that keeps "
+            f"failing, a person can check with the service and {resolve}. {key}",
+            action=view,
+            recoverable=True,
         )
     return InDoubt(
-        f"{_call(action)} may or may not have taken effect ({cause or 'its sender is gone'}), "
-        "so it is not sent again. Someone must check with the service, then resolve the action "
-        f"{action.id!r} of the run {action.run_id!r}. "
-        f"Its idempotency key is {action.idempotency_key}.",
-        action=action,
+        f"{opening}, so it is not sent again. Someone must check with the service, then "
+        f"{resolve}. {key}",
+        action=view,
     )

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable
 from typing import Any
 
 from onceward.codec import ResultCodec, Unstorable, encode_failure
-from onceward.decisions import keys
-from onceward.errors import Denied, Diverged, InDoubt, NotSent, StoreError, ToolFailed
+from onceward.decisions import freeing
+from onceward.errors import Denied, Diverged, InDoubt, NotSent, ToolFailed
 from onceward.model.record import (
     FAILED,
     IN_DOUBT,
@@ -20,8 +19,8 @@ from onceward.model.record import (
     Record,
 )
 from onceward.model.views import Action
-from onceward.runtime import opening, reading, refusals
-from onceward.runtime.call import GovernedCall
+from onceward.runtime import opening, refusals
+from onceward.runtime.call import recovery
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import TransactionFacts
@@ -106,7 +105,7 @@ async def resolve(
             raise Denied(f"{current.label} has succeeded, and a result is never overwritten")
         if current.status == FAILED and status != UNSENT:
             raise Denied(f"{current.label} has failed for good; only NotSent() reopens it")
-        if current.status == FAILED and keys.has_lost_key(record, current):
+        if current.status == FAILED and freeing.has_lost_key(record, current):
             raise Denied(
                 f"{current.label} is not reopened, since its key was freed for another action"
             )
@@ -124,7 +123,8 @@ async def resolve(
         return Event("resolve", body, payload), None
 
     await ledger.transact(waiter, decide)
-    handle.counts.memory.asked.add(found.id)  # So it refuses no other request of this opening.
+    # So it refuses no other request of this opening.
+    ledger.peek(lambda record: handle.memory.missed(record, found.id))
     reporting.decided("resolve", run=handle.run_id, action=found.id, status=status)
 
 
@@ -148,10 +148,15 @@ async def acknowledge(
             for action in (record.actions[_known(handle, record, each)] for each in listed)
             if (action.id in record.unsettled and not action.acknowledged)
             or not all(record.has_seen(head, action) for head in heads)
-            or (is_auto(record, action) and action.id not in record.waived)
+            or (may_refuse(record, action) and action.id not in record.waived)
         ]
         body = {"actions": news, "branches": heads, "host": True}
         return Event("acknowledge", body) if news else None, None
+
+    def may_refuse(record: Record, action: Authorization) -> bool:
+        """Whether a caller can have lost the action although its branch has not."""
+        talk = record.conversations
+        return is_auto(record, action) or action.id in talk.made or action.id in talk.made_under
 
     def is_auto(record: Record, action: Authorization) -> bool:
         """Whether the action's tool has `repeat="auto"`.
@@ -165,7 +170,7 @@ async def acknowledge(
         for name in (each.id if isinstance(each, Action) else each for each in listed):
             action = record.actions.get(name)
             if action and (is_auto(record, action) or _undoes(handle, action)):
-                handle.counts.memory.learn(record, name)
+                handle.memory.learn(record, name)
 
     await handle.ledger.transact(waiter, decide)
     handle.ledger.peek(remember)
@@ -192,10 +197,18 @@ async def release(waiter: Waiter, handle: Handle, action: Action | str, reason: 
             )
         if current.id in record.released:
             return None, current.id
-        return Event("release", {"action": current.id, "reason": reason}), current.id
+        body = {"action": current.id, "reason": reason}
+        if current.status == FAILED and _has_step(record, current):
+            # A step keeps its action, and nothing may follow a failed one. So it is reopened.
+            return Event("resolve", body | {"status": UNSENT, "branches": []}), current.id
+        return Event("release", body), current.id
 
     name = await handle.ledger.transact(waiter, decide)
     reporting.decided("release", run=handle.run_id, action=name)
+
+
+def _has_step(record: Record, action: Authorization) -> bool:
+    return any(action.id in steps.values() for steps in record.processed.values())
 
 
 async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
@@ -209,18 +222,12 @@ async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
 
 
 async def doubts(waiter: Waiter, handle: Handle) -> list[InDoubt]:
-    def look(record: Record, facts: TransactionFacts) -> dict[str, str]:
+    def look(record: Record, facts: TransactionFacts) -> list[Authorization]:
         actions = (record.actions[name] for name in record.unsettled)
-        in_doubt = sorted(
-            (a for a in actions if facts.status(a) == IN_DOUBT), key=lambda a: a.order
-        )
-        return {action.id: action.cause for action in in_doubt}
+        return sorted((a for a in actions if facts.status(a) == IN_DOUBT), key=lambda a: a.order)
 
-    causes = await handle.ledger.view(waiter, look)
-    views = await reading.actions(waiter, handle, causes)
-    return [
-        refusals.doubt_about(each, causes[each.id]) for each in views if each.status == IN_DOUBT
-    ]
+    found = await refusals.in_doubts(waiter, handle, await handle.ledger.view(waiter, look))
+    return [each for each in found if each.action.status == IN_DOUBT]
 
 
 async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:
@@ -241,19 +248,7 @@ async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:
 
 
 async def _try_again(waiter: Waiter, handle: Handle, view: Action) -> None:
-    tool = handle.site.tools.get(view.tool)
     action = await handle.ledger.view(waiter, lambda record, _: record.actions[view.id])
-    if tool is None or tool.is_personal:
-        return
-    if not action.complete or not (tool.idempotent or tool.reconcile):
-        return
-    payload = await handle.ledger.payload(waiter, action.request_at)
-    try:
-        call = GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"))
-        call.action, call.wait_s, call.only_doubt = action.id, 0, True
-        await call.run(waiter)
-    except StoreError:
-        raise
-    except Exception as error:  # Whatever it means for the action is in the record by now.
-        where = {"run": handle.run_id, "action": action.id, "error": type(error).__name__}
-        reporting.decided("not recovered", level=logging.INFO, **where)
+    if call := await recovery(waiter, handle, action):
+        call.wait_s = 0
+        await call.settle(waiter)

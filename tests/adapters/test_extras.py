@@ -15,7 +15,7 @@ NEEDS = {
     "openai": {"openai"},
     "openai_agents": {"agents", "openai", "mcp", "jsonschema", "referencing"},
     "pydantic_ai": {"pydantic_ai", "jsonschema", "referencing"},
-    "mcp.gateway": {"mcp", "jsonschema", "referencing"},
+    "mcp.serve.gateway": {"mcp", "jsonschema", "referencing"},
 }
 
 

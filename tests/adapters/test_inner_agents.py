@@ -28,10 +28,6 @@ pytestmark = pytest.mark.filterwarnings(r"ignore:\[EXPERIMENTAL\]", "ignore::Dep
 AT_ONCE = RetryConfig(max_attempts=3, initial_delay=0.001, jitter=0)
 ONCE_EACH = [("buy",), ("send", "hi")]
 
-outer_failure = pytest.mark.xfail(
-    strict=True, reason="the run does not yet mark an inner agent's calls lost when its tool raises"
-)
-
 
 @pytest.fixture
 def tools(proxy, effects):
@@ -55,7 +51,6 @@ class Blocked(adk.Scripted):
             yield LlmResponse(error_code="SAFETY", error_message="The reply was blocked.")
 
 
-@outer_failure
 @pytest.mark.parametrize("model", [adk.Scripted, Blocked])
 @pytest.mark.parametrize("way", ["AgentTool", "single_turn"])
 async def test_adk_a_sub_agent_that_failed_is_asked_again(way, model, tools, proxy, effects):
@@ -173,7 +168,6 @@ async def test_adk_a_plain_tool_that_returns_an_error_has_delivered_nothing(tool
     assert [each["status"] for each in replies] == ["error"] * 2 and len(effects) == 1
 
 
-@outer_failure
 @pytest.mark.parametrize("words", [{}, {"failure_error_function": lambda *_: "It failed."}])
 async def test_agents_sdk_an_agent_that_failed_is_asked_again(words, tools, proxy, effects):
     wrap = scripted.OncewardTools(proxy, run_id="r").wrap
@@ -201,7 +195,6 @@ async def test_pydantic_ai_an_agent_that_failed_is_asked_again(tools, proxy, eff
     assert talk.replies[1] == "done" and effects == ONCE_EACH
 
 
-@outer_failure
 @pytest.mark.parametrize("how", ["raises", "returns an error"])
 async def test_agent_framework_an_agent_that_failed_is_asked_again(how, tools, proxy, effects):
     middleware = on_agent_framework.OncewardMiddleware(proxy)
@@ -224,7 +217,7 @@ async def test_agent_framework_an_agent_that_failed_is_asked_again(how, tools, p
 @pytest.mark.parametrize(
     "how",
     [
-        pytest.param("returns an error", marks=outer_failure),
+        "returns an error",
         "is retried inside",
         "is retried outside",
     ],

@@ -275,7 +275,7 @@ def test_a_replayed_failure_is_not_worded_as_done(proxy, effects, repeat):
 async def test_a_call_is_no_double_if_it_only_starts_before_an_earlier_one_of_its_turn(
     proxy, effects, monkeypatch
 ):
-    monkeypatch.setattr("onceward.runtime.callers.governed_call.AHEAD_WAIT_SECONDS", 60)
+    monkeypatch.setattr("onceward.runtime.callers.tracking.AHEAD_WAIT_SECONDS", 60)
 
     @proxy.tool(repeat="auto")
     async def act(what: str) -> None:

@@ -90,7 +90,9 @@ async def test_a_restore_loses_only_what_came_after_the_checkpoint(shop, setter)
         with pytest.raises(Diverged) as refusal:
             await setter("pending")
         assert [each.result for each in refusal.value.actions] == ["open #3"]
-        assert await play(setter, "closed open closed") == ["closed #2", "open #3", "closed #4"]
+        with pytest.raises(Diverged):  # It is open now, so "closed #2" would be untrue.
+            await setter("closed")
+        assert await play(setter, "open closed") == ["open #3", "closed #4"]
 
 
 async def test_an_arm_has_lost_what_the_other_did_until_they_join(shop, setter):

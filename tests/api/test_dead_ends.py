@@ -133,7 +133,7 @@ def test_a_caller_that_cannot_replay_a_restored_step_is_told_who_can(proxy, repe
         run.merge_join(fork)
         with pytest.raises(Conflict, match=r"next step is a replay.*'tea'.*with fork\.right"):
             buy("tea")
-        with pytest.raises(Conflict, match=r"bound to another request.*'tea'"):
+        with pytest.raises(Conflict, match=r"already taken.*'tea'"):
             buy("sugar")
         with fork.right:
             buy("tea"), buy("milk")

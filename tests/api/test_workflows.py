@@ -79,7 +79,7 @@ async def test_the_first_call_binds_a_step_and_one_label_is_one_action(shop):
     async with shop.run(workflow=one_of(seq(a, ship), seq(b, ship))) as run:
         await a()
         receipt = await ship("home")
-        with pytest.raises(Conflict, match="step is bound"):
+        with pytest.raises(Conflict, match="step was already taken"):
             await ship("office")
         await run.restore("start")
         await b()

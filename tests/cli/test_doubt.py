@@ -96,7 +96,7 @@ def test_failed_and_not_sent(shop):
         assert answer("resolve", "po", report["action"], "--not-sent", *WHY)["changed"]
         assert not answer("resolve", "po", "pay:R", "--not-sent", *WHY)["changed"]
         assert shop.pay("42", "R", 99_900).id == "ch_81"
-    assert len(shop.sent) == 2 and len(set(shop.keys)) == 1
+    assert len(shop.sent) == len(set(shop.keys)) == 2  # A reopened failure is a new request.
 
 
 def test_resolving_does_not_tell_a_restored_agent(local):

@@ -30,7 +30,7 @@ def test_a_second_chat_reads_what_the_first_did(desk):
     desk.tool(shared=True)
     first, second, elsewhere = Chat(desk, "1"), Chat(desk, "2"), Chat(desk, "3", scope="x")
     assert first.calls("refund", order="A") == "refund A #1"
-    assert "another run has bound its key" in second.calls("refund", order="A", cents=5)
+    assert "another run has used this key" in second.calls("refund", order="A", cents=5)
     for _ in range(2):
         reply = second.calls("refund", order="A")
         assert "Already done" in reply

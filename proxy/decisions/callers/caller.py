@@ -1,321 +1,288 @@
-"""What a caller knows of a run's actions. There is one class for each kind of caller.
+"""Who is calling, and what they know of a run's actions.
 
-An action is seen once the caller was given its outcome. One that it has not seen is lost, unless it
-is excused: it was never the caller's to know of, or the host has spoken for it.
+A `Caller` is made where a block is entered, and says what only its kind can know. A `Sight` puts
+one of its calls together with the record, and works out the rest in one way for every kind:
+
+| an action is | if |
+|---|---|
+| elsewhere | the call is made for a named request, or inside a tool, that never asked for it |
+| seen | its outcome reached the caller, or it is elsewhere |
+| lost | it has finished, and is not seen |
+| excused | it is lost, but refuses nothing, as when the host has acknowledged it |
 """
 
 from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-from onceward.decisions.callers import lanes
-from onceward.decisions.callers.history import Standing
-from onceward.decisions.callers.memory import Memory
+from onceward.codec import Request
+from onceward.decisions.callers.kinds import Kind
+from onceward.decisions.callers.memory import Claims, Memory
 from onceward.decisions.callers.place import Place
 from onceward.decisions.facts import Facts
-from onceward.model.conversations import turns
-from onceward.model.conversations.history import ModelTurn
-from onceward.model.conversations.state import Note
-from onceward.model.identities import whole_tool
-from onceward.model.record import FAILED, FINAL, SENT, SUCCEEDED, Authorization, Record
+from onceward.decisions.tool import Tool
+from onceward.decisions.verdicts import BehindDoubt, RecoverFirst
+from onceward.model import identities
+from onceward.model.identities import Identities
+from onceward.model.record import FAILED, FINAL, Authorization, Event, Record
 
 
-class Sight(abc.ABC):
-    """Answers what one caller knows. It is made anew for each decision."""
+@dataclass(slots=True, eq=False)
+class Ask:
+    """One call, with all that is known of it before the record is read."""
 
-    replays_failures = True
-    """Whether an equal call straight after a failure is taken for a double."""
+    caller: Caller
+    place: Place
+    memory: Memory
+    """The place's, or for a call inside a tool, that of the tool's body."""
+    tool: Tool
+    request: Request
+    arguments: tuple[tuple[Any, ...], Mapping[str, Any]]
+    outer: str
+    """The action whose tool makes this call, if any."""
+    step: tuple[str, str] | None = None
+    """The branch and the workflow call, for a scenario, which names them."""
+    unseen: Collection[str] = ()
+    tag: str | None = None
+    """These two are as given to `Run.observe`."""
+    reads_outcome: bool = False
+    """Whether the caller gets an `Outcome`, and so can be told that a replay is out of date."""
+    is_observed: bool = False
+    names: tuple[Identities, Identities] | None = None
+    """The identities that the call looked for when last decided, and those that it would store."""
+    recovered: dict[str, bool] | None = None
+    """The doubts of others that this call has met, and whether it had a way to recover each."""
 
-    def __init__(self, record: Record, facts: Facts, place: Place, request: str = "") -> None:
-        self.record, self.facts, self.request = record, facts, request
-        self._place = place
+    def subjects(self) -> Identities:
+        """The key in each of its forms, or the request if the tool has no key."""
+        return self.tool.qualified(
+            self.request.identities + self.request.extra_identities.to_look_up
+        )
+
+    def things(self) -> Identities:
+        """The subjects of the actions that act on the same thing: those of the key, or all."""
+        if self.tool.repeat and self.tool.parameters.keyed:
+            return self.subjects()
+        return (identities.whole_tool(self.tool.name),)
+
+    def is_equal(self, action: Authorization) -> bool:
+        digests = self.request.digests + self.request.extra_digests.to_look_up
+        return action.tool == self.tool.name and action.has_request(digests)
+
+
+class Caller(abc.ABC):
+    """One kind of caller must say what it was given. The other methods have a usual answer."""
+
+    kind: Kind
 
     @abc.abstractmethod
-    def was_given(self, action: Authorization) -> bool: ...
+    def claims(self, ask: Ask) -> Claims | None:
+        """Where the call notes its action while it is under way. None if nobody needs to know."""
 
     @abc.abstractmethod
-    def own(self) -> Collection[str]:
+    def was_given(self, sight: Sight, action: Authorization) -> bool: ...
+
+    @abc.abstractmethod
+    def own(self, sight: Sight) -> Collection[str]:
         """The actions of the caller's other calls that are running, or are of this model turn."""
 
     @abc.abstractmethod
-    def recent(self) -> Collection[str]:
-        """The seen actions with no other success, and no user turn, since."""
+    def recent(self, sight: Sight) -> Collection[str]:
+        """The seen actions since which the caller has seen no other success and no user turn."""
 
     @abc.abstractmethod
-    def is_excused(self, action: Authorization) -> bool:
-        """Whether a different request may go ahead although the caller has not seen this action."""
+    def is_excused(self, sight: Sight, action: Authorization) -> bool: ...
 
-    def retried(self) -> Sequence[str]:
+    @abc.abstractmethod
+    def is_news(self, sight: Sight, other: Authorization, action: Authorization) -> bool:
+        """Whether `other` came about after the caller was last given `action`."""
+
+    @abc.abstractmethod
+    def has_asked(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the action is this caller's doing, although it may never have seen it."""
+
+    def is_again(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the caller is repeating the request, or the program, that the action answered."""
+        return False
+
+    def is_doubling_again(self, sight: Sight, action: Authorization) -> bool:
+        """Whether an equal call is known to repeat a double that a restore has taken back."""
+        return False
+
+    def request(self, ask: Ask) -> str:
+        """The name that the host gave as `turn=`."""
+        return ask.place.opening.request
+
+    def belongs_to_outer(self, ask: Ask) -> bool:
+        """Whether the call's actions belong to the tool that it is made in."""
+        return bool(ask.outer)
+
+    def is_beside(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the action belongs to another conversation that goes on beside this one."""
+        return False
+
+    def retried(self, sight: Sight) -> Sequence[str]:
         """The actions that this very call stood for, when it was decided or run before."""
         return ()
 
-    def was_told(self, action: Authorization) -> bool:
+    def was_told(self, sight: Sight, action: Authorization) -> bool:
         """Whether the caller has read the action's receipt in a refusal."""
         return False
 
-    def given_until(self, tool: str, subject: str) -> int:
-        """A position by which all the subject's actions that had finished were given."""
-        return 0
+    def is_the_hosts(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the program made the call, so that it is in no model's history."""
+        return False
+
+    def is_for_a_later_call(self, sight: Sight, action: Authorization) -> bool:
+        """Whether it was sent for a call whose reply the caller will read after this one's."""
+        return False
+
+    def unseen(self, sight: Sight, subject: str, since: int) -> Iterator[Authorization]:
+        """The subject's finished actions from this position on that the caller has not seen."""
+        found = sight.record.finished_since(subject, since)
+        return (action for action in found if not sight.has_seen(action))
+
+    def number(self, sight: Sight, own: Identities, wanted: Identities) -> int | None:
+        """For `repeat=True`: which of the equal actions the call is, if the caller itself says."""
+        return None
+
+    def entries_ahead(self, record: Record, ask: Ask) -> tuple[Event, ...]:
+        """What the record must hold of this caller before a call can be decided."""
+        return ()
+
+    def sign(self, record: Record, ask: Ask, body: dict[str, Any]) -> None:
+        """Add to an entry's body whatever the record needs to follow this caller."""
+        if (request := ask.place.opening.request) and not ask.outer:
+            body["request"] = request
+
+    def records_replay(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the record needs an entry for a call of this caller that sends nothing."""
+        return False
+
+    def answered(  # noqa: B027
+        self, record: Record, ask: Ask, action: Authorization, sent: bool
+    ) -> None:
+        """The call is about to return the action's result, or to raise its final failure."""
+
+    def abandoned(self, record: Record, ask: Ask, action: str) -> None:  # noqa: B027
+        """The call ends with no final outcome. `action` is empty if it stood for none."""
+
+
+class Sight:
+    """What one call's caller knows, as the record stands. It is made anew for each decision."""
+
+    memo: Any = None
+    """For the caller's own use."""
+
+    def __init__(self, record: Record, facts: Facts, ask: Ask) -> None:
+        self.record, self.facts, self.ask = record, facts, ask
+        self.caller = caller = ask.caller
+        self.outer = ask.outer if caller.belongs_to_outer(ask) else ""
+        self.request = "" if self.outer else caller.request(ask)
+        self.has_owner = bool(self.outer or self.request)
+        """Whether the call's actions belong to a named request, or to a tool that it is made in."""
+
+    @functools.cached_property
+    def _inner(self) -> dict[str, int]:
+        """What the outer action's tool has called, in any attempt.
+
+        A tool that failed has passed none of that on. So when its request tries the same key again,
+        the new action takes those calls over.
+        """
+        record, name = self.record, self.outer
+        found, under = dict(record.inner.get(name, ())), record.conversations.made_under
+        while (before := record.find([identities.previous(name)])) and before.status == FAILED:
+            if under.get(before.id, {}).keys() == under.get(self.outer, {}).keys():
+                found |= dict.fromkeys(record.inner.get(before.id, ()), 0)
+            name = identities.previous(name)
+        return found
+
+    def answered_at(self, action: Authorization) -> int | None:
+        """When the call's owner first asked for the action. None if it never did."""
+        if self.outer:
+            return self._inner.get(action.id)
+        return self.record.conversations.made_under.get(action.id, {}).get(self.request)
+
+    def owner_began(self) -> int:
+        """When the call's owner first asked for any action."""
+        if self.outer:
+            return min(self._inner.values(), default=self.record.position + 1)
+        return self.record.conversations.requests.get(self.request, self.record.position + 1)
+
+    def requests(self) -> Collection[str]:
+        """The named requests that the call is made for."""
+        if self.outer:
+            return self.record.conversations.made_under.get(self.outer, ())
+        return (self.request,) if self.request else ()
 
     def is_elsewhere(self, action: Authorization) -> bool:
-        """Whether the caller serves a named request, and the action belongs to another."""
-        under = self.record.conversations.made_under.get(action.id, ())
-        return bool(self.request) and self.request not in under and not self._went_back(action)
+        if self.has_owner and self.answered_at(action) is None:
+            return True
+        return self.caller.is_beside(self, action)
+
+    def is_anothers(self, action: Authorization) -> bool:
+        """Whether another request, or another tool's body, is still due this action's outcome."""
+        if not self.has_owner or self.answered_at(action) is not None:
+            return False
+        if not self.outer or action.id in self.record.outer:
+            return True
+        requests, theirs = self.requests(), self.record.conversations.made_under.get(action.id, ())
+        return bool(requests) and not any(each in theirs for each in requests)
 
     def has_seen(self, action: Authorization) -> bool:
-        return self.is_elsewhere(action) or self.was_given(action)
+        return self.is_elsewhere(action) or self.caller.was_given(self, action)
 
-    def unseen(self, tool: str, subjects: Iterable[str]) -> list[Authorization]:
-        """The finished actions of these subjects that the caller has not seen."""
-        record, found = self.record, dict[str, Authorization]()
-        first = 0
-        if self.request and not self._may_have_gone_back:
-            first = record.conversations.requests.get(self.request, record.position + 1) - 1
-        for subject in subjects:
-            since = max(first, self.given_until(tool, subject))
-            found |= {
-                a.id: a for a in record.finished_since(subject, since) if not self.has_seen(a)
-            }
-        return list(found.values())
+    def is_repeating(self, action: Authorization) -> bool:
+        """Whether the call's owner had this answer before. Nothing that others did changes it."""
+        return self.has_owner and not self.is_elsewhere(action) and self.is_again(action)
+
+    def is_again(self, action: Authorization) -> bool:
+        return self.caller.is_again(self, action)
+
+    def own(self) -> Collection[str]:
+        return self.caller.own(self)
+
+    def lost(self, subject: str) -> Iterator[Authorization]:
+        """The subject's finished actions that the caller has not seen, as they finished."""
+        record = self.record
+        if self.outer:
+            inner = filter(None, map(record.actions.get, self._inner))
+            found = (a for a in inner if a.status in FINAL and subject in record.subjects(a))
+            return (each for each in found if not self.caller.was_given(self, each))
+        return self.caller.unseen(self, subject, self.owner_began() - 1 if self.request else 0)
+
+    def all_lost(self, subjects: Iterable[str]) -> list[Authorization]:
+        return list({each.id: each for name in subjects for each in self.lost(name)}.values())
 
     def is_on_branch(self, action: Authorization) -> bool:
-        tree, node = self.record.tree, self._place.locate(self.record)
+        tree, node = self.record.tree, self.ask.place.locate(self.record)
         heads = tree.heads(node) if tree.is_current(node) else [node]
         return all(self.record.has_seen(head, action) for head in heads)
 
-    @property
-    def _may_have_gone_back(self) -> bool:
-        return self._place.restored or self._place.arm is not None
+    def has_changed_since(
+        self, action: Authorization, is_same_thing: Callable[[Authorization], bool]
+    ) -> bool:
+        """Whether the record holds a success that came after the caller was given this action.
 
-    def _went_back(self, action: Authorization) -> bool:
-        return self._may_have_gone_back and not self.is_on_branch(action)
-
-
-class ProgramSight(Sight):
-    """The caller is an opening of the run. All that other openings did is lost to it."""
-
-    def __init__(
-        self, record: Record, facts: Facts, place: Place, memory: Memory, call: object
-    ) -> None:
-        super().__init__(record, facts, place, place.opening.request)
-        self._memory, self._call = memory, call
-
-    def was_given(self, action: Authorization) -> bool:
-        return self._memory.has_seen(action)
-
-    def was_told(self, action: Authorization) -> bool:
-        return action.id in self._memory.told
-
-    def given_until(self, tool: str, subject: str) -> int:
-        return self._memory.until.get(tool, 0)
-
-    def own(self) -> Collection[str]:
-        claims = self._memory.claims.copy()
-        claims.pop(self._call, None)
-        return dict.fromkeys([*claims.values(), *self._memory.overlapped.get(self._call, ())])
-
-    def retried(self) -> Sequence[str]:
-        claimed = self._memory.claims.get(self._call)
-        return [claimed] if claimed else []
-
-    def recent(self) -> Collection[str]:
-        return self._memory.recent()
-
-    def is_excused(self, action: Authorization) -> bool:
-        if action.id in self.record.doubted and action.id in self._memory.asked:
-            return True
-        return action.id in self.record.waived and self.is_on_branch(action)
-
-
-class ListedSight(ProgramSight):
-    """The caller keeps its own set of the actions that it has seen, and gives it to `observe`.
-
-    Such a set shows no user turns.
-    """
-
-    seen: set[str]
-
-    def was_given(self, action: Authorization) -> bool:
-        return action.status in FINAL and (action.id in self.seen or super().was_given(action))
-
-    def recent(self) -> Collection[str]:
-        actions = filter(None, map(self.record.actions.get, self.seen.copy()))
-        successes = [each for each in actions if each.status == SUCCEEDED]
-        return [max(successes, key=lambda each: each.outcome_at).id] if successes else []
-
-
-class BodySight(ProgramSight):
-    """The caller is a tool's body. Only what an earlier attempt of that action did can be lost."""
-
-    outer = ""
-
-    def is_elsewhere(self, action: Authorization) -> bool:
-        return action.id not in self.record.inner.get(self.outer, ())
-
-    def unseen(self, tool: str, subjects: Iterable[str]) -> list[Authorization]:
-        record, wanted = self.record, set(subjects)
-        inner = (record.actions[name] for name in record.inner.get(self.outer, ()))
-        finished = (each for each in inner if each.status in FINAL and not self.was_given(each))
-        return [each for each in finished if not wanted.isdisjoint(record.subjects(each))]
-
-
-@dataclass
-class TurnCall:
-    """One run of one of a model turn's calls. Its tool may make several governed calls."""
-
-    standing: Standing
-    key: str
-    claims: dict[object, str] = field(default_factory=dict)
-    """The action of each of those that is under way, or has been answered."""
-    is_over: bool = False
-    """Set once the framework has stopped waiting, although the tool's thread may run on."""
-
-
-class ConversationSight(Sight):
-    """The caller is a conversation. What it has seen is in the record, for any process."""
-
-    def __init__(
-        self,
-        record: Record,
-        facts: Facts,
-        place: Place,
-        turn_call: TurnCall,
-        call: object,
-        *,
-        is_auto: bool,
-    ) -> None:
-        super().__init__(record, facts, place, turn_call.standing.request)
-        self._is_auto = is_auto
-        self._talk = record.conversations
-        self._name, self._key = turn_call.standing.name, turn_call.key
-        self._turn = turn_call.standing.turn
-        self._taken = {name for other, name in turn_call.claims.copy().items() if other is not call}
-        self._path = self._talk.path(self._name)
-
-    @functools.cached_property
-    def _notes(self) -> list[Note]:
-        return self._talk.heard(self._name)
-
-    @functools.cached_property
-    def _beside(self) -> list[Note]:
-        """The notes of this turn and those around it, but for an earlier go at this same call."""
-        return [
-            note
-            for name, key in self._talk.enclosing(self._name, self._key)
-            for note in self._talk.heard(name)
-            if note.call != key
-            or note.about in self._taken
-            or (name != self._name and not note.source)
-        ]
-
-    @functools.cached_property
-    def _given_here(self) -> set[str]:
-        given = (note.about for note in self._beside if note.kind == "given")
-        return {each for name in given for each in self.record.with_inner(name)}
-
-    def is_elsewhere(self, action: Authorization) -> bool:
-        if lanes.is_another_lanes(
-            self._talk, self._name, self._path, action.id, is_auto=self._is_auto
-        ):
-            return self.is_on_branch(action)
-        return super().is_elsewhere(action)
-
-    def was_given(self, action: Authorization) -> bool:
-        if action.id in self._given_here or turns.has_seen(self.record, self._path, action):
-            return True
-        return action.id in self.record.waived and self.was_told(action)
-
-    def was_told(self, action: Authorization) -> bool:
-        told = self._talk.mark(self._talk.told, action.id, self._path)
-        return action.status in FINAL and told >= action.outcome_at
-
-    def given_until(self, tool: str, subject: str) -> int:
-        return max(
-            self._talk.mark(self._talk.seen, s, self._path) for s in (subject, whole_tool(tool))
+        One of the caller's own counts whatever its tool, even if the caller never heard of it.
+        Someone else's counts if it acted on the same thing. Any other would make a double depend on
+        how two callers happen to overlap.
+        """
+        caller, is_repeating = self.caller, self.is_repeating(action)
+        return not caller.is_doubling_again(self, action) and any(
+            caller.is_news(self, other, action)
+            and (caller.has_asked(self, other) or (is_same_thing(other) and not is_repeating))
+            for other in self.record.successes_since(action.outcome_at)
         )
 
-    def own(self) -> Collection[str]:
-        asked = (note.about for note in self._beside if note.kind == "asked")
-        return dict.fromkeys(each for name in asked for each in self.record.with_inner(name))
-
-    def retried(self) -> Sequence[str]:
-        mine = (
-            n for n in self._notes if n.kind == "asked" and n.call == self._key and not n.source
-        )
-        return [note.about for note in mine if note.about not in self._taken]
-
-    def recent(self) -> Collection[str]:
-        return turns.recent_after(self.record, self._name, self._path, self._notes)
-
-    def is_excused(self, action: Authorization) -> bool:
-        if action.id in self.record.waived or self.is_the_programs(action):
-            return True
-        asked = self._talk.mark(self._talk.asked, action.id, self._path)
-        return action.id in self.record.doubted and bool(asked)
-
-    def is_the_programs(self, action: Authorization) -> bool:
-        """The program's own calls are in no conversation's history, so none has lost them."""
-        return action.id not in self._talk.made and not self.request and self.is_on_branch(action)
-
-    def has_overtaken(self, action: Authorization) -> bool:
-        """Whether the action was sent for a call that comes after this one in their model turn."""
-        item, keys = self._turn
-        calls = item.calls if isinstance(item, ModelTurn) else ()
-        waiting = [key for key, call in zip(keys, calls, strict=False) if not call.replied]
-        behind = waiting[waiting.index(self._key) + 1 :] if self._key in waiting else []
-        return any(
-            note.kind == "asked" and note.call in behind and note.position < action.outcome_at
-            for note in self._notes
-            if note.about == action.id
-        )
-
-    def has_claimed(self, action: Authorization) -> bool:
-        """Whether the record already says that this call gets the action's outcome."""
-        if (self._name, self._key) in self._talk.waiting.get(action.id, ()):
-            return True
-        kind = "given" if action.status in FINAL else "asked"
-        noted = any(n[:3] == (kind, self._key, action.id) and not n.source for n in self._notes)
-        return noted and (action.status != SENT or self.facts.status(action) != SENT)
-
-
-class ClientSight(Sight):
-    """The caller is a client of the gateway. It has seen an action once the reply has gone out."""
-
-    replays_failures = False
-
-    def __init__(self, record: Record, facts: Facts, place: Place, window_us: int) -> None:
-        super().__init__(record, facts, place)
-        self._undelivered, self._window_us = record.conversations.undelivered, window_us
-
-    def _is_on_its_way(self, action: Authorization) -> bool:
-        if self._undelivered.get(action.id, True):
-            return False
-        if action.status not in FINAL:
-            return self.facts.status(action) == SENT
-        return self.facts.sent_here(action) or self.facts.sender(action.attempt) == "alive"
-
-    def was_given(self, action: Authorization) -> bool:
-        if action.status in FINAL and self._is_on_its_way(action):
-            return True
-        return action.id not in self._undelivered
-
-    def unseen(self, tool: str, subjects: Iterable[str]) -> list[Authorization]:
-        record, wanted = self.record, set(subjects)
-        waiting = (record.actions[name] for name in self._undelivered)
-        finished = (each for each in waiting if each.tool == tool and each.status in FINAL)
-        found = (each for each in finished if not wanted.isdisjoint(record.subjects(each)))
-        return [each for each in found if not self.was_given(each)]
-
-    def own(self) -> Collection[str]:
-        running = map(self.record.actions.__getitem__, self.record.unsettled)
-        return [each.id for each in running if self._is_on_its_way(each)]
-
-    def recent(self) -> Collection[str]:
-        name, since_us = self.record.conversations.last_success or ("", 0)
-        return [name] if name and self.facts.now_us() - since_us < self._window_us else []
-
-    def is_excused(self, action: Authorization) -> bool:
-        return action.status == FAILED or action.id in self.record.waived
+    def recover_first(self, doubt: Authorization) -> None:
+        """Have another's doubt settled before this call goes on. Returns if there is no way to."""
+        had_a_way = (self.ask.recovered or {}).get(doubt.id)
+        if had_a_way is None:
+            raise RecoverFirst(doubt.id)
+        if had_a_way:
+            raise BehindDoubt(doubt)

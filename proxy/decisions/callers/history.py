@@ -7,9 +7,9 @@ from its end, and only as far back as it takes to be sure, so a turn's cost does
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -28,6 +28,8 @@ from onceward.model.record import Event, Record
 from onceward.model.workflow import progress
 
 _DIGEST_BYTES = 10
+KEPT_PROMPTS = 8
+"""How many of the messages that open a conversation, or a named request, are noted."""
 
 
 def digest(*parts: object) -> str:
@@ -49,6 +51,29 @@ def _call_text(call: ToolCall) -> str:
         return ascii(call.arguments)
 
 
+def _call_key(inside: tuple[str, str] | None, call: ToolCall) -> str:
+    request = [call.fingerprint] if call.fingerprint else [str(call.name), _call_text(call)]
+    return digest(inside, str(call.id), *request)
+
+
+def _message_key(content: Any) -> str:
+    return digest(_text(content))
+
+
+# Each turn reads the last few before it again, so the digests of short texts are kept.
+_KEPT_CHARACTERS = 2000
+_kept_message_key = functools.lru_cache(1024)(_message_key)
+
+
+@functools.lru_cache(1024)
+def _kept_call_key(inside: tuple[str, str] | None, id: str, name: str, arguments: str) -> str:
+    return _call_key(inside, ToolCall(id, name, arguments))
+
+
+def _is_short(text: object) -> bool:
+    return type(text) is str and len(text) <= _KEPT_CHARACTERS
+
+
 class Heard(NamedTuple):
     """An item of a history, reduced to digests."""
 
@@ -64,18 +89,22 @@ def reduce(item: Item, inside: tuple[str, str] | None) -> Heard:
     agents are then told apart even if they use the same ids.
     """
     if isinstance(item, UserMessage):
-        return Heard(item, () if item.content is None else (digest(_text(item.content)),))
+        key = _kept_message_key if _is_short(item.content) else _message_key
+        return Heard(item, () if item.content is None else (key(item.content),))
     if isinstance(item, After):
         return Heard(item, (digest(inside, item.id),))
     if isinstance(item, Summary):
         return Heard(item, (digest(inside, "summary", _text(item.content)),))
     if not isinstance(item, ModelTurn):
         raise TypeError(f"a history holds ModelTurn, UserMessage, After and Summary, not {item!r}")
-    keys, counts = [], Counter[str]()
+    keys: list[str] = []
+    counts: dict[str, int] = {}
     for call in item.calls:
-        request = [call.fingerprint] if call.fingerprint else [str(call.name), _call_text(call)]
-        key = digest(inside, str(call.id), *request)
-        counts[key] += 1  # Some models give every call the same id.
+        if _is_short(call.arguments) and not call.fingerprint:
+            key = _kept_call_key(inside, str(call.id), str(call.name), call.arguments)
+        else:
+            key = _call_key(inside, call)
+        counts[key] = counts.get(key, 0) + 1  # Some models give every call the same id.
         keys.append(key if counts[key] == 1 else f"{key}.{counts[key]}")
     return Heard(item, (*keys, digest(inside, item.id)) if item.id else tuple(keys))
 
@@ -93,6 +122,8 @@ class Standing:
     """The parent's calls that the history holds with no reply."""
     user_turns: list[str] = field(default_factory=list)
     """The messages that began a user turn since the parent."""
+    prompt: list[str] = field(default_factory=list)
+    """With no parent, the digests of the messages that the model is answering."""
     inherited: dict[str, list[str]] = field(default_factory=dict)
     """What the conversation had `seen`, and been `told`, before its turns were recorded."""
     summary: str = ""
@@ -134,6 +165,7 @@ class Standing:
             "request": self.request,
             "answer": isinstance(self.turn.item, ModelTurn) and not self.turn.item.calls,
             "users": self.user_turns,
+            "prompt": not (self.parent or self.outer) and self.prompt,
             "unanswered": self.unanswered,
             "summary": self.summary,
             "not_restored": self.not_restored,
@@ -142,7 +174,7 @@ class Standing:
             "conversation": self.conversation,
             "task": self.task,
             "abandons": [each for each in self.abandons if each not in talk.abandoned],
-            "counts": place.counts.passed(),
+            "counts": place.memory.saved(),
             **self.inherited,
         }
         body |= {name: value for name, value in optional.items() if value}
@@ -168,7 +200,7 @@ class Standing:
         restored = f"{checkpoint}@{record.position + 1}"
         body = {"branch": node, "checkpoint": checkpoint, "restored": restored, "rule": None}
         return Event(
-            "restore_replace", body | {"rewind": self.name, "counts": place.counts.passed()}
+            "restore_replace", body | {"rewind": self.name, "counts": place.memory.saved()}
         )
 
     def _on_root(self, record: Record) -> str:
@@ -219,7 +251,8 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
         return True
     if reader.at and talk.turns[reader.at].request == standing.request:
         standing.parent, standing.unanswered = reader.at, reader.unanswered
-    if reader.summary and not (standing.is_named and reader.user_turns):
+    standing.prompt = reader.prompt
+    if reader.summary and not (standing.is_named and (reader.user_turns or reader.is_asked_again)):
         _follow_summary(talk, standing, reader)
     # What prompts an agent inside a tool is another model, and a named request is its own turn.
     if not standing.outer and not standing.request:
@@ -261,28 +294,30 @@ def _name(standing: Standing, parent: str, turn: Heard, user_turns: Sequence[str
 
 def _candidates(talk: Conversations, standing: Standing, heard: Heard) -> list[str]:
     """The recorded turns of the same request that have the item's first known key."""
-    keys = () if isinstance(heard.item, UserMessage | Summary) else heard.keys
-    found = next((talk.turns_with[key] for key in keys if key in talk.turns_with), [])
-    return [each for each in found if talk.turns[each].request == standing.request]
+    for key in heard.keys:
+        if key in talk.turns_with:
+            return [n for n in talk.turns_with[key] if talk.turns[n].request == standing.request]
+    return []
 
 
 def _sure_start(talk: Conversations, standing: Standing, earlier: Sequence[Heard]) -> int | None:
     """The index of an item that can only be one recorded turn, or that begins a named request.
 
     One match is not enough, since a model that reuses ids can repeat an old call to the letter.
-    Two that follow each other in the record as they do in the history are.
+    Two that follow each other in the record as they do in the history are, and this is the later.
     """
-    later = ""
+    later, start, is_named, is_answered = "", 0, standing.is_named, False
     for index, heard in enumerate(earlier):
-        is_answer = isinstance(heard.item, ModelTurn) and not heard.item.calls
-        is_answered = index > 0 and isinstance(earlier[index - 1].item, UserMessage)
-        if standing.is_named and is_answer and is_answered:
+        if is_named and is_answered and isinstance(heard.item, ModelTurn) and not heard.item.calls:
             return index
+        is_answered = is_named and isinstance(heard.item, UserMessage)
+        if not heard.keys or isinstance(heard.item, (UserMessage, Summary)):
+            continue
         if found := _candidates(talk, standing, heard):
             only = found[0] if len(found) == 1 else ""
             if only and later and only != later and talk.is_on(talk.path(later), only):
-                return index
-            later = only
+                return start
+            later, start = only, index
     return None
 
 
@@ -294,6 +329,10 @@ class Reader:
         self.at = ""
         self.unanswered: list[str] = []
         self.user_turns: list[str] = []
+        self.prompt: list[str] = []
+        """The digests of the user's messages since the model last answered, or was last known."""
+        self.is_asked_again = False
+        """Whether the message that made a named request has come again since the turn `at`."""
         self.summary = ""
         """The key of the last summary, unless a recorded turn has come since."""
         self.starts_with_summary = False
@@ -328,6 +367,7 @@ class Reader:
             found = self.at
         elif found := self._match(heard):
             self.at, self.user_turns, self.unanswered = found, [], []
+            self.prompt, self.is_asked_again = [], False
             self._rest = set(self._talk.turns[found].calls)
         if found:
             self.summary, self.starts_with_summary = "", False
@@ -343,6 +383,13 @@ class Reader:
         self._has_answered, self._in_user_turn = in_words, False
 
     def _user(self, heard: Heard) -> None:
+        if self._has_answered and not self._in_user_turn:
+            self.prompt = []
+        self.prompt = [*self.prompt[1 - KEPT_PROMPTS :], *heard.keys]
+        # The model may have failed before it answered, so this need not follow an answer in words.
+        asked_with = self._talk.asked_with.get(self._standing.request, ())
+        if self._standing.is_named and any(key in asked_with for key in heard.keys):
+            self.at, self.unanswered, self.is_asked_again = "", [], True
         if self._in_user_turn:
             self.user_turns[-1] = digest(self.user_turns[-1], heard.keys)
         elif self._has_answered:

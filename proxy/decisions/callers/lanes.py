@@ -111,7 +111,9 @@ def read_since_parent(
         elif not user_turns:
             said = (each.keys for each in earlier if isinstance(each.item, UserMessage))
             user_turns = [digest(next(said, ()) or standing.parent)]
-    if standing.is_named and (user_turns or reader.user_turns) and not standing.name:
+    standing.prompt = reader.prompt
+    is_asked_again = after_input or reader.is_asked_again or user_turns or reader.user_turns
+    if standing.is_named and is_asked_again and not standing.name:
         standing.parent, standing.unanswered = "", []  # The request is being served again.
     if not standing.outer and not standing.request:
         standing.user_turns = user_turns

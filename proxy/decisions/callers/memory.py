@@ -1,46 +1,32 @@
-"""Which outcomes one opening of a run has been given.
+"""Which outcomes a program has been given. Read and changed under the run's lock.
 
-A checkpoint saves this and a restore brings it back, since the program goes back too.
+A checkpoint saves a `Memory` and a restore brings it back, since the program goes back too. Each
+arm of a fork has a copy. They all share one `Past`, which nothing takes back. All numbers are
+positions in the journal, unless they say otherwise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, SUCCEEDED, Authorization, Record
 
 _PREFIX = "\0"
-"""Keeps a checkpoint's entries for this apart from its counts, as no tool's name has a NUL."""
+"""Begins each saved name. A name without it is an identity, which formats 1 and 2 saved."""
+
+_PARTS = ("given", "until", "recent", "success", "doubled")
+
+_FOR_GOOD = 2**62
+"""Later than any position."""
 
 
-class Memory:
-    """Read and changed under the run's lock. All numbers are positions in the journal.
+class Claims:
+    """The actions of one caller's calls that are under way."""
 
-    Every part only grows, so that two memories are joined by taking the greater of each number.
-    """
-
-    def __init__(self, saved: Mapping[str, int] | None = None) -> None:
-        parts: dict[str, dict[str, int]] = {"given": {}, "until": {}, "recent": {}, "success": {}}
-        for key, position in (saved or {}).items():
-            if key.startswith(_PREFIX):
-                part, _, name = key[1:].partition(" ")
-                parts[part][name] = position
-        self._given = parts["given"]
-        self.until = parts["until"]
-        """By tool: all its actions that finished by this position were given."""
-        self._recent = parts["recent"]
-        """For each action given, the last success at that time.
-
-        If that is still the last success, an equal call is a double.
-        """
-        self._last_success = parts["success"].get("", 0)
-        self.asked: set[str] = set()
-        """The actions that a call stood for without getting their outcome."""
-        self.told: set[str] = set()
-        """The finished actions that a refusal has quoted to a model whose history is hidden."""
-        self.claims: dict[object, str] = {}
-        """The action of each call that is under way."""
+    def __init__(self) -> None:
+        self.under_way: dict[object, str] = {}
         self.overlapped: dict[object, list[str]] = {}
         """For each call that is under way, the actions that other calls were given meanwhile.
 
@@ -49,60 +35,196 @@ class Memory:
         took for a double.
         """
 
-    @staticmethod
-    def is_own_key(key: str) -> bool:
-        return key.startswith(_PREFIX)
+    def of_others(self, call: object) -> dict[str, None]:
+        others = self.under_way.copy()
+        others.pop(call, None)
+        return dict.fromkeys([*others.values(), *self.overlapped.get(call, ())])
+
+    def end(self, call: object, answered: bool) -> str | None:
+        """Gives the action that the call stood for, if it got that far."""
+        self.overlapped.pop(call, None)
+        action = self.under_way.pop(call, None)
+        if action and answered:
+            for given in self.overlapped.copy().values():
+                given.append(action)
+        return action
+
+
+class Past:
+    """What one opening of a run, or one run of a tool's body, has been through on any branch."""
+
+    def __init__(self, began: int) -> None:
+        self.began = began
+        self.has_sent = False
+        self.handed: dict[str, tuple[int, int]] = {}
+        """For each action, when a call for it last ended: a running number, and the position."""
+        self.doubled: dict[str, int] = {}
+        """The most times that any one branch has been given each action again."""
+        self.to_model: list[str] = []
+        """The actions that a model whose history is hidden has seen in its present attempt."""
+        self._ends = 0
+
+    def note(self, name: str, position: int) -> None:
+        self._ends += 1
+        self.handed[name] = self._ends, position
+
+
+class Memory:
+    """Every saved part only grows, so two memories are joined by taking the greater numbers."""
+
+    def __init__(self, past: Past, saved: Mapping[str, int] | None = None) -> None:
+        self.past = past
+        self._load(saved or {})
+
+    def _load(self, saved: Mapping[str, int]) -> None:
+        parts: dict[str, dict[str, int]] = {name: {} for name in _PARTS}
+        for key, number in saved.items():
+            if key.startswith(_PREFIX):
+                part, _, name = key[1:].partition(" ")
+                parts[part][name] = number
+        self._given = parts["given"]
+        self._until = parts["until"]
+        """By tool: all its actions that finished by this position were given."""
+        self.passed: dict[str, int] = {}
+        """The same by subject. It only saves looking again, and so is not saved."""
+        self._recent = parts["recent"]
+        """For each action given, the last success then. While it stays so, a repeat is a double."""
+        self.last_success = parts["success"].get("", 0)
+        self._doubled = parts["doubled"]
+        self.asked: set[str] = set()
+        """The actions that a call stood for without getting a result."""
+        self.told: set[str] = set()
+        """The finished actions that a refusal has quoted to a model whose history is hidden."""
+        self.claims = Claims()
 
     def saved(self) -> dict[str, int]:
         """Empty for a program that has used nothing that needs a memory."""
-        recent = dict.fromkeys(self.recent(), self._last_success)
-        success = {"": self._last_success} if self._last_success else {}
-        parts = {"given": self._given, "until": self.until, "recent": recent, "success": success}
-        return {
-            f"{_PREFIX}{part} {name}": position
-            for part, table in parts.items()
-            for name, position in table.copy().items()
+        if not (self._given or self._until or self.last_success):
+            return {}
+        parts = {
+            "given": self._given,
+            "until": self._until,
+            "recent": dict.fromkeys(self.recent(), self.last_success),
+            "success": {"": self.last_success} if self.last_success else {},
+            "doubled": self._doubled,
         }
+        return {
+            f"{_PREFIX}{part} {name}": number
+            for part, table in parts.items()
+            for name, number in table.copy().items()
+        }
+
+    def copy(self) -> Memory:
+        return Memory(self.past, self.saved())
+
+    def at(self, record: Record, saved: Mapping[str, int]) -> Memory:
+        """The memory that a checkpoint holds.
+
+        Formats 1 and 2 saved a count for each request to a tool with `repeat=True`: the program had
+        been given the actions up to that number.
+        """
+        memory = Memory(self.past, saved)
+        for identity, count in saved.items():
+            for number in () if identity.startswith(_PREFIX) else range(1, count + 1):
+                if action := record.find([f"{identity}#{number}"]):
+                    memory.learn(record, action.id)
+        return memory
+
+    def become(self, other: Memory) -> None:
+        self._load(other.saved())
+
+    def join(self, others: Iterable[Memory]) -> None:
+        joined = Counter(self.saved())
+        for other in others:
+            joined |= Counter(other.saved())
+        self._load(joined)
+
+    def has_seen_the_same(self, other: Memory) -> bool:
+        return (self._given, self._until) == (other._given, other._until)
 
     def recent(self) -> list[str]:
         """The actions that were given with no other success since."""
-        return [name for name, at in self._recent.copy().items() if at == self._last_success]
+        return [name for name, at in self._recent.copy().items() if at == self.last_success]
 
     @property
     def awaits_success(self) -> bool:
         return bool(self._recent)
 
     def has_seen(self, action: Authorization) -> bool:
-        until = max(self._given.get(action.id, 0), self.until.get(action.tool, 0))
+        until = max(self._given.get(action.id, 0), self._until.get(action.tool, 0))
         return action.status in FINAL and action.outcome_at <= until
 
-    def succeeded(self, action: Authorization) -> None:
+    def given_until(self, tool: str, subject: str) -> int:
+        return max(self._until.get(tool, 0), self.passed.get(subject, 0))
+
+    def is_doubling_again(self, action: Authorization) -> bool:
+        """Whether the program went on from here before, and then asked for the action again."""
+        return self._doubled.get(action.id, 0) < self.past.doubled.get(action.id, 0)
+
+    def succeeded(self, record: Record, action: Authorization) -> None:
         """A call to any tool has given this success.
 
         A replay counts only if its action finished after the last success. That depends on the
         record alone, so a program that is run again comes to the same decisions.
         """
-        if action.outcome_at > self._last_success:
-            self._last_success, self._recent = action.outcome_at, {}
+        self.past.note(action.id, record.position)
+        if action.outcome_at > self.last_success:
+            self.last_success, self._recent = action.outcome_at, {}
 
-    def give(self, record: Record, action: Authorization) -> None:
-        """The program has got the action's outcome."""
+    def give(self, record: Record, action: Authorization, *, may_double: bool, sent: bool) -> None:
+        """The program has got the action's outcome. `sent` says that its own call sent it."""
+        name, past = action.id, self.past
+        if may_double and self.has_seen(action):
+            times = self._doubled[name] = self._doubled.get(name, 0) + 1
+            past.doubled[name] = max(times, past.doubled.get(name, 0))
         if action.status == SUCCEEDED:
-            self.succeeded(action)
-        self._recent[action.id] = self._last_success
-        for given in self.overlapped.copy().values():
-            given.append(action.id)
-        self.learn(record, action.id)
+            self.succeeded(record, action)
+        else:
+            self.missed(record, name)
+        self._recent[name] = self.last_success
+        self.learn(record, name)
+        if sent and action.lacks_result:  # It has the result, whenever someone supplies that.
+            self._given[name] = _FOR_GOOD
+
+    def missed(self, record: Record, name: str) -> None:
+        """A call for the action has ended with no result."""
+        self.asked.add(name)
+        self.past.note(name, record.position)
 
     def learn(self, record: Record, name: str) -> None:
-        """The program knows of the action, and so of whatever its tool called."""
-        for action in map(record.actions.__getitem__, record.with_inner(name)):
+        """The program knows of the action, and if that succeeded, of whatever its tool called."""
+        for action in map(record.actions.__getitem__, record.with_inner(name, passed_on=True)):
             if action.status not in FINAL or self.has_seen(action):
                 continue
             self._given[action.id] = action.outcome_at
-            start = self.until.get(action.tool, 0)
+            start = self._until.get(action.tool, 0)
             for following in record.finished_since(whole_tool(action.tool), start):
                 if not self.has_seen(following):
                     break
-                self.until[action.tool] = following.outcome_at
-                self._given.pop(following.id, None)
+                self._until[action.tool] = following.outcome_at
+                if self._given.get(following.id) != _FOR_GOOD:
+                    self._given.pop(following.id, None)
+
+    def forget(self, record: Record, names: Iterable[str]) -> None:
+        """These outcomes did not reach the caller after all, so it has lost them."""
+        names = [each for name in names for each in record.with_inner(name, passed_on=True)]
+        for action in filter(None, map(record.actions.get, names)):
+            if not self.has_seen(action):
+                continue
+            before, until = action.outcome_at - 1, self._until.get(action.tool, 0)
+            for later in record.finished_since(whole_tool(action.tool), before):
+                if later.outcome_at > until:
+                    break
+                self._given.setdefault(later.id, later.outcome_at)
+                self._until[action.tool] = before
+            self._given.pop(action.id, None)
+            self.passed, self._recent = {}, {}
+            self.last_success = min(self.last_success, before)
+
+    def begin_attempt(self, record: Record, keep: bool) -> None:
+        """A model starts again. Unless it keeps what its last attempt was given, that is lost."""
+        past = self.past
+        if not keep:
+            self.forget(record, past.to_model)
+            self.told, past.began = set(), record.position
+        past.to_model = []

@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Generic, Self, TypeVar
 
-from onceward.decisions.callers.counts import Counts
+from onceward.decisions.callers.memory import Memory
 from onceward.errors import StoreError
 from onceward.model.record import Record
 
@@ -19,8 +19,8 @@ class Opening:
 
     run_id: str
     nonce: str
-    forks: dict[str, dict[str, Counts]] = field(default_factory=dict)
-    """The counts of both arms of each open fork that this opening has made or resumed."""
+    forks: dict[str, dict[str, Memory]] = field(default_factory=dict)
+    """The memories of both arms of each open fork that this opening has made or resumed."""
     merged: set[str] = field(default_factory=set)
     ordinals: dict[str, int] = field(default_factory=lambda: defaultdict(int))
     """How many unnamed forks and checkpoints each handle has made or resumed."""
@@ -37,22 +37,24 @@ class Place:
     """A node of the run's tree. Once that node is replaced, calls made from here are refused."""
 
     def __init__(
-        self, opening: Opening, node: str, counts: Counts, arm: tuple[str, str] | None = None
+        self, opening: Opening, node: str, memory: Memory, arm: tuple[str, str] | None = None
     ) -> None:
         self.opening = opening
         self.run_id = opening.run_id
         self.node = node
-        self.counts = counts
+        self.memory = memory
         self.arm = arm
         """The fork and the side that the handle was made for."""
         self.restored = False
         """Whether this handle, or one that it was forked from, has made a restore."""
+        self.left_request = False
+        """Whether such a restore went back to a checkpoint from outside its named request."""
         self.finished: frozenset[str] = frozenset()
         """The forks around this handle that were already merged when it was made."""
 
-    def sibling(self, node: str, counts: Counts, arm: tuple[str, str]) -> Self:
+    def sibling(self, node: str, memory: Memory, arm: tuple[str, str]) -> Self:
         """A place of the same kind and opening, on one arm of a fork."""
-        return type(self)(self.opening, node, counts, arm)
+        return type(self)(self.opening, node, memory, arm)
 
     def locate(self, record: Record) -> str:
         if record.nonce != self.opening.nonce:

@@ -1,19 +1,25 @@
-"""Keys that end: by `within=`, or because another run has released or reopened a shared one."""
+"""Keys that end: by `within=`, or because another run has freed or reopened a shared one."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal
 
 from onceward.codec import Request
 from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
 from onceward.model.policy.guards import digest
-from onceward.model.record import Authorization, Record
-from onceward.model.sharing.state import KEYS, Claim
+from onceward.model.record import FAILED, UNSENT, Authorization, Event, Record
+from onceward.model.sharing.state import KEYS, RELEASED, Claim
 from onceward.model.workflow import flow as flows
 
 
 def journals_of_key(scope: str, tool: Tool, request: Request) -> list[str]:
     """The journals of a call's shared key: one for each spelling of the key, so usually one."""
-    spellings = (*request.identities, *request.extra_identities.to_look_up)
+    return journals_of(scope, tool, (*request.identities, *request.extra_identities.to_look_up))
+
+
+def journals_of(scope: str, tool: Tool, spellings: Iterable[str]) -> list[str]:
     return [KEYS + digest(scope, tool.name, each) for each in dict.fromkeys(spellings)]
 
 
@@ -21,21 +27,56 @@ def claim_on(facts: Facts, journal: str, fresh: bool) -> Claim | None:
     return facts.shared(journal, lambda record: record.shares.claim, fresh)
 
 
-def has_lapsed(record: Record, facts: Facts, tool: Tool, action: Authorization) -> bool:
-    """Whether an action of this run has lost its key. One that is unsettled never does."""
-    if not (tool.shared or tool.within_us) or not action.is_final:
-        return False
+def ending(
+    record: Record, facts: Facts, tool: Tool, action: Authorization
+) -> Literal["", "released", "expired", "undone"]:
+    """Why a finished action of this run has lost its key, if that is for no reason in this run."""
+    if not (tool.shared or tool.within_us):
+        return ""
     if action.label in record.labels and not _has_step_left(record, action.label):
-        return False  # A workflow that is resumed late must still get the outcomes of its steps.
-    stake, now_us = record.shares.stakes.get(action.id), facts.now_us()
-    if stake and (claims := [c for each in stake.keys if (c := claim_on(facts, each, True))]):
-        own = stake.origin[1:] if stake.origin else (record.nonce, action.id)
-        ours = (c for c in claims if c.holder[1:] == own and c.status == action.status)
-        return not any(claim.binds(now_us, tool.within_us) for claim in ours)
+        return ""  # A workflow that is resumed late must still get the outcomes of its steps.
+    claims, ours = _claims(record, facts, action)
+    if not claims:
+        return "expired" if _is_old(facts, tool, action) else ""
+    if held := [each for each in ours if each.status == action.status]:
+        return "" if any(each.binds(facts.now_us(), tool.within_us) for each in held) else "expired"
+    is_reopened = action.status == FAILED and not tool.undone_by
+    if is_reopened or any(each.status in (RELEASED, UNSENT) for each in ours):
+        return "released"
+    # The key has passed on, and its journal no longer says why.
+    if tool.undone_by and not _is_old(facts, tool, action):
+        return "undone"
+    return "expired" if tool.within_us else "released"
+
+
+def reopening(record: Record, facts: Facts, action: Authorization) -> Event | None:
+    """The entry that reopens a workflow's step, if the run that its failure came from has.
+
+    A step keeps its action, so a new one cannot take over as it does outside a workflow.
+    """
+    stake = record.shares.stakes.get(action.id)
+    if action.status != FAILED or action.label not in record.labels or not (stake and stake.origin):
+        return None
+    claims, ours = _claims(record, facts, action)
+    if not claims or any(each.status == FAILED for each in ours):
+        return None
+    return Event("resolve", {"action": action.id, "status": UNSENT, "reason": None, "branches": []})
+
+
+def _claims(record: Record, facts: Facts, action: Authorization) -> tuple[list[Claim], list[Claim]]:
+    """The latest claims on the action's shared key, and those of them that are about it."""
+    if (stake := record.shares.stakes.get(action.id)) is None:
+        return [], []
+    claims = [claim for each in stake.keys if (claim := claim_on(facts, each, True))]
+    own = stake.origin[1:] if stake.origin else (record.nonce, action.id)
+    return claims, [each for each in claims if each.holder[1:] == own]
+
+
+def _is_old(facts: Facts, tool: Tool, action: Authorization) -> bool:
     # Its end takes a read to find. That is needless while even its first send is in the window.
-    if not tool.within_us or now_us < action.first_sent_us + tool.within_us:
+    if not tool.within_us or facts.now_us() < action.first_sent_us + tool.within_us:
         return False
-    return now_us >= facts.time_of(action.outcome_at) + tool.within_us
+    return facts.now_us() >= facts.time_of(action.outcome_at) + tool.within_us
 
 
 def _has_step_left(record: Record, label: str) -> bool:

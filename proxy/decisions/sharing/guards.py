@@ -14,17 +14,18 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from onceward.codec import convert, quoting, wire
+from onceward.decisions import freeing
 from onceward.decisions.call import Decision
+from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
-from onceward.decisions.identity import Ask
-from onceward.decisions.sharing.expiry import claim_on, journals_of_key
-from onceward.decisions.verdicts import Blocked, NotAdmitted, Refusal
+from onceward.decisions.sharing.expiry import claim_on, journals_of, journals_of_key
+from onceward.decisions.verdicts import Blocked, NotAdmitted, RecoverFirst, Refusal
 from onceward.model.names import idempotency_key_for
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, Guard, Same, digest, duration
-from onceward.model.record import SENT, UNSENT, Event, Record
+from onceward.model.record import FINAL, SENT, UNSENT, Event, Record
 from onceward.model.sharing import approvals, stakes
-from onceward.model.sharing.state import ApprovalRequest, Body, Claim, Tally
+from onceward.model.sharing.state import OPEN, ApprovalRequest, Body, Claim, Tally
 
 _short = quoting.Short(100)
 
@@ -100,12 +101,14 @@ def _takes_stake(record: Record, decision: Decision) -> bool:
     return decision.move == "send" and (known is None or known.status == UNSENT)
 
 
-def shared_key(record: Record, decision: Decision) -> str:
-    """The idempotency key of the decision's action if that is shared, and otherwise nothing."""
-    if decision.event and _takes_stake(record, decision):
-        return str(decision.event.body.get("stake", {}).get("idempotency_key", ""))
+def idempotency_key(record: Record, decision: Decision) -> str:
+    """The key of the decision's action, or nothing if it is the one that follows from the id."""
+    body = decision.event.body if decision.event else {}
     stake = record.shares.stakes.get(decision.name)
-    return stake.idempotency_key if stake else ""
+    shared = stake.idempotency_key if stake else ""
+    if body and _takes_stake(record, decision):
+        shared = body.get("stake", {}).get("idempotency_key", "")
+    return shared or body.get("idempotency_key") or record.idempotency_keys.get(decision.name, "")
 
 
 class _Check:
@@ -123,7 +126,9 @@ class _Check:
         for each in guards:
             if isinstance(each, Same):
                 self._check_same(each)
-        if self._ask.tool.shared and (finished := self._check_key(decision.name)):
+        if self._ask.tool.undoes:
+            self._note_undone()
+        if self._ask.tool.shared and (finished := self._check_key(event.body)):
             return self._adoption(decision, event, finished)
         for each in guards:
             if isinstance(each, Cap) and self._label in each.of:
@@ -166,7 +171,35 @@ class _Check:
                 f"{same} needs {same.first} to succeed first with {self._spelled(same.arguments)}"
             )
 
-    def _check_key(self, name: str) -> Finished | None:
+    def _note_undone(self) -> None:
+        """Note the shared keys that this call's success will free, and who holds them now."""
+        record, tool = self._record, self._ask.tool
+        for undone in list(tool.peers.values()):
+            if not (undone.shared and tool.name in undone.undone_by):
+                continue
+            try:
+                values = [self._call.value(path) for path in freeing.key_paths(undone, tool)]
+            except (LookupError, ValueError):
+                continue
+            spellings = undone.parameters.key_identities(values)
+            for journal in journals_of(record.shares.scope, undone, spellings):
+                claim = claim_on(self._facts, journal, True)
+                if claim and claim.status in FINAL:
+                    freed = [*claim.holder, claim.idempotency_key]
+                    self._terms.setdefault("frees", {})[journal] = freed
+                elif claim and claim.status == OPEN and claim.holder.nonce != record.nonce:
+                    self._settle_first(claim)
+
+    def _settle_first(self, claim: Claim) -> None:
+        """Otherwise nobody could tell whether that action or its undoing took effect first."""
+        run_id, _, action = claim.holder
+        had_a_way = (self._ask.recovered or {}).get(run_id + action)
+        if had_a_way is None:
+            raise RecoverFirst(action, run_id)
+        if had_a_way:
+            raise Withheld("the call that it would undo has not been settled yet. Call again later")
+
+    def _check_key(self, body: Body) -> Finished | None:
         """Take the shared key, or give the outcome that another run has for it."""
         record, tool = self._record, self._ask.tool
         journals = journals_of_key(record.shares.scope, tool, self._ask.request)
@@ -179,17 +212,20 @@ class _Check:
                 if self._call.finished and self._call.finished.claim == claim:
                     return self._call.finished
                 raise HeldElsewhere(claim)
-        # If the key's last action was not sent, this call continues it under its idempotency key.
-        inherited = [claim.idempotency_key for claim in claims if claim.status == UNSENT]
+        # If the key's last action was this request and was not sent, its idempotency key goes on.
+        name, digest = body["action"], self._ask.request.digests[0]
+        unsent = (claim for claim in claims if claim.status == UNSENT and digest in claim.digests)
+        inherited = next((claim.idempotency_key for claim in unsent), "")
         # Otherwise it needs a new one. The action's name is not enough for that once the key has a
         # history, since another run may have continued this very action and used its key.
         own = idempotency_key_for(record.nonce, f"{name} {record.position}" if claims else name)
-        self._terms["idempotency_key"] = inherited[0] if inherited else own
+        self._terms["idempotency_key"] = inherited or body.get("idempotency_key", own)
         return None
 
     def _adoption(self, decision: Decision, event: Event, finished: Finished) -> Decision:
         """Enter the other run's action in this run, already settled, so that nothing is sent."""
         claim = finished.claim
+        self._terms.pop("frees", None)  # Only an undoing that is really sent frees a key.
         terms = self._terms | {
             "origin": list(claim.holder),
             "idempotency_key": claim.idempotency_key,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import edits
-from onceward.decisions.callers.counts import Counts
+from onceward.decisions.callers.memory import Memory
 from onceward.decisions.callers.place import Fork, Place, PlaceView
 from onceward.decisions.facts import Facts
 from onceward.decisions.workflow import judging, rerun
@@ -102,33 +102,45 @@ def _rule_name(record: Record, rule: str | Rule | None) -> str | None:
     raise InvalidEdit("the rule is not registered; pass it in rules= to proxy.run or run.extend")
 
 
-def _checkpoint_name(handle: Place, checkpoint: Checkpoint | str) -> str:
+def _checkpoint_name(handle: Place, record: Record, checkpoint: Checkpoint | str) -> str:
     if not isinstance(checkpoint, Checkpoint):
-        return checked_name(checkpoint, "a checkpoint's name")
+        own = own_checkpoint(handle, record, checked_name(checkpoint, "a checkpoint's name"))
+        return own if own in record.checkpoints else checkpoint
     if checkpoint.run_id != handle.run_id:
         raise InvalidEdit(f"the checkpoint belongs to the run {checkpoint.run_id!r}")
     return checkpoint.name
 
 
-def _saved_counts(record: Record, name: str | None, otherwise: Counts) -> Counts:
+def own_checkpoint(handle: Place, record: Record, name: str) -> str:
+    """The name under which the handle's request keeps a checkpoint, if another has taken this one.
+
+    A handler gives the same name for every message, and must not go back to an earlier message.
+    """
+    saved, request = record.checkpoints.get(name), handle.opening.request
+    is_anothers = saved and request and saved.request not in ("", request)
+    return f"{name} ({request})" if is_anothers else name
+
+
+def _memory_at(record: Record, name: str | None, present: Memory) -> Memory:
     saved = None if name is None else record.checkpoints.get(name)
-    return otherwise.copy() if saved is None else Counts(saved.counts)
+    return present.copy() if saved is None else present.at(record, saved.counts)
 
 
 def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -> EditPlan[P]:
-    name = _checkpoint_name(handle, edit.checkpoint)
-    counts = _saved_counts(record, name, handle.counts)
+    name = _checkpoint_name(handle, record, edit.checkpoint)
+    memory, saved = _memory_at(record, name, handle.memory), record.checkpoints.get(name)
 
-    def count_back() -> None:
-        handle.counts.reset(counts.passed())
+    def go_back() -> None:
+        handle.memory.become(memory)
+        handle.left_request |= saved is not None and saved.request != handle.opening.request
         handle.opening.restores[name] += 1
 
     if rerun.has_restored(handle, record, name):
-        return EditPlan(None, count_back)
+        return EditPlan(None, go_back)
     branch, restored = only_branch(record, node), f"{name}@{record.position + 1}"
 
     def arrive() -> None:
-        count_back()
+        go_back()
         handle.node, handle.restored = restored if node == branch else node, True
 
     body = {"branch": branch, "checkpoint": name, "restored": restored}
@@ -139,7 +151,9 @@ def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -
 
 def _wanted(handle: Place, record: Record, edit: _Forking) -> tuple[str, str | None, str | None]:
     saved = (
-        _checkpoint_name(handle, edit.checkpoint) if isinstance(edit, edits.RestoreLive) else None
+        _checkpoint_name(handle, record, edit.checkpoint)
+        if isinstance(edit, edits.RestoreLive)
+        else None
     )
     return kind_of(edit), _rule_name(record, edit.rule), saved
 
@@ -172,18 +186,20 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
     body: dict[str, Any] = {"branch": branch, "group": group, "name": name, "rule": rule}
     if ordinal:
         body["turn"] = ordinal
+    if handle.opening.request:
+        body["request"] = handle.opening.request
     if saved is None:
         body |= {"left": left, "right": right}
     else:
         body |= {"checkpoint": saved, "restored": right}
         left = branch
-    right_counts = _saved_counts(record, saved, handle.counts)
+    right_memory = _memory_at(record, saved, handle.memory)
 
     def arrive() -> Fork[P]:
         handle.node = group if node == branch else node
         if ordinal:
             rerun.take(handle, ordinal)
-        return _arms(handle, group, name, left, right, right_counts)
+        return _arms(handle, group, name, left, right, right_memory)
 
     return EditPlan(Event(kind, body), arrive)
 
@@ -191,10 +207,10 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
 def resume(handle: P, record: Record, group: str) -> EditPlan[P]:
     opened, operands = record.forks[group], record.tree.groups[group]
     left, right = record.tree.entry(operands.left), record.tree.entry(operands.right)
-    right_counts = _saved_counts(record, opened.checkpoint, handle.counts)
+    right_memory = _memory_at(record, opened.checkpoint, handle.memory)
 
     def arrive() -> Fork[P]:
-        fork = _arms(handle, group, opened.name, left, right, right_counts)
+        fork = _arms(handle, group, opened.name, left, right, right_memory)
         if opened.merged:
             fork.left.finished = fork.right.finished = handle.finished | {group}
         return fork
@@ -202,16 +218,19 @@ def resume(handle: P, record: Record, group: str) -> EditPlan[P]:
     return EditPlan(None, arrive)
 
 
-def _arms(handle: P, group: str, name: str, left: str, right: str, right_counts: Counts) -> Fork[P]:
+def _arms(handle: P, group: str, name: str, left: str, right: str, right_memory: Memory) -> Fork[P]:
     opening = handle.opening
-    counts = opening.forks.setdefault(group, {"left": handle.counts.copy(), "right": right_counts})
+    memories = opening.forks.setdefault(
+        group, {"left": handle.memory.copy(), "right": right_memory}
+    )
     fork = Fork(
         name,
-        handle.sibling(left, counts["left"], (group, "left")),
-        handle.sibling(right, counts["right"], (group, "right")),
+        handle.sibling(left, memories["left"], (group, "left")),
+        handle.sibling(right, memories["right"], (group, "right")),
     )
     for arm in fork.left, fork.right:
         arm.restored, arm.finished = handle.restored, handle.finished
+        arm.left_request = handle.left_request
     return fork
 
 
@@ -288,8 +307,7 @@ def _merge(
     def arrive() -> None:
         arms = opening.forks.pop(group, {})
         opening.merged.add(group)
-        kept_counts = (counts for side, counts in arms.items() if kept in (side, "both"))
-        handle.counts.raise_to(*kept_counts)
+        handle.memory.join(memory for side, memory in arms.items() if kept in (side, "both"))
         if inside and not repeated:
             handle.node = group
 

@@ -68,6 +68,10 @@ def named_fork(handle: Place, record: Record, name: str) -> str | None:
         for group, opened in record.forks.items()
         if opened.name == name and group not in handle.opening.merged
     ]
+    if request := handle.opening.request:  # What another request has merged is no part of this one.
+        groups = [
+            g for g in groups if record.forks[g].request in ("", request) or is_open(record, g)
+        ]
     # What was forked before a restore does not stand for a fork after it.
     if handle.restored and not is_catching_up(handle, record):
         groups = [group for group in groups if is_open(record, group)]
@@ -107,6 +111,8 @@ def earlier_checkpoint(handle: Place, record: Record) -> str | None:
     """The checkpoint with the next ordinal, for a program that is catching up."""
     if not is_catching_up(handle, record):
         return None
-    wanted = ordinal(handle, record, "checkpoint"), handle.counts.passed()
-    saved = reversed(record.checkpoints.items())
-    return next((name for name, each in saved if (each.ordinal, each.counts) == wanted), None)
+    wanted, memory = ordinal(handle, record, "checkpoint"), handle.memory
+    for name, saved in reversed(record.checkpoints.items()):
+        if saved.ordinal == wanted and memory.has_seen_the_same(memory.at(record, saved.counts)):
+            return name
+    return None

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from onceward.checker.question import Question
 from onceward.decisions.facts import Facts, question_of
-from onceward.decisions.rewording import check_rewording
 from onceward.decisions.verdicts import (
     CLOSED,
     Admission,
@@ -39,6 +38,10 @@ StepOnBranch = tuple[str, WorkflowCall]
 """The name of a branch, and a call that is enabled on it."""
 
 _REPLAY_DUE = "it would be a new action, and the workflow's next step is a replay of an earlier one"
+_STEP_IS_TAKEN = (
+    "What this call asks for was not done, and the workflow has no other step for it. Repeat that "
+    "request exactly, or go on with the next step"
+)
 _HOW_TO_REPLAY = (
     "That is already done. To get past the step, repeat the call where its result has not been "
     "seen: inside `with fork.right:` after restore_live, or after opening the run with no turn="
@@ -89,7 +92,7 @@ def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[st
         if call.label == intent.label and call.action not in record.actions
     ]
     if places:
-        check_rewording(record, facts, intent, heads)
+        intent.check_rewording(heads)
         return _advance(record, facts, intent, places)
     taken = [
         action
@@ -114,7 +117,12 @@ def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[st
         raise Refusal("its action was released, but the workflow has no other step for it")
     if taken and not later:
         bound = (due or taken)[-1:]
-        raise Refusal("its step is bound to another request", kind="conflict", actions=bound)
+        raise Refusal(
+            "its step was already taken with different arguments",
+            kind="conflict",
+            actions=bound,
+            advice=_STEP_IS_TAKEN,
+        )
     return _advance(record, facts, intent, [])
 
 

@@ -63,6 +63,10 @@ class RecordedTurn(NamedTuple):
     """These four are the adapter's, if it gave a `Lane`."""
     branch: str = ""
     """In a run that the program has forked, the branch on which a turn with a lane began."""
+    began: int = 0
+    """The position at which this conversation took up the user's latest message."""
+    first_met: int = 0
+    """The position at which any conversation first did. It is earlier after a restart."""
 
     @property
     def above(self) -> str:
@@ -123,14 +127,19 @@ class Conversations:
         self.user_turns: dict[str, str] = {}
         """Each user turn that the run has met, with the turn that it first followed."""
 
+        self.met_at: dict[str, int] = {}
+        """The position at which the run met each of those, and each opening message."""
+        self.asked_with: dict[str, list[str]] = {}
+        """For each name given as `turn=`, the digests of the messages that made that request."""
+
         self.made: dict[str, bool] = {}
         """The actions that some conversation sent, as opposed to the program."""
         self.unfollowed = False
         """Whether an adapter made calls without stating its turns, as those of format 1 did."""
         self.requests: dict[str, int] = {}
         """For each name given as `turn=`, the position of the first call made under it."""
-        self.made_under: dict[str, tuple[str, ...]] = {}
-        """For an action, the names under which it was sent."""
+        self.made_under: dict[str, dict[str, int]] = {}
+        """For an action, the names under which it was sent or replayed, and the first position."""
 
         self.undelivered: dict[str, bool] = {}
         """The actions of clients with no conversation whose reply has not gone out.
@@ -210,7 +219,7 @@ class Conversations:
         self.turns = {name: RecordedTurn(*_tuples(turn)) for name, turn in state["turns"].items()}
         self.notes = {name: [Note(*n) for n in notes] for name, notes in state["notes"].items()}
         self.last_success = _tuples(state["last_success"])
-        for table in ("waiting", "made_under", "askers"):
+        for table in ("waiting", "askers"):
             setattr(self, table, {name: _tuples(each) for name, each in state[table].items()})
         for table in ("seen", "told", "asked", "said"):
             marks = {about: list(_tuples(each)) for about, each in state[table].items()}

@@ -27,18 +27,28 @@ def has_seen(record: Record, path: TurnPath, action: Authorization) -> bool:
     return any(talk.mark(talk.seen, name, path) >= action.outcome_at for name in names)
 
 
+def is_kept_back(record: Record, note: Note) -> bool:
+    """Whether an inner agent's action was made inside a governed tool that did not succeed."""
+    _, *outer = list(record.with_outer(note.about)) or [""]
+    return any(record.actions[each].status not in (SUCCEEDED, SENT) for each in outer)
+
+
 def recent_after(
     record: Record, name: str, path: TurnPath, notes: Iterable[Note]
 ) -> tuple[str, ...]:
     """What `recent` becomes once the turn's calls have had the outcomes in `notes`.
 
-    An outcome that was seen before, as when a duplicate call is replayed, changes nothing.
+    An outcome that was seen before, as when a duplicate call is replayed, changes nothing. A named
+    request has seen all that finished before it began.
     """
-    recent = record.conversations.turns[name].recent
+    talk = record.conversations
+    recent, began = talk.turns[name].recent, talk.requests.get(talk.turns[name].request, 0)
     counted: set[str] = set()
     for note in notes:
         action = record.actions.get(note.about) if note.kind == "given" else None
-        if action and action.id not in counted and not has_seen(record, path, action):
+        if action is None or action.outcome_at < began:
+            continue
+        if action.id not in counted and not has_seen(record, path, action):
             counted.add(action.id)
             recent = (action.id,) if action.status == SUCCEEDED else (*recent, action.id)
     return recent
@@ -55,7 +65,7 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     path = talk.path(above)
     silent = body.get("unanswered", ())
     notes = talk.heard(parent)
-    read = [note for note in notes if note.call not in silent]
+    read = [n for n in notes if n.call not in silent and not (n.source and is_kept_back(record, n))]
     depth = talk.turns[above].depth + 1 if above else 1
     continues = parent and talk.tips[talk.turns[parent].limb] == depth - 1
     limb = talk.turns[parent].limb if continues else name
@@ -65,7 +75,11 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         recent_after(record, above, path, read if parent else talk.heard(outer)) if above else ()
     )
     noticed = tuple([(n.about, n.position) for n in read if n.kind in ("told", "noticed")])
-    lifts = _meet_user_turns(record, name, parent, path, users)
+    lifts, first_met = _meet_user_turns(record, name, parent, path, users) if users else (False, 0)
+    if users or not above:
+        began, first_met = record.position, first_met or _meet_first_message(record, body)
+    else:
+        began, first_met = talk.turns[above].began, talk.turns[above].first_met
     if not lifts and UNREAD_MESSAGE in users:
         # Such a message is known only by its number, so it looks old after any restart. But a
         # refusal has the model ask the user, and then the message is taken for their answer.
@@ -91,6 +105,8 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         body["branches"][0]
         if record.forks and "lane" in body and len(body["branches"]) == 1
         else "",
+        began,
+        first_met,
     )
     if begun.branch:
         progress.save_branch(record, name, begun.branch, body.get("counts", {}))
@@ -112,10 +128,10 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     told |= dict.fromkeys(body.get("told", ()), record.position)
     asked = {n.about: n.position for n in notes if n.kind == "asked" and n.about not in given}
     lifted = _noticed_since_last_lift(record, parent, noticed) if lifts else {}
-    _mark(record, talk.asked, name, path, asked)
-    _mark(record, talk.told, name, path, told)
-    _mark(record, talk.seen, name, path, given)
-    _mark(record, talk.seen, name, path, lifted)
+    marks = (talk.asked, asked), (talk.told, told), (talk.seen, given), (talk.seen, lifted)
+    for table, found in marks:
+        if found:
+            _mark(record, table, name, path, found)
     _reveal(record, path, body["branches"], [*given, *told], everything=bool(lifted))
     for tool in {record.actions[each].tool for each in given if each in record.actions}:
         _pass_over_seen(record, name, path, tool)
@@ -123,8 +139,8 @@ def turn(record: Record, body: Body, time_us: int) -> None:
 
 def _meet_user_turns(
     record: Record, name: str, parent: str, path: TurnPath, said: list[str]
-) -> bool:
-    """Whether one of these user turns is new to the run.
+) -> tuple[bool, int]:
+    """Whether one of these user turns is new to the run, and when the last was first met.
 
     A user turn is known by its message and by how often the conversation has had that message. So
     a restart that plays the same messages again begins none, while a second "yes" does. One that
@@ -137,10 +153,25 @@ def _meet_user_turns(
         user_turn = f"{message}#{counts[message]}"
         if user_turn not in talk.user_turns:
             record.writer.put(talk.user_turns, user_turn, parent)
+            record.writer.put(talk.met_at, user_turn, record.position)
         is_new = is_new or talk.user_turns[user_turn] == parent
     for message, count in counts.items():
         record.writer.append(talk.said, message, (name, count))
-    return is_new
+    return is_new, talk.met_at[user_turn]
+
+
+def _meet_first_message(record: Record, body: Body) -> int:
+    """When the run first met the messages that open this conversation, or this named request.
+
+    Formats 1 and 2 did not note them. After a conversation of theirs, any may have been met.
+    """
+    talk, messages = record.conversations, body.get("prompt", ())
+    if (request := body.get("request")) and messages and request not in talk.asked_with:
+        record.writer.put(talk.asked_with, request, list(messages))
+    opening = " ".join(messages)
+    if opening not in talk.met_at:
+        record.writer.put(talk.met_at, opening, talk.met_at.get("", record.position))
+    return talk.met_at[opening]
 
 
 def _noticed_since_last_lift(
@@ -157,9 +188,9 @@ def _noticed_since_last_lift(
 
 
 def _mark(record: Record, marks: Marks, name: str, path: TurnPath, found: dict[str, int]) -> None:
-    """A mark on an action also goes on whatever its tool called."""
+    """A mark on an action that succeeded also goes on whatever its tool called."""
     for about, position in found.items():
-        for each in record.with_inner(about):
+        for each in record.with_inner(about, passed_on=True):
             if record.conversations.mark(marks, each, path) < position:
                 record.writer.append(marks, each, (name, position))
 
@@ -232,12 +263,6 @@ def ended(record: Record, kind: str, action: Authorization) -> None:
         for name, call in talk.waiting[action.id]:
             talk.add_note(record.writer, name, call, "given", action.id, record.position)
     record.writer.drop(talk.waiting, action.id)
-
-
-def replay(record: Record, body: Body, time_us: int) -> None:
-    """A call is answered by an action that it does not send."""
-    arrive(record, body)
-    asked(record, body)
 
 
 def refusal(record: Record, body: Body, time_us: int) -> None:

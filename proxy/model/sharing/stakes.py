@@ -8,12 +8,22 @@ from decimal import Decimal
 from onceward.model.names import idempotency_key_for
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, digest
-from onceward.model.record import IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization, Record
+from onceward.model.record import (
+    FAILED,
+    FINAL,
+    IN_DOUBT,
+    SENT,
+    SUCCEEDED,
+    UNSENT,
+    Authorization,
+    Record,
+)
 from onceward.model.sharing import approvals
 from onceward.model.sharing.state import (
     OPEN,
     RELEASED,
     SUMS,
+    UNDONE,
     Body,
     Claim,
     Echo,
@@ -31,7 +41,8 @@ class AlreadyTaken(ValueError):
 def idempotency_key(record: Record, action: str) -> str:
     """A shared action has the same key in every run."""
     stake = record.shares.stakes.get(action)
-    return (stake and stake.idempotency_key) or idempotency_key_for(record.nonce, action)
+    stored = (stake and stake.idempotency_key) or record.idempotency_keys.get(action)
+    return stored or idempotency_key_for(record.nonce, action)
 
 
 def journal_of_sum(scope: str, name: str) -> str:
@@ -118,6 +129,7 @@ def _take(record: Record, action: Authorization, terms: Body) -> Stake:
         Holder(*terms["origin"]) if "origin" in terms else None,
         terms.get("idempotency_key", ""),
         terms.get("within_us", 0),
+        terms.get("frees", {}),
     )
 
 
@@ -149,6 +161,9 @@ def _move_sums(
 
 def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
     """The entries for the key's journals. A borrowed outcome has none until it is released."""
+    for journal, (*holder, key) in stake.frees.items() if stake.status == SUCCEEDED else ():
+        undone = {"action": action.id, "status": UNDONE, "origin": holder, "idempotency_key": key}
+        yield Echo(journal, "claim", undone | {"within_us": 0, "digests": ""})
     if not stake.keys or (stake.origin and stake.status != RELEASED):
         return
     body: Body = {
@@ -211,7 +226,12 @@ def claim(record: Record, body: Body, time_us: int) -> None:
     former = held is not None and "checked_us" not in body and held.holder != holder
     if held and former and (status != SUCCEEDED or held.binds(time_us, held.within_us)):
         return
-    taken = Claim(holder, status, time_us, within_us, body["digests"], body["idempotency_key"])
+    key = body["idempotency_key"]
+    if status == UNDONE and not (held and held.status in FINAL and held.idempotency_key == key):
+        return  # The holder has been released, or reopened, since the undoing was sent.
+    if held and (held.status, status) == (FAILED, UNSENT):
+        key = ""
+    taken = Claim(holder, status, time_us, within_us, body["digests"], key)
     record.writer.assign(record.shares, claim=taken)
 
 

@@ -32,6 +32,7 @@ TOMBSTONES = "pruned/"
 OPEN = "open"
 """Running or in doubt."""
 RELEASED = "released"
+UNDONE = "undone"
 
 
 class Echo(NamedTuple):
@@ -55,7 +56,7 @@ class Claim(NamedTuple):
 
     holder: Holder
     status: str
-    """`open`, `succeeded`, `failed`, `unsent` or `released`."""
+    """`open`, `succeeded`, `failed`, `unsent`, `released` or `undone`."""
     since_us: int
     """When it got that status."""
     within_us: int
@@ -63,6 +64,7 @@ class Claim(NamedTuple):
     digests: str
     """Those of the action's request."""
     idempotency_key: str
+    """Empty once a failure has been reopened, since the next try needs a new one."""
 
     def binds(self, now_us: int, within_us: int) -> bool:
         """Whether the key is taken. One that is running or in doubt never expires."""
@@ -100,6 +102,8 @@ class Stake(NamedTuple):
     """For a shared action, which keeps one key in all runs."""
     within_us: int
     """As in `Claim`."""
+    frees: dict[str, list[str]]
+    """The key journals that its success frees, each with the holder and its idempotency key."""
 
 
 class ApprovalRequest(NamedTuple):

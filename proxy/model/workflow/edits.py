@@ -90,9 +90,8 @@ def checkpoint(record: Record, body: Body, time_us: int) -> None:
         raise InvalidEdit(f"the checkpoint name {body['name']!r} is taken")
     unseen = progress.copy(record.unseen[body["branch"]])
     saved = SavedCheckpoint(branch, unseen, record.authorized, body["counts"], body.get("turn", ""))
-    record.writer.put(
-        record.checkpoints, body["name"], saved._replace(head=record.conversations.head)
-    )
+    saved = saved._replace(head=record.conversations.head, request=body.get("request", ""))
+    record.writer.put(record.checkpoints, body["name"], saved)
 
 
 def fork_choice(record: Record, body: Body, time_us: int) -> None:
@@ -118,8 +117,12 @@ def _fork(record: Record, body: Body, kind: Literal["choice", "parallel"]) -> No
     progress.close(record, old)
     record.tree.graft(old, body["group"], Group(kind, body["left"], body["right"]))
     opened = RecordedFork(f"fork_{kind}", body["name"], body["rule"], body["left"], body["right"])
-    record.writer.put(record.forks, body["group"], opened._replace(ordinal=body.get("turn", "")))
+    record.writer.put(record.forks, body["group"], _by_whom(opened, body))
     _finish(record, body["group"])
+
+
+def _by_whom(fork: RecordedFork, body: Body) -> RecordedFork:
+    return fork._replace(ordinal=body.get("turn", ""), request=body.get("request", ""))
 
 
 def restore_replace(record: Record, body: Body, time_us: int) -> None:
@@ -145,7 +148,7 @@ def restore_live(record: Record, body: Body, time_us: int) -> None:
     opened = RecordedFork(
         "restore_live", body["name"], body["rule"], old, restored, body["checkpoint"]
     )
-    record.writer.put(record.forks, group, opened._replace(ordinal=body.get("turn", "")))
+    record.writer.put(record.forks, group, _by_whom(opened, body))
     _finish(record, group)
 
 

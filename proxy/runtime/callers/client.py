@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from onceward.decisions.callers.client import Client
 from onceward.decisions.facts import Facts
 from onceward.model.record import UNSENT, Event, Record
 from onceward.model.views import Action
-from onceward.runtime.context import Caller
+from onceward.runtime.context import Block
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import Waiter
 
 
-class ClientCall(Caller):
+class ClientCall(Block):
+    caller: Client
+
     def __init__(self, handle: Handle, window_us: int) -> None:
-        super().__init__(handle.run_id)
-        self.handle, self.window_us = handle, window_us
+        super().__init__(Client(window_us), handle.run_id)
+        self.handle = handle
         self._unfinished: list[str] = []
 
     def abandoned(self, action: str) -> None:
@@ -23,7 +26,8 @@ class ClientCall(Caller):
 
     async def report(self, waiter: Waiter, delivered: bool, quoted: Iterable[Action]) -> None:
         """`quoted` are the actions whose receipts the reply gave, if it was a refusal."""
-        answered, receipts = [*self.claims.values()], {each.id: each.status for each in quoted}
+        answered = [*self.caller.given, *self.caller.calls.under_way.copy().values()]
+        receipts = {each.id: each.status for each in quoted}
 
         def decide(record: Record, facts: Facts) -> tuple[Event | None, None]:
             self.handle.locate(record)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import threading
@@ -11,8 +12,10 @@ from typing import Any
 
 from onceward.decisions.callers import history as standing
 from onceward.decisions.callers import lanes
-from onceward.decisions.callers.caller import TurnCall
+from onceward.decisions.callers.caller import Ask
+from onceward.decisions.callers.conversation import Conversation
 from onceward.decisions.callers.history import Heard, Standing
+from onceward.decisions.callers.memory import Memory
 from onceward.decisions.workflow import judging
 from onceward.errors import (
     EditRejected,
@@ -26,13 +29,13 @@ from onceward.model.views import Action, HistoryEntry, Reply
 from onceward.model.workflow import consent as consents
 from onceward.runtime import reading, updating
 from onceward.runtime.callers.model_call import ModelCall
-from onceward.runtime.context import Caller, Observer, innermost_entered
+from onceward.runtime.context import Block, Observer, innermost_entered
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import BLOCKING, Waiter, run_blocking
 
-FIRST_READ_ITEMS = 8
-"""How much of a history is read at first. Each further read doubles it."""
+FIRST_READ_ITEMS = 6
+"""How much of a history is read at first, which is two exchanges. Each further read doubles it."""
 
 Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
 
@@ -40,7 +43,7 @@ Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str
 def _call_around(handle: Handle) -> _FollowedCall | None:
     """The call of a turn, in this run, whose tool is running now."""
     entered = innermost_entered(handle.site)
-    around = entered.observer.caller if entered and entered.observer else None
+    around = entered.observer.block if entered and entered.observer else None
     return around if isinstance(around, _FollowedCall) and around.run_id == handle.run_id else None
 
 
@@ -73,7 +76,8 @@ class FollowedTurn:
 
         self._around = _call_around(handle)
         self._first, self._request = first, request or handle.opening.request
-        self._standing: Standing | None = None
+        self.standing: Standing | None = None
+        """Set once the turn has been located."""
         self._lock = threading.RLock()
         self._earlier: list[Heard] = []
         self._has_arrived = False
@@ -82,7 +86,7 @@ class FollowedTurn:
 
     async def locate(self, waiter: Waiter) -> Standing:
         """Find the turn's place in the record. Calls that get here together find the same one."""
-        if self._standing is None:
+        if self.standing is None:
             outer, request = None, self._request
             if self._around:
                 enclosing = await self._around.turn.locate(waiter)
@@ -100,8 +104,8 @@ class FollowedTurn:
             if not outer and self._inherited:
                 await self._inherit(waiter, found, self._inherited)
             with self._lock:
-                self._standing = self._standing or found
-        return self._standing
+                self.standing = self.standing or found
+        return self.standing
 
     def _relate(self, found: Standing, lane: Lane) -> Relation | None:
         """Find the parent, and give its relation. The framework may block, so no lock is held."""
@@ -134,21 +138,19 @@ class FollowedTurn:
             known = self.handle.ledger.peek(lambda r: set(r.actions))
             found.inherited = {"seen": sorted(known & {*seen}), "told": sorted(known & {*told})}
 
-    async def arrive(self, waiter: Waiter) -> None:
+    async def arrive(self, waiter: Waiter) -> Standing:
         """Before the turn's first governed call: take the run back to where the conversation is."""
-        if self._has_arrived:
-            return
+        if self._has_arrived and self.standing:
+            return self.standing
         if self._around:
             await self._around.turn.arrive(waiter)
         found, handle = await self.locate(waiter), self.handle
 
-        def decide(
-            record: Record, facts: TransactionFacts
-        ) -> tuple[Event | None, dict[str, int] | None]:
+        def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Memory | None]:
             if (event := found.rewind(record, handle)) is None:
                 return None, None
-            counts = record.checkpoints[event.body["checkpoint"]].counts
-            return judging.judge(handle.run_id, record, facts, event, self._consent), counts
+            memory = handle.memory.at(record, record.checkpoints[event.body["checkpoint"]].counts)
+            return judging.judge(handle.run_id, record, facts, event, self._consent), memory
 
         def recorded(record: Record) -> str:
             turn = record.conversations.turns.get(found.name)
@@ -157,14 +159,15 @@ class FollowedTurn:
         if handle.ledger.peek(lambda record: found.rewind(record, handle)):
             update = handle.ledger.transact(waiter, decide)
             try:
-                counts = await updating.reported(waiter, handle.run_id, "restore_replace", update)
+                memory = await updating.reported(waiter, handle.run_id, "restore_replace", update)
             except (EditRejected, InvalidEdit, TooLarge) as error:
                 found.not_restored = str(error)
             else:
-                if counts is not None:
-                    handle.counts.reset(counts)
+                if memory is not None:
+                    handle.memory.become(memory)
         found.not_restored = found.not_restored or handle.ledger.peek(recorded)
         self._has_arrived = True
+        return found
 
     async def _has_run(self, waiter: Waiter) -> bool:
         """Whether the run has started. Only a governed call is a reason to start it."""
@@ -197,7 +200,7 @@ class FollowedTurn:
         waiter: Waiter,
         index: int | ToolCall | None,
         work: Callable[[], Awaitable[Any]],
-        observer: Callable[[Caller], Observer],
+        observer: Callable[[Block], Observer],
     ) -> Reply:
         """Run one call. `Turn.answer` explains `index`."""
         call = _FollowedCall(self, index)
@@ -211,17 +214,19 @@ class FollowedTurn:
         finally:
             if isinstance(index, int):
                 self.ended.add(index)
-        not_restored = self._standing.not_restored if self._standing and call.turn_call else ""
-        return Reply(reply.value, reply.refusal, reply.outcomes, not_restored)
+        not_restored = call.has_arrived and call.caller.standing.not_restored
+        return dataclasses.replace(reply, not_restored=not_restored) if not_restored else reply
 
 
 class _FollowedCall(ModelCall):
     """One run of one of the turn's calls."""
 
+    caller: Conversation
+
     def __init__(self, turn: FollowedTurn, index: int | ToolCall | None) -> None:
-        super().__init__(turn.handle)
+        super().__init__(Conversation(), turn.handle)
         self.turn, self.index = turn, index
-        self._is_over = False
+        self.has_arrived = False
 
     def key(self, found: Standing) -> str:
         if isinstance(self.index, ToolCall):
@@ -230,14 +235,21 @@ class _FollowedCall(ModelCall):
         return "" if self.index is None else found.turn.keys[self.index]
 
     async def arrive(self, waiter: Waiter) -> None:
-        await self.turn.arrive(waiter)
-        found = await self.turn.locate(waiter)
-        self.turn_call = self.turn_call or TurnCall(found, self.key(found), self.claims)
-        self.turn_call.is_over = self._is_over
+        found = await self.turn.arrive(waiter)
+        self.caller.standing, self.caller.key, self.has_arrived = found, self.key(found), True
+
+    def would_double_too_soon(self, ask: Ask) -> bool:
+        """A model that ran the tests may ask for an edit and for the tests again, in one turn.
+
+        The answer must not depend on which of the framework's threads starts first.
+        """
+        if not self.is_behind_others(same_tool=False):
+            return False
+        return self.handle.ledger.peek(lambda record: self.caller.equals_recent(record, ask))
 
     def is_behind_others(self, same_tool: bool) -> bool:
-        call, calls, index = self.turn_call, self.turn.calls, self.index
-        if call is None or not isinstance(index, int):
+        call, calls, index = self.caller, self.turn.calls, self.index
+        if not (self.has_arrived and index and isinstance(index, int)):
             return False
         ahead = {
             call.standing.turn.keys[other]
@@ -253,8 +265,8 @@ class _FollowedCall(ModelCall):
         return bool(ahead) and not ahead <= self.turn.handle.ledger.peek(decided)
 
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
-        call, handle = self.turn_call, self.turn.handle
-        if call is None or not receipts:
+        call, handle = self.caller, self.turn.handle
+        if not (self.has_arrived and receipts):
             return
 
         def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
@@ -276,11 +288,20 @@ class _FollowedCall(ModelCall):
 
     def abandoned(self, action: str) -> None:
         super().abandoned(action)
-        self._is_over = self._is_over or not action
-        if (call := self.turn_call) is None:
+        self._unheard(action)
+
+    def failed(self, lost: Sequence[str], is_silent: bool) -> None:
+        self.caller.given.difference_update(lost)
+        self.lose(lost)
+        self.caller.is_over |= is_silent
+        for action in [""] if is_silent else lost:
+            self._unheard(action)
+
+    def _unheard(self, action: str) -> None:
+        """The model will not read this action's outcome, or with no action, anything at all."""
+        if (found := self.turn.standing) is None:  # Not even an agent inside the tool made a call.
             return
-        call.is_over = self._is_over
-        name, key = call.standing.name, call.key
+        name, key = found.name, self.key(found)
 
         def decide(record: Record) -> Event | None:
             talk = record.conversations

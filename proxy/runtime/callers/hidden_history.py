@@ -6,12 +6,14 @@ import threading
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
+from onceward.decisions.callers.memory import Memory
+from onceward.decisions.callers.program import HIDDEN
 from onceward.model.conversations.history import ToolCall
-from onceward.model.record import FINAL, Record
+from onceward.model.record import FINAL, Authorization, Record
 from onceward.model.views import Action, Reply
 from onceward.runtime.attempt import enclosing_flight
-from onceward.runtime.callers.model_call import ModelCall
-from onceward.runtime.context import Caller, Observer, innermost_entered
+from onceward.runtime.callers.model_call import ModelCall, call_around
+from onceward.runtime.context import Block, Observer
 from onceward.runtime.engine import Engine
 from onceward.runtime.handle import Handle
 from onceward.runtime.telemetry import reporting
@@ -35,10 +37,11 @@ class HiddenTurn:
         waiter: Waiter,
         index: int | ToolCall | None,
         work: Callable[[], Awaitable[Any]],
-        observer: Callable[[Caller], Observer],
+        observer: Callable[[Block], Observer],
     ) -> Reply:
         handle = self.handle = (await self._opened(waiter)).serving(self._request)
-        around = _call_around(handle)
+        around = call_around(handle)
+        around = None if isinstance(around, _Call) else around
         call = _InnerCall(handle, around) if around else _Call(handle)
         name = index.name if isinstance(index, ToolCall) else ""
         return await call.run(waiter, name, work, observer(around or call))
@@ -57,6 +60,16 @@ class HiddenTurn:
                 self._own = engine, opened
             return self._own[1]
 
+    def new_attempt(self, keep: bool) -> None:
+        handle = self._own[1] if self._own else self._given
+        inside = _memory_here(handle)
+
+        def begin(record: Record) -> None:
+            for memory in handle.memories() if inside is handle.memory else [inside]:
+                memory.begin_attempt(record, keep)
+
+        handle.ledger.peek(begin)
+
     async def keep(self, waiter: Waiter) -> None:
         """There is no turn to record."""
 
@@ -74,35 +87,61 @@ def _is_usable(handle: Handle) -> bool:
     return handle.ledger.peek(look)
 
 
-def _call_around(handle: Handle) -> ModelCall | None:
-    """The conversation's call, in the same run, whose tool is running this agent."""
-    entered = innermost_entered(handle.site)
-    if not (entered and entered.observer) or entered.observer.within is not enclosing_flight():
-        return None
-    call = entered.observer.caller
-    if isinstance(call, ModelCall) and call.run_id == handle.run_id and not call.is_the_opening:
-        return call
-    return None
+def _memory_here(handle: Handle) -> Memory:
+    flight = enclosing_flight()
+    is_inside = flight and flight.handle.opening.nonce == handle.opening.nonce
+    return flight.memory if flight and is_inside else handle.memory
 
 
 class _InnerCall(ModelCall):
     """An agent that runs inside a conversation's tool makes its calls for that conversation."""
 
-    def __init__(self, handle: Handle, around: ModelCall) -> None:
-        super().__init__(handle)
-        self._around, self._unanswered = around, around._unanswered
+    def __init__(self, handle: Handle, conversation: ModelCall) -> None:
+        super().__init__(conversation.caller, handle)
+        self._conversation, self.unanswered = conversation, conversation.unanswered
 
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
-        await self._around.refused(waiter, receipts)
+        await self._conversation.refused(waiter, receipts)
+
+    def failed(self, lost: Sequence[str], is_silent: bool) -> None:
+        self._conversation.failed(lost, False)
 
 
 class _Call(ModelCall):
-    is_the_opening = True
+    def __init__(self, handle: Handle) -> None:
+        super().__init__(HIDDEN, handle)
+        self._memory = _memory_here(handle)
+        self._news: list[str] = []
+        """The actions that the tool, or an agent inside it, has got and the model had not seen."""
+
+    def answered(self, action: Authorization) -> None:
+        super().answered(action)
+        if not self._memory.has_seen(action):
+            self._news.append(action.id)
+
+    def lose(self, names: Sequence[str]) -> None:
+        super().lose(names)
+        self._news = [each for each in self._news if each not in names]
+
+    def failed(self, lost: Sequence[str], is_silent: bool) -> None:
+        if news := [each for each in self._news if each in lost]:
+            self.handle.ledger.peek(lambda record: self._memory.forget(record, news))
+        self.lose(lost)
+        self._memory.past.to_model += self._news
+
+    def succeeded(self) -> None:
+        def learn(record: Record) -> None:
+            for name in self._news:
+                if name in record.actions:
+                    self._memory.learn(record, name)
+
+        self.handle.ledger.peek(learn)
+        self._memory.past.to_model += self._news
 
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
         handle = self.handle
         finished = [a for a in receipts if a.run_id == self.run_id and a.status in FINAL]
-        handle.counts.memory.told.update(each.id for each in finished)
+        self._memory.told.update(each.id for each in finished)
         tool = handle.site.tools.get(finished[0].tool) if finished else None
         if tool and tool.repeat == "auto" and not handle.opening.request:
             reporting.warn(

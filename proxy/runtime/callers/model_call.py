@@ -6,11 +6,13 @@ import abc
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
+from onceward.decisions.callers.caller import Caller
 from onceward.errors import REFUSALS, Conflict, Diverged, InDoubt
-from onceward.model.record import IN_DOUBT, Record
+from onceward.model.record import IN_DOUBT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, Reply
-from onceward.runtime import reading, refusals
-from onceward.runtime.context import Caller, Observer, enter, leave
+from onceward.runtime import refusals
+from onceward.runtime.attempt import enclosing_flight
+from onceward.runtime.context import Block, Observer, enter, innermost_entered, leave
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import Waiter
 
@@ -22,22 +24,53 @@ def receipts_in(refusal: BaseException | None) -> list[Action]:
     return [refusal.action] if isinstance(refusal, Conflict | InDoubt) else []
 
 
-class ModelCall(Caller, abc.ABC):
+def call_around(handle: Handle) -> ModelCall | None:
+    """The model's call, in this run, whose tool is running now. A governed body hides it."""
+    entered = innermost_entered(handle.site)
+    if not (entered and entered.observer) or entered.observer.within is not enclosing_flight():
+        return None
+    call = entered.observer.block
+    return call if isinstance(call, ModelCall) and call.run_id == handle.run_id else None
+
+
+class ModelCall(Block, abc.ABC):
     """A subclass says where to note what the model has read."""
 
-    def __init__(self, handle: Handle) -> None:
-        super().__init__(handle.run_id)
+    def __init__(self, caller: Caller, handle: Handle) -> None:
+        super().__init__(caller, handle.run_id)
         self.handle = handle
-        self._unanswered: list[str] = []
+        self.around = call_around(handle)
+        self.unanswered: list[str] = []
+        self.got: list[str] = []
+        """The actions whose outcomes the tool has got, itself or through an agent inside it."""
 
     @abc.abstractmethod
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
         """The model is about to read a refusal that quotes these actions."""
 
+    def answered(self, action: Authorization) -> None:
+        self.got.append(action.id)
+        if self.around:
+            self.around.answered(action)
+
+    def lose(self, names: Sequence[str]) -> None:
+        """The model of an agent inside this call's tool has lost these outcomes."""
+        self.got = [each for each in self.got if each not in names]
+        if self.around:
+            self.around.lose(names)
+
     def abandoned(self, action: str) -> None:
-        """The model will not read this action's outcome, or with no action, anything at all."""
-        if action:
-            self._unanswered.append(action)
+        self.unanswered.append(action)
+
+    @abc.abstractmethod
+    def failed(self, lost: Sequence[str], is_silent: bool) -> None:
+        """The tool got these outcomes and then ended with no result, so the model has lost them.
+
+        `is_silent` is False if the model reads a refusal, and True if it reads nothing of ours.
+        """
+
+    def succeeded(self) -> None:
+        """The tool has returned."""
 
     async def run(
         self,
@@ -60,23 +93,27 @@ class ModelCall(Caller, abc.ABC):
             if name is not None:
                 engine.reach("after-tool", name)
             shown = [each for each in observer.outcomes if refusal is None or each.value is refusal]
-            for each in observer.outcomes if refusal else ():
-                if each.value is not refusal:  # The refusal has taken this result's place.
-                    self.abandoned(each.action.id)
+            before = [each for each in observer.outcomes if refusal and each.value is not refusal]
+            if refusal:  # It has taken the place of the results that the tool had got.
+                lost = dict.fromkeys([*self.got, *(each.action.id for each in before)])
+                self.failed([n for n in lost if all(n != e.action.id for e in shown)], False)
             receipts = receipts_in(refusal)
             if (
                 refusal
                 and not isinstance(refusal, InDoubt)
                 and (doubt := await self._doubt(waiter))
             ):
-                refusal = InDoubt(f"{doubt} It ended with: {refusal}", action=doubt.action)
+                doubt.args = (f"{doubt} It ended with: {refusal}",)
+                refusal = doubt
             await self.refused(waiter, receipts)
         except BaseException:
-            self.abandoned("")
+            self.failed([*self.got, *(each.action.id for each in observer.outcomes)], True)
             raise
         finally:
             leave(self)
-        return Reply(value, refusal, shown, "")
+        if refusal is None:
+            self.succeeded()
+        return Reply(value, refusal, shown, "", [e for e in before if e.action.status == SUCCEEDED])
 
     async def _doubt(self, waiter: Waiter) -> InDoubt | None:
         """An action that this call has left in doubt, whatever the error that it raised says.
@@ -84,10 +121,9 @@ class ModelCall(Caller, abc.ABC):
         "Nothing was sent" may come from a tool that the action's tool called, or from a resend.
         """
 
-        def look(record: Record) -> dict[str, str]:
-            actions = filter(None, map(record.actions.get, self._unanswered))
-            return {each.id: each.cause for each in actions if each.status == IN_DOUBT}
+        def look(record: Record) -> list[Authorization]:
+            actions = filter(None, map(record.actions.get, self.unanswered))
+            return [each for each in actions if each.status == IN_DOUBT][:1]
 
-        causes = self.handle.ledger.peek(look)
-        views = await reading.actions(waiter, self.handle, causes) if causes else []
-        return refusals.doubt_about(views[0], causes[views[0].id]) if views else None
+        found = await refusals.in_doubts(waiter, self.handle, self.handle.ledger.peek(look))
+        return found[0] if found else None

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-from collections.abc import Awaitable, Callable, Mapping
-from typing import Any
+from collections.abc import Awaitable, Callable
 
 from onceward.codec import show
-from onceward.decisions.identity import Ask
+from onceward.decisions.callers.caller import Ask
 from onceward.decisions.sharing.guards import Finished, Guarded, HeldElsewhere, Unapproved, Withheld
 from onceward.decisions.verdicts import Refusal
 from onceward.errors import Denied, NeedsApproval, TooLarge
@@ -30,13 +29,11 @@ Join = Callable[[Handle, str], Awaitable[None]]
 class Guarding:
     """Made for a call only if its tool or its run has something to guard."""
 
-    def __init__(
-        self, handle: Handle, ask: Ask, arguments: tuple[tuple[Any, ...], Mapping[str, Any]]
-    ) -> None:
-        self._handle, self._ask, self._arguments = handle, ask, arguments
+    def __init__(self, handle: Handle, ask: Ask) -> None:
+        self._handle, self._ask = handle, ask
         self._tool = tool = ask.tool
         self._visits: dict[Claim, int] = {}
-        self.call = Guarded(lambda path: tool.parameters.value(path, *arguments))
+        self.call = Guarded(lambda path: tool.parameters.value(path, *ask.arguments))
 
     async def test_approval(self, waiter: Waiter) -> None:
         """Ask the tool's `approval` function about the call.
@@ -46,7 +43,7 @@ class Guarding:
         if self._tool.approval is None:
             return
         try:
-            answer = self._tool.approval(*self._arguments)
+            answer = self._tool.approval(*self._ask.arguments)
             if inspect.iscoroutine(pending := answer):
                 answer = await waiter.invoke(lambda: pending)
             self.call.needs_approval = bool(answer)
@@ -107,8 +104,12 @@ class Guarding:
             return  # It may just have been withdrawn or pruned, and then the key is free.
         if claim.status != OPEN and action.status != claim.status:
             return  # The action has changed since the claim was read.
+        if self._is_kept_from(owner):
+            if action.status == UNSENT:
+                return
+            raise refusals.key_is_taken(self._tool.name, self._ask.request.label) from None
         if action.status != UNSENT and not await self._is_same_request(waiter, owner, action):
-            reason = "another run has bound its key to another request"
+            reason = "another run has used this key with different arguments"
             conflict = Refusal(reason, kind="conflict", actions=[action])
             raise await refusals.explain(waiter, owner, self._ask.request.label, conflict) from None
         if claim.status == OPEN:
@@ -117,6 +118,12 @@ class Guarding:
             return
         outcome = await owner.ledger.payload(waiter, action.outcome_at)
         self.call.finished = Finished(claim, outcome, action.cause)
+
+    def _is_kept_from(self, owner: Handle) -> bool:
+        """Runs with no scope may be for any customers, so one must not get another's receipt."""
+        if not self._tool.is_private or owner.run_id == self._handle.run_id:
+            return False
+        return not self._handle.ledger.peek(lambda record: record.shares.scope)
 
     async def _is_same_request(self, waiter: Waiter, owner: Handle, action: Authorization) -> bool:
         request = self._ask.request

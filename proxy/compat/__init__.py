@@ -1,0 +1,1 @@
+"""What only released programs and older formats of the store need."""
