@@ -89,8 +89,8 @@ def reduce(item: Item, inside: tuple[str, str] | None) -> Heard:
     agents are then told apart even if they use the same ids.
     """
     if isinstance(item, UserMessage):
-        key = _kept_message_key if _is_short(item.content) else _message_key
-        return Heard(item, () if item.content is None else (key(item.content),))
+        key_of = _kept_message_key if _is_short(item.content) else _message_key
+        return Heard(item, () if item.content is None else (key_of(item.content),))
     if isinstance(item, After):
         return Heard(item, (digest(inside, item.id),))
     if isinstance(item, Summary):
