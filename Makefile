@@ -25,9 +25,10 @@ lint: $(INSTALLED) $(TOOLS)  ## ruff, strict mypy and the import contracts
 	$(BIN)/mypy -p onceward
 	$(BIN)/lint-imports
 
-fuzz: $(INSTALLED) $(TOOLS)  ## Long runs of the state machines, which SEED varies, and of random conversations
+fuzz: $(INSTALLED) $(TOOLS)  ## Long runs of the state machines, which SEED varies, of the laws and of conversations
 	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine*.py \
 		tests/sharing/test_state_machine.py --timeout 0 --hypothesis-seed $(or $(SEED),1)
+	ONCEWARD_LAWS=1500 $(BIN)/python -m pytest -n 2 tests/laws --timeout 0
 	ONCEWARD_CONVERSATIONS=40 $(BIN)/python -m pytest -n 2 tests/adapters/test_conversations.py
 
 kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments

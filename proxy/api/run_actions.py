@@ -112,7 +112,7 @@ async def release(self: RunBase, action: Action | str, *, reason: str) -> None:
     """Free a finished action's key for every caller, as when a reported success did nothing.
 
     The next call with that key is a new action. The old one stays in the record, and still counts
-    for the policy.
+    for the policy. A workflow's step that failed is reopened instead, so that it can be made again.
 
     Args:
         action: An `Action` of this run, or its id.

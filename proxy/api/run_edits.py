@@ -28,7 +28,8 @@ async def checkpoint(self: RunBase, name: str | None = None) -> Checkpoint:
 
     Args:
         name: If the run already has a checkpoint of this name, that one is returned and nothing
-            changes. So name the checkpoints of a program that may be run again.
+            changes. So name the checkpoints of a program that may be run again. If it was taken
+            under another `turn=` name, this request gets one of its own.
 
     Returns:
         The checkpoint. `restore` takes it, or its name.

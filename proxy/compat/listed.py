@@ -41,8 +41,10 @@ class Listed(Program):
         is_known = action.id in sight.ask.memory.past.handed or not other.is_final
         return is_known and super().is_news(sight, other, action)
 
-    def number(self, sight: Sight, own: Identities, wanted: Identities) -> int:
+    def number(self, sight: Sight, own: Identities, wanted: Identities) -> int | None:
         """The first number that is not in the set, after one for each equal call `ahead`."""
+        if sight.request:
+            return None  # Some of the numbers are other requests'.
         ask, seen, inside = sight.ask, self._seen, within(sight.ask.outer)
         if ask not in self._taken:
             number, mark, to_pass = 0, "", self._equal_ahead(sight) + 1

@@ -19,7 +19,7 @@ from onceward.codec import show
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.sharing import expiry
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Blocked
+from onceward.decisions.verdicts import BehindDoubt, Blocked
 from onceward.model import identities
 from onceward.model.identities import Identities, whole_tool
 from onceward.model.record import SENT, SUCCEEDED, UNSENT, Authorization, Record
@@ -65,16 +65,14 @@ def _is_free(sight: Sight, action: Authorization, *, is_latest: bool) -> bool:
     if not action.is_final:
         return False
     is_repeating = sight.is_repeating(action)
-    is_undone_here = False
-    if tool.undone_by and (not sight.has_owner or sight.has_seen(action)):
-        if any(undoings(sight, action, known=not is_repeating)):
-            return True
-        is_undone_here = tool.shared and any(undoings(sight, action))
+    is_lost = sight.has_owner and not sight.has_seen(action)
+    if tool.undone_by and not is_lost and any(undoings(sight, action, known=not is_repeating)):
+        return True
     if not (tool.undone_by or is_latest or is_repeating):
         return True
     ending = expiry.ending(sight.record, sight.facts, tool, action)
-    if ending == "undone":
-        return not (is_undone_here or sight.is_again(action))
+    if ending == "undone":  # An undoing in this run frees the key only by the rule above.
+        return not (is_lost or sight.is_again(action) or any(undoings(sight, action)))
     return ending == "released" or (ending == "expired" and not is_repeating)
 
 
@@ -117,6 +115,8 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
         if sight.facts.status(other) == SENT:
             raise Blocked(other)
         sight.recover_first(other)
+        if known and known.is_final:  # Its result may or may not have been undone.
+            raise BehindDoubt(other)
 
 
 def has_lost_key(record: Record, action: Authorization) -> bool:

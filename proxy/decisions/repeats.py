@@ -68,7 +68,8 @@ def _is_double(
     caller = sight.caller
     if action.status == FAILED and not caller.kind.doubles_failures:
         return False
-    for doubt in doubts:  # One that came later may have been a success.
+    # A doubt that came later may have been a success.
+    for doubt in () if caller.is_doubling_again(sight, action) else doubts:
         is_ignored = sight.is_repeating(action) and sight.is_anothers(doubt)
         if doubt.order > action.order and not is_ignored and caller.is_news(sight, doubt, action):
             return False

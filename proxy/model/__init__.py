@@ -1,7 +1,7 @@
 """Workflows, policies and the record of a run. Nothing here does I/O.
 
-`declare.py` has the functions that users call, which build a `flow.Flow` and a `policy.Policy`.
+`workflow/declare.py` and `policy/clauses.py` have the functions that users call.
 `record.py` holds all that is known about a run, and `fold.py` is the only way to change that: it
-applies one journal entry, by calling the function for the entry's kind in `calls.py`, `edits.py`,
-`turns.py` and their like.
+applies one journal entry, by calling the function for the entry's kind in `actions.py`, or in a
+topic's folder.
 """

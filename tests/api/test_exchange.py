@@ -142,3 +142,11 @@ async def test_an_async_server_reports_in_the_same_way(store_location, sent):
 def test_the_window_is_a_length_of_time(start, within):
     with start().proxy.run("r") as run, pytest.raises(ValueError, match="within takes a timedelta"):
         run.exchange(within=within)
+
+
+def test_a_lost_action_is_not_replayed_after_other_work(start):
+    server = start()
+    server.serve("a", False)
+    with server.proxy.run("r") as run:
+        run.call("other", 1)
+    assert [server.serve("a") for _ in range(3)] == [Diverged, 2, 2]

@@ -162,6 +162,17 @@ class Conversation(Caller):
         is_of_this_message = action.sent_at > turn.first_met
         return is_of_this_message and (action.sent_at < turn.began or not sight.has_seen(action))
 
+    def is_doubling_again(self, sight: Sight, action: Authorization) -> bool:
+        """It doubled the action in a call whose tool then failed, or in a turn that it has left."""
+        at, talk = self._at(sight), sight.record.conversations
+        marks = talk.seen.get(action.id, ())
+        here = next((mark for mark in reversed(marks) if talk.is_on(at.path, mark[0])), None)
+        if here is None or action.id in at.given_here:
+            return False
+        return at.mark(talk.asked, action.id) > here[1] or any(
+            position > here[1] and talk.is_on(talk.path(turn), here[0]) for turn, position in marks
+        )
+
     def is_for_a_later_call(self, sight: Sight, action: Authorization) -> bool:
         item, keys = self.standing.turn
         calls = item.calls if isinstance(item, ModelTurn) else ()

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, SUCCEEDED, Authorization, Record
@@ -50,6 +51,14 @@ class Claims:
         return action
 
 
+class Point(NamedTuple):
+    """The part of a memory that says which calls would be doubles."""
+
+    recent: dict[str, int]
+    last_success: int
+    doubled: dict[str, int]
+
+
 class Past:
     """What one opening of a run, or one run of a tool's body, has been through on any branch."""
 
@@ -62,6 +71,7 @@ class Past:
         """The most times that any one branch has been given each action again."""
         self.to_model: list[str] = []
         """The actions that a model whose history is hidden has seen in its present attempt."""
+        self.attempt_began: Point | None = None
         self._ends = 0
 
     def note(self, name: str, position: int) -> None:
@@ -177,6 +187,8 @@ class Memory:
         if may_double and self.has_seen(action):
             times = self._doubled[name] = self._doubled.get(name, 0) + 1
             past.doubled[name] = max(times, past.doubled.get(name, 0))
+        for inner in record.with_inner(name, passed_on=True)[1:]:
+            past.note(inner, record.position)
         if action.status == SUCCEEDED:
             self.succeeded(record, action)
         else:
@@ -205,8 +217,11 @@ class Memory:
                 if self._given.get(following.id) != _FOR_GOOD:
                     self._given.pop(following.id, None)
 
-    def forget(self, record: Record, names: Iterable[str]) -> None:
-        """These outcomes did not reach the caller after all, so it has lost them."""
+    def point(self) -> Point:
+        return Point(self._recent.copy(), self.last_success, self._doubled.copy())
+
+    def forget(self, record: Record, names: Iterable[str], since: Point) -> None:
+        """These outcomes, given since that point, did not reach the caller. So it has lost them."""
         names = [each for name in names for each in record.with_inner(name, passed_on=True)]
         for action in filter(None, map(record.actions.get, names)):
             if not self.has_seen(action):
@@ -218,13 +233,15 @@ class Memory:
                 self._given.setdefault(later.id, later.outcome_at)
                 self._until[action.tool] = before
             self._given.pop(action.id, None)
-            self.passed, self._recent = {}, {}
-            self.last_success = min(self.last_success, before)
+        self.passed, self._doubled = {}, since.doubled.copy()
+        self._recent = {name: at for name, at in self._recent.items() if name not in names}
+        if not self._recent:  # Otherwise a call beside those has been answered, and that stands.
+            self._recent, self.last_success = since.recent.copy(), since.last_success
 
     def begin_attempt(self, record: Record, keep: bool) -> None:
         """A model starts again. Unless it keeps what its last attempt was given, that is lost."""
         past = self.past
-        if not keep:
-            self.forget(record, past.to_model)
+        if past.attempt_began and not keep:
+            self.forget(record, past.to_model, past.attempt_began)
             self.told, past.began = set(), record.position
-        past.to_model = []
+        past.to_model, past.attempt_began = [], None

@@ -43,5 +43,7 @@ def delivery(record: Record, body: dict[str, Any], time_us: int) -> None:
             writer.put(talk.undelivered, name, True)
             continue
         writer.drop(talk.undelivered, name)
-        if record.actions[name].status == SUCCEEDED:
+        # An old result of a tool that runs once is no further success.
+        is_news = name in record.numbered or name == (talk.last_success or ("",))[0]
+        if record.actions[name].status == SUCCEEDED and is_news:
             writer.assign(talk, last_success=(name, time_us))

@@ -110,7 +110,9 @@ class _InnerCall(ModelCall):
 class _Call(ModelCall):
     def __init__(self, handle: Handle) -> None:
         super().__init__(HIDDEN, handle)
-        self._memory = _memory_here(handle)
+        self._memory = memory = _memory_here(handle)
+        self._began = memory.point()
+        memory.past.attempt_began = memory.past.attempt_began or self._began
         self._news: list[str] = []
         """The actions that the tool, or an agent inside it, has got and the model had not seen."""
 
@@ -124,8 +126,9 @@ class _Call(ModelCall):
         self._news = [each for each in self._news if each not in names]
 
     def failed(self, lost: Sequence[str], is_silent: bool) -> None:
-        if news := [each for each in self._news if each in lost]:
-            self.handle.ledger.peek(lambda record: self._memory.forget(record, news))
+        if lost:
+            news = [each for each in self._news if each in lost]
+            self.handle.ledger.peek(lambda record: self._memory.forget(record, news, self._began))
         self.lose(lost)
         self._memory.past.to_model += self._news
 

@@ -62,7 +62,7 @@ class Tracking:
         self._handle = handle
         outer, memory, usual = "", handle.memory, handle.caller
         # A tool's body may open another run, whose calls are no part of its action.
-        if enclosing and enclosing.handle.opening.nonce == handle.opening.nonce:
+        if enclosing and not caller and enclosing.handle.opening.nonce == handle.opening.nonce:
             outer, memory, usual = enclosing.action, enclosing.memory, PROGRAM
         self.ask = ask = Ask(caller or usual, handle, memory, tool, request, arguments, outer)
         if observer:

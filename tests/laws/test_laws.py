@@ -1,0 +1,55 @@
+"""The three laws of docs/repeats.md, on random programs, for every kind of caller."""
+
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+from onceward.decisions import replays
+from onceward.decisions.callers import kinds
+from onceward.decisions.callers.caller import Sight
+from onceward.decisions.callers.memory import Memory
+from tests.laws import callers
+from tests.laws.cases import play
+
+SEEDS = range(int(os.environ.get("ONCEWARD_LAWS", "10")))
+
+pytestmark = pytest.mark.filterwarnings("ignore:a model called", "ignore:a call to")
+
+
+@pytest.mark.parametrize("kind", callers.KINDS)
+def test_the_laws_hold(kind, tmp_path):
+    for seed in SEEDS:
+        play(tmp_path / "store.db", kind, seed)
+
+
+def test_they_hold_on_postgres(postgres_url):
+    for seed, kind in enumerate([callers.Program, callers.Followed]):
+        play(postgres_url, kind, seed)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "kind", "seeds"),
+    [
+        (Sight, "is_anothers", False, callers.Program, range(100)),
+        (Sight, "is_repeating", False, callers.Program, range(100)),
+        (replays, "must_be_kept", False, callers.Program, range(100)),
+        (Memory, "forget", None, callers.Hidden, range(100)),
+    ],
+)
+def test_a_broken_rule_is_caught(owner, name, broken, kind, seeds, tmp_path, monkeypatch):
+    monkeypatch.setattr(owner, name, lambda *_: broken)
+    with pytest.raises(AssertionError):
+        for seed in seeds:
+            print(seed)
+            play(tmp_path / "store.db", kind, seed)
+
+
+def test_the_manual_prints_the_table_of_callers():
+    page = (Path(__file__).parents[2] / "docs" / "repeats.md").read_text()
+    rows = re.findall(r"^\| (.+?) \| .+? \|((?: (?:yes|no) \|)+)$", page, re.M)
+    printed = [
+        (name, *(each == "yes" for each in re.findall(r"\w+", rules))) for name, rules in rows
+    ]
+    assert printed == list(kinds.KINDS)
