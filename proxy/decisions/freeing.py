@@ -115,8 +115,7 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
         if sight.facts.status(other) == SENT:
             raise Blocked(other)
         sight.recover_first(other)
-        if known and known.is_final:  # Its result may or may not have been undone.
-            raise BehindDoubt(other)
+        raise BehindDoubt(other)
 
 
 def has_lost_key(record: Record, action: Authorization) -> bool:

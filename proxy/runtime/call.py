@@ -17,7 +17,7 @@ from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, RecoverFirst, Refusal, Resolution
 from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
 from onceward.model.names import idempotency_key_for
-from onceward.model.record import FAILED, IN_DOUBT, SUCCEEDED, Authorization, Event, Record
+from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import clock, opening, reading, refusals, streams
 from onceward.runtime.attempt import COMMITTING, Flight, Job, enclosing_flight
@@ -347,7 +347,14 @@ class GovernedCall:
         ask, owner, call = self._tracking.ask, self.handle, None
         if doubt.run_id:
             owner = await opening.open_existing(waiter, owner.site, doubt.run_id) or owner
-        action = await owner.ledger.view(waiter, lambda record, _: record.actions.get(doubt.action))
+
+        def look(record: Record, facts: TransactionFacts) -> tuple[Authorization | None, bool]:
+            found = record.actions.get(doubt.action)
+            return found, found is not None and facts.status(found) == SENT
+
+        action, is_running = await owner.ledger.view(waiter, look)
+        if action and is_running and await self._wait_for(waiter, action):
+            return
         if action and not action.is_final:
             call = await recovery(waiter, owner, action)
             if call is None and ask.is_equal(action) and _may_stand_in(self.tool, action):

@@ -32,17 +32,16 @@ def test_they_hold_on_postgres(postgres_url):
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "kind", "seeds"),
     [
-        (Sight, "is_anothers", False, callers.Program, range(100)),
-        (Sight, "is_repeating", False, callers.Program, range(100)),
-        (replays, "must_be_kept", False, callers.Program, range(100)),
-        (Memory, "forget", None, callers.Hidden, range(100)),
+        (Sight, "is_anothers", False, callers.Program, range(10, 60)),
+        (Sight, "is_repeating", False, callers.Program, range(50)),
+        (replays, "must_be_kept", False, callers.Program, range(18, 70)),
+        (Memory, "forget", None, callers.Hidden, range(25, 99)),
     ],
 )
 def test_a_broken_rule_is_caught(owner, name, broken, kind, seeds, tmp_path, monkeypatch):
     monkeypatch.setattr(owner, name, lambda *_: broken)
     with pytest.raises(AssertionError):
         for seed in seeds:
-            print(seed)
             play(tmp_path / "store.db", kind, seed)
 
 

@@ -193,11 +193,12 @@ class _Check:
     def _settle_first(self, claim: Claim) -> None:
         """Otherwise nobody could tell whether that action or its undoing took effect first."""
         run_id, _, action = claim.holder
-        had_a_way = (self._ask.recovered or {}).get(run_id + action)
-        if had_a_way is None:
+        if run_id + action not in (self._ask.recovered or ()):
             raise RecoverFirst(action, run_id)
-        if had_a_way:
-            raise Withheld("the call that it would undo has not been settled yet. Call again later")
+        raise Withheld(
+            "the call that it would undo is running or in doubt in another run. Call again later. "
+            "If it stays so, someone must resolve that call, which `onceward doubts` lists"
+        )
 
     def _check_key(self, body: Body) -> Finished | None:
         """Take the shared key, or give the outcome that another run has for it."""
