@@ -15,7 +15,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator,
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule, Run
-from onceward.adapters._shared.runs import ToolOptions, declarations, govern_foreign, tool_name
+from onceward.adapters._shared.runs import StandIns, ToolOptions, declarations, tool_name
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
 from onceward.turns import REFUSALS, Item, Lane, Reply, ToolCall, Turn
 
@@ -99,7 +99,7 @@ class Adapter(Generic[C]):
         # Bad options fail here and not at the first call. Nothing is opened yet.
         fixed: Any = [None if callable(each) else each for each in (run_id, scope, turn)]
         self._run("any" if fixed[0] is None else fixed[0], *fixed[1:])
-        self._stand_ins = govern_foreign(proxy, self.tools)
+        self._stand_ins = StandIns(proxy, self.tools)
         self._offered: set[str] = set()
 
     def _run(self, run_id: str, scope: str | None, turn: str | None) -> Any:
@@ -138,6 +138,11 @@ class Adapter(Generic[C]):
             run = None if run_id is None else self._run(run_id, value(self._scope), None)
         options = {"name": value(self._turn), "consent": self._consent, "inherited": inherited}
         return OpenTurn(run and run.turn(history, lane=lane, **options), self._stand_ins, scoping)
+
+    def _enter_scope(self, run_id: str, scope: str | None) -> None:
+        """Raises `ValueError` if the run is in another scope."""
+        with self._run(run_id, scope, None):
+            pass
 
     def _meet(self, run: Run, context: C) -> Any:
         """Warn of the options that an enclosing run lacks, since only its start could store them.
@@ -360,6 +365,11 @@ class OpenTurn:
         """Like `keep`."""
         if self._turn:
             await self._turn.akeep()
+
+    def new_attempt(self, *, keep: bool = False) -> None:
+        """As for `Turn.new_attempt`, which explains `keep`: a hidden history starts again."""
+        if self._turn:
+            self._turn.new_attempt(keep=keep)
 
     def locate(self) -> None:
         """As for `Turn.locate`: read a history that blocks, now and on this thread."""

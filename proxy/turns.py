@@ -5,6 +5,7 @@ them to `Run.turn`, and run each of the model's calls through the `Turn` that co
 """
 
 from onceward.api.turns import Exchange, Turn
+from onceward.codec.quoting import Short as ShortRepr
 from onceward.decisions.endings import Stored
 from onceward.errors import REFUSALS
 from onceward.model.conversations.history import (
@@ -28,6 +29,7 @@ __all__ = [
     "ModelTurn",
     "Relation",
     "Reply",
+    "ShortRepr",
     "Stored",
     "Summary",
     "ToolCall",

@@ -65,6 +65,16 @@ class Function:
         self._adapter = pydantic.TypeAdapter[dict[str, Any]](typing.cast(Any, collect))
         self._schema = self._adapter.json_schema()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain `pickle` cannot take the validator, so a copy makes it again when it is needed."""
+        return {name: each for name, each in vars(self).items() if name != "_adapter"}
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "_adapter":
+            raise AttributeError(name)
+        vars(self).update(vars(Function(self.name, self.function)))
+        return self._adapter
+
     def as_model(self) -> type[pydantic.BaseModel]:
         """A class with the function's schema, which is what the SDK makes a strict one from."""
         schema = classmethod(lambda *_, **__: self.schema())

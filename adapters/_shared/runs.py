@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypedDict, cast
 
@@ -35,6 +36,7 @@ def needs_extra(extra: str) -> Iterator[None]:
 
 _DECLARED = "_onceward_declared"
 _DECORATORS = ("tool", "once", "when_meant", "every_time")
+_registering = threading.Lock()
 
 
 def declarations(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Mapping[str, Any]]:
@@ -62,6 +64,33 @@ def govern_foreign(proxy: Proxy, tools: ToolOptions | None) -> dict[str, Callabl
     """
     declared = declarations(proxy, tools).items()
     return {name: govern(proxy, declaration) for name, declaration in declared}
+
+
+class StandIns(Mapping[str, Callable[..., Any]]):
+    """What `govern_foreign` gives, in a form that plain `pickle` can take.
+
+    Only the declarations travel. A copy registers them at its first use, since its proxy may not
+    be complete while it is being unpickled.
+    """
+
+    def __init__(self, proxy: Proxy, tools: ToolOptions) -> None:
+        self._proxy, self._tools = proxy, tools
+        self._made = govern_foreign(proxy, tools)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_made": {}}
+
+    def __getitem__(self, name: str) -> Callable[..., Any]:
+        if not self._made:
+            with _registering:
+                self._made = self._made or govern_foreign(self._proxy, self._tools)
+        return self._made[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tools)
+
+    def __len__(self) -> int:
+        return len(self._tools)
 
 
 def govern(

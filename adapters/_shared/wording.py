@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import reprlib
 from collections.abc import Sequence
 from typing import Any, Literal
 
 from onceward import Action, Diverged, InDoubt, NotSent, Outcome, ToolFailed
 from onceward.turns import REFUSALS as REFUSALS
-from onceward.turns import Reply
+from onceward.turns import Reply, ShortRepr
 
 REPLAY_NOTE = "Already done: this call was not run again. This is the earlier result."
 
@@ -25,8 +24,7 @@ QUOTED_RECEIPTS = 5
 QUOTED_VALUE_CHARACTERS = 300
 QUOTED_VALUE_ITEMS = 12
 
-_short = reprlib.Repr()
-_short.maxstring = _short.maxother = QUOTED_VALUE_CHARACTERS
+_short = ShortRepr(QUOTED_VALUE_CHARACTERS)
 _short.maxdict = _short.maxlist = QUOTED_VALUE_ITEMS
 
 _NO_OTHER_WAY = "Do not try to do it another way."

@@ -147,6 +147,8 @@ class Turn:
         """Say that a model whose history is hidden is starting again, as when a framework retries.
 
         The model has then lost what its last attempt was given, so its equal calls are replayed.
+        A tool that is still running for that attempt can make no further governed call. Inside a
+        tool, this is about the agent that runs there, and the tool's caller loses nothing.
 
         Args:
             keep: True if the last attempt was accepted, and this one is at the next task. What the

@@ -34,7 +34,11 @@ def exact(value: Any) -> str:
 
 
 class Short(reprlib.Repr):
-    """Quotes any value, with each text cut to about this many characters."""
+    """A `reprlib.Repr` that quotes any value, even an integer too long for Python to print.
+
+    Args:
+        characters: About how much of each text is kept.
+    """
 
     def __init__(self, characters: int) -> None:
         super().__init__()

@@ -364,3 +364,39 @@ def test_slips_are_not_silent(proxy, buy, effects, tmp_path):
     with Proxy(tmp_path / "other.db") as other, pytest.raises(NoResult, match="outside any run"):
         OncewardTools(other, run_id="r").wrap(buy)()
     assert effects == ["cup"]
+
+
+def test_a_scope_that_changes_within_an_attempt_is_not_dropped(proxy, buy, effects):
+    pay = proxy.tool(name="pay", key="order", shared=True)(lambda order: effects.append(order))
+    with proxy.run("earlier", scope="x"):
+        pay("A1")
+    shop = contextvars.ContextVar("shop", default=None)
+    tools = OncewardTools(proxy, run_id="r", scope=lambda call: shop.get())
+    tools.wrap(buy)()
+    shop.set("x")
+    assert tools.wrap(pay)("A1").startswith("Already done")
+    shop.set("y")
+    with pytest.raises(ValueError, match="scope"):
+        tools.wrap(pay)("A2")
+    shop.set("x")
+    tools.wrap(buy)()
+    assert effects == ["A1", "cup", "cup"]
+
+
+def test_a_wrong_scope_at_the_first_call_can_be_corrected(proxy, say, effects):
+    with proxy.run("r", scope="x"):
+        pass
+    say = OncewardTools(proxy, run_id="r", scope=lambda call: call.arguments["words"]).wrap(say)
+    with pytest.raises(ValueError, match="scope"):
+        say("y")
+    assert say("x") == "x" and effects == ["x"]
+
+
+def test_a_giant_number_is_quoted(proxy):
+    double = proxy.tool(name="double")(lambda number: 2 * number)
+    double = OncewardTools(proxy, on_refusal=str).wrap(double)
+    with proxy.run("r"):
+        double(10**5000)
+    with proxy.run("r"):
+        assert "Earlier: double(number=0x" in double(1)
+        assert double(10**5000).startswith("Already done")

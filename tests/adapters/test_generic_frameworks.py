@@ -187,18 +187,13 @@ def test_the_pages_step_callback_replays_a_failed_step_and_says_so(proxy, buy, e
     tools = OncewardTools(proxy, for_code=True, on_replay=notes.append)
 
     def after_step(step):
-        nonlocal start
         step.observations = "\n".join([step.observations or "", *notes])
         notes.clear()
-        if step.error:
-            run.restore(start)
-        else:
-            start = run.checkpoint()
+        tools.new_attempt(keep=not step.error)
 
     agent = code_agent([tools.wrap(buy)], step_callbacks=[after_step])
     for _ in range(2):
-        with proxy.run("r", turn="m1") as run, tools.carry():
-            start = run.checkpoint()
+        with proxy.run("r", turn="m1"), tools.carry():
             read = code_run(agent, "buy()", "buy()\n1 / 0", "print([buy(), buy()])", "buy()")
         assert "[2, 3]" in read[2] and "Already done" in read[2] and len(effects) == 4
 

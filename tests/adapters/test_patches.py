@@ -106,6 +106,23 @@ async def test_a_copy_of_what_has_been_used_goes_on_with_the_record(ask, how, pr
     assert kinds(await ask(COPIES[how](original))) == ["Already done"] and PAID == ["1"]
 
 
+async def with_generic_object(tools):
+    return [tools.wrap(pay)("1")]
+
+
+# The Agents SDK's own tools need cloudpickle, and `pickle` finds a function only by its name.
+PLAIN = {ask: make for ask, make in MADE.items() if ask not in (with_agents, with_generic)}
+PLAIN[with_generic_object] = lambda p: generic.OncewardTools(p, **NAMED)
+
+
+@pytest.mark.parametrize("ask", PLAIN)
+async def test_an_adapter_with_tools_takes_a_plain_pickle(ask, proxy):
+    original = PLAIN[ask](proxy)
+    assert kinds(await ask(original)) == ["ran"]
+    copied = pickle.loads(pickle.dumps(original))
+    assert kinds(await ask(copied)) == ["Already done"] and PAID == ["1"]
+
+
 @pytest.mark.parametrize("ask", [with_adk, with_agent_framework])
 async def test_what_an_adapter_has_patched_still_takes_a_plain_pickle(ask, proxy):
     patched, adapter = MADE[ask](proxy)

@@ -69,9 +69,6 @@ class Past:
         """For each action, when a call for it last ended: a running number, and the position."""
         self.doubled: dict[str, int] = {}
         """The most times that any one branch has been given each action again."""
-        self.to_model: list[str] = []
-        """The actions that a model whose history is hidden has seen in its present attempt."""
-        self.attempt_began: Point | None = None
         self._ends = 0
 
     def note(self, name: str, position: int) -> None:
@@ -79,11 +76,24 @@ class Past:
         self.handed[name] = self._ends, position
 
 
+class Attempt:
+    """One try at a task, by a model whose history is hidden."""
+
+    def __init__(self) -> None:
+        self.given: set[str] = set()
+        """The actions whose outcomes the model loses if it has to start again."""
+        self.began: Point | None = None
+        """Set by its first call."""
+        self.is_given_up = False
+
+
 class Memory:
     """Every saved part only grows, so two memories are joined by taking the greater numbers."""
 
     def __init__(self, past: Past, saved: Mapping[str, int] | None = None) -> None:
         self.past = past
+        self.attempt = Attempt()
+        """That of the model which works at this place. Each arm of a fork has its own."""
         self._load(saved or {})
 
     def _load(self, saved: Mapping[str, int]) -> None:
@@ -147,6 +157,8 @@ class Memory:
         joined = Counter(self.saved())
         for other in others:
             joined |= Counter(other.saved())
+            self.attempt.given |= other.attempt.given
+            self.attempt.began = self.attempt.began or other.attempt.began
         self._load(joined)
 
     def has_seen_the_same(self, other: Memory) -> bool:
@@ -237,11 +249,3 @@ class Memory:
         self._recent = {name: at for name, at in self._recent.items() if name not in names}
         if not self._recent:  # Otherwise a call beside those has been answered, and that stands.
             self._recent, self.last_success = since.recent.copy(), since.last_success
-
-    def begin_attempt(self, record: Record, keep: bool) -> None:
-        """A model starts again. Unless it keeps what its last attempt was given, that is lost."""
-        past = self.past
-        if past.attempt_began and not keep:
-            self.forget(record, past.to_model, past.attempt_began)
-            self.told, past.began = set(), record.position
-        past.to_model, past.attempt_began = [], None

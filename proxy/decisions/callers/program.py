@@ -98,7 +98,6 @@ class Program(Caller):
 
 PROGRAM = Program(kinds.PROGRAM)
 NAMED = Program(kinds.NAMED)
-HIDDEN = Program(kinds.HIDDEN)
 
 
 class Recovery(Program):

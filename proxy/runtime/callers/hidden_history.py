@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import threading
-from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from onceward.decisions.callers.memory import Memory
-from onceward.decisions.callers.program import HIDDEN
+from onceward.decisions.callers import kinds
+from onceward.decisions.callers.caller import Ask
+from onceward.decisions.callers.memory import Attempt, Memory
+from onceward.decisions.callers.program import Program
+from onceward.errors import Denied
 from onceward.model.conversations.history import ToolCall
 from onceward.model.record import FINAL, Authorization, Record
-from onceward.model.views import Action, Reply
+from onceward.model.views import Action, Outcome, Reply
 from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.callers.model_call import ModelCall, call_around
 from onceward.runtime.context import Block, Observer
@@ -40,11 +44,11 @@ class HiddenTurn:
         observer: Callable[[Block], Observer],
     ) -> Reply:
         handle = self.handle = (await self._opened(waiter)).serving(self._request)
-        around = call_around(handle)
-        around = None if isinstance(around, _Call) else around
-        call = _InnerCall(handle, around) if around else _Call(handle)
-        name = index.name if isinstance(index, ToolCall) else ""
-        return await call.run(waiter, name, work, observer(around or call))
+        around, name = call_around(handle), index.name if isinstance(index, ToolCall) else ""
+        if around and not isinstance(around, _Call):
+            return await _InnerCall(handle, around).run(waiter, name, work, observer(around))
+        call = _Call(handle, _likeness(index))
+        return await call.run(waiter, name, work, observer(call))
 
     async def _opened(self, waiter: Waiter) -> Handle:
         """The run is opened anew, like a restart, when the last opening can no longer be used."""
@@ -61,14 +65,29 @@ class HiddenTurn:
             return self._own[1]
 
     def new_attempt(self, keep: bool) -> None:
+        """Inside a tool, it is the agent there that starts again, and not the tool's caller."""
         handle = self._own[1] if self._own else self._given
-        inside = _memory_here(handle)
+        here, around = _memory_here(handle), call_around(handle)
+        memories = handle.memories() if here is handle.memory and not around else [here]
 
-        def begin(record: Record) -> None:
-            for memory in handle.memories() if inside is handle.memory else [inside]:
-                memory.begin_attempt(record, keep)
+        def begin(record: Record) -> list[str]:
+            lost: list[str] = []
+            for memory in memories:
+                owner = around or memory
+                ended = owner.attempt
+                if keep:
+                    ended.given, ended.began = set(), None
+                    continue
+                owner.attempt = Attempt()
+                _give_up(ended, memory, record)
+                lost += ended.given
+            return lost
 
-        handle.ledger.peek(begin)
+        lost = handle.ledger.peek(begin)
+        if isinstance(around, _Call):
+            around.lose(lost)
+        elif around and lost:
+            around.failed(lost, False)
 
     async def keep(self, waiter: Waiter) -> None:
         """There is no turn to record."""
@@ -93,12 +112,78 @@ def _memory_here(handle: Handle) -> Memory:
     return flight.memory if flight and is_inside else handle.memory
 
 
+def _give_up(attempt: Attempt, memory: Memory, record: Record) -> None:
+    """Its calls that are running or paused stop claiming their actions, which are lost too."""
+    attempt.is_given_up = True
+    if attempt.began:
+        memory.forget(record, attempt.given, attempt.began)
+        memory.told, memory.past.began = set(), record.position
+    for call in list(memory.claims.under_way):
+        model = call.caller if isinstance(call, Ask) else call
+        if isinstance(model, _Model | _Paused) and attempt in model.attempts:
+            memory.claims.end(call, answered=False)
+
+
+def _likeness(index: int | ToolCall | None) -> object:
+    """What a call has in common with itself when it is resumed.
+
+    Only strings and numbers count, since a framework may inject new objects each time.
+    """
+    if not isinstance(index, ToolCall):
+        return None
+    if not isinstance(index.arguments, Mapping):
+        return index.name, index.arguments if isinstance(index.arguments, str) else None
+    plain = (each for each in index.arguments.items() if isinstance(each[1], str | int | float))
+    return index.name, frozenset(each for each in plain if each[1] == each[1])  # Not NaN.
+
+
+class _Paused(NamedTuple):
+    """A paused call's claim on an action that its tool had got. It ends when the call resumes."""
+
+    call: object
+    action: str
+    attempts: tuple[Attempt, ...]
+
+
+class _Model(Program):
+    """The caller of one tool. `attempts` are its own, and those of the agents that it is inside."""
+
+    def __init__(self, attempts: tuple[Attempt, ...]) -> None:
+        super().__init__(kinds.HIDDEN)
+        self.attempts = attempts
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether the framework has started again without waiting for the tool."""
+        return any(each.is_given_up for each in self.attempts)
+
+    def answered(self, record: Record, ask: Ask, action: Authorization, sent: bool) -> None:
+        if not self.is_gone:
+            super().answered(record, ask, action, sent)
+
+
 class _InnerCall(ModelCall):
     """An agent that runs inside a conversation's tool makes its calls for that conversation."""
 
     def __init__(self, handle: Handle, conversation: ModelCall) -> None:
         super().__init__(conversation.caller, handle)
         self._conversation, self.unanswered = conversation, conversation.unanswered
+        self._attempt = conversation.attempt
+
+    async def run(
+        self,
+        waiter: Waiter,
+        name: str | None,
+        work: Callable[[], Awaitable[Any]],
+        observer: Observer,
+    ) -> Reply:
+        reply = await super().run(waiter, name, work, observer)
+        got = [*self.got, *(each.action.id for each in reply.outcomes)]
+        if self._attempt.is_given_up:
+            self.failed(got, False)
+        else:
+            self._attempt.given.update(got)
+        return reply
 
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
         await self._conversation.refused(waiter, receipts)
@@ -108,17 +193,81 @@ class _InnerCall(ModelCall):
 
 
 class _Call(ModelCall):
-    def __init__(self, handle: Handle) -> None:
-        super().__init__(HIDDEN, handle)
-        self._memory = memory = _memory_here(handle)
-        self._began = memory.point()
-        memory.past.attempt_began = memory.past.attempt_began or self._began
+    """If its tool pauses, what the tool had got is lost, so that it is replayed on resuming.
+
+    Until then the call still claims those actions, so other calls take none of them for their own
+    and are not refused for them.
+    """
+
+    caller: _Model
+
+    def __init__(self, handle: Handle, likeness: object) -> None:
+        self._memory, self._likeness = _memory_here(handle), likeness
+        around = call_around(handle)
+        outer = around if isinstance(around, _Call) else None
+        attempts = (outer.attempt, *outer.caller.attempts) if outer else (self._memory.attempt,)
+        super().__init__(_Model(attempts), handle)
+        self._began = self._memory.point()
+        attempts[0].began = attempts[0].began or self._began
+        self._resumed: set[str] = set(outer._resumed) if outer else set()
+        """The actions that the tool had got before it paused."""
         self._news: list[str] = []
         """The actions that the tool, or an agent inside it, has got and the model had not seen."""
 
+    async def run(
+        self,
+        waiter: Waiter,
+        name: str | None,
+        work: Callable[[], Awaitable[Any]],
+        observer: Observer,
+    ) -> Reply:
+        async def until_paused() -> Any:
+            try:
+                return await work()
+            except observer.not_sent:
+                self.handle.ledger.peek(self._pause)
+                raise
+
+        if self._memory.claims.under_way:
+            self.handle.ledger.peek(self._resume)
+        reply = await super().run(waiter, name, until_paused, observer)
+        if not self._resumed:
+            return reply
+        return dataclasses.replace(reply, outcomes=list(map(self._as_first_time, reply.outcomes)))
+
+    def _pause(self, record: Record) -> None:
+        if self.got and not self.caller.is_gone:
+            self._memory.forget(record, self.got, self._began)
+            for name in self.got:
+                claim = _Paused(self._likeness, name, self.caller.attempts)
+                self._memory.claims.under_way[claim] = name
+
+    def _resume(self, record: Record) -> None:
+        claims = self._memory.claims.under_way
+        paused = [each for each in list(claims) if isinstance(each, _Paused)]
+        names = [claims.pop(each) for each in paused if each.call == self._likeness]
+        if names:  # Another call may have been given one of them since, as a double.
+            self._memory.forget(record, names, self._began)
+        self._resumed.update(names)
+
+    def _as_first_time(self, outcome: Outcome[Any]) -> Outcome[Any]:
+        """To the model, a call that paused is one call, and nothing in it was done already."""
+        if outcome.action.id not in self._resumed:
+            return outcome
+        return dataclasses.replace(outcome, replayed=False, later=None, outdated=False)
+
+    async def arrive(self, waiter: Waiter) -> None:
+        if self.caller.is_gone:
+            raise Denied("the call was not sent, because the model has begun a new attempt")
+
     def answered(self, action: Authorization) -> None:
+        if self.caller.is_gone:
+            return
         super().answered(action)
         if not self._memory.has_seen(action):
+            attempt = self.caller.attempts[0]
+            attempt.given.add(action.id)
+            attempt.began = attempt.began or self._began  # `keep` may have cleared it meanwhile.
             self._news.append(action.id)
 
     def lose(self, names: Sequence[str]) -> None:
@@ -126,22 +275,24 @@ class _Call(ModelCall):
         self._news = [each for each in self._news if each not in names]
 
     def failed(self, lost: Sequence[str], is_silent: bool) -> None:
+        if self.caller.is_gone:  # The new attempt may have been given these since.
+            return
         if lost:
             news = [each for each in self._news if each in lost]
             self.handle.ledger.peek(lambda record: self._memory.forget(record, news, self._began))
         self.lose(lost)
-        self._memory.past.to_model += self._news
 
     def succeeded(self) -> None:
         def learn(record: Record) -> None:
-            for name in self._news:
+            for name in () if self.caller.is_gone else self._news:
                 if name in record.actions:
                     self._memory.learn(record, name)
 
         self.handle.ledger.peek(learn)
-        self._memory.past.to_model += self._news
 
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
+        if self.caller.is_gone:
+            return
         handle = self.handle
         finished = [a for a in receipts if a.run_id == self.run_id and a.status in FINAL]
         self._memory.told.update(each.id for each in finished)

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from onceward.decisions.callers.caller import Caller
+from onceward.decisions.callers.memory import Attempt
 from onceward.errors import REFUSALS, Conflict, Diverged, InDoubt
 from onceward.model.record import IN_DOUBT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, Reply
@@ -43,6 +44,8 @@ class ModelCall(Block, abc.ABC):
         self.unanswered: list[str] = []
         self.got: list[str] = []
         """The actions whose outcomes the tool has got, itself or through an agent inside it."""
+        self.attempt = Attempt()
+        """That of an agent inside the tool, if its history is hidden."""
 
     @abc.abstractmethod
     async def refused(self, waiter: Waiter, receipts: Sequence[Action]) -> None:
