@@ -9,7 +9,12 @@ SOURCES := $(shell find proxy store adapters -type f -not -path '*/__pycache__/*
 INSTALLED := $(VENV)/.installed-$(SOURCES)
 TOOLS := $(VENV)/.tools
 
-.PHONY: demo test lint fuzz kills conformance old-client bench dist-check pins clean
+RECIPES := crewai agno strands
+PIN_crewai := crewai==1.15.44
+PIN_agno := agno==3.1.10
+PIN_strands := strands-agents==1.70.0
+
+.PHONY: demo test lint fuzz kills conformance old-client recipes bench dist-check pins clean
 
 demo: $(INSTALLED)  ## Watch an agent get restored, forked and killed while it pays once
 	@$(BIN)/python examples/laptop_demo.py
@@ -40,6 +45,11 @@ conformance: $(INSTALLED) $(TOOLS)  ## The official MCP suite, directly and thro
 
 old-client: $(INSTALLED) $(TOOLS) build/sdk-1/.installed  ## Time out on the gateway with version 1 of the MCP SDK
 	build/sdk-1/bin/python tests/conformance/old_client.py $(BIN)/python
+
+recipes: $(RECIPES:%=recipe-%)  ## The manual's recipes on the real CrewAI, Agno and Strands
+
+recipe-%: build/recipes/%/.installed-$(SOURCES)
+	build/recipes/$*/bin/python -m pytest tests/recipes/on_$*.py $(ARGS)
 
 bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries
 	$(BIN)/python -m benchmarks.checker
@@ -80,6 +90,15 @@ build/sdk-1/.installed:
 	$(PYTHON) -m venv build/sdk-1
 	build/sdk-1/bin/python -m pip --disable-pip-version-check install --quiet --quiet 'mcp==1.30.0'
 	@touch $@
+
+# CrewAI and Strands cannot be installed beside our extras. CrewAI also pins an older aiosqlite than
+# ours, so onceward comes in a step of its own, which replaces it.
+.PRECIOUS: build/recipes/%/.installed-$(SOURCES)
+build/recipes/%/.installed-$(SOURCES): pyproject.toml Makefile
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --quiet 'pip>=25.1' '$(PIN_$*)' pytest pytest-asyncio pytest-timeout
+	$(@D)/bin/python -m pip install --quiet --quiet --no-warn-conflicts -e . -C editable_mode=strict
+	@rm -f $(@D)/.installed-* && touch $@
 
 $(VENV)/.peers: $(VENV)/.created pyproject.toml
 	$(PIP) -c requirements.txt --group peers
