@@ -219,7 +219,7 @@ class Adapter(Generic[C]):
             if any(function is getattr(each, "__wrapped__", None) for each in governed):
                 warnings.warn(
                     f"{name} runs ungoverned: the framework was given the function from before "
-                    "@proxy.tool was applied. Put @proxy.tool nearest the function, below the "
+                    "onceward's decorator was applied. Put that nearest the function, below the "
                     "framework's decorator",
                     stacklevel=3,
                 )

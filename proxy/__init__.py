@@ -1,11 +1,12 @@
 """Agents fork, restore, retry and crash. Their tools still run once.
 
 Decorate each tool that has an effect, and call it inside a run. The proxy records the call before
-it runs the tool, and answers a repeat from that record.
+it runs the tool, and answers a repeat from that record. `once` is for a payment, `when_meant` for
+a setter or a message, and `every_time` for a tool whose every call counts.
 
     >>> from onceward import Proxy
     >>> proxy = Proxy("agent.db")
-    >>> @proxy.tool(key="order")
+    >>> @proxy.once(key="order")
     ... def refund(order: str, cents: int) -> str:
     ...     print(f"refunding {cents} on order {order}")
     ...     return f"receipt {order}"

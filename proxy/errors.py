@@ -78,7 +78,7 @@ class Diverged(Denied):
     Attributes:
         actions: The earlier actions. The `message` quotes a few of them.
         until_lifted: True if only `acknowledge` or a new message from the user lets the call
-            through, as for `repeat="auto"`. If False, a model that has read the refusal may call
+            through, as for `when_meant`. If False, a model that has read the refusal may call
             again, unless an action is in doubt.
         recoverable: True if some are in doubt, and repeating those calls can settle them all.
     """

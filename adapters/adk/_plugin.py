@@ -30,8 +30,8 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
 
     Args:
         proxy: The proxy whose tools the agents call.
-        tools: Governs tools that are not decorated. By each one's name as the model sees it, the
-            keywords of `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs tools that are not decorated. By each one's name as the model sees it, a
+            decorator or the keywords of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the `ToolContext` that gives it. By default it is
             `APP/USER/SESSION`. An enclosing `proxy.run` wins over it.
         scope: The runs that share keys and budgets, given like `run_id`.

@@ -38,8 +38,8 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
 
     Args:
         proxy: The proxy whose tools the agent calls.
-        tools: Governs tools that are not decorated. By each one's name as the model sees it, the
-            keywords of `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs tools that are not decorated. By each one's name as the model sees it, a
+            decorator or the keywords of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the `AgentContext` that gives it. By default it is
             the session's id. An enclosing `proxy.run` wins over it. With no run, governed calls
             are refused.

@@ -38,8 +38,8 @@ class Dispatcher:
         proxy: The proxy that governs the functions.
         functions: What the model may call, as a list or by name: functions, or the SDK's tool
             objects. `govern` needs none, since a runner has its own.
-        tools: Governs functions that are not decorated. By each one's name, the keywords of
-            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs functions that are not decorated. By each one's name, a decorator or the
+            keywords of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the messages that gives it. An enclosing `proxy.run`
             wins over it. With no run, governed calls are refused.
         on_error: Words a tool's exception for the model. Without it, `dispatch` raises the

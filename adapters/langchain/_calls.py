@@ -98,7 +98,7 @@ class Call:
                 return tool
             raise TypeError(
                 f"{tool.name} cannot be governed through tools=, because its class overrides "
-                "invoke or run. Call it from a function that is decorated with proxy.tool"
+                "invoke or run. Call it from a decorated function, such as one with @proxy.once"
             )
 
         @functools.wraps(tool._run)

@@ -46,8 +46,8 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
 
     Args:
         proxy: The proxy whose tools the agent calls.
-        tools: Governs tools that are not decorated. By each one's name, the keywords of
-            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs tools that are not decorated. By each one's name, a decorator or the keywords
+            of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the `ToolCallRequest` that gives it. By default, the
             graph's `thread_id`. An enclosing `proxy.run` wins. With no run, governed calls are
             refused.

@@ -41,8 +41,8 @@ class OncewardTools(TakesOptions[ToolContext[Any]]):
 
     Args:
         proxy: The proxy that governs the tools.
-        tools: Governs tools that are not decorated. By each one's name, the keywords of
-            `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs tools that are not decorated. By each one's name, a decorator or the keywords
+            of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the `ToolContext` that gives it. An enclosing
             `proxy.run` wins over it. With no run, governed calls are refused.
         scope: The runs that share keys and budgets, given like `run_id`.

@@ -41,8 +41,8 @@ class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
 
     Args:
         proxy: The proxy that governs the tools.
-        tools: Governs tools that are not decorated. By the name that the model calls each one, the
-            keywords of `Proxy.tool`, such as `{"refund": {"key": "order"}}`.
+        tools: Governs tools that are not decorated. By the name that the model calls each one, a
+            decorator or the keywords of `Proxy.tool`, as in `{"refund": proxy.once(key="order")}`.
         run_id: The run's id, or a function of the `RunContext` that gives it. An enclosing
             `proxy.run` wins over it.
         scope: The runs that share keys and budgets, given like `run_id`.

@@ -25,7 +25,7 @@ class ApprovalMethods:
             StoreError: The store cannot be used.
 
         Example:
-            >>> @proxy.tool(key="order", approval=lambda cents: cents > 50_000)
+            >>> @proxy.once(key="order", approval=lambda cents: cents > 50_000)
             ... def pay(order: str, cents: int) -> str:
             ...     return "paid"
             >>> with proxy.run("order-9"):

@@ -53,7 +53,7 @@ def http_rejected(error: BaseException, *, retries_off: bool = False) -> bool:
     Example:
         >>> from urllib.error import HTTPError
         >>> answers = [HTTPError("/orders", 429, "Too Many Requests", {}, None)]
-        >>> @proxy.tool(key="order", not_sent=http_rejected)
+        >>> @proxy.once(key="order", not_sent=http_rejected)
         ... def place(order: str) -> str:
         ...     if answers:
         ...         raise answers.pop()

@@ -46,7 +46,7 @@ class Proxy(ToolMethods, ApprovalMethods):
 
     Example:
         >>> with Proxy("mail.db") as mailer:
-        ...     @mailer.tool(key="to")
+        ...     @mailer.once(key="to")
         ...     def welcome(to: str) -> None:
         ...         print("welcoming", to)
         ...     for attempt in range(2):

@@ -58,7 +58,7 @@ async def acknowledge(self: RunBase, diverged: Diverged | Iterable[Action | str]
         Denied: The run has no such action, or this handle's branch was replaced.
 
     Example:
-        >>> @proxy.tool(repeat="auto")
+        >>> @proxy.when_meant
         ... def email(text: str) -> None:
         ...     print("sending", text)
         >>> with proxy.run("ticket-7"):
@@ -94,7 +94,7 @@ async def resolve(
         ValueError: The result cannot be stored.
 
     Example:
-        >>> @proxy.tool(key="order")
+        >>> @proxy.once(key="order")
         ... def charge(order: str) -> str:
         ...     raise TimeoutError
         >>> with proxy.run("order-7") as run:

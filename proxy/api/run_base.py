@@ -81,7 +81,7 @@ class RunBase(HandleView):
             not_sent: The exceptions by which the framework pauses a tool. They leave the action
                 unsent, so that it can be resumed.
             seen: The ids of the actions whose results the conversation has. A call to a tool with
-                `repeat=True` replays the first equal action that is not in this set, or else is
+                `every_time` replays the first equal action that is not in this set, or else is
                 new. Calls add to the set, so blocks that share it count their equal calls together.
             ahead: For use with `seen`: the keyword arguments of calls that come before this block's
                 but cannot share its set. One action is left for each that equals this block's call.
@@ -171,7 +171,7 @@ class RunBase(HandleView):
         """For servers: begin one request from a client whose conversation you cannot see.
 
         Args:
-            within: For a tool with `repeat="auto"`: an equal call that comes within this time of a
+            within: For a `when_meant` tool: an equal call that comes within this time of a
                 success is a duplicate and is replayed, unless another call has succeeded in
                 between.
 

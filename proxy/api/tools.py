@@ -327,15 +327,14 @@ class ToolMethods:
                 parameters or the other options.
 
         Example:
-            >>> @proxy.tool(key="ticket", repeat="auto")
-            ... def set_status(ticket: int, status: str) -> None:
-            ...     print("now", status)
-            >>> with proxy.run("ticket-7"):
-            ...     for status in ("open", "open", "closed", "open"):
-            ...         set_status(7, status)
-            now open
-            now closed
-            now open
+            >>> @proxy.tool(key="guest")  # Unlike a key of `once`, this is for one run only.
+            ... def invite(guest: str) -> None:
+            ...     print("inviting", guest)
+            >>> for party in ("spring", "spring", "autumn"):
+            ...     with proxy.run(party):
+            ...         invite("ana")
+            inviting ana
+            inviting ana
         """
         return _declare(locals())
 

@@ -141,8 +141,8 @@ class Tool:
     ) -> None:
         if not _has_signature(function):
             raise TypeError(
-                f"a tool must be a function, not a {type(function).__name__}. Put @proxy.tool "
-                "nearest the function, below a framework's decorator, and give options as keywords"
+                f"a tool must be a function, not a {type(function).__name__}. Put onceward's "
+                "decorator nearest the function, below a framework's, and give options as keywords"
             )
         inner = function
         while isinstance(inner, functools.partial):
@@ -183,7 +183,7 @@ class Tool:
                 "and no repeat"
             )
         if self.name in self.undone_by:
-            raise ValueError(f'{name} cannot be undone by itself; use repeat="auto" for a switch')
+            raise ValueError(f"{name} cannot be undone by itself; use when_meant for a switch")
         self.shared, self.within_us = shared, microseconds(within, "within")
         self._check_lasting_key()
         self.approval = approval_test(approval, function, self.name)

@@ -76,7 +76,7 @@ def idempotency_key() -> str:
         OncewardError: No governed tool is running.
 
     Example:
-        >>> @proxy.tool(key="order", idempotent=True)
+        >>> @proxy.once(key="order", idempotent=True)
         ... def charge(order: str) -> dict[str, str]:
         ...     return {"Idempotency-Key": idempotency_key()}
         >>> with proxy.run("order-7") as run:

@@ -45,7 +45,7 @@ def movable_clock() -> Iterator[Clock]:
 
     Example:
         >>> from datetime import timedelta
-        >>> @proxy.tool(key="user", within=timedelta(days=1))
+        >>> @proxy.once(key="user", within=timedelta(days=1))
         ... def remind(user: str) -> None:
         ...     print("reminding", user)
         >>> with movable_clock() as clock, proxy.run("reminders"):

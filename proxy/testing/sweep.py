@@ -71,7 +71,7 @@ def crash_test(
 
     Example:
         >>> outbox = []
-        >>> @proxy.tool(key="order")
+        >>> @proxy.once(key="order")
         ... def confirm(order: str) -> None:
         ...     outbox.append(order)
         >>> def agent():
@@ -173,5 +173,5 @@ class _Sweep:
         point = crashed or point
         if point.startswith("after-tool:") and fault.startswith("an effect was repeated"):
             tool = point.removeprefix("after-tool:").rpartition("#")[0] or "that tool"
-            fault += f".\nThe framework had just run {tool}. Is it missing its @proxy.tool?"
+            fault += f".\nThe framework had just run {tool}. Is it missing its @proxy decorator?"
         return CrashTestFailed(f"{when}, {fault}\nReplay: crash_test(..., at={point!r})", point)

@@ -441,7 +441,7 @@ def test_the_crash_kit_passes_an_agent_and_finds_a_forgotten_decorator(proxy, ef
 
     report = crash_test(life(pay, buy), effects, reset=effects.clear)
     assert report["after-tool:buy#1"] == "finished"
-    with pytest.raises(CrashTestFailed, match=r"just run buy\. Is it missing its @proxy\.tool"):
+    with pytest.raises(CrashTestFailed, match=r"just run buy\. Is it missing its @proxy"):
         crash_test(life(pay, shop(effects)[-1]), effects, reset=effects.clear)
 
 

@@ -70,7 +70,7 @@ def test_a_bare_tool_says_that_a_reopening_was_not_run_and_warns_once(proxy, set
         replies = [talk.set(each) for each in ("open", "open", "closed", "open", "open")]
     assert replies[1].startswith("Already done")
     assert all(each.startswith("Not run") and "status='closed'" in each for each in replies[3:])
-    assert ['repeat="auto"' in str(each.message) for each in caught] == [True]
+    assert ["@proxy.when_meant" in str(each.message) for each in caught] == [True]
     assert effects == ["open", "closed"]
 
 

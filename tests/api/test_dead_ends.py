@@ -37,7 +37,7 @@ def test_a_tool_that_runs_again_cannot_replay_a_step_of_the_workflow_or_of_a_rul
         {"rules": {"more": Rule(left=seq(say, look, say))}},
         {"workflow": say, "rules": {"more": Rule(then=say)}},
     ):
-        with pytest.raises(InvalidEdit, match=f"could never finish.*repeat={repeat!r}"):
+        with pytest.raises(InvalidEdit, match=r"could never finish.*may run again"):
             start(proxy, **definition)
     rules = {"more": Rule(left=look, right=look, then=step(say, "second"))}
     with start(proxy, workflow=say, rules=rules) as run:

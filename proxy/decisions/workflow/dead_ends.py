@@ -51,7 +51,7 @@ def _check(flow: Flow, what: str, tools: Collection[Tool]) -> None:
         if owners and all(tool.repeat for tool in owners):
             raise InvalidEdit(
                 f"{what} could never finish: its steps {call.action!r} are one action, but a later "
-                f"call of {owners[0].name} is a new one, as it has repeat={owners[0].repeat!r}. "
+                f"call of {owners[0].name} is a new one, as that tool may run again. "
                 f"Give each step a name of its own, as in step({call.label!r}, 'second')"
             )
         if len(owners) == 1 and (undoing := _undoing_between(flow, call, owners[0])):
@@ -67,8 +67,8 @@ def _check(flow: Flow, what: str, tools: Collection[Tool]) -> None:
         if len(owners) == 1 and _has_one_action_per_label(owners[0]):
             raise InvalidEdit(
                 f"{what} could never finish: it needs several actions with the label {label!r}, "
-                f"but to {owners[0].name} all calls with that label are one action. Give the tool "
-                "repeat=True, or a key that tells the calls apart"
+                f"but to {owners[0].name} all calls with that label are one action. Declare it "
+                "with @proxy.every_time, or with a key that tells the calls apart"
             )
 
 

@@ -197,5 +197,5 @@ def _suggest_auto(tool: Tool, later: Action) -> None:
     reporting.warn(
         f"a model called {tool.name} with an earlier request, after another request to it had "
         f"succeeded, and the call was not run. If {tool.name} may do the same thing again when "
-        'that is meant, as a setter does, declare it with @proxy.when_meant, or repeat="auto"'
+        "that is meant, as a setter does, declare it with @proxy.when_meant"
     )
