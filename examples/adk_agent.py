@@ -48,7 +48,7 @@ async def count_refunds(title, plugins):
 
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
-    plugin = OncewardPlugin(proxy, tools={"refund": {"key": "order"}})
+    plugin = OncewardPlugin(proxy, tools={"refund": proxy.once(key="order")})
     bare = asyncio.run(count_refunds("ADK alone", []))
     governed = asyncio.run(count_refunds("With onceward", [plugin]))
 

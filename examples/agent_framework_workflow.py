@@ -65,7 +65,7 @@ async def count_refunds(title, middleware):
 
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
-    middleware = OncewardMiddleware(proxy, tools={"refund": {"key": "order"}})
+    middleware = OncewardMiddleware(proxy, tools={"refund": proxy.once(key="order")})
     bare = asyncio.run(count_refunds("Agent Framework alone", []))
     governed = asyncio.run(count_refunds("With onceward", [middleware]))
 

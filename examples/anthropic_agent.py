@@ -60,7 +60,7 @@ assert refunds == ["A1", "A1"]
 refunds.clear()
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
-    governed = proxy.tool(refund, key="order")
+    governed = proxy.once(refund, key="order")
     dispatcher = Dispatcher(proxy, run_id="ticket-7")
     for _ in range(2):  # The second time, the user has pressed 'regenerate'.
         serve(dispatcher.govern(runner_for(governed)))

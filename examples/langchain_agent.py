@@ -31,7 +31,7 @@ class Buyer(BaseChatModel):
     def _generate(self, messages, stop=None, run_manager=None, **options):
         reply = AIMessage("Done.")
         if messages[-1].type == "human":
-            arguments = {"cents": 99_900, "memo": self.memos.pop(0)}
+            arguments = {"order": "42", "cents": 99_900, "memo": self.memos.pop(0)}
             reply = AIMessage("", tool_calls=[{"name": "pay", "args": arguments, "id": "call_0"}])
         return ChatResult(generations=[ChatGeneration(message=reply)])
 
@@ -40,14 +40,14 @@ def buy(proxy=None):
     """Buys a laptop, then goes back in time twice. Returns the number of payments."""
     payments = []
 
-    def pay(cents: int, memo: str) -> str:
+    def pay(order: str, cents: int, memo: str) -> str:
         """Pay the supplier."""
         payments.append(cents)
         return f"receipt {len(payments)}"
 
     agent = create_agent(
         Buyer(memos=["laptop", "laptop", "one laptop"]),
-        [proxy.tool(pay) if proxy else pay],
+        [proxy.once(pay, key="order") if proxy else pay],
         middleware=[OncewardMiddleware(proxy)] if proxy else [],
         checkpointer=InMemorySaver(),
     )

@@ -54,19 +54,19 @@ async def protected(port, first_life, store):
     def send(effect):
         return ask(port, "POST", f"/onceward/{effect}")
 
-    @proxy.tool(key="order")
+    @proxy.once(key="order")
     def reserve(order: str) -> str:
         return send("reserve")
 
-    @proxy.tool(key="order")
+    @proxy.once(key="order")
     def approve(order: str) -> str:
         return send("approve")
 
-    @proxy.tool(key=("order", "supplier"), label="pay:{supplier}")
+    @proxy.once(key=("order", "supplier"), label="pay:{supplier}")
     def pay(order: str, supplier: str) -> str:
         return send(f"pay:{supplier}")
 
-    @proxy.tool(key="order")
+    @proxy.once(key="order")
     def ship(order: str) -> str:
         return send("ship")
 

@@ -30,13 +30,13 @@ effects = []
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
 
-    @proxy.tool(key="order")
+    @proxy.once(key="order")
     def refund(order: str, cents: int) -> str:
         """Refund an order."""
         effects.append("refund")
         return f"refunded {cents} cents"
 
-    @proxy.tool
+    @proxy.when_meant
     def email(text: str) -> str:
         """Write to the customer."""
         effects.append("email")

@@ -38,6 +38,6 @@ async def approve_and_resume_twice(title, tools):
 
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
-    once = OncewardTools(proxy, run_id="invoice-I-9", tools={"pay": {"key": "invoice"}})
+    adapter = OncewardTools(proxy, run_id="invoice-I-9", tools={"pay": proxy.once(key="invoice")})
     assert asyncio.run(approve_and_resume_twice("The SDK alone", [pay])) == 2
-    assert asyncio.run(approve_and_resume_twice("With onceward", once.wrap([pay]))) == 1
+    assert asyncio.run(approve_and_resume_twice("With onceward", adapter.wrap([pay]))) == 1

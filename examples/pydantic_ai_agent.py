@@ -46,7 +46,9 @@ def count_bookings(title, capabilities):
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
     bare = count_bookings("Pydantic AI alone", [])
-    governed = count_bookings("With onceward", [Onceward(proxy, tools={"book": {"key": "flight"}})])
+    # The key is for one run only, since other travellers may book the same flight.
+    capability = Onceward(proxy, tools={"book": proxy.tool(key="flight")})
+    governed = count_bookings("With onceward", [capability])
 
 print(f"Bookings: {bare} alone, {governed} with onceward")
 assert (bare, governed) == (2, 1)

@@ -43,7 +43,7 @@ refunds.clear()
 
 with tempfile.TemporaryDirectory() as folder, Proxy(Path(folder, "agent.db")) as proxy:
     tools = OncewardTools(proxy, for_code=True)
-    governed = tools.wrap(proxy.tool(refund, key="order"))
+    governed = tools.wrap(proxy.once(refund, key="order"))
     with proxy.run("ticket-7", turn="message-1"), tools.carry():
         serve(governed)
 

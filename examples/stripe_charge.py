@@ -31,7 +31,7 @@ def checkout_agent(api, customer, **declared):
         # longest time that one can take.
         raise NotSent
 
-    @proxy.tool(key="order", **(declared or {"reconcile": find_charge}))
+    @proxy.once(key="order", **(declared or {"reconcile": find_charge}))
     def charge(order: str, cents: int) -> str:
         tags = {"order": order, "key": idempotency_key()}
         request = {"customer": customer, "amount": cents, "currency": "usd", "metadata": tags}

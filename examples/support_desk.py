@@ -14,11 +14,11 @@ def main(store: Path) -> None:
     proxy = Proxy(store)
     paid: list[tuple[str, int]] = []
 
-    @proxy.tool(key="customer")
+    @proxy.tool(key="customer")  # For one run only, so each chat verifies anew.
     def verify(customer: str) -> str:
         return f"{customer} is verified"
 
-    @proxy.tool(key="order", shared=True, approval=lambda cents: cents > 50_000)
+    @proxy.once(key="order", approval=lambda cents: cents > 50_000)
     def refund(order: str, customer: str, cents: int) -> str:
         paid.append((order, cents))
         return f"refund {len(paid)}: {cents} cents for {order}"
