@@ -10,7 +10,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from onceward.decisions.callers import history, lanes
+from onceward.decisions.callers import lanes
+from onceward.decisions.callers.digests import digest
 from onceward.model import identities
 from onceward.model.conversations import turns
 from onceward.model.record import IN_DOUBT, UNSENT, Authorization, Event, Record
@@ -86,8 +87,8 @@ def _in_turn(record: Record, body: Body) -> Iterator[str]:
     if any(name and name not in begun for name in (parent, outer, *body.get("abandons", ()))):
         yield "the turn follows, runs inside or goes back from a turn that has not begun"
         return
-    by_history = history.digest(request, parent, sorted(body["calls"]), users)
-    by_place = history.digest(request, parent, body["calls"], users, body.get("place", ""))
+    by_history = digest(request, parent, sorted(body["calls"]), users)
+    by_place = digest(request, parent, body["calls"], users, body.get("place", ""))
     if body["turn"] not in (by_history, by_place):
         yield "the turn's name is not the digest of its request, parent, calls and user turns"
     if any(name and begun[name].request != request for name in (parent, outer)):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from onceward.model import actions, erasure, withdrawing
+from onceward.model import actions, removals
 from onceward.model.conversations import clients, turns
 from onceward.model.record import Event, Record
 from onceward.model.sharing import approvals, stakes, trimming
@@ -47,7 +47,7 @@ _TRANSITIONS: dict[str, _Transition] = {
     "ask": approvals.ask,
     "approve": approvals.approve,
     "reject": approvals.reject,
-    "erase": erasure.erase,
+    "erase": removals.erase,
     "checkpoint": edits.checkpoint,
     "new": actions.new,
     "reuse": actions.reuse,
@@ -57,7 +57,7 @@ _TRANSITIONS: dict[str, _Transition] = {
     "resolve": actions.resolve,
     "acknowledge": actions.acknowledge,
     "release": actions.release,
-    "withdraw": withdrawing.withdraw,
+    "withdraw": removals.withdraw,
     "turn": turns.turn,
     "replay": actions.replay,
     "refusal": turns.refusal,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import logging
-import time
-from collections.abc import Coroutine, Mapping
+from collections.abc import Awaitable, Coroutine, Mapping
 from typing import Any, cast
 
 from onceward.codec import Request, quoting
@@ -26,10 +26,8 @@ from onceward.runtime.context import Observer
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.telemetry import reporting
+from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter, as_raised
-
-POLL_SECONDS = (0.002, 0.1)
-"""The first and the longest pause between looks at an attempt that another process is running."""
 
 _FINAL = (SUCCEEDED, FAILED)
 _DECIDE_AGAIN = object()
@@ -55,7 +53,6 @@ class GovernedCall:
     ) -> None:
         self.handle = handle
         self.tool = tool
-        self.wait_s = tool.wait_s
         self.place: tuple[str, str] | None = None
         """The branch and the workflow call, for a caller that names them."""
         self.reads_outcome = False
@@ -82,8 +79,6 @@ class GovernedCall:
         self._tracking: Tracking
         self._flight: Flight | None = None
         self._refused_by_policy = False
-        self._deadline = 0.0
-        self._pause_s = POLL_SECONDS[0]
 
     def run(self, waiter: Waiter) -> Coroutine[Any, Any, Any]:
         self._waiter = waiter.for_this_task()
@@ -297,7 +292,7 @@ class GovernedCall:
         doubt = await refusals.in_doubt(waiter, self.handle, action, cause, self.tool)
         if not (self.tool.waits_out_doubts and doubt.retry_after):
             raise doubt from flight.error
-        if (left_s := doubt.retry_after.total_seconds()) > self._time_left_s():
+        if (left_s := doubt.retry_after.total_seconds()) > self.patience.left_s():
             raise doubt from flight.error
         self._flight, self.status = None, None
         await waiter.sleep(left_s)
@@ -361,7 +356,7 @@ class GovernedCall:
                 call = self._recovery(owner, action.id)
         ask.recovered = (ask.recovered or {}) | {doubt.run_id + doubt.action: call is not None}
         if call:
-            call.wait_s = max(0.0, self._time_left_s())
+            call.patience = self.patience
             await call.settle(waiter)
 
     async def settle(self, waiter: Waiter) -> None:
@@ -402,28 +397,12 @@ class GovernedCall:
             raise doubt
         return _DECIDE_AGAIN  # It has just been settled.
 
-    def _time_left_s(self) -> float:
-        """How much of `wait` is left. It counts from the first time that this is asked."""
-        if not self._deadline:
-            self._deadline = time.monotonic() + self.wait_s
-        return self._deadline - time.monotonic()
+    def _wait_for(self, waiter: Waiter, action: Authorization) -> Awaitable[bool]:
+        return self.patience.wait_for(waiter, self._ledger.engine.flights.get(action.attempt))
 
-    async def _wait_for(self, waiter: Waiter, action: Authorization) -> bool:
-        """Wait for news of a running attempt. False if waiting longer is not possible."""
-        flight = self._ledger.engine.flights.get(action.attempt)
-        left_s = self._time_left_s()
-        if flight is None:
-            if left_s <= 0:
-                return False
-            await waiter.sleep(min(left_s, self._pause_s))
-            self._pause_s = min(2 * self._pause_s, POLL_SECONDS[1])
-            return True
-        if flight.would_block(waiter):
-            return False
-        await flight.wait(waiter, left_s)
-        if flight.is_over:
-            await flight.store(waiter)
-        return flight.is_over
+    @functools.cached_property
+    def patience(self) -> Patience:
+        return Patience(self.tool.wait_s)
 
 
 async def recovery(waiter: Waiter, handle: Handle, action: Authorization) -> GovernedCall | None:

@@ -27,6 +27,7 @@ from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.sharing.guards import holder_of
 from onceward.runtime.telemetry import reporting
+from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import Liveness
 
@@ -250,5 +251,5 @@ async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:
 async def _try_again(waiter: Waiter, handle: Handle, view: Action) -> None:
     action = await handle.ledger.view(waiter, lambda record, _: record.actions[view.id])
     if call := await recovery(waiter, handle, action):
-        call.wait_s = 0
+        call.patience = Patience(0)
         await call.settle(waiter)

@@ -22,7 +22,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
-from onceward.decisions.callers.history import Heard, Reader, Standing, digest
+from onceward.decisions.callers.digests import Heard, digest
+from onceward.decisions.callers.history import Reader, Standing
 from onceward.model.conversations.history import ModelTurn, Relation, UserMessage
 from onceward.model.conversations.state import Conversations, TurnPath
 from onceward.model.record import Record

@@ -10,11 +10,11 @@ import threading
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from typing import Any
 
-from onceward.decisions.callers import history as standing
 from onceward.decisions.callers import lanes
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.callers.conversation import Conversation
-from onceward.decisions.callers.history import Heard, Standing
+from onceward.decisions.callers.digests import Heard, reduce
+from onceward.decisions.callers.history import Standing, locate
 from onceward.decisions.callers.memory import Memory
 from onceward.decisions.workflow import judging
 from onceward.errors import (
@@ -92,10 +92,10 @@ class FollowedTurn:
                 enclosing = await self._around.turn.locate(waiter)
                 outer, request = (enclosing, self._around.key(enclosing)), enclosing.request
             inside = (outer[0].name, outer[1]) if outer else None
-            found = Standing(standing.reduce(self._first, inside), request, outer)
+            found = Standing(reduce(self._first, inside), request, outer)
             ledger = self.handle.ledger
             await (self.handle.open(waiter) if self.handle.opener else ledger.refresh(waiter))
-            read: Callable[..., bool] = functools.partial(standing.locate, found)
+            read: Callable[..., bool] = functools.partial(locate, found)
             if self._lane:
                 after_input = self._relate(found, self._lane) is Relation.BEFORE_INPUT
                 read = functools.partial(lanes.read_since_parent, found, after_input)
@@ -124,7 +124,7 @@ class FollowedTurn:
         with self._lock:
             wanted = len(self._earlier) or FIRST_READ_ITEMS
             items = list(itertools.islice(self._unread, wanted))
-            self._earlier = self._earlier + [standing.reduce(item, inside) for item in items]
+            self._earlier = self._earlier + [reduce(item, inside) for item in items]
             return self._earlier, len(items) < wanted
 
     async def _inherit(self, waiter: Waiter, found: Standing, inherited: Inherited) -> None:
@@ -231,7 +231,7 @@ class _FollowedCall(ModelCall):
     def key(self, found: Standing) -> str:
         if isinstance(self.index, ToolCall):
             inside = found.outer and (found.outer[0].name, found.outer[1])
-            return standing.reduce(ModelTurn([self.index]), inside).keys[0]
+            return reduce(ModelTurn([self.index]), inside).keys[0]
         return "" if self.index is None else found.turn.keys[self.index]
 
     async def arrive(self, waiter: Waiter) -> None:

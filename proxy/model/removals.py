@@ -1,10 +1,11 @@
-"""Takes an unsent action out of the record, to free its key, step or count for a correction."""
+"""The entries that take something away: an unsent action, for its correction, or all payloads."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from onceward.model.record import UNSENT, Record
+from onceward.model.sharing import approvals
 from onceward.model.workflow.tree import Branch
 
 
@@ -57,3 +58,11 @@ def _step_back(record: Record, name: str) -> None:
     for steps in record.processed.values():
         for step in [step for step, action in steps.items() if action == name]:
             writer.drop(steps, step)
+
+
+def erase(record: Record, body: dict[str, Any], time_us: int) -> None:
+    """Every payload before this entry counts as erased, whether or not it is removed yet."""
+    if record.unsettled:
+        raise ValueError("an action is running or in doubt, and its request is still needed")
+    approvals.void_waiting(record)
+    record.writer.assign(record, erased=record.position)
