@@ -55,6 +55,9 @@ class Denied(_WithFields):
 class Conflict(Denied):
     """The call's key, or its step in the workflow, was already used with different arguments.
 
+    `once` also raises it for a key that another run holds, if no scope is named. The attributes
+    then say nothing of that action.
+
     Attributes:
         action: The earlier action. The `message` quotes it.
         request: Its arguments.
