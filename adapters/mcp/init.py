@@ -60,6 +60,7 @@ class _Trial:
     def __init__(self, entry: Entry, stem: str, plan: Plan) -> None:
         """Raises BadFile if the gateway would refuse the file."""
         self.path = os.path.abspath(os.path.join(os.path.expanduser(plan.folder), f"{stem}.toml"))
+        self._entry = entry
         self.draft = draft = Draft(entry, stem, plan.store)
         guess = Guess(expands=entry.client.expands)
         self.env = {k: guess.text(v) for k, v in (entry.env | draft.variables).items()}
@@ -79,7 +80,8 @@ class _Trial:
     @property
     def upstream(self) -> UpstreamSettings:
         """With the environment and the folder that the client would give the gateway."""
-        return self.config.upstream.model_copy(update={"env": self.env, "cwd": self.cwd})
+        env = self.config.upstream.env | {name: self.env[name] for name in self._entry.env}
+        return self.config.upstream.model_copy(update={"env": env, "cwd": self.cwd})
 
     def read(self, text: str) -> Config:
         return from_text(text, self.path, self.launch)
@@ -111,15 +113,33 @@ class _Trial:
             file.write(data)
             return f"wrote {self.path}"
         with contextlib.suppress(BadFile):
-            kept = load(self.path, self.launch)
-            theirs, ours = kept.upstream, self.config.upstream
-            if (
-                (theirs.command, theirs.url, kept.listen) == (ours.command, ours.url, None)
-                and theirs.headers.items() >= ours.headers.items()
-                and ("cwd" not in ours.model_fields_set or theirs.cwd == ours.cwd)
-            ):
-                return f"kept {self.path}, which exists already"
+            if said := self._kept(text):
+                return said
         raise BadFile(f"{self.path} exists, and is not for this server")
+
+    def _kept(self, text: str) -> str | None:
+        """What to say of the file that is there, if it can serve in place of this text."""
+        stand_ins = dict.fromkeys(self._entry.forwarded, "")
+        launch = Launch({**stand_ins, **self.launch.environ}, self.launch.args)
+        kept = load(self.path, launch)
+        theirs, ours = kept.upstream, from_text(text, self.path, launch).upstream
+        if not (
+            (theirs.command, theirs.url, kept.listen) == (ours.command, ours.url, None)
+            and theirs.headers.items() >= ours.headers.items()
+            and ("cwd" not in ours.model_fields_set or theirs.cwd == ours.cwd)
+            and all(theirs.env.get(name) == ours.env[name] for name in self.draft.required)
+        ):
+            return None
+        said = f"kept {self.path}, which exists already"
+        if theirs.env.items() >= ours.env.items() and (theirs.account or not ours.account):
+            return said
+        if "account" in theirs.model_fields_set:
+            return None
+        # Version 0.2 wrote it so, perhaps for this very entry, whose records must still be its own.
+        return (
+            f"{said}. It does not tell accounts apart, nor values that the client fills in. "
+            "If it was written for another entry, run init with another --dir"
+        )
 
 
 async def convert(entries: Sequence[Entry], plan: Plan, *, rename: bool) -> bool:

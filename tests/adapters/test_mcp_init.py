@@ -173,7 +173,7 @@ async def test_the_printed_settings_work_and_the_file_has_each_tools_choice(rig)
     async with over_stdio(
         *entry["args"], program=[entry["command"]], env=os.environ | entry["env"]
     ) as client:
-        assert (await client.about())["env"].items() >= entry["env"].items()
+        assert (await client.about())["env"].items() >= servers["local"]["env"].items()
 
 
 def test_a_command_gets_a_file_under_its_servers_name(tmp_path):

@@ -289,3 +289,73 @@ def test_toml_may_be_laid_out_in_any_way(text):
     printed = init(text, "--offline")[1]
     assert started(printed["mcp_servers"]["a"]).upstream.command == ["run", "--token", "t"]
     assert printed.keys() == tomllib.loads(text).keys()
+
+
+@pytest.mark.parametrize("store", ["r.db", "postgresql://127.0.0.1:1/shop"])
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"command": "run", "env": {"API_TOKEN": "WHOSE"}},
+        {"command": "run", "env": {"API_TOKEN": "${env:WHOSE}"}},
+        {"command": "run", "envFile": "WHOSE.env"},
+        {"type": "http", "url": URL, "headers": {"Authorization": "Bearer WHOSE"}},
+        {"type": "http", "url": f"{URL}?api_key=WHOSE"},
+    ],
+)
+def test_each_account_is_a_server_of_its_own_and_stays_so_with_a_new_token(entry, store):
+    def server_id(whose, folder=".", renewed=None):
+        given = json.loads(json.dumps(entry).replace("WHOSE", whose))
+        result, printed = init_one(given, "--offline", "--store", store, "--dir", folder)
+        assert result.exit_code == 0
+        printed["env"] = {k: v.replace(whose, renewed or whose) for k, v in printed["env"].items()}
+        return load(printed["args"][-1], Launch(printed["env"])).server_id
+
+    assert len({server_id("work"), server_id("home"), server_id("club", "other")}) == 3
+    assert server_id("work") == server_id("work", renewed="new")
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("ROOT", "${workspaceFolder}"), ("ROOT", "~/a"), ("A", "$B"), ("a.b", "c")]
+)
+def test_a_variable_tells_servers_apart_whoever_fills_it_in(name, value):
+    _, entry = init_one({"command": "run", "env": {name: value, "PATH": "$PATH"}}, "--offline")
+    envs = [{name: "/a", "PATH": "/x"}, {name: "/a", "PATH": "/y"}, {name: "/b"}, {name: ""}]
+    first, *others = (started(entry | {"env": each}).server_id for each in envs)
+    assert [each == first for each in others] == [True, False, False]
+
+
+@pytest.mark.parametrize("listed", ['"UNSET"', '{ name = "UNSET" }'])
+def test_so_does_one_that_codex_forwards(listed):
+    text = f'[mcp_servers.a]\ncommand = "run"\nenv_vars = [{listed}]'
+    entry = init(text, "--offline")[1]["mcp_servers"]["a"]
+    assert started(entry, UNSET="a").server_id != started(entry, UNSET="b").server_id
+    assert started(entry).upstream.env == {}
+
+
+@pytest.mark.parametrize("value", ["/a", "${workspaceFolder}"])
+def test_a_file_that_lacks_a_variable_is_not_for_this_server(value):
+    init_one({"command": "run"}, "--offline")
+    given = {"command": "run", "env": {"ROOT": value}}
+    result, entry = init_one(given, "--offline")
+    assert entry == given and "is not for this server" in result.stderr
+
+
+def test_a_file_of_version_0_2_is_kept_with_its_id(tmp_path):
+    upstream = 'command = ["run"], inherit = true, env.TOKEN = "${TOKEN}"'
+    (tmp_path / "a.toml").write_text(f'store = "r.db"\nrun.id = "a"\nupstream = {{ {upstream} }}')
+    result, entry = init_one({"command": "run", "env": {"TOKEN": "t", "B": "$B"}}, "--offline")
+    assert "does not tell accounts apart" in result.stderr
+    assert started(entry).server_id == "eadd58c2ddfd"
+
+
+@pytest.mark.parametrize("own", [{}, {"ONCEWARD_STORE": "own.db", "ONCEWARD_TARGET": "~/b.db"}])
+def test_the_server_gets_none_of_the_gateways_variables(own, tmp_path, monkeypatch):
+    monkeypatch.setenv("ONCEWARD_OTHER", "hunter2")
+    command = ["sh", "-c", 'env | grep ^ONCEWARD_ >> seen; exec "$@"', "-", *puppet(tmp_path)]
+    store = "postgresql://me:hunter2@127.0.0.1:1/shop"
+    _, entry = init_one({"command": "sh", "args": command[1:], "env": own}, "--store", store)
+    assert started(entry).store == store
+    checked = CliRunner().invoke(main, [*entry["args"], "--check"], env=entry["env"])
+    assert checked.exit_code == 0
+    seen = (tmp_path / "seen").read_text().split()
+    assert sorted(seen) == sorted(2 * [f"{name}={value}" for name, value in own.items()])

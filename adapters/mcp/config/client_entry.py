@@ -69,6 +69,8 @@ class Entry:
         )
         self.cwd = _text(fields["cwd"], (*path, "cwd")) if fields.get("cwd") else None
         self.env = _texts(self._start, "env", start_path)
+        self.forwarded = _names(fields.get("env_vars"))
+        """The variables that Codex passes on from its own environment."""
         self._is_unclear = False
         self.command = self._command(start_path)
         field = next((each for each in URL_FIELDS if fields.get(each)), None)
@@ -105,6 +107,16 @@ class Entry:
         return bool(self.token_variable or has_user or any(map(SECRET_NAME.search, names)))
 
     @property
+    def credentials(self) -> list[object]:
+        """What it has, as written, that may choose an account and is no part of a server's id."""
+        if self.url:
+            given = [self.url, self.headers, self.header_variables, self.token_variable]
+            return [*given] if self.has_credentials else []
+        values = dict.fromkeys(self.forwarded, "") | self.env
+        secrets = sorted(each for each in values.items() if SECRET_NAME.search(each[0]))
+        return [*secrets, *filter(None, [self._fields.get("envFile")])]
+
+    @property
     def may_be_sse(self) -> bool:
         """Whether only the server can tell which transport its URL has."""
         is_stated = self.transport not in ("", "remote") or "httpUrl" in self._fields
@@ -113,9 +125,8 @@ class Entry:
     @property
     def may_configure_python(self) -> bool:
         """Whether it may set a variable such as PYTHONPATH, which the gateway would obey too."""
-        forwarded = self._fields.get("env_vars")
-        names = [*self.env, *(forwarded if isinstance(forwarded, list) else ())]
-        return "envFile" in self._fields or any("PYTHON" in str(each).upper() for each in names)
+        names = [*self.env, *self.forwarded]
+        return "envFile" in self._fields or any("PYTHON" in each.upper() for each in names)
 
     def why_left(self) -> str | None:
         """Why the gateway cannot stand in front of it, as far as the entry shows."""
@@ -225,6 +236,13 @@ class Entry:
         needs_shell = _SHELL_SYNTAX.search(program) or placeholders.may_change(program)
         self._is_unclear = bool(is_path or needs_shell or "\\" in program)
         return words
+
+
+def _names(listed: Any) -> list[str]:
+    """Each is a name, or a table that has one."""
+    items = listed if isinstance(listed, list) else ()
+    names = (each.get("name") if isinstance(each, dict) else each for each in items)
+    return [each for each in names if each and isinstance(each, str)]
 
 
 def _texts(entry: Json, field: str, path: Path) -> dict[str, str]:

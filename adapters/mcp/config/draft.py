@@ -9,12 +9,13 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 
 from onceward.adapters.mcp.config.client_entry import Entry
-from onceward.adapters.mcp.config.identity import SECRET_NAME
+from onceward.adapters.mcp.config.identity import INCIDENTAL_VARIABLE, SECRET_NAME, account_for
 from onceward.adapters.mcp.config.loading import by_hints
 from onceward.adapters.mcp.config.placeholders import depends_on_its_field, has_variable, may_change
 from onceward.adapters.mcp.config.settings import (
     DEFAULT_CLIENT_TIMEOUT_SECONDS,
     DEFAULT_TIMEOUT_SECONDS,
+    OWN_PREFIX,
 )
 from onceward.adapters.mcp.listing import Listed
 from onceward.adapters.mcp.terminal import printable
@@ -28,7 +29,6 @@ _TOKEN_SHAPE = re.compile(
     r"|\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-|(?=[A-Za-z]{0,30}[0-9])[A-Za-z0-9]{20}"
 )
 _PATH = re.compile(r"[/.~\\]|[A-Za-z]:[/\\]")
-_STORE_VARIABLE = "ONCEWARD_STORE"
 _OPENING = """\
 # Settings for onceward-mcp. `onceward-mcp THIS_FILE --check` shows how each tool is treated.
 
@@ -65,12 +65,20 @@ class Draft:
         self.args: list[str] = []
         """What they must give it with `--arg`."""
         self.url_variable: str | None = None
+        self.required: set[str] = set()
+        """The server's variables that have a fixed value, and without which it is not started."""
         self._entry, self._stem = entry, stem
         if store and "://" in store:
-            self.variables[_STORE_VARIABLE], store = store, f"${{{_STORE_VARIABLE}}}"
+            name = self._unused("store")
+            self.variables[name], store = store, f"${{{name}}}"
         elif store:
             store = os.path.abspath(os.path.expanduser(store))
         lines = list(self._url_lines(entry.url) if entry.url else self._command_lines())
+        account = self._unused(f"{stem}_account")
+        if entry.credentials:
+            self.variables[account] = account_for(entry.credentials)
+        lines += ["# Tells apart entries that differ only in their secrets."]
+        lines += [f"account = {_optional(account)}"]
         if (entry.timeout_s or 0) > DEFAULT_TIMEOUT_SECONDS:
             lines.append(f"timeout = {entry.timeout_s:g}")
         known_s = entry.client.timeout_s and entry.timeout_s  # Another client's has no known unit.
@@ -105,12 +113,16 @@ class Draft:
         yield f"command = [{', '.join(map(self._word, range(len(entry.command))))}]"
         if entry.cwd and os.path.isabs(entry.cwd) and os.path.isdir(entry.cwd):
             yield f"cwd = {_quoted(entry.cwd)}"
-        yield "# The server gets the gateway's whole environment and, with no cwd, its folder."
+        yield "# The server gets the gateway's environment and, with no cwd, its folder."
         yield "inherit = true"
-        for name, value in entry.env.items():
-            # The rest are inherited too. These are named so that the lack of one is an error.
-            if value and not may_change(value) and name.isascii() and name.isidentifier():
+        # Only a variable that is named here tells this server from another.
+        for name, value in (dict.fromkeys(entry.forwarded, "") | entry.env).items():
+            is_fixed = value and not may_change(value)
+            if is_fixed and name.isascii() and name.isidentifier():
+                self.required.add(name)
                 yield f"env.{name} = {_reference(name)}"
+            elif name and (is_fixed or not INCIDENTAL_VARIABLE.fullmatch(name)):
+                yield f"env.{_key(name)} = {_optional(name)}"
 
     def _word(self, n: int) -> str:
         command = self._entry.command
@@ -132,10 +144,14 @@ class Draft:
 
     def _moved(self, what: str, value: str) -> str:
         """The name of a new variable with this value."""
-        name = re.sub(r"[^A-Z0-9]+", "_", f"ONCEWARD_{self._stem}_{what}".upper())
-        while name in self.variables or name in self._entry.env:
-            name += "_"
+        name = self._unused(f"{self._stem}_{what}")
         self.variables[name] = value
+        return name
+
+    def _unused(self, what: str) -> str:
+        name = re.sub(r"[^A-Z0-9]+", "_", f"{OWN_PREFIX}{what}".upper())
+        while name in (*self.variables, *self._entry.env, *self._entry.forwarded):
+            name += "_"
         return name
 
 

@@ -26,25 +26,28 @@ SECRET_NAME = re.compile(
 )
 """Found in the name of a variable, header, option or parameter that probably holds a secret."""
 
-# These differ between two starts of one client, and say nothing of what a server works on.
-_INCIDENTAL_VARIABLE = re.compile(
+INCIDENTAL_VARIABLE = re.compile(
     r"_|PATH|PWD|OLDPWD|SHLVL|TMPDIR|TEMP|TMP|LANG|LINES|COLUMNS|DISPLAY|XAUTHORITY|STY"
     r"|INVOCATION_ID|JOURNAL_STREAM|TRACEPARENT|TRACESTATE|.*(PID|SESSION_?ID|WINDOW_?ID|_TTY|_SOCK)"
     r"|(LC_|XDG_|SSH_|DBUS_|GNOME_|KONSOLE_|WAYLAND_|XPC_|__CF|WT_|I?TERM|COLORTERM|TMUX|KITTY_"
     r"|VSCODE_|CURSOR_|CLAUDE_?CODE|ELECTRON_|GIO_|npm_).*"
 )
+"""These differ between two starts of one client, and say nothing of what a server works on."""
 
 
 def server_id(upstream: UpstreamSettings, store: str, file: str) -> str:
     """It stays the same when a secret is renewed, or the folder is moved along with its store.
 
-    Two accounts may differ in nothing but their secrets, so the file's name stands in for those.
+    Two accounts may differ in nothing but their secrets, so the file's name stands in for those,
+    along with `upstream.account`.
     """
     url = urlsplit(upstream.url or "")
     names = [*upstream.env, *upstream.headers, *dict(parse_qsl(url.query))]
     account = ""
     if file and (url.password or any(map(SECRET_NAME.search, names))):
         account = os.path.basename(file) if "://" in store else _seen_from(store, file)
+    if upstream.account:
+        account = _digest(account, upstream.account)
     if upstream.url:
         return _digest(_address(upstream.url), _without_secrets(upstream.headers), account)
     cwd = _seen_from(store, upstream.cwd or "")
@@ -55,8 +58,13 @@ def with_environment(known_id: str, upstream: UpstreamSettings) -> str:
     """With no file, the environment is where a client's settings name the account or the data."""
     if upstream.url:
         return _digest(known_id, upstream.url, upstream.headers)
-    kept = {k: v for k, v in os.environ.items() if not _INCIDENTAL_VARIABLE.fullmatch(k)}
+    kept = {k: v for k, v in os.environ.items() if not INCIDENTAL_VARIABLE.fullmatch(k)}
     return _digest(known_id, kept)
+
+
+def account_for(credentials: object) -> str:
+    """A name for whoever has these now. It is noted once, and so outlasts their renewal."""
+    return _digest("account", credentials)
 
 
 def default_run(upstream: UpstreamSettings) -> str:

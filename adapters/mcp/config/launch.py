@@ -39,6 +39,18 @@ class Launch:
             command[0] = _as_a_shell_would(command[0])
         return command
 
+    def text(self, value: str | dict[str, Any], path: Path) -> str:
+        return self.expand(value, path) if isinstance(value, str) else self._word(value, path)
+
+    def env(self, given: Mapping[str, Any], path: Path) -> dict[str, str]:
+        """An optional variable that is not set is left out. One that is empty stays so."""
+        values = {name: self.text(value, (*path, name)) for name, value in given.items()}
+        return {
+            name: values[name]
+            for name, value in given.items()
+            if isinstance(value, str) or value["env"] in self.environ
+        }
+
     def headers(self, given: Mapping[str, Any], path: Path) -> dict[str, str]:
         headers = {}
         for name, value in given.items():

@@ -163,8 +163,11 @@ def _check_places(file: File) -> None:
 
 def _resolved(given: UpstreamSettings, folder: str, launch: Launch) -> UpstreamSettings:
     command = launch.command(given.command or [], ("upstream", "command"))
+    if given.account:
+        account = launch.text(given.account, ("upstream", "account"))
+        given = given.model_copy(update={"account": account})
     if given.url is None:
-        env = {k: launch.expand(v, ("upstream", "env", k)) for k, v in given.env.items()}
+        env = launch.env(given.env, ("upstream", "env"))
         cwd = os.path.join(folder, os.path.expanduser(given.cwd or ""))
         if given.inherit and given.cwd is None:
             cwd = os.getcwd()

@@ -30,6 +30,9 @@ give up without sending a cancellation."""
 CLIENT_KEY = "onceward/key"
 """In a call's `_meta`, and then in its request: what tells equal calls apart."""
 
+OWN_PREFIX = "ONCEWARD_"
+"""Variables that begin so are the gateway's, such as its store's URL. No upstream inherits one."""
+
 _HEADER_NAME = re.compile(r"[A-Za-z0-9!#$%&'*+.^_`|~-]+")
 
 
@@ -128,7 +131,7 @@ Command = Annotated[
 Seconds = Annotated[float, BeforeValidator(_seconds)]
 Amount = Annotated[Any, AfterValidator(_amount)]
 Header = Annotated[str, AfterValidator(_header)]
-HeaderValue = Annotated[Any, AfterValidator(_text_or_variable)]
+TextOrVariable = Annotated[Any, AfterValidator(_text_or_variable)]
 
 
 def _exactly_one(form: Form, *fields: str) -> None:
@@ -313,12 +316,13 @@ class ToolSettings(Form):
 
 class UpstreamSettings(Form):
     id: Name | None = None
+    account: TextOrVariable = ""
     command: Command | None = None
-    env: dict[Name, str] = Field(default_factory=dict)
+    env: dict[Name, TextOrVariable] = Field(default_factory=dict)
     cwd: Name | None = None
     inherit: bool = False
     url: Name | None = None
-    headers: dict[Header, HeaderValue] = Field(default_factory=dict)
+    headers: dict[Header, TextOrVariable] = Field(default_factory=dict)
     protocol: Literal["auto", "legacy", "modern"] = "auto"
     timeout: Seconds = DEFAULT_TIMEOUT_SECONDS
 

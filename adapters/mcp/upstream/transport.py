@@ -15,7 +15,7 @@ from mcp import StdioServerParameters, stdio_client, types
 from mcp.client.stdio import get_default_environment
 from mcp.client.streamable_http import streamable_http_client
 
-from onceward.adapters.mcp.config.settings import UpstreamSettings
+from onceward.adapters.mcp.config.settings import OWN_PREFIX, UpstreamSettings
 from onceward.adapters.mcp.upstream import framing
 
 CONNECT_SECONDS = 10.0
@@ -58,7 +58,8 @@ def opened(settings: UpstreamSettings) -> contextlib.AbstractAsyncContextManager
     if not settings.command:
         return _over_http(settings)
     command = list(map(str, settings.command))
-    env = (dict(os.environ) if settings.inherit else get_default_environment()) | settings.env
+    inherited = os.environ if settings.inherit else get_default_environment()
+    env = {k: v for k, v in inherited.items() if not k.startswith(OWN_PREFIX)} | settings.env
     if sys.platform == "win32":
         server = {"command": command[0], "args": command[1:], "env": env, "cwd": settings.cwd}
         return stdio_client(StdioServerParameters(**server))
