@@ -173,7 +173,7 @@ def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
     output = field(history, "output")
     last = next(read_back(reversed(output)), [])
     calls = last if isinstance(last, list) else []
-    has_ended = is_answer(output) if output else field(history, "status") in (None, "completed")
+    has_ended = is_answer(output, field(history, "status"))
     # A Response does not hold its input. If the one before it was an answer, the user has spoken.
     if stored := field(history, "conversation"):
         # Every turn is kept under the conversation's id, so the response's own goes into its calls.

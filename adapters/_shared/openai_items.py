@@ -4,6 +4,7 @@
 |---|---|
 | a function call, or an entry of `tool_calls` | a call of the model's turn |
 | an assistant's message, or a generated image | its answer, if no tool's work follows or is open |
+| reasoning that was cut off | an answer too, since the response ends there |
 | a message with `phase="commentary"`, or the older `function_call` | a step, and no answer |
 | any other item with a `call_id`, or whose type ends as a call's does | another tool's work |
 | a user's message with text, a picture, a sound or a file | the user |
@@ -76,7 +77,8 @@ class _Ending:
         self._answered: set[str] = set()
 
     def read(self, item: Any, role: str | None, kind: str) -> None:
-        if role == "assistant" or kind == "image_generation_call":
+        is_cut_off = kind == "reasoning" and field(item, "status") == "incomplete"
+        if role == "assistant" or kind == "image_generation_call" or is_cut_off:
             is_step = field(item, "phase") == "commentary" or field(item, "function_call")
             self.is_answer = not is_step if self.is_answer is None else self.is_answer
             return
@@ -91,8 +93,12 @@ class _Ending:
             self.is_answer = bool(self.is_answer) and not is_open
 
 
-def is_answer(output: Sequence[Any]) -> bool:
+def is_answer(output: Sequence[Any], status: str | None) -> bool:
     """Whether the items of one response end the model's work, so that the user speaks next."""
+    if status == "incomplete" and all(field(each, "type") == "reasoning" for each in output):
+        return True
+    if not output:
+        return status in (None, "completed")
     ending = _Ending()
     for item in reversed(output):
         ending.read(item, field(item, "role"), field(item, "type") or "")

@@ -7,6 +7,7 @@ history is its own turns and the user's messages.
 |---|---|
 | an agent's function calls, but for those with which ADK pauses | a turn |
 | an agent's text or media, unless code or a provider's tool follows it | its answer |
+| a response that is empty, cut off or blocked | an answer too, though ADK gives it an error code |
 | a function's response, whoever posts it | a reply, unless it only holds a pause's place |
 | the user's text or media, outside any node | the user |
 | an error in a node | the end of an attempt, whose turns the next one may not be shown |
@@ -28,6 +29,13 @@ _ASKS_THE_CLIENT = ("adk_request_confirmation", "adk_request_credential", "adk_r
 """Calls that ADK writes in the model's name, to pause an invocation."""
 
 _ASIDES = ("thought", "thought_signature", "part_metadata")
+
+_ENDINGS = (
+    *("STOP", "MODEL_RETURNED_NO_CONTENT", "MAX_TOKENS", "SAFETY", "RECITATION", "LANGUAGE"),
+    *("BLOCKLIST", "PROHIBITED_CONTENT", "SPII", "MODEL_ARMOR", "JAILBREAK", "NO_IMAGE"),
+    *("IMAGE_SAFETY", "IMAGE_PROHIBITED_CONTENT", "IMAGE_RECITATION"),
+)
+"""The model has had its say. After any other error, such as a malformed call, it had more to do."""
 
 
 class _Entry(NamedTuple):
@@ -122,12 +130,15 @@ def _is_said(part: types.Part) -> bool:
     return part.text is not None or bool(part.inline_data or part.file_data)
 
 
-def _is_answer(parts: list[types.Part], text: object) -> bool:
+def _is_answer(event: Event, parts: list[types.Part], text: object) -> bool:
     """A part with nothing but a thought's signature may close the message."""
+    if event.error_code and event.error_code not in _ENDINGS:
+        return False
     for part in reversed(parts):
         if not part.thought and any(v for name, v in vars(part).items() if name not in _ASIDES):
             return _is_said(part)
-    return bool(text)
+    is_empty = event.content is not None and not any(part.thought for part in parts)
+    return bool(text) or is_empty or (event.error_code or event.finish_reason) in _ENDINGS
 
 
 def _node(invocation_id: str, branch: str, path: str, replied: bool) -> _Entry:
@@ -179,7 +190,7 @@ def _entries(events: list[Event]) -> Iterator[_Entry]:
                 gone_on.add(branch)
                 place = f"{event.invocation_id}\n{branch}\n{event.id}"
                 yield _Entry(ModelTurn(calls), branch, place, all(since))
-        elif _is_answer(parts, text) and not event.error_code:
+        elif _is_answer(event, parts, text):
             yield _Entry(ModelTurn(), branch)
         elif _ends_a_node(event):
             yield _Entry(ModelTurn(), branch)

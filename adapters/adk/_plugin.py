@@ -13,12 +13,11 @@ from google.adk.plugins import BasePlugin
 from google.adk.tools.base_tool import BaseTool
 from google.adk.tools.tool_context import ToolContext
 
-from onceward import Denied
-from onceward.adapters._shared.delivery import Delivery, for_code
-from onceward.adapters.adk import _results, _tools
+from onceward.adapters._shared.delivery import Delivery
+from onceward.adapters.adk import _replies, _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
 from onceward.adapters.adk._history import position_of
-from onceward.adapters.base import Answer, TakesOptions
+from onceward.adapters.base import TakesOptions
 
 
 class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
@@ -88,8 +87,9 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
     async def on_event_callback(
         self, *, invocation_context: InvocationContext, event: Event
     ) -> None:
-        """ADK calls this. It changes no event."""
+        """ADK calls this. It takes onceward's notes out of a result that is a final response."""
         _results.note_event(event)
+        _replies.strip_final(event)
 
     async def _govern(
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool
@@ -114,7 +114,7 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
             else:
                 delivery = Delivery(reader.is_error, _results.INTERRUPTS)
                 answer = await delivery.aanswer(aanswer, functools.partial(run, arguments))
-        return _reply(answer, tool, is_for_model=bool(indexes))
+        return _replies.reply(answer, tool, context) if indexes else _replies.for_node(answer)
 
     def _take(self, indexes: list[int], context: ToolContext) -> int:
         """Calls that a model gave one id cannot be told apart, but ADK starts them in order."""
@@ -125,19 +125,3 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
         if started + 1 < len(indexes):
             self._twins_started[twins] = started + 1
         return indexes[started]
-
-
-def _reply(answer: Answer, tool: BaseTool, is_for_model: bool) -> Any:
-    if not is_for_model:  # A workflow hands the result to its next node, which reads no notes.
-        answer = for_code(answer)
-        if answer.refused:
-            raise Denied(answer.note)
-        return answer.value
-    if answer.refused:
-        return {"error": answer.note}
-    # With an empty result, ADK waits for the outside answer. A note would be taken for that.
-    is_waiting = tool.is_long_running and not answer.value and not answer.outdated
-    if is_waiting or not answer.note:
-        return answer.value
-    result = answer.value if isinstance(answer.value, dict) else {"result": answer.value}
-    return {"onceward": answer.note} | result

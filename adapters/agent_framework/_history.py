@@ -25,15 +25,20 @@ from onceward.adapters._shared.steps import step
 from onceward.adapters.agent_framework._messages import (
     calls_in,
     is_answer,
+    last_result,
     made_whole,
     read_back,
     stated,
+    with_ending,
 )
 from onceward.adapters.base import Adapter, OpenTurn
 from onceward.turns import After, Item, ModelTurn, ToolCall
 
 STATE_KEY = "onceward"
 """In a session's state: for each conversation that a service holds, its latest turn's id."""
+
+_ENDED_ON = "onceward ended on"
+"""In a session's state: the latest result after which a run ended with no answer to store."""
 
 _ASKED = "onceward asked"
 """In a run's metadata: the texts that the model first answered, before any loop went on."""
@@ -68,6 +73,7 @@ class Conversation(ChatMiddleware):
 
         async def note(response: ChatResponse[Any]) -> ChatResponse[Any]:
             whole = sent if held_as else made_whole(sent, stored)
+            whole = with_ending(whole, self._state.get(_ENDED_ON))
             await self._note(self._without_insertions(whole), held_as, response)
             return response
 
@@ -75,6 +81,11 @@ class Conversation(ChatMiddleware):
             context.stream_result_transforms.insert(0, note)  # The first is applied last.
         elif isinstance(context.result, ChatResponse):
             await note(context.result)
+
+    def note_end(self, messages: Sequence[Message]) -> None:
+        """A history drops an empty answer, and has none if a middleware ended the run."""
+        if result := last_result(messages):
+            self._state[_ENDED_ON] = result
 
     def _without_insertions(self, messages: list[Message]) -> list[Message]:
         """Context providers, and a loop around the agent, write in the user's name."""
@@ -117,7 +128,8 @@ class Conversation(ChatMiddleware):
             self._remember(now_held_as, self._response_id)
             calls = [stated(each) for each in calls_in(response.messages)]
             turn = ModelTurn(calls, self._response_id)
-            if not (calls or is_answer(response.messages)):
+            is_running = response.continuation_token is not None
+            if not calls and (is_running or not is_answer(response.messages)):
                 turn = step(self._response_id)
             earlier = (item for item, _ in read_back(sent))
             await self._begin(itertools.chain([turn], earlier, self._held)).akeep()
@@ -135,7 +147,7 @@ class Conversation(ChatMiddleware):
         if found := self._find(call, self._messages, self._held, self._response_id):
             return found
         # An approved call runs before the model is asked anything in this run.
-        messages = await self._stored_messages()
+        messages = with_ending(await self._stored_messages(), self._state.get(_ENDED_ON))
         options = {**getattr(self._run.agent, "default_options", {}), **(self._run.options or {})}
         held_as = self._run.session and self._run.session.service_session_id
         held_as = held_as or options.get("conversation_id")

@@ -4,6 +4,7 @@
 |---|---|
 | `function_call` | a call of the model's turn |
 | the model's text, picture or file | its answer, if no tool's work follows or is left to us |
+| nothing from the model, or only reasoning | an answer too, since the agent ends there |
 | `function_result` | a call's reply, unless the framework wrote it for an exception |
 | the user's text, picture or file | the user |
 | a message that compaction wrote | a summary, if the messages that it stands for are gone |
@@ -46,7 +47,27 @@ def is_answer(messages: Iterable[Message]) -> bool:
         or (each.type == "function_call" and not (each.informational_only or each.hosted))
         for each in contents
     )
-    return bool(contents) and contents[-1].type in _ANSWERS and not is_open
+    return not contents or (contents[-1].type in _ANSWERS and not is_open)
+
+
+def last_result(messages: Iterable[Message]) -> list[str | None] | None:
+    """The ids of the result with which these messages end, unless they wait for an input."""
+    contents = [c for message in messages for c in message.contents if c.type != "usage"]
+    if not contents or any(each.user_input_request for each in contents):
+        return None
+    last = contents[-1]
+    return [last.id, last.call_id] if last.type == "function_result" else None
+
+
+def with_ending(messages: list[Message], result: list[str | None] | None) -> list[Message]:
+    """The messages, with an empty answer after the result on which a run ended."""
+    for place in reversed(range(1, len(messages))) if result else ():
+        if (
+            messages[place].role in ("user", "system")
+            and last_result([messages[place - 1]]) == result
+        ):
+            return [*messages[:place], Message("assistant", []), *messages[place:]]
+    return messages
 
 
 def _summarised(message: Message) -> list[str] | None:

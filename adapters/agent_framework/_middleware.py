@@ -75,6 +75,7 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
                     "its chat client did not run the middleware in client_kwargs",
                     stacklevel=2,
                 )
+            conversation.note_end(response.messages)
             return response
 
         if context.stream:

@@ -16,7 +16,7 @@ from onceward.adapters._shared.openai_items import field
 from onceward.adapters._shared.runs import ToolOptions
 from onceward.adapters._shared.steps import step
 from onceward.adapters.anthropic import _messages
-from onceward.adapters.anthropic._messages import Use
+from onceward.adapters.anthropic._messages import PAUSED, Use
 from onceward.adapters.anthropic._runner import FUNCTION_TOOLS, GovernedRunner, function_of
 from onceward.adapters.base import Adapter, Answer, Consent, Name
 from onceward.turns import After, Item, ModelTurn
@@ -24,8 +24,6 @@ from onceward.turns import After, Item, ModelTurn
 R = TypeVar("R")
 
 _SDK_TOOLS = (*FUNCTION_TOOLS, BetaBuiltinFunctionTool, BetaAsyncBuiltinFunctionTool)
-_PAUSED = ("pause_turn", "compaction")
-"""Such a reply is sent back as it is, for the server to go on with."""
 
 
 class Dispatcher:
@@ -196,7 +194,7 @@ class Dispatcher:
         waiting = [
             (use, (index, *use.call[1:3], _messages.fault_of(use, reply, stop_reason)))
             for index, use in enumerate(uses)
-            if not use.is_over and stop_reason not in _PAUSED
+            if not use.is_over and stop_reason not in PAUSED
         ]
         if not (waiting or thread):
             return None, []
@@ -204,7 +202,7 @@ class Dispatcher:
         if thread:
             if not (id := field(reply, "id")):
                 raise TypeError("with thread=, end the messages with the reply, not its to_param()")
-            is_answer = is_answer and stop_reason not in _PAUSED
+            is_answer = is_answer and stop_reason not in PAUSED
             turn = ModelTurn(id=id) if is_answer else turn._replace(id=id) if uses else step(id)
             if previous := thread.get("previous_message_id"):
                 held = [After(previous)]

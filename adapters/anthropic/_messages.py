@@ -4,6 +4,7 @@
 |---|---|
 | `tool_use` | a call, unless its model then declined, as a later `fallback` block shows |
 | the model's `text` | its answer, if only thinking and markers follow |
+| nothing else from the model | an answer too, unless the server has paused |
 | `tool_result` | a call's reply, unless it is a made-up error or says `running` |
 | a user's text, picture, document, search result or upload | the user, if no result is beside it |
 | `compaction` with content | a summary of what came before |
@@ -32,6 +33,9 @@ _REFUSAL_OPENINGS = ("Refused", "Failed", "Not sent", "Outcome unknown", "This c
 _CUT_SHORT = ("max_tokens", "model_context_window_exceeded", "server_timeout")
 _WHOLE = (None, "tool_use", "end_turn", "stop_sequence")
 """After any stop reason but these and those above, such as `refusal`, the SDK runs no call."""
+
+PAUSED = ("pause_turn", "compaction")
+"""Such a reply is sent back as it is, for the server to go on with."""
 
 _USER_BLOCKS = ("text", "image", "document", "search_result", "container_upload")
 _ASIDES = ("thinking", "redacted_thinking", "compaction", "fallback", "mcp_tool_listing")
@@ -93,9 +97,14 @@ def _declined(blocks: list[Any], last: Any) -> int:
     return max((n for n, each in enumerate(blocks) if field(each, "type") == "fallback"), default=0)
 
 
-def _is_answer(blocks: list[Any]) -> bool:
-    kinds = (field(each, "type") for each in reversed(blocks))
-    return not blocks or next((each for each in kinds if each not in _ASIDES), None) == "text"
+def _is_answer(blocks: list[Any], last: Any) -> bool:
+    """Whether a turn ends the model's work, by its last message and the blocks not declined."""
+    if field(last, "stop_reason") in PAUSED:
+        return False
+    kinds = [field(each, "type") for each in blocks]
+    if said := [each for each in kinds if each not in _ASIDES]:
+        return said[-1] == "text" and "tool_use" not in said
+    return kinds[-1:] != ["compaction"]
 
 
 def _summaries(blocks: list[Any]) -> Iterator[Summary]:
@@ -119,6 +128,7 @@ def _read_back(messages: Sequence[Any]) -> Iterator[_Said | UserMessage | Summar
     belongs to the latest call with its id.
     """
     results, replies = Counter[str](), Counter[str]()
+    opening: list[Summary] = []
     spoken = (m for m in reversed(messages) if _role(m) != "system")
     for role, group in itertools.groupby(spoken, _role):
         newest_first = list(group)
@@ -145,11 +155,13 @@ def _read_back(messages: Sequence[Any]) -> Iterator[_Said | UserMessage | Summar
             is_declined = place < declined and not has_result
             call = ToolCall(id, name, field(block, "input"), replied or is_declined)
             uses.append(Use(call, block, has_result or is_declined))
-        is_open = any(field(each, "type") == "tool_use" for each in blocks[declined:])
-        yield _Said(uses, _is_answer(blocks) and not is_open)
-        # With only the user before it, a summary has replaced no turn.
-        if (found := list(_summaries(blocks))) and newest_first[-1] is not _first_reply(messages):
+        yield _Said(uses, _is_answer(blocks[declined:], newest_first[0]))
+        if (found := list(_summaries(blocks))) and newest_first[-1] is _first_reply(messages):
+            # It stands for what came before the user's message, which shows a retry for one.
+            opening = found
+        else:
             yield from found
+    yield from opening
 
 
 def _role(message: Any) -> str:
@@ -192,7 +204,9 @@ def read(messages: Sequence[Any]) -> tuple[list[Use], bool, Iterator[Item]]:
 def lacks_its_start(messages: Sequence[Any]) -> bool:
     """Whether the history is only results and the reply to them, as when a server has the rest."""
     first = _opening(messages)
-    return len(first) == 2 and any(blocks_of(each, "tool_result") for each in first[0][1])
+    if len(first) != 2 or any(any(_summaries(blocks_of(each))) for each in messages):
+        return False
+    return any(blocks_of(each, "tool_result") for each in first[0][1])
 
 
 def fault_of(use: Use, reply: Any, stop_reason: str | None) -> str:

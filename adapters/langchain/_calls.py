@@ -72,7 +72,7 @@ class Call:
         mark: Mapping[str, str],
     ) -> None:
         self.adapter, self.turn, self.index = adapter, turn, messages.index
-        self.is_by_code = messages.is_by_code
+        self.goes_to_code = messages.goes_to_code
         self.id, self._name = request.tool_call["id"], request.tool_call["name"]
         self._request, self._mark = request, mark
         self.note = ""
@@ -135,7 +135,7 @@ class Call:
                 "supplies, replaces or answers for this tool",
                 stacklevel=2,
             )
-        notes = [] if answer.refused or self.is_by_code else [answer.note, self.note]
+        notes = [] if answer.refused or self.goes_to_code else [answer.note, self.note]
         note = "\n".join(filter(None, notes))
 
         def change(message: ToolMessage) -> ToolMessage:
@@ -251,7 +251,7 @@ class _Attempt:
         self.result = (reply, None) if self._has_artifact else reply
 
     def give(self, answer: Answer) -> None:
-        answer = for_code(answer) if self._call.is_by_code and answer.outdated else answer
+        answer = for_code(answer) if self._call.goes_to_code and answer.outdated else answer
         if answer.refused:
             self._refuse(answer.note)
             return

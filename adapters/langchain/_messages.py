@@ -26,6 +26,9 @@ MARK = "onceward"
 It says that the reply is the tool's own, or a refusal, and not one that something else made up.
 """
 
+_FINAL = "onceward_final"
+"""Another such key, on the reply with which LangChain has accepted a structured answer."""
+
 _SAID = ("text", "text-plain", "refusal", "image", "image_url", "audio", "video", "file")
 _ROLES: dict[type, str] = {
     lc.HumanMessage: "user",
@@ -36,12 +39,16 @@ _ROLES: dict[type, str] = {
 _ASIDES = ("reasoning", "thinking", "redacted_thinking", "compaction")
 
 
+def _fields(state: Any) -> Mapping[str, Any]:
+    return state if isinstance(state, Mapping) else getattr(state, "__dict__", {})
+
+
 def _message_lists(state: Any) -> Iterator[Sequence[Any]]:
     """A `ToolNode` does not tell its hooks its `messages_key`, so any list may be the one."""
     if isinstance(state, list):
         yield state
         return
-    fields = state if isinstance(state, Mapping) else getattr(state, "__dict__", {})
+    fields = _fields(state)
     for value in (fields.get("messages", getattr(state, "messages", None)), *fields.values()):
         if isinstance(value, list | tuple):
             yield value
@@ -69,7 +76,11 @@ def mark_of(reply: lc.ToolMessage | None) -> Mapping[str, Any]:
 class Messages:
     """The messages around one tool call."""
 
-    def __init__(self, state: Any, call: lc.ToolCall) -> None:
+    def __init__(self, state: Any, call: lc.ToolCall, direct: Collection[str]) -> None:
+        """`direct` names the tools with `return_direct`, whose result is the agent's answer."""
+        self._direct = direct
+        # One such call ends `create_react_agent`, whose state must have this field.
+        self._needs = any if "remaining_steps" in _fields(state) else all
         self.all, self.position = _find(state, call)
         self.has_turn = self.position < len(self.all)
         """False if the graph sent the call to its tool node with no message that makes it."""
@@ -81,11 +92,15 @@ class Messages:
         self.index = next((each for each in own if calls[each]["args"] == call["args"]), own[0])
         """The call's place in its turn. Some models give every call the same id."""
         blocks = (each for each in self.turn.content if isinstance(each, dict))
-        self.is_by_code = any(
+        is_output = call["name"] in direct and self._ends_directly(calls)
+        self.goes_to_code = is_output or any(
             is_made_by_code(each) or is_made_by_code(each.get("extras"))
             for each in blocks
             if call["id"] in (each.get("id"), each.get("call_id"))
         )
+
+    def _ends_directly(self, calls: Sequence[lc.ToolCall]) -> bool:
+        return self._needs(call["name"] in self._direct for call in calls)
 
     def earlier(self) -> Iterator[tuple[int, Any, list[lc.ToolMessage | None]]]:
         """Newest first: each position and message, and for a model's, the reply to each call."""
@@ -101,8 +116,7 @@ class Messages:
             elif lc.HumanMessage in kinds:
                 yield position, message, []
 
-    def history(self, final_tools: Collection[str]) -> Iterator[Item]:
-        """`final_tools` are those whose result is the agent's answer, as with `return_direct`."""
+    def history(self) -> Iterator[Item]:
         yield _model_turn(self.turn, [None] * len(self.turn.tool_calls))
         replies: dict[str | None, lc.ToolMessage] = {}
         is_replied_to = False
@@ -114,11 +128,10 @@ class Messages:
             elif role == "assistant" and getattr(message, "tool_calls", None):
                 own = [replies.get(call["id"]) for call in message.tool_calls]
                 replies = {}
-                is_structured = all(map(_is_structured_answer, own))
-                is_final = all(call["name"] in final_tools for call in message.tool_calls)
-                if is_structured or (is_final and None not in own):
+                structured = [_is_structured_answer(reply) for reply in own]
+                if (any(structured) or self._ends_directly(message.tool_calls)) and all(own):
                     yield ModelTurn()
-                if not is_structured:
+                if not all(structured):
                     yield _model_turn(message, own)
             elif role == "assistant" and not is_replied_to and _is_answer(message):
                 yield ModelTurn()
@@ -149,8 +162,11 @@ def _is_answer(message: Any) -> bool:
     if getattr(message, "invalid_tool_calls", None) or "function_call" in message.additional_kwargs:
         return False
     kinds = _kinds(message)
-    last = next((each for each in reversed(kinds) if each not in _ASIDES), None)
-    return not kinds or last in (*_SAID, "output_text", "image_generation_call")
+    if message.response_metadata.get("stop_reason") == "pause_turn" or kinds == ["compaction"]:
+        return False
+    # The agent also ends on a message that is empty, or was cut off while the model thought.
+    last = next((each for each in reversed(kinds) if each not in _ASIDES), "text")
+    return last in (*_SAID, "output_text", "image_generation_call")
 
 
 def _is_notification(message: Any) -> bool:
@@ -172,9 +188,18 @@ def is_heard(reply: lc.ToolMessage | None) -> bool:
 
 def _is_structured_answer(reply: lc.ToolMessage | None) -> bool:
     """An agent with a `response_format` ends by calling a tool that LangChain answers itself."""
-    if reply is None or mark_of(reply) or not isinstance(reply.content, str):
+    if reply is None or mark_of(reply):
         return False
-    return reply.content.startswith("Returning structured response:")
+    # A history that was stored as plain text has only LangChain's usual words to show it.
+    is_usual = str(reply.content).startswith("Returning structured response:")
+    return is_usual or _FINAL in reply.response_metadata
+
+
+def mark_structured_answer(messages: Sequence[lc.BaseMessage]) -> None:
+    """These come from one step of the model, which has given a valid structured answer."""
+    for each in messages:
+        if isinstance(each, lc.ToolMessage) and each.status != "error":
+            each.response_metadata[_FINAL] = True
 
 
 def _model_turn(message: lc.AIMessage, replies: Sequence[lc.ToolMessage | None]) -> ModelTurn:

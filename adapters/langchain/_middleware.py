@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from langchain.agents.middleware import AgentMiddleware
+from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResponse
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import BaseTool
 from langgraph.errors import GraphInterrupt
@@ -24,7 +24,7 @@ from onceward.adapters.base import TakesOptions
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
 from onceward.adapters.langchain._calls import Call
-from onceward.adapters.langchain._messages import Messages
+from onceward.adapters.langchain._messages import Messages, mark_structured_answer
 from onceward.adapters.langchain._place import Here, thread_of
 from onceward.turns import REFUSALS
 
@@ -37,6 +37,12 @@ LOCATING_THREADS = 32
 def _threads(pid: int) -> ThreadPoolExecutor:
     """Not the loop's own: these wait for the checkpointer, which may need one of those."""
     return ThreadPoolExecutor(LOCATING_THREADS, "onceward-langchain")
+
+
+def _noted(response: ModelResponse[Any]) -> ModelResponse[Any]:
+    if response.structured_response is not None:
+        mark_structured_answer(response.result)
+    return response
 
 
 class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any]):
@@ -74,6 +80,20 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
             awrap_tool_call=self.awrap_tool_call,
             **options,
         )
+
+    def wrap_model_call(
+        self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
+    ) -> ModelResponse[Any]:
+        """LangChain's hook around the model. It notes a structured answer, which ends the turn."""
+        return _noted(handler(request))
+
+    async def awrap_model_call(
+        self,
+        request: ModelRequest[Any],
+        handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]],
+    ) -> ModelResponse[Any]:
+        """Like `wrap_model_call`, under `ainvoke` and `astream`."""
+        return _noted(await handler(request))
 
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Reply]
@@ -122,11 +142,12 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
         elif tool:
             for body in ("func", "coroutine"):
                 adapter.check_function(tool.name, getattr(tool, body, None))
-        messages = Messages(request.state, request.tool_call)
+        direct = {each.name for each in request.runtime.tools if each.return_direct}
+        messages = Messages(request.state, request.tool_call, direct)
         here = Here(request, messages, loop)
         turn = adapter.turn(
             request,
-            messages.history({each.name for each in request.runtime.tools if each.return_direct}),
+            messages.history(),
             default_run_id=thread_of(request),
             inherited=functools.partial(_format1.inherited, here),
             lane=here.lane,

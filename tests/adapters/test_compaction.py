@@ -80,6 +80,24 @@ def test_anthropics_block_within_a_whole_history_hides_no_restart(earlier, tools
     assert len(effects) == 1
 
 
+@pytest.mark.parametrize("calls_at_once", [False, True])
+def test_anthropics_block_after_a_kept_message_of_the_user(calls_at_once, tools, proxy, effects):
+    dispatch = anthropic.Dispatcher(proxy, tools, run_id="r").dispatch
+    dispatch([user("One."), said(use("buy"))])
+    for attempt in "ab":  # The request is tried again.
+        marker = {"type": "compaction", "content": attempt}
+        later = [said(marker, text("Noon.")), user("More."), said(use("buy"))]
+        dispatch([user("The time?"), *([said(marker, use("buy"))] if calls_at_once else later)])
+        assert len(effects) == 2
+
+
+def test_anthropics_block_after_kept_results(tools, proxy, effects):
+    dispatch = anthropic.Dispatcher(proxy, tools, run_id="r").dispatch
+    results = dispatch([user("Two."), said(use("buy"))])
+    dispatch([*results, said({"type": "compaction", "content": "One so far."}, use("buy"))])
+    assert len(effects) == 2
+
+
 class Summarises(AbstractCapability):
     """Before each of these steps of a run, it replaces all but the latest request."""
 

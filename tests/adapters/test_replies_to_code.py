@@ -1,16 +1,22 @@
 """Code parses a result, so its replay has no note, and an outdated one is a refusal."""
 
+import asyncio
+import functools
 import json
 
 import pytest
 from anthropic import beta_tool
+from google.adk.tools.agent_tool import AgentTool
 from langchain_core.messages import AIMessage
+from langchain_core.tools import tool
 from pydantic_ai import RunContext
 
 from onceward.adapters import anthropic, langchain, openai
+from onceward.adapters.adk import OncewardPlugin
 from tests.adapters import langchain_kit as lc
 from tests.adapters import scripted
 from tests.adapters.anthropic_kit import REQUEST, Model, said, use, user
+from tests.adapters.drivers import adk
 from tests.adapters.scripted import agents, call, parts
 
 BY_CODE = {"caller": {"type": "code_execution_20260120", "tool_id": "s"}}
@@ -72,15 +78,59 @@ def by_the_agents_sdks_final_output(mark, proxy):
         yield result.final_output
 
 
+def by_langchains_return_direct(mark, proxy):
+    agent = lc.Agent([tool(return_direct=True)(mark)], langchain.OncewardMiddleware(proxy))
+    for status in STATUSES:
+        yield agent.run(status, lc.call("mark", status=status))["messages"][-1].text
+
+
+def by_adks_final_response(hook, mark, proxy):
+    def skip(tool_context, **_):
+        tool_context.actions.skip_summarization = True
+
+    chat = adk.Chat(adk.agent([mark], **{hook: skip}), OncewardPlugin(proxy))
+    for status in STATUSES:
+        (reply,) = asyncio.run(chat.say(adk.call("mark", status=status), text=status))
+        assert asyncio.run(chat.session()).events[-1].get_function_responses()[0].response == reply
+        (value,) = reply.values()
+        yield value
+
+
 @pytest.mark.filterwarnings("ignore:a model called mark with an earlier request")
 @pytest.mark.parametrize(
     "ask",
-    [by_openai, by_anthropic, by_anthropics_runner, by_langchain, by_the_agents_sdks_final_output],
+    [
+        by_openai,
+        by_anthropic,
+        by_anthropics_runner,
+        by_langchain,
+        by_langchains_return_direct,
+        by_the_agents_sdks_final_output,
+        functools.partial(by_adks_final_response, "before_tool_callback"),
+        functools.partial(by_adks_final_response, "after_tool_callback"),
+    ],
 )
 def test_code_gets_the_bare_result_unless_it_is_outdated(ask, mark, proxy, effects):
     *results, outdated = ask(mark, proxy)
     assert [json.loads(each)["status"] for each in results] == STATUSES[:3]
     assert outdated.startswith("Not run") and effects == ["open", "closed"]
+
+
+def test_langchains_return_direct_keeps_its_note_if_the_model_goes_on(mark, proxy):
+    tools = [tool(return_direct=True)(mark), lc.mailer()[0]]
+    agent = lc.Agent(tools, langchain.OncewardMiddleware(proxy))
+    agent.run("go", lc.call("mark", status="open"))
+    state = agent.run("again", [lc.call("mark", status="open"), lc.ANN])
+    assert lc.replies(state)[-2].text.startswith("Already done")
+
+
+async def test_adks_agent_tool_that_skips_the_summary_does_so_in_a_replay(proxy):
+    inner = AgentTool(adk.agent([], name="inner"), skip_summarization=True)
+    chat = adk.Chat(adk.agent([inner]), OncewardPlugin(proxy, tools={"inner": {"key": "request"}}))
+    for words in "go", "again":
+        await chat.say(adk.call("inner", request="x"), text=words)
+        assert chat.events[-1].get_function_responses()[0].response == {"result": "Done."}
+    assert len(inner.agent.model.requests) == 1
 
 
 async def test_pydantic_ais_dispatched_calls_are_replayed_when_the_code_is_rewritten(

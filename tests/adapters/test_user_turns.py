@@ -3,12 +3,27 @@
 Each test has the model send one message twice, with something in between.
 """
 
+import contextlib
+
 import pytest
-from agent_framework import AgentLoopMiddleware, AgentSession, Content, ContextProvider, Message
+from agent_framework import (
+    AgentLoopMiddleware,
+    AgentSession,
+    Content,
+    ContextProvider,
+    Message,
+    MiddlewareTermination,
+    function_middleware,
+)
 from google.adk.events import Event
+from google.adk.models import LlmResponse
 from google.genai import types
+from langchain.agents import create_agent
+from langchain.agents.structured_output import ToolStrategy
 from langchain_core import messages as lc_messages
 from langchain_core.tools import tool
+from langgraph.prebuilt import create_react_agent
+from pydantic import BaseModel
 
 from onceward.adapters import agent_framework as on_agent_framework
 from onceward.adapters import anthropic, langchain, openai
@@ -51,6 +66,8 @@ SEARCH = {"type": "web_search_call", "id": "w"}
     approval=([{"type": "mcp_approval_request", "id": "a"}, WORDS], DOUBLED),
     commentary=([WORDS | {"phase": "commentary"}], DOUBLED),
     reasoning=([{"type": "reasoning"}], DOUBLED),
+    cut_off_reasoning=([{"type": "reasoning", "status": "incomplete"}], MEANT),
+    refusal=([WORDS | {"content": [{"type": "refusal", "refusal": "No."}]}], MEANT),
     unknown=([UNKNOWN], DOUBLED),
 )
 def test_openai(between, sent, held, tools, proxy, effects):
@@ -64,6 +81,17 @@ def test_openai(between, sent, held, tools, proxy, effects):
     assert len(effects) == sent
 
 
+@pytest.mark.parametrize("output", [[], [{"type": "reasoning"}]])
+@pytest.mark.parametrize(("status", "sent"), [("incomplete", MEANT), ("failed", DOUBLED)])
+def test_openais_response_with_no_words(output, status, sent, tools, proxy, effects):
+    dispatch = openai.Dispatcher(proxy, tools, run_id="r").dispatch
+    dispatch(first := scripted.response([call("send", text="hi")]))
+    dispatch({"id": "b", "previous_response_id": first["id"], "output": output, "status": status})
+    dispatch(scripted.response([call("send", text="hi")], "b"))
+    assert len(effects) == sent
+
+
+THINKING = {"type": "thinking", "thinking": "Hm.", "signature": "s"}
 SERVER_USE = {"type": "server_tool_use", "id": "s", "name": "web_search", "input": {}}
 HOP = {"type": "fallback", "from": {"model": "a"}, "to": {"model": "b"}}
 
@@ -73,6 +101,11 @@ HOP = {"type": "fallback", "from": {"model": "a"}, "to": {"model": "b"}}
     words=(([SERVER_USE, text("Ok")], "Again."), MEANT),
     picture=(([text("Ok")], [{"type": "image", "source": {"url": "x"}}]), MEANT),
     declined_call=(([use("buy"), HOP, text("Ok")], "Again."), MEANT),
+    declined_by_both=(([use("buy"), HOP], "Again."), MEANT),
+    empty=(([], "Again."), MEANT),
+    cut_off_thinking=(([THINKING], "Again."), MEANT),
+    compacted=(([{"type": "compaction", "content": "Hi."}, text("Ok")], "Again."), MEANT),
+    only_compacted=(([{"type": "compaction", "content": "Hi."}], "Be brief."), DOUBLED),
     paused=(([text("Ok"), SERVER_USE], "Be brief."), DOUBLED),
     unknown_from_the_model=(([UNKNOWN], "Be brief."), DOUBLED),
     unknown_from_the_user=(([text("Ok")], [UNKNOWN]), DOUBLED),
@@ -90,6 +123,17 @@ def test_anthropic(between, sent, held, tools, proxy, effects):
         new = new or [user(between[1])]
         thread = {"type": "continue", "previous_message_id": f"msg_{number}"}
     assert len(effects) == sent
+
+
+def test_anthropics_thread_with_a_fallback_is_dispatched_again(tools, proxy, effects):
+    dispatch = anthropic.Dispatcher(proxy, tools, run_id="r").dispatch
+    new, thread = [user("Two.")], {"type": "create"}
+    for number in range(2):
+        reply = said(use("send", text="hi"), HOP, use("buy")) | {"id": f"msg_{number}"}
+        new, again = (dispatch([*new, reply], thread=thread) for _ in range(2))
+        assert len(new[0]["content"]) == 1 and "Already done" in str(again)
+        thread = {"type": "continue", "previous_message_id": reply["id"]}
+        assert len(effects) == number + 1
 
 
 def test_anthropic_warns_of_a_thread_that_it_is_not_told_of(tools, proxy):
@@ -146,12 +190,34 @@ async def test_adk(between, sent, tools, proxy, effects):
     assert len(effects) == sent
 
 
+@cases(
+    empty=(([""], "MODEL_RETURNED_NO_CONTENT"), MEANT),
+    no_candidates=(([], None), MEANT),
+    cut_off=((["I have"], "MAX_TOKENS"), MEANT),
+    cut_off_thinking=(([types.Part(text="Hm.", thought=True)], "MAX_TOKENS"), MEANT),
+    blocked=((None, "SAFETY"), MEANT),
+    cut_off_code=(([CODE], "MAX_TOKENS"), DOUBLED),
+    malformed_call=((["I will"], "MALFORMED_FUNCTION_CALL"), DOUBLED),
+    outage=((None, "UNAVAILABLE"), DOUBLED),
+)
+async def test_adks_last_response(between, sent, tools, proxy, effects):
+    chat, (made, code) = adk.Chat(adk.agent(tools), OncewardPlugin(proxy)), between
+    last = LlmResponse(
+        content=None if made is None else adk.content("model", *made), error_code=code
+    )
+    await chat.say(adk.call("send", text="hi"), last)
+    await chat.say(adk.call("send", text="hi"), text="Again.")
+    assert len(effects) == sent
+
+
 SHELL_RESULT = Content("shell_tool_result", call_id="s")
 
 
 @cases(
     words=((["Ok"], "Again."), MEANT),
     picture=(([Content.from_data(b"1", "image/png")], "Again."), MEANT),
+    empty=(([], "Again."), MEANT),
+    cut_off_reasoning=(([Content.from_text_reasoning(text="Hm.")], "Again."), MEANT),
     shell=((["Ok", Content("shell_tool_call", call_id="s")], "Be brief."), DOUBLED),
     result_from_the_user=((["Ok"], SHELL_RESULT), DOUBLED),
 )
@@ -162,6 +228,32 @@ async def test_agent_framework(between, sent, tools, proxy, effects):
     history = [*earlier, Message("assistant", between[0]), Message("user", [between[1]])]
     await agent_framework.say(clerk, None, send, text=history)
     assert len(effects) == sent
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("holds", [None, "responses", "thread"])
+async def test_agent_frameworks_empty_answer(holds, stream, tools, proxy, effects):
+    clerk = agent_framework.agent(tools, on_agent_framework.OncewardMiddleware(proxy), holds=holds)
+    send, session = agent_framework.call("send", text="hi"), AgentSession(session_id="r")
+    for count in 1, 2:
+        await agent_framework.say(clerk, session, send, send, [], text=str(count), stream=stream)
+        assert len(effects) == count
+
+
+async def test_agent_frameworks_run_that_a_middleware_ends(tools, proxy, effects):
+    @function_middleware
+    async def stop(context, call_next):
+        await call_next()
+        raise MiddlewareTermination(result=context.result)
+
+    clerk = agent_framework.agent(tools, stop, on_agent_framework.OncewardMiddleware(proxy))
+    send, point = agent_framework.call("send", text="hi"), AgentSession(session_id="r")
+    for count in 1, 2, 3:
+        for _ in range(2):  # The request is tried again.
+            session = agent_framework.brought_back(agent_framework.saved(point))
+            await agent_framework.say(clerk, session, send, text=str(count))
+            assert len(effects) == count
+        point = session
 
 
 class Reminds(ContextProvider):
@@ -189,6 +281,9 @@ NOTICE = lc_messages.add_notification_metadata(Human("Task 4 has ended."), sourc
 @cases(
     words=([AI("Ok"), Human("Again.")], MEANT),
     chat_message=([AI("Ok"), lc_messages.ChatMessage("Again.", role="user")], MEANT),
+    empty=([AI(""), Human("Again.")], MEANT),
+    cut_off_thinking=([AI([THINKING]), Human("Again.")], MEANT),
+    paused=([AI("Ok", response_metadata={"stop_reason": "pause_turn"}), Human("Hm.")], DOUBLED),
     notification=([AI("Ok"), NOTICE], DOUBLED),
     unknown_from_the_user=([AI("Ok"), Human([UNKNOWN])], DOUBLED),
     server_tool=([AI(["Ok", SERVER_USE]), Human("Be brief.")], DOUBLED),
@@ -209,3 +304,51 @@ def test_langchains_return_direct_is_an_answer(proxy):
     agent.run("go", lc.ANN)
     agent.run("again", lc.ANN)
     assert len(emails) == 2
+
+
+@tool(return_direct=True)
+def show() -> str:
+    """Show the outbox."""
+    return "outbox"
+
+
+@pytest.mark.filterwarnings("ignore:create_react_agent has been moved")
+def test_langchains_older_agent_ends_on_return_direct_beside_a_call(proxy):
+    email, emails = lc.mailer(proxy, repeat="auto")
+    node = langchain.OncewardMiddleware(proxy).tool_node([email, show])
+    agent = lc.Agent([], None)
+    agent.graph = create_react_agent(agent.model, node, checkpointer=lc.InMemorySaver())
+    for words in "go", "again":
+        agent.run(words, [lc.ANN, lc.call("show")])
+    assert len(emails) == MEANT
+
+
+class Done(BaseModel):
+    ok: bool
+
+
+DONE = lc.call("Done", ok=True)
+
+
+@lc.MODES
+@pytest.mark.parametrize("words", [None, "Noted."])
+@cases(
+    alone=([lc.ANN, DONE], MEANT),
+    beside_a_call=([[lc.ANN, DONE]], MEANT),
+    invalid=([lc.ANN, lc.call("Done"), ValueError()], DOUBLED),
+    return_direct_beside_a_call=([[lc.ANN, lc.call("show")], ValueError()], DOUBLED),
+)
+def test_langchains_structured_answer(between, sent, words, mode, proxy):
+    email, emails = lc.mailer(proxy, repeat="auto")
+    agent = lc.Agent([], None, mode=mode)
+    agent.graph = create_agent(
+        agent.model,
+        [email, show],
+        middleware=[langchain.OncewardMiddleware(proxy)],
+        response_format=ToolStrategy(Done, tool_message_content=words, handle_errors="Mend it."),
+        checkpointer=lc.InMemorySaver(),
+    )
+    with pytest.raises(ValueError) if sent == DOUBLED else contextlib.nullcontext():
+        agent.run("go", *between)
+    agent.run("again", lc.ANN, DONE)
+    assert len(emails) == sent

@@ -30,7 +30,7 @@ def content(role, *parts):
 
 
 class Scripted(BaseLlm):
-    """Each step is a call, a list of calls, words, or an exception. After the last come words."""
+    """Each step is a call, a list of calls, words, a response or an exception. Then come words."""
 
     model: str = "scripted"
     steps: list = []  # noqa: RUF012
@@ -41,6 +41,9 @@ class Scripted(BaseLlm):
         step = self.steps.pop(0) if self.steps else "Done."
         if isinstance(step, Exception):
             raise step
+        if isinstance(step, LlmResponse):
+            yield step
+            return
         message = content("model", *(step if isinstance(step, list) else [step]))
         if stream:
             yield LlmResponse(content=content("model", "One moment."), partial=True)

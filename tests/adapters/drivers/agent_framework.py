@@ -49,7 +49,7 @@ class Scripted(FunctionInvocationLayer, ChatMiddlewareLayer, BaseChatClient):
         thread = options.get("conversation_id") or f"thread_{next(_ids)}"
         held_as = {"responses": ids["response_id"], "thread": thread}
         ids["conversation_id"] = held_as.get(self.holds)
-        words = [] if calls else [Content.from_text(step)]
+        words = [Content.from_text(step)] if isinstance(step, str) else []
 
         async def whole():
             contents = [Content.from_function_call(*each[:2], arguments=each[2]) for each in calls]
