@@ -42,7 +42,9 @@ def http_rejected(error: BaseException, *, retries_off: bool = False) -> bool:
     It is also false if the client may have sent the request before, in a retry of its own or ahead
     of a redirect. The errors of httpx, requests, urllib3, aiohttp, urllib, boto3 and the SDKs of
     OpenAI, Anthropic and Twilio show that. A status from another SDK, such as Stripe's or Slack's,
-    does not, and so counts only with `retries_off`.
+    does not, and so counts only with `retries_off`. So does an error that passed through a library
+    that is not known here. It is false for a request made in an `except` block of the tool, unless
+    the error being handled is a rejection too.
 
     Args:
         error: What the tool raised.
@@ -65,13 +67,14 @@ def http_rejected(error: BaseException, *, retries_off: bool = False) -> bool:
         ...         place("7")
         'placed'
     """
-    causes = _causes_down_to_rejection(error)
-    if not causes or not _is_only_request(causes, retries_off):
-        return False
-    return all(
-        (others := _causes_down_to_rejection(handled)) and _is_only_request(others, retries_off)
-        for handled in _failed_requests_being_handled(causes)
-    )
+    waiting, seen = [error], {id(error)}
+    while waiting:
+        causes = _causes_down_to_rejection(waiting.pop())
+        if not causes or not _is_only_request(causes, retries_off):
+            return False
+        waiting += (each for each in _being_handled(causes) if id(each) not in seen)
+        seen.update(map(id, waiting))
+    return True
 
 
 def _is_only_request(causes: list[BaseException], retries_off: bool) -> bool:
@@ -101,6 +104,9 @@ def _causes_down_to_rejection(error: BaseException) -> list[BaseException]:
             inner = getattr(each, "reason", None) or next(iter(each.args), None)
             each = inner if isinstance(inner, BaseException) else None
             continue
+        elif is_one_of(each, {"boto3": {"S3UploadFailedError"}}):  # It is raised without `from`.
+            each = each.__context__
+            continue
         elif is_clients:
             return []
         each = each.__cause__
@@ -128,11 +134,12 @@ def _status(error: BaseException) -> int | None:
     return next((each for each in candidates if isinstance(each, int)), None)
 
 
-def _failed_requests_being_handled(causes: list[BaseException]) -> Iterator[BaseException]:
-    """The errors of other requests that the tool had caught when it made this one.
+def _being_handled(causes: list[BaseException]) -> Iterator[BaseException]:
+    """The other errors that the tool had caught when it made this request.
 
-    A tool that times out, and tries again in its `except` block, may have had its effect. An error
-    that the tool's caller was handling is left out, and so is one that a client caught itself.
+    A tool that tries again in an `except` block may have had its effect, whatever it caught: a
+    `KeyError` may come from reading a reply. So each of these needs its own proof. An error that
+    the tool's caller was handling is left out, and so is one that a client caught itself.
     """
     frames = {frame for each in causes for frame, _ in traceback.walk_tb(each.__traceback__)}
     seen, waiting = set(map(id, causes)), list(causes)
@@ -143,5 +150,5 @@ def _failed_requests_being_handled(causes: list[BaseException]) -> Iterator[Base
         seen.add(id(handled))
         waiting.append(handled)
         caught_in = handled.__traceback__ and handled.__traceback__.tb_frame
-        if caught_in and caught_in in frames and http_tries.is_of_tools_request(handled, caught_in):
+        if not caught_in or (caught_in in frames and not http_tries.is_accounted_for(caught_in)):
             yield handled

@@ -8,9 +8,14 @@ variable of a frame on the traceback, or nowhere. Each rule here follows that cl
 from __future__ import annotations
 
 import enum
+import functools
+import itertools
+import os
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -23,12 +28,13 @@ CLIENTS = frozenset(
 )
 """The packages that make the requests."""
 
-_SDKS = frozenset({"boto3", "stripe", "slack_sdk", "twilio", "openai", "anthropic"})
-_COUNTED = frozenset({"boto3", "stripe", "slack_sdk", "twilio", "tenacity", "aiohttp_retry"})
-"""Callers of a client that either never repeat a request, or have a rule in `_IN_FRAMES`."""
-_SCHEDULERS = frozenset({"onceward", "anyio", "trio"})
-_UNCOUNTED = frozenset({"backoff", "retry", "retrying", "httpx_retries", "s3transfer"})
-"""These may have made more requests, wherever they stand on the traceback."""
+_SDKS = frozenset({"boto3", "s3transfer", "stripe", "slack_sdk", "twilio", "openai", "anthropic"})
+_COUNTED = (_SDKS - {"openai", "anthropic"}) | {"tenacity", "aiohttp_retry"}
+"""Callers of a client that either never repeat an effect, or have a rule in `_IN_FRAMES`."""
+_CARRIERS = {"onceward", "anyio", "trio", "pydantic", "opentelemetry", *sys.stdlib_module_names}
+"""These pass a call on, once."""
+_FRAMEWORKS = ("agents.", "google.adk.", "langchain_core.", "langgraph.", "pydantic_ai.")
+"""An adapter runs a framework's own tool through these, so there they come before the tool."""
 
 _RESENT_BY_AIOHTTP = frozenset({"GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"})
 """aiohttp sends these once more if the connection drops, and no public option stops it."""
@@ -46,12 +52,10 @@ class Earlier(enum.IntEnum):
 
 def earlier_requests(causes: Sequence[BaseException]) -> Earlier:
     """`causes` is an error and its causes, down to the one that tells how the request ended."""
-    findings = [_by_kind_of_error(causes), _by_caller(causes), *map(_noted_on, causes)]
+    findings = [_by_kind_of_error(causes), _by_libraries(causes), *map(_noted_on, causes)]
     for frame in _frames(causes):
         package = _package(frame)
-        if package in _UNCOUNTED:
-            findings.append(Earlier.HIDDEN)
-        elif package in _IN_FRAMES and _IN_FRAMES[package](frame.f_locals):
+        if package in _IN_FRAMES and _IN_FRAMES[package](frame.f_locals):
             findings.append(Earlier.POSSIBLE)
         elif _has_middleware(package, frame.f_locals):
             findings.append(Earlier.HIDDEN)
@@ -163,28 +167,45 @@ def _by_twilios_client(error: BaseException) -> Earlier:
     return Earlier.NONE if all(total == 0 for total in totals) else Earlier.POSSIBLE
 
 
-def _by_caller(causes: Sequence[BaseException]) -> Earlier:
-    """A library that stands between the tool and the client may have a retry loop of its own."""
-    if any(_stainless_retries(each) is not None for each in causes):
-        return Earlier.NONE
-    tool = caller = None
-    for frame in _frames(causes):
-        package = _package(frame)
-        if package in CLIENTS:
-            break
-        if package not in _SCHEDULERS and package not in sys.stdlib_module_names:
-            tool, caller = tool or (None if package in _COUNTED else package), frame
-    if caller is None or _package(caller) in (tool, *_COUNTED):
-        return Earlier.NONE
-    is_library = any(f"{kind}-packages" in caller.f_code.co_filename for kind in ("site", "dist"))
-    return Earlier.HIDDEN if is_library else Earlier.NONE
+def _by_libraries(causes: Sequence[BaseException]) -> Earlier:
+    """A library without a rule here may have a retry loop, wherever it stands on the traceback.
+
+    The tool's own package may be installed too. So if there is only one package, it is the tool's.
+    """
+    known = _CARRIERS | CLIENTS | _COUNTED
+    known = known.union(*(packages(each) for each in causes if _stainless_retries(each)))
+    frames = itertools.dropwhile(_leads_to_tool, _frames(causes))
+    files = {_package(frame): frame.f_code.co_filename for frame in frames}
+    others = files.keys() - known
+    has_library = len(others) > 1 and any(_is_installed(each, files[each]) for each in others)
+    return Earlier.HIDDEN if has_library else Earlier.NONE
 
 
-def is_of_tools_request(error: BaseException, caught_in: FrameType) -> bool:
-    """Whether this looks like the error of a request, and was caught outside any client."""
-    inside = CLIENTS | _SDKS
-    is_network = isinstance(error, TimeoutError | ConnectionError) or packages(error) & inside
-    return bool(is_network) and _package(caught_in) not in inside
+def _leads_to_tool(frame: FrameType) -> bool:
+    module = f"{frame.f_globals.get('__name__')}."
+    return _package(frame) in _CARRIERS or module.startswith(_FRAMEWORKS)
+
+
+def _is_installed(package: str, file: str) -> bool:
+    path = Path(file)
+    if {"site-packages", "dist-packages"} & set(path.parts):
+        return True
+    tops = (each for each in (path, *path.parents) if each.stem == package)
+    return any(top.name in _installed_in(top.parent) for top in tops)
+
+
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """What `pip install --target` has put in a folder, perhaps beside a program's own modules."""
+    lines = (
+        line for each in folder.glob("*.dist-info/RECORD") for line in each.read_bytes().split()
+    )
+    return frozenset(os.fsdecode(re.split(b"[/,]", line)[0]) for line in lines)
+
+
+def is_accounted_for(frame: FrameType) -> bool:
+    """Whether an error that this frame caught hides no request from `earlier_requests`."""
+    return _package(frame) in _CARRIERS | CLIENTS | _SDKS
 
 
 def _frames(errors: Iterable[BaseException]) -> Iterator[FrameType]:

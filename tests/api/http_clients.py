@@ -1,6 +1,7 @@
 """One request through each real HTTP client, to a URL on loopback."""
 
 import asyncio
+import io
 import urllib.request
 
 from pytest import importorskip
@@ -172,15 +173,26 @@ def async_slack(url, timeout):
     asyncio.run(client.chat_postMessage(channel="C1", text="paid"))
 
 
-def boto3(url, timeout, attempts=1, mode="standard"):
+def _boto3_client(service, url, timeout, attempts=1, mode="standard"):
     config = importorskip("botocore.config").Config(
         read_timeout=timeout, retries={"mode": mode, "total_max_attempts": attempts}
     )
     keys = {"aws_access_key_id": "none", "aws_secret_access_key": "none"}
-    client = importorskip("boto3").client(
-        "sqs", "us-east-1", endpoint_url=url, config=config, **keys
+    return importorskip("boto3").client(
+        service, "us-east-1", endpoint_url=url, config=config, **keys
     )
-    client.send_message(QueueUrl=url, MessageBody="paid")
+
+
+def boto3(url, timeout, **retries):
+    _boto3_client("sqs", url, timeout, **retries).send_message(QueueUrl=url, MessageBody="paid")
+
+
+def boto3_upload(url, timeout):
+    _boto3_client("s3", url, timeout, 2).upload_fileobj(io.BytesIO(), "bucket", "key")
+
+
+def boto3_upload_by_name(url, timeout):
+    _boto3_client("s3", url, timeout, 2).upload_file(__file__, "bucket", "key")
 
 
 def retrying_boto3(url, timeout):

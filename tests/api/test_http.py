@@ -156,6 +156,50 @@ def test_a_client_that_could_retry_and_shows_only_rejections_has_sent_nothing(cl
     assert http_rejected(error_after(server, client, 403))
 
 
+@pytest.mark.parametrize("client", [clients.boto3_upload, clients.boto3_upload_by_name])
+def test_an_upload_is_rejected_on_its_first_attempt_only(client, server):
+    assert http_rejected(error_after(server, client, 403))
+    assert not with_retries_off(error_after(server, client, 500, 403))
+
+
+def test_twilios_async_client_hides_whether_it_resent_a_delete(server):
+    assert not with_retries_off(error_after(server, clients.async_twilio_delete, 403))
+
+
+def wrapping(url, timeout):
+    try:
+        clients.plain_urllib(url, timeout)
+    except OSError as error:
+        raise RuntimeError("the bank failed") from error
+
+
+def misreading(url, timeout):
+    clients.plain_urllib(url, timeout)
+    raise KeyError("id")
+
+
+@pytest.mark.parametrize(
+    ("first", "answers", "is_proved"),
+    [
+        (wrapping, [404], True),
+        (wrapping, ["drop"], False),
+        (misreading, [200], False),
+        (clients.tenacity_wrapping, [500, 404], False),
+        (clients.handwritten_retry, [404, 404], True),
+        (clients.handwritten_retry, ["drop", 404], False),
+    ],
+)
+def test_a_fallback_needs_proof_of_the_error_that_it_handles(server, first, answers, is_proved):
+    def tool(url, timeout):
+        try:
+            first(url, timeout)
+        except Exception:
+            clients.plain_urllib(url, timeout)
+
+    error = error_after(server, tool, *answers, 429)
+    assert (error.status, http_rejected(error), with_retries_off(error)) == (429, *[is_proved] * 2)
+
+
 def test_tenacity_proves_a_rejection_of_its_first_attempt(server):
     assert http_rejected(error_after(server, clients.tenacity_block, 429))
 
@@ -181,6 +225,43 @@ def test_a_library_that_calls_the_client_may_have_retried(server):
     exec(compile(source, "site-packages/billing.py", "exec"), library)
     error = error_after(server, library["pay"], 429)
     assert with_retries_off(error) and not http_rejected(error)
+
+
+@pytest.mark.parametrize("client", [clients.plain_urllib, clients.openai])
+@pytest.mark.parametrize("folder", ["site-packages", "bundle", "own"])
+def test_an_unknown_library_anywhere_may_have_retried(server, tmp_path, client, folder):
+    record = tmp_path / "bundle/again-1.dist-info/RECORD"
+    record.parent.mkdir(parents=True)
+    record.write_text("again/__init__.py,,\n")
+    module, file = {"__name__": "again"}, tmp_path / folder / "again/__init__.py"
+    exec(compile("def call(fn, *arguments): fn(*arguments)", file, "exec"), module)
+    error = error_after(server, functools.partial(module["call"], client), 429)
+    assert with_retries_off(error) and http_rejected(error) == (folder == "own")
+
+
+def test_the_tools_own_package_may_be_installed(shop, server):
+    package = {"__name__": "app", "clients": pytest.importorskip("urllib.request")}
+    source = "def pay(url: str) -> None: clients.urlopen(url, b'')"
+    exec(compile(source, "site-packages/app.py", "exec"), package)
+    pay = shop.proxy.tool(not_sent=http_rejected)(package["pay"])
+    server.answers = [429, 200]
+    with shop.proxy.run("installed"):
+        with pytest.raises(OSError):
+            pay(server.url)
+        pay(server.url)
+    assert server.requests == 2
+
+
+def test_a_framework_that_runs_the_tool_hides_no_retry(server):
+    @pytest.importorskip("langchain_core.tools").tool
+    def pay(url: str) -> None:
+        """Pay."""
+        clients.plain_urllib(url, 10)
+
+    error = error_after(server, lambda url, _: pay.invoke({"url": url}), 429)
+    assert not http_rejected(error)  # Here the framework is the tool's to call, as it pleases.
+    below_test = error.__traceback__.tb_next.tb_next
+    assert http_rejected(error.with_traceback(below_test))
 
 
 def test_an_error_from_another_process_has_lost_its_evidence(server, refusing):
