@@ -14,6 +14,7 @@ from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 
 from onceward import Conflict, InvalidEdit, OncewardError, at_most
+from onceward.runtime.telemetry import reporting
 from tests.api.shop import program
 
 SECRET = "sk-live-5ecre7"
@@ -176,7 +177,7 @@ async def test_calls_refusals_and_doubts_are_counted(shop, monkeypatch):
 
 
 @pytest.mark.parametrize("is_defined_first", [False, True])
-async def test_every_series_is_at_zero_before_its_first_event(shop, monkeypatch, is_defined_first):
+async def test_what_alerts_need_is_at_zero_at_first(shop, monkeypatch, is_defined_first):
     def series():
         (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
         points = [(each.name, point) for each in scope.metrics for point in each.data.data_points]
@@ -193,5 +194,23 @@ async def test_every_series_is_at_zero_before_its_first_event(shop, monkeypatch,
         pay = shop.payer(not_sent_result="busy".__eq__)
     before = series()
     await endings_of_each_kind(shop, pay)
-    assert list(before.values()) == [0] * 38
-    assert series().keys() == before.keys() and sum(series().values()) == 9
+    assert list(before.values()) == [0] * 12 and sum(series().values()) == 9
+    late = [dict(attributes) for _, attributes in series().keys() - before.keys()]
+    assert {each.get("onceward.resolution") for each in late} == {"retry"}
+
+
+def test_series_at_zero_leave_room_for_the_calls_of_many_tools(monkeypatch):
+    reader = InMemoryMetricReader()
+    provider = MeterProvider([reader], shutdown_on_exit=False)
+    monkeypatch.setattr("opentelemetry.metrics._internal._METER_PROVIDER", provider)
+    tools = [f"tool{number}" for number in range(600)]
+    reporting.start_counters(tools)
+    for tool in tools:
+        reporting.count("onceward.calls", tool=tool, resolution="reuse")
+        reporting.count("onceward.refusals", tool=tool, cause="policy")
+    (scope,) = reader.get_metrics_data().resource_metrics[0].scope_metrics
+    points = {each.name: each.data.data_points for each in scope.metrics}
+    for name in "onceward.calls", "onceward.refusals":
+        counted = {each.attributes.get("onceward.tool") for each in points[name] if each.value}
+        assert counted == set(tools)
+    assert len(points["onceward.doubts"]) == 600

@@ -14,7 +14,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, get_args
 
-from onceward.decisions.verdicts import Resolution
 from onceward.errors import Denied, InDoubt, TooLarge
 from onceward.model.views import Status
 
@@ -28,19 +27,19 @@ _COUNTERS = {
 }
 
 _CAUSES = ("policy", "denied", "conflict", "diverged", "needs_approval", "in_doubt", "too_large")
-_SERIES: list[tuple[str, Mapping[str, object]]] = [
-    ("onceward.doubts", {}),
-    *(("onceward.refusals", {"cause": cause}) for cause in _CAUSES),
-    *(
-        ("onceward.calls", {"resolution": resolution, "replayed": replayed, "status": status})
-        for resolution in get_args(Resolution)
-        for replayed in (False, True)
-        # A call whose own attempt has ended is not running. One that was cut short has no status.
-        for status in (*get_args(Status), None)
-        if replayed or status not in ("running", None)
-    ),
-]
-"""Each counter with each set of attributes that it can have, apart from the tool."""
+_ALERTED: dict[str, list[Mapping[str, object]]] = {
+    "onceward.doubts": [{}],
+    "onceward.refusals": [{"cause": cause} for cause in _CAUSES],
+    "onceward.calls": [
+        {"resolution": "new", "replayed": False, "status": status}
+        for status in get_args(Status)
+        if status != "running"
+    ],
+}
+"""For each counter, the series of a tool whose first event an alert must not miss."""
+
+MAX_ZERO_SERIES = 1000
+"""For each counter. OpenTelemetry keeps 2,000, and drops the attributes of any further ones."""
 
 
 def _configured_structlog() -> Any:
@@ -79,7 +78,7 @@ def count(name: str, **attributes: object) -> None:
 
 
 def start_counters(tools: Iterable[str]) -> None:
-    """Put every series of these tools at zero, once there is a meter provider.
+    """Put the series that alerts need at zero, once there is a meter provider.
 
     A series that first appears at 1 shows no increase, so an alert would miss that first event.
     """
@@ -87,10 +86,11 @@ def start_counters(tools: Iterable[str]) -> None:
         return
     with contextlib.suppress(Exception):
         started = _started(provider)
-        for tool in set(tools) - started:
-            for name, attributes in _SERIES:
-                _counter(provider, name).add(0, _prefixed({"tool": tool, **attributes}))
+        for tool in [each for each in tools if each not in started]:
             started.add(tool)
+            for name, series in _ALERTED.items():
+                for attributes in series if len(started) * len(series) <= MAX_ZERO_SERIES else ():
+                    _counter(provider, name).add(0, _prefixed({"tool": tool, **attributes}))
 
 
 @functools.lru_cache(maxsize=1)
