@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Generic, Literal, TypeVar
 
+from onceward.model.printing import Printable
+
 T = TypeVar("T")
 
 Status = Literal["running", "in_doubt", "unsent", "succeeded", "failed"]
 
 
-@dataclass(frozen=True)
-class Action:
+@dataclass(frozen=True, repr=False)
+class Action(Printable):
     """One authorized effect, as it stood when this value was made.
 
     Attributes:
@@ -42,8 +44,8 @@ class Action:
         return hash(self.idempotency_key)
 
 
-@dataclass(frozen=True)
-class Outcome(Generic[T]):
+@dataclass(frozen=True, repr=False)
+class Outcome(Printable, Generic[T]):
     """What a call returned, and whether the tool ran. `Run.call` and `Run.observe` give these.
 
     Attributes:
@@ -69,8 +71,8 @@ class Outcome(Generic[T]):
     outdated: bool = False
 
 
-@dataclass(frozen=True)
-class Reply:
+@dataclass(frozen=True, repr=False)
+class Reply(Printable):
     """How one of a model's calls went. `Turn.answer` returns it.
 
     Attributes:
@@ -90,8 +92,8 @@ class Reply:
     done: Sequence[Outcome[Any]] = ()
 
 
-@dataclass(frozen=True)
-class Approval:
+@dataclass(frozen=True, repr=False)
+class Approval(Printable):
     """A call that needs a person's approval, and has not been sent.
 
     Attributes:
@@ -130,8 +132,8 @@ class Checkpoint:
     name: str
 
 
-@dataclass(frozen=True)
-class HistoryEntry:
+@dataclass(frozen=True, repr=False)
+class HistoryEntry(Printable):
     """One entry of a run's journal. `Run.history` gives these.
 
     Attributes:

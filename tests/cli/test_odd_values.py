@@ -110,3 +110,19 @@ def test_a_damaged_run_hides_no_other_approval(proxy, caplog, damage):
     listed = answer("approvals", exit_code=2)
     assert [each["run"] for each in listed["approvals"]] == ["usual"]
     assert "is damaged" in listed["damaged"][0]["message"]
+
+
+@pytest.mark.parametrize("odd", ODD.values(), ids=ODD)
+@pytest.mark.filterwarnings("ignore:.*replay")
+def test_what_the_api_hands_out_can_be_printed(proxy, odd):
+    @proxy.tool(key="order", approval=lambda order: order == "large")
+    def echo(order: str, value: object) -> object:
+        return value
+
+    with proxy.run("printed") as run:
+        outcome = run.call(echo, "small", odd)
+        with pytest.raises(NeedsApproval):
+            echo("large", odd)
+        for view in outcome, *run.actions(), *proxy.approvals():
+            assert repr(view).startswith(f"{type(view).__name__}(") and "'echo'" in repr(view)
+        assert "'small'" in repr(run.history())
