@@ -12,7 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Literal, NamedTuple
 
 from onceward.admin import erasing, journals, shared, standing, tombstones
-from onceward.admin.tombstones import Tombstones
+from onceward.admin.tombstones import Tombstones, Trims
+from onceward.codec.request import DETAILS_MARK
 from onceward.model.sharing.trimming import TRIM
 from onceward.runtime import clock, entries
 from onceward.store.interface import GENESIS, SHARED_PREFIX, Entry, RunSummary, Store
@@ -21,6 +22,11 @@ BATCH_BYTES = 8 * 2**20
 BATCH_ENTRIES = 2000
 RUNS_AT_ONCE = 8
 """Runs that are copied together share the target's commits."""
+
+ONLY_IN_TARGET = (
+    "it is still open in the target, and the source may have settled and pruned it: "
+    "settle it there too, or copy to a new store"
+)
 
 CopyResult = Literal[
     "copied",
@@ -52,10 +58,11 @@ class _Side(NamedTuple):
 
     store: Store
     pruned: Tombstones
+    trimmed: Trims
 
     @classmethod
     def of(cls, store: Store) -> _Side:
-        return cls(store, Tombstones(store))
+        return cls(store, Tombstones(store), Trims(store))
 
 
 def copy(source: Store, target: Store) -> Iterator[Copied]:
@@ -81,29 +88,16 @@ def behind(source: Store, target: Store) -> Iterator[str]:
     """The runs whose latest entry in the source is not in the target."""
     side = _Side.of(target)
     for run in journals.every_journal(source):
-        if not _holds(side, source, run):
+        if not _holds(side, run):
             yield run.id
 
 
-def _holds(side: _Side, other: Store, run: RunSummary) -> bool:
-    """Whether this side has a journal's history as far as it goes in the `other` store."""
+def _holds(side: _Side, run: RunSummary) -> bool:
+    """Whether this side is known to have a journal's history as far as it goes in another store."""
     entry = next(iter(side.store.read(run.id, run.length, 1).result()), None)
-    if entry is None or entry.position == run.length or entry.kind != TRIM:
-        return entry is not None and entry.hash == run.hash
-    # The entry to compare was trimmed away. The run that wrote it can still vouch for it.
-    last = journals.entry_at(other, run.id, run.length)
-    if not last or journals.entry_at(side.store, run.id, 1) != journals.entry_at(other, run.id, 1):
-        return False
-    if last.kind == TRIM:
-        return True
-    ((author, at),) = shared.authors_in(last, entries.body_of(run.id, last)).items()
-    if author.start_in(side.store):
-        written = journals.entry_at(side.store, author.run, at)
-        return written is not None and written.time_us == last.time_us
-    start = author.start_in(other)
-    if start is None or last.time_us <= side.pruned.complete_since_us:
-        return True  # It is too old for either store to remember.
-    return side.pruned.cover(author.run, start.time_us, last.time_us)
+    if entry is None or entry.hash == run.hash:
+        return entry is not None
+    return entry.kind == TRIM and side.trimmed.led_to(entry.hash, run.hash)
 
 
 def _copy_beside_prune(source: _Side, target: _Side, run: RunSummary) -> Copied:
@@ -123,10 +117,10 @@ def _copy_run(source: _Side, target: _Side, run: RunSummary) -> Copied:
         held = journals.summary(target.store, run.id)
         is_ahead = held is not None and held.length >= run.length
         differs = held is not None and not (
-            _holds(target, source.store, run) if is_ahead else _holds(source, target.store, held)
+            _holds(target, run) if is_ahead else _holds(source, held)
         )
         if held and differs and not _is_superseded(source, target.store, run, held):
-            return Copied(run.id, "different", message="the target holds another history")
+            return Copied(run.id, "different", message=_why_different(source, held))
         if differs or not is_ahead:
             # Checked first, since the sound half of a damaged run would pass for a whole one.
             _verify(source.store, run)
@@ -147,6 +141,12 @@ def _copy_run(source: _Side, target: _Side, run: RunSummary) -> Copied:
         return Copied(run.id, "replaced" if differs else "copied", added, running, erased=erased)
     outcome: CopyResult = "ahead" if held and held.length > run.length else "unchanged"
     return Copied(run.id, outcome, 0, running, erased=erased)
+
+
+def _why_different(source: _Side, held: RunSummary) -> str:
+    if held.updated_us <= source.pruned.complete_since_us:
+        return "the target holds another history, or one that the source pruned too long ago"
+    return "the target holds another history"
 
 
 def _extend(source: _Side, target: Store, run: RunSummary, held: RunSummary | None) -> int:
@@ -190,21 +190,43 @@ def _remove_outdated(source: _Side, target: Store) -> Iterator[Copied]:
     """Delete the target's unfinished copies of journals that the source finished and then pruned.
 
     No later copy could bring their endings. They would hold a key or an amount for ever, and show a
-    doubt or a request for approval that was settled long ago.
+    doubt or a request for approval that was settled long ago. One that may have lost its tombstone
+    may as well be the target's own, so it is reported and left alone.
     """
-    for held in journals.every_journal(target) if source.pruned else ():
-        went_further = source.pruned.cover(held.id, held.started_us, held.updated_us + 1)
-        if not went_further or journals.summary(source.store, held.id):
+    for held in journals.every_journal(target):
+        if journals.summary(source.store, held.id):
             continue
         try:
-            is_shared = held.id.startswith(SHARED_PREFIX)
-            if is_shared or standing.read(target, held.id).outstanding():
-                _remove(source, target, held)
-                yield Copied(held.id, "removed")
+            if source.pruned.cover(held.id, held.started_us, held.updated_us + 1):
+                if held.id.startswith(SHARED_PREFIX) or _is_unfinished(target, held):
+                    _remove(source, target, held)
+                    yield Copied(held.id, "removed")
+            elif _may_be_outdated(source, target, held):
+                yield Copied(held.id, "different", message=ONLY_IN_TARGET)
         except journals.NotFound:
             continue
         except entries.Damaged as damage:
             yield Copied(held.id, damage.state, message=f"in the target, {damage}")
+
+
+def _may_be_outdated(source: _Side, target: Store, held: RunSummary) -> bool:
+    """Whether the source may have finished and pruned this, and have no tombstone to show it."""
+    if source.pruned.cover(held.id, held.started_us, held.started_us):
+        return False
+    is_forgotten = held.updated_us <= source.pruned.complete_since_us
+    if held.id.startswith(SHARED_PREFIX):
+        return is_forgotten and shared.fold(target, held.id).is_in_force(clock.now_us())
+    return (is_forgotten or not _needs_format_3(target, held)) and _is_unfinished(target, held)
+
+
+def _is_unfinished(store: Store, run: RunSummary) -> bool:
+    return bool(standing.read(store, run.id).outstanding())
+
+
+def _needs_format_3(store: Store, run: RunSummary) -> bool:
+    """If so, no release of format 2, which leaves no tombstones, can have pruned the run."""
+    bodies = (entries.body_of(run.id, each) for each in journals.stored(store, run.id))
+    return any(DETAILS_MARK in body.get("digests", "").split() for body in bodies)
 
 
 def _remove(source: _Side, target: Store, held: RunSummary) -> None:

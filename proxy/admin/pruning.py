@@ -6,6 +6,7 @@ Whatever is appended after the look keeps its run.
 from __future__ import annotations
 
 import functools
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -22,6 +23,8 @@ SHARED = "other runs rely on a shared action of this one"
 TRIM_STEP_ENTRIES = 20_000
 """A journal is trimmed about this many entries at a time, since its writers wait meanwhile."""
 
+BATCH_CHORES = 100
+
 _TRIMMED = (SHARED_PREFIX + KEYS, SHARED_PREFIX + SUMS)
 
 
@@ -37,6 +40,8 @@ class Chore(NamedTuple):
 
     listed: RunSummary
     summary: Entry | None = None
+    marks: bytes = b""
+    """The start of the hash of each entry between the first and the summary."""
 
 
 def candidates(store: Store, updated_before_us: int, prefix: str = "") -> Iterator[Candidate]:
@@ -69,14 +74,18 @@ def delete(store: Store, chosen: Iterable[Candidate]) -> Iterator[Candidate]:
 def tidy(store: Store, before_us: int) -> None:
     """Do the `chores`, and delete the tombstones that have expired."""
     spent = []
-    for listed, summary in chores(store, before_us):
-        if summary:
-            store.trim(listed.id, summary).result()
-        else:
-            spent.append(listed)
+    waiting = chores(store, before_us)
+    while batch := list(itertools.islice(waiting, BATCH_CHORES)):
+        tombstones.write_trims(store, ((e.summary.hash, e.marks) for e in batch if e.summary))
+        for listed, summary, _ in batch:
+            if summary:
+                store.trim(listed.id, summary).result()
+            else:
+                spent.append(listed)
     tombstones.write(store, spent)
-    for listed in (*spent, *tombstones.expired(store, before_us)):
+    for listed in spent:
         store.delete(listed.id, listed.hash).result()
+    tombstones.expire(store, before_us)
 
 
 def chores(store: Store, before_us: int) -> Iterator[Chore]:
@@ -102,6 +111,7 @@ def _chores_in(
 ) -> Iterator[Chore]:
     folded = shared.Fold(listed.id)
     last, trimmed_at = None, 1
+    marks = bytearray()
 
     def trim() -> Iterator[Chore]:
         remaining = {author: at for author, at in folded.authors.items() if exists(author)}
@@ -110,7 +120,9 @@ def _chores_in(
             folded.authors = remaining
             runs = [[*author, at] for author, at in remaining.items()]
             fields = trimming.state_of(folded.record) | {"runs": runs}
-            yield Chore(listed, redaction.summary_at(last, fields))
+            replaced = bytes(marks[: -tombstones.MARK_BYTES])
+            del marks[: len(replaced)]
+            yield Chore(listed, redaction.summary_at(last, fields), replaced)
 
     step_at = 1
     for entry in journals.chained(store, listed.id, listed.length, listed.hash):
@@ -123,6 +135,8 @@ def _chores_in(
             yield from trim()
             step_at = folded.record.position
         folded.add(last := entry)
+        if entry.position > 1:
+            marks += entry.hash[: tombstones.MARK_BYTES]
         if entry.kind == trimming.TRIM:
             trimmed_at = step_at = entry.position
     else:

@@ -7,7 +7,7 @@ from datetime import timedelta
 import pytest
 
 from onceward import Denied, InDoubt, NeedsApproval, at_most, budget
-from onceward.admin import journals, pruning, shared, tombstones
+from onceward.admin import copying, journals, pruning, shared, tombstones
 from onceward.runtime import entries
 from onceward.runtime.sharing import journals as shared_journals
 from onceward.store.interface import SHARED_PREFIX
@@ -248,15 +248,83 @@ def test_an_expired_key_makes_way_even_without_a_tombstone(desk, backup, clock, 
     assert backup.call("late", tool(backup, shared=True, within=DAY), "A") == receipt
 
 
-def test_a_backup_catches_up_after_its_tombstones_have_expired(desk, backup, clock):
-    spend(desk, clock, "first")
-    copy(desk, backup)
-    for month in range(6):
-        spend(desk, clock, f"month {month}")
+def months_pass(desk, clock, months, policy=EVER):
+    for month in range(months):
+        spend(desk, clock, f"month {month}", policy=policy)
         prune(desk)
         clock.advance(30 * DAY)
+
+
+def test_a_backup_catches_up_across_several_trims(desk, backup, clock):
+    spend(desk, clock, "first", "second")
     copy(desk, backup)
-    assert left_of(backup, EVER) == 930
+    prune(backup)
+    months_pass(desk, clock, 3)
+    copy(desk, backup)
+    assert left_of(backup, EVER) == 950
+
+
+@pytest.mark.parametrize("months", [1, 6])
+@pytest.mark.parametrize("is_pruned", [False, True])
+@pytest.mark.parametrize("own", [1, 8])
+def test_the_targets_own_spending_outlasts_any_prune(desk, backup, clock, months, is_pruned, own):
+    spend(desk, clock, "first")
+    copy(desk, backup)
+    spend(backup, clock, *(f"own {number}" for number in range(own)))
+    spend(desk, clock, "second")
+    months_pass(desk, clock, months)
+    if is_pruned:
+        prune(backup)
+    for _ in range(2):  # The first brings the source's tombstones.
+        (problem,) = copy(desk, backup, code=1)["problems"]
+        assert problem["run"].startswith("shared journal sum")
+    assert left_of(backup, EVER) == 990 - 10 * own
+
+
+def test_a_budget_whose_tombstones_have_expired_is_reported(desk, backup, clock):
+    spend(desk, clock, "first")
+    copy(desk, backup)
+    months_pass(desk, clock, 6)
+    (problem,) = copy(desk, backup, code=1)["problems"]
+    assert "pruned too long ago" in problem["why"] and left_of(backup, EVER) == 990
+
+
+def doubt(desk, run, **options):
+    desk.script = [TimeoutError()]
+    with pytest.raises(TimeoutError):
+        desk.call(run, tool(desk, **options), "A")
+
+
+def test_what_was_settled_and_has_lost_its_tombstone_is_reported(desk, backup, clock):
+    doubt(desk, "doubt", shared=True, within=DAY)
+    copy(desk, backup)
+    desk.command("resolve", "doubt", "refund", "--result", "1", "--reason", "the bank has it")
+    months_pass(desk, clock, 6)
+    problems = [each["run"].split("/")[0] for each in copy(desk, backup, code=1)["problems"]]
+    assert problems == ["doubt", "shared journal key"]
+    backup.command("resolve", "doubt", "refund", "--result", "1", "--reason", "as in the source")
+    copy(desk, backup)
+
+
+def test_a_doubt_that_format_2_may_have_pruned_is_reported(desk, backup, clock, monkeypatch):
+    spend(desk, clock, "first")
+    doubt(backup, "own")
+    copy(desk, backup)
+    monkeypatch.setattr(copying, "DETAILS_MARK", "none")  # Format 2 wrote no such mark.
+    assert [each["run"] for each in copy(desk, backup, code=1)["problems"]] == ["own"]
+
+
+def test_a_run_that_a_copy_brings_back_passes_the_audit_for_good(desk, backup, clock):
+    spend(desk, clock, "quiet", "other")
+    copy(desk, backup)
+    prune(backup)
+    for month in range(6):
+        desk.call("quiet", tool(desk, "note"), str(month))
+        desk.call(f"month {month}", tool(desk, "note"), "A")
+        copy(desk, backup)
+        clock.advance(30 * DAY)
+        prune(backup, "--prefix", "month")
+    backup.command("audit")
 
 
 def test_an_old_backup_leaves_its_trimmed_source_alone(desk, backup, clock):
