@@ -6,7 +6,7 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from onceward.decisions import freeing, redeclared, replays, rewording
+from onceward.decisions import redeclared, redelivery, replays, rewording, undoing
 from onceward.decisions.admission import check_request
 from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.facts import Facts
@@ -21,6 +21,7 @@ from onceward.decisions.verdicts import (
     Places,
     Refusal,
     Resolution,
+    TooEarly,
 )
 from onceward.decisions.workflow import rerun
 from onceward.decisions.workflow.labels import check_own_label
@@ -47,10 +48,7 @@ class Decision:
     action: Authorization | None = None
     """As the record has it, for `wait`, `replay` and `doubt`."""
     plan: SendPlan = AFRESH
-    later: str = ""
-    """For a replay, a success since that may have outdated it."""
-    outdated: bool = False
-    """Whether the caller has had this outcome before, and `later` acted on the same thing."""
+    since: replays.Since = replays.NOTHING
 
 
 def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bool) -> Decision:
@@ -96,7 +94,9 @@ def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: boo
     try:
         return _decide(record, facts, ask, admitted, only)
     except Refusal as refusal:
-        if admitted or ask.step or refusal.kind == "diverged" or isinstance(refusal, BehindDoubt):
+        if admitted or ask.step or refusal.kind == "diverged":
+            raise
+        if isinstance(refusal, BehindDoubt | TooEarly):
             raise
         unsent = [
             name for name in record.unsent.get(ask.tool.name, ()) if name not in record.paused
@@ -120,8 +120,8 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
         ask.names = names_for(sight)
     wanted, stored = ask.names or ((admitted,), (admitted,))
     known = record.find(wanted)
-    if (tool.undone_by or tool.undoes) and record.unsettled and not admitted:
-        freeing.settle_opposites(sight, known)
+    if (tool.undone_by or tool.undoes) and not admitted:
+        undoing.settle_opposites(sight, known)
     if known and not admitted and (reopening := expiry.reopening(record, facts, known)):
         return Decision("follow", "", "retry", reopening)
 
@@ -133,6 +133,7 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
     name, resolution = admission.action, admission.resolution
     if resolution == "new":
         check_own_label(record, tool, intent.label)
+        redelivery.check(sight)
         form = {} if ask.step else redeclared.check(sight)
         return _authorize(record, ask, name, admission.at, stored, form)
     action = record.actions[name]
@@ -150,6 +151,7 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
         if not live:
             raise Refusal(CLOSED)
         intent.check_rewording(record.tree.heads(node))
+        redelivery.check(sight)
         is_corrected = not action.has_request(intent.digests)
         event = Event("send", _body(record, ask, name))
         if is_corrected or name in record.reopened:
@@ -247,7 +249,7 @@ def _answered(sight: Sight, decision: Decision) -> Decision:
     """Add to a decision that sends nothing whether its answer is still true, and any entry."""
     action, ask = decision.action, sight.ask
     assert action is not None
-    decision.later, decision.outdated = replays.later(sight, action, decision.resolution)
+    decision.since = replays.since(sight, action, decision.resolution)
     if sight.caller.records_replay(sight, action) or replays.must_be_kept(sight, action):
         body = _body(sight.record, ask, action.id) | replays.shown(sight, action)
         decision.event = Event("replay", body)

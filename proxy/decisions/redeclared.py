@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from onceward.codec import show
-from onceward.decisions import freeing
+from onceward.decisions import freeing, undoing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.verdicts import Refusal
 from onceward.model.record import UNSENT, Authorization
@@ -53,7 +53,7 @@ def _has_changed(sight: Sight, stored: str) -> bool:
     if payload is None:
         return False
     if key := ask.tool.parameters.key:
-        return freeing.key_values(payload, key) is None
+        return undoing.key_values(payload, key) is None
     return not show(payload).keys() <= show(ask.request.payload).keys()
 
 

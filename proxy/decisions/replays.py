@@ -7,32 +7,82 @@ refused if the result has been undone.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from onceward.decisions import freeing
+from onceward.decisions import freeing, undoing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.identity import plain_names
 from onceward.decisions.verdicts import REWORDING, Refusal, Resolution
 from onceward.model.record import SUCCEEDED, Authorization
 
 _UNDONE = "an equal call was made earlier, and has been undone where this caller did not see it"
+_ELSEWHERE = "its key was used for an earlier call, which another run has undone since"
+_OVERLAP = "it was made earlier, but overlapped with its opposite, and either may have come last"
+_TO_ORDER = "Someone must check with the service, and release the action that no longer holds"
 
 
-def later(sight: Sight, action: Authorization, resolution: Resolution) -> tuple[str, bool]:
-    """The id of a success since that may have outdated the result, and whether it surely has."""
+class Since(NamedTuple):
+    """What has happened since a replay's action."""
+
+    later: str = ""
+    """A success that may have outdated it."""
+    outdated: bool = False
+    """Whether the caller has had this outcome before, and `later` acted on the same thing."""
+    undone: str | None = None
+    """If it was reversed: by which action of the call's own owner, or else the empty string."""
+
+
+NOTHING = Since()
+
+
+def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
+    """Refuses the call if its result would be false, and there is no way to mark it so."""
     ask, tool = sight.ask, sight.ask.tool
-    if action.status != SUCCEEDED or not (ask.reads_outcome or tool.undone_by):
-        return "", False
-    reversal = _reversal(sight, action) if tool.undone_by or tool.undoes else None
+    if action.status != SUCCEEDED:
+        return NOTHING
+    reversal, undone = None, None
+    if tool.undone_by or tool.undoes:
+        reversal = _reversal(sight, action)
+        undone = _own_undoing(sight, action) if reversal else _unmarkable(sight, action)
     if not ask.reads_outcome:
-        if reversal and _is_news(sight, reversal, action):
+        is_strict = tool.undone_by or tool.is_private  # Others replay, as they always have.
+        if reversal and is_strict and _is_news(sight, reversal, action):
+            if not tool.undone_by:
+                raise Refusal(undoing.DONE_AGAIN)
             raise Refusal(_UNDONE, kind="diverged", actions=[action, reversal], until_lifted=True)
-        return "", False
+        return Since(undone=undone)
     is_same_thing = bool(reversal or tool.repeat or not tool.parameters.keyed)
     found = reversal or (_latest_other(sight, action) if is_same_thing or ask.is_observed else None)
     if found is None:
-        return "", False
-    return found.id, is_same_thing and _is_going_forward(sight, action, resolution)
+        return Since(undone=undone)
+    return Since(found.id, is_same_thing and _is_going_forward(sight, action, resolution), undone)
+
+
+def _own_undoing(sight: Sight, action: Authorization) -> str:
+    found = undoing.undoings(sight, action) if sight.is_repeating(action) else ()
+    return next((each.id for each in found if not sight.is_elsewhere(each)), "")
+
+
+def _unmarkable(sight: Sight, action: Authorization) -> str | None:
+    """Look for reversals that no later action of this run stands for. Gives `Since.undone`."""
+    if not sight.is_catching_up(action) and (other := undoing.overlapping(sight, action)):
+        raise Refusal(_OVERLAP, kind="conflict", actions=[action, other], advice=_TO_ORDER)
+    if not undoing.is_reversed_elsewhere(sight, action):
+        return None
+    is_program = not (sight.has_owner or sight.caller.kind.hears_user)
+    has_gone_on = is_program and sight.ask.memory.past.has_sent
+    if has_gone_on or not freeing.is_owed_old_answer(sight, action):
+        if not sight.ask.tool.undone_by:
+            raise Refusal(undoing.DONE_AGAIN)
+        raise Refusal(_ELSEWHERE, kind="conflict", actions=[action], advice=_to_redo(sight, action))
+    return ""
+
+
+def _to_redo(sight: Sight, action: Authorization) -> str:
+    if action.label in sight.record.labels:
+        return "That no longer stands, and this run's workflow has no step left to do it again"
+    name = ", or name a new request with turn=" if sight.caller.can_name_requests else ""
+    return f"That no longer stands. To do it again, someone must first release that action{name}"
 
 
 def _is_news(sight: Sight, reversal: Authorization, action: Authorization) -> bool:
@@ -58,7 +108,7 @@ def _reversal(sight: Sight, action: Authorization) -> Authorization | None:
     ask, caller = sight.ask, sight.caller
     _, last = freeing.latest(sight.record, plain_names(ask)[1])
     is_true_again = last is not None and last.status == SUCCEEDED and ask.is_equal(last)
-    found = freeing.reversals(sight, last if last and is_true_again else action)
+    found = undoing.reversals(sight, last if last and is_true_again else action)
     return next((each for each in found if not caller.is_for_a_later_call(sight, each)), None)
 
 
@@ -96,8 +146,8 @@ def shown(sight: Sight, action: Authorization) -> dict[str, Any]:
     if not sight.caller.kind.hears_user or not action.is_final:
         return {}
     if ask.tool.undone_by:
-        undoing = next(freeing.undoings(sight, action), None)
-        return {"shows": [undoing.id]} if undoing else {}
+        found = next(undoing.undoings(sight, action), None)
+        return {"shows": [found.id]} if found else {}
     return {"shows": ask.things()} if ask.tool.repeat and not sight.has_seen(action) else {}
 
 
@@ -109,14 +159,16 @@ def with_undoing(sight: Sight, refusal: Refusal) -> Refusal:
     held = refusal.actions[0] if refusal.kind == "conflict" else None
     if held is None or not held.is_final or held.tool != sight.ask.tool.name:
         return refusal
-    undoings = list(freeing.undoings(sight, held))
+    undoings = list(undoing.undoings(sight, held))
+    if not undoings and held.status == SUCCEEDED and undoing.is_reversed_elsewhere(sight, held):
+        return Refusal(_ELSEWHERE, kind="conflict", actions=[held], advice=_to_redo(sight, held))
     if not undoings:
         return refusal
     actions = [held, max(undoings, key=lambda each: each.outcome_at)]
     if sight.caller.kind.hears_user:
         return Refusal(REWORDING, kind="diverged", actions=actions, until_lifted=True)
+    name = ", or name a new request with turn=" if sight.caller.can_name_requests else ""
     advice = (
-        "The second undid the first, but this caller has not seen that. Repeat those calls, or "
-        "name a new request with turn="
+        f"The second undid the first, but this caller has not seen that. Repeat those calls{name}"
     )
     return Refusal(refusal.reason, kind="conflict", actions=actions, advice=advice)

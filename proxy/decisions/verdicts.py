@@ -80,6 +80,10 @@ class Ambiguous(Refusal):
     """The call could belong to any of several branches."""
 
 
+class TooEarly(Refusal):
+    """Another of the caller's calls, if one is about to be made beside this one, would lift it."""
+
+
 class Blocked(NotAdmitted):
     """The call must come after `action`, which is running."""
 
@@ -88,7 +92,7 @@ class Blocked(NotAdmitted):
 
 
 class RecoverFirst(NotAdmitted):
-    """Another request's action is in doubt, and should be settled before this call is decided."""
+    """An earlier action is in doubt, and should be settled before this call is decided."""
 
     def __init__(self, action: str, run_id: str = "") -> None:
         """`run_id` is empty for the call's own run."""
@@ -99,7 +103,7 @@ class BehindDoubt(Refusal):
     """That action is still in doubt, and holds this call up."""
 
     def __init__(self, action: Authorization) -> None:
-        super().__init__("another request's call must be settled first", actions=[action])
+        super().__init__("an earlier call must be settled first", actions=[action])
 
 
 REWORDING = "it may be a rewording of an earlier call"

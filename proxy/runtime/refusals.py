@@ -58,10 +58,10 @@ def _after_conflict(handle: Handle, earlier: Action, recoverable: bool) -> str:
         return "Repeat that request exactly to get its result"
     tool = handle.site.tools.get(earlier.tool)
     first = "someone must release that action"
-    if tool and tool.undone_by:
-        first = f"call {' or '.join(tool.undone_by)}"
     if earlier.status == "failed":
         return f"That failure is final. To try with other arguments, {first} first"
+    if tool and tool.undone_by:
+        first = f"call {' or '.join(tool.undone_by)}"
     use_it = "" if earlier.erased else " If that is what was meant, use its result."
     stands = "That stands, and what this call asks for was not done."
     return f"{stands}{use_it} To replace it, {first} first"
@@ -87,6 +87,8 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
         doubt = await in_doubt(waiter, handle, refusal.actions[0])
         doubt.args = (f"{opening}. {doubt}",)
         return doubt
+    if refusal.kind == "conflict" and not refusal.actions:
+        return Conflict(f"{opening}. {refusal.advice}.", action=_undisclosed("", label))
     named = [each.id for each in refusal.actions]
     if refusal.kind != "denied" and (earlier := await reading.actions(waiter, handle, named)):
         done = "; ".join(map(_receipt, earlier[-QUOTED_ACTIONS:]))
@@ -133,12 +135,15 @@ def still_running(label: str, earlier: Authorization) -> Denied:
 
 def key_is_taken(tool: str, label: str) -> Conflict:
     """For a key that another run holds, when nothing of that run may be shown."""
-    unknown = Action("", "", tool, label, "in_doubt", {}, None, "", erased=True)
     return Conflict(
         f"{label} was not sent: this key is already taken, by a call in another run. Check the "
         "key. If it is right, a person must look into it; sending the call again will not help.",
-        action=unknown,
+        action=_undisclosed(tool, label),
     )
+
+
+def _undisclosed(tool: str, label: str) -> Action:
+    return Action("", "", tool, label, "in_doubt", {}, None, "", erased=True)
 
 
 async def in_doubt(

@@ -157,7 +157,8 @@ async def acknowledge(
     def may_refuse(record: Record, action: Authorization) -> bool:
         """Whether a caller can have lost the action although its branch has not."""
         talk = record.conversations
-        return is_auto(record, action) or action.id in talk.made or action.id in talk.made_under
+        is_owned = action.id in talk.made_under or action.id in record.outer
+        return is_auto(record, action) or action.id in talk.made or is_owned
 
     def is_auto(record: Record, action: Authorization) -> bool:
         """Whether the action's tool has `repeat="auto"`.

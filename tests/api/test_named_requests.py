@@ -54,7 +54,7 @@ async def test_a_doubt_that_cannot_be_recovered_holds_the_other_request_up(shop,
     async with shop.run(turn="m1"):
         doubt = await shop.doubt(send, "a")
     async with shop.run(turn="m2") as run:
-        with pytest.raises(InDoubt, match="send was not sent: another request's call"):
+        with pytest.raises(InDoubt, match="send was not sent: an earlier call must be settled"):
             await send("a")
         await run.resolve(doubt.action, "found")
         assert await send("a") == "send a #2"

@@ -78,6 +78,7 @@ class Caller(abc.ABC):
     """One kind of caller must say what it was given. The other methods have a usual answer."""
 
     kind: Kind
+    can_name_requests = True
 
     @abc.abstractmethod
     def claims(self, ask: Ask) -> Claims | None:
@@ -191,12 +192,13 @@ class Sight:
         """What the outer action's tool has called, in any attempt.
 
         A tool that failed has passed none of that on. So when its request tries the same key again,
-        the new action takes those calls over.
+        or anyone does after a release, the new action takes those calls over.
         """
         record, name = self.record, self.outer
         found, under = dict(record.inner.get(name, ())), record.conversations.made_under
         while (before := record.find([identities.previous(name)])) and before.status == FAILED:
-            if under.get(before.id, {}).keys() == under.get(self.outer, {}).keys():
+            is_same_request = under.get(before.id, {}).keys() == under.get(self.outer, {}).keys()
+            if is_same_request or before.id in record.released:
                 found |= dict.fromkeys(record.inner.get(before.id, ()), 0)
             name = identities.previous(name)
         return found
@@ -242,6 +244,12 @@ class Sight:
 
     def is_again(self, action: Authorization) -> bool:
         return self.caller.is_again(self, action)
+
+    def is_catching_up(self, action: Authorization) -> bool:
+        """Whether the call is a retry or a rerun of the one that the action answered."""
+        if self.is_again(action):
+            return True
+        return not self.has_seen(action) and (self.has_owner or not self.caller.kind.hears_user)
 
     def own(self) -> Collection[str]:
         return self.caller.own(self)

@@ -13,6 +13,7 @@ from onceward.model.record import FAILED, FINAL, SENT, Authorization, Record
 
 class Client(Caller):
     kind = kinds.CLIENT
+    can_name_requests = False
 
     def __init__(self, window_us: int) -> None:
         """An equal call is taken for a double for this long after a success."""

@@ -69,6 +69,8 @@ class Past:
         """For each action, when a call for it last ended: a running number, and the position."""
         self.doubled: dict[str, int] = {}
         """The most times that any one branch has been given each action again."""
+        self.undone: dict[str, str] = {}
+        """The actions that were given although undone, each with the owner's own undoing if any."""
         self._ends = 0
 
     def note(self, name: str, position: int) -> None:

@@ -10,8 +10,10 @@ from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
 from onceward.model.policy.guards import digest
 from onceward.model.record import FAILED, UNSENT, Authorization, Event, Record
-from onceward.model.sharing.state import KEYS, RELEASED, Claim
+from onceward.model.sharing.state import KEYS, Claim
 from onceward.model.workflow import flow as flows
+
+Fate = Literal["", "released", "expired", "undone"]
 
 
 def journals_of_key(scope: str, tool: Tool, request: Request) -> list[str]:
@@ -27,23 +29,25 @@ def claim_on(facts: Facts, journal: str, fresh: bool) -> Claim | None:
     return facts.shared(journal, lambda record: record.shares.claim, fresh)
 
 
-def ending(
-    record: Record, facts: Facts, tool: Tool, action: Authorization
-) -> Literal["", "released", "expired", "undone"]:
+def ending(record: Record, facts: Facts, tool: Tool, action: Authorization) -> Fate:
     """Why a finished action of this run has lost its key, if that is for no reason in this run."""
     if not (tool.shared or tool.within_us):
         return ""
     if action.label in record.labels and not _has_step_left(record, action.label):
         return ""  # A workflow that is resumed late must still get the outcomes of its steps.
+    return fate(record, facts, tool, action)
+
+
+def fate(record: Record, facts: Facts, tool: Tool, action: Authorization) -> Fate:
+    """The same, even for a step that keeps its action whatever becomes of the key."""
     claims, ours = _claims(record, facts, action)
     if not claims:
         return "expired" if _is_old(facts, tool, action) else ""
+    key = record.shares.stakes[action.id].idempotency_key
+    if any(key in each.voided.split() for each in claims):
+        return "released"
     if held := [each for each in ours if each.status == action.status]:
         return "" if any(each.binds(facts.now_us(), tool.within_us) for each in held) else "expired"
-    is_reopened = action.status == FAILED and not tool.undone_by
-    if is_reopened or any(each.status in (RELEASED, UNSENT) for each in ours):
-        return "released"
-    # The key has passed on, and its journal no longer says why.
     if tool.undone_by and not _is_old(facts, tool, action):
         return "undone"
     return "expired" if tool.within_us else "released"

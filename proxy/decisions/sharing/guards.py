@@ -14,18 +14,19 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from onceward.codec import convert, quoting, wire
-from onceward.decisions import freeing
+from onceward.decisions import undoing
 from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
-from onceward.decisions.sharing.expiry import claim_on, journals_of, journals_of_key
-from onceward.decisions.verdicts import Blocked, NotAdmitted, RecoverFirst, Refusal
+from onceward.decisions.sharing.expiry import claim_on, journals_of_key
+from onceward.decisions.undoing import undone_tools
+from onceward.decisions.verdicts import Blocked, NotAdmitted, Refusal
 from onceward.model.names import idempotency_key_for
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, Guard, Same, digest, duration
-from onceward.model.record import FINAL, SENT, UNSENT, Event, Record
+from onceward.model.record import FINAL, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.model.sharing import approvals, stakes
-from onceward.model.sharing.state import OPEN, ApprovalRequest, Body, Claim, Tally
+from onceward.model.sharing.state import ApprovalRequest, Body, Claim, Tally
 
 _short = quoting.Short(100)
 
@@ -120,6 +121,8 @@ class _Check:
         self._label = ask.request.label
         self._now_us = facts.now_us()
         self._terms: Body = {}
+        self._done_us = 0
+        """When the action that this call would undo succeeded, if that still stands."""
 
     def decide(self, decision: Decision, event: Event) -> Decision:
         guards, terms = self._record.policy.guards, self._terms
@@ -173,32 +176,14 @@ class _Check:
 
     def _note_undone(self) -> None:
         """Note the shared keys that this call's success will free, and who holds them now."""
-        record, tool = self._record, self._ask.tool
-        for undone in list(tool.peers.values()):
-            if not (undone.shared and tool.name in undone.undone_by):
-                continue
-            try:
-                values = [self._call.value(path) for path in freeing.key_paths(undone, tool)]
-            except (LookupError, ValueError):
-                continue
-            spellings = undone.parameters.key_identities(values)
-            for journal in journals_of(record.shares.scope, undone, spellings):
-                claim = claim_on(self._facts, journal, True)
-                if claim and claim.status in FINAL:
-                    freed = [*claim.holder, claim.idempotency_key]
-                    self._terms.setdefault("frees", {})[journal] = freed
-                elif claim and claim.status == OPEN and claim.holder.nonce != record.nonce:
-                    self._settle_first(claim)
-
-    def _settle_first(self, claim: Claim) -> None:
-        """Otherwise nobody could tell whether that action or its undoing took effect first."""
-        run_id, _, action = claim.holder
-        if run_id + action not in (self._ask.recovered or ()):
-            raise RecoverFirst(action, run_id)
-        raise Withheld(
-            "the call that it would undo is running or in doubt in another run. Call again later. "
-            "If it stays so, someone must resolve that call, which `onceward doubts` lists"
-        )
+        record, ask = self._record, self._ask
+        for journal, claim in undoing.claims(record, self._facts, ask, undone_tools(ask.tool)):
+            undoing.settle_elsewhere(record, ask, claim)
+            if claim.status in FINAL:
+                freed = [*claim.holder, claim.idempotency_key]
+                self._terms.setdefault("frees", {})[journal] = freed
+            if claim.status == SUCCEEDED:
+                self._done_us = max(self._done_us, claim.since_us)
 
     def _check_key(self, body: Body) -> Finished | None:
         """Take the shared key, or give the outcome that another run has for it."""
@@ -226,6 +211,8 @@ class _Check:
     def _adoption(self, decision: Decision, event: Event, finished: Finished) -> Decision:
         """Enter the other run's action in this run, already settled, so that nothing is sent."""
         claim = finished.claim
+        if claim.status == SUCCEEDED and self._done_us > claim.since_us:
+            raise Withheld(undoing.DONE_AGAIN)
         self._terms.pop("frees", None)  # Only an undoing that is really sent frees a key.
         terms = self._terms | {
             "origin": list(claim.holder),

@@ -224,14 +224,18 @@ def claim(record: Record, body: Body, time_us: int) -> None:
     # The key may have passed to another action since. News of the former holder is then ignored,
     # unless it has succeeded after all and the key is free to take back.
     former = held is not None and "checked_us" not in body and held.holder != holder
+    key, voided = body["idempotency_key"], held.voided if held else ""
+    is_reopened = held and not former and (held.status, status) == (FAILED, UNSENT)
+    if status == RELEASED or is_reopened:
+        voided = f"{voided} {key}".strip()
     if held and former and (status != SUCCEEDED or held.binds(time_us, held.within_us)):
+        record.writer.assign(record.shares, claim=held._replace(voided=voided))
         return
-    key = body["idempotency_key"]
     if status == UNDONE and not (held and held.status in FINAL and held.idempotency_key == key):
         return  # The holder has been released, or reopened, since the undoing was sent.
-    if held and (held.status, status) == (FAILED, UNSENT):
-        key = ""
-    taken = Claim(holder, status, time_us, within_us, body["digests"], key)
+    taken = Claim(
+        holder, status, time_us, within_us, body["digests"], "" if is_reopened else key, voided
+    )
     record.writer.assign(record.shares, claim=taken)
 
 

@@ -65,6 +65,8 @@ class Claim(NamedTuple):
     """Those of the action's request."""
     idempotency_key: str
     """Empty once a failure has been reopened, since the next try needs a new one."""
+    voided: str = ""
+    """The idempotency keys of all the holders that a person released or reopened, with spaces."""
 
     def binds(self, now_us: int, within_us: int) -> bool:
         """Whether the key is taken. One that is running or in doubt never expires."""

@@ -13,9 +13,10 @@ from onceward.decisions.callers.caller import Ask, Caller
 from onceward.decisions.callers.program import PROGRAM
 from onceward.decisions.facts import Facts
 from onceward.decisions.identity import as_recorded
+from onceward.decisions.replays import NOTHING
 from onceward.decisions.sharing.guards import guard, idempotency_key
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import NotAdmitted, Refusal
+from onceward.decisions.verdicts import NotAdmitted, Refusal, TooEarly
 from onceward.errors import OncewardError
 from onceward.model.record import Record
 from onceward.model.views import Action
@@ -47,6 +48,7 @@ class Tracking:
     _guarding: Guarding | None = None
     _decision: Decision | None = None
     _has_waited = False
+    _early_until = 0.0
 
     def __init__(
         self,
@@ -133,6 +135,10 @@ class Tracking:
         """
         if self._guarding and not await self._guarding.refused(waiter, refusal, join):
             return False
+        if isinstance(refusal, TooEarly):
+            self._early_until = self._early_until or time.monotonic() + AHEAD_WAIT_SECONDS
+            await waiter.sleep(10 * AHEAD_POLL_SECONDS)
+            return time.monotonic() > self._early_until
         if refusal.kind != "diverged" or not self._block or self._has_waited:
             return True
         self._has_waited = True
@@ -146,10 +152,12 @@ class Tracking:
 
     async def answered(self, waiter: Waiter, action: str, *, replayed: bool) -> None:
         """The caller is about to get the action's result, or its final failure."""
-        decision = self._decision
-        if decision and decision.later:
-            (self.later,) = await reading.actions(waiter, self._handle, [decision.later])
-            self.outdated = decision.outdated
+        since = self._decision.since if self._decision else NOTHING
+        if since.undone is not None:
+            self.ask.memory.past.undone[action] = since.undone
+        if since.later:
+            (self.later,) = await reading.actions(waiter, self._handle, [since.later])
+            self.outdated = since.outdated
             if self.outdated and self._block and self._block.run_id:
                 _suggest_auto(self.ask.tool, self.later)
         if replayed and self._claims:
