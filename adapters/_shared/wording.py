@@ -29,6 +29,7 @@ _short.maxdict = _short.maxlist = QUOTED_VALUE_ITEMS
 
 _NO_OTHER_WAY = "Do not try to do it another way."
 _ASK_THE_USER = "Do not try to do it another way; tell the user."
+_THIS_MESSAGE = ", but only while you are answering this message"
 
 
 class BadArguments(Exception):
@@ -41,33 +42,58 @@ def bad_call_text(tool: str, fault: BadArguments) -> str:
 
 def reply_note(reply: Reply) -> str:
     """All that a model is told of a call, but for the tool's result."""
+    refusal = ""
+    if reply.refusal:
+        refusal = refusal_text(
+            reply.refusal,
+            is_all=not reply.done,
+            per_request=reply.per_request,
+            to_release=reply.to_release,
+        )
     notes = [
         reply.not_restored and refused_restore_note(reply.not_restored),
-        refusal_text(reply.refusal, is_all=not reply.done) if reply.refusal else "",
-        _partly_done_note(reply.done) if reply.done else "",
+        refusal,
+        _partly_done_note(reply.done, reply.per_request) if reply.done else "",
         replay_note(reply.outcomes),
     ]
     return "\n".join(filter(None, notes))
 
 
-def _partly_done_note(done: Sequence[Outcome[Any]]) -> str:
+def _partly_done_note(done: Sequence[Outcome[Any]], per_request: bool) -> str:
     receipts = [_receipt(each.action) for each in done[-QUOTED_RECEIPTS:]]
     if len(done) > len(receipts):
         receipts.append(f"There are {len(done) - len(receipts)} more such calls.")
     opening = (
         "Partly done: that is about one step of this tool. Its steps before that one did happen, "
-        "and calling it again with the same arguments will not repeat them."
+        "and calling it again with the same arguments will not repeat them"
     )
-    return "\n".join([opening, *receipts])
+    if per_request:
+        opening += (
+            f"{_THIS_MESSAGE}. After the user's next message it may do them again, so then make "
+            "only the calls that are left, or say that the host must deliver this message again"
+        )
+    return "\n".join([f"{opening}.", *receipts])
 
 
 def refusal_text(
-    error: Exception, reader: Literal["model", "client"] = "model", *, is_all: bool = True
+    error: Exception,
+    reader: Literal["model", "client"] = "model",
+    *,
+    is_all: bool = True,
+    per_request: bool = False,
+    to_release: Action | None = None,
 ) -> str:
     """For one of `REFUSALS`. A client has no conversation, so no user can speak for it.
 
-    `is_all` is False if the tool had carried out other governed calls before this error.
+    `is_all` is False if the tool had carried out other governed calls before this error. `Reply`
+    explains the other two.
     """
+    if isinstance(error, ToolFailed) and to_release:
+        return (
+            f"Failed: {error} (This is final, and calling again does not send it, whoever asks. "
+            "Tell the user. For another try, an operator must first release the action "
+            f"{to_release.id!r} of the run {to_release.run_id!r}.)"
+        )
     if isinstance(error, ToolFailed):
         return f"Failed: {error} (This is final. Do not try it again unless the user asks.)"
     if isinstance(error, NotSent):
@@ -76,20 +102,21 @@ def refusal_text(
     if isinstance(error, InDoubt):
         return f"Outcome unknown: {error} {_NO_OTHER_WAY if error.recoverable else _ASK_THE_USER}"
     if isinstance(error, Diverged):
-        return _diverged_text(error, reader)
+        return _diverged_text(error, reader, per_request)
     return f"Refused: {error}"
 
 
-def _diverged_text(error: Diverged, reader: str) -> str:
+def _diverged_text(error: Diverged, reader: str, per_request: bool) -> str:
     """The error's own message is for a program, which can acknowledge."""
     actions = error.actions
     use_it = "If one of these is what you meant, use its result."
+    only = f"{_THIS_MESSAGE}; after that, leave it to the host" if per_request else ""
     if any(each.status == "running" for each in actions):
-        advice = "Repeat that request exactly to wait for its result."
+        advice = f"Repeat that request exactly to wait for its result{only}."
     elif error.recoverable:
         advice = (
             "Repeat the call that is in doubt exactly, to settle it; it will not take effect "
-            "twice. Then send this one again if it is a further request."
+            f"twice{only}. Then send this one again if it is a further request."
         )
     elif not error.until_lifted and any(each.status not in FINAL for each in actions):
         advice = f"Only an exact repeat is accepted until that outcome is known. {_ASK_THE_USER}"

@@ -157,7 +157,7 @@ def _first_open(
 
 def _is_left_behind(sight: Sight, action: Authorization) -> bool:
     """Whether the action was made inside a tool that has ended without succeeding."""
-    if sight.ask.outer or action.status == UNSENT:
+    if sight.outer or action.status == UNSENT:
         return False
     _, *outer = map(sight.record.actions.__getitem__, sight.record.with_outer(action.id))
     statuses = [sight.facts.status(each) for each in outer]

@@ -112,12 +112,14 @@ def _sent_by(record: Record, body: Body) -> None:
 def _answers(record: Record, body: Body) -> None:
     """The action is now among the answers of the entry's named request, or of its outer tool.
 
-    An inner call also belongs to every request that its outer one does.
+    An inner call also belongs to every request that its outer one does, and an approved call to
+    the request that asked for the approval.
     """
     talk, name, outer = record.conversations, body["action"], body.get("outer", "")
     if outer and name not in record.inner.get(outer, ()):
         progress.add(record, record.inner, outer, name, record.position)
-    for request in [body["request"]] if "request" in body else talk.made_under.get(outer, ()):
+    named = [body[field] for field in ("request", "approved_for") if field in body]
+    for request in named or list(talk.made_under.get(outer, ())):
         if request not in talk.requests:
             record.writer.put(talk.requests, request, record.position)
         if request not in talk.made_under.get(name, ()):

@@ -302,6 +302,11 @@ class Record:
             yield name
             name = self.outer.get(name, "")
 
+    def is_per_request(self, name: str) -> bool:
+        """Whether an equal call under another `turn=` name would be a further action."""
+        *_, top = "", *self.with_outer(name)
+        return top in self.numbered and top in self.conversations.made_under
+
     def has_seen(self, node: str, action: Authorization) -> bool:
         if action.order >= self.authorized_at_close.get(node, action.order + 1):
             return False

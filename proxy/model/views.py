@@ -81,8 +81,11 @@ class Reply(Printable):
         outcomes: The outcomes of the governed calls that this reply passes on.
         not_restored: If the conversation was rewound and the run could not be restored with it, the
             reason. Otherwise empty.
-        done: With a refusal, the governed calls that the tool had carried out before it. Tell the
-            model of them. They are replayed if the tool is called again.
+        done: With a refusal, the governed calls that the tool, or an agent inside it, had carried
+            out before it. Tell the model of them. They are replayed if the tool is called again.
+        per_request: True if an action in `done`, or an unfinished one that the refusal quotes, is
+            replayed only under the same `turn=` name. Another request would make its own.
+        to_release: If the refusal is a failure that asking again cannot get past, its action.
     """
 
     value: Any
@@ -90,6 +93,8 @@ class Reply(Printable):
     outcomes: list[Outcome[Any]]
     not_restored: str
     done: Sequence[Outcome[Any]] = ()
+    per_request: bool = False
+    to_release: Action | None = None
 
 
 @dataclass(frozen=True, repr=False)

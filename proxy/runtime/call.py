@@ -67,6 +67,7 @@ class GovernedCall:
         self._enclosing = enclosing_flight()
         self._context = observer.context if observer else None
         pauses = observer.not_sent if observer else ()
+        self._steps = observer.steps if observer else None
         if observer and observer.within is not self._enclosing:
             observer = None  # Calls that a tool makes in its turn get only the two above.
         self._observer = observer
@@ -147,12 +148,18 @@ class GovernedCall:
         finally:
             if tracking and self.status not in _FINAL:
                 tracking.abandoned(self.action)
+                if self._steps is not None and self.status == IN_DOUBT:
+                    self._steps.append(self.outcome(None))
             if tracking and traits and self.action and self.tool.instances:
                 action = tracking.idempotency_key or (handle.opening.nonce, self.action)
                 if warning := self.tool.instances.warning(action, traits):
                     reporting.warn(warning)
-        if self._observer:
-            self._observer.outcomes.append(self.outcome(value))
+        if self._steps is not None:
+            outcome = self.outcome(value)
+            if self.status == SUCCEEDED:
+                self._steps.append(outcome)
+            if self._observer:
+                self._observer.outcomes.append(outcome)
         return value
 
     def _disclaim(self, error: BaseException) -> None:

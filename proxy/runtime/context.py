@@ -56,6 +56,8 @@ class Observer:
     is_error: Callable[[Any], object] | None = None
     """Whether a returned value has the framework's error flag. It may give the error's text."""
     outcomes: list[Outcome[Any]] = field(default_factory=list)
+    steps: list[Outcome[Any]] = field(default_factory=list)
+    """The calls at any depth, those of inner agents too, that succeeded or were left in doubt."""
 
     def __post_init__(self) -> None:
         # `body` and `is_error` are first called once the action is recorded, which is too late.

@@ -35,6 +35,18 @@ _ENDINGS = {
 _TO_RECOVER = "Repeat that request exactly to settle it; it will not take effect twice"
 _TO_RESOLVE = "Someone must find out whether the call in doubt took effect, and resolve it"
 
+_PER_REQUEST = (
+    ", but only for the request that made it. Under another turn= name, as in the user's next "
+    "message, an equal call is a further action. So from there, have the host deliver that request "
+    "again, or call proxy.recover()"
+)
+
+
+def _if_per_request(handle: Handle, *actions: Authorization) -> str:
+    """What must follow a promise that repeating a call only finishes these actions."""
+    names = [each.id for each in actions if not each.is_final]
+    return _PER_REQUEST if handle.ledger.peek(lambda r: any(map(r.is_per_request, names))) else ""
+
 
 def _call(action: Action) -> str:
     arguments = ", ".join(f"{name}={_short.repr(value)}" for name, value in action.request.items())
@@ -67,9 +79,9 @@ def _after_conflict(handle: Handle, earlier: Action, recoverable: bool) -> str:
     return f"{stands}{use_it} To replace it, {first} first"
 
 
-def _after_divergence(handle: Handle, earlier: list[Action], recoverable: bool) -> str:
+def _after_divergence(handle: Handle, earlier: list[Action], recoverable: bool, only: str) -> str:
     if recoverable:
-        return f"{_TO_RECOVER}. Then make this call again if it is another one"
+        return f"{_TO_RECOVER}{only}. Once it is settled, make this call again if it is another one"
     tool = handle.site.tools.get(earlier[0].tool)
     if tool and tool.parameters.keyed and any(each.status == "in_doubt" for each in earlier):
         return _TO_RESOLVE  # Acknowledging a key's doubt lifts nothing.
@@ -97,10 +109,12 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
         in_doubt_now = {each.id for each in earlier if each.status == "in_doubt"}
         ways = [_can_recover(handle, each) for each in refusal.actions if each.id in in_doubt_now]
         recoverable = bool(ways) and all(ways)
+        only = _if_per_request(handle, *refusal.actions)
         if refusal.kind == "conflict":
             advice = refusal.advice or _after_conflict(handle, earlier[0], recoverable)
-            return Conflict(f"{opening}. {done}. {advice}.", action=earlier[0])
-        advice = refusal.advice or _after_divergence(handle, earlier, recoverable)
+            only = only if recoverable or earlier[0].status == "running" else ""
+            return Conflict(f"{opening}. {done}. {advice}{only}.", action=earlier[0])
+        advice = refusal.advice or _after_divergence(handle, earlier, recoverable, only)
         return Diverged(
             f"{opening}. {done}. {advice}.",
             actions=earlier,
@@ -172,10 +186,11 @@ async def _doubt(
     cause: str,
     tool: Tool | None,
 ) -> InDoubt:
+    only = _if_per_request(handle, action)
     if view.status == "running":
         return InDoubt(
             f"{_call(view)} is still running, and was not sent again. "
-            "Repeat the call later to get its result.",
+            f"Repeat the call later to get its result{only}.",
             action=view,
             recoverable=True,
         )
@@ -191,13 +206,15 @@ async def _doubt(
         advice = (
             f"Repeat the call in {math.ceil(left.total_seconds())} s; it will not take effect twice"
         )
-        return InDoubt(f"{opening}. {advice}.", action=view, recoverable=True, retry_after=left)
+        return InDoubt(
+            f"{opening}. {advice}{only}.", action=view, recoverable=True, retry_after=left
+        )
     resolve = f"resolve the action {view.id!r} of the run {view.run_id!r}"
     key = f"Its idempotency key is {view.idempotency_key}."
     if _can_recover(handle, action, tool) and action.cause != RESEND_FAILED:
         return InDoubt(
-            f"{opening}. Repeat the call to find out; it will not take effect twice. If that keeps "
-            f"failing, a person can check with the service and {resolve}. {key}",
+            f"{opening}. Repeat the call to find out; it will not take effect twice{only}. "
+            f"If that keeps failing, a person can check with the service and {resolve}. {key}",
             action=view,
             recoverable=True,
         )

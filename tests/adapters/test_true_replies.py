@@ -1,10 +1,11 @@
 """What a model is told where a tool stops halfway, a message is edited, or one comes again."""
 
+import contextlib
 import itertools
 
 import pytest
 
-from onceward import NotSent, ToolFailed
+from onceward import Denied, InDoubt, NeedsApproval, NotSent, ToolFailed
 from onceward.adapters.base import Adapter
 from onceward.turns import ModelTurn, ToolCall, UserMessage
 
@@ -146,3 +147,169 @@ def test_a_batch_that_began_with_a_double_begins_with_one_again(proxy, sent, hid
     with proxy.run("r"):
         chat.call(say, "a"), chat.call(batch), chat.call(batch)
     assert sent == ["a", "a"]
+
+
+@pytest.mark.parametrize("names", [(None, None), ("m1", "m1"), ("m1", "m2")])
+@pytest.mark.parametrize("fault", [NotSent("429"), TimeoutError()])
+@pytest.mark.parametrize("repeat", ["auto", True])
+def test_an_agent_in_a_tool_that_is_sent_again_repeats_nothing(proxy, sent, repeat, fault, names):
+    buy, faults = proxy.tool(sent.append, name="buy", repeat=repeat), [fault, fault]
+
+    @proxy.once(key="task", idempotent=True)
+    def shopper(task: str) -> None:
+        buy("bag")
+        agent = Chat(proxy).say(task)
+        assert not any(agent.call(buy, each).refused for each in ("tv", "cable", "tv"))
+        if faults:
+            raise faults.pop()
+
+    chat = Chat(proxy, turn=lambda _: name)
+    for number, name in enumerate([names[0], *names]):  # noqa: B007
+        with contextlib.suppress(TimeoutError):
+            chat.say(f"Try {number}.").call(shopper, "Shop.")
+        chat.answer_in_words()
+    assert sent == ["bag", "tv", "cable", "tv"] and not faults
+
+
+def test_an_agent_in_a_tool_that_failed_and_is_tried_anew_repeats_nothing(proxy, sent):
+    buy, faults = proxy.every_time(sent.append, name="buy"), [ToolFailed("no")]
+
+    @proxy.every_time
+    def shopper() -> None:
+        Chat(proxy).say("Shop.").call(buy, "tv")
+        if faults:
+            raise faults.pop()
+
+    chat = Chat(proxy).say("Go.")
+    assert chat.call(shopper).refused and not chat.call(shopper).refused
+    assert sent == ["tv"]
+    chat.call(shopper)
+    assert sent == ["tv", "tv"]
+
+
+def test_two_agents_in_one_governed_tool_each_make_their_own_calls(proxy, sent):
+    buy, faults = proxy.every_time(sent.append, name="buy"), [NotSent("429")]
+
+    @proxy.tool
+    def shoppers() -> None:
+        Chat(proxy).say("Shop.").call(buy, "tv")
+        if faults:
+            raise faults.pop()
+        Chat(proxy).say("Shop.").call(buy, "tv")
+
+    chat = Chat(proxy).say("Go.")
+    chat.call(shoppers), chat.call(shoppers)
+    assert sent == ["tv", "tv"]
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("governed", [False, True])
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_what_an_inner_agent_did_is_not_nothing(proxy, hidden, governed, is_lost):
+    @proxy.when_meant
+    def mail(to: str) -> None:
+        if is_lost:
+            raise TimeoutError
+
+    def close() -> None:
+        with contextlib.suppress(TimeoutError):
+            Chat(proxy, hidden=hidden).say("Tell Ana.").call(mail, "ana")
+        raise NotSent("429")
+
+    note = Chat(proxy).say("Close it.").call(proxy.tool(close) if governed else close).note
+    assert "Nothing happened" not in note and "mail(to='ana')" in note
+    assert ("Outcome unknown" if is_lost else "Partly done") in note
+
+
+@pytest.mark.parametrize("repeat", ["auto", True])
+@pytest.mark.parametrize("name", [None, "m1"])
+def test_a_batch_that_stops_in_several_user_turns_repeats_nothing(proxy, sent, repeat, name):
+    mail = proxy.tool(sent.append, name="mail", repeat=repeat)
+    refund = proxy.once(lambda order: sent.append(order), name="refund", key="order", approval=True)
+
+    def close():
+        mail("ana"), refund("1")
+
+    chat = Chat(proxy, turn=name)
+    for text in ("Close it.", "Any news?", "And now?"):
+        note = chat.say(text).call(close).note
+        assert ("will not repeat them." in note) is (name is None)
+        assert ("only while you are answering this message" in note) is (name is not None)
+        chat.answer_in_words()
+    proxy.approve(proxy.approvals()[0].request_id, by="dana")
+    chat.say("It is approved.").call(close)
+    assert sent == ["ana", "1"]
+
+
+@pytest.mark.parametrize("name", [None, "m1"])
+@pytest.mark.parametrize("repeat", ["auto", True, False])
+def test_a_doubt_says_under_which_request_a_repeat_is_safe(proxy, repeat, name):
+    def unreachable(item: str, size: int) -> None:
+        raise TimeoutError
+
+    buy = proxy.tool(unreachable, name="buy", key="item", repeat=repeat, reconcile=unreachable)
+    with proxy.run("r", turn=name):
+        with pytest.raises(TimeoutError):
+            buy("tv", 1)
+        with pytest.raises(InDoubt) as doubt:
+            buy("tv", 1)
+        with pytest.raises(Denied) as other:
+            buy("tv", 2)
+        note = Chat(proxy, hidden=True).call(buy, "tv", 2).note
+    for text in (str(doubt.value), str(other.value), note):
+        assert "it will not take effect twice" in text
+        assert ("twice, but only" in text) is bool(name and repeat)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+@pytest.mark.parametrize("repeat", ["auto", False])
+def test_a_failure_says_who_can_have_it_tried_again(proxy, sent, repeat, hidden):
+    faults = [ToolFailed("no funds")]
+
+    @proxy.tool(key="order", repeat=repeat, shared=not repeat)
+    def pay(order: str) -> None:
+        if faults:
+            raise faults.pop()
+        sent.append(order)
+
+    chat = Chat(proxy, hidden=hidden)
+    note = chat.say("Pay.").call(pay, "1").note
+    chat.answer_in_words().say("Try again.").call(pay, "1")
+    assert ("unless the user asks" in note) is bool(sent)
+    if not sent:
+        with proxy.run("r") as run:
+            (failed,) = run.actions()
+            assert f"release the action {failed.id!r}" in note
+            run.release(failed.id, reason="topped up")
+        chat.call(pay, "1")
+    assert sent == ["1"]
+
+
+@pytest.mark.parametrize("way", ["direct", "followed", "hidden"])
+@pytest.mark.parametrize("busy", [0, 1])
+@pytest.mark.parametrize("repeat", ["auto", True])
+def test_a_call_approved_for_one_request_and_sent_by_another_answers_both(
+    proxy, sent, repeat, busy, way
+):
+    faults = [NotSent("429")] * busy
+
+    @proxy.tool(key="to", repeat=repeat, approval=True)
+    def wire(to: str) -> str:
+        if faults:
+            raise faults.pop()
+        sent.append(to)
+        return "wired"
+
+    def deliver(name):
+        if way != "direct":
+            return Chat(proxy, hidden=way == "hidden", turn=name).say(name).call(wire, "ana").value
+        with proxy.run("r", turn=name), contextlib.suppress(NeedsApproval, NotSent):
+            return wire("ana")
+
+    deliver("m1")
+    proxy.approve(proxy.approvals()[0].request_id, by="dana")
+    for _ in range(1 + busy):
+        deliver("m2")
+    assert [deliver("m1"), deliver("m2")] == ["wired", "wired"]
+    assert sent == ["ana"] and not proxy.approvals()
+    assert deliver("m3") is None and proxy.approvals()

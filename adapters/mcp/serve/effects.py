@@ -139,7 +139,9 @@ class Effects:
             ]
         kinds = {NotSent: "not_sent", ToolFailed: "failed", InDoubt: "in_doubt"}
         kind = next((kind for each, kind in kinds.items() if isinstance(error, each)), "denied")
-        reply = replies.refusal(kind, refusal_text(error, reader="client"), reported)
+        is_kept = kind == "failed" and call.outcomes and not call.settings.repeat
+        failure = call.outcomes[-1].action if is_kept else None
+        reply = replies.refusal(kind, refusal_text(error, "client", to_release=failure), reported)
         if isinstance(error, NeedsApproval):
             reply["_meta"][replies.APPROVAL] = error.request_id
         return reply

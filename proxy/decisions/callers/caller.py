@@ -207,13 +207,19 @@ class Sight:
         """When the call's owner first asked for the action. None if it never did."""
         if self.outer:
             return self._inner.get(action.id)
-        return self.record.conversations.made_under.get(action.id, {}).get(self.request)
+        under = self.record.conversations.made_under.get(action.id, {})
+        return under.get(self.request, self._taken_over().get(action.id))
+
+    def _taken_over(self) -> Mapping[str, int]:
+        """For an agent inside a tool that its request sends again: what that tool has called."""
+        return self.record.inner.get(self.ask.outer, {}) if self.request else {}
 
     def owner_began(self) -> int:
         """When the call's owner first asked for any action."""
         if self.outer:
             return min(self._inner.values(), default=self.record.position + 1)
-        return self.record.conversations.requests.get(self.request, self.record.position + 1)
+        began = self.record.conversations.requests.get(self.request, self.record.position + 1)
+        return min([began, *self._taken_over().values()])
 
     def requests(self) -> Collection[str]:
         """The named requests that the call is made for."""

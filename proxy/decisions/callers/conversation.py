@@ -107,13 +107,32 @@ class Conversation(Caller):
 
     def own(self, sight: Sight) -> Collection[str]:
         """What this call's tool has got before is left out: to that code, it came earlier."""
-        at = self._at(sight)
-        asked = (
-            note.about
+        at, record = self._at(sight), sight.record
+        asked = {
+            note.about: note.position
             for note in at.beside
             if note.kind == "asked" and (note.call != self.key or note.about not in at.finished)
-        )
-        return dict.fromkeys(each for name in asked for each in sight.record.with_inner(name))
+        }
+        around, found = set(record.with_outer(sight.ask.outer)), list[str]()
+        for name, position in asked.items():
+            found.append(name)
+            for each in self._got_by(sight, name, position) if name in around else [name]:
+                found += [each] if each in around else record.with_inner(each)
+        return dict.fromkeys(found)
+
+    def _got_by(self, sight: Sight, outer: str, began: int) -> Iterator[str]:
+        """What a governed tool around this agent has called since `began`, if the agent lacks it.
+
+        The calls of the tool's earlier attempts are lost until it makes them again.
+        """
+        record, talk, at = sight.record, sight.record.conversations, self._at(sight)
+        notes = (n for turn, _ in talk.enclosing(self.standing.name, "") for n in talk.heard(turn))
+        again = {note.about for note in notes if note.kind == "asked" and note.position > began}
+        for name, position in record.inner.get(outer, {}).items():
+            action = record.actions[name]
+            is_now = position > began or name in again or sight.ask.memory.has_seen(action)
+            if is_now and not turns.has_seen(record, at.path, action):
+                yield name
 
     def retried(self, sight: Sight) -> Sequence[str]:
         at = self._at(sight)

@@ -136,7 +136,7 @@ class _Check:
         for each in guards:
             if isinstance(each, Cap) and self._label in each.of:
                 self._check_cap(each)
-        if asking := self._check_approval(decision.name if event.kind == "send" else ""):
+        if asking := self._check_approval(event):
             return Decision("follow", "", decision.resolution, asking)
         if terms:
             event.body["stake"] = terms | {"checked_us": self._now_us}
@@ -260,13 +260,15 @@ class _Check:
             words += f". Enough will be free again in {_rounded_up(free_us - self._now_us)}"
         return words
 
-    def _check_approval(self, unsent: str) -> Event | None:
+    def _check_approval(self, sending: Event) -> Event | None:
         """Spend the call's approval, or give the entry that asks for one.
 
-        `unsent` names the call's action if that was authorized before and not sent. An approval
-        that was spent on it covers another try, until the approval lapses.
+        An approval that was spent on an action that was not sent covers another try, until the
+        approval lapses. If another named request asked for it, the action answers that one too.
         """
         call, request = self._call, self._ask.request
+        unsent = sending.body["action"] if sending.kind == "send" else ""
+        under = sending.body.get("request", "")
         if isinstance(call.needs_approval, Exception):
             cause = type(call.needs_approval).__name__
             raise Withheld(
@@ -278,17 +280,20 @@ class _Check:
             asked = None
         if asked and asked.status == approvals.REJECTED:
             raise Unapproved(asked)
-        if not call.needs_approval or (asked and unsent and asked.spent_by == unsent):
+        if not call.needs_approval:
             return None
         if asked and asked.status == approvals.WAITING:
             raise Unapproved(asked)
-        if asked and asked.status == approvals.APPROVED:
-            self._terms["approval"] = asked.id
+        if asked and (asked.status == approvals.APPROVED or (unsent and asked.spent_by == unsent)):
+            if asked.status == approvals.APPROVED:
+                self._terms["approval"] = asked.id
+            if under and asked.under not in ("", under):
+                sending.body["approved_for"] = asked.under
             return None
         call.asked = secrets.token_hex(8)
         body = {"request": call.asked, "tool": self._ask.tool.name, "label": self._label}
         about = {"digest": request.digests[0], "complete": request.complete}
-        return Event("ask", body | about, request.payload)
+        return Event("ask", body | about | ({"under": under} if under else {}), request.payload)
 
 
 def group_of(guard: Guard, values: Sequence[Any]) -> str:

@@ -93,6 +93,14 @@ class Note(NamedTuple):
     """Empty, or for a call by an agent inside this call's tool, that agent's turn and call."""
 
 
+def without(notes: list[Note], unread: list[Note]) -> list[Note]:
+    """A replay that the model does not read has not shown it any other lost action either."""
+    gone, replays = set(unread), {each.position for each in unread if each.kind == "given"}
+    return [
+        n for n in notes if n not in gone and not (n.kind == "noticed" and n.position in replays)
+    ]
+
+
 class Conversations:
     """Part of the record. Changed only by the fold, and only through the record's writer."""
 
@@ -200,14 +208,14 @@ class Conversations:
             if note.kind != "unheard":
                 kept.append(note)
                 continue
-            kept = [
+            learnt = [
                 each
                 for each in kept
-                if each.kind == "asked"
-                or each.call != note.call
-                or note.source not in ("", each.source)
-                or note.about not in ("", each.about)
+                if each.kind != "asked"
+                and each.call == note.call
+                and note.source in ("", each.source)
             ]
+            kept = without(kept, [each for each in learnt if note.about in ("", each.about)])
         return kept
 
     def dump(self) -> dict[str, Any]:

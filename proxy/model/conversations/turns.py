@@ -10,7 +10,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from onceward.model.conversations.state import UNREAD_MESSAGE, Marks, Note, RecordedTurn, TurnPath
+from onceward.model.conversations.state import (
+    UNREAD_MESSAGE,
+    Marks,
+    Note,
+    RecordedTurn,
+    TurnPath,
+    without,
+)
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.workflow import progress
@@ -65,7 +72,8 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     path = talk.path(above)
     silent = body.get("unanswered", ())
     notes = talk.heard(parent)
-    read = [n for n in notes if n.call not in silent and not (n.source and is_kept_back(record, n))]
+    unread = [n for n in notes if n.call in silent or (n.source and is_kept_back(record, n))]
+    read = without(notes, unread)
     depth = talk.turns[above].depth + 1 if above else 1
     continues = parent and talk.tips[talk.turns[parent].limb] == depth - 1
     limb = talk.turns[parent].limb if continues else name

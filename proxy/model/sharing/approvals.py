@@ -44,7 +44,7 @@ def ask(record: Record, body: Body, time_us: int) -> None:
     if name in record.shares.asked or (earlier and earlier.status == WAITING):
         raise ValueError("that approval has been asked for already")
     fields = body["tool"], body["label"], digest, record.position, body["complete"], time_us
-    _store(record, ApprovalRequest(name, *fields))
+    _store(record, ApprovalRequest(name, *fields, under=body.get("under", "")))
     record.writer.put(record.shares.latest_asked, digest, name)
 
 

@@ -129,6 +129,8 @@ class ApprovalRequest(NamedTuple):
     """When the answer stops counting."""
     spent_by: str = ""
     """The action that the approval was used for."""
+    under: str = ""
+    """The `turn=` name of the request that asked."""
 
 
 @dataclass

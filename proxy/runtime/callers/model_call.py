@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any
 
 from onceward.decisions.callers.caller import Caller
 from onceward.decisions.callers.memory import Attempt
-from onceward.errors import REFUSALS, Conflict, Diverged, InDoubt
-from onceward.model.record import IN_DOUBT, SUCCEEDED, Authorization, Record
+from onceward.errors import REFUSALS, Conflict, Diverged, InDoubt, NotSent
+from onceward.model.record import FINAL, IN_DOUBT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, Reply
 from onceward.runtime import refusals
 from onceward.runtime.attempt import enclosing_flight
@@ -84,7 +84,7 @@ class ModelCall(Block, abc.ABC):
     ) -> Reply:
         """Run the framework's tool of that name, between its two crash points if it has a name."""
         engine = self.handle.ledger.engine
-        value, refusal = None, None
+        value, refusal, outside = None, None, innermost_entered(self.handle.site)
         enter(self.handle, observer, opener=self)
         try:
             if name is not None:
@@ -101,10 +101,11 @@ class ModelCall(Block, abc.ABC):
                 lost = dict.fromkeys([*self.got, *(each.action.id for each in before)])
                 self.failed([n for n in lost if all(n != e.action.id for e in shown)], False)
             receipts = receipts_in(refusal)
+            deeper = observer.steps if isinstance(refusal, NotSent) else []
             if (
                 refusal
                 and not isinstance(refusal, InDoubt)
-                and (doubt := await self._doubt(waiter))
+                and (doubt := await self._doubt(waiter, self._ids(e.action for e in deeper)))
             ):
                 doubt.args = (f"{doubt} It ended with: {refusal}",)
                 refusal = doubt
@@ -114,18 +115,38 @@ class ModelCall(Block, abc.ABC):
             raise
         finally:
             leave(self)
+            if outside and outside.observer:
+                outside.observer.steps.extend(observer.steps)
         if refusal is None:
             self.succeeded()
-        return Reply(value, refusal, shown, "", [e for e in before if e.action.status == SUCCEEDED])
+            return Reply(value, None, shown, "", [])
+        steps = {(each.action.run_id, each.action.id): each for each in observer.steps}
+        done = [each for each in steps.values() if each.action.status == SUCCEEDED]
+        quoted = self._ids(each.action for each in done)
+        quoted += self._ids(each for each in receipts if each.status not in FINAL)
+        per_request = self.handle.ledger.peek(lambda r: any(map(r.is_per_request, quoted)))
+        failure = shown[-1].action if shown else None
+        to_release = failure if failure and not self._may_ask_again(failure) else None
+        return Reply(None, refusal, shown, "", done, per_request, to_release)
 
-    async def _doubt(self, waiter: Waiter) -> InDoubt | None:
+    def _ids(self, actions: Iterable[Action]) -> list[str]:
+        return [each.id for each in actions if each.run_id == self.run_id]
+
+    def _may_ask_again(self, failed: Action) -> bool:
+        """Whether the equal call is sent once the user has asked for it."""
+        if tool := self.handle.site.tools.get(failed.tool):
+            is_new = self.caller.kind.hears_user or bool(self.handle.opening.request)
+            return tool.repeat is True or (tool.repeat == "auto" and is_new)
+        return self.handle.ledger.peek(lambda record: failed.id in record.numbered)
+
+    async def _doubt(self, waiter: Waiter, deeper: list[str]) -> InDoubt | None:
         """An action that this call has left in doubt, whatever the error that it raised says.
 
         "Nothing was sent" may come from a tool that the action's tool called, or from a resend.
         """
 
         def look(record: Record) -> list[Authorization]:
-            actions = filter(None, map(record.actions.get, self.unanswered))
+            actions = filter(None, map(record.actions.get, [*self.unanswered, *deeper]))
             return [each for each in actions if each.status == IN_DOUBT][:1]
 
         found = await refusals.in_doubts(waiter, self.handle, self.handle.ledger.peek(look))
