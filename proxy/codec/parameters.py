@@ -305,23 +305,25 @@ class Parameters:
             raise LookupError(f"the call of {self._name} has no '{path}'") from None
         return wire.show(wire.dump(part.written(wire.RequestForm.MEANT)))
 
-    def key_identities(self, values: Sequence[Any]) -> tuple[str, ...]:
+    def key_identities(self, values: Sequence[Any], parts: Sequence[str] = ()) -> tuple[str, ...]:
         """The identities, own and looked up, of a call whose key has these values.
 
         The values are in the key's order, as any tool's `value` gives them, and are read by this
-        tool's hints. There are none if no call could have that key.
+        tool's hints. There are none if no call could have that key. With `parts`, they are those
+        that it would have if only these were its key.
         """
-        if not self.keyed or len(values) != len(self._key):
+        key = parts or self._key
+        if not self.keyed or len(values) != len(key):
             return ()
         resolved = self._resolved or self._resolve()
         try:
-            readings = list(map(self._key_readings, self._key, values))
+            readings = list(map(self._key_readings, key, values))
         except (wire.NoEncoding, wire.PastLimit):
             return ()
         titled = any(slot.maker.titled for slot in resolved.slots.values())
         found: list[str] = []
         for arguments in itertools.product(*readings):
-            read = dict(zip(self._key, arguments, strict=True))
+            read = dict(zip(key, arguments, strict=True))
             trees = {name: each.tree for name, each in read.items()}
             chosen = {
                 name: tree
@@ -403,6 +405,22 @@ class Parameters:
             f"{start} holds {error}. Pass plain data, or declare the tool with ignore={name!r} if "
             "it does not matter for telling one call from another."
         )
+
+    def is_required(self, name: str) -> bool:
+        """Whether every call has to give the argument."""
+        parameter = self._binder.parameters.get(name)
+        if parameter is None:
+            return name in self.instance_paths
+        is_variadic = name in (self._binder.rest, self._binder.extras)
+        return parameter.default is parameter.empty and not is_variadic
+
+    def declares(self, name: str) -> bool:
+        return name in self._binder.declared or name in self.instance_paths
+
+    def is_extra(self, name: str) -> bool:
+        """Whether `**kwargs` would take the argument, so that any call may have or lack it."""
+        is_declared = self.declares(name) or self.declares(name.partition(".")[0])
+        return self._binder.extras is not None and not is_declared
 
     @property
     def has_receiver(self) -> bool:

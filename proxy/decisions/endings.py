@@ -5,7 +5,7 @@
 | returned a value that `not_sent_result` claims | unsent |
 | returned a value with its framework's error flag | failed |
 | returned a value that its framework puts in place of an exception | as if it had raised that |
-| returned a generator, which has yet to do its work | in doubt, until that is read to its end |
+| returned a generator, which has yet to do its work | in doubt, unless that is read to its end |
 | returned any other value | succeeded |
 | raised `ToolFailed` | failed |
 | raised `NotSent`, an error that `not_sent` claims, or a framework's pause signal | unsent |
@@ -58,7 +58,8 @@ class Stored:
 INTERRUPTED = Ending(IN_DOUBT, cause="it was interrupted")
 _LOOKUP_RETURNED_ERROR = Ending(IN_DOUBT, cause="reconcile returned an error")
 RESEND_FAILED = "the service refused the resend, which says nothing of the first attempt"
-UNREAD_STREAM = "it returned a stream, which has not been read to its end"
+UNREAD_STREAM = "it returned a stream, which was not read to its end"
+READ_STREAM = "it was a stream"
 _EARLIER = "an earlier attempt may still take effect"
 
 

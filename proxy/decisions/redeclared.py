@@ -8,11 +8,11 @@ one, or changes `key` or `repeat`, the same call has another digest. So the reco
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from onceward.codec import show
-from onceward.decisions import freeing, undoing
+from onceward.decisions import freeing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.verdicts import Refusal
 from onceward.model.record import UNSENT, Authorization
@@ -37,24 +37,57 @@ def check(sight: Sight) -> dict[str, Any]:
         older = [a for a in _live(sight) if a.sent_at < before]
         payloads = sight.facts.payloads([each.request_at for each in older])
         for action, payload in zip(older, payloads, strict=True):
-            if sight.ask.is_equal(action) or (payload and _looks_alike(sight, payload)):
+            if sight.ask.is_equal(action) or (payload and _looks_alike(sight, action, payload)):
                 raise Refusal(_REASON, kind="conflict", actions=[action], advice=_ADVICE)
     return fields
 
 
 def _has_changed(sight: Sight, stored: str) -> bool:
-    """Adding a parameter is no change, and formats 1 and 2 noted no form. So look at a request."""
+    """A new default is no change, and formats 1 and 2 noted no form. So look at a request."""
     ask = sight.ask
     if stored and stored.rpartition(" ")[0] != ask.tool.form.rpartition(" ")[0]:
         return True
     actions = reversed(sight.record.actions.values())
     last = next((each for each in actions if each.tool == ask.tool.name), None)
     (payload,) = sight.facts.payloads([last.request_at]) if last else [None]
-    if payload is None:
+    if last is None or payload is None:
         return False
-    if key := ask.tool.parameters.key:
-        return undoing.key_values(payload, key) is None
-    return not show(payload).keys() <= show(ask.request.payload).keys()
+    given, theirs = ask.tool.parameters, show(payload)
+    if given.key:
+        parts = [each for each in given.key if _at(theirs, each) or not given.is_extra(each)]
+        return not stored and bool(parts) and not _was_keyed_by(sight, last, theirs, parts)
+    gone = [each for each in theirs.keys() - show(ask.request.payload) if not given.declares(each)]
+    if _lacks_a_parameter(sight, theirs) or any(stored or not given.is_extra(n) for n in gone):
+        return True
+    return not stored and not _is_known_as(sight, last, tuple(last.digests.split()))
+
+
+def _lacks_a_parameter(sight: Sight, theirs: dict[str, Any]) -> bool:
+    added = show(sight.ask.request.payload).keys() - theirs
+    return any(map(sight.ask.tool.parameters.is_required, added))
+
+
+def _was_keyed_by(
+    sight: Sight, action: Authorization, theirs: dict[str, Any], parts: Sequence[str]
+) -> bool:
+    """Whether just these parts of the present key made the key of an action with this request."""
+    values = [value for each in parts for value in _at(theirs, each)]
+    return _is_known_as(sight, action, sight.ask.tool.parameters.key_identities(values, parts))
+
+
+def _is_known_as(sight: Sight, action: Authorization, identities: tuple[str, ...]) -> bool:
+    record, names = sight.record, sight.ask.tool.qualified(identities)
+    return bool(record.find(names)) or any(each in names for each in record.subjects(action))
+
+
+def _at(arguments: dict[str, Any], path: str) -> list[Any]:
+    """The value at a name or dotted path, or nothing if the request lacks it."""
+    value: Any = arguments
+    for step in [path] if path in arguments else path.split("."):
+        if not isinstance(value, dict) or step not in value:
+            return []
+        value = value[step]
+    return [value]
 
 
 def _live(sight: Sight) -> Iterator[Authorization]:
@@ -73,19 +106,33 @@ def _live(sight: Sight) -> Iterator[Authorization]:
             yield action
 
 
-def _looks_alike(sight: Sight, payload: bytes) -> bool:
-    """Whether a stored request has the values that identify this call, under whatever names."""
-    ask = sight.ask
-    ours, theirs = _leaves(show(ask.request.payload)), _leaves(show(payload))
-    renamed = Counter(value for path, value in theirs.items() if path not in ours)
-    key = ask.tool.parameters.key
-    ours = {
-        p: v for p, v in ours.items() if not key or any(f"{p}.".startswith(f"{k}.") for k in key)
-    }
-    if any(theirs[path] != value for path, value in ours.items() if path in theirs):
+def _looks_alike(sight: Sight, action: Authorization, payload: bytes) -> bool:
+    """Whether a stored request has the values that identify this call, under whatever names.
+
+    A part that is new to the tool cannot tell the two apart, so the others decide.
+    """
+    given, stored = sight.ask.tool.parameters, show(payload)
+    ours, theirs = (_leaves(a) if a else {} for a in (show(sight.ask.request.payload), stored))
+    key = [p for p in ours if not given.key or any(f"{p}.".startswith(f"{k}.") for k in given.key)]
+    if any(theirs[path] != ours[path] for path in key if path in theirs):
         return False
-    added = Counter(value for path, value in ours.items() if path not in theirs)
-    return added <= renamed if key else bool(renamed) and renamed <= added
+    gone = Counter(value for path, value in theirs.items() if path not in ours)
+    added = Counter(ours[path] for path in key if path not in theirs)
+    if not given.key:
+        return gone <= added and (bool(gone) or _lacks_a_parameter(sight, stored))
+    if added <= gone:
+        return True
+    kept = [each for each in given.key if _at(stored, each)]
+    if kept and _was_keyed_by(sight, action, stored, kept):
+        # The key has only grown. If by defaults alone, it still finds the action that has those.
+        new = [each for each in given.key if each not in kept]
+        return any(given.is_required(each) or not given.declares(each) for each in new)
+    # Otherwise an old value that this call lacks may be that of a renamed part of the key.
+    if not gone <= Counter(value for path, value in ours.items() if path not in theirs):
+        return False
+    return (
+        any(path in theirs for path in key) or bool(added & gone) or theirs.items() <= ours.items()
+    )
 
 
 def _leaves(value: Any, path: str = "") -> dict[str, str]:

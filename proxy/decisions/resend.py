@@ -5,6 +5,7 @@
 | `idempotent`, and the service still knows the key | sends; if that fails, asks any `reconcile` |
 | `reconcile` | asks; sends if it finds nothing and every earlier sender is dead |
 | `reconcile` and `lands_within` | asks; sends if it finds nothing that long after the last send |
+| `idempotent` alone, and a resend was refused | there is none until a person resolves the action |
 | neither | there is none until a person resolves the action |
 """
 
@@ -14,6 +15,7 @@ import math
 from dataclasses import dataclass
 from datetime import timedelta
 
+from onceward.decisions.endings import RESEND_FAILED
 from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
 from onceward.model.record import SENT, Authorization
@@ -44,12 +46,12 @@ _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile 
 
 def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> SendPlan | None:
     """None if the tool declares no way out, so that only a person can settle the action."""
+    if not can_recover(tool, action, now_us := facts.now_us()):
+        return None
     orphan = action if action.status == SENT else None
     obstacle = _obstacle(tool, action, sender, facts) if tool.reconcile else ""
-    if tool.may_resend(facts.now_us() - action.first_sent_us):
+    if tool.may_resend(now_us - action.first_sent_us):
         return SendPlan(doubtful=True, obstacle=obstacle, orphan=orphan)
-    if tool.reconcile is None:
-        return None
     only_asks = tool.lands_within is not None
     return SendPlan(True, ask_first=True, obstacle=obstacle, only_asks=only_asks, orphan=orphan)
 
@@ -75,4 +77,18 @@ def time_to_land(tool: Tool, action: Authorization, now_us: int) -> timedelta | 
 
 def can_recover(tool: Tool, action: Authorization, now_us: int) -> bool:
     """Whether the equal call can settle the doubt, so that no person is needed."""
-    return tool.reconcile is not None or tool.may_resend(now_us - action.first_sent_us)
+    if tool.reconcile is not None:
+        return True
+    return action.cause != RESEND_FAILED and tool.may_resend(now_us - action.first_sent_us)
+
+
+def may_stand_in(tool: Tool) -> bool:
+    """Whether a call may recover another request's equal one.
+
+    It may not with what could be another closure or instance. A key such as "self.shop" says which
+    instances are the same.
+    """
+    given = tool.parameters
+    if given.receiver and not set(given.key).isdisjoint(given.instance_paths):
+        return bool(given.receiver.bound_to) or not tool.is_personal
+    return not (tool.is_personal or given.has_receiver)

@@ -6,6 +6,7 @@
 | `RUNNING` | The tool's body, or its `reconcile`, is running. | `fly` |
 | `ON_THREAD` | The same, on a thread that goes on if the caller's loop closes. | that thread |
 | `STORING` | How it ended is known, and on its way to the store. | `land` |
+| `STREAMING` | The body returned a generator, which its caller holds. | that generator |
 | `OVER` | Its ending is stored, or the engine keeps trying to store it. | nobody |
 
 An async caller runs `fly` in a task of its own, so a cancellation never stops a body that has
@@ -14,12 +15,15 @@ started. Every attempt reaches `OVER` through `end`.
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import functools
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextvars import ContextVar
+from contextvars import Context, ContextVar, copy_context
 from typing import Any, NamedTuple
 
 from onceward.decisions import endings
@@ -46,19 +50,22 @@ class State(enum.IntEnum):
     RUNNING = enum.auto()
     ON_THREAD = enum.auto()
     STORING = enum.auto()
+    STREAMING = enum.auto()
     OVER = enum.auto()
 
 
-COMMITTING, RUNNING, ON_THREAD, STORING, OVER = State
+COMMITTING, RUNNING, ON_THREAD, STORING, STREAMING, OVER = State
 
 # Several parties may try to move an attempt: its caller, its task, and whoever finds its loop
 # closed. A move that is not listed here does nothing, so the first of them wins. That keeps a body
-# from starting once its caller has given up, and an attempt from ending while its thread runs.
+# from starting once its caller has given up, and an attempt from ending while its thread runs
+# or its generator lives.
 MOVES = {
     COMMITTING: {RUNNING, OVER},
     RUNNING: {ON_THREAD, STORING, OVER},
     ON_THREAD: {RUNNING},
-    STORING: {OVER},
+    STORING: {STREAMING, OVER},
+    STREAMING: {STORING},
     OVER: set(),
 }
 
@@ -92,7 +99,7 @@ def idempotency_key() -> str:
 def enclosing_flight() -> Flight | None:
     """The attempt whose body this code is part of. A task that outlives the body is not."""
     flight = _current.get()
-    return flight if flight is not None and flight.state in (RUNNING, ON_THREAD) else None
+    return flight if flight and flight.state in (RUNNING, ON_THREAD, STREAMING) else None
 
 
 class Job(NamedTuple):
@@ -174,6 +181,8 @@ class Flight:
             if not self.plan.ask_first or await self._ask_first():
                 await self._send()
             self._move(STORING)
+            if self._has_stream_to_give():
+                return None
             self._settling = self.ledger.offer(self._settlement)
         except BaseException as error:
             self.end()
@@ -185,7 +194,10 @@ class Flight:
         return None
 
     async def land(self) -> None:
-        """Wait until the ending is stored, and end the attempt."""
+        """Wait until the ending is stored, and end the attempt, unless it goes on as a stream."""
+        if self._has_stream_to_give() and self._move(STREAMING):
+            self._wake()
+            return
         try:
             if offer := self._settling:
                 self._settling = None
@@ -198,6 +210,37 @@ class Flight:
         except StoreError:
             return  # The caller gets the outcome all the same, and the sender tries again.
         finally:
+            self.end()
+
+    def _has_stream_to_give(self) -> bool:
+        is_stream = self.ending is not None and self.ending.cause == UNREAD_STREAM
+        return is_stream and self._caller_waits
+
+    def hand_over(self) -> tuple[Any, Context]:
+        """The generator, and the context that its steps run in.
+
+        The sender keeps this attempt alive, so it lets go of whatever may refer to the reader.
+        """
+        stream, self.value, context = self.value, None, copy_context()
+        self._job = Job(Judge(self.tool), self.tool.function, (), {})
+        context.run(_current.set, self)
+        context.run(enter, self.handle)
+        return stream, context
+
+    async def end_stream(self, waiter: Waiter, ending: Ending) -> None:
+        if self._move(STORING):
+            self.ending = ending
+            try:
+                with contextlib.suppress(StoreError):  # The sender tries again.
+                    await self.store(waiter)
+            finally:
+                self.end()
+
+    def drop_stream(self) -> None:
+        """Leave the action in doubt. The garbage collector may call this, so it never waits."""
+        if self.state is not STREAMING or sys.is_finalizing() or self.engine.pid != os.getpid():
+            return
+        if self._move(STORING):
             self.end()
 
     def caller_left(self) -> None:
@@ -216,8 +259,11 @@ class Flight:
         if self._move(OVER) or self.state is OVER:  # A KeyboardInterrupt may cut a first try short.
             if self.attempt in self.engine.flights:
                 self.engine.store_later(self)
-            for over in self._waiting.copy():
-                over.set_result(None)
+            self._wake()
+
+    def _wake(self) -> None:
+        for over in self._waiting.copy():
+            over.set_result(None)
 
     async def _ask_first(self) -> bool:
         """Ask `reconcile` about the earlier attempts. True if the request may be sent again."""
@@ -344,7 +390,7 @@ class Flight:
         if ending.status == SUCCEEDED:
             where = self.ledger.run_id, self.tool.name, self.action, self.attempt
             self.engine.monitor.result_not_stored(*where)
-        elif not self.plan.doubtful and ending.cause != UNREAD_STREAM:  # A resend makes no new one.
+        elif not self.plan.doubtful:  # A resend makes no new one.
             self._tell_of_doubt(self.attempt, ending.cause, isinstance(self.error, Exception))
 
     def _tell_of_doubt(self, attempt: str, cause: str, raised: bool = False) -> None:
@@ -386,19 +432,23 @@ class Flight:
         """Whether waiting here would keep the attempt from ever ending."""
         if self.is_over:
             return False
+        if self.state is STREAMING:
+            return True  # Whoever would wait may be the one to read it.
         if self._thread == threading.get_ident() and (waiter is BLOCKING or self._loop is None):
             return True
         return any(flight is self for flight in _around())
 
     async def wait(self, waiter: Waiter, timeout_s: float) -> None:
         deadline = time.monotonic() + timeout_s
-        over: Promise[None] = Promise()
-        self._waiting.append(over)  # Before the look, so that `end` cannot fall between the two.
-        try:
-            while not self.is_over and (left := deadline - time.monotonic()) > 0:
-                await waiter.wait(over, min(left, LOOP_CHECK_SECONDS))
-        finally:
-            self._waiting.remove(over)
+        while (left := deadline - time.monotonic()) > 0:
+            news: Promise[None] = Promise()
+            self._waiting.append(news)  # Before the look, so that no news falls between the two.
+            try:
+                if self.is_over or self.state is STREAMING:
+                    return
+                await waiter.wait(news, min(left, LOOP_CHECK_SECONDS))
+            finally:
+                self._waiting.remove(news)
 
 
 def _around() -> Iterator[Flight]:

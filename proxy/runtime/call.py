@@ -11,8 +11,8 @@ from onceward.codec import Request, quoting
 from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Caller
 from onceward.decisions.callers.program import RECOVERY
-from onceward.decisions.endings import RESEND_FAILED, UNREAD_STREAM, Judge
-from onceward.decisions.resend import can_recover
+from onceward.decisions.endings import READ_STREAM, RESEND_FAILED, Judge
+from onceward.decisions.resend import can_recover, may_stand_in
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, RecoverFirst, Refusal, Resolution
 from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
@@ -20,7 +20,7 @@ from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import clock, opening, reading, refusals, streams
-from onceward.runtime.attempt import COMMITTING, Flight, Job, enclosing_flight
+from onceward.runtime.attempt import COMMITTING, STREAMING, Flight, Job, enclosing_flight
 from onceward.runtime.callers.tracking import Tracking
 from onceward.runtime.context import Observer
 from onceward.runtime.facts import TransactionFacts
@@ -211,7 +211,8 @@ class GovernedCall:
             if moved or not await self._tracking.refused(waiter, refusal, self._join_elsewhere):
                 return _DECIDE_AGAIN
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
-            raise await refusals.explain(waiter, self.handle, label, refusal) from None
+            tried = self._tracking.ask.recovered
+            raise await refusals.explain(waiter, self.handle, label, refusal, tried) from None
         except Blocked as blocked:
             self._withdraw()
             if await self._wait_for(waiter, blocked.action):
@@ -280,11 +281,16 @@ class GovernedCall:
             where = {"run": self.handle.run_id, "tool": self.tool.name, "cause": faults.pop()}
             reporting.decided("predicate failed", level=logging.WARNING, **where)
         self.status, self.replayed = cast("Status", ending.status), not flight.sent
-        if ending.status == IN_DOUBT and isinstance(error, Exception | None):
-            if not flight.sent or ending.cause == RESEND_FAILED:
-                return await self._still_in_doubt(waiter, flight, ending.cause)
-            if ending.cause == UNREAD_STREAM:
-                return streams.watched(flight, lambda: self._tracking.learn(self.action, sent=True))
+        if flight.state is STREAMING and self._caller is RECOVERY:
+            await streams.drain(waiter, flight)
+            self.status = "succeeded"
+            return None
+        if flight.state is STREAMING:
+            self.status = "running"
+            return streams.watched(flight, lambda: self._tracking.learn(self.action, sent=True))
+        proves_nothing = not flight.sent or ending.cause == RESEND_FAILED
+        if ending.status == IN_DOUBT and isinstance(error, Exception | None) and proves_nothing:
+            return await self._still_in_doubt(waiter, flight, ending.cause)
         if error is not None:
             raise error
         if ending.warning:
@@ -333,6 +339,8 @@ class GovernedCall:
         except StoreError:
             if flight is None or flight.ending is None or flight.ending.status != SUCCEEDED:
                 raise
+            if flight.ending.cause == READ_STREAM:
+                raise
             self.status = "succeeded"  # The store cannot take the result yet, but it is at hand.
             return flight.value
         return await self._report_doubt(waiter, action)
@@ -359,7 +367,8 @@ class GovernedCall:
             return
         if action and not action.is_final:
             call = await recovery(waiter, owner, action)
-            if call is None and ask.is_equal(action) and _may_stand_in(self.tool, action):
+            is_able = may_stand_in(self.tool) and can_recover(self.tool, action, clock.now_us())
+            if call is None and is_able and ask.is_equal(action):
                 call = self._recovery(owner, action.id)
         ask.recovered = (ask.recovered or {}) | {doubt.run_id + doubt.action: call is not None}
         if call:
@@ -428,9 +437,3 @@ async def recovery(waiter: Waiter, handle: Handle, action: Authorization) -> Gov
         return None
     call.action, call._caller = action.id, RECOVERY
     return call
-
-
-def _may_stand_in(tool: Tool, action: Authorization) -> bool:
-    """Whether an equal call may resend the action. It may not with another closure or instance."""
-    is_bound = tool.is_personal or tool.parameters.has_receiver
-    return not is_bound and can_recover(tool, action, clock.now_us())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Mapping
 
 from onceward.checker.explain import explain as explain_proof
 from onceward.checker.explain import forbids
@@ -83,9 +84,12 @@ def _after_divergence(handle: Handle, earlier: list[Action], recoverable: bool, 
     if recoverable:
         return f"{_TO_RECOVER}{only}. Once it is settled, make this call again if it is another one"
     tool = handle.site.tools.get(earlier[0].tool)
-    if tool and tool.parameters.keyed and any(each.status == "in_doubt" for each in earlier):
+    otherwise = "or acknowledge it if this call is really another one"
+    if all(each.status != "in_doubt" for each in earlier):
+        return f"Repeat that request exactly, {otherwise}"
+    if tool and tool.parameters.keyed:
         return _TO_RESOLVE  # Acknowledging a key's doubt lifts nothing.
-    return "Repeat that request exactly, or acknowledge it if this call is really another one"
+    return f"{_TO_RESOLVE}, {otherwise}"
 
 
 def _can_recover(handle: Handle, action: Authorization, tool: Tool | None = None) -> bool:
@@ -93,10 +97,25 @@ def _can_recover(handle: Handle, action: Authorization, tool: Tool | None = None
     return tool is not None and resend.can_recover(tool, action, clock.now_us())
 
 
-async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) -> Denied | InDoubt:
+def _is_barred(handle: Handle, action: Authorization, tried: Mapping[str, bool] | None) -> bool:
+    """Whether the doubt is another request's, and no call of this caller's can recover it."""
+    tool = handle.site.tools.get(action.tool)
+    had_no_way = tried is not None and tried.get(action.id) is False
+    return bool(had_no_way and tool and tool.repeat and not resend.may_stand_in(tool))
+
+
+async def explain(
+    waiter: Waiter,
+    handle: Handle,
+    label: str,
+    refusal: Refusal,
+    tried: Mapping[str, bool] | None = None,
+) -> Denied | InDoubt:
+    """`tried` says of each doubt that the call set out to recover whether it had a way to."""
+    barred = any(_is_barred(handle, each, tried) for each in refusal.actions)
     opening = f"{label} was not sent: {refusal.reason}"
     if isinstance(refusal, BehindDoubt):
-        doubt = await in_doubt(waiter, handle, refusal.actions[0])
+        doubt = await in_doubt(waiter, handle, refusal.actions[0], barred=barred)
         doubt.args = (f"{opening}. {doubt}",)
         return doubt
     if refusal.kind == "conflict" and not refusal.actions:
@@ -108,7 +127,7 @@ async def explain(waiter: Waiter, handle: Handle, label: str, refusal: Refusal) 
             done += f"; and {len(earlier) - QUOTED_ACTIONS} more before these"
         in_doubt_now = {each.id for each in earlier if each.status == "in_doubt"}
         ways = [_can_recover(handle, each) for each in refusal.actions if each.id in in_doubt_now]
-        recoverable = bool(ways) and all(ways)
+        recoverable = bool(ways) and all(ways) and not barred
         only = _if_per_request(handle, *refusal.actions)
         if refusal.kind == "conflict":
             advice = refusal.advice or _after_conflict(handle, earlier[0], recoverable)
@@ -166,10 +185,11 @@ async def in_doubt(
     action: Authorization,
     cause: str | None = None,
     tool: Tool | None = None,
+    barred: bool = False,
 ) -> InDoubt:
     """`cause` and `tool` are those of an attempt that has just ended, if one has."""
     (view,) = await reading.actions(waiter, handle, [action.id])
-    return await _doubt(waiter, handle, action, view, cause or action.cause, tool)
+    return await _doubt(waiter, handle, action, view, cause or action.cause, tool, barred)
 
 
 async def in_doubts(waiter: Waiter, handle: Handle, actions: list[Authorization]) -> list[InDoubt]:
@@ -185,6 +205,7 @@ async def _doubt(
     view: Action,
     cause: str,
     tool: Tool | None,
+    barred: bool = False,
 ) -> InDoubt:
     only = _if_per_request(handle, action)
     if view.status == "running":
@@ -202,7 +223,7 @@ async def _doubt(
     tool, now_us = tool or handle.site.tools.get(action.tool), clock.now_us()
     left = tool and resend.time_to_land(tool, action, now_us)
     would_resend = tool and tool.may_resend(now_us - action.first_sent_us)
-    if left and (not would_resend or action.cause == RESEND_FAILED):
+    if left and not barred and (not would_resend or action.cause == RESEND_FAILED):
         advice = (
             f"Repeat the call in {math.ceil(left.total_seconds())} s; it will not take effect twice"
         )
@@ -211,15 +232,16 @@ async def _doubt(
         )
     resolve = f"resolve the action {view.id!r} of the run {view.run_id!r}"
     key = f"Its idempotency key is {view.idempotency_key}."
-    if _can_recover(handle, action, tool) and action.cause != RESEND_FAILED:
+    if (can_recover := _can_recover(handle, action, tool)) and not barred:
         return InDoubt(
             f"{opening}. Repeat the call to find out; it will not take effect twice{only}. "
             f"If that keeps failing, a person can check with the service and {resolve}. {key}",
             action=view,
             recoverable=True,
         )
+    by_whom = " except by the request that made it" if barred and can_recover else ""
     return InDoubt(
-        f"{opening}, so it is not sent again. Someone must check with the service, then "
+        f"{opening}, so it is not sent again{by_whom}. Someone must check with the service, then "
         f"{resolve}. {key}",
         action=view,
     )

@@ -21,6 +21,7 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 from onceward.decisions.endings import chain
+from onceward.decisions.resend import can_recover
 from onceward.errors import Denied, InDoubt
 from onceward.runtime import clock, opening, resolving
 from onceward.runtime.crashing import Crash, CrashAt, kill
@@ -202,9 +203,8 @@ class AgentLife(CrashAt):
             assert handle is not None
             record = await handle.ledger.view(BLOCKING, lambda record, _: record)
             for action in [record.actions[name] for name in list(record.unsettled)]:
-                age_us = clock.now_us() - action.first_sent_us
                 tool = tools.get(action.tool)
-                recoverable = tool and (tool.reconcile is not None or tool.may_resend(age_us))
+                recoverable = tool and can_recover(tool, action, clock.now_us())
                 found.append(
                     Doubt(action.label, bool(recoverable), tool.lands_within if tool else None)
                 )

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from onceward import Denied, Proxy, at_most, before
+from onceward import Denied, Diverged, InDoubt, Proxy, at_most, before
 from onceward.adapters.base import Adapter
-from onceward.adapters.generic import OncewardTools
+from onceward.adapters.generic import NoResult, OncewardTools
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -175,6 +175,47 @@ def test_a_bound_method_is_recovered_only_by_the_same_instance(tmp_path):
     for shop, left, sent in (Shop("us"), 1, []), (Shop("eu"), 0, ["1"]):
         with serve(shop)[0] as proxy:
             assert len(proxy.recover()) == left and shop.log == sent
+
+
+def leave_in_doubt(proxy, refund_of):
+    broken = Shop("eu")
+    broken.log = None
+    with proxy.run("run", turn="m1"), pytest.raises(AttributeError):
+        refund_of(broken)("1")
+
+
+@pytest.mark.parametrize("repeat", ["auto", True])
+def test_an_instance_that_the_key_names_recovers_another_requests_doubt(proxy, declare, repeat):
+    refund_of = declare(key=["self.name", "order"], repeat=repeat, idempotent=True)
+    leave_in_doubt(proxy, refund_of)
+    with proxy.run("run", turn="m2") as run:
+        assert refund_of(Shop("eu"))("1") == "eu 1"
+        assert [each.status for each in run.actions()] == ["succeeded"] * 2
+
+
+@pytest.mark.parametrize("repeat", ["auto", True])
+def test_any_other_instance_is_not_told_to_repeat_the_call(proxy, declare, repeat):
+    refund_of, shop = declare(repeat=repeat, idempotent=True), Shop("us")
+    leave_in_doubt(proxy, refund_of)
+    with proxy.run("run", turn="m2"), pytest.raises((InDoubt, NoResult), match="resolve") as got:
+        refund_of(shop)("1")
+    doubt = got.value.__cause__ or got.value
+    assert "Repeat" not in str(got.value) and not doubt.recoverable and not shop.log
+
+
+def test_nor_is_another_closure_with_the_same_key(proxy):
+    def for_tenant(tenant):
+        @proxy.when_meant(key="ticket", idempotent=True)
+        def set_status(ticket: int, status: str) -> None:
+            raise TimeoutError(tenant)
+
+        return set_status
+
+    with proxy.run("run", turn="m1"), pytest.raises(TimeoutError):
+        for_tenant("a")(1, "open")
+    with proxy.run("run", turn="m2"), pytest.raises(Diverged, match="resolve") as refusal:
+        for_tenant("b")(1, "closed")
+    assert "Repeat" not in str(refusal.value) and not refusal.value.recoverable
 
 
 def test_adapters_know_an_earlier_version_by_its_tools_name(proxy):

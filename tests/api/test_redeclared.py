@@ -3,6 +3,7 @@
 import pytest
 
 from onceward import Conflict, NotSent, Proxy
+from onceward.decisions import call as deciding
 
 SENT = []
 
@@ -95,3 +96,97 @@ def test_a_parameter_with_a_default_is_no_change(deploy, options):
         refund("A", 5), refund("B", 5, "late")
         assert not any("reformed" in each.details for each in run.history())
     assert SENT == ["A", "B"]
+
+
+@pytest.fixture(params=["with forms", "without forms"])
+def first_run(request, deploy, monkeypatch):
+    """Makes one call in the run "r". Formats 1 and 2 noted no form in its entry."""
+
+    def first_run(function, options, *args, **kwargs):
+        proxy, refund = deploy(function, **options)
+        with monkeypatch.context() as patch, proxy.run("r"):
+            if request.param == "without forms":
+                authorize = deciding._authorize
+                patch.setattr(deciding, "_authorize", lambda *given: authorize(*given[:-1], {}))
+            refund(*args, **kwargs)
+
+    return first_run
+
+
+def in_shop(shop, order, cents):
+    SENT.append(order)
+
+
+def in_shop_by_number(shop, number, cents):
+    SENT.append(number)
+
+
+def in_shop_in_full(shop, order):
+    SENT.append(order)
+
+
+class Shop:
+    name = "eu"
+
+    def refund(self, order, cents):
+        SENT.append(order)
+
+
+ORDER, BOTH = {"key": "order"}, {"key": ["shop", "order"]}
+VALUES = {"shop": "eu", "cents": 5}
+
+
+def arguments(function, order):
+    names = function.__code__.co_varnames[: function.__code__.co_argcount]
+    return [VALUES.get(name, order) for name in names if name != "self"]
+
+
+@pytest.mark.parametrize(
+    ("old", "before", "new", "after"),
+    [
+        (by_order, ORDER, in_shop, BOTH),
+        (by_order, ORDER, in_shop_in_full, BOTH),
+        (by_order, ORDER, in_shop_by_number, {"key": ["shop", "number"]}),
+        (by_order, ORDER, Shop().refund, {"key": ["self.name", "order"]}),
+        (by_order, {}, Shop().refund, {"key": ["self.name", "order", "cents"]}),
+        (by_order, {}, in_shop, {}),
+        (in_shop, ORDER, in_shop, BOTH),
+        (in_shop, BOTH, in_shop, ORDER),
+        (in_shop, BOTH, by_order, ORDER),
+        (in_shop, BOTH, in_shop, {}),
+        (in_shop, BOTH, in_shop_by_number, {"key": ["shop", "number"]}),
+    ],
+)
+def test_a_key_that_gains_or_loses_a_part_is_noticed(first_run, deploy, old, before, new, after):
+    first_run(old, before, *arguments(old, "A"))
+    proxy, refund = deploy(new, **after)
+    with proxy.run("r"):
+        for order in "BC":
+            with pytest.raises(Conflict, match="key or parameters have changed"):
+                refund(*arguments(new, "A"))
+            refund(*arguments(new, order))
+    assert SENT == ["A", "B", "C"]
+
+
+def test_a_key_that_gains_a_default_tells_its_other_values_apart(first_run, deploy):
+    first_run(by_order, ORDER, "A", 5)
+    proxy, refund = deploy(with_a_note, key=["order", "note"])
+    with proxy.run("r"):
+        refund("A", 5), refund("A", 5, "late")
+    assert SENT == ["A", "A"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"repeat": True}, {"repeat": "auto", "key": ["email", "sms"]}, {"key": ["email", "sms"]}],
+)
+def test_other_keywords_are_no_change(first_run, deploy, options):
+    def update(**fields):
+        SENT.append(fields)
+
+    first_run(update, options, email=True)
+    proxy, refund = deploy(update, **options)
+    with proxy.run("r") as run:
+        refund(email=True), refund(sms=True), refund(email=True, sms=True)
+        assert not any("reformed" in each.details for each in run.history())
+    assert len(SENT) == 3

@@ -125,6 +125,42 @@ def test_a_refused_resend_leaves_the_doubt_and_its_amount(proxy):
     assert "frozen" in str(*proxy.recover())
 
 
+@pytest.mark.parametrize("decorator", ["tool", "once", "when_meant", "every_time"])
+def test_after_a_refused_resend_only_resolve_sends_again(proxy, decorator):
+    endings = TimeoutError(), ToolFailed("expired")
+    pay, keys = payer(getattr(proxy, decorator), *endings, idempotent=True)
+    with proxy.run("r") as run:
+        with pytest.raises(TimeoutError):
+            pay("1")
+        for _ in range(2):
+            with pytest.raises(InDoubt, match=r"expired.*not sent again") as doubt:
+                pay("1")
+            assert not doubt.value.recoverable and not proxy.recover()[0].recoverable
+        with pytest.raises(Denied, match="resolve") as refusal:
+            pay("1", 2)
+        assert "Repeat" not in str(refusal.value) and len(keys) == 2
+        run.resolve(doubt.value.action, NotSent())
+        assert pay("1") == "paid"
+
+
+def test_a_refused_resend_is_recoverable_while_reconcile_cannot_tell(proxy):
+    answers = ["found"]
+
+    def look(order, cents=1):
+        if len(keys) < 3:
+            raise ConnectionError
+        return answers.pop()
+
+    endings = TimeoutError(), ToolFailed("expired"), ToolFailed("expired")
+    pay, keys = payer(proxy.once, *endings, idempotent=True, reconcile=look)
+    with proxy.run("r"):
+        with pytest.raises(TimeoutError):
+            pay("1")
+        with pytest.raises(InDoubt, match=r"expired.*Repeat the call") as doubt:
+            pay("1")
+        assert doubt.value.recoverable and pay("1") == "found"
+
+
 @pytest.mark.parametrize(("found", "status"), [("paid", "succeeded"), (NotSent(), "failed")])
 def test_reconcile_decides_after_a_refused_resend(proxy, found, status):
     def look(order, cents=1):

@@ -188,7 +188,7 @@ async def test_so_is_an_async_stream(ashop):
     async with ashop.run() as run:
         with pytest.warns(UserWarning, match="generator"):
             stream = await deploy()
-        assert await statuses(run) == ["in_doubt"]
+        assert await statuses(run) == ["running"]
         assert [each async for each in stream] == ["starting"]
         assert await statuses(run) == ["succeeded"]
 
