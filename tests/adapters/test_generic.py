@@ -127,7 +127,7 @@ def test_code_gets_the_stored_value_unless_it_is_out_of_date(proxy, say, effects
     with proxy.run("r"):
         assert [say("open"), say("closed")] == ["open", "closed"]
         assert notes[0].startswith("Already done") and "closed" in notes[0]
-        with pytest.warns(UserWarning, match="auto"), pytest.raises(NoResult, match=r"^Not run"):
+        with pytest.warns(UserWarning, match="meant"), pytest.raises(NoResult, match=r"^Not run"):
             say("open")
     assert effects == ["open", "closed"]
 
