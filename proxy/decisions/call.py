@@ -70,9 +70,12 @@ def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bo
 def _plainly_new(record: Record, ask: Ask) -> Decision | None:
     """A shortcut for the usual call: a key's first use, where it cannot matter who is calling."""
     tool = ask.tool
-    if tool.needs_sight or not tool.parameters.keyed or ask.step or record.reformed:
+    if tool.needs_sight or ask.step or record.reformed:
         return None
-    node, (own, wanted, to_store) = ask.place.locate(record), plain_names(ask)
+    node = ask.place.locate(record)
+    if not (tool.parameters.keyed or rewording.has_no_suspects(record, ask, node)):
+        return None
+    own, wanted, to_store = plain_names(ask)
     form = record.forms.get(tool.name)
     if form not in (tool.form, None) or not record.is_unconstrained(node) or record.find(wanted):
         return None

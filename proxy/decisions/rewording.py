@@ -11,10 +11,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from onceward.decisions.callers.caller import Sight
+from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.verdicts import REWORDING, Refusal
 from onceward.model.identities import whole_tool
-from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization
+from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, Record
 
 
 def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Authorization]) -> None:
@@ -44,6 +44,12 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
         elif action.id in lost and not (is_followed and _knows(sight, action)):
             suspects.append(action)
     _refuse(suspects, until_lifted=False)
+
+
+def has_no_suspects(record: Record, ask: Ask, branch: str) -> bool:
+    """A quick test that `check_keyless` would find nothing, which suffices for a plain program."""
+    is_followed = ask.caller.kind.guards_keyless or ask.outer or ask.is_observed
+    return not (is_followed or record.unsettled or record.unseen.get(branch))
 
 
 def _lost_to_caller(sight: Sight) -> list[str]:

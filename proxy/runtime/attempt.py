@@ -181,7 +181,7 @@ class Flight:
             if not self.plan.ask_first or await self._ask_first():
                 await self._send()
             self._move(STORING)
-            if self._has_stream_to_give():
+            if self.ending and self.ending.cause and self._has_stream_to_give():
                 return None
             self._settling = self.ledger.offer(self._settlement)
         except BaseException as error:
@@ -195,7 +195,7 @@ class Flight:
 
     async def land(self) -> None:
         """Wait until the ending is stored, and end the attempt, unless it goes on as a stream."""
-        if self._has_stream_to_give() and self._move(STREAMING):
+        if not self._settling and self._has_stream_to_give() and self._move(STREAMING):
             self._wake()
             return
         try:
