@@ -14,7 +14,10 @@ PIN_crewai := crewai==1.15.44
 PIN_agno := agno==3.1.10
 PIN_strands := strands-agents==1.70.0
 
-.PHONY: demo test lint fuzz kills conformance old-client recipes bench dist-check pins clean
+AGENTS := @anthropic-ai/claude-code@2.1.358 @openai/codex@0.177.3
+AGENT_SDK := claude-agent-sdk==0.2.205
+
+.PHONY: demo test lint fuzz kills conformance old-client recipes agents bench dist-check pins clean
 
 demo: $(INSTALLED)  ## Watch an agent get restored, forked and killed while it pays once
 	@$(BIN)/python examples/laptop_demo.py
@@ -51,12 +54,16 @@ recipes: $(RECIPES:%=recipe-%)  ## The manual's recipes on the real CrewAI, Agno
 recipe-%: build/recipes/%/.installed-$(SOURCES)
 	build/recipes/$*/bin/python -m pytest tests/recipes/on_$*.py $(ARGS)
 
+agents: $(INSTALLED) $(TOOLS) build/agents/.installed  ## The hooks in the real Claude Code and Codex; needs npm
+	$(BIN)/python -m pytest -n 2 tests/agents/on_agents.py tests/agents/on_sdk.py $(ARGS)
+
 bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls beside other libraries
 	$(BIN)/python -m benchmarks.checker
 	$(BIN)/python -m benchmarks.calls
 	$(BIN)/python -m benchmarks.sharing
 	$(BIN)/python -m benchmarks.long_lives
 	$(BIN)/python -m benchmarks.conversations
+	$(BIN)/python -m benchmarks.hooks
 
 dist-check: $(INSTALLED) $(TOOLS)  ## Install from a wheel and from git; test the newest Python and every floor
 	$(BIN)/python -m tests.distribution $(ARGS)
@@ -89,6 +96,12 @@ $(TOOLS): $(VENV)/.created pyproject.toml
 build/sdk-1/.installed:
 	$(PYTHON) -m venv build/sdk-1
 	build/sdk-1/bin/python -m pip --disable-pip-version-check install --quiet --quiet 'mcp==1.30.0'
+	@touch $@
+
+# Each is hundreds of megabytes, so only `make agents` fetches them. The SDK's own needs are ours too.
+build/agents/.installed: Makefile $(VENV)/.created
+	npm install --silent --ignore-scripts --prefix build/agents $(AGENTS)
+	$(PIP) --no-deps --upgrade --target build/agents/sdk '$(AGENT_SDK)'
 	@touch $@
 
 # CrewAI and Strands cannot be installed beside our extras. CrewAI also pins an older aiosqlite than

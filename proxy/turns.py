@@ -4,8 +4,10 @@ Convert the framework's history to `ModelTurn`, `UserMessage`, `After` and `Summ
 them to `Run.turn`, and run each of the model's calls through the `Turn` that comes back.
 """
 
+from onceward.api.handoff import Handoff
 from onceward.api.turns import Exchange, Turn
 from onceward.codec.quoting import Short as ShortRepr
+from onceward.decisions.callers.agent import Awareness
 from onceward.decisions.endings import Stored
 from onceward.errors import REFUSALS
 from onceward.model.conversations.history import (
@@ -19,11 +21,15 @@ from onceward.model.conversations.history import (
     UserMessage,
 )
 from onceward.model.views import Reply
+from onceward.runtime.handoff import Clearance
 
 __all__ = [
     "REFUSALS",
     "After",
+    "Awareness",
+    "Clearance",
     "Exchange",
+    "Handoff",
     "Item",
     "Lane",
     "ModelTurn",

@@ -22,10 +22,10 @@ from packaging.version import Version
 from tests.test_manual import ROOT, code_of
 
 OLDEST = (3, 11)
-CORE_EXTRAS = ["postgres", "otel"]
+CORE_EXTRAS = ["postgres", "otel", "hooks"]
 """Every other extra is a framework's."""
 CORE_TESTS = ["api", "checker", "codec", "model", "runtime", "scenario", "sharing", "store"]
-CORE_TESTS += ["compatibility", "cli", "adapters/test_schema.py"]
+CORE_TESTS += ["compatibility", "cli", "hooks", "adapters/test_schema.py"]
 FRAMEWORK_TESTS = ["adapters", "compatibility/test_format_1_conversations.py"]
 FRAMEWORK_TESTS += ["compatibility/test_format_1_langchain.py"]
 FRAMEWORK_TESTS += ["testing/test_frameworks.py", "testing/test_ungoverned.py"]

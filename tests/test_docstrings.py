@@ -73,6 +73,7 @@ def parameters(value):
             "Turn",
             "OpenTurn",
             "Exchange",
+            "Handoff",
             *RETURNED,
         }
         if made_by_us or not any(map(is_ours, constructors)):

@@ -44,8 +44,8 @@ class _Convertible(RunBase):
 class AsyncRun(_Convertible):
     """A handle on a run, or on one branch of it, from `async with proxy.run(...)`.
 
-    It has the methods of `Run`. Await them all, except `as_sync`, `as_async`, `observe`, `turn` and
-    `exchange`. Their examples show the sync form.
+    It has the methods of `Run`. Await them all, except `as_sync`, `as_async`, `observe`, `turn`,
+    `exchange` and `handoff`. Their examples show the sync form.
     """
 
     _waiter = AWAITING

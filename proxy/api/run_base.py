@@ -9,6 +9,7 @@ from datetime import timedelta
 from typing import Any, Self
 
 from onceward import edits
+from onceward.api.handoff import Handoff
 from onceward.api.turns import Exchange, Turn
 from onceward.compat.listed import Listed
 from onceward.decisions.callers.place import Fork
@@ -184,6 +185,20 @@ class RunBase(HandleView):
         if not isinstance(within, timedelta) or within < timedelta(0):
             raise ValueError("within takes a timedelta of zero or more")
         return Exchange(ClientCall(self._handle, within // timedelta(microseconds=1)))
+
+    def handoff(self, call: str) -> Handoff:
+        """For hooks: govern a call that another process carries out.
+
+        Args:
+            call: Its id, by which any process can report on it later.
+
+        Returns:
+            A `Handoff`, through which to start the call and to report how it ended.
+
+        Raises:
+            TypeError, ValueError: `call` is not a name.
+        """
+        return Handoff(self._handle, checked_name(call, "a call's id"))
 
     def _wrap(self, fork: Fork[Handle]) -> Fork[Self]:
         return Fork(fork.name, type(self)(fork.left), type(self)(fork.right))

@@ -41,6 +41,7 @@ _MODULES = {
     "erase": "upkeep",
     "keygen": "keys",
     "sign": "keys",
+    "hooks": ".adapters.hooks.cli",
     "replay": "scenarios",
     "check": "scenarios",
     "verify": "scenarios",
@@ -55,7 +56,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _MODULES:
             return None
-        module = importlib.import_module(f"{__name__}.{_MODULES[cmd_name]}")
+        module = importlib.import_module(f".{_MODULES[cmd_name]}", __name__)
         command: click.Command = getattr(module, cmd_name)
         return command
 

@@ -61,6 +61,8 @@ def names_for(sight: Sight) -> tuple[Identities, Identities]:
 def _repeated(sight: Sight, plain: Identities) -> Authorization | None:
     if sight.ask.tool.repeat is True:
         return repeats.every_time(sight)
+    if sight.caller.table:
+        return sight.caller.table(sight)
     _, before_auto = freeing.latest(sight.record, plain)
     is_live = before_auto and before_auto.id not in sight.record.released
     return repeats.when_meant(sight, before_auto if is_live else None)

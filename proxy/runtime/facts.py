@@ -14,7 +14,7 @@ from onceward.checker.question import Question
 from onceward.checker.search import QUICK_STEPS
 from onceward.errors import TooLarge
 from onceward.model.record import IN_DOUBT, SENT, Authorization, Record
-from onceward.runtime import clock
+from onceward.runtime import clock, owners
 from onceward.runtime.sender import Sender
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import Liveness
@@ -106,6 +106,8 @@ class TransactionFacts:
         if sender == store.sender:
             return Liveness.ALIVE if attempt in self._engine.flights else Liveness.DEAD
         key = ("liveness", sender)
+        if sender.startswith(owners.PREFIX):
+            return self.computed(key, functools.partial(owners.liveness, sender))
         if key not in self.known:
             raise FactNeeded(key, lambda waiter: waiter.result(store.liveness(sender)))
         liveness: Liveness = self.known[key]

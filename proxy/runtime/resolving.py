@@ -54,7 +54,7 @@ def _heads(handle: Handle, record: Record) -> list[str]:
     return record.tree.heads(node) if record.tree.is_current(node) else []
 
 
-def _encode(handle: Handle, tool_name: str, outcome: Any) -> tuple[str, bytes | None]:
+def encode_outcome(handle: Handle, tool_name: str, outcome: Any) -> tuple[str, bytes | None]:
     if isinstance(outcome, type) and issubclass(outcome, NotSent | ToolFailed):
         outcome = outcome()
     if isinstance(outcome, NotSent):
@@ -94,7 +94,7 @@ async def resolve(
     mark_seen = mark_seen and handle is caller
     ledger = handle.ledger
     found = await ledger.view(waiter, lambda r, _: r.actions[_known(handle, r, action)])
-    status, payload = _encode(handle, found.tool, outcome)
+    status, payload = encode_outcome(handle, found.tool, outcome)
     if (flight := ledger.engine.flights.get(found.attempt)) and flight.is_over:
         await flight.store(waiter)
 

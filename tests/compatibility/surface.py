@@ -19,6 +19,7 @@ MODULES = {
     "onceward.adapters.agent_framework": "agent_framework",
     "onceward.adapters.anthropic": "anthropic",
     "onceward.adapters.base": None,
+    "onceward.adapters.claude_agent": "tree_sitter_bash",
     "onceward.adapters.generic": None,
     "onceward.adapters.langchain": "langchain",
     "onceward.adapters.openai": "openai",
@@ -41,7 +42,7 @@ def members(name, kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("onceward")]
     if issubclass(kind, Exception):
         yield f"{name}: {kind.__mro__[1].__name__.replace('_WithFields', 'OncewardError')}"
-    if not name.endswith(("Run", "turns.Turn", "OpenTurn", "Exchange")) and any(
+    if not name.endswith(("Run", "turns.Turn", "OpenTurn", "Exchange", "Handoff")) and any(
         "__init__" in vars(base) for base in own
     ):
         yield call(name, kind.__init__)
@@ -63,11 +64,14 @@ def module_surface(name):
             yield call(full, value) if inspect.isfunction(value) else full
 
 
-def commands():
-    context = click.Context(main)
-    for name in main.list_commands(context):
-        for parameter in main.get_command(context, name).params:
-            yield f"$ onceward {name} {' '.join(parameter.opts)}"
+def commands(group=main, words="onceward"):
+    context = click.Context(group)
+    for name in group.list_commands(context):
+        command = group.get_command(context, name)
+        for parameter in command.params:
+            yield f"$ {words} {name} {' '.join(parameter.opts)}"
+        if isinstance(command, click.Group):
+            yield from commands(command, f"{words} {name}")
 
 
 def is_installed(module):

@@ -195,7 +195,7 @@ class Threshold(Form):
         return type(value) not in (int, float) or abs(value) > self.above
 
 
-def _approval(value: Any) -> Any:
+def checked_approval(value: Any) -> Any:
     if isinstance(value, bool):
         return value
     if not isinstance(value, dict) or value.keys() != Threshold.model_fields.keys():
@@ -219,7 +219,7 @@ class ToolSettings(Form):
     wait: Seconds | None = None
     lands_within: Seconds | None = None
     shared: bool = False
-    approval: Annotated[Any, AfterValidator(_approval)] = False
+    approval: Annotated[Any, AfterValidator(checked_approval)] = False
     undone_by: Names = Field(default_factory=list)
     within: Annotated[float, BeforeValidator(_seconds_or_zero)] | None = None
 

@@ -79,6 +79,8 @@ class Caller(abc.ABC):
 
     kind: Kind
     can_name_requests = True
+    table: Callable[[Sight], Authorization | None] | None = None
+    """For `repeat="auto"`, what takes the place of `repeats.when_meant`, if anything does."""
 
     @abc.abstractmethod
     def claims(self, ask: Ask) -> Claims | None:

@@ -45,5 +45,12 @@ FOLLOWED = Kind(
 CLIENT = Kind(
     "a gateway's client", doubles_failures=False, guards_keyless=False, replays_late=False
 )
+AGENT = Kind(
+    "a coding agent",
+    doubles_failures=False,
+    guards_keyless=False,
+    replays_late=True,
+    hears_user=True,
+)
 
-KINDS = (PROGRAM, NAMED, LISTED, HIDDEN, FOLLOWED, CLIENT)
+KINDS = (PROGRAM, NAMED, LISTED, HIDDEN, FOLLOWED, CLIENT, AGENT)

@@ -1,0 +1,206 @@
+"""Puts a conversation's calls to the record: may they go out, and how did they end."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import psutil
+
+from onceward import Action, Denied, NotSent, Proxy, Run
+from onceward.adapters._shared.runs import govern_foreign
+from onceward.adapters.hooks import config, proof, wording
+from onceward.adapters.hooks.effects import Effect, Proof
+from onceward.adapters.hooks.events import Scene
+from onceward.adapters.hooks.items import Call, Ending
+from onceward.adapters.hooks.state import file_name
+from onceward.turns import REFUSALS, Awareness, Clearance
+
+_SHELLS = ("sh", "bash", "zsh", "dash", "fish", "ksh")
+
+
+class Note(NamedTuple):
+    """What the record keeps of the call that made an entry."""
+
+    call: str
+    anchor: str
+    """The id by which the conversation's transcript holds the call, or the subtask that made it."""
+    session: str
+    turn: str
+    ran: str
+    """These two are the session's tokens at the time."""
+    proof: Sequence[Any] = ()
+    trial: bool = False
+
+
+def _agent_process() -> int:
+    """The process that ran this hook, behind the shell that it used for that."""
+    parents = psutil.Process().parents()
+    return next((each.pid for each in parents if each.name() not in _SHELLS), os.getppid())
+
+
+@contextlib.contextmanager
+def opened(scene: Scene, given: Proxy | None) -> Iterator[Callable[[str], Conversation]]:
+    """Gives a function that opens a run. With a `given` proxy, this process is the agent's host."""
+    settings, setup = config.load(scene.setup), scene.setup
+    with contextlib.ExitStack() as stack:
+        if given is None:  # An agent would show a warning as a failure of the hook.
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
+        proxy = given or stack.enter_context(Proxy(settings.store))
+        process = os.getpid() if given else _agent_process()
+
+        def open_run(run_id: str) -> Conversation:
+            for name in () if setup.trial else settings.limited:
+                govern_foreign(proxy, {name: settings.options(name, trial=False)})
+            policy = None if setup.trial else settings.policy
+            run = stack.enter_context(proxy.run(run_id, policy=policy))
+            return Conversation(scene, settings, proxy, run, process)
+
+        yield open_run
+
+
+class Conversation:
+    def __init__(
+        self, scene: Scene, settings: config.Config, proxy: Proxy, run: Run, process: int
+    ) -> None:
+        self._scene, self._session = scene, scene.session
+        self._settings, self._proxy, self._run, self._process = settings, proxy, run, process
+        self._holds = scene.index.keeper(scene.transcript, scene.session.name)
+        self._made: dict[str, Note] = {}
+        """By action, the call that last sent it."""
+        self._shown: list[tuple[str, Note]] = []
+        """Each lost or doubtful action that a denial has quoted, with the call that was denied."""
+        for entry in run.history(values=False):
+            if entry.action and "handoff" in entry.details:
+                note = Note(**entry.details["handoff"])
+                if entry.kind != "replay":
+                    self._made[entry.action] = note
+                elif not note.trial and entry.details["repeat"] != "doubled":
+                    self._shown.append((entry.action, note))
+
+    def _actions(self) -> list[tuple[Action, Note]]:
+        return [(a, self._made[a.id]) for a in self._run.actions() if a.id in self._made]
+
+    def _has(self, note: Note) -> bool:
+        return self._holds(note.anchor, note.session)
+
+    def decide(self, call: Call, effects: list[Effect]) -> str:
+        """The reason to deny the call. If there is none, its effects are recorded as sent."""
+        scene, session = self._scene, self._session
+        if session.has(f"open-{call.id}") and any(
+            note.call == call.id and action.status == "running" for action, note in self._actions()
+        ):
+            return ""  # The hooks are installed twice, and the other has let it through.
+        self.settle([])
+        anchor = (
+            call.id if scene.thread == scene.transcript else scene.index.latest(scene.transcript)
+        )
+        tokens = session.get("turn"), session.get("ran")
+        note = Note(call.id, anchor, session.name, *tokens, trial=scene.setup.trial)
+        handoff, started, is_going = self._run.handoff(call.id), [], False
+        session.put(f"open-{call.id}", scene.thread)
+        scene.index.note_sent(self._run.id, call.id, anchor, session.name)
+        try:
+            for effect in effects:
+                clearance = self._start(effect, note)
+                if clearance.repeat:
+                    return wording.denial(clearance, is_alone=len(effects) == 1)
+                started.append(clearance.action)
+            is_going = True
+        except REFUSALS as refusal:
+            if scene.setup.trial:
+                raise
+            return wording.refusal(refusal, self._settings.shown_store)
+        finally:
+            if not (is_going or scene.setup.trial):
+                for action in started:
+                    handoff.report(action, NotSent())
+                session.drop(f"open-{call.id}")
+        return ""
+
+    def _start(self, effect: Effect, note: Note) -> Clearance:
+        options = self._settings.options(effect.name, trial=note.trial)
+        if not (options["repeat"] or effect.knows_target):
+            raise Denied(wording.UNKNOWN_KEY)
+        tool = govern_foreign(self._proxy, {effect.name: options})[effect.name]
+        handoff, request = self._run.handoff(note.call), self._settings.request(effect)
+        knows = self._awareness(note, effect)
+        stored = note._replace(proof=list(effect.proof))._asdict()
+        clearance = handoff.start(tool, request, process=self._process, knows=knows, note=stored)
+        if clearance.repeat:
+            self._scene.index.note_denial(self._run.id, effect.name, clearance.repeat, note.trial)
+        if clearance.repeat and note.trial:
+            clearance = handoff.start(tool, request, process=self._process, knows=None, note=stored)
+            if clearance.repeat:
+                raise Denied(f"{effect.name} has a key that runs once")
+        return clearance
+
+    def _awareness(self, now: Note, effect: Effect) -> Awareness:
+        def is_this_turn(note: Note) -> bool:
+            return (note.session, note.turn) == (now.session, now.turn)
+
+        # One call can run in two forks, if it was deferred before they parted.
+        old = {a: n for a, n in self._made.items() if not is_this_turn(n) and n.call != now.call}
+        lost = {action for action, note in old.items() if not self._has(note)}
+        shown = [(action, note) for action, note in self._shown if self._has(note)]
+        return Awareness(
+            earlier=old.keys() - lost,
+            lost=lost,
+            confirmed={action for action, note in shown if not is_this_turn(note)},
+            checked={action for action, note in shown if note.ran != now.ran},
+            knows_request=not effect.unknown,
+            knows_key=effect.knows_target,
+        )
+
+    def settle(self, reported: Sequence[Call | Ending]) -> None:
+        """Record the endings that the event has reported, and any that the transcript shows."""
+        scene, session = self._scene, self._session
+        running: set[str] = set()
+        is_new_turn = scene.event["hook_event_name"] == "UserPromptSubmit"
+        for action, note in self._actions():
+            if note.session != session.name or action.status not in ("running", "in_doubt"):
+                continue
+            thread = session.get(f"open-{note.call}") or scene.transcript
+            known = [each for each in reported if each.id == note.call]
+            is_bare = any(isinstance(each, Ending) and each.how == "unclear" for each in known)
+            if is_bare or not known:
+                until = (lambda each: isinstance(each, Ending)) if is_bare else None
+                known += scene.index.about(thread, note.call, until)
+            ending = proof.clearest(each for each in known if isinstance(each, Ending))
+            if ending is None and is_new_turn and note.anchor == note.call:
+                ending = Ending(note.call, "interrupted")
+            if ending is None:
+                running.update([file_name(note.call)] if action.status == "running" else ())
+                continue
+            call = next((each for each in known if isinstance(each, Call)), None)
+            finding, text = proof.judge(Proof(*note.proof), ending, call)
+            # After a kill, the agent makes up an error for the call when it is next started.
+            if finding == "in_doubt" and action.status == "in_doubt":
+                continue
+            outcome = {
+                "succeeded": text,
+                "unsent": NotSent(),
+                "in_doubt": Exception(text),
+                "interrupted": InterruptedError(),
+            }[finding]
+            self._run.handoff(note.call).report(action.id, outcome)
+        for name in set(session.open_calls()) - running:
+            session.drop(f"open-{name}")
+
+    def brief(self) -> str:
+        """What the model has not been told, and may not know. Empty if there is nothing."""
+        session = self._session
+        briefed, is_all = set(session.get("briefed").split()), session.has("compacted")
+        sent = self._scene.index.sent(self._run.id)
+        told = {call for call, anchor, maker in sent if not self._holds(anchor, maker)}
+        news = []
+        for action, note in self._actions():
+            is_news = action.status == "in_doubt" or not self._has(note)
+            if action.status != "unsent" and (is_all or (is_news and note.call not in briefed)):
+                news.append(action)
+                told.update([note.call] if is_news else ())
+        session.put("briefed", " ".join(briefed | told))
+        return wording.briefing(news) if news else ""

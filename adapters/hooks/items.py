@@ -1,0 +1,58 @@
+"""What each agent's events and transcripts are translated into."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, Literal, NamedTuple
+
+
+class Call(NamedTuple):
+    id: str
+    tool: str
+    """As the hooks are given it."""
+    arguments: Any
+    folder: str = ""
+
+
+class Ending(NamedTuple):
+    id: str
+    """The call's."""
+    how: Literal["ok", "declined", "error", "background", "unclear", "interrupted"]
+    """In the order of how much they say. "ok" is an exit status of 0, or a result with no error."""
+    output: str = ""
+
+
+class Link(NamedTuple):
+    """A line's place, in a transcript that is a tree."""
+
+    name: str
+    parent: str | None
+    may_jump: bool
+    """Whether a parent other than the latest lines would mean that the user has gone back."""
+
+
+class Base(NamedTuple):
+    """The transcript goes on from a point in another file."""
+
+    path: str
+    end: int
+
+
+class Mark(NamedTuple):
+    """Any other line that matters."""
+
+    kind: Literal["prompt", "message", "compaction", "session", "folder"]
+    id: str = ""
+
+
+Item = Call | Ending | Link | Base | Mark
+
+
+def text_of(value: Any) -> str:
+    """The text in a tool's result, in any of the forms that the agents give it."""
+    if isinstance(value, list):
+        return "\n".join(map(text_of, value))
+    if isinstance(value, dict):
+        found = [value[n] for n in ("stdout", "stderr", "text", "content") if n in value]
+        return text_of(found) if found else json.dumps(value)
+    return "" if value is None else str(value)

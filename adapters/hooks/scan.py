@@ -1,0 +1,145 @@
+"""Finds the effects that old transcripts show to have gone out twice. It only reads them."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from onceward.adapters.hooks import proof
+from onceward.adapters.hooks.effects import Effect, effects_of
+from onceward.adapters.hooks.items import Call, Ending, Mark
+from onceward.adapters.hooks.rules import Rules
+from onceward.adapters.hooks.transcripts import AGENTS, Reading, items_of, lines_of
+
+
+class Repeat(NamedTuple):
+    time: str
+    agent: str
+    name: str
+    target: str
+    after: str
+    is_certain: bool
+    """Whether both calls provably succeeded."""
+    transcript: str
+
+
+@dataclass
+class _Use:
+    """A governed call, where one file has it."""
+
+    call: Call
+    effects: list[Effect]
+    path: str
+    at: int
+    time: str
+    turn: int
+    compactions: int
+    endings: list[Ending] = field(default_factory=list)
+
+    def finding(self, effect: Effect) -> str:
+        ending = proof.clearest(self.endings) or Ending(self.call.id, "interrupted")
+        return proof.judge(effect.proof, ending, self.call)[0]
+
+
+class Scan:
+    def __init__(self, agent: str, rules: Rules) -> None:
+        self._agent, self._rules = agent, rules
+        self._readings: dict[str, Reading] = {}
+        self._uses: dict[tuple[str, str], _Use] = {}
+        self._kin: dict[str, str] = {}
+        """A forest of files and of the ids in them. Each tree is a conversation with its forks."""
+        self.unread: list[str] = []
+        """The files that cannot be opened, or in which no line is of a form that we know."""
+        for path in sorted(AGENTS[agent].all_transcripts()):
+            try:
+                self._read(path)
+            except (OSError, RecursionError):
+                self.unread.append(path)
+
+    @property
+    def files(self) -> int:
+        return len(self._readings)
+
+    @property
+    def calls(self) -> int:
+        return len({call for _, call in self._uses})
+
+    def _root(self, name: str) -> str:
+        while (above := self._kin.get(name, name)) != name:
+            name = above
+        return name
+
+    def _relate(self, path: str, other: str) -> None:
+        self._kin[self._root(other)] = self._root(path)
+
+    def _read(self, path: str) -> None:
+        reading, turn, compactions, folder, is_known = Reading(), 0, 0, "", False
+        for at, line in lines_of(path):
+            items = items_of(self._agent, line, path)
+            reading.add(items, at, path)
+            is_known |= bool(items)
+            for item in items:
+                match item:
+                    case Mark("prompt"):
+                        turn += 1
+                    case Mark("folder", name):
+                        folder = name
+                    case Mark(kind, name):
+                        compactions += kind == "compaction"
+                        if name:
+                            self._relate(path, name)
+                    case Call(name, tool, arguments, own):
+                        where = os.path.join(folder, own)
+                        if found := effects_of(tool, arguments, where, self._rules, is_now=False):
+                            time = str(json.loads(line).get("timestamp", ""))
+                            use = _Use(item, found, path, at, time, turn, compactions)
+                            self._uses.setdefault((path, name), use)
+                    case Ending(name) if (path, name) in self._uses:
+                        self._uses[path, name].endings.append(item)
+        if reading.base:
+            self._relate(path, reading.base[0])
+        if is_known:
+            self._readings[path] = reading
+        elif os.path.getsize(path):
+            self.unread.append(path)
+
+    def _holds(self, later: _Use, call: str) -> _Use | None:
+        """The earlier call, if the conversation held it when it made the later one."""
+        path, end, met = later.path, later.at + 1, set()
+        while (reading := self._readings.get(path)) and path not in met:
+            met.add(path)
+            if (use := self._uses.get((path, call))) and reading.holds(use.at, end):
+                return use
+            path, end = reading.base or ("", 0)
+        return None
+
+    def repeats(self) -> Iterator[Repeat]:
+        """Those that the user cannot have asked for, knowing of the first."""
+        latest: dict[tuple[str, str, str], tuple[_Use, str]] = {}
+        met: set[str] = set()
+        for use in sorted(self._uses.values(), key=lambda each: (each.time, each.at)):
+            if use.call.id in met:
+                continue  # A fork has a copy of it.
+            met.add(use.call.id)
+            for effect in use.effects:
+                if effect.unknown or (finding := use.finding(effect)) == "unsent":
+                    continue
+                same = self._root(use.path), effect.name, effect.digest
+                if same in latest and (after := self._after(*latest[same], use)):
+                    is_certain = finding == latest[same][1] == "succeeded"
+                    what = effect.name, effect.target
+                    yield Repeat(use.time, self._agent, *what, after, is_certain, use.path)
+                latest[same] = use, finding
+
+    def _after(self, first: _Use, finding: str, second: _Use) -> str:
+        held = self._holds(second, first.call.id)
+        if held is None:
+            return "a rewind, or in another fork or subtask"
+        if finding != "succeeded":
+            return "a call whose outcome was unknown"
+        if (held.path, held.turn) != (second.path, second.turn):
+            return ""
+        return "a compaction" if held.compactions < second.compactions else "a success in that turn"

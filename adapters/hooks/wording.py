@@ -1,0 +1,86 @@
+"""What a model reads. Each denial says what did not happen, what did, and what to do next."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Sequence
+
+from onceward import Action, Conflict, InDoubt, NeedsApproval
+from onceward.turns import Clearance
+
+QUOTED_ACTIONS = 10
+NOT_RUN = "Not run: onceward stopped this whole call"
+UNKNOWN_KEY = (
+    "It may go out only once for its key, which cannot be read from this call. The key's "
+    "value must be written out among its arguments, and not be in a variable."
+)
+
+_OPENINGS = {
+    "doubled": "it repeats an earlier one",
+    "lost": "it may repeat what was sent before a rewind, or in another fork of this conversation",
+    "unproven": "it may repeat an earlier one, whose outcome is unknown",
+}
+_ADVICE = {
+    "doubled": "Do not send it again or reword it, unless the user asks for that.",
+    "lost": "A rewind does not undo that. Tell the user. If they still want this sent, the same "
+    "call will go through after their next message.",
+    "unproven": "First run a command that checks whether it took effect. If it did not, make this "
+    "call again and it will go through.",
+}
+
+
+def name_of(action: Action) -> str:
+    target = action.request.get("target")
+    return f"{action.tool} ({target})" if target else action.tool
+
+
+def _success(action: Action) -> str:
+    return f"succeeded: {action.result}" if action.result else "succeeded"
+
+
+def _lines(actions: Sequence[Action]) -> list[str]:
+    endings = {
+        "running": "has been started, and has not ended yet",
+        "in_doubt": "may or may not have taken effect",
+        "failed": "failed",
+        "unsent": "was not sent",
+    }
+    lines = [
+        f"- {name_of(each)} {endings.get(each.status) or _success(each)}"
+        for each in actions[-QUOTED_ACTIONS:]
+    ]
+    more = len(actions) - QUOTED_ACTIONS
+    return [f"- {more} earlier ones are not listed"] * (more > 0) + lines
+
+
+def denial(clearance: Clearance, *, is_alone: bool) -> str:
+    assert clearance.repeat
+    opening = f"{NOT_RUN}, because {_OPENINGS[clearance.repeat]}."
+    rest = [] if is_alone else ["Its other parts were not run either. Run those on their own."]
+    return "\n".join([opening, *_lines(clearance.earlier), _ADVICE[clearance.repeat], *rest])
+
+
+def refusal(error: Exception, store: str) -> str:
+    """For what the TOML file has asked for: a limit, an approval, or a key that runs once."""
+    where = f"--store {shlex.quote(store)}"
+    if isinstance(error, NeedsApproval):
+        return (
+            f"{NOT_RUN}, because it needs a person's approval. Ask the user to run `onceward "
+            f"approve {error.request_id} {where}`, and do not run that yourself. Once they have, "
+            "the same call will go through."
+        )
+    if not isinstance(error, Conflict | InDoubt):
+        return f"{NOT_RUN}. {str(error).rstrip('.')}. Do not send it another way."
+    command = "release" if isinstance(error, Conflict) else "resolve"
+    opening = f"{NOT_RUN}, because it may go out only once for its key, and that key is taken."
+    advice = f"Tell the user. Only they can free the key, with `onceward {command} {where}`."
+    return "\n".join([opening, *_lines([error.action]), advice])
+
+
+def briefing(actions: Sequence[Action]) -> str:
+    opening = (
+        "From onceward: these calls were made in this conversation or a fork of it, although you "
+        "may no longer see them. Do not repeat one unless the user asks, and check first on any "
+        "whose outcome is unknown."
+    )
+    return "\n".join([opening, *_lines(actions)])

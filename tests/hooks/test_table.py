@@ -1,0 +1,292 @@
+"""What is denied and what goes through, for both agents, by their events and transcripts."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from onceward import Proxy
+from onceward.adapters.hooks import governing, transcripts
+from tests.hooks.stand_ins import Claude, Codex
+
+COMMENT, REWORDED = "gh issue comment 7 -b Fixed", "gh issue comment 7 -b Mended"
+ELSEWHERE = "gh issue comment 8 -b Fixed"
+URL = "https://example.test/o/r/issues/7#issuecomment-5"
+SEND = "mcp__chat__send_message"
+
+
+@pytest.fixture(params=[Claude, Codex], ids=lambda kind: kind.name)
+def agent(request, monkeypatch):
+    monkeypatch.setattr(transcripts, "WAIT_SECONDS", 0)
+    agent = request.param()
+    agent.say()
+    return agent
+
+
+@pytest.fixture
+def store(home):
+    return home / ".local/state/onceward/hooks.db"
+
+
+def statuses(agent, store):
+    with Proxy(store) as proxy, proxy.run(f"{agent.name}:{agent.session}") as run:
+        return [each.status for each in run.actions()]
+
+
+def test_a_success_is_not_repeated_until_the_user_speaks(agent, store, onceward):
+    assert not agent.run(COMMENT, URL)
+    assert not agent.run(REWORDED) and not agent.run("make test")
+    agent.compact()
+    assert URL in agent.told[0]
+    assert f"succeeded: {URL}" in agent.run(COMMENT)
+    agent.hook("UserPromptSubmit", prompt="<task-notification>It ended.</task-notification>")
+    agent.hook("UserPromptSubmit", prompt="Do this subtask.", agent_id="helper")
+    assert agent.run(COMMENT)
+    agent.say()
+    assert not agent.run(COMMENT) and len(agent.told) == 1
+    assert statuses(agent, store) == ["succeeded"] * 3
+    assert "all is sound" in onceward("audit", "-s", store)
+    assert "gh issue comment" in onceward("show", "-s", store, f"{agent.name}:{agent.session}")
+    assert store.parent.stat().st_mode & 0o077 == 0
+
+
+def test_a_pending_call_is_not_doubled_and_is_no_doubt(agent, store, onceward):
+    call, _ = agent.begin(COMMENT)
+    assert not agent.hook("PreToolUse", **call), "the hooks may be installed twice"
+    assert "has not ended yet" in agent.run(COMMENT)
+    onceward("doubts", "-s", store)
+    agent.end(call, status=1)
+    assert "may or may not" in agent.run(COMMENT), "the first denial gave no advice to check"
+    assert statuses(agent, store) == ["in_doubt"]
+
+
+def test_after_a_rewind_only_the_user_can_let_its_key_be_used(agent):
+    start = agent.point()
+    agent.say()
+    agent.run(COMMENT, URL)
+    agent.rewind(start)
+    agent.say()
+    agent.run("ls")
+    assert len(agent.told) == 1 and URL in agent.told[0]
+    agent.say("Being told is not being denied.")
+    assert URL in agent.run(REWORDED)
+    agent.run("gh issue view 7")
+    assert "before a rewind" in agent.run(COMMENT)
+    assert not agent.run(ELSEWHERE)
+    agent.say()
+    assert not agent.run(REWORDED) and len(agent.told) == 1
+
+
+def test_a_rewind_takes_back_a_denial_but_not_what_came_before_it(agent):
+    agent.run(ELSEWHERE)
+    start = agent.point()
+    agent.run(COMMENT)
+    for _ in range(2):
+        agent.rewind(start)
+        agent.say()
+        assert agent.run(COMMENT)
+    assert not agent.run(ELSEWHERE)
+
+
+def test_a_fork_is_in_its_parents_run(agent):
+    left, right = agent.fork(), agent.fork()
+    left.say()
+    left.run(COMMENT, URL)
+    right.say()
+    assert URL in right.run(REWORDED) and URL in right.told[0]
+    assert URL in agent.run(COMMENT)
+    heir = left.fork()
+    heir.say()
+    assert not heir.run(COMMENT) and not heir.told
+    stranger = type(agent)()
+    stranger.say()
+    assert not stranger.run(COMMENT)
+
+
+@pytest.mark.parametrize("lift", [lambda a: a.run("gh issue view 7"), lambda a: a.say()])
+def test_a_doubt_needs_a_check_or_the_user_after_its_denial(agent, lift, store):
+    agent.run(COMMENT, "timeout", status=1)
+    lift(agent)
+    assert "may or may not have taken effect" in agent.run(COMMENT)
+    assert agent.run(COMMENT), "a denied call is no check"
+    lift(agent)
+    assert not agent.run(COMMENT)
+    assert "it repeats an earlier one" in agent.run(COMMENT)
+    assert statuses(agent, store) == ["in_doubt", "succeeded"]
+
+
+def test_a_correction_of_a_failed_command_goes_through(agent):
+    agent.run(COMMENT, "unknown flag", status=1)
+    assert not agent.run(REWORDED)
+
+
+def test_a_killed_agents_call_holds_up_its_key(agent, store, monkeypatch, onceward):
+    with subprocess.Popen([sys.executable, "-S", "-c", "input()"], stdin=subprocess.PIPE) as owner:
+        with monkeypatch.context() as patch:
+            patch.setattr(governing, "_agent_process", lambda: owner.pid)
+            agent.begin(COMMENT)
+        assert statuses(agent, store) == ["running"]
+        owner.kill()
+    assert "gh issue comment" in onceward("doubts", "-s", store, status=1)
+    agent.say()
+    assert "may or may not" in agent.told[0]
+    assert "outcome is unknown" in agent.run(REWORDED)
+    agent.run("gh issue view 7")
+    assert not agent.run(REWORDED)
+
+
+def test_a_declined_call_leaves_no_doubt(agent, store):
+    agent.decline(agent.begin(COMMENT)[0])
+    agent.hook("Stop")
+    assert statuses(agent, store) == ["unsent"]
+    assert not agent.run(COMMENT)
+    assert statuses(agent, store) == ["succeeded"]
+
+
+def test_a_command_in_the_background_is_no_success(agent):
+    call, _ = agent.begin(COMMENT)
+    agent.background(call)
+    assert "may or may not" in agent.run(COMMENT)
+    if agent.name == "codex":
+        agent.complete(call, URL)
+        assert f"succeeded: {URL}" in agent.run(COMMENT)
+
+
+def test_unknown_words_equal_a_doubt_but_never_a_success(agent):
+    line = 'gh issue comment 7 -b "$(date)"'
+    assert not agent.run(line) and not agent.run(line, status=1)
+    assert agent.run(line)
+
+
+def test_a_denied_line_sends_none_of_its_effects(agent):
+    agent.run(COMMENT)
+    assert "other parts were not run" in agent.run(f"{ELSEWHERE} && {COMMENT}")
+    assert not agent.run(ELSEWHERE)
+
+
+def test_mcp_tools(agent):
+    assert not agent.run(SEND, "sent as m-1", channel="ops", text="Hello.")
+    assert "succeeded: sent as m-1" in agent.run(SEND, channel="ops", text="Hello.")
+    assert not agent.run(SEND, "timeout", status=1, channel="ops", text="Bye.")
+    assert "may or may not" in agent.run(SEND, channel="ops", text="Bye.")
+
+
+def test_a_subtask_shares_its_turn_and_is_dropped_with_it(agent):
+    start = agent.point()
+    agent.run("echo stands for the call that starts the subtask")
+    agent.subtask = "helper"
+    assert not agent.run(COMMENT, URL)
+    agent.subtask = None
+    assert URL in agent.run(COMMENT)
+    agent.say()
+    assert not agent.told
+    agent.rewind(start)
+    agent.say()
+    assert "before a rewind" in agent.run(COMMENT)
+
+
+def test_a_stray_line_in_claudes_tree_is_no_rewind():
+    agent = Claude()
+    agent.say()
+    start = agent.point()
+    agent.run(COMMENT)
+    end = agent.point()
+    agent.add("progress", parentUuid=start)
+    agent.rewind(end)
+    agent.run("ls")
+    agent.say()
+    assert not agent.run(COMMENT) and not agent.told
+
+
+def test_codex_runs_a_command_in_a_folder_that_only_its_transcript_shows(home):
+    agent = Codex()
+    assert not agent.run(COMMENT)
+    agent.workdir = str(home)
+    assert not agent.run(COMMENT) and agent.run(COMMENT)
+
+
+def test_a_transcript_that_cannot_be_followed_leaves_no_dead_end(agent, onceward):
+    onceward("hooks", "install", agent.name)
+    agent.write = lambda *_: None
+    with agent.path.open("a") as file:
+        file.write('not JSON\n[]\n{"type": "new", "uuid": 1, "message": 2, "payload": 3}\n{"cut')
+    assert not agent.run(COMMENT, URL) and agent.run(COMMENT)
+    agent.say()
+    assert not agent.run(COMMENT, URL)
+    assert "not found in the transcript" in onceward("hooks", "status", status=1)
+
+
+def test_only_what_is_new_in_a_transcript_is_read(agent, monkeypatch):
+    for _ in range(200):
+        agent.write({"type": "filler"})
+    agent.run(COMMENT)
+    read, parse = [], transcripts.items_of
+    monkeypatch.setattr(transcripts, "items_of", lambda *given: read.append(0) or parse(*given))
+    assert agent.run(COMMENT)
+    assert 0 < len(read) < 12
+
+
+@pytest.mark.parametrize("approval", ["false", "true"])
+def test_secrets_are_neither_stored_nor_quoted(agent, store, rules_file, approval):
+    tables = ['commands."POST slack"', "commands.notify", f"tools.{SEND}"]
+    rules_file.write_text("".join(f"[{each}]\napproval = {approval}\n" for each in tables))
+    said = []
+    for _ in range(2):
+        for line in (
+            "curl -v -d hi -H 'X-Api-Key: hunter2' https://hooks.slack.com/services/T0/hunter2",
+            "curl -f -u me:hunter2 -d token=hunter2 https://me:hunter2@slack.com/api/chat.postMessage",
+            "API_TOKEN=hunter2 notify --password hunter2 --api-key=hunter2",
+        ):
+            said.append(agent.run(line, "> X-Api-Key: hunter2\nusing hunter2\nok"))
+        said.append(agent.run(SEND, "sent with hunter2", channel="ops", auth_token="hunter2"))
+    assert all(said[4:]) and "hunter2" not in "".join(said)
+    files = [each for each in store.parent.rglob("*") if each.is_file()]
+    assert store in files and [each for each in files if b"hunter2" in each.read_bytes()] == []
+
+
+def test_a_broken_store_blocks_governed_calls_only(agent, store):
+    store.parent.mkdir(parents=True)
+    store.write_text("This is no database. " * 50)
+    assert str(store) in agent.run(COMMENT)
+    assert not agent.run("make test") and not agent.run("grep 'gh pr create' README.md")
+    agent.setup.trial = True
+    assert not agent.run(COMMENT)
+
+
+def test_a_trial_denies_nothing_and_records_all(agent, store, onceward):
+    onceward("hooks", "install", agent.name, "--trial")
+    agent.setup.trial = True
+    assert not agent.run(COMMENT) and not agent.run(COMMENT)
+    agent.compact()
+    assert statuses(agent, store) == ["succeeded"] * 2 and not agent.told
+    said = onceward("hooks", "status", status=int(agent.name == "codex"))
+    assert said.count("would have denied gh issue comment") == 1
+    agent.setup.trial = False
+    assert agent.run(COMMENT)
+
+
+def test_scan_finds_what_the_user_cannot_have_asked_for(agent, home, onceward):
+    agent.hook = lambda *_, **__: ""
+    agent.run(COMMENT)
+    agent.say("Once more.")
+    agent.run(COMMENT)
+    agent.decline(agent.begin(COMMENT)[0])
+    agent.fork().say()
+    assert "Calls with an effect: 3. Repeats: 0." in onceward("hooks", "scan")
+    agent.compact()
+    agent.run(COMMENT)
+    start = agent.point()
+    agent.run(ELSEWHERE, status=1)
+    agent.run(ELSEWHERE)
+    agent.rewind(start)
+    agent.say()
+    agent.run(ELSEWHERE)
+    Path(str(agent.path).replace(".jsonl", "x.jsonl")).write_text("Another format.\n")
+    before = {each: each.stat().st_mtime_ns for each in home.rglob("*")}
+    said = onceward("hooks", "scan", status=1)
+    assert "7) went out again after a compaction" in said
+    assert "8) may have gone out again after a call whose outcome was unknown" in said
+    assert "8) went out again after a rewind" in said
+    assert "Repeats: 3." in said and "Could not follow" in said
+    assert {each: each.stat().st_mtime_ns for each in home.rglob("*")} == before
