@@ -131,7 +131,8 @@ class _Trial:
         ):
             return None
         said = f"kept {self.path}, which exists already"
-        if theirs.env.items() >= ours.env.items() and (theirs.account or not ours.account):
+        tells_apart = (theirs.account or not ours.account) and {*theirs.secrets} <= {*ours.secrets}
+        if theirs.env.items() >= ours.env.items() and tells_apart:
             return said
         if "account" in theirs.model_fields_set:
             return None

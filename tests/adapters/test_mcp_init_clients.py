@@ -300,6 +300,16 @@ def test_toml_may_be_laid_out_in_any_way(text):
         {"command": "run", "envFile": "WHOSE.env"},
         {"type": "http", "url": URL, "headers": {"Authorization": "Bearer WHOSE"}},
         {"type": "http", "url": f"{URL}?api_key=WHOSE"},
+        {"type": "http", "url": f"{URL}/WHOSE0123456789abcdefghij/mcp"},
+        {"type": "http", "url": URL, "headers": {"X-Shop": "sk_live_WHOSE0123"}},
+        {"command": "run", "args": ["--api-key=WHOSE"]},
+        {"command": "run", "args": ["--token", "WHOSE"]},
+        {"command": "run", "args": ["--header", "Authorization: Bearer WHOSE"]},
+        {"command": "run", "args": ["sk_live_WHOSE0123"]},
+        {"command": "run", "args": ["postgresql://ann:WHOSE@db/shop"]},
+        {"command": "run", "env": {"DATABASE_URL": "postgresql://ann:WHOSE@db/shop"}},
+        {"command": "run", "env": {"DATABASE": "host=db password=WHOSE"}},
+        {"command": "run", "env": {"HOOK": f"{URL}/WHOSE0123456789abcdefghij"}},
     ],
 )
 def test_each_account_is_a_server_of_its_own_and_stays_so_with_a_new_token(entry, store):
@@ -312,6 +322,27 @@ def test_each_account_is_a_server_of_its_own_and_stays_so_with_a_new_token(entry
 
     assert len({server_id("work"), server_id("home"), server_id("club", "other")}) == 3
     assert server_id("work") == server_id("work", renewed="new")
+
+
+@pytest.mark.parametrize(
+    ("entry", "part"),
+    [
+        ({"command": "run", "env": {"DB": "postgresql://ann:pw@db/shop"}}, "shop"),
+        ({"command": "run", "env": {"DB": "password=pw dbname=shop"}}, "shop"),
+        ({"command": "run", "args": ["--project", "shop0123456789abcdefghij"]}, "shop"),
+        ({"type": "http", "url": f"{URL}/shop/x0123456789abcdefghij/mcp"}, "shop"),
+        ({"type": "http", "url": URL + "/${env:SHOP}/mcp?key=k"}, "${env:SHOP}"),
+    ],
+)
+def test_what_stands_beside_a_secret_still_tells_servers_apart(entry, part):
+    _, printed = init_one(entry, "--offline")
+
+    def server_id(other):
+        env = {name: value.replace(part, other) for name, value in printed["env"].items()}
+        return load(printed["args"][-1], Launch(env)).server_id
+
+    ids = ["a1" * 12, "b2" * 12] if "$" in part else ["shop", "club"]
+    assert len(set(map(server_id, ids))) == 2
 
 
 @pytest.mark.parametrize(

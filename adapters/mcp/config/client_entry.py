@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from onceward.adapters.mcp.config import placeholders
-from onceward.adapters.mcp.config.identity import SECRET_NAME
+from onceward.adapters.mcp.config.secrets import SECRET_NAME, command_without_named, without_named
 from onceward.adapters.mcp.listing import Json, table
 from onceward.files.faults import Fault, Path, shown
 
@@ -111,10 +111,15 @@ class Entry:
         """What it has, as written, that may choose an account and is no part of a server's id."""
         if self.url:
             given = [self.url, self.headers, self.header_variables, self.token_variable]
-            return [*given] if self.has_credentials else []
+            has_named = any(without_named(each) != each for each in self.headers.values())
+            return [*given] if self.has_credentials or has_named else []
         values = dict.fromkeys(self.forwarded, "") | self.env
-        secrets = sorted(each for each in values.items() if SECRET_NAME.search(each[0]))
-        return [*secrets, *filter(None, [self._fields.get("envFile")])]
+        secrets = [
+            (k, v) for k, v in values.items() if SECRET_NAME.search(k) or without_named(v) != v
+        ]
+        pairs = zip(self.command, command_without_named(self.command), strict=True)
+        words = [word for word, blanked in pairs if word != blanked]
+        return [*sorted(secrets), *words, *filter(None, [self._fields.get("envFile")])]
 
     @property
     def may_be_sse(self) -> bool:

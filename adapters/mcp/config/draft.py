@@ -9,9 +9,15 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 
 from onceward.adapters.mcp.config.client_entry import Entry
-from onceward.adapters.mcp.config.identity import INCIDENTAL_VARIABLE, SECRET_NAME, account_for
+from onceward.adapters.mcp.config.identity import INCIDENTAL_VARIABLE, account_for
 from onceward.adapters.mcp.config.loading import by_hints
 from onceward.adapters.mcp.config.placeholders import depends_on_its_field, has_variable, may_change
+from onceward.adapters.mcp.config.secrets import (
+    SECRET_NAME,
+    follows_secret_option,
+    has_token_shape,
+    holds_unnamed,
+)
 from onceward.adapters.mcp.config.settings import (
     DEFAULT_CLIENT_TIMEOUT_SECONDS,
     DEFAULT_TIMEOUT_SECONDS,
@@ -24,11 +30,6 @@ SHOWN_DESCRIPTION_CHARACTERS = 96
 
 _NAMED_VALUE = re.compile(r"([\w-]{1,100})[\"']?\s*[:=]")
 _URL_WITH_MORE = re.compile(r"://[^/?#\s]*@|://[^?\s]*\?.")
-_TOKEN_SHAPE = re.compile(
-    r"\b(?:sk|pk|rk|gh[a-z]|github_pat|glpat|xox[a-z]|hf|ntn)[-_][\w-]{8}|\bBearer\s"
-    r"|\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-|(?=[A-Za-z]{0,30}[0-9])[A-Za-z0-9]{20}"
-)
-_PATH = re.compile(r"[/.~\\]|[A-Za-z]:[/\\]")
 _OPENING = """\
 # Settings for onceward-mcp. `onceward-mcp THIS_FILE --check` shows how each tool is treated.
 
@@ -67,6 +68,8 @@ class Draft:
         self.url_variable: str | None = None
         self.required: set[str] = set()
         """The server's variables that have a fixed value, and without which it is not started."""
+        self._secrets: dict[str, str] = {}
+        """The variables that hold a secret which no name gives away, with their values."""
         self._entry, self._stem = entry, stem
         if store and "://" in store:
             name = self._unused("store")
@@ -75,10 +78,13 @@ class Draft:
             store = os.path.abspath(os.path.expanduser(store))
         lines = list(self._url_lines(entry.url) if entry.url else self._command_lines())
         account = self._unused(f"{stem}_account")
-        if entry.credentials:
-            self.variables[account] = account_for(entry.credentials)
+        if credentials := [*entry.credentials, *sorted(self._secrets.values())]:
+            self.variables[account] = account_for(credentials)
         lines += ["# Tells apart entries that differ only in their secrets."]
         lines += [f"account = {_optional(account)}"]
+        if self._secrets:
+            lines += ["# These hold tokens, and may be renewed. Take out any that holds an id."]
+            lines += [f"secrets = [{', '.join(map(_quoted, self._secrets))}]"]
         if (entry.timeout_s or 0) > DEFAULT_TIMEOUT_SECONDS:
             lines.append(f"timeout = {entry.timeout_s:g}")
         known_s = entry.client.timeout_s and entry.timeout_s  # Another client's has no known unit.
@@ -96,12 +102,15 @@ class Draft:
         entry = self._entry
         if has_variable(url) or self._may_be_secret(url):
             self.url_variable = self._moved("url", url)
+            self._note_secret(self.url_variable, url)
         yield f"url = {_reference(self.url_variable) if self.url_variable else _quoted(url)}"
         for name, value in entry.headers.items():
-            if has_variable(value):
-                shown = _optional(self._moved(name, value))
-            else:
-                shown = _reference(self._moved(name, value.strip())) if value.strip() else '""'
+            shown = '""'
+            if value.strip():
+                variable = self._moved(name, value if has_variable(value) else value.strip())
+                shown = _optional(variable) if has_variable(value) else _reference(variable)
+                if not SECRET_NAME.search(name):
+                    self._note_secret(variable, value)
             yield f"headers.{_key(name)} = {shown}"
         for name, variable in entry.header_variables.items():
             yield f"headers.{_key(name)} = {_optional(variable)}"
@@ -118,6 +127,8 @@ class Draft:
         # Only a variable that is named here tells this server from another.
         for name, value in (dict.fromkeys(entry.forwarded, "") | entry.env).items():
             is_fixed = value and not may_change(value)
+            if name and not SECRET_NAME.search(name):
+                self._note_secret(name, value)
             if is_fixed and name.isascii() and name.isidentifier():
                 self.required.add(name)
                 yield f"env.{name} = {_reference(name)}"
@@ -135,8 +146,13 @@ class Draft:
         if not (word and (is_secret or "${" in word)):
             return _quoted(word)
         name = self._moved(f"arg_{n}", word)
+        self._note_secret(name, word, command[n - 1] if n else None)
         may_be_empty = n and word.startswith("${") and word.endswith("}")
         return _optional(name) if may_be_empty else f"{{ env = {_quoted(name)} }}"
+
+    def _note_secret(self, variable: str, value: str, before: str | None = None) -> None:
+        if holds_unnamed(value, before):
+            self._secrets[variable] = value
 
     def _may_be_secret(self, word: str, before: str = "") -> bool:
         known = (v for name, v in self._entry.env.items() if v and _looks_secret(f"{name}="))
@@ -157,12 +173,11 @@ class Draft:
 
 def _looks_secret(word: str, before: str = "") -> bool:
     """Whether a URL, or a word of a command that follows `before`, looks as if it holds one."""
-    is_option = before.startswith("-") and "=" not in before and not word.startswith("--")
     return bool(
-        (is_option and SECRET_NAME.search(before))
+        follows_secret_option(word, before)
         or any(SECRET_NAME.search(name) for name in _NAMED_VALUE.findall(word))
         or _URL_WITH_MORE.search(word)
-        or (not _PATH.match(word) and _TOKEN_SHAPE.search(word))
+        or has_token_shape(word)
     )
 
 

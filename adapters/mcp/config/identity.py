@@ -14,17 +14,11 @@ import re
 from collections.abc import Mapping
 from urllib.parse import parse_qsl, urlsplit
 
+from onceward.adapters.mcp.config.secrets import SECRET_NAME, command_without_named, without_named
 from onceward.adapters.mcp.config.settings import UpstreamSettings
 
 SERVER_KEY = "onceward/server"
 """Holds the id in a stored result's `_meta`, and with `repeat = "auto"` in the request too."""
-
-SECRET_NAME = re.compile(
-    r"token|secret|passw|pwd|credential|auth|cookie|bearer|signature|key(?![a-z])"
-    r"|(?<![a-z])(pat|pass|sig|dsn)(?![a-z])",
-    re.IGNORECASE,
-)
-"""Found in the name of a variable, header, option or parameter that probably holds a secret."""
 
 INCIDENTAL_VARIABLE = re.compile(
     r"_|PATH|PWD|OLDPWD|SHLVL|TMPDIR|TEMP|TMP|LANG|LINES|COLUMNS|DISPLAY|XAUTHORITY|STY"
@@ -43,8 +37,17 @@ def server_id(upstream: UpstreamSettings, store: str, file: str) -> str:
     """
     url = urlsplit(upstream.url or "")
     names = [*upstream.env, *upstream.headers, *dict(parse_qsl(url.query))]
+    has_secret = bool(url.password or upstream.secrets or any(map(SECRET_NAME.search, names)))
+    if "account" in upstream.model_fields_set:  # Older files have none, and keep their ids.
+        blanked = {
+            "command": upstream.command and command_without_named(upstream.command),
+            "env": {name: without_named(value) for name, value in upstream.env.items()},
+            "headers": {name: without_named(value) for name, value in upstream.headers.items()},
+        }
+        given, upstream = upstream, upstream.model_copy(update=blanked)
+        has_secret = has_secret or upstream != given
     account = ""
-    if file and (url.password or any(map(SECRET_NAME.search, names))):
+    if file and has_secret:
         account = os.path.basename(file) if "://" in store else _seen_from(store, file)
     if upstream.account:
         account = _digest(account, upstream.account)

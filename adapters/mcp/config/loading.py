@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from onceward import OncewardError, Proxy
 from onceward.adapters._shared.runs import RunOptions, govern_foreign
-from onceward.adapters.mcp.config import identity, toml_file
+from onceward.adapters.mcp.config import identity, secrets, toml_file
 from onceward.adapters.mcp.config.declarations import ArgumentUse, Declarations
 from onceward.adapters.mcp.config.launch import Launch
 from onceward.adapters.mcp.config.settings import (
@@ -127,13 +127,16 @@ def from_table(table: dict[str, Any], name: str, folder: str, launch: Launch) ->
     if "://" not in store:
         store = os.path.join(folder, os.path.expanduser(store))
     upstream = _resolved(file.upstream, folder, launch)
+    held = {name: value for name in upstream.secrets if (value := launch.environ.get(name))}
+    blanked = {name: secrets.without_unnamed(value) for name, value in held.items()}
+    known_by = _resolved(file.upstream, folder, Launch({**launch.environ, **blanked}, launch.args))
     token = _token(file.listen, launch) if file.listen else None
     _rehearse(file, store, options)
     return Config(
         name=name,
         store=store,
         upstream=upstream,
-        server_id=upstream.id or identity.server_id(upstream, store, name),
+        server_id=upstream.id or identity.server_id(known_by, store, name),
         run=file.run,
         listen=file.listen,
         token=token,

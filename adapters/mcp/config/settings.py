@@ -317,6 +317,7 @@ class ToolSettings(Form):
 class UpstreamSettings(Form):
     id: Name | None = None
     account: TextOrVariable = ""
+    secrets: Names = Field(default_factory=list)
     command: Command | None = None
     env: dict[Name, TextOrVariable] = Field(default_factory=dict)
     cwd: Name | None = None
