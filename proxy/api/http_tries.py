@@ -7,9 +7,11 @@ variable of a frame on the traceback, or nowhere. Each rule here follows that cl
 
 from __future__ import annotations
 
+import ast
 import enum
 import functools
 import itertools
+import linecache
 import os
 import re
 import sys
@@ -33,8 +35,12 @@ _COUNTED = (_SDKS - {"openai", "anthropic"}) | {"tenacity", "aiohttp_retry"}
 """Callers of a client that either never repeat an effect, or have a rule in `_IN_FRAMES`."""
 _CARRIERS = {"onceward", "anyio", "trio", "pydantic", "opentelemetry", *sys.stdlib_module_names}
 """These pass a call on, once."""
-_FRAMEWORKS = ("agents.", "google.adk.", "langchain_core.", "langgraph.", "pydantic_ai.")
-"""An adapter runs a framework's own tool through these, so there they come before the tool."""
+_FRAMEWORKS = (
+    *("agent_framework.", "agents.", "anthropic.lib.tools.", "google.adk."),
+    *("langchain_core.", "pydantic_ai."),
+)
+"""An adapter runs a framework's own tool through these. One that is missing only hides a proof."""
+_LOOPS = ast.For | ast.AsyncFor | ast.While | ast.ListComp | ast.SetComp | ast.DictComp
 
 _RESENT_BY_AIOHTTP = frozenset({"GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"})
 """aiohttp sends these once more if the connection drops, and no public option stops it."""
@@ -174,16 +180,31 @@ def _by_libraries(causes: Sequence[BaseException]) -> Earlier:
     """
     known = _CARRIERS | CLIENTS | _COUNTED
     known = known.union(*(packages(each) for each in causes if _stainless_retries(each)))
-    frames = itertools.dropwhile(_leads_to_tool, _frames(causes))
-    files = {_package(frame): frame.f_code.co_filename for frame in frames}
+    steps = (step for each in causes for step in traceback.walk_tb(each.__traceback__))
+    rest = itertools.dropwhile(lambda step: _leads_to_tool(*step), steps)
+    files = {_package(frame): frame.f_code.co_filename for frame, _ in rest}
     others = files.keys() - known
     has_library = len(others) > 1 and any(_is_installed(each, files[each]) for each in others)
     return Earlier.HIDDEN if has_library else Earlier.NONE
 
 
-def _leads_to_tool(frame: FrameType) -> bool:
-    module = f"{frame.f_globals.get('__name__')}."
-    return _package(frame) in _CARRIERS or module.startswith(_FRAMEWORKS)
+def _leads_to_tool(frame: FrameType, line: int) -> bool:
+    """A framework's frame passes the call on once, unless it made the call from inside a loop."""
+    if not f"{frame.f_globals.get('__name__')}.".startswith(_FRAMEWORKS):
+        return _package(frame) in _CARRIERS
+    loops = _loops_in(frame.f_code.co_filename)
+    return loops is not None and not any(line in each for each in loops)
+
+
+@functools.cache
+def _loops_in(file: str) -> list[range] | None:
+    """The lines of each loop, or None if the source cannot be read."""
+    try:
+        tree = ast.parse("".join(linecache.getlines(file)))
+    except (SyntaxError, ValueError):
+        return None
+    loops = (each for each in ast.walk(tree) if isinstance(each, _LOOPS))
+    return [range(each.lineno, (each.end_lineno or 0) + 1) for each in loops] if tree.body else None
 
 
 def _is_installed(package: str, file: str) -> bool:

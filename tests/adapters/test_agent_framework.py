@@ -2,6 +2,7 @@
 
 import asyncio
 import datetime
+import urllib.error
 import warnings
 
 import pydantic
@@ -24,7 +25,7 @@ from agent_framework import (
 )
 from agent_framework.exceptions import UserInputRequiredException
 
-from onceward import Proxy, at_most, budget
+from onceward import Proxy, at_most, budget, http_rejected
 from onceward.adapters.agent_framework import OncewardMiddleware
 from onceward.testing import CrashTestFailed, crash_test
 from tests.adapters import agent_framework_killed
@@ -517,3 +518,14 @@ async def test_a_workflow_is_resumed_after_a_real_kill(tmp_path):
             latest = await storage.get_latest(workflow_name="flow")
             (response,) = (await flow.run(checkpoint_id=latest.checkpoint_id)).get_outputs()
         assert (bought(tmp_path, case), kinds(replies_in(response))) == (effects, [reply])
+
+
+async def test_the_framework_hides_no_rejected_request(proxy, effects):
+    def pay() -> str:
+        effects.append("try")
+        raise urllib.error.HTTPError("/pay", 429, "Too Many Requests", {}, None)
+
+    tools = {"pay": {"not_sent": http_rejected}}
+    clerk = agent([pay], OncewardMiddleware(proxy, run_id="r", tools=tools))
+    await say(clerk, None, call("pay"), call("pay"))
+    assert len(effects) == 2

@@ -264,6 +264,18 @@ def test_a_framework_that_runs_the_tool_hides_no_retry(server):
     assert http_rejected(error.with_traceback(below_test))
 
 
+@pytest.mark.parametrize("kind", ["graph", "fallbacks"])
+def test_a_frameworks_own_loop_may_hide_a_request(kind, server):
+    graphs = pytest.importorskip("langgraph.graph")
+    post = pytest.importorskip("langchain_core.runnables").RunnableLambda(
+        lambda url: clients.plain_urllib(url, 10)
+    )
+    graph = graphs.StateGraph(str).add_node("post", post).add_edge(graphs.START, "post")
+    pay = graph.compile() if kind == "graph" else post.with_fallbacks([post])
+    error = error_after(server, lambda url, _: pay.invoke(url), 429, 429)
+    assert not http_rejected(error.with_traceback(error.__traceback__.tb_next.tb_next))
+
+
 def test_an_error_from_another_process_has_lost_its_evidence(server, refusing):
     with concurrent.futures.ProcessPoolExecutor(1, FORK) as pool:
 
