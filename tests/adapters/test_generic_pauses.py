@@ -1,5 +1,8 @@
 """`OncewardTools(pauses=)`, with no framework. Strands itself is in tests/recipes."""
 
+import dataclasses
+import uuid
+
 import pytest
 
 from onceward import InDoubt
@@ -178,3 +181,39 @@ def test_pauses_are_the_frameworks_exception_classes(proxy):
     for broad in (Exception, [Pause, BaseException]):
         with pytest.raises(ValueError, match="would be sent again"):
             OncewardTools(proxy, pauses=broad)
+
+
+@dataclasses.dataclass
+class Order:
+    id: str
+    made: uuid.UUID = dataclasses.field(default_factory=uuid.uuid4)
+
+
+@pytest.mark.parametrize("make", [lambda id: {"id": [id]}, lambda id: [id], str.encode, Order])
+def test_paused_calls_are_told_apart_by_any_plain_data(make, proxy, tools, effects):
+    label, approved = tool(proxy, effects, repeat=True), []
+
+    @tools.wrap
+    def ship(order, context):
+        number = label("a label")
+        if not approved:
+            raise Pause
+        return number
+
+    for id in "AB":
+        paused(ship, make(id), {"agent": object(), "step": 1})
+    approved.append(True)
+    assert [ship(make(id), {"agent": object(), "step": 2}) for id in "BA"] == [2, 1]
+
+
+def test_a_tool_that_changed_its_argument_is_resumed(proxy, tools, effects, ask):
+    label, order = tool(proxy, effects, repeat=True), {"id": "A"}
+
+    @tools.wrap
+    def ship(order):
+        order["label"] = label("a label")
+        ask("Ship it?")
+
+    paused(ship, order)
+    ship(order)
+    assert len(effects) == 1

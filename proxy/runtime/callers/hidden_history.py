@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import datetime
+import enum
+import numbers
+import pathlib
 import threading
+import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from onceward.codec import records
 from onceward.decisions.callers import kinds
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.callers.memory import Attempt, Memory
@@ -22,6 +29,11 @@ from onceward.runtime.engine import Engine
 from onceward.runtime.handle import Handle
 from onceward.runtime.telemetry import reporting
 from onceward.runtime.waiting.waiter import Waiter
+
+_SCALARS = (
+    *(str, bytes, type(None), numbers.Number, enum.Enum, uuid.UUID, pathlib.PurePath),
+    *(datetime.date, datetime.time, datetime.timedelta),
+)
 
 
 class HiddenTurn:
@@ -47,7 +59,7 @@ class HiddenTurn:
         around, name = call_around(handle), index.name if isinstance(index, ToolCall) else ""
         if around and not isinstance(around, _Call):
             return await _InnerCall(handle, around).run(waiter, name, work, observer(around))
-        call = _Call(handle, _likeness(index))
+        call = _Call(handle, index)
         return await call.run(waiter, name, work, observer(call))
 
     async def _opened(self, waiter: Waiter) -> Handle:
@@ -127,20 +139,44 @@ def _give_up(attempt: Attempt, memory: Memory, record: Record) -> None:
 def _likeness(index: int | ToolCall | None) -> object:
     """What a call has in common with itself when it is resumed.
 
-    Only strings and numbers count, since a framework may inject new objects each time.
+    Only arguments that are plain data throughout count, since a framework may inject new objects
+    each time.
     """
     if not isinstance(index, ToolCall):
         return None
     if not isinstance(index.arguments, Mapping):
         return index.name, index.arguments if isinstance(index.arguments, str) else None
-    plain = (each for each in index.arguments.items() if isinstance(each[1], str | int | float))
-    return index.name, frozenset(each for each in plain if each[1] == each[1])  # Not NaN.
+    plain = set()
+    for name, value in index.arguments.items():
+        with contextlib.suppress(TypeError, RuntimeError):  # It may hold itself, or be changing.
+            plain.add((name, _frozen(value)))
+    return index.name, frozenset(plain)
+
+
+def _frozen(value: Any) -> object:
+    """Raises `TypeError` unless the value is plain data."""
+    if isinstance(value, _SCALARS):
+        return value if value == value else ("NaN", None)
+    if isinstance(value, dict):
+        return frozenset((_frozen(key), _frozen(each)) for key, each in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(_frozen, value))
+    if isinstance(value, set | frozenset):
+        return frozenset(map(_frozen, value))
+    if records.is_record(type(value)):
+        state = records.state(value)
+        if isinstance(state, dict):  # A default such as a new id differs each time it is parsed.
+            generated = records.generated(value)
+            state = {name: each for name, each in state.items() if name not in generated}
+        return _frozen(state)
+    raise TypeError
 
 
 class _Paused(NamedTuple):
     """A paused call's claim on an action that its tool had got. It ends when the call resumes."""
 
-    call: object
+    call: tuple[object, object]
+    """Its likeness when it began and when it paused, since a tool may change its arguments."""
     action: str
     attempts: tuple[Attempt, ...]
 
@@ -201,8 +237,8 @@ class _Call(ModelCall):
 
     caller: _Model
 
-    def __init__(self, handle: Handle, likeness: object) -> None:
-        self._memory, self._likeness = _memory_here(handle), likeness
+    def __init__(self, handle: Handle, index: int | ToolCall | None) -> None:
+        self._memory, self._index, self._likeness = _memory_here(handle), index, _likeness(index)
         around = call_around(handle)
         outer = around if isinstance(around, _Call) else None
         attempts = (outer.attempt, *outer.caller.attempts) if outer else (self._memory.attempt,)
@@ -238,14 +274,15 @@ class _Call(ModelCall):
     def _pause(self, record: Record) -> None:
         if self.got and not self.caller.is_gone:
             self._memory.forget(record, self.got, self._began)
+            call = self._likeness, _likeness(self._index)
             for name in self.got:
-                claim = _Paused(self._likeness, name, self.caller.attempts)
+                claim = _Paused(call, name, self.caller.attempts)
                 self._memory.claims.under_way[claim] = name
 
     def _resume(self, record: Record) -> None:
         claims = self._memory.claims.under_way
         paused = [each for each in list(claims) if isinstance(each, _Paused)]
-        names = [claims.pop(each) for each in paused if each.call == self._likeness]
+        names = [claims.pop(each) for each in paused if self._likeness in each.call]
         if names:  # Another call may have been given one of them since, as a double.
             self._memory.forget(record, names, self._began)
         self._resumed.update(names)
