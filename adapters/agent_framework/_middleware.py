@@ -15,16 +15,19 @@ from agent_framework import (
     FunctionInvocationContext,
     FunctionMiddleware,
     FunctionTool,
+    MiddlewareTermination,
 )
 from agent_framework.exceptions import UserInputRequiredException
 
-from onceward.adapters._shared.delivery import Delivery
+from onceward.adapters._shared.delivery import Delivery, for_code
 from onceward.adapters._shared.signatures import annotated_as
 from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
 from onceward.adapters.agent_framework._history import Conversation
 from onceward.adapters.base import TakesOptions
 
 _is_annotated = annotated_as(FunctionInvocationContext)
+_NOTED = "onceward noted"
+"""In a call's metadata: each note ahead of its result, with the answer that it words."""
 
 
 class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
@@ -61,10 +64,12 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
         others = [
             each
             for each in context.client_kwargs.get("middleware", ())
-            if not (isinstance(each, Conversation | _Calls) and each.adapter is self._adapter)
+            if not (
+                isinstance(each, Conversation | _Ending | _Calls) and each.adapter is self._adapter
+            )
         ]
         # The first sees messages before they are trimmed, and the last sees arguments as they run.
-        chain = [conversation, *others, _Calls(conversation)]
+        chain = [conversation, _Ending(conversation), *others, _Calls(conversation)]
         context.client_kwargs = {**context.client_kwargs, "middleware": chain}
 
         def check(response: AgentResponse[Any]) -> AgentResponse[Any]:
@@ -83,6 +88,26 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
         await call_next()
         if isinstance(context.result, AgentResponse):
             check(context.result)
+
+
+class _Ending(FunctionMiddleware):
+    """A result on which another middleware ends the run goes to the program, so it has no note."""
+
+    def __init__(self, conversation: Conversation) -> None:
+        self.adapter = conversation.adapter
+
+    async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
+        try:
+            await call_next()
+        except MiddlewareTermination:
+            for note, answer in context.metadata.get(_NOTED, ()):
+                result = context.result if isinstance(context.result, list) else []
+                if any(each is note for each in result):
+                    bare = for_code(answer._replace(value=[c for c in result if c is not note]))
+                    context.result = bare.note if bare.refused else bare.value
+            raise
+        finally:
+            context.metadata.pop(_NOTED, None)
 
 
 class _Calls(FunctionMiddleware):
@@ -115,7 +140,9 @@ class _Calls(FunctionMiddleware):
             context.result = answer.note
         elif answer.note:
             result = FunctionTool.parse_result(context.result)
-            context.result = [Content.from_text(answer.note), *result]
+            note = Content.from_text(answer.note)
+            context.metadata.setdefault(_NOTED, []).append((note, answer))
+            context.result = [note, *result]
 
 
 def _is_injected(parameter: inspect.Parameter) -> bool:

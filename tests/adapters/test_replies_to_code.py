@@ -5,6 +5,7 @@ import functools
 import json
 
 import pytest
+from agent_framework import MiddlewareTermination, function_middleware
 from anthropic import beta_tool
 from google.adk.tools.agent_tool import AgentTool
 from langchain_core.messages import AIMessage
@@ -13,10 +14,11 @@ from pydantic_ai import RunContext
 
 from onceward.adapters import anthropic, langchain, openai
 from onceward.adapters.adk import OncewardPlugin
+from onceward.adapters.agent_framework import OncewardMiddleware
 from tests.adapters import langchain_kit as lc
 from tests.adapters import scripted
 from tests.adapters.anthropic_kit import REQUEST, Model, said, use, user
-from tests.adapters.drivers import adk
+from tests.adapters.drivers import adk, agent_framework
 from tests.adapters.scripted import agents, call, parts
 
 BY_CODE = {"caller": {"type": "code_execution_20260120", "tool_id": "s"}}
@@ -84,6 +86,20 @@ def by_langchains_return_direct(mark, proxy):
         yield agent.run(status, lc.call("mark", status=status))["messages"][-1].text
 
 
+def by_agent_frameworks_termination(mark, proxy):
+    @function_middleware
+    async def stop(context, call_next):
+        await call_next()
+        raise MiddlewareTermination
+
+    clerk = agent_framework.agent([mark], stop, OncewardMiddleware(proxy))
+    session = clerk.create_session()
+    for status in STATUSES:
+        step = agent_framework.call("mark", status=status)
+        response = asyncio.run(agent_framework.respond(clerk, session, step, text=status))
+        yield response.messages[-1].contents[-1].result
+
+
 def by_adks_final_response(hook, mark, proxy):
     def skip(tool_context, **_):
         tool_context.actions.skip_summarization = True
@@ -103,6 +119,7 @@ def by_adks_final_response(hook, mark, proxy):
         by_openai,
         by_anthropic,
         by_anthropics_runner,
+        by_agent_frameworks_termination,
         by_langchain,
         by_langchains_return_direct,
         by_the_agents_sdks_final_output,
