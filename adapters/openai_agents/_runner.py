@@ -13,7 +13,7 @@ import warnings
 import weakref
 from typing import Any, Protocol
 
-from agents import Agent, FunctionTool, ModelResponse, RunContextWrapper, RunState
+from agents import FunctionTool, ModelResponse, RunContextWrapper, RunState
 from agents import run as sdk
 from agents.lifecycle import RunHooksBase
 from agents.tool_context import ToolContext
@@ -21,6 +21,7 @@ from agents.tool_context import ToolContext
 from onceward.adapters._shared.openai_items import field
 from onceward.adapters.openai_agents._history import History, Start, note_start, run_of
 from onceward.adapters.openai_agents._invoking import wrapping_of
+from onceward.adapters.openai_agents._team import in_reach
 from onceward.turns import After, ModelTurn
 
 _installing = threading.Lock()
@@ -87,7 +88,7 @@ def _hooked(agent: Any, input: Any, options: dict[str, Any]) -> dict[str, Any]:
     # The SDK has its own error for hooks of the wrong class.
     if isinstance(given, _Hooks) or not isinstance(given, RunHooksBase):
         return options
-    tools = _tools_in_reach(agent)
+    tools = [tool for each in in_reach(agent) for tool in each.tools]
     for tool in tools:
         if id(tool) in _originals:
             warnings.warn(
@@ -99,19 +100,6 @@ def _hooked(agent: Any, input: Any, options: dict[str, Any]) -> dict[str, Any]:
     for each in followers:
         each.check_names()
     return options | {"hooks": _Hooks(given, followers, input, options)} if followers else options
-
-
-def _tools_in_reach(first: Any) -> list[Any]:
-    """The tools of this agent, and of all that it can hand off to."""
-    agents, pending = dict[int, Any](), [first]
-    while pending:
-        agent = pending.pop()
-        if not isinstance(agent, Agent):  # A handoff, which knows its agent if `handoff` made it.
-            agent = (getattr(agent, "_agent_ref", None) or (lambda: None))()
-        if agent is not None and id(agent) not in agents:
-            agents[id(agent)] = agent
-            pending += agent.handoffs
-    return [tool for agent in agents.values() for tool in agent.tools]
 
 
 def _is_recorded_at_once(agent: Any, response: ModelResponse) -> bool:
@@ -155,7 +143,7 @@ class _Hooks(RunHooksBase[Any, Any]):
     async def on_llm_end(
         self, context: RunContextWrapper[Any], agent: Any, response: ModelResponse
     ) -> None:
-        self._start = start = self._start or Start(context.turn_input, self._after)
+        self._start = start = self._start or Start(context.turn_input, self._after, agent)
         self._response_id = response.response_id
         note_start(context, start)
         is_hidden = start.after or start.input != context.turn_input

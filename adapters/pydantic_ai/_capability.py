@@ -4,15 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import itertools
 import math
+import traceback
+import weakref
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import anyio
 import pydantic
 import pydantic_core
-from pydantic_ai import ApprovalRequired, CallDeferred, ModelRetry, RunContext, Tool, ToolFailed
+from pydantic_ai import (
+    AgentRunResult,
+    ApprovalRequired,
+    CallDeferred,
+    DeferredToolRequests,
+    ModelRetry,
+    RunContext,
+    Tool,
+    ToolFailed,
+)
 from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
 from pydantic_ai.messages import (
     ModelResponse,
@@ -20,6 +32,7 @@ from pydantic_ai.messages import (
     is_multi_modal_content,
     tool_return_content_ta,
 )
+from pydantic_ai.result import StreamedRunResult
 from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, WrapperToolset
 
 from onceward.adapters._shared.delivery import for_code
@@ -27,11 +40,15 @@ from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.signatures import annotated_as, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
-from onceward.adapters.pydantic_ai._history import History
+from onceward.adapters.pydantic_ai._history import History, mark_ending
 from onceward.turns import ModelTurn, Stored, ToolCall
 
 _is_context = annotated_as(RunContext)
 _PAUSES = (ApprovalRequired, CallDeferred)
+_ending: weakref.WeakValueDictionary[str | None, StreamedRunResult[Any, Any]] = (
+    weakref.WeakValueDictionary()
+)
+"""By their ids, the streamed runs that have their output and are running the calls beside it."""
 
 
 class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
@@ -67,6 +84,42 @@ class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
         """Pydantic AI calls this with all of a run's tools."""
         return _Governed(toolset, self._adapter)
 
+    async def after_run(
+        self, ctx: RunContext[Any], *, result: AgentRunResult[Any]
+    ) -> AgentRunResult[Any]:
+        """Pydantic AI calls this when a run has ended without an error."""
+        if not isinstance(result.output, DeferredToolRequests):
+            mark_ending(result.all_messages())
+        return result
+
+    async def before_tool_validate(self, ctx: RunContext[Any], *, args: Any, **_: Any) -> Any:
+        """The tools run in other tasks, so this is the last place to look for the stream."""
+        if streamed := _ending_stream(ctx):
+            _ending[ctx.run_id] = streamed
+        return args
+
+    async def after_node_run(self, ctx: RunContext[Any], *, node: Any, result: Any) -> Any:
+        """`run_stream`'s caller may store the history before `after_run`."""
+        if type(node).__name__ == "SetFinalResult" and (streamed := _ending_stream(ctx)):
+            _ending.pop(ctx.run_id, None)
+            if not isinstance(node.final_result.output, DeferredToolRequests):
+                mark_ending(streamed.all_messages())
+        return result
+
+
+def _ending_stream(ctx: RunContext[Any]) -> StreamedRunResult[Any, Any] | None:
+    """The result of `run_stream` that is ending this run, and so is among our callers.
+
+    Only its copy of the history has the last response. No hook or tool is shown that.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        module = frame.f_globals.get("__name__")
+        if module == StreamedRunResult.__module__:
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, StreamedRunResult) and owner.run_id == ctx.run_id:
+                return owner
+    return None
+
 
 class _InHand(NamedTuple):
     """The model turn that an agent's run has reached."""
@@ -96,9 +149,11 @@ class _Governed(WrapperToolset[Any]):
 
     def _place(self, name: str, ctx: RunContext[Any]) -> tuple[OpenTurn, int | ToolCall | None]:
         """The call's turn, and its place there. One that code has made is added to the turn."""
-        response = next((m for m in reversed(ctx.messages) if isinstance(m, ModelResponse)), None)
+        streamed = _ending.get(ctx.run_id)
+        messages = streamed.all_messages() if streamed else ctx.messages
+        response = next((m for m in reversed(messages) if isinstance(m, ModelResponse)), None)
         if not self.in_hand or self.in_hand[0].response is not response:
-            self.history.note(ctx.messages)
+            self.history.note(messages)
             earlier = self.history.read_back()
             # A resumed run may have been given a prompt, which comes after the calls in hand.
             last = next((e for e in earlier if isinstance(e, ModelTurn) and e.calls), ModelTurn())

@@ -6,6 +6,7 @@ Parts go by their `part_kind`, since the older versions that we support lack som
 |---|---|
 | a `ToolCallPart` | a call of the model's turn |
 | the model's text, file or speech | its answer, if only thinking follows and it has not paused |
+| any response on which a run ended with an output | an answer, whatever its parts |
 | a `ToolReturnPart` | a call's reply, unless the framework made it up or asks for a retry |
 | a user's prompt or speech | the user |
 | a `CompactionPart` | a summary of what came before |
@@ -27,8 +28,21 @@ from onceward.turns import ModelTurn, Summary, ToolCall, UserMessage
 
 _ANSWERS = ("text", "file", "speech")
 _ASIDES = ("thinking", "compaction")
+_RETRIES = ("retry-feedback", "retry-prompt")
 _TOOLS_OWN = ("success", "failed", "denied")
 """With any other outcome, the reply has taken the place of whatever the tool returned."""
+_ENDED = "onceward_ended_run"
+"""In a response's metadata. Nothing else tells some endings from a run that broke off there."""
+
+
+def mark_ending(messages: Sequence[ModelMessage]) -> None:
+    """Call this when a run has its output."""
+    place = _last_response(messages)
+    later = (part.part_kind for each in messages[place + 1 :] for part in each.parts)
+    if place >= 0 and "user-prompt" not in later:
+        response: Any = messages[place]
+        if response.state != "suspended" and (response.tool_calls or not _is_answer(response)):
+            response.metadata = {**(response.metadata or {}), _ENDED: True}
 
 
 class History:
@@ -67,15 +81,17 @@ class History:
         messages, compacted = self._whole(), len(self._replaced)
         markers = _markers(self._shown[: self._stand_ins])
         replies: dict[str, ToolReturnPart] = {}
+        after: list[Any] = []
         for place in reversed(range(len(messages))):
             message = messages[place]
             if place == compacted - 1:
                 yield from reversed(markers)
             if isinstance(message, ModelResponse):
-                yield from self._turns(message, replies)
+                yield from self._turns(message, replies, after)
                 yield from reversed(_markers([message]))
-                replies = {}
+                replies, after = {}, []
                 continue
+            after += message.parts
             part: Any
             for part in reversed(message.parts):
                 if part.part_kind == "user-prompt":
@@ -88,14 +104,19 @@ class History:
                     replies[part.tool_call_id] = part
 
     def _turns(
-        self, response: ModelResponse, replies: dict[str, ToolReturnPart]
+        self, response: ModelResponse, replies: dict[str, ToolReturnPart], after: list[Any]
     ) -> Iterator[ModelTurn]:
         calls = [
             ToolCall(each.tool_call_id, each.tool_name, each.args, each.tool_call_id in replies)
             for each in response.parts
             if isinstance(each, ToolCallPart)
         ]
-        if any(map(_is_final_output, replies.values())) or (not calls and _is_answer(response)):
+        is_rejected = any(each.part_kind in _RETRIES for each in after)
+        if (
+            (response.metadata or {}).get(_ENDED)
+            or any(map(_shows_final_output, after))
+            or (not calls and not is_rejected and _is_answer(response))
+        ):
             yield ModelTurn()
         if calls:
             # Code that stopped halfway has not told the model what it had done by then.
@@ -137,14 +158,19 @@ def _summary(part: Any, message: ModelMessage) -> Summary:
 def _is_answer(response: ModelResponse) -> bool:
     kinds = (each.part_kind for each in reversed(response.parts))
     last = next((each for each in kinds if each not in _ASIDES), None)
-    return response.state != "suspended" and (last in _ANSWERS or not response.parts)
+    is_cut_off = last is None and response.finish_reason in ("length", "content_filter")
+    return response.state != "suspended" and (last in _ANSWERS or is_cut_off or not response.parts)
 
 
-def _is_final_output(reply: ToolReturnPart) -> bool:
-    """A structured answer is a call to an output tool. Only its name or its reply shows that."""
-    return reply.outcome == "success" and (
-        str(reply.tool_name).startswith("final_result")
-        or (isinstance(reply.content, str) and reply.content == "Final result processed.")
+def _shows_final_output(reply: Any) -> bool:
+    """A structured answer is a call to an output tool. Only its name or its reply shows that.
+
+    A call is skipped only because the run already has its output.
+    """
+    if not isinstance(reply, ToolReturnPart) or reply.outcome != "success":
+        return getattr(reply, "outcome", None) == "skipped"
+    return str(reply.tool_name).startswith("final_result") or (
+        isinstance(reply.content, str) and reply.content == "Final result processed."
     )
 
 

@@ -5,6 +5,7 @@ Each test has the model send one message twice, with something in between.
 
 import contextlib
 
+import pydantic_ai
 import pytest
 from agent_framework import (
     AgentLoopMiddleware,
@@ -158,6 +159,7 @@ SPEECH = [parts.SpeechPart(speaker=each, transcript="Hm.") for each in ("assista
     speech=((heard(SPEECH[0]), SPEECH[1]), MEANT),
     thinking=((heard(parts.ThinkingPart("Hm.")), AGAIN), DOUBLED),
     native_tool=((heard(OK, parts.NativeToolCallPart("web_search", {})), AGAIN), DOUBLED),
+    cut_off_thinking=((heard(parts.ThinkingPart("Hm."), finish_reason="length"), AGAIN), MEANT),
     summary=((heard(OK), parts.CompactionPart(content="A summary.")), DOUBLED),
 )
 async def test_pydantic_ai(between, sent, tools, proxy, effects):
@@ -166,6 +168,92 @@ async def test_pydantic_ai(between, sent, tools, proxy, effects):
     history += [between[0], parts.ModelRequest([between[1]])]
     model = scripted.pydantic_model(call("send", text="hi"))
     await talker.agent.run(message_history=history, model=model)
+    assert len(effects) == sent
+
+
+class Done(BaseModel):
+    ok: bool
+
+
+@pytest.mark.parametrize(
+    ("ending", "options"),
+    [
+        ([parts.ThinkingPart("Hm.")], {"output_type": str | None}),
+        ([OK, parts.NativeToolCallPart("web_search", {})], {}),
+        ([parts.ToolCallPart("finish", {})], {"output_type": Done}),
+        (
+            [parts.TextPart('{"ok": true}'), parts.ToolCallPart("finish", {})],
+            {"output_type": pydantic_ai.PromptedOutput(Done), "end_strategy": "early"},
+        ),
+    ],
+)
+async def test_pydantic_ais_run_that_has_its_output(ending, options, tools, proxy, effects):
+    async def finish(ctx: pydantic_ai.RunContext) -> None:
+        await ctx.submit_output("final_result", {"ok": True})
+
+    def model(messages, _):
+        is_asked = messages[-1].parts[-1].part_kind == "user-prompt"
+        return heard(*([parts.ToolCallPart("send", {"text": "hi"})] if is_asked else ending))
+
+    options = options | {"capabilities": [scripted.Onceward(proxy, run_id="r")]}
+    agent = pydantic_ai.Agent(scripted.FunctionModel(model), tools=[*tools, finish], **options)
+    history = []
+    for count in 1, 2:
+        stored = (await agent.run(str(count), message_history=history)).all_messages_json()
+        history = parts.ModelMessagesTypeAdapter.validate_json(stored)
+        assert len(effects) == count
+
+
+@pytest.mark.parametrize(("is_streamed", "sent"), [(True, MEANT), (False, DOUBLED)])
+async def test_pydantic_ais_text_ahead_of_a_call(is_streamed, sent, tools, proxy, effects):
+    async def stream(*_):
+        yield "Ok"
+        yield {1: scripted.DeltaToolCall("send", '{"text": "hi"}')}
+
+    def respond(messages, _):
+        if messages[-1].parts[-1].part_kind != "user-prompt":
+            raise scripted.ModelDown
+        return heard(OK, parts.ToolCallPart("send", {"text": "hi"}))
+
+    agent, history = scripted.Pydantic(tools, proxy, run_id="r").agent, []
+    model = scripted.FunctionModel(respond, stream_function=stream)
+    for words in "Go.", "Again.":
+        if is_streamed:
+            async with agent.run_stream(words, message_history=history, model=model) as result:
+                await result.get_output()
+                history = parts.ModelMessagesTypeAdapter.validate_json(result.all_messages_json())
+            continue
+        with pydantic_ai.capture_run_messages() as captured, pytest.raises(scripted.ModelDown):
+            await agent.run(words, message_history=history, model=model)
+        history = captured
+    assert len(effects) == sent
+
+
+@pytest.mark.parametrize(
+    ("own", "closers", "steps", "sent"),
+    [
+        ({"stop_at_tool_names": ["bye"]}, "run_llm_again", ["bye"], MEANT),
+        ({"stop_at_tool_names": ["bye"]}, "run_llm_again", [], DOUBLED),
+        ("run_llm_again", "stop_on_first_tool", ["transfer_to_closer", "bye"], MEANT),
+        ("run_llm_again", "stop_on_first_tool", ["bye"], DOUBLED),
+        ("run_llm_again", "stop_on_first_tool", ["transfer_to_closer"], DOUBLED),
+    ],
+)
+async def test_the_agents_sdks_run_ends_by_its_last_agent_and_tool(
+    own, closers, steps, sent, tools, proxy, effects
+):
+    def bye() -> str:
+        return "Bye."
+
+    offered, sdk = scripted.Agents([*tools, bye], proxy, run_id="r").tools, scripted.agents
+    session = sdk.SQLiteSession("r")
+    for words in "Go.", "Again.":
+        model = scripted.agents_model(call("send", text="hi"), *map(call, steps))
+        closer = sdk.Agent("closer", tools=offered, model=model, tool_use_behavior=closers)
+        first = closer.clone(name="first", tool_use_behavior=own, handoffs=[closer])
+        with contextlib.suppress(sdk.MaxTurnsExceeded):
+            await sdk.Runner.run(first, words, session=session, max_turns=1 + len(steps))
+    session.close()
     assert len(effects) == sent
 
 
