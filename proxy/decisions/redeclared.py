@@ -14,6 +14,7 @@ from typing import Any
 from onceward.codec import show
 from onceward.decisions import freeing
 from onceward.decisions.callers.caller import Sight
+from onceward.decisions.sharing import expiry
 from onceward.decisions.verdicts import Refusal
 from onceward.model.record import UNSENT, Authorization
 
@@ -102,8 +103,14 @@ def _live(sight: Sight) -> Iterator[Authorization]:
             continue
         was_found = ask.tool.repeat and any(each in subjects for each in record.subjects(action))
         is_over = ask.tool.repeat and action.is_final and sight.has_seen(action)
-        if not (was_found or is_over):
+        if not (was_found or is_over or _has_ended(sight, action)):
             yield action
+
+
+def _has_ended(sight: Sight, action: Authorization) -> bool:
+    if not action.is_final or sight.is_catching_up(action):
+        return False
+    return bool(expiry.ending(sight.record, sight.facts, sight.ask.tool, action))
 
 
 def _looks_alike(sight: Sight, action: Authorization, payload: bytes) -> bool:

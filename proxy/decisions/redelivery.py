@@ -12,7 +12,7 @@ from onceward.decisions.callers.caller import Sight
 from onceward.decisions.identity import plain_names
 from onceward.decisions.sharing import expiry
 from onceward.decisions.verdicts import TooEarly
-from onceward.model.record import Authorization
+from onceward.model.record import UNSENT, Authorization
 from onceward.model.sharing.state import UNDONE
 
 
@@ -23,7 +23,7 @@ def check(sight: Sight) -> None:
         return
     if ask.memory.past.undone:
         _check_clean_up(sight)
-    if sight.request and ask.tool.may_be_freed:
+    if ask.tool.may_be_freed:
         _check_conflict(sight)
 
 
@@ -43,14 +43,14 @@ def _check_clean_up(sight: Sight) -> None:
 
 def _check_conflict(sight: Sight) -> None:
     """It found the key taken and went another way. The key is free now, but that way was taken."""
-    record, past, began = sight.record, sight.ask.memory.past, sight.owner_began()
-    if began > past.began:
+    record, past = sight.record, sight.ask.memory.past
+    if sight.owner_began() > past.began:
         return
     asked = (
-        position
-        for each in record.successes_since(began - 1)
-        if each.id not in past.handed and each.id not in record.outer
-        if (position := sight.answered_at(each)) and position <= past.began
+        position or action.sent_at
+        for name, position in sight.answers()
+        if position <= past.began and name not in past.handed
+        if (action := record.actions.get(name)) and action.status != UNSENT
     )
     if not (went_on := min(asked, default=0)):
         return
@@ -60,7 +60,7 @@ def _check_conflict(sight: Sight) -> None:
             "its key was taken when this request first came, and the request went on without it",
             kind="conflict",
             actions=[last] if last else [],
-            advice="The key is free now. To use it, name a new request",
+            advice="The key is free now. To use it, make the call in a new request",
         )
 
 
@@ -68,8 +68,7 @@ def _was_taken(sight: Sight, last: Authorization | None, position: int) -> bool:
     """Whether the key was another's at this position, and has been undone or has expired since."""
     record, facts, ask, within_us = sight.record, sight.facts, sight.ask, sight.ask.tool.within_us
     if ask.tool.shared:
-        journals = expiry.journals_of_key(record.shares.scope, ask.tool, ask.request)
-        claims = [claim for each in journals if (claim := expiry.claim_on(facts, each, True))]
+        claims = expiry.claims_of_key(record, facts, ask.tool, ask.request)
         then_us = facts.time_of(position) if claims else 0
         return any(
             each.status == UNDONE

@@ -44,6 +44,8 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     if tool.undone_by or tool.undoes:
         reversal = _reversal(sight, action)
         undone = _own_undoing(sight, action) if reversal else _unmarkable(sight, action)
+        if reversal and undoing.is_undone_now(sight, reversal):
+            reversal = None
     if not ask.reads_outcome:
         is_strict = tool.undone_by or tool.is_private  # Others replay, as they always have.
         if reversal and is_strict and _is_news(sight, reversal, action):
@@ -156,7 +158,7 @@ def with_undoing(sight: Sight, refusal: Refusal) -> Refusal:
 
     A conversation is shown the undoing as a lost action, so that its user can free the key.
     """
-    held = refusal.actions[0] if refusal.kind == "conflict" else None
+    held = refusal.actions[0] if refusal.kind == "conflict" and not refusal.advice else None
     if held is None or not held.is_final or held.tool != sight.ask.tool.name:
         return refusal
     undoings = list(undoing.undoings(sight, held))

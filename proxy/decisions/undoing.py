@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from onceward.codec import show
+from onceward.codec import convert, show
 from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing import expiry
@@ -14,7 +15,9 @@ from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import BehindDoubt, Blocked, RecoverFirst, Refusal
 from onceward.model.identities import whole_tool
 from onceward.model.record import SENT, SUCCEEDED, UNSENT, Authorization, Record
-from onceward.model.sharing.state import OPEN, Claim
+from onceward.model.sharing.state import OPEN, UNDONE, Claim, Holder
+
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 
 DONE_AGAIN = (
     "its key was used for an earlier call, and what that call undid has been done again since, and "
@@ -77,6 +80,13 @@ def is_reversed_elsewhere(sight: Sight, action: Authorization) -> bool:
     )
 
 
+def is_undone_now(sight: Sight, action: Authorization) -> bool:
+    """Whether the last thing to happen to the action's shared key, in any run, was an undoing."""
+    stake = sight.record.shares.stakes.get(action.id)
+    found = (expiry.claim_on(sight.facts, each, True) for each in (stake.keys if stake else ()))
+    return any(claim and claim.status == UNDONE for claim in found)
+
+
 def settle_opposites(sight: Sight, known: Authorization | None) -> None:
     """Settle an unfinished call that undoes this one, or that this one undoes.
 
@@ -100,13 +110,18 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
         elif is_anothers:
             raise Blocked(other)
     for _, claim in claims(record, facts, ask, opposites):
-        settle_elsewhere(record, ask, claim)
+        if claim.status == OPEN:
+            settle_elsewhere(record, ask, claim.holder)
+    if ask.tool.shared and ask.tool.undone_by:  # An undoing need not have a shared key of its own.
+        for claim in expiry.claims_of_key(record, facts, ask.tool, ask.request):
+            for undoer in claim.undoers:
+                settle_elsewhere(record, ask, undoer)
 
 
-def settle_elsewhere(record: Record, ask: Ask, claim: Claim) -> None:
-    """The same for a claim on an opposite tool's shared key."""
-    run_id, nonce, action = claim.holder
-    if claim.status != OPEN or nonce == record.nonce:
+def settle_elsewhere(record: Record, ask: Ask, unfinished: Holder) -> None:
+    """The same for an action that a shared journal names."""
+    run_id, nonce, action = unfinished
+    if nonce == record.nonce:
         return
     if run_id + action not in (ask.recovered or ()):
         raise RecoverFirst(action, run_id)
@@ -127,10 +142,18 @@ def claims(
             values = [tool.parameters.value(path, *ask.arguments) for path in paths]
         except (LookupError, ValueError):
             continue
-        spellings = other.parameters.key_identities(values) if values else ()
+        choices = itertools.product(*map(_spellings, values)) if values else ()
+        spellings = [name for each in choices for name in other.parameters.key_identities(each)]
         for journal in expiry.journals_of(record.shares.scope, other, spellings):
             if claim := expiry.claim_on(facts, journal, True):
                 yield journal, claim
+
+
+def _spellings(value: Any) -> list[Any]:
+    """Two tools' keys are compared as text, so a number or an id may be the other's text."""
+    if not isinstance(value, str):
+        return [value, text] if (text := convert.text(value)) else [value]
+    return [value, int(value)] if _WHOLE_NUMBER.fullmatch(value) else [value]
 
 
 def key_paths(undone: Tool, undoer: Tool | None) -> Sequence[str]:

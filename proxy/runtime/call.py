@@ -148,6 +148,8 @@ class GovernedCall:
         finally:
             if tracking and self.status not in _FINAL:
                 tracking.abandoned(self.action)
+                if self._flight and self._flight.state is STREAMING:
+                    tracking.hold(self.action)
                 if self._steps is not None and self.status == IN_DOUBT:
                     self._steps.append(self.outcome(None))
             if tracking and traits and self.action and self.tool.instances:
@@ -287,7 +289,7 @@ class GovernedCall:
             return None
         if flight.state is STREAMING:
             self.status = "running"
-            return streams.watched(flight, lambda: self._tracking.learn(self.action, sent=True))
+            return streams.watched(flight, self._tracking)
         proves_nothing = not flight.sent or ending.cause == RESEND_FAILED
         if ending.status == IN_DOUBT and isinstance(error, Exception | None) and proves_nothing:
             return await self._still_in_doubt(waiter, flight, ending.cause)

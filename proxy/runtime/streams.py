@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import collections
 import inspect
-from collections.abc import AsyncGenerator, Callable, Generator
+from collections.abc import AsyncGenerator, Generator
 from contextvars import Context
 from typing import Any
 
 from onceward.decisions.endings import READ_STREAM, UNREAD_STREAM, Ending
 from onceward.model.record import IN_DOUBT, SUCCEEDED
 from onceward.runtime.attempt import Flight
+from onceward.runtime.callers.tracking import Tracking
 from onceward.runtime.telemetry import reporting
 from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, Waiter, run_blocking
 
@@ -41,17 +42,21 @@ class _Within(Generator[Any, Any, Any]):
 class _Reading:
     """Only the wrapper's frame refers to this, so it goes when the wrapper is dropped."""
 
-    def __init__(self, flight: Flight, on_success: Callable[[], None]) -> None:
-        self._flight, self._on_success = flight, on_success
+    def __init__(self, flight: Flight, reader: Tracking | None) -> None:
+        self._flight, self._reader = flight, reader
         self._stream, self._context = flight.hand_over()
 
-    def __del__(self) -> None:
+    def drop(self) -> None:
         self._flight.drop_stream()
+        if self._reader:
+            self._reader.let_go()
+
+    __del__ = drop
 
     async def _finish(self, waiter: Waiter, ending: Ending) -> None:
         await self._flight.end_stream(waiter, ending)
-        if ending.status == SUCCEEDED:
-            self._on_success()
+        if ending.status == SUCCEEDED and self._reader:
+            self._reader.learn(self._flight.action, sent=True)
 
     def items(self) -> Generator[Any, Any, Any]:
         try:
@@ -64,7 +69,7 @@ class _Reading:
             run_blocking(self._finish(BLOCKING, Ending(SUCCEEDED, cause=READ_STREAM)))
             return value
         finally:
-            self._flight.drop_stream()
+            self.drop()
 
     async def async_items(self) -> AsyncGenerator[Any]:
         try:
@@ -83,12 +88,12 @@ class _Reading:
         else:
             await self._finish(AWAITING, Ending(SUCCEEDED, cause=READ_STREAM))
         finally:
-            self._flight.drop_stream()
+            self.drop()
 
 
-def watched(flight: Flight, on_success: Callable[[], None]) -> Any:
+def watched(flight: Flight, reader: Tracking) -> Any:
     """The generator that the attempt returned, wrapped."""
-    is_async, reading = inspect.isasyncgen(flight.value), _Reading(flight, on_success)
+    is_async, reading = inspect.isasyncgen(flight.value), _Reading(flight, reader)
     try:
         reporting.warn(
             f"{flight.tool.name} returned a generator, which cannot be replayed. Its action is in "
@@ -105,7 +110,7 @@ def watched(flight: Flight, on_success: Callable[[], None]) -> Any:
 
 async def drain(waiter: Waiter, flight: Flight) -> None:
     """Read the generator for a recovery, which has no caller to do so."""
-    is_async, reading = inspect.isasyncgen(flight.value), _Reading(flight, lambda: None)
+    is_async, reading = inspect.isasyncgen(flight.value), _Reading(flight, None)
 
     async def read() -> None:
         async for _ in reading.async_items():

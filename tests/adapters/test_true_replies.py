@@ -313,3 +313,23 @@ def test_a_call_approved_for_one_request_and_sent_by_another_answers_both(
     assert [deliver("m1"), deliver("m2")] == ["wired", "wired"]
     assert sent == ["ana"] and not proxy.approvals()
     assert deliver("m3") is None and proxy.approvals()
+
+
+def test_a_booking_that_another_run_has_cancelled_is_not_said_to_stand(proxy):
+    @proxy.once(key="room", undone_by="cancel")
+    def book(room: int) -> str:
+        return "booked"
+
+    @proxy.once(key="room", undone_by=book)
+    def cancel(room: int) -> str:
+        return "cancelled"
+
+    chat = Chat(proxy, scope="hotel")
+    for number, tool in enumerate([book, cancel, book]):
+        chat.say(f"message {number}").call(tool, 7)
+        chat.answer_in_words()
+    with proxy.run("desk", scope="hotel"):
+        cancel(7)
+    reply = Chat(proxy, scope="hotel").say("Make sure that it is cancelled.").call(cancel, 7)
+    assert reply.note.startswith("Already done")
+    assert "stands" not in reply.note

@@ -148,3 +148,14 @@ def test_a_process_that_exits_with_a_stream_leaves_a_doubt(proxy, tmp_path):
     command = [sys.executable, "-W", "ignore", "-c", program]
     assert not subprocess.run(command, cwd=tmp_path, timeout=60, capture_output=True).stderr
     assert len(proxy.recover()) == 1
+
+
+@pytest.mark.parametrize("repeat", [True, "auto"])
+def test_a_callers_own_open_stream_does_not_refuse_its_next_call(proxy, repeat):
+    @proxy.tool(repeat=repeat)
+    def command(line):
+        return (row for row in [line])
+
+    with proxy.run("r", turn="m1"):
+        streams = [command("build"), command("lint")]
+        assert [list(each) for each in streams] == [["build"], ["lint"]]

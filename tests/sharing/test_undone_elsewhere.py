@@ -1,6 +1,7 @@
 """No caller that is going forward is handed a booking, or a cancellation, that no longer holds."""
 
 import contextlib
+import uuid
 
 import pytest
 
@@ -262,3 +263,91 @@ def test_after_a_release_any_request_takes_over_what_a_failed_tool_did(proxy):
     with proxy.run("a", turn="m2"):
         assert check_out("1") == "done"
     assert shipped == ["1"]
+
+
+@pytest.mark.parametrize("fallback", ["in doubt", "failed", "a replay", "inside a tool"])
+def test_it_gets_its_conflict_again_whatever_became_of_the_other_way(proxy, fallback):
+    hotel = Hotel(proxy, idempotent=True)
+
+    def first_free():
+        with contextlib.suppress(Conflict):
+            return hotel.book(7, "bob")
+        return hotel.book(8, "bob")
+
+    @proxy.once(key="guest", idempotent=True)
+    def trip(guest: str) -> None:
+        first_free()
+        raise TimeoutError
+
+    def deliver():
+        with hotel.run(turn="bob"), contextlib.suppress(TimeoutError, ToolFailed):
+            trip("bob") if fallback == "inside a tool" else first_free()
+
+    with hotel.run("b", "ann"):
+        hotel.book(7)
+    if fallback == "a replay":
+        with hotel.run(turn="earlier"):
+            hotel.book(8, "bob")
+    hotel.after += [TimeoutError()] * (fallback == "in doubt")
+    hotel.before += [ToolFailed("full")] * (fallback == "failed")
+    deliver()
+    with hotel.run("b", "desk"):
+        hotel.cancel(7)
+    deliver()
+    assert hotel.effects.count("book 7") == 1
+
+
+@pytest.mark.parametrize("hint", [str, object])
+@pytest.mark.parametrize(
+    ("booked", "cancelled"), [(7, 7), ("7", 7), (7, "7"), (uuid.UUID(int=5), uuid.UUID(int=5))]
+)
+def test_keys_are_compared_as_text_between_runs_too(proxy, hint, booked, cancelled):
+    sent = []
+
+    @proxy.once(key="slot", undone_by="cancel")
+    def book(slot: hint) -> None:
+        sent.append("book")
+
+    @proxy.once(key="slot", undone_by=book)
+    def cancel(slot: hint) -> None:
+        sent.append("cancel")
+
+    for n, (run, tool, slot) in enumerate(
+        [("a", book, booked), ("b", cancel, cancelled), ("a", book, booked)]
+    ):
+        with proxy.run(run, scope="hotel", turn=f"m{n}"):
+            tool(slot)
+    assert sent == ["book", "cancel", "book"]
+
+
+@pytest.mark.parametrize(("error", "books"), [(TimeoutError(), 2), (NotSent(), 1)])
+def test_an_undoing_needs_no_shared_key_to_be_settled_first(proxy, error, books):
+    sent, errors = [], [error]
+
+    @proxy.once(key="room", undone_by="cancel")
+    def book(room: int) -> None:
+        sent.append("book")
+
+    @proxy.when_meant(key="room", idempotent=True)
+    def cancel(room: int) -> None:
+        if errors:
+            raise errors.pop()
+
+    for n, (run, tool) in enumerate([("a", book), ("b", cancel), ("a", book)]):
+        with proxy.run(run, scope="hotel", turn=f"m{n}"), contextlib.suppress(type(error)):
+            tool(7)
+    assert len(sent) == books
+
+
+def test_an_undone_booking_does_not_hold_up_a_changed_key(proxy, store_location):
+    hotel = Hotel(proxy)
+    with hotel.run(turn="m1"):
+        hotel.book(7), hotel.cancel(7)
+    with Proxy(store_location) as deployed:
+
+        @deployed.once(key=["room", "night"])
+        def book(room: int, night: str) -> str:
+            return night
+
+        with deployed.run("a", turn="m2"):
+            assert book(7, "monday") == "monday"

@@ -216,6 +216,14 @@ class Sight:
         """For an agent inside a tool that its request sends again: what that tool has called."""
         return self.record.inner.get(self.ask.outer, {}) if self.request else {}
 
+    def answers(self) -> Iterable[tuple[str, int]]:
+        """The actions that the call's owner has asked for itself, each with its `answered_at`."""
+        if self.outer:
+            return self._inner.items()
+        record, request = self.record, self.request
+        made = record.conversations.made_under.items()
+        return ((n, at[request]) for n, at in made if request in at and n not in record.outer)
+
     def owner_began(self) -> int:
         """When the call's owner first asked for any action."""
         if self.outer:

@@ -10,7 +10,7 @@ from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
 from onceward.model.policy.guards import digest
 from onceward.model.record import FAILED, UNSENT, Authorization, Event, Record
-from onceward.model.sharing.state import KEYS, Claim
+from onceward.model.sharing.state import KEYS, UNDONE, Claim
 from onceward.model.workflow import flow as flows
 
 Fate = Literal["", "released", "expired", "undone"]
@@ -27,6 +27,11 @@ def journals_of(scope: str, tool: Tool, spellings: Iterable[str]) -> list[str]:
 
 def claim_on(facts: Facts, journal: str, fresh: bool) -> Claim | None:
     return facts.shared(journal, lambda record: record.shares.claim, fresh)
+
+
+def claims_of_key(record: Record, facts: Facts, tool: Tool, request: Request) -> list[Claim]:
+    journals = journals_of_key(record.shares.scope, tool, request)
+    return [claim for each in journals if (claim := claim_on(facts, each, True))]
 
 
 def ending(record: Record, facts: Facts, tool: Tool, action: Authorization) -> Fate:
@@ -46,6 +51,8 @@ def fate(record: Record, facts: Facts, tool: Tool, action: Authorization) -> Fat
     key = record.shares.stakes[action.id].idempotency_key
     if any(key in each.voided.split() for each in claims):
         return "released"
+    if any(each.status == UNDONE for each in ours) and not _is_old(facts, tool, action):
+        return "undone"
     if held := [each for each in ours if each.status == action.status]:
         return "" if any(each.binds(facts.now_us(), tool.within_us) for each in held) else "expired"
     if tool.undone_by and not _is_old(facts, tool, action):

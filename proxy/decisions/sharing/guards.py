@@ -26,7 +26,7 @@ from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, Guard, Same, digest, duration
 from onceward.model.record import FINAL, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.model.sharing import approvals, stakes
-from onceward.model.sharing.state import ApprovalRequest, Body, Claim, Tally
+from onceward.model.sharing.state import OPEN, UNDONE, ApprovalRequest, Body, Claim, Tally
 
 _short = quoting.Short(100)
 
@@ -178,7 +178,8 @@ class _Check:
         """Note the shared keys that this call's success will free, and who holds them now."""
         record, ask = self._record, self._ask
         for journal, claim in undoing.claims(record, self._facts, ask, undone_tools(ask.tool)):
-            undoing.settle_elsewhere(record, ask, claim)
+            if claim.status == OPEN:
+                undoing.settle_elsewhere(record, ask, claim.holder)
             if claim.status in FINAL:
                 freed = [*claim.holder, claim.idempotency_key]
                 self._terms.setdefault("frees", {})[journal] = freed
@@ -191,7 +192,12 @@ class _Check:
         journals = journals_of_key(record.shares.scope, tool, self._ask.request)
         claims = [c for each in journals if (c := claim_on(self._facts, each, self._fresh))]
         self._terms.update(keys=journals, within_us=tool.within_us)
+        # An undoing may know only some spellings of the key. It ends the claims under all of them.
+        undone = {claim.holder for claim in claims if claim.status == UNDONE}
         for claim in claims:
+            if claim.holder in undone and claim.status != UNDONE:
+                self._terms.setdefault("undone", []).append(list(claim.holder))
+                continue
             # A run is pruned once its key has expired. A longer `within` cannot bring that back.
             within_us = claim.within_us if claim == self._call.pruned else tool.within_us
             if claim.binds(self._now_us, within_us):

@@ -161,9 +161,11 @@ def _move_sums(
 
 def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
     """The entries for the key's journals. A borrowed outcome has none until it is released."""
-    for journal, (*holder, key) in stake.frees.items() if stake.status == SUCCEEDED else ():
-        undone = {"action": action.id, "status": UNDONE, "origin": holder, "idempotency_key": key}
-        yield Echo(journal, "claim", undone | {"within_us": 0, "digests": ""})
+    for journal, (*holder, key) in stake.frees.items() if stake.status != RELEASED else ():
+        undoing: Body = {"action": action.id, "undoing": stake.status}
+        if stake.status == SUCCEEDED:
+            undoing |= {"status": UNDONE, "origin": holder, "idempotency_key": key}
+        yield Echo(journal, "claim", undoing | {"within_us": 0, "digests": ""})
     if not stake.keys or (stake.origin and stake.status != RELEASED):
         return
     body: Body = {
@@ -176,7 +178,7 @@ def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator
     if stake.origin:
         body["origin"] = list(stake.origin)
     if terms is not None:
-        body["checked_us"] = terms["checked_us"]
+        body |= {name: terms[name] for name in ("checked_us", "undone") if name in terms}
     for journal in stake.keys:
         yield Echo(journal, "claim", body)
 
@@ -215,10 +217,15 @@ def hold(record: Record, body: Body, time_us: int) -> None:
 def claim(record: Record, body: Body, time_us: int) -> None:
     """An action takes the key, if the body has `checked_us`, or else reports how it stands."""
     _begin(record, body)
+    if "undoing" in body:
+        _note_undoer(record, body)
+        if "status" not in body:
+            return
     holder = Holder(*body.get("origin") or (body["run"], body["nonce"], body["action"]))
     held, status, within_us = record.shares.claim, body["status"], body["within_us"]
     # The tool's `within` may have changed since the key was taken. The shorter one can free it.
-    windows = (within_us, held.within_us) if held and "checked_us" in body else ()
+    is_contested = held and "checked_us" in body and [*held.holder] not in body.get("undone", ())
+    windows = (within_us, held.within_us) if held and is_contested else ()
     if held and windows and all(held.binds(body["checked_us"], each) for each in windows):
         raise AlreadyTaken(f"the key is held by the run {held.holder.run!r}")
     # The key may have passed to another action since. News of the former holder is then ignored,
@@ -233,10 +240,17 @@ def claim(record: Record, body: Body, time_us: int) -> None:
         return
     if status == UNDONE and not (held and held.status in FINAL and held.idempotency_key == key):
         return  # The holder has been released, or reopened, since the undoing was sent.
-    taken = Claim(
-        holder, status, time_us, within_us, body["digests"], "" if is_reopened else key, voided
-    )
+    key, undoers = "" if is_reopened else key, held.undoers if held else ()
+    taken = Claim(holder, status, time_us, within_us, body["digests"], key, voided, undoers)
     record.writer.assign(record.shares, claim=taken)
+
+
+def _note_undoer(record: Record, body: Body) -> None:
+    if held := record.shares.claim:
+        undoer = Holder(body["run"], body["nonce"], body["action"])
+        undoers = [each for each in held.undoers if each != undoer]
+        undoers += [undoer] if body["undoing"] == OPEN else []
+        record.writer.assign(record.shares, claim=held._replace(undoers=tuple(undoers)))
 
 
 def notice(record: Record, body: Body, time_us: int) -> None:

@@ -67,6 +67,8 @@ class Claim(NamedTuple):
     """Empty once a failure has been reopened, since the next try needs a new one."""
     voided: str = ""
     """The idempotency keys of all the holders that a person released or reopened, with spaces."""
+    undoers: tuple[Holder, ...] = ()
+    """The actions that are running or in doubt, and whose success will free the key."""
 
     def binds(self, now_us: int, within_us: int) -> bool:
         """Whether the key is taken. One that is running or in doubt never expires."""
@@ -76,7 +78,8 @@ class Claim(NamedTuple):
 
     @classmethod
     def load(cls, fields: list[Any]) -> Claim:
-        return cls(Holder(*fields[0]), *fields[1:])
+        claim = cls(Holder(*fields[0]), *fields[1:])
+        return claim._replace(undoers=tuple([Holder(*each) for each in claim.undoers]))
 
 
 class Share(NamedTuple):

@@ -18,7 +18,7 @@ def state_of(record: Record) -> Body:
     claim, tally = record.shares.claim, record.shares.tallies.get("")
     return {
         "nonce": record.nonce,
-        "claim": claim and [list(claim.holder), *claim[1:]],
+        "claim": claim and [list(claim.holder), *claim[1:-1], [list(e) for e in claim.undoers]],
         "tally": tally and tally.dump(),
     }
 

@@ -184,6 +184,16 @@ class Tracking:
         if claimed and self._block:
             self._block.abandoned(claimed)
 
+    def hold(self, action: str) -> None:
+        """The caller has been given a stream, so the action is its own until `let_go`."""
+        if self._claims:
+            self._claims.under_way[self.ask] = action
+
+    def let_go(self) -> None:
+        """Takes no lock, since the garbage collector may call it."""
+        if self._claims:
+            self._claims.end(self.ask, answered=False)
+
 
 def _check_undoers(tool: Tool) -> None:
     """Warn of a name in `undone_by` that is no tool.
