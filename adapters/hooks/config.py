@@ -76,7 +76,8 @@ class Config:
 
     @property
     def shown_store(self) -> str:
-        return "STORE" if "://" in self.store else self.store
+        """A URL may hold a password, and a program's own proxy does not say where its store is."""
+        return self.store if self.store and "://" not in self.store else "STORE"
 
     @property
     def policy(self) -> Any:

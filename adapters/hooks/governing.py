@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +48,9 @@ def opened(scene: Scene, given: Proxy | None) -> Iterator[Callable[[str], Conver
     """Gives a function that opens a run. With a `given` proxy, this process is the agent's host."""
     settings, setup = config.load(scene.setup), scene.setup
     with contextlib.ExitStack() as stack:
-        if given is None:  # An agent would show a warning as a failure of the hook.
+        if given:
+            settings = dataclasses.replace(settings, store="")
+        else:  # An agent would show a warning as a failure of the hook.
             stack.enter_context(warnings.catch_warnings(action="ignore"))
         proxy = given or stack.enter_context(Proxy(settings.store))
         process = os.getpid() if given else _agent_process()
@@ -106,6 +109,8 @@ class Conversation:
         try:
             for effect in effects:
                 clearance = self._start(effect, note)
+                if clearance.repeat and self._settings.rule(effect.name).runs_once:
+                    return wording.key_taken(clearance.earlier[0], self._settings.shown_store)
                 if clearance.repeat:
                     return wording.denial(clearance, is_alone=len(effects) == 1)
                 started.append(clearance.action)

@@ -62,19 +62,29 @@ def denial(clearance: Clearance, *, is_alone: bool) -> str:
 
 def refusal(error: Exception, store: str) -> str:
     """For what the TOML file has asked for: a limit, an approval, or a key that runs once."""
-    where = f"--store {shlex.quote(store)}"
     if isinstance(error, NeedsApproval):
+        command = shlex.join(["approve", error.request_id, "--store", store, "--by", "NAME"])
         return (
             f"{NOT_RUN}, because it needs a person's approval. Ask the user to run `onceward "
-            f"approve {error.request_id} {where}`, and do not run that yourself. Once they have, "
-            "the same call will go through."
+            f"{command}`, and do not run that yourself. Once they have, the same call will go "
+            "through."
         )
-    if not isinstance(error, Conflict | InDoubt):
-        return f"{NOT_RUN}. {str(error).rstrip('.')}. Do not send it another way."
-    command = "release" if isinstance(error, Conflict) else "resolve"
+    if isinstance(error, Conflict | InDoubt):
+        return key_taken(error.action, store)
+    return f"{NOT_RUN}. {str(error).rstrip('.')}. Do not send it another way."
+
+
+def key_taken(action: Action, store: str) -> str:
+    where = [action.run_id, action.idempotency_key, "--store", store, "--reason", "WHY"]
+    advice = {
+        "running": "",
+        "in_doubt": " If they find that it did not, they can say so with "
+        f"`onceward {shlex.join(['resolve', *where, '--not-sent'])}`.",
+    }.get(
+        action.status, f" They can free the key with `onceward {shlex.join(['release', *where])}`."
+    )
     opening = f"{NOT_RUN}, because it may go out only once for its key, and that key is taken."
-    advice = f"Tell the user. Only they can free the key, with `onceward {command} {where}`."
-    return "\n".join([opening, *_lines([error.action]), advice])
+    return "\n".join([opening, *_lines([action]), f"Tell the user.{advice}"])
 
 
 def briefing(actions: Sequence[Action]) -> str:

@@ -170,6 +170,16 @@ def test_a_call_that_was_declined_leaves_no_doubt(make):
     assert agent.effects() == 1
 
 
+def test_a_command_that_outlasts_the_agents_patience_is_not_sent_again(make):
+    agent = make()
+    slow = {
+        "claude": Use("Bash", {"command": HANGS, "timeout": 1000}),
+        "codex": Use("exec_command", {"cmd": HANGS, "login": False, "yield_time_ms": 1000}),
+    }[agent.name]
+    agent.say("Comment.", slow, slow)
+    assert agent.effects() == 1 and agent.has_read("may or may not have taken effect")
+
+
 def test_a_trial_denies_nothing(make):
     agent = make("--trial")
     agent.say("Comment.", COMMENT, COMMENT)
@@ -180,7 +190,7 @@ def test_a_trial_denies_nothing(make):
 def test_a_hook_that_cannot_start_lets_all_pass_and_status_says_so(make):
     agent = make()
     (settings,) = agent.home.glob(f".{agent.name}/[hs]*s.json")
-    settings.write_text(settings.read_text().replace(" -EPS /", " -EPS /gone/"))
+    settings.write_text(settings.read_text().replace("/adapters/", "/gone/adapters/"))
     if agent.name == "codex":
         assert "not trusted" in agent.onceward("hooks", "status").stdout
         config = agent.home / ".codex" / "config.toml"

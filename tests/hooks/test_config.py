@@ -1,12 +1,17 @@
 """The TOML file, and `explain`."""
 
 import re
+import shlex
 
 import pytest
 
 from tests.hooks.stand_ins import Claude
 
 REFUND = "mcp__billing__give_back"
+
+
+def advice_in(denial):
+    return shlex.split(re.search(r"`onceward (.*?)`", denial)[1])
 
 
 @pytest.fixture
@@ -38,7 +43,7 @@ def test_commands_and_tools_are_added_and_removed(agent, rules_file, onceward):
     assert "JSON object" in onceward("hooks", "explain", "mcp__mail__send", "{", status=2)
 
 
-def test_a_shared_key_runs_once_in_all_conversations(agent, rules_file):
+def test_a_shared_key_runs_once_in_all_conversations(agent, rules_file, onceward):
     rules_file.write_text('[commands."gh release create"]\nkey = "target"\nshared = true')
     other = Claude()
     call, _ = agent.begin("gh release create v1")
@@ -47,7 +52,13 @@ def test_a_shared_key_runs_once_in_all_conversations(agent, rules_file):
     assert "succeeded" in other.run("gh release create v1")
     assert "only once for its key" in other.run("gh release create v1 --draft")
     assert "written out" in other.run("gh release create $TAG")
-    assert not other.run("gh release create v2")
+    assert not other.run("gh release create v2", status=1)
+    for caller in (agent, other):
+        onceward(*advice_in(caller.run("gh release create v2")))
+        assert not caller.run("gh release create v2", status=1)
+    for caller in (agent, other, other):
+        onceward(*advice_in(caller.run("gh release create v1")))
+        assert not caller.run("gh release create v1")
 
 
 def test_limits_and_approvals(agent, rules_file, home, onceward):
@@ -75,7 +86,7 @@ def test_limits_and_approvals(agent, rules_file, home, onceward):
     assert not agent.run(REFUND, order="1", cents=100)
     denial = agent.run(REFUND, order="2", cents=800)
     assert "800" in onceward("approvals", "-s", home / ".local/state/onceward/hooks.db", status=1)
-    onceward(*re.search(r"`onceward (approve .*?)`", denial)[1].split(), "--by", "Ana")
+    onceward(*advice_in(denial))
     assert not agent.run(REFUND, order="2", cents=800)
     assert "100 left" in agent.run(REFUND, order="3", cents=200)
 

@@ -3,6 +3,7 @@
 import json
 import shlex
 import subprocess
+import sys
 
 import pytest
 
@@ -85,6 +86,12 @@ def test_settings_that_cannot_be_read_are_left_alone(text, cause, settings, once
     assert settings.read_text() == text
 
 
+def test_the_hooks_need_no_other_extra():
+    code = "import sys, onceward.adapters.hooks.governing; print(*sys.modules)"
+    said = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert {"jsonschema", "mcp", "tomlkit", "psycopg"}.isdisjoint(said.stdout.split())
+
+
 def test_the_installed_command(settings, onceward):
     onceward("hooks", "install", "claude")
     command = json.loads(settings.read_text())["hooks"]["Stop"][0]["hooks"][0]["command"]
@@ -111,5 +118,5 @@ def test_the_installed_command(settings, onceward):
 
     gone = start("ls", command.replace("start.py", "gone.py"))
     assert gone.communicate()[0] == "" and gone.returncode == 1, "2 would deny every call"
-    settings.write_text(settings.read_text().replace(" -EPS /", " -EPS /gone/"))
+    settings.write_text(settings.read_text().replace("/adapters/", "/gone/adapters/"))
     assert "cannot start, so all calls pass" in onceward("hooks", "status", status=1)

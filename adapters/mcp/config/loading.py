@@ -7,7 +7,7 @@ import re
 import tempfile
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from onceward import OncewardError, Proxy
@@ -22,9 +22,11 @@ from onceward.adapters.mcp.config.settings import (
     ToolSettings,
     UpstreamSettings,
 )
-from onceward.adapters.mcp.listing import Listed
 from onceward.files.faults import Fault, Path, shown, validate
 from onceward.files.text import read_text
+
+if TYPE_CHECKING:  # It needs jsonschema, and the hooks use this package without that.
+    from onceward.adapters.mcp.listing import Listed
 
 MIN_TOKEN_CHARACTERS = 16
 
