@@ -37,6 +37,7 @@ fuzz: $(INSTALLED) $(TOOLS)  ## Long runs of the state machines, which SEED vari
 	ONCEWARD_FUZZ_EXAMPLES=5000 $(BIN)/python -m pytest tests/model/test_state_machine*.py \
 		tests/sharing/test_state_machine.py --timeout 0 --hypothesis-seed $(or $(SEED),1)
 	ONCEWARD_LAWS=1500 $(BIN)/python -m pytest -n 2 tests/laws --timeout 0
+	ONCEWARD_QUEUED=1000 $(BIN)/python -m pytest -s tests/queue/test_races.py --timeout 0
 	ONCEWARD_CONVERSATIONS=40 $(BIN)/python -m pytest -n 2 tests/adapters/test_conversations.py
 
 kills: $(INSTALLED) $(TOOLS)  ## A thousand real SIGKILLs at random moments
@@ -61,6 +62,7 @@ bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls besi
 	$(BIN)/python -m benchmarks.checker
 	$(BIN)/python -m benchmarks.calls
 	$(BIN)/python -m benchmarks.sharing
+	$(BIN)/python -m benchmarks.queue
 	$(BIN)/python -m benchmarks.long_lives
 	$(BIN)/python -m benchmarks.conversations
 	$(BIN)/python -m benchmarks.hooks

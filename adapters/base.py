@@ -12,9 +12,11 @@ import inspect
 import logging
 import warnings
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule, Run
+from onceward.adapters._shared.reply_data import data_of
 from onceward.adapters._shared.runs import StandIns, ToolOptions, declarations, tool_name
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
 from onceward.turns import REFUSALS, Item, Lane, Reply, ToolCall, Turn
@@ -39,6 +41,9 @@ class Answer(NamedTuple):
         refused: Whether the call was refused.
         error: The refusal that the note describes.
         outdated: Whether the value is an old result that a later call has made untrue.
+        data: The same for programs, as plain JSON. Empty if no governed call was made. `kind` is
+            "sent", "replayed", "outdated", "needs_approval", "conflict", "diverged", "denied",
+            "in_doubt", "not_sent" or "failed". `action` and `request_id` are there if there is one.
     """
 
     value: Any
@@ -46,6 +51,7 @@ class Answer(NamedTuple):
     refused: bool = False
     error: Exception | None = None
     outdated: bool = False
+    data: Mapping[str, str] = MappingProxyType({})
 
 
 class Adapter(Generic[C]):
@@ -393,10 +399,17 @@ def _with_no_run(error: Exception) -> Exception:
 def _refused(error: Exception) -> Answer:
     if str(error) == NO_RUN:  # Otherwise only the model would hear of the program's mistake.
         logging.getLogger("onceward").warning(NO_RUN)
-    return Answer(None, refusal_text(error), refused=True, error=error)
+    return Answer(None, refusal_text(error), refused=True, error=error, data=data_of(error))
 
 
 def _worded(reply: Reply) -> Answer:
     outdated = any(each.outdated for each in reply.outcomes)
     refusal = reply.refusal
-    return Answer(reply.value, reply_note(reply), refusal is not None, refusal, outdated)
+    return Answer(
+        reply.value,
+        reply_note(reply),
+        refusal is not None,
+        refusal,
+        outdated,
+        data_of(refusal, reply.outcomes),
+    )

@@ -44,7 +44,16 @@ from onceward.errors import (
     ToolFailed,
 )
 from onceward.model.policy.clauses import at_most, automaton, before, budget, exclusive, traces
-from onceward.model.views import Action, Approval, Checkpoint, HistoryEntry, Outcome
+from onceward.model.views import (
+    Action,
+    Approval,
+    Checkpoint,
+    Finished,
+    HistoryEntry,
+    Outcome,
+    Owed,
+    RunInfo,
+)
 from onceward.model.workflow.authority import Authority
 from onceward.model.workflow.declare import Rule, one_of, par, results, seq, step
 from onceward.runtime.attempt import idempotency_key
@@ -60,6 +69,7 @@ __all__ = [
     "Denied",
     "Diverged",
     "EditRejected",
+    "Finished",
     "Fork",
     "HistoryEntry",
     "InDoubt",
@@ -69,9 +79,11 @@ __all__ = [
     "Notice",
     "OncewardError",
     "Outcome",
+    "Owed",
     "Proxy",
     "Rule",
     "Run",
+    "RunInfo",
     "Stale",
     "StoreError",
     "TooLarge",

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol, get_args
 
 from onceward.store.interface import (
     INLINE_PAYLOAD_BYTES,
+    SHARED_PREFIX,
     Entry,
     Liveness,
     Part,
@@ -157,7 +158,7 @@ class Backend(abc.ABC):
     ) -> list[RunSummary]:
         low, high = limits.id_range(after, prefix)
         rows = self.select(
-            "runs",
+            self.listing_query(unsettled and prefix.startswith(SHARED_PREFIX)),
             low=low,
             high=high,
             unsettled=1 if unsettled else 0,
@@ -165,6 +166,10 @@ class Backend(abc.ABC):
             limit=limits.clamp(limit),
         )
         return list(map(RunSummary._make, rows))
+
+    def listing_query(self, only_posted: bool) -> str:
+        """`only_posted` says that only unsettled shared journals are wanted."""
+        return "runs"
 
     def delete(self, run: str, last: bytes) -> bool:
         self.check_writable()

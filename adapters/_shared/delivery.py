@@ -103,5 +103,5 @@ def for_code(answer: Answer) -> Answer:
     if answer.refused:
         return answer
     if answer.outdated:
-        return Answer(None, as_text(answer), refused=True, outdated=True)
-    return Answer(answer.value)
+        return Answer(None, as_text(answer), refused=True, outdated=True, data=answer.data)
+    return Answer(answer.value, data=answer.data)

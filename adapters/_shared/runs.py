@@ -164,3 +164,11 @@ def _shape(function: Callable[..., Any]) -> tuple[bool, list[str]]:
 
 def foreign_tool(**arguments: Any) -> Any:
     raise NotSent("only the framework that owns this tool can run it")
+
+
+vars(foreign_tool)["__onceward_stand_in__"] = True  # So that no worker tries to run it.
+
+
+def send_queued_with(tool: Any, service: str, body: Callable[..., Any]) -> None:
+    """Let workers send a stand-in's approved calls to this service, by running `body`."""
+    tool.__onceward__.queued_by = service, body

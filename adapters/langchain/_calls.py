@@ -77,6 +77,8 @@ class Call:
         self._request, self._mark = request, mark
         self.note = ""
         """For the model, from the latest attempt."""
+        self.data: Mapping[str, str] = {}
+        """For programs, from the same."""
         self.is_governed = False
         self.has_answered = False
         """Whether the latest attempt ended with a reply, and not with an exception."""
@@ -138,6 +140,8 @@ class Call:
         notes = [] if answer.refused or self.goes_to_code else [answer.note, self.note]
         note = "\n".join(filter(None, notes))
 
+        data = answer.data or self.data
+
         def change(message: ToolMessage) -> ToolMessage:
             is_ours = self.has_answered and (self.is_governed or message.status == "error")
             if not (note or is_ours):
@@ -147,7 +151,7 @@ class Call:
                 content = [{"type": "text", "text": note}, *content]
             elif note:
                 content = f"{note}\n{content}"
-            metadata = {**message.response_metadata, MARK: dict(self._mark)}
+            metadata = {**message.response_metadata, MARK: {**self._mark, **data}}
             return message.model_copy(update={"content": content, "response_metadata": metadata})
 
         return _results.with_reply(reply, self.id, change)
@@ -178,6 +182,7 @@ class _Attempt:
             raise TypeError(f"{tool.name} is decorated already, so leave it out of tools=")
         self._is_governed = self._foreign is not None or bool(self._decorated)
         call.is_governed, call.has_answered, call.note = self._is_governed, False, ""
+        call.data = {}
 
     def answer(self, answer: Callable[..., Answer]) -> Answer:
         if self._is_governed:
@@ -244,6 +249,7 @@ class _Attempt:
         except _InvalidAnswer as carrier:
             raise carrier.error from None
         except BadArguments as fault:
+            self._call.data = {"kind": "not_sent"}
             self._refuse(bad_call_text(self._tool.name, fault))
 
     def _refuse(self, text: str) -> None:
@@ -252,6 +258,7 @@ class _Attempt:
 
     def give(self, answer: Answer) -> None:
         answer = for_code(answer) if self._call.goes_to_code and answer.outdated else answer
+        self._call.data = answer.data
         if answer.refused:
             self._refuse(answer.note)
             return

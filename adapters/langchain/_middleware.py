@@ -7,24 +7,25 @@ import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Literal
 
 from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResponse
 from langchain_core.messages import ToolMessage
 from langchain_core.tools import BaseTool
 from langgraph.errors import GraphInterrupt
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode
-from langgraph.types import Command
+from langgraph.types import Command, interrupt
 
-from onceward import StoreError
+from onceward import Authority, Proxy, Rule, StoreError
 from onceward.adapters._shared.delivery import Delivery
-from onceward.adapters.base import TakesOptions
+from onceward.adapters._shared.runs import ToolOptions
+from onceward.adapters.base import Answer, Consent, Name, TakesOptions
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
 from onceward.adapters.langchain._calls import Call
-from onceward.adapters.langchain._messages import Messages, mark_structured_answer
+from onceward.adapters.langchain._messages import MARK, Messages, mark_structured_answer
 from onceward.adapters.langchain._place import Here, thread_of
 from onceward.turns import REFUSALS
 
@@ -62,11 +63,36 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
             is given no history, and whose user may say the same thing twice.
         consent: Lets time travel give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        on_approval: What a call that needs approval does. With "reply", the model is told to wait.
+            With "interrupt", the thread pauses, and resuming it makes the call again.
 
     Raises:
         TypeError, ValueError: An option is not valid. A `key` or `ignore` in `tools` that names
             no argument raises `ValueError` at the tool's first call, before it runs.
     """
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        *,
+        tools: ToolOptions | None = None,
+        run_id: Name[ToolCallRequest] = None,
+        scope: Name[ToolCallRequest] = None,
+        turn: Name[ToolCallRequest] = None,
+        consent: Consent = False,
+        workflow: Any = None,
+        policy: Any = None,
+        rules: Mapping[str, Rule] | None = None,
+        authority: Authority | None = None,
+        on_approval: Literal["reply", "interrupt"] = "reply",
+    ) -> None:
+        if on_approval not in ("reply", "interrupt"):
+            raise ValueError(f'on_approval takes "reply" or "interrupt", not {on_approval!r}')
+        self._on_approval = on_approval
+        run = {"workflow": workflow, "policy": policy, "rules": rules, "authority": authority}
+        super().__init__(
+            proxy, tools=tools, run_id=run_id, scope=scope, turn=turn, consent=consent, **run
+        )
 
     def tool_node(self, tools: Sequence[BaseTool | Callable[..., Any]], **options: Any) -> ToolNode:
         """A `ToolNode` for a hand-built graph, with both of this middleware's hooks set.
@@ -108,8 +134,7 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
             context=Context(),
             not_sent=GraphInterrupt,
         )
-        reply: Reply = call.reply(answer)
-        return reply
+        return self._reply(request, call, answer)
 
     async def awrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Awaitable[Reply]]
@@ -129,6 +154,15 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
             context=Context(),
             not_sent=GraphInterrupt,
         )
+        return self._reply(request, call, answer)
+
+    def _reply(self, request: ToolCallRequest, call: Call, answer: Answer) -> Reply:
+        data = answer.data or call.data
+        # On a resume the call has been tried again by now. Whatever value the thread was resumed
+        # with is no approval, so it is passed over, and the thread pauses once more.
+        while self._on_approval == "interrupt" and "request_id" in data:
+            about = {"tool": request.tool_call["name"], "arguments": request.tool_call["args"]}
+            interrupt({MARK: {**data, **about}})
         reply: Reply = call.reply(answer)
         return reply
 

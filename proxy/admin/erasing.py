@@ -50,6 +50,8 @@ def new_bodies(store: Store, run_id: str, length: int, last: bytes) -> dict[int,
 def _obstacle(run: standing.RunOverview) -> str:
     if run.having(IN_DOUBT):
         return "an action is in doubt, and resolving it takes its request"
+    if run.owed():
+        return "a call is owed, and sending it takes its request. Let it be sent, or cancel it"
     return "an action is running" if Liveness.ALIVE in run.attempts.values() else ""
 
 
@@ -71,7 +73,7 @@ def erase(store: Store, run_id: str) -> None:
         record = run.record
         bodies = new_bodies(store, run_id, record.position, entries.last_hash(record))
         if record.erased == record.position or _announce(store, run, bodies):
-            store.erase(run_id, record.position, bodies).result()
+            store.erase(run_id, record.position + len(record.queue.items), bodies).result()
             return
     raise Denied("the run keeps changing, so it is still in use")
 
@@ -83,6 +85,9 @@ def _announce(store: Store, run: standing.RunOverview, bodies: dict[int, bytes])
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, bool]:
         if record.digest != run.record.digest:
             return None, False
-        return Event("erase", {"bodies": listed}), True
+        # Any item that is left has lost its approval, and no worker has recorded that yet.
+        over = [{"request": name, "status": run.requests[name]} for name in record.queue.items]
+        closings = tuple([Event("close", body) for body in over])
+        return Event("erase", {"bodies": listed}, ahead=closings), True
 
     return run_blocking(Ledger(Engine(store, None), run.run_id).transact(BLOCKING, decide))

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from datetime import datetime
 from typing import Any, TypeVar, get_args
 
 from onceward.admin import journals, values
 from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, ChronicleTurn
 from onceward.admin.standing import RunOverview
 from onceward.codec import quoting
+from onceward.model.identities import host_and_process
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, SUCCEEDED, Authorization
 from onceward.model.sharing.state import ApprovalRequest
-from onceward.model.views import Approval, Status
+from onceward.model.views import Approval, Owed, Status
 from onceward.model.workflow import flow as flows
 from onceward.model.workflow import progress
 from onceward.runtime import entries
@@ -90,6 +92,7 @@ def overview(run: RunOverview) -> Report:
         "open_forks": run.open_forks(),
         "checkpoints": [name for name in record.checkpoints if name not in automatic],
         "approvals": [_asked(run, each) for each in record.shares.asked.values()],
+        "owed": run.owed(),
         "erased": timestamp(_entry(run, record.erased).time_us) if record.erased else None,
     }
 
@@ -98,7 +101,8 @@ def _asked(run: RunOverview, asked: ApprovalRequest) -> Report:
     return {
         "request": asked.id,
         "label": asked.label,
-        "status": asked.status,
+        "status": run.requests.get(asked.id, asked.status),
+        "queued": asked.id in run.owed(),
         "asked": timestamp(asked.asked_us),
         "arguments": value_of(run, _entry(run, asked.request_at)),
         "by": asked.by or None,
@@ -121,6 +125,21 @@ def approval(waiting: Approval) -> Report:
     }
 
 
+def owed(item: Owed) -> Report:
+    def at(time: datetime | None) -> str | None:
+        return time.isoformat(timespec="microseconds").replace("+00:00", "Z") if time else None
+
+    plain = ("tool", "label", "text", "kind", "state", "reason", "tries")
+    return {
+        "item": item.id,
+        "run": item.run_id,
+        **{name: getattr(item, name) for name in plain},
+        "arguments": values.jsonable(item.arguments),
+        "since": at(item.since),
+        "next_try": at(item.next_try),
+    }
+
+
 def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
     def at(position: int) -> Entry:
         return _entry(run, position, held)
@@ -129,6 +148,7 @@ def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
     ending = at(found.outcome_at) if found.outcome_at and found.status == status else None
     outcome = value_of(run, ending) if ending and status in (SUCCEEDED, FAILED) else None
     stake = run.record.shares.stakes.get(found.id)
+    host, process = host_and_process(found.attempt)
     released_at = run.record.released.get(found.id)
     return {
         "run": run.run_id,
@@ -138,6 +158,8 @@ def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
         "label": found.label,
         "status": status,
         "cause": run.cause(found),
+        "host": host,
+        "process": process,
         "first_sent": timestamp(found.first_sent_us),
         "idempotency_key": run.key(found),
         "arguments": value_of(run, at(found.request_at)),

@@ -13,14 +13,20 @@ from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.store.interface import Store
 
 
-def resolve(store: Store, run_id: str, name: str, outcome: Any, reason: str) -> reports.Report:
+def resolve(
+    store: Store, run_id: str, name: str, outcome: Any, reason: str, force: bool = False
+) -> reports.Report:
     """Record an outcome. Gives the action afterwards, and whether it `changed`.
 
     Raises `NotFound` for an unknown run or action, and `Denied` if the record forbids it.
     """
     handle, before = _find(store, run_id, name)
     # The operator has seen the outcome and the agent has not, so a rewording must still diverge.
-    run_blocking(resolving.resolve(BLOCKING, handle, before.id, outcome, reason, mark_seen=False))
+    run_blocking(
+        resolving.resolve(
+            BLOCKING, handle, before.id, outcome, reason, mark_seen=False, force=force
+        )
+    )
     run = standing.read(store, handle.run_id)
     after = run.find(before.id)
     return reports.action(run, after) | {"changed": after != before}

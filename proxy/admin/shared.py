@@ -62,7 +62,9 @@ class Fold:
         claim, tallies = record.shares.claim, record.shares.tallies.values()
         if claim and claim.binds(now_us, claim.within_us):
             return True
-        return bool(record.unsettled) or any(each.open or each.used(now_us) for each in tallies)
+        if (veto := record.shares.veto) and now_us < veto.lapses_us:
+            return True
+        return any(each.open or each.used(now_us) for each in tallies)
 
 
 def fold(store: Store, journal: str) -> Fold:

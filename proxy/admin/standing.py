@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from onceward.admin import journals
+from onceward.decisions.sharing import requests
 from onceward.model.record import IN_DOUBT, SENT, UNSENT, Authorization, Record
 from onceward.model.sharing import approvals, stakes
+from onceward.model.sharing.state import APPROVED, WAITING
 from onceward.model.workflow.flow import EMPTY
 from onceward.runtime.engine import Engine
 from onceward.runtime.entries import Damaged, Newer
-from onceward.runtime.facts import TransactionFacts
+from onceward.runtime.facts import FactNeeded, TransactionFacts
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.store.interface import Liveness, RunSummary, Store
@@ -35,6 +37,8 @@ class RunOverview:
     record: Record
     attempts: dict[str, Liveness]
     """The attempts that have not reported, each with what the system says of its sender."""
+    requests: dict[str, str]
+    """How each request for approval stands now, unless an entry has ended it."""
 
     def status(self, action: Authorization) -> str:
         if action.status != SENT:
@@ -60,6 +64,11 @@ class RunOverview:
         forks, tree = self.record.forks, self.record.tree
         return [f.name for group, f in forks.items() if not f.merged and tree.is_current(group)]
 
+    def owed(self) -> list[str]:
+        """The ids of its items, but for those whose approval is over."""
+        items = self.record.queue.items
+        return [name for name in items if self.requests.get(name, APPROVED) == APPROVED]
+
     def outstanding(self) -> list[str]:
         """Everything that keeps the run from being finished, in words."""
         counts = self.counts()
@@ -69,7 +78,9 @@ class RunOverview:
             "an action is unsent and may be tried again": counts[UNSENT],
             "the workflow is unfinished": self.record.remaining() is not EMPTY,
             "a fork is open": self.open_forks(),
-            "a call waits for approval": approvals.waiting(self.record),
+            "a call waits for approval": WAITING in self.requests.values(),
+            "an approved call has not been sent": APPROVED in self.requests.values(),
+            "a call is owed": self.owed(),
         }
         return [words for words, holds in conditions.items() if holds]
 
@@ -111,12 +122,26 @@ def read(store: Store, run_id: str) -> RunOverview:
 
     def look(record: Record, facts: TransactionFacts) -> RunOverview:
         attempts = {attempt: facts.liveness(attempt) for attempt in _unreported(record)}
-        return RunOverview(store, run_id, record, attempts)
+        return RunOverview(store, run_id, record, attempts, {})
 
-    standing = run_blocking(Ledger(Engine(store, None), run_id).view(BLOCKING, look))
+    engine = Engine(store, None)
+    ledger = Ledger(engine, run_id)
+    standing = run_blocking(ledger.view(BLOCKING, look))
+    for each in approvals.live(standing.record):
+        # Only shared journals are read from here on, so the record stays as it was judged.
+        facts = TransactionFacts(ledger)
+        while each.id not in standing.requests:
+            try:
+                standing.requests[each.id] = requests.standing(standing.record, facts, each).status
+            except FactNeeded as need:
+                facts.known[need.key] = run_blocking(_fetched(need))
     if not standing.record.nonce:
         raise journals.no_such_run(store, run_id)
     return standing
+
+
+async def _fetched(need: FactNeeded) -> object:
+    return await need.fetch(BLOCKING)
 
 
 def survey(

@@ -48,9 +48,15 @@ class ApprovalMethods:
         return await approving.waiting(AWAITING, self._site.engine)
 
     def approve(
-        self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
+        self,
+        request_id: str,
+        *,
+        by: str | Authority,
+        valid_for: timedelta = approving.VALID_FOR,
+        send: bool = False,
+        overrule: bool = False,
     ) -> Approval:
-        """Approve a waiting call. This sends nothing: the agent must make the same call again.
+        """Approve a waiting call. Without `send`, the agent must then make the same call again.
 
         The approval is good once, for exactly those arguments in that run. `approvals` has an
         example.
@@ -60,6 +66,9 @@ class ApprovalMethods:
             by: The name of who approves, for the record. In a run with an authority, it must be
                 that `Authority` with its private key.
             valid_for: How long the approval may wait to be used. By default, a day.
+            send: Also queue the call, for `work` or `working` to send. Limits are checked then. If
+                the run has gone back to before the call, it is only approved, and `note` says so.
+            overrule: Approve it although it was rejected.
 
         Returns:
             The call that was approved.
@@ -69,18 +78,31 @@ class ApprovalMethods:
             StoreError: The store cannot be used.
         """
         engine = self._site.engine
-        return run_blocking(approving.approve(BLOCKING, engine, request_id, by, valid_for))
+        return run_blocking(
+            approving.approve(BLOCKING, engine, request_id, by, valid_for, send, overrule)
+        )
 
     async def aapprove(
-        self, request_id: str, *, by: str | Authority, valid_for: timedelta = approving.VALID_FOR
+        self,
+        request_id: str,
+        *,
+        by: str | Authority,
+        valid_for: timedelta = approving.VALID_FOR,
+        send: bool = False,
+        overrule: bool = False,
     ) -> Approval:
-        """`approve`, for async code. See it for `request_id`, `by` and `valid_for`."""
-        return await approving.approve(AWAITING, self._site.engine, request_id, by, valid_for)
+        """`approve`, for async code. See it for `request_id`, `by`, `valid_for`, `send` and
+        `overrule`.
+        """
+        return await approving.approve(
+            AWAITING, self._site.engine, request_id, by, valid_for, send, overrule
+        )
 
     def reject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
         """Reject a waiting call, so that the same call in that run is refused for a day.
 
-        After that day, or with other arguments, the call asks for approval again.
+        For a shared key, that holds in all runs of the scope. After that day, or with other
+        arguments, the call asks for approval again.
 
         Args:
             request_id: From `NeedsApproval`, `approvals` or the `Notice` that `on_event` got.
@@ -100,3 +122,23 @@ class ApprovalMethods:
     async def areject(self, request_id: str, *, by: str | Authority, reason: str = "") -> Approval:
         """`reject`, for async code. See it for `request_id`, `by` and `reason`."""
         return await approving.reject(AWAITING, self._site.engine, request_id, by, reason)
+
+    def revoke(self, request_id: str, *, by: str | Authority) -> Approval:
+        """Take back an approval, and the call's place in the queue. The same call then asks anew.
+
+        Args:
+            request_id: What `approve` was given.
+            by: The name of who revokes, for the record.
+
+        Returns:
+            The call that is no longer approved.
+
+        Raises:
+            Denied: It is not approved, or the call has been made, or may have been.
+            StoreError: The store cannot be used.
+        """
+        return run_blocking(approving.revoke(BLOCKING, self._site.engine, request_id, by))
+
+    async def arevoke(self, request_id: str, *, by: str | Authority) -> Approval:
+        """`revoke`, for async code. See it for `request_id` and `by`."""
+        return await approving.revoke(AWAITING, self._site.engine, request_id, by)

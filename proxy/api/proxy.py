@@ -1,4 +1,4 @@
-"""`Proxy`, the entry point. Its decorator is in `tools.py`, and approvals are in `approvals.py`."""
+"""`Proxy`, the entry point. Its other methods are in `tools.py`, `approvals.py` and `queue.py`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Self
 
 from onceward.api.approvals import ApprovalMethods
 from onceward.api.pickling import ProxySite
+from onceward.api.queue import QueueMethods
 from onceward.api.run import Run
 from onceward.api.run_context import RunContext
 from onceward.api.tools import ToolMethods
@@ -28,7 +29,7 @@ from onceward.store.interface import SHARED_PREFIX
 MAX_RUN_ID_BYTES = 1000
 
 
-class Proxy(ToolMethods, ApprovalMethods):
+class Proxy(ToolMethods, ApprovalMethods, QueueMethods):
     """Runs tools so that a retry, a restart or a rewind does not repeat their effects.
 
     Declare tools with `tool`, and call them inside `run`. The proxy keeps its record in a SQLite

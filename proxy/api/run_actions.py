@@ -76,7 +76,12 @@ async def acknowledge(self: RunBase, diverged: Diverged | Iterable[Action | str]
 
 
 async def resolve(
-    self: RunBase, action: Action | str, outcome: Any, *, reason: str | None = None
+    self: RunBase,
+    action: Action | str,
+    outcome: Any,
+    *,
+    reason: str | None = None,
+    force: bool = False,
 ) -> None:
     """Record what became of an action in doubt, once you have found out from the service.
 
@@ -88,9 +93,11 @@ async def resolve(
         outcome: The result, if it succeeded; `NotSent()` if nothing happened, so that it may be
             sent again; or `ToolFailed(...)` if the service refused it for good.
         reason: How you know, for whoever reads the record later.
+        force: Take `NotSent()` although the tool's `lands_within` has not passed.
 
     Raises:
         Denied: The run has no such action, or it is still running, or it already has a result.
+            `NotSent()` is also refused while the request can still land.
         ValueError: The result cannot be stored.
 
     Example:
@@ -105,7 +112,7 @@ async def resolve(
         ...     charge("7")
         'ch_1'
     """
-    await resolving.resolve(self._waiter, self._handle, action, outcome, reason)
+    await resolving.resolve(self._waiter, self._handle, action, outcome, reason, force=force)
 
 
 async def release(self: RunBase, action: Action | str, *, reason: str) -> None:

@@ -1,4 +1,4 @@
-"""`approvals`, `approve` and `reject`: a person's answer to a call that waits for one."""
+"""`approvals`, `approve`, `reject` and `revoke`: a person's answer to a call that waits for one."""
 
 from __future__ import annotations
 
@@ -86,11 +86,13 @@ def _answer(
         except ValueError as error:
             raise click.UsageError(str(error)) from None
         except Denied as denial:
-            refuse(str(denial))
+            refuse(str(denial).replace("overrule=True", "--overrule"))
     if as_json:
-        emit_json(reports.approval(approval) | {"status": state})
+        emit_json(reports.approval(approval) | {"status": state, "queued": approval.queued})
     else:
-        _describe(approval, state)
+        _describe(approval, state + ", and queued for a worker" * approval.queued)
+    if approval.note:
+        note(f"onceward: {approval.note}")
 
 
 @click.command()
@@ -108,6 +110,8 @@ def _answer(
     callback=length_of_time,
     help="How long the approval waits to be used; 1d by default. Units: s, m, h, d, w.",
 )
+@click.option("--send", is_flag=True, help="Also queue the call, for a worker to send.")
+@click.option("--overrule", is_flag=True, help="Approve it although it was rejected.")
 @store_option
 @json_option
 def approve(
@@ -115,12 +119,15 @@ def approve(
     by: str | None,
     key: Path | None,
     valid_for: timedelta,
+    send: bool,
+    overrule: bool,
     location: str,
     as_json: bool,
 ) -> None:
     """Approve a call that waits.
 
-    This sends nothing. The agent's next call with exactly those arguments, in that run, is sent.
+    The agent's next call with exactly those arguments, in that run, is sent. With --send, a worker
+    sends it without waiting for that.
 
     \b
     Example:
@@ -133,7 +140,7 @@ def approve(
 
     def answer(engine: Engine) -> Coroutine[Any, Any, Approval]:
         approver = Authority.load(key) if key else by or ""
-        return approving.approve(BLOCKING, engine, request_id, approver, valid_for)
+        return approving.approve(BLOCKING, engine, request_id, approver, valid_for, send, overrule)
 
     _answer(location, answer, "approved", as_json)
 
@@ -160,3 +167,26 @@ def reject(request_id: str, by: str, reason: str, location: str, as_json: bool) 
         return approving.reject(BLOCKING, engine, request_id, by, reason)
 
     _answer(location, answer, "rejected", as_json)
+
+
+@click.command()
+@click.argument("request_id", metavar="REQUEST")
+@click.option("--by", metavar="NAME", required=True, help="Who revokes. It is kept in the journal.")
+@store_option
+@json_option
+def revoke(request_id: str, by: str, location: str, as_json: bool) -> None:
+    """Take back an approval that has not been used.
+
+    The call leaves the queue, and if the agent makes it again, it asks anew.
+
+    \b
+    Example:
+      onceward revoke --store agent.db 5f0c2d9a41b7e863 --by dana
+
+    Exit codes: 0 revoked, 1 refused because it is not approved or has been sent, 2 error.
+    """
+
+    def answer(engine: Engine) -> Coroutine[Any, Any, Approval]:
+        return approving.revoke(BLOCKING, engine, request_id, by)
+
+    _answer(location, answer, "revoked", as_json)

@@ -114,6 +114,7 @@ def answer(approval: Mapping[str, Any]) -> str:
     """How a request for approval stands."""
     words = {"spent": "approved and used", "void": "erased unanswered"}
     text = words.get(approval["status"], approval["status"])
+    text += " and queued" * approval["queued"]
     text += f" (by {approval['by']})" if approval["by"] else ""
     return f"{text}: {approval['reason']}" if approval["reason"] else str(text)
 
@@ -176,6 +177,7 @@ def action(report: Mapping[str, Any]) -> None:
             "not stored": None if report["arguments_complete"] else "the ignored arguments",
             "idempotency key": report["idempotency_key"],
             "first sent": clock(report["first_sent"]),
+            "sent from": report["host"] and f"{report['host']} (process {report['process']})",
             "why": report["cause"] if report["status"] != "running" else None,
             "result": ((report["result"] is None and gone) or value(report["result"]))
             if stored

@@ -103,6 +103,7 @@ def _quoted(word: str) -> str:
 )
 @click.option("--not-sent", is_flag=True, help="It took no effect and never will: send it again.")
 @click.option("--failed", metavar="MESSAGE", help="It was refused for good: raise ToolFailed.")
+@click.option("--force", is_flag=True, help="Take --not-sent although the request can still land.")
 @click.option("--reason", required=True, help="How you know. It is kept in the journal.")
 @store_option
 @json_option
@@ -113,6 +114,7 @@ def resolve(
     result_file: BinaryIO | None,
     not_sent: bool,
     failed: str | None,
+    force: bool,
     reason: str,
     location: str,
     as_json: bool,
@@ -142,12 +144,12 @@ def resolve(
                 result = _text_of(result_file)
             if result is not None:
                 outcome = values.parse(result)
-            report = resolution.resolve(store, run_id, action, outcome, reason)
+            report = resolution.resolve(store, run_id, action, outcome, reason, force)
         except ValueError as error:
             hint = "a text result takes JSON's quotes, as in '\"done\"'"
             raise click.UsageError(f"the result is not usable JSON: {error} ({hint})") from None
         except Denied as denial:
-            refuse(str(denial).replace("NotSent()", "--not-sent"))
+            refuse(str(denial).replace("NotSent()", "--not-sent").replace("force=True", "--force"))
     if as_json:
         emit_json(report)
         return

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 
 import click
 
-from onceward.admin import journals, reports, standing
+from onceward.admin import finding, reports, standing
 from onceward.admin.reports import Report
 from onceward.cli import display
 from onceward.cli.options import json_option, moment_ago, opened, prefix_option, store_option
 from onceward.cli.output import emit_json
-from onceward.model.record import IN_DOUBT, SUCCEEDED
+from onceward.model.record import SUCCEEDED
 from onceward.runtime.entries import Damaged, Newer
 from onceward.store.interface import RunSummary
 
@@ -60,22 +59,8 @@ def runs(
     Exit codes: 0 listed, even if no run matches, 2 error.
     """
     with opened(location) as store, display.progress("Looking", "runs") as advance:
-
-        def matching() -> Iterator[Report]:
-            listed = journals.summaries(
-                store,
-                after=after,
-                prefix=prefix,
-                unsettled=state == IN_DOUBT,
-                updated_before_us=older_than,
-            )
-            recent = (run for run in listed if newer_than is None or run.updated_us >= newer_than)
-            for row in itertools.starmap(_row, standing.survey(store, recent)):
-                advance()
-                if state in (None, row["state"]):
-                    yield row
-
-        rows = list(itertools.islice(matching(), limit + 1))
+        found = finding.matching(store, prefix, state, older_than, newer_than, after, advance)
+        rows = list(itertools.starmap(_row, itertools.islice(found, limit + 1)))
     following = rows[limit - 1]["run"] if len(rows) > limit else None
     if as_json:
         emit_json({"runs": rows[:limit], "next": following})
@@ -155,6 +140,7 @@ def _describe(report: Report) -> None:
     display.fields(
         {
             "outstanding": "; ".join(report["outstanding"]),
+            "owed": listing("owed"),
             "started": display.clock(report["started"]),
             "updated": display.clock(report["updated"]),
             "workflow": display.clipped(report["workflow"] or "", display.VALUE_CHARACTERS),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Literal
 
 from onceward.decisions import redeclared, redelivery, replays, rewording, undoing
@@ -142,6 +143,7 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
     action = record.actions[name]
     if resolution == "reuse":
         body = _body(record, ask, name) | replays.shown(sight, action) | {"at": admission.at}
+        body.pop("item", None)  # A worker that finds the action there has not sent it.
         return Decision("follow", name, resolution, Event("reuse", body))
 
     live = ask.step is not None or record.tree.is_current(node)
@@ -166,12 +168,14 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
     sender = facts.sender(action.attempt) if action.status == SENT else "dead"
     if sender == "alive":
         return _answered(sight, Decision("wait", name, resolution, action=action))
-    plan = plan_for_doubt(tool, action, sender, facts) if live else None
+    plan = plan_for_doubt(record, tool, action, sender, facts) if live else None
     if plan is None:
         return _answered(sight, Decision("doubt", name, resolution, action=action))
     body = _body(record, ask, name)
     if sender == "lost":
         body["lost"] = True
+    if not admitted:
+        body.pop("item", None)  # A worker has met another's doubt, which stays theirs.
     return Decision("send", name, resolution, Event("send", body), plan=plan)
 
 
@@ -215,6 +219,10 @@ def _body(record: Record, ask: Ask, name: str) -> dict[str, Any]:
         body["outer"] = ask.outer
     if ask.tag is not None:
         body["tag"] = ask.tag
+    if record.queue.sent and record.queue.sent.get(name) and ask.caller.collects:
+        body["collects"] = True
+    if ask.tool.lands_within is not None:
+        body["lands_us"] = ask.tool.lands_within // timedelta(microseconds=1)
     ask.caller.sign(record, ask, body)
     return body
 

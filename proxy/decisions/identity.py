@@ -5,10 +5,12 @@ from __future__ import annotations
 from onceward.codec import Request
 from onceward.decisions import freeing, repeats
 from onceward.decisions.callers.caller import Ask, Sight
+from onceward.decisions.queue import collecting
 from onceward.decisions.tool import Tool
+from onceward.decisions.verdicts import Refusal
 from onceward.model import identities
 from onceward.model.identities import Identities
-from onceward.model.record import Authorization, Record
+from onceward.model.record import UNSENT, Authorization, Record
 
 
 def as_recorded(record: Record, tool: Tool, request: Request, outer: str) -> Request:
@@ -59,6 +61,17 @@ def names_for(sight: Sight) -> tuple[Identities, Identities]:
 
 
 def _repeated(sight: Sight, plain: Identities) -> Authorization | None:
+    """A caller that starts over gets its own earlier actions first, and then what a worker sent."""
+    if not (sight.record.queue.sent and (sent := collecting.uncollected(sight))):
+        return _its_own(sight, plain)
+    try:
+        found = _its_own(sight, plain)
+    except Refusal:  # That is for a call that would be sent.
+        return sent
+    return found if found and found.status != UNSENT else sent
+
+
+def _its_own(sight: Sight, plain: Identities) -> Authorization | None:
     if sight.ask.tool.repeat is True:
         return repeats.every_time(sight)
     if sight.caller.table:

@@ -134,8 +134,10 @@ def must_be_kept(sight: Sight, action: Authorization) -> bool:
     """Whether the record must note that the call's owner got this answer, to give it again.
 
     That is so if the key may come to stand for another action, or if a tool takes over a call that
-    its failed forerunner made.
+    its failed forerunner made. It must also note that a worker's action has been collected.
     """
+    if action.is_final and sight.caller.collects and sight.record.queue.sent.get(action.id):
+        return True
     if not (sight.has_owner and action.is_final):
         return False
     asked_at = sight.answered_at(action)

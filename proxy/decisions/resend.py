@@ -18,7 +18,7 @@ from datetime import timedelta
 from onceward.decisions.endings import RESEND_FAILED
 from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
-from onceward.model.record import SENT, Authorization
+from onceward.model.record import SENT, Authorization, Record
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,13 +44,17 @@ AFRESH = SendPlan()
 _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile cannot rule it out"
 
 
-def plan_for_doubt(tool: Tool, action: Authorization, sender: str, facts: Facts) -> SendPlan | None:
+def plan_for_doubt(
+    record: Record, tool: Tool, action: Authorization, sender: str, facts: Facts
+) -> SendPlan | None:
     """None if the tool declares no way out, so that only a person can settle the action."""
-    if not can_recover(tool, action, now_us := facts.now_us()):
+    if not can_recover(tool, action, now_us := facts.now_us(), record):
         return None
     orphan = action if action.status == SENT else None
     obstacle = _obstacle(tool, action, sender, facts) if tool.reconcile else ""
-    if tool.may_resend(now_us - action.first_sent_us):
+    if _has_lapsed(record, action, now_us):
+        obstacle = "reconcile found nothing, and the approval has lapsed, so it is not sent again"
+    elif tool.may_resend(now_us - action.first_sent_us):
         return SendPlan(doubtful=True, obstacle=obstacle, orphan=orphan)
     only_asks = tool.lands_within is not None
     return SendPlan(True, ask_first=True, obstacle=obstacle, only_asks=only_asks, orphan=orphan)
@@ -75,11 +79,21 @@ def time_to_land(tool: Tool, action: Authorization, now_us: int) -> timedelta | 
     return tool.lands_within - since if since < tool.lands_within else None
 
 
-def can_recover(tool: Tool, action: Authorization, now_us: int) -> bool:
+def can_recover(
+    tool: Tool, action: Authorization, now_us: int, record: Record | None = None
+) -> bool:
     """Whether the equal call can settle the doubt, so that no person is needed."""
     if tool.reconcile is not None:
         return True
+    if record is not None and _has_lapsed(record, action, now_us):
+        return False
     return action.cause != RESEND_FAILED and tool.may_resend(now_us - action.first_sent_us)
+
+
+def _has_lapsed(record: Record, action: Authorization, now_us: int) -> bool:
+    """Whether the action is a queued call whose approval is over, and so may not leave again."""
+    asked = record.shares.asked.get(record.queue.item_of.get(action.id, ""))
+    return asked is not None and now_us >= asked.lapses_us
 
 
 def may_stand_in(tool: Tool) -> bool:

@@ -37,6 +37,8 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
             continue
         if action.has_request(digests):
             continue
+        if action.id in lost and (sight.caller.item or record.queue.sent.get(action.id)):
+            del lost[action.id]  # A worker has lost nothing, and what it sent refuses nothing.
         if not action.acknowledged and sight.facts.status(action) == IN_DOUBT:
             if sight.is_anothers(action):
                 sight.recover_first(action)

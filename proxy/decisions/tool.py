@@ -195,6 +195,11 @@ class Tool:
         """Whether a call waits for a doubt that only needs time, if that fits in `wait`."""
         self.is_private = False
         """Whether another run is given this tool's results only if the scope is named."""
+        self.is_stand_in = bool(getattr(function, "__onceward_stand_in__", False))
+        """Whether its body is a framework's, which an adapter supplies with each call."""
+        self.queued_by: tuple[str, Callable[..., Any] | None] = "", None
+        """An adapter may give a stand-in a body for workers, with the name of the service behind
+        it. Only the calls that were made to that same service are sent with it."""
         self.is_personal = False
         """Whether the tool has versions that may act for different callers, such as two closures.
 

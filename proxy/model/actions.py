@@ -88,7 +88,17 @@ def new(record: Record, body: Body, time_us: int) -> None:
 
 
 _RARER_FIELDS = frozenset(
-    ("turn", "request", "client", "tag", "outer", "reformed", "idempotency_key")
+    (
+        "turn",
+        "request",
+        "client",
+        "tag",
+        "outer",
+        "reformed",
+        "idempotency_key",
+        "lands_us",
+        "approved_for",
+    )
 )
 
 
@@ -97,13 +107,15 @@ def _sent_by(record: Record, body: Body) -> None:
     talk, writer, name = record.conversations, record.writer, body["action"]
     if "idempotency_key" in body:
         writer.put(record.idempotency_keys, name, body["idempotency_key"])
+    if "lands_us" in body:
+        writer.put(record.lands_within_us, record.actions[name].tool, body["lands_us"])
     if "turn" in body:
         turns.asked(record, body)
     elif "tag" in body:
         writer.assign(talk, unfollowed=True)
     if "turn" in body or "tag" in body or body.get("outer") in talk.made:
         writer.put(talk.made, name, True)
-    if "request" in body or "outer" in body:
+    if "request" in body or "outer" in body or "approved_for" in body:
         _answers(record, body)
     if "client" in body:
         clients.sent(record, name)

@@ -12,6 +12,7 @@ from typing import Any
 
 from onceward.model import actions, removals
 from onceward.model.conversations import clients, turns
+from onceward.model.queue import items
 from onceward.model.record import Event, Record
 from onceward.model.sharing import approvals, stakes, trimming
 from onceward.model.trail import Trail, revert
@@ -35,6 +36,7 @@ SHARED: dict[str, _Transition] = {
     "claim": stakes.claim,
     "hold": stakes.hold,
     "notice": stakes.notice,
+    "veto": stakes.veto,
     "trim": trimming.trim,
     "pruned": lambda record, body, time_us: None,  # Only `copy` and `audit` read its payload.
 }
@@ -47,6 +49,13 @@ _TRANSITIONS: dict[str, _Transition] = {
     "ask": approvals.ask,
     "approve": approvals.approve,
     "reject": approvals.reject,
+    "revoke": approvals.revoke,
+    "close": approvals.close,
+    "owe": items.owe,
+    "defer": items.defer,
+    "end": items.end,
+    "tell": items.tell,
+    "told": items.told,
     "erase": removals.erase,
     "checkpoint": edits.checkpoint,
     "new": actions.new,
@@ -79,6 +88,8 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
         _TRANSITIONS[kind](record, body, time_us)
         if record.shares.stakes or "stake" in body:
             stakes.follow(record, kind, body, time_us)
+        if (record.queue.item_of or record.queue.sent or "item" in body) and "action" in body:
+            items.follow(record, kind, body)
     except BaseException:
         revert(trail)
         raise

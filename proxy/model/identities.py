@@ -59,3 +59,15 @@ def previous(identity: str) -> str:
 def whole_tool(tool: str) -> str:
     """The subject that holds all of a tool's actions. Any other subject is a `tool:digest`."""
     return f"{tool}:*"
+
+
+def whereabouts(attempt: str, lead: str = "") -> str:
+    """Where an attempt was made, to end a sentence with. Empty for those of formats 1 and 2."""
+    host, process = host_and_process(attempt)
+    return f"{lead} on {host} (process {process})" if host else ""
+
+
+def host_and_process(attempt: str) -> tuple[str | None, int | None]:
+    """An attempt is named `sender/number@host:process`."""
+    host, _, process = attempt.partition("@")[2].rpartition(":")
+    return (host, int(process)) if host and process.isdecimal() else (None, None)

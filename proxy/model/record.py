@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from onceward.model import identities
 from onceward.model.conversations.state import Conversations
 from onceward.model.policy.policy import ANYTHING_GOES, Before, Policy, PolicyState
+from onceward.model.queue.state import Queue
 from onceward.model.sharing.state import Shares
 from onceward.model.trail import Writer
 from onceward.model.workflow import flow as flows
@@ -218,6 +219,9 @@ class Record:
         """The digests that it had when it was last withdrawn."""
         self.conversations = Conversations()
         self.shares = Shares()
+        self.queue = Queue()
+        self.lands_within_us: dict[str, int] = {}
+        """By tool, as its latest send declared it. A command has no tools to ask."""
         self.erased = 0
         """The position of the last `erase` entry. No entry before it has its payload."""
 

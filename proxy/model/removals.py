@@ -64,5 +64,7 @@ def erase(record: Record, body: dict[str, Any], time_us: int) -> None:
     """Every payload before this entry counts as erased, whether or not it is removed yet."""
     if record.unsettled:
         raise ValueError("an action is running or in doubt, and its request is still needed")
-    approvals.void_waiting(record)
+    if record.queue.items:
+        raise ValueError("a call is owed, and its request is still needed")
+    approvals.void(record)
     record.writer.assign(record, erased=record.position)

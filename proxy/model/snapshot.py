@@ -14,6 +14,7 @@ from typing import Any
 import orjson
 
 from onceward.model.policy.policy import Policy
+from onceward.model.queue.state import Queue
 from onceward.model.record import Authorization, Record, RecordedFork, SavedCheckpoint
 from onceward.model.sharing.state import Shares
 from onceward.model.workflow import postfix
@@ -21,7 +22,7 @@ from onceward.model.workflow.flow import Flow
 from onceward.model.workflow.rules import RegisteredRule
 from onceward.model.workflow.tree import Branch, Group
 
-LAYOUT = b"22"
+LAYOUT = b"31"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed", "unseen"),
@@ -29,6 +30,7 @@ _PLAIN = (
     *("withdrawals", "finished", "unsent", "numbered", "numbers", "generations", "reopened"),
     *("idempotency_keys", "doubted", "waived", "released", "paused", "withdrawn", "erased"),
     "withdrawn_requests",
+    "lands_within_us",
 )
 _PLAIN_IN_TREE = ("root", "parents", "successors")
 
@@ -72,6 +74,7 @@ def dump(record: Record) -> bytes:
             for name, steps in record.stepped.items()
         },
         "shares": record.shares.dump(),
+        "queue": record.queue.dump(),
         "conversations": record.conversations.dump(),
         # In columns, which load with no list for each action for the garbage collector to visit.
         "actions": [list(map(itemgetter(n), actions)) for n in range(len(Authorization._fields))],
@@ -114,6 +117,7 @@ def load(snapshot: bytes) -> Record | None:
         for name, steps in state["stepped"].items()
     }
     record.shares = Shares.load(state["shares"])
+    record.queue = Queue.load(state["queue"])
     record.conversations.load(state["conversations"])
     columns = state["actions"]
     actions = map(tuple.__new__, itertools.repeat(Authorization), zip(*columns, strict=True))

@@ -109,6 +109,8 @@ class Approval(Printable):
         text: The whole call on one line, with control and invisible characters as escapes. A model
             wrote it, so escape it like any other text before you put it in HTML or Markdown.
         asked: When the call was first made.
+        queued: From `approve`: whether a worker will send the call.
+        note: From `approve` with `send=True`: why the call was only approved. Otherwise empty.
     """
 
     request_id: str
@@ -119,9 +121,90 @@ class Approval(Printable):
     arguments: dict[str, Any]
     text: str
     asked: datetime
+    queued: bool = False
+    note: str = ""
 
     def __hash__(self) -> int:
         return hash(self.request_id)
+
+
+@dataclass(frozen=True, repr=False)
+class Owed(Printable):
+    """A call that the queue has yet to see through. `Proxy.owed` gives these.
+
+    Attributes:
+        id: What `Proxy.cancel` takes. For an approved call, its `request_id`.
+        run_id, tool, label, arguments, text: The call, as in `Approval`.
+        kind: "approved", or "doubt" for an action that its tool can recover.
+        state: "due"; "running"; "delayed" after a try that came to nothing; "behind" another item;
+            "in_doubt" until a person resolves it; or "needs_caller" if this process cannot run it.
+        reason: Why it waits, in words.
+        since: When it came to be owed.
+        tries: How many tries have come to nothing.
+        next_try: For a delayed item, when it is due again.
+    """
+
+    id: str
+    run_id: str
+    tool: str
+    label: str
+    arguments: dict[str, Any]
+    text: str
+    kind: str
+    state: str
+    reason: str
+    since: datetime
+    tries: int
+    next_try: datetime | None
+
+    def __hash__(self) -> int:
+        return hash(self.id)
+
+
+@dataclass(frozen=True, repr=False)
+class Finished(Printable):
+    """What `on_finished` is called with. It never holds arguments or results.
+
+    Attributes:
+        id: The item's id, or the `request_id`. It is the same if the news comes twice.
+        run_id, tool: The run and the tool's name.
+        status: "succeeded" or "failed" if the call was made, and the equal call now gets that
+            outcome. Otherwise "rejected", "lapsed", "revoked", "cancelled", "closed", "withdrawn"
+            if a caller corrected it, or "unsent" for a doubt that turned out not to have left.
+        action: The id of its action, if it had one.
+    """
+
+    id: str
+    run_id: str
+    tool: str
+    status: str
+    action: str | None
+
+
+@dataclass(frozen=True, repr=False)
+class RunInfo(Printable):
+    """Where a run stands. `Proxy.runs` gives these.
+
+    Attributes:
+        id: The run's id.
+        state: "in_doubt", "running", "unfinished", "finished", "damaged", or "newer" if a later
+            version of onceward wrote it.
+        outstanding: What keeps it from being finished, in words.
+        counts: How many of its actions have each status.
+        scope: Its scope, or None.
+        started, updated: When its first and its last entry were written.
+    """
+
+    id: str
+    state: str
+    outstanding: list[str]
+    counts: dict[str, int]
+    scope: str | None
+    started: datetime
+    updated: datetime
+
+    def __hash__(self) -> int:
+        return hash(self.id)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from onceward.codec import Request, quoting
 from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Caller
 from onceward.decisions.callers.program import RECOVERY
+from onceward.decisions.callers.worker import Overtaken
 from onceward.decisions.endings import READ_STREAM, RESEND_FAILED, Judge
 from onceward.decisions.resend import can_recover, may_stand_in
 from onceward.decisions.tool import Tool
@@ -42,6 +43,8 @@ class GovernedCall:
 
     _caller: Caller | None = None
     """Set for a recovery, which knows its action, and leaves it alone if it is unsent."""
+    was_overtaken = False
+    """Whether a worker's call was refused only because someone else had seen to its item."""
 
     def __init__(
         self,
@@ -80,6 +83,10 @@ class GovernedCall:
         self._tracking: Tracking
         self._flight: Flight | None = None
         self._refused_by_policy = False
+
+    def stand_for(self, caller: Caller, action: str) -> None:
+        """Make the call for a worker or a recovery. `action` is empty if it has none yet."""
+        self._caller, self.action = caller, action
 
     def run(self, waiter: Waiter) -> Coroutine[Any, Any, Any]:
         self._waiter = waiter.for_this_task()
@@ -209,6 +216,7 @@ class GovernedCall:
             step, offer = await ledger.propose(waiter, self._decide, TransactionFacts(ledger))
         except Refusal as refusal:
             self._withdraw()
+            self.was_overtaken = isinstance(refusal, Overtaken)
             moved = self._node != self.handle.node  # An edit through this same handle came first.
             if moved or not await self._tracking.refused(waiter, refusal, self._join_elsewhere):
                 return _DECIDE_AGAIN
@@ -351,7 +359,7 @@ class GovernedCall:
         """This same call, made only to settle an action that has its request."""
         call = GovernedCall(owner, self.tool, (), {})
         call._job, call._context = self._job, self._context
-        call.action, call._caller = action, RECOVERY
+        call.stand_for(RECOVERY, action)
         return call
 
     async def _recover_first(self, waiter: Waiter, doubt: RecoverFirst) -> None:
@@ -437,5 +445,5 @@ async def recovery(waiter: Waiter, handle: Handle, action: Authorization) -> Gov
         where = {"run": handle.run_id, "action": action.id, "error": "ValueError"}
         reporting.decided("not recovered", level=logging.INFO, **where)
         return None
-    call.action, call._caller = action.id, RECOVERY
+    call.stand_for(RECOVERY, action.id)
     return call

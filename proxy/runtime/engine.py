@@ -31,7 +31,9 @@ class Engine(Sender):
         self, store: Store, hook: CrashHook | None, monitor: Monitor | None = None
     ) -> None:
         super().__init__(store, hook, monitor)
-        self.shared = SharedJournals(self)
+        self.shared: SharedJournals = SharedJournals(self)
+        self.telling: dict[str, object] = {}
+        """The items whose news a worker of this process is giving to the host."""
         self._ledgers: weakref.WeakValueDictionary[str, Ledger] = weakref.WeakValueDictionary()
         self._recent: OrderedDict[str, Ledger] = OrderedDict()
 

@@ -15,6 +15,7 @@ from onceward.decisions.endings import RESEND_FAILED
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import BehindDoubt, Grounds, Refusal
 from onceward.errors import Conflict, Denied, Diverged, InDoubt, TooLarge
+from onceward.model.identities import whereabouts
 from onceward.model.record import Authorization
 from onceward.model.views import Action
 from onceward.runtime import clock, reading
@@ -94,7 +95,9 @@ def _after_divergence(handle: Handle, earlier: list[Action], recoverable: bool, 
 
 def _can_recover(handle: Handle, action: Authorization, tool: Tool | None = None) -> bool:
     tool = tool or handle.site.tools.get(action.tool)
-    return tool is not None and resend.can_recover(tool, action, clock.now_us())
+    return tool is not None and handle.ledger.peek(
+        lambda record: resend.can_recover(tool, action, clock.now_us(), record)
+    )
 
 
 def _is_barred(handle: Handle, action: Authorization, tried: Mapping[str, bool] | None) -> bool:
@@ -210,7 +213,7 @@ async def _doubt(
     only = _if_per_request(handle, action)
     if view.status == "running":
         return InDoubt(
-            f"{_call(view)} is still running, and was not sent again. "
+            f"{_call(view)} is still running{whereabouts(action.attempt)}, and was not sent again. "
             f"Repeat the call later to get its result{only}.",
             action=view,
             recoverable=True,
@@ -219,7 +222,8 @@ async def _doubt(
         said := await handle.ledger.payload(waiter, action.outcome_at)
     ):
         cause = f"{RESEND_FAILED}: {_short.repr(decode_failure(said))}"
-    opening = f"{_call(view)} may or may not have taken effect ({cause or 'its sender is gone'})"
+    cause = cause or f"its sender is gone{whereabouts(action.attempt, '; it ran')}"
+    opening = f"{_call(view)} may or may not have taken effect ({cause})"
     tool, now_us = tool or handle.site.tools.get(action.tool), clock.now_us()
     left = tool and resend.time_to_land(tool, action, now_us)
     would_resend = tool and tool.may_resend(now_us - action.first_sent_us)

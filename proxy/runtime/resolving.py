@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Any
 
 from onceward.codec import ResultCodec, Unstorable, encode_failure
 from onceward.decisions import freeing
 from onceward.errors import Denied, Diverged, InDoubt, NotSent, ToolFailed
+from onceward.model.identities import whereabouts
 from onceward.model.record import (
     FAILED,
     IN_DOUBT,
@@ -19,19 +21,18 @@ from onceward.model.record import (
     Record,
 )
 from onceward.model.views import Action
-from onceward.runtime import opening, refusals
+from onceward.runtime import clock, opening, refusals
 from onceward.runtime.call import recovery
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
+from onceward.runtime.queue import boards
 from onceward.runtime.sharing.guards import holder_of
 from onceward.runtime.telemetry import reporting
 from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import Liveness
-
-RUNS_PER_PAGE = 500
 
 
 def _untyped() -> Any:
@@ -86,6 +87,7 @@ async def resolve(
     reason: str | None,
     *,
     mark_seen: bool = True,
+    force: bool = False,
 ) -> None:
     if reason is not None and not isinstance(reason, str):
         raise TypeError("a reason is a str")
@@ -113,8 +115,18 @@ async def resolve(
         attempts = current.attempts_maybe_running.split() + (
             [current.attempt] if current.status == SENT else []
         )
-        if any(facts.liveness(attempt) is Liveness.ALIVE for attempt in attempts):
-            raise Denied(f"{current.label} is still running, so its outcome is not yet known")
+        for attempt in attempts:
+            if facts.liveness(attempt) is Liveness.ALIVE:
+                raise Denied(
+                    f"{current.label} is still running{whereabouts(attempt)}, so its outcome is "
+                    "not yet known. If that process is stuck, end it first"
+                )
+        if status == UNSENT and not force and (left_s := _can_land_for(handle, record, current)):
+            raise Denied(
+                f"the request of {current.label} can still land for {left_s} s, so finding nothing "
+                "yet proves nothing. Look again then, or if it is sure never to land, pass "
+                "force=True"
+            )
         if current.status == status and not current.lacks_result:
             return None, None
         if current.attempt != found.attempt:
@@ -127,6 +139,17 @@ async def resolve(
     # So it refuses no other request of this opening.
     ledger.peek(lambda record: handle.memory.missed(record, found.id))
     reporting.decided("resolve", run=handle.run_id, action=found.id, status=status)
+
+
+def _can_land_for(handle: Handle, record: Record, action: Authorization) -> int:
+    """For how many more seconds, by its tool's `lands_within`, a doubt may still take effect."""
+    window_us = record.lands_within_us.get(action.tool, 0)
+    if tool := handle.site.tools.get(action.tool):
+        window_us = (tool.lands_within or timedelta()) // timedelta(microseconds=1)
+    if action.status not in (SENT, IN_DOUBT) or not window_us:
+        return 0
+    left_us = max(action.first_sent_us, action.last_sent_us) + window_us - clock.now_us()
+    return max(0, -(-left_us // 10**6))
 
 
 async def acknowledge(
@@ -214,13 +237,7 @@ def _has_step(record: Record, action: Authorization) -> bool:
 
 
 async def unsettled_runs(waiter: Waiter, site: Site) -> list[str]:
-    store = site.engine.store
-    found: list[str] = []
-    while page := await waiter.result(
-        store.runs(after=found[-1] if found else None, limit=RUNS_PER_PAGE, unsettled=True)
-    ):
-        found += (summary.id for summary in page)
-    return found
+    return sorted(each.id for each in await boards.unsettled(waiter, site.engine))
 
 
 async def doubts(waiter: Waiter, handle: Handle) -> list[InDoubt]:
@@ -230,6 +247,17 @@ async def doubts(waiter: Waiter, handle: Handle) -> list[InDoubt]:
 
     found = await refusals.in_doubts(waiter, handle, await handle.ledger.view(waiter, look))
     return [each for each in found if each.action.status == IN_DOUBT]
+
+
+async def all_doubts(waiter: Waiter, site: Site) -> list[InDoubt]:
+    found: list[InDoubt] = []
+    for run_id in await unsettled_runs(waiter, site):
+        try:
+            if handle := await opening.open_existing(waiter, site, run_id):
+                found += await doubts(waiter, handle)
+        except Damaged as damage:
+            reporting.not_listed(damage)
+    return found
 
 
 async def recover(waiter: Waiter, site: Site) -> list[InDoubt]:

@@ -6,6 +6,8 @@ import atexit
 import contextlib
 import itertools
 import os
+import re
+import socket
 import threading
 import time
 import weakref
@@ -79,6 +81,8 @@ class Sender:
         self.hook = hook
         self.oracle = Oracle()
         self.pid = os.getpid()
+        host = re.sub(r"[^\w.-]", "_", socket.gethostname(), flags=re.ASCII)[:64]
+        self._where = f"{host or 'unnamed'}:{self.pid}"
         self.flights: dict[str, Attempt] = {}
         """The attempts that are being committed, are running, or have an outcome to store."""
         self._attempts = itertools.count(1)
@@ -92,7 +96,7 @@ class Sender:
             self.hook(f"{point}:{detail}")
 
     def next_attempt(self) -> str:
-        return f"{self.store.sender}/{next(self._attempts)}"
+        return f"{self.store.sender}/{next(self._attempts)}@{self._where}"
 
     def register(self, flight: Attempt) -> None:
         with self._lock:

@@ -94,6 +94,10 @@ class PostgresBackend(Backend):
 
         return self._retrying(attempt)
 
+    def listing_query(self, only_posted: bool) -> str:
+        # A store that is only read may not have been migrated, and so may lack the index.
+        return "posted" if only_posted and self.mode != "read" else "runs"
+
     def liveness(self, sender: str) -> Liveness:
         ((is_standby, held),) = self.select("holds_lock", key=lock_key(sender))
         if is_standby:

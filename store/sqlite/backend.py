@@ -26,6 +26,7 @@ from onceward.store.sqlite.locks import (
     sender_liveness,
 )
 from onceward.store.sqlite.thread import SqliteThread
+from onceward.store.sqlite.unsettled import Unsettled
 from onceward.store.sqlite.writer import SqliteWriter, check_no_other_log
 from onceward.store.statements import queries
 
@@ -51,6 +52,7 @@ class SqliteBackend(Backend):
         super().__init__(path, mode)
         self._writer: SqliteWriter | None = None
         self._onlooker = file.Onlooker(path)
+        self._unsettled = Unsettled()
         self._verified = False
         self._inode = self._size = 0
         self._longer_log = False
@@ -109,6 +111,11 @@ class SqliteBackend(Backend):
     def runs(
         self, after: str | None, limit: int | None, prefix: str, unsettled: bool, before: int | None
     ) -> list[RunSummary]:
+        if unsettled and before is None:
+            low, _ = limits.id_range(after, prefix)
+            found = self._run(self._unsettled.among, prefix)
+            self._check_order(["", *[run.id for run in found]])
+            return [run for run in found if run.id >= low][: limits.clamp(limit)]
         found = super().runs(after, limit, prefix, unsettled, before)
         self._check_order([after or "", *[run.id for run in found]])
         return found

@@ -6,6 +6,7 @@ import pytest
 
 from onceward import Proxy
 from onceward.testing import movable_clock
+from tests.adapters.mcp_rig import until
 from tests.adapters.mcp_wire import kind, puppet, said, talking, tool
 
 BY_CHAT = 'meta = "chat"\nscope.meta = "tenant"'
@@ -115,3 +116,20 @@ async def test_an_answer_of_absent_proves_nothing_until_the_request_cannot_land(
             clock.advance(timedelta(hours=2))
             await client.call("act", reply=lost)
     assert sends() == 2
+
+
+@pytest.mark.parametrize("repeat", ["false", '"auto"'])
+async def test_a_gateway_sends_its_own_servers_queued_calls(rig, file, repeat):
+    settings = f'tools.refund = {{ key = "order", repeat = {repeat}, approval = true }}'
+    async with Proxy(rig.store) as proxy:
+        async with talking(rig, settings, **file) as client:
+            request_id = (await call(client, "refund", "a", order=1))["_meta"]["onceward/approval"]
+        await proxy.aapprove(request_id, by="dana", send=True)
+        async with rig.gateway(settings, upstream='id = "another server"', **file) as gateway:
+            await gateway._proxy.awork()
+            assert "its own gateway" in (await gateway._proxy.aowed())[0].reason
+        assert rig.effects() == []
+        async with talking(rig, settings, **file) as client:
+            await until(rig.effects)
+            assert kind(await call(client, "refund", "a", order=1)) == "replayed"
+        assert await proxy.aowed() == [] and len(rig.effects()) == 1

@@ -73,7 +73,18 @@ def test_format_2_is_frozen(file, digest):
     assert hashlib.sha256(file.read_bytes()).hexdigest()[:16] == digest
 
 
-SINCE_FORMAT_3 = {"trim", "pruned"}
+SINCE_FORMAT_3 = {
+    "trim",
+    "pruned",
+    "veto",
+    "revoke",
+    "close",
+    "owe",
+    "defer",
+    "end",
+    "tell",
+    "told",
+}
 
 
 def test_it_holds_every_other_kind_of_entry_that_the_fold_knows():

@@ -59,12 +59,16 @@ def draw_requests(dice, kind, runs):
 
 
 class Case:
+    approval = False
+
     def __init__(self, store, kind, seed):
         self.dice = dice = random.Random(f"{kind.__name__} {seed}")
         self.proxy, self.service, self.calls = Proxy(store), world.Service(dice), [()]
         shared = dice.random() < 0.3
         runs = [f"run {seed}", f"other run {seed}"][: 1 + (shared and kind.is_named)]
-        self.tools = world.declare(self.proxy, self.service, dice, self.calls, shared=shared)
+        self.tools = world.declare(
+            self.proxy, self.service, dice, self.calls, shared=shared, approval=self.approval
+        )
         self.requests, self.runs = draw_requests(dice, kind, runs), runs
         self.scope, self.caller = f"scope {seed}", kind(self)
         self.answers = {}
@@ -74,7 +78,7 @@ class Case:
 
     def play(self):
         waiting, done, dice = list(self.requests), [], self.dice
-        for delivery in range(FAULTY_DELIVERIES + 4 * len(self.requests)):
+        for delivery in range(FAULTY_DELIVERIES + self.deliveries_needed()):
             if not waiting:
                 break
             self.service.fault_rate = 0.25 if delivery < FAULTY_DELIVERIES else 0
@@ -91,6 +95,9 @@ class Case:
         for request in done if self.caller.is_named or self.caller.starts_over else ():
             assert self.deliver(request), ("a finished request cannot be repeated", self.story)
         self.judge()
+
+    def deliveries_needed(self):
+        return 4 * len(self.requests)
 
     def deliver(self, request):
         """Whether it finished."""
@@ -176,7 +183,50 @@ class Case:
         assert faults == {"lost": Counter(), "repeated": Counter()}, (faults, self.story)
 
 
-def play(store, kind, seed):
-    case = Case(store, kind, seed)
+class QueuedCase(Case):
+    """Some calls need approval. A person approves and queues them, and workers crash too."""
+
+    approval = staticmethod(lambda text: text.startswith("approved"))
+
+    def __init__(self, store, kind, seed):
+        super().__init__(store, kind, seed)
+        self.requests = [
+            each._replace(calls=tuple(self.marked(each, call) for call in each.calls))
+            for each in self.requests
+        ]
+
+    def marked(self, request, call):
+        """Equal calls of two requests would share an approval, so each has words of its own."""
+        is_chosen = call.tool in ("set", "say", "buy") and call.text == "a"
+        if is_chosen or (call.tool == "pay" and call.key != "ours" and self.is_outermost(call)):
+            return call._replace(text=f"approved for {request.name}")
+        return call
+
+    def is_outermost(self, call):
+        return not any(call in c.inner for each in self.requests for c in each.calls)
+
+    def deliveries_needed(self):
+        return super().deliveries_needed() + sum(len(each.calls) for each in self.requests)
+
+    def intervene(self, surely):
+        for waiting in self.proxy.approvals():
+            self.proxy.approve(waiting.request_id, by="dana", send=True)
+        if self.dice.random() < 0.8:
+            self.story.append("work")
+            will_crash = self.dice.random() < 2 * self.service.fault_rate
+            restart(self.proxy._site, CrashAt(self.dice.randint(1, 8)) if will_crash else None)
+            with contextlib.suppress(Crash):
+                self.proxy.work()
+            restart(self.proxy._site)
+        super().intervene(surely)
+
+    def judge(self):
+        self.proxy.work()
+        assert self.proxy.owed() == [], self.story
+        super().judge()
+
+
+def play(store, kind, seed, queued=False):
+    case = (QueuedCase if queued else Case)(store, kind, seed)
     with contextlib.closing(case.proxy):
         case.play()

@@ -10,6 +10,7 @@ from onceward.decisions import replays
 from onceward.decisions.callers import kinds
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.callers.memory import Memory
+from onceward.decisions.queue import collecting
 from tests.laws import callers
 from tests.laws.cases import play
 
@@ -22,6 +23,19 @@ pytestmark = pytest.mark.filterwarnings("ignore:a model called", "ignore:a call 
 def test_the_laws_hold(kind, tmp_path):
     for seed in SEEDS:
         play(tmp_path / "store.db", kind, seed)
+
+
+@pytest.mark.parametrize("kind", callers.KINDS)
+def test_they_hold_for_calls_that_a_worker_sends(kind, tmp_path):
+    for seed in SEEDS[::2]:
+        play(tmp_path / f"{seed}.db", kind, seed, queued=True)
+
+
+def test_a_workers_action_that_nobody_collects_is_caught(tmp_path, monkeypatch):
+    monkeypatch.setattr(collecting, "uncollected", lambda sight: None)
+    with pytest.raises(AssertionError):
+        for seed in range(50):
+            play(tmp_path / f"{seed}.db", callers.Unnamed, seed, queued=True)
 
 
 def test_they_hold_on_postgres(postgres_url):

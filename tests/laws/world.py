@@ -49,7 +49,7 @@ class Service:
         return call.tool not in STATE or self.state[STATE[call.tool], call.key] == call[:3]
 
 
-def declare(proxy, service, dice, calls, *, shared):
+def declare(proxy, service, dice, calls, *, shared, approval=False):
     """The governed tools by name. A call with inner calls names them by their place in `calls`."""
     lasting = {"shared": shared} | dice.choice([{}, {"within": timedelta(days=9)}])
     options = {
@@ -80,7 +80,7 @@ def declare(proxy, service, dice, calls, *, shared):
         ways.append({"idempotent": True, "reconcile": reconcile})
         # A person can say whether an outer tool had its effect, but not undo its inner calls.
         way_out = ways[0] if name in ("trip", "round") else dice.choice(ways)
-        tools[name] = proxy.tool(name=name, **chosen, **way_out)(named(name))
+        tools[name] = proxy.tool(name=name, **chosen, **way_out, approval=approval)(named(name))
     return tools
 
 

@@ -35,11 +35,12 @@ def test_an_approval_is_for_exactly_that_request_in_that_run(stored):
         asked(stored, "chat", refund, "A\u202e", 901),
         asked(stored, "2", refund, "A\u202e", 900),
     )
+    assert tuple(each.request_id for each in person.approvals()) == others
     with stored.proxy.run("chat") as run:
         receipt = refund("A\u202e", 900)
         run.restore("start")
         assert refund("A\u202e", 900) == receipt
-    assert tuple(each.request_id for each in person.approvals()) == others
+    assert tuple(each.request_id for each in person.approvals()) == others[1:]  # Its key is used.
     assert len(stored.effects) == 2
 
 

@@ -25,7 +25,7 @@ from onceward import (
     StoreError,
     ToolFailed,
 )
-from onceward.adapters._shared.runs import govern_foreign
+from onceward.adapters._shared.runs import govern_foreign, send_queued_with
 from onceward.adapters._shared.wording import (
     REFUSALS,
     BadArguments,
@@ -40,8 +40,10 @@ from onceward.adapters.mcp.listing import Json, Listed
 from onceward.adapters.mcp.serve import attempts, replies
 from onceward.adapters.mcp.serve.calls import Call, named, request_of
 from onceward.adapters.mcp.serve.clients import Audience
+from onceward.adapters.mcp.serve.queued import Queued
 from onceward.adapters.mcp.serve.session import Session
 from onceward.adapters.mcp.upstream.link import Extras
+from onceward.adapters.mcp.upstream.session import Upstream
 
 EARLIER_REPORTS_SECONDS = 2.0
 """How long a call waits for the record to learn of the replies that its session was just given."""
@@ -52,7 +54,9 @@ logger = logging.getLogger(__name__)
 class Effects:
     """Puts the calls of all sessions to one proxy."""
 
-    def __init__(self, config: Config, proxy: Proxy) -> None:
+    def __init__(self, config: Config, proxy: Proxy, upstream: Upstream) -> None:
+        """`upstream` gets the calls that are sent from the queue."""
+        self._upstream = upstream
         self.running: set[asyncio.Task[Any]] = set()
         self.is_stopping = False
         self._config = config
@@ -67,6 +71,17 @@ class Effects:
             if settings.effect:
                 with contextlib.suppress(ValueError):  # A call to such a tool is told the cause.
                     self._tool(name, settings)
+
+    async def send_queued(self, until: asyncio.Event) -> None:
+        """Be a worker for this gateway's tools. A store that fails later is tried again."""
+        attempts.callers_upstream.set(self._upstream)
+        while not until.is_set():
+            try:
+                async with self._proxy.working():
+                    await until.wait()
+            except StoreError as error:
+                logger.error("%s", error)
+                await asyncio.sleep(EARLIER_REPORTS_SECONDS)
 
     async def call(self, call: Call) -> Json:
         """The reply. The work goes on if this is cancelled, so that a retry finds its outcome."""
@@ -169,6 +184,9 @@ class Effects:
             if name in self._proxy.tools:  # The upstream has changed its hints since.
                 options["name"] = f"{name} ({settings.repeat})"
             self._tools[name, settings.repeat] = govern_foreign(self._proxy, {name: options})[name]
+            server_id = self._config.server_id
+            body = Queued(name, settings, server_id, self._upstream)
+            send_queued_with(self._tools[name, settings.repeat], server_id, body)
         return self._tools[name, settings.repeat]
 
     async def _govern(self, call: Call) -> Outcome[Any]:

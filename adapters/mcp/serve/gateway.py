@@ -67,7 +67,7 @@ class Gateway(Server[Any]):
         self.is_modern = False
         """Whether the upstream spoke the 2026 protocol when the gateway started."""
         self._proxy = Proxy(config.store)
-        self._effects = Effects(config, self._proxy)
+        self._effects = Effects(config, self._proxy, self.common.upstream)
         self._open_requests = 0
         self._ending: dict[Session, asyncio.Task[None]] = {}
         self._late_check: asyncio.Task[None] | None = None
@@ -80,7 +80,7 @@ class Gateway(Server[Any]):
     @contextlib.asynccontextmanager
     async def started(self, *, record: bool = True) -> AsyncIterator[None]:
         """Raises StoreError, Undelivered or BadFile. Without `record`, the store is not opened."""
-        upstream = self.common.upstream
+        upstream, stopping, worker = self.common.upstream, asyncio.Event(), None
         try:
             # No tool is registered yet, so this opens the store and sends nothing.
             if record and (doubts := await self._proxy.arecover()):
@@ -90,9 +90,14 @@ class Gateway(Server[Any]):
             await self._check_unless_asked()
             if self.config.listen:  # Some servers cannot run twice, so the first must make room.
                 await upstream.disconnect()
+            if record and any(each.approval for each in self.config.tools.values()):
+                worker = asyncio.create_task(self._effects.send_queued(stopping))
             yield
         finally:
+            stopping.set()
             await self.drain()
+            if worker:
+                await asyncio.wait([worker], timeout=DRAIN_SECONDS)
             sessions = {self.common, *self.sessions.values(), *self._ending}
             await asyncio.gather(*(each.upstream.close() for each in sessions))
             if pending := [*self._effects.running, *self._ending.values()]:

@@ -6,6 +6,7 @@ one of its calls together with the record, and works out the rest in one way for
 | an action is | if |
 |---|---|
 | elsewhere | the call is made for a named request, or inside a tool, that never asked for it |
+| elsewhere too | a worker sent it, and no equal call has collected it |
 | seen | its outcome reached the caller, or it is elsewhere |
 | lost | it has finished, and is not seen |
 | excused | it is lost, but refuses nothing, as when the host has acknowledged it |
@@ -15,6 +16,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -81,6 +83,10 @@ class Caller(abc.ABC):
     can_name_requests = True
     table: Callable[[Sight], Authorization | None] | None = None
     """For `repeat="auto"`, what takes the place of `repeats.when_meant`, if anything does."""
+    collects = True
+    """Whether an equal call of this caller is the one that a worker's action was sent for."""
+    item = ""
+    """For a worker, the owed item that it is sending."""
 
     @abc.abstractmethod
     def claims(self, ask: Ask) -> Claims | None:
@@ -240,6 +246,8 @@ class Sight:
     def is_elsewhere(self, action: Authorization) -> bool:
         if self.has_owner and self.answered_at(action) is None:
             return True
+        if self.record.queue.sent and self.record.queue.sent.get(action.id):
+            return True
         return self.caller.is_beside(self, action)
 
     def is_anothers(self, action: Authorization) -> bool:
@@ -277,7 +285,15 @@ class Sight:
             inner = filter(None, map(record.actions.get, self._inner))
             found = (a for a in inner if a.status in FINAL and subject in record.subjects(a))
             return (each for each in found if not self.caller.was_given(self, each))
-        return self.caller.unseen(self, subject, self.owner_began() - 1 if self.request else 0)
+        since = self.owner_began() - 1 if self.request else 0
+        unseen = self.caller.unseen(self, subject, since)
+        if not (since and record.queue.sent):
+            return unseen
+        # A request may have collected what a worker had finished before that request began.
+        sent = map(record.actions.__getitem__, record.queue.sent)
+        older = (a for a in sent if a.is_final and a.outcome_at <= since)
+        missed = (a for a in older if subject in record.subjects(a) and not self.has_seen(a))
+        return itertools.chain(missed, unseen)
 
     def all_lost(self, subjects: Iterable[str]) -> list[Authorization]:
         return list({each.id: each for name in subjects for each in self.lost(name)}.values())

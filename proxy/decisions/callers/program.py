@@ -103,6 +103,8 @@ NAMED = Program(kinds.NAMED)
 class Recovery(Program):
     """Settles a doubt for whoever is due its outcome, and so claims it for nobody."""
 
+    collects = False
+
     def claims(self, ask: Ask) -> None:
         return None
 

@@ -7,7 +7,6 @@ to approve a call that a cap would refuse.
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -18,6 +17,7 @@ from onceward.decisions import undoing
 from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
+from onceward.decisions.sharing import asking
 from onceward.decisions.sharing.expiry import claim_on, journals_of_key
 from onceward.decisions.undoing import undone_tools
 from onceward.decisions.verdicts import Blocked, NotAdmitted, Refusal
@@ -25,22 +25,14 @@ from onceward.model.names import idempotency_key_for
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, Guard, Same, digest, duration
 from onceward.model.record import FINAL, SENT, SUCCEEDED, UNSENT, Event, Record
-from onceward.model.sharing import approvals, stakes
-from onceward.model.sharing.state import OPEN, UNDONE, ApprovalRequest, Body, Claim, Tally
+from onceward.model.sharing import stakes
+from onceward.model.sharing.state import APPROVED, OPEN, UNDONE, Body, Claim, Tally
 
 _short = quoting.Short(100)
 
 
 class Withheld(Refusal):
     """A guard refuses the call. The reason is the whole message, and quotes no earlier action."""
-
-
-class Unapproved(Refusal):
-    """The call's request for approval is waiting, or was rejected."""
-
-    def __init__(self, asked: ApprovalRequest) -> None:
-        super().__init__("it needs approval")
-        self.asked = asked
 
 
 class HeldElsewhere(Refusal):
@@ -136,8 +128,8 @@ class _Check:
         for each in guards:
             if isinstance(each, Cap) and self._label in each.of:
                 self._check_cap(each)
-        if asking := self._check_approval(event):
-            return Decision("follow", "", decision.resolution, asking)
+        if request := self._check_approval(event):
+            return Decision("follow", "", decision.resolution, request)
         if terms:
             event.body["stake"] = terms | {"checked_us": self._now_us}
         return decision
@@ -220,6 +212,11 @@ class _Check:
         if claim.status == SUCCEEDED and self._done_us > claim.since_us:
             raise Withheld(undoing.DONE_AGAIN)
         self._terms.pop("frees", None)  # Only an undoing that is really sent frees a key.
+        asked = asking.current(self._record, self._facts, self._ask)
+        if asked and asked.status == APPROVED:  # What was approved has been done.
+            self._terms["approval"] = asked.id
+        elif self._ask.caller.item:
+            raise Withheld("its approval no longer covers it")
         terms = self._terms | {
             "origin": list(claim.holder),
             "idempotency_key": claim.idempotency_key,
@@ -267,39 +264,19 @@ class _Check:
         return words
 
     def _check_approval(self, sending: Event) -> Event | None:
-        """Spend the call's approval, or give the entry that asks for one.
-
-        An approval that was spent on an action that was not sent covers another try, until the
-        approval lapses. If another named request asked for it, the action answers that one too.
-        """
-        call, request = self._call, self._ask.request
-        unsent = sending.body["action"] if sending.kind == "send" else ""
-        under = sending.body.get("request", "")
+        call = self._call
         if isinstance(call.needs_approval, Exception):
             cause = type(call.needs_approval).__name__
             raise Withheld(
                 f"its approval function raised {cause}, so it is unknown whether the call needs "
                 "a person's approval"
             )
-        asked = approvals.latest(self._record, request.digests[0])
-        if asked and asked.status != approvals.WAITING and self._now_us >= asked.lapses_us:
-            asked = None
-        if asked and asked.status == approvals.REJECTED:
-            raise Unapproved(asked)
-        if not call.needs_approval:
-            return None
-        if asked and asked.status == approvals.WAITING:
-            raise Unapproved(asked)
-        if asked and (asked.status == approvals.APPROVED or (unsent and asked.spent_by == unsent)):
-            if asked.status == approvals.APPROVED:
-                self._terms["approval"] = asked.id
-            if under and asked.under not in ("", under):
-                sending.body["approved_for"] = asked.under
-            return None
-        call.asked = secrets.token_hex(8)
-        body = {"request": call.asked, "tool": self._ask.tool.name, "label": self._label}
-        about = {"digest": request.digests[0], "complete": request.complete}
-        return Event("ask", body | about | ({"under": under} if under else {}), request.payload)
+        event = asking.check(
+            self._record, self._facts, self._ask, call.needs_approval, sending, self._terms
+        )
+        if event and "again" not in event.body:
+            call.asked = event.body["request"]
+        return event
 
 
 def group_of(guard: Guard, values: Sequence[Any]) -> str:

@@ -20,6 +20,14 @@ def sent(record: Record, name: str) -> None:
         record.writer.assign(talk, last_success=("", 0))
 
 
+def collected(record: Record, name: str) -> None:
+    """A client's call has got what a worker sent. Until the reply has gone out, that is lost."""
+    talk = record.conversations
+    record.writer.put(talk.undelivered, name, True)
+    if talk.last_success is None:
+        record.writer.assign(talk, last_success=("", 0))
+
+
 def moved(record: Record, action: Authorization, time_us: int) -> None:
     """An action's status has changed, in a run that has such callers."""
     talk, writer = record.conversations, record.writer

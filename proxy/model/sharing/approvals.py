@@ -1,17 +1,45 @@
-"""The transitions of a request for approval: it is asked, answered once, and spent once.
+"""The life of a request for approval. `LIFE` has every move that it can make.
 
 Requests belong to the run and not to a branch, so no fork or restore can copy an approval.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import orjson
 
-from onceward.model.record import Authorization, Record
-from onceward.model.sharing.state import REQUESTS, ApprovalRequest, Body, Echo
+from onceward.model.queue import items
+from onceward.model.record import UNSENT, Authorization, Record
+from onceward.model.sharing.state import (
+    APPROVED,
+    CLOSED,
+    LAPSED,
+    REJECTED,
+    REQUESTS,
+    REVOKED,
+    SPENT,
+    VOID,
+    WAITING,
+    ApprovalRequest,
+    Body,
+    Echo,
+)
 from onceward.model.workflow.authority import is_signed
 
-WAITING, APPROVED, REJECTED, SPENT, VOID = "waiting", "approved", "rejected", "spent", "void"
+LIFE = {
+    ("approve", WAITING): APPROVED,
+    ("reject", WAITING): REJECTED,
+    ("close", WAITING): CLOSED,
+    ("erase", WAITING): VOID,
+    ("overrule", REJECTED): APPROVED,
+    ("spend", APPROVED): SPENT,
+    ("revoke", APPROVED): REVOKED,
+    ("lapse", APPROVED): LAPSED,
+    ("close", APPROVED): CLOSED,
+    ("erase", APPROVED): VOID,
+}
+"""For a move and a status, the next status. `status_of` says which row a request is in."""
 
 MESSAGE_FORMAT = "onceward approval 1"
 
@@ -21,8 +49,17 @@ def latest(record: Record, digest: str) -> ApprovalRequest | None:
     return record.shares.asked.get(record.shares.latest_asked.get(digest, ""))
 
 
-def waiting(record: Record) -> list[ApprovalRequest]:
-    return [each for each in record.shares.asked.values() if each.status == WAITING]
+def status_of(record: Record, asked: ApprovalRequest) -> str:
+    """An approval that was spent on a call that did not leave is still good for another try."""
+    action = record.actions.get(asked.spent_by) if asked.status == SPENT else None
+    is_unused = action and action.status == UNSENT and action.has_request([asked.digest])
+    return APPROVED if is_unused else asked.status
+
+
+def live(record: Record) -> list[ApprovalRequest]:
+    """Those that no entry has ended. Time, or the use of a key, may have."""
+    found = record.shares.asked.values()
+    return [each for each in found if status_of(record, each) in (WAITING, APPROVED)]
 
 
 def message(record: Record, asked: ApprovalRequest, lapses_us: int) -> bytes:
@@ -30,57 +67,90 @@ def message(record: Record, asked: ApprovalRequest, lapses_us: int) -> bytes:
     return orjson.dumps([MESSAGE_FORMAT, record.nonce, asked.id, asked.digest, lapses_us])
 
 
-def _store(record: Record, *changed: ApprovalRequest) -> None:
-    """Save the requests, and echo each to its own journal, where a search can find it."""
-    for each in changed:
-        record.writer.put(record.shares.asked, each.id, each)
-    echoes = [Echo(REQUESTS + e.id, "notice", {"waiting": e.status == WAITING}) for e in changed]
-    record.writer.assign(record.shares, echoes=(record.position, tuple(echoes)))
+def _move(record: Record, name: str, move: str, **changes: Any) -> ApprovalRequest:
+    asked = record.shares.asked[name]
+    if (status := LIFE.get((move, status_of(record, asked)))) is None:
+        raise ValueError(f"the request {name} is {asked.status}, which rules out the move {move}")
+    moved = asked._replace(status=status, **changes)
+    record.writer.put(record.shares.asked, name, moved)
+    if asked.status == WAITING:
+        items.echo(record, Echo(REQUESTS + name, "notice", {"waiting": False}))
+    return moved
 
 
 def ask(record: Record, body: Body, time_us: int) -> None:
-    name, digest = body["request"], body["digest"]
-    earlier = latest(record, digest)
-    if name in record.shares.asked or (earlier and earlier.status == WAITING):
+    """With `again`, the call has been repeated from another place, so it is still wanted."""
+    name, digest, shares = body["request"], body["digest"], record.shares
+    earlier, place = latest(record, digest), {key: body.get(key, "") for key in ("branch", "turn")}
+    if body.get("again") and earlier and (earlier.id, earlier.status) == (name, WAITING):
+        record.writer.put(shares.asked, name, earlier._replace(**place))
+        return
+    if name in shares.asked or (earlier and earlier.status == WAITING):
         raise ValueError("that approval has been asked for already")
     fields = body["tool"], body["label"], digest, record.position, body["complete"], time_us
-    _store(record, ApprovalRequest(name, *fields, under=body.get("under", "")))
-    record.writer.put(record.shares.latest_asked, digest, name)
+    more = {
+        key: body.get(key, "") for key in ("under", "subject", "names", "keys", "veto", "service")
+    }
+    record.writer.put(shares.asked, name, ApprovalRequest(name, *fields)._replace(**place, **more))
+    record.writer.put(shares.latest_asked, digest, name)
+    items.echo(record, Echo(REQUESTS + name, "notice", {"waiting": True}))
 
 
-def _answer(record: Record, body: Body, status: str) -> ApprovalRequest:
-    asked = record.shares.asked[body["request"]]
-    if asked.status != WAITING:
-        raise ValueError(f"the request {asked.id} is not waiting for an answer")
-    answered = asked._replace(
-        status=status, by=body["by"], answer_at=record.position, lapses_us=body["lapses_us"]
-    )
-    _store(record, answered)
-    return answered
+def _answer(record: Record, body: Body, move: str) -> ApprovalRequest:
+    fields = {"by": body["by"], "answer_at": record.position, "lapses_us": body["lapses_us"]}
+    return _move(record, body["request"], move, is_followed="followed" in body, **fields)
 
 
 def approve(record: Record, body: Body, time_us: int) -> None:
     """The signature is checked here, so that no reader of the journal takes it on trust."""
-    asked = _answer(record, body, APPROVED)
+    asked = _answer(record, body, "overrule" if body.get("overrules") else "approve")
     signed = message(record, asked, asked.lapses_us)
     signature = bytes.fromhex(body.get("signature", ""))
     if record.authority and not is_signed(record.authority, signed, signature):
         raise ValueError("the approval lacks a valid signature of the run's authority")
+    if body.get("lifts"):
+        items.echo(record, Echo(asked.veto, "veto", {"request": asked.id, "lapses_us": 0}))
+    items.drop_news(record, asked.id)
 
 
 def reject(record: Record, body: Body, time_us: int) -> None:
-    _answer(record, body, REJECTED)
+    asked = _answer(record, body, "reject")
+    if asked.veto:
+        fields = {"request": asked.id, "lapses_us": asked.lapses_us, "by": asked.by}
+        items.echo(record, Echo(asked.veto, "veto", fields))
+    if asked.is_followed:
+        items.finish(record, asked.id, asked.tool, REJECTED)
+
+
+def revoke(record: Record, body: Body, time_us: int) -> None:
+    asked = _move(record, body["request"], "revoke", by=body["by"])
+    items.finish(record, asked.id, asked.tool, "cancelled" if "cancels" in body else REVOKED)
+
+
+def close(record: Record, body: Body, time_us: int) -> None:
+    """Somebody has noticed that the request's time is over, or that its key has been used."""
+    asked = _move(record, body["request"], "lapse" if body["status"] == LAPSED else "close")
+    items.finish(record, asked.id, asked.tool, asked.status)
 
 
 def spend(record: Record, name: str, action: Authorization, checked_us: int) -> None:
     asked = record.shares.asked[name]
-    if asked.status != APPROVED or checked_us >= asked.lapses_us:
-        raise ValueError(f"the approval {name} was never given, has lapsed or is spent")
+    if checked_us >= asked.lapses_us:
+        raise ValueError(f"the approval {name} was never given, or has lapsed")
     if not action.has_request([asked.digest]):
         raise ValueError(f"the approval {name} is for another request")
-    record.writer.put(record.shares.asked, name, asked._replace(status=SPENT, spent_by=action.id))
+    _move(record, name, "spend", spent_by=action.id)
+    if name in record.queue.items:
+        items.bind(record, name, action.id)
+    items.post(record, name)
 
 
-def void_waiting(record: Record) -> None:
-    """Nobody can judge a request whose arguments were erased. The same call will ask anew."""
-    _store(record, *(each._replace(status=VOID) for each in waiting(record)))
+def void(record: Record) -> None:
+    """Nobody can judge a request whose arguments were erased. The same call will ask anew.
+
+    An approval of format 2 outlived an erasure, and its journal may go on to spend it.
+    """
+    for each in live(record):
+        if each.status == WAITING or each.is_followed:
+            _move(record, each.id, "erase")
+            items.post(record, each.id)

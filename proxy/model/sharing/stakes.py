@@ -8,6 +8,7 @@ from decimal import Decimal
 from onceward.model.names import idempotency_key_for
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, digest
+from onceward.model.queue import items
 from onceward.model.record import (
     FAILED,
     FINAL,
@@ -31,6 +32,7 @@ from onceward.model.sharing.state import (
     Share,
     Stake,
     Tally,
+    Veto,
 )
 
 
@@ -108,7 +110,7 @@ def follow(record: Record, kind: str, body: Body, time_us: int) -> None:
             writer.put(shares.proven, fact, True)
     found = (*_move_sums(record, name, stake, terms, time_us), *_claims(action, stake, terms))
     if found:
-        writer.assign(shares, echoes=(record.position, found))
+        items.echo(record, *found)
 
 
 def _take(record: Record, action: Authorization, terms: Body) -> Stake:
@@ -254,9 +256,17 @@ def _note_undoer(record: Record, body: Body) -> None:
 
 
 def notice(record: Record, body: Body, time_us: int) -> None:
-    """A request that waits counts as unsettled, so that the store can list just those."""
+    """What waits for someone counts as unsettled, so that the store can list just those."""
     _begin(record, body)
+    record.writer.assign(record.shares, posted_by=body["run"])
     if body["waiting"]:
         record.writer.put(record.unsettled, body["run"], True)
     else:
         record.writer.drop(record.unsettled, body["run"])
+
+
+def veto(record: Record, body: Body, time_us: int) -> None:
+    """A person has rejected the call in some run of the scope, or has lifted a rejection."""
+    _begin(record, body)
+    found = Veto(body["run"], body["request"], body.get("by", ""), body["lapses_us"])
+    record.writer.assign(record.shares, veto=found)

@@ -8,6 +8,7 @@ An action may hold a shared key, an amount of a budget, or an approval. Together
 | `key/...` | scope, tool and key | `claim`: which run's action has the key, and how it stands |
 | `sum/...` | scope, shared cap and `per` value | `hold`: an amount is taken, spent or freed |
 | `ask/...` | request for approval | `notice`: which run has the request, and whether it waits |
+| `veto/...` | scope and exact call to a shared tool | `veto`: a rejection holds, or is lifted |
 
 Nobody writes to these directly. Folding an entry of a run gives its *echoes*, the entries that the
 shared journals must get with it, and the ledger commits them all or none. So the two sides cannot
@@ -25,7 +26,7 @@ from onceward.model.trail import Writer
 
 Body = dict[str, Any]
 
-KEYS, SUMS, REQUESTS = "key/", "sum/", "ask/"
+KEYS, SUMS, REQUESTS, VETOES = "key/", "sum/", "ask/", "veto/"
 TOMBSTONES = "pruned/"
 """Begins the journals in which `prune` lists what it has deleted. No run writes to those."""
 
@@ -33,6 +34,9 @@ OPEN = "open"
 """Running or in doubt."""
 RELEASED = "released"
 UNDONE = "undone"
+
+WAITING, APPROVED, REJECTED, SPENT = "waiting", "approved", "rejected", "spent"
+REVOKED, LAPSED, CLOSED, VOID = "revoked", "lapsed", "closed", "void"
 
 
 class Echo(NamedTuple):
@@ -123,8 +127,8 @@ class ApprovalRequest(NamedTuple):
     complete: bool
     """False if the stored request lacks arguments, because the tool ignores them."""
     asked_us: int
-    status: str = "waiting"
-    """Or `approved`, `rejected`, `spent`, or `void` if the run was erased while it waited."""
+    status: str = WAITING
+    """See `approvals.LIFE`."""
     by: str = ""
     answer_at: int = 0
     """The position of the answer, whose payload is the reason for a rejection."""
@@ -134,6 +138,30 @@ class ApprovalRequest(NamedTuple):
     """The action that the approval was used for."""
     under: str = ""
     """The `turn=` name of the request that asked."""
+    branch: str = ""
+    turn: str = ""
+    """Where the call was last made: the branch, and any turn of a conversation."""
+    subject: str = ""
+    """The call's key, if its tool has one."""
+    names: str = ""
+    """For a tool with no `repeat`, the identities that its action would have, with spaces."""
+    keys: str = ""
+    """The journals of its shared key, with spaces."""
+    veto: str = ""
+    """For a shared key, the journal that holds a rejection for the whole scope."""
+    service: str = ""
+    """For a gateway's tool, the server that the call was made to."""
+    is_followed: bool = False
+    """Whether the host is told how it ends. False for an answer of format 2."""
+
+
+class Veto(NamedTuple):
+    """A rejection that holds in all runs of a scope."""
+
+    run: str
+    request: str
+    by: str
+    lapses_us: int
 
 
 @dataclass
@@ -227,6 +255,10 @@ class Shares:
     """The id of the latest request for approval, by the digest of its call."""
     claim: Claim | None = None
     """Set only in the journal of a shared key."""
+    veto: Veto | None = None
+    """Set only in the journal of a rejection."""
+    posted_by: str = ""
+    """In the journal of a request for approval, an item or its news: the run that has it."""
     echoes: tuple[int, tuple[Echo, ...]] = (0, ())
     """The position of the latest entry that had echoes, and its echoes."""
 
@@ -237,7 +269,7 @@ class Shares:
 
     def dump(self) -> Body:
         tallies = {name: tally.dump() for name, tally in self.tallies.items()}
-        plain = ("scope", "stakes", "proven", "asked", "latest_asked", "claim")
+        plain = ("scope", "stakes", "proven", "asked", "latest_asked", "claim", "veto", "posted_by")
         return {name: getattr(self, name) for name in plain} | {"tallies": tallies}
 
     @classmethod
@@ -252,4 +284,6 @@ class Shares:
             )
         shares.tallies = {name: Tally.load(each) for name, each in state["tallies"].items()}
         shares.claim = state["claim"] and Claim.load(state["claim"])
+        shares.veto = state["veto"] and Veto(*state["veto"])
+        shares.posted_by = state["posted_by"]
         return shares

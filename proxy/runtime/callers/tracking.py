@@ -109,7 +109,8 @@ class Tracking:
             if only_doubt and action not in record.actions:
                 raise Refusal("it was withdrawn, so there is nothing to recover")
             decision = call.decide(record, facts, ask, action, only_doubt)
-            if record.policy.guards or tool.shared or tool.approval or tool.undoes:
+            is_guarded = tool.shared or tool.approval or tool.undoes
+            if is_guarded or record.policy.guards or record.shares.asked:
                 decision = guard(record, facts, ask, self._guards().call, decision)
         except (NotAdmitted, OncewardError):
             if claims:

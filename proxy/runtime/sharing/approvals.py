@@ -2,53 +2,62 @@
 
 from __future__ import annotations
 
-import logging
-import re
+import dataclasses
+import functools
 from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
 from onceward.codec import quoting, scalars, wire
+from onceward.decisions.queue import due
+from onceward.decisions.sharing import requests
 from onceward.errors import Denied
 from onceward.model.names import checked_name
 from onceward.model.policy.guards import microseconds
 from onceward.model.record import Event, Record
 from onceward.model.sharing import approvals
-from onceward.model.sharing.state import REQUESTS, ApprovalRequest
+from onceward.model.sharing.state import (
+    APPROVED,
+    REJECTED,
+    REQUESTS,
+    WAITING,
+    ApprovalRequest,
+    Body,
+)
 from onceward.model.views import Approval
 from onceward.model.workflow.authority import Authority
 from onceward.runtime import entries
 from onceward.runtime.engine import Engine
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.queue import boards
 from onceward.runtime.reading import moment
 from onceward.runtime.telemetry import reporting
 from onceward.runtime.waiting.waiter import Waiter
-from onceward.store.interface import SHARED_PREFIX
 
 VALID_FOR = timedelta(days=1)
 """How long an answer stands, unless an approval says otherwise."""
 
-REQUESTS_PER_PAGE = 500
 MAX_REASON_CHARACTERS = 10_000
 
-_JOURNALS = SHARED_PREFIX + REQUESTS
-_REQUEST_ID = re.compile(r"[0-9a-f]{16}")
 
-
-async def describe(waiter: Waiter, ledger: Ledger, scope: str, asked: ApprovalRequest) -> Approval:
+async def describe(waiter: Waiter, ledger: Ledger, asked: ApprovalRequest) -> Approval:
     request = await ledger.payload(waiter, asked.request_at)
     arguments = quoting.shown(request) if request else {}
     return Approval(
         request_id=asked.id,
         run_id=ledger.run_id,
-        scope=scope or None,
+        scope=ledger.peek(lambda record: record.shares.scope) or None,
         tool=asked.tool,
         label=asked.label,
         arguments=arguments,
-        text=_as_call(asked.tool, quoting.shown(request, names=True) if request else {}),
+        text=text_of(asked.tool, request),
         asked=moment(asked.asked_us),
     )
+
+
+def text_of(tool: str, request: bytes | None) -> str:
+    return _as_call(tool, quoting.shown(request, names=True) if request else {})
 
 
 def _as_call(name: str, arguments: dict[Any, Any]) -> str:
@@ -78,59 +87,76 @@ def _text(value: Any) -> str:
     return quoting.exact(value)
 
 
-async def _run_of(waiter: Waiter, engine: Engine, journal: str) -> str | None:
-    first = await waiter.result(engine.store.read(journal, 1, 1))
-    run_id: str | None = (
-        entries.event_of(journal, Record(), first[0]).body["run"] if first else None
-    )
-    return run_id
-
-
-def _log(damage: entries.Damaged) -> None:
-    reporting.decided("not listed", level=logging.WARNING, cause=str(damage))
-
-
 async def waiting(
     waiter: Waiter,
     engine: Engine,
     prefix: str = "",
-    on_damage: Callable[[entries.Damaged], None] = _log,
+    on_damage: Callable[[entries.Damaged], None] = reporting.not_listed,
 ) -> list[Approval]:
     """Every request that waits in the runs with this prefix, oldest first.
 
     It reads only the runs that have one. One that is damaged does not hide the others.
     """
-    runs: dict[str | None, None] = {}
-    after = None
-    while page := await waiter.result(
-        engine.store.runs(after=after, limit=REQUESTS_PER_PAGE, prefix=_JOURNALS, unsettled=True)
-    ):
-        for listed in page:
-            try:
-                runs[await _run_of(waiter, engine, listed.id)] = None
-            except entries.Damaged as damage:
-                on_damage(damage)
-        after = page[-1].id
-    found = []
-    for ledger in (engine.ledger(run) for run in runs if run and run.startswith(prefix)):
+
+    def look(name: str, record: Record, facts: TransactionFacts) -> ApprovalRequest | None:
+        asked = record.shares.asked.get(name)
+        return asked if asked and requests.standing(record, facts, asked)[0] == WAITING else None
+
+    found, damaged = [], set()
+    for name in map(boards.id_in, await boards.unsettled(waiter, engine, REQUESTS)):
         try:
-            scope, asked = await ledger.view(
-                waiter, lambda r, _: (r.shares.scope, approvals.waiting(r))
-            )
-            for each in asked:
-                found.append(await describe(waiter, ledger, scope, each))
+            run_id = await boards.run_of(waiter, engine, REQUESTS, name)
+            if run_id and run_id.startswith(prefix):
+                ledger = engine.ledger(run_id)
+                if asked := await ledger.view(waiter, functools.partial(look, name)):
+                    found.append(await describe(waiter, ledger, asked))
         except entries.Damaged as damage:
-            on_damage(damage)
+            if str(damage) not in damaged:
+                on_damage(damage)
+            damaged.add(str(damage))
     return sorted(found, key=lambda each: each.asked)
 
 
 async def approve(
-    waiter: Waiter, engine: Engine, request_id: str, by: str | Authority, valid_for: timedelta
+    waiter: Waiter,
+    engine: Engine,
+    request_id: str,
+    by: str | Authority,
+    valid_for: timedelta,
+    send: bool = False,
+    overrule: bool = False,
 ) -> Approval:
     if valid_for is None:
         raise TypeError("valid_for takes a timedelta, not None")
+    if not (isinstance(send, bool) and isinstance(overrule, bool)):
+        raise TypeError("send and overrule take True or False")
     lasts_us = microseconds(valid_for, "valid_for")
-    return await _answer(waiter, engine, request_id, "approve", by, lasts_us, None)
+
+    def decide(
+        record: Record, facts: TransactionFacts, asked: ApprovalRequest, body: Body
+    ) -> Event:
+        _require(WAITING, requests.standing(record, facts, asked, overrule=overrule), asked)
+        body |= {"lapses_us": facts.now_us() + lasts_us, "followed": True}
+        if asked.status == REJECTED:
+            body["overrules"] = True
+        if overrule and requests.veto_on(facts, asked.veto):
+            body["lifts"] = True
+        if record.authority:
+            signed = approvals.message(record, asked, body["lapses_us"])
+            body["signature"] = _signer(record, by).sign(signed).hex()
+        approval = Event("approve", body)
+        queueing = due.queueing(record, asked.id) if send else None
+        return dataclasses.replace(queueing, ahead=(approval,)) if queueing else approval
+
+    found, kind = await _answer(waiter, engine, request_id, by, decide)
+    note = _ONLY_APPROVED if send and kind != "owe" else ""
+    return dataclasses.replace(found, queued=kind == "owe", note=note)
+
+
+_ONLY_APPROVED = (
+    "it is approved but not queued, since its run has gone back to before the call. It is sent "
+    "only if the agent makes the same call again"
+)
 
 
 async def reject(
@@ -141,45 +167,61 @@ async def reject(
     if len(reason) > MAX_REASON_CHARACTERS:
         raise ValueError(f"a reason may have at most {MAX_REASON_CHARACTERS:,} characters")
     payload = wire.dump(scalars.write_text(reason)) if reason.strip() else None
-    lasts_us = microseconds(VALID_FOR, "valid_for")
-    return await _answer(waiter, engine, request_id, "reject", by, lasts_us, payload)
+
+    def decide(
+        record: Record, facts: TransactionFacts, asked: ApprovalRequest, body: Body
+    ) -> Event:
+        _require(WAITING, requests.standing(record, facts, asked), asked)
+        lapses_us = facts.now_us() + microseconds(VALID_FOR, "valid_for")
+        return Event("reject", body | {"lapses_us": lapses_us, "followed": True}, payload)
+
+    return (await _answer(waiter, engine, request_id, by, decide))[0]
+
+
+async def revoke(waiter: Waiter, engine: Engine, request_id: str, by: str | Authority) -> Approval:
+    def decide(
+        record: Record, facts: TransactionFacts, asked: ApprovalRequest, body: Body
+    ) -> Event:
+        if approvals.status_of(record, asked) != APPROVED or facts.now_us() >= asked.lapses_us:
+            why = requests.standing(record, facts, asked).why
+            raise Denied(f"the request {asked.id} has no approval to take back: {why}")
+        return Event("revoke", body)
+
+    return (await _answer(waiter, engine, request_id, by, decide))[0]
+
+
+def _require(status: str, standing: requests.Standing, asked: ApprovalRequest) -> None:
+    if standing.status != status:
+        way = ". To lift that, approve it with overrule=True" * (standing.status == REJECTED)
+        raise Denied(f"the request {asked.id} is not {status}: {standing.why}{way}")
 
 
 async def _answer(
     waiter: Waiter,
     engine: Engine,
     request_id: str,
-    kind: str,
     by: str | Authority,
-    lasts_us: int,
-    payload: bytes | None,
-) -> Approval:
+    answer: Callable[[Record, TransactionFacts, ApprovalRequest, Body], Event],
+) -> tuple[Approval, str]:
+    """Commit a person's word on a request. Gives the call, and the kind of the last entry."""
     if not isinstance(request_id, str):
         raise TypeError(f"a request's id is a str, not {type(request_id).__name__}")
     name = by.name if isinstance(by, Authority) else checked_name(by, "by, the person's name,")
     unknown = Denied(f"the store {engine.store} has no request for approval {request_id[:40]!r}")
-    well_formed = _REQUEST_ID.fullmatch(request_id)
-    run_id = await _run_of(waiter, engine, _JOURNALS + request_id) if well_formed else None
-    if run_id is None:
+    if (run_id := await boards.run_of(waiter, engine, REQUESTS, request_id)) is None:
         raise unknown
 
     def decide(
         record: Record, facts: TransactionFacts
-    ) -> tuple[Event, tuple[str, ApprovalRequest]]:
-        asked = record.shares.asked.get(request_id)
-        if asked is None:
+    ) -> tuple[Event, tuple[ApprovalRequest, str]]:
+        if (asked := record.shares.asked.get(request_id)) is None:
             raise unknown
-        if asked.status != approvals.WAITING:
-            raise Denied(f"the request {request_id} is not waiting: {_ending(asked)}")
-        lapses_us = facts.now_us() + lasts_us
-        body: dict[str, Any] = {"request": request_id, "by": name, "lapses_us": lapses_us}
-        if kind == "approve" and record.authority:
-            signer = _signer(record, by)
-            body["signature"] = signer.sign(approvals.message(record, asked, lapses_us)).hex()
-        return Event(kind, body, payload), (record.shares.scope, asked)
+        event = answer(record, facts, asked, {"request": request_id, "by": name})
+        return event, (asked, event.kind)
 
     ledger = engine.ledger(run_id)
-    return await describe(waiter, ledger, *await ledger.transact(waiter, decide))
+    asked, kind = await ledger.transact(waiter, decide)
+    return await describe(waiter, ledger, asked), kind
 
 
 def _signer(record: Record, by: str | Authority) -> Authority:
@@ -189,9 +231,3 @@ def _signer(record: Record, by: str | Authority) -> Authority:
         f"in this run an approval is a signature of the authority "
         f"{record.authorities[record.authority]!r}, so it takes that authority's private key"
     )
-
-
-def _ending(asked: ApprovalRequest) -> str:
-    if asked.status == approvals.VOID:
-        return "its run was erased"
-    return f"{asked.by} has {'rejected' if asked.status == approvals.REJECTED else 'approved'} it"

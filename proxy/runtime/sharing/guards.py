@@ -6,17 +6,17 @@ import contextlib
 import inspect
 from collections.abc import Awaitable, Callable
 
-from onceward.codec import show
 from onceward.decisions.callers.caller import Ask
-from onceward.decisions.sharing.guards import Finished, Guarded, HeldElsewhere, Unapproved, Withheld
+from onceward.decisions.sharing.asking import Unapproved, Vetoed
+from onceward.decisions.sharing.guards import Finished, Guarded, HeldElsewhere, Withheld
 from onceward.decisions.verdicts import Refusal
-from onceward.errors import Denied, NeedsApproval, TooLarge
+from onceward.errors import Denied, TooLarge
 from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
-from onceward.model.sharing import approvals
-from onceward.model.sharing.state import OPEN, ApprovalRequest, Claim, Stake
+from onceward.model.sharing.state import OPEN, Claim, Stake
 from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals
 from onceward.runtime.handle import Handle
+from onceward.runtime.sharing import unapproved
 from onceward.runtime.waiting.waiter import Waiter
 
 MAX_VISITS = 4
@@ -56,7 +56,12 @@ class Guarding:
             await self._visit(waiter, refusal.claim, join)
             return False
         if isinstance(refusal, Unapproved):
-            raise await self._unapproved(waiter, refusal.asked) from None
+            if refusal.asked.id == self.call.asked:
+                monitor = self._handle.ledger.engine.monitor
+                monitor.approval_asked(self._handle.run_id, self._tool.name, refusal.asked.id)
+            raise await unapproved.explain(waiter, self._handle, refusal.asked) from None
+        if isinstance(refusal, Vetoed):
+            raise await unapproved.vetoed(waiter, self._handle, self._ask, refusal.veto) from None
         if isinstance(refusal, Withheld):
             allowed = []
             with contextlib.suppress(TooLarge):  # The refusal stands without its details.
@@ -67,22 +72,6 @@ class Guarding:
                 allowed=[each for each in allowed if each != self._ask.request.label],
             ) from (cause if isinstance(cause, Exception) else None)
         return True
-
-    async def _unapproved(self, waiter: Waiter, asked: ApprovalRequest) -> Denied:
-        opening = f"{self._ask.request.label} was not sent"
-        if asked.status == approvals.REJECTED:
-            reason = await self._handle.ledger.payload(waiter, asked.answer_at)
-            why = f": {show(reason)!r}" if reason else ""
-            return Denied(f"{opening}: it needs approval, and {asked.by} rejected it{why}.")
-        if asked.id == self.call.asked:
-            monitor = self._handle.ledger.engine.monitor
-            monitor.approval_asked(self._handle.run_id, asked.tool, asked.id)
-        return NeedsApproval(
-            f"{opening}: it needs approval, and a person has been asked (request {asked.id}). "
-            "Wait for their answer, and then repeat this call exactly. Nothing is done until "
-            "then, and a changed call would need an approval of its own.",
-            request_id=asked.id,
-        )
 
     async def _visit(self, waiter: Waiter, claim: Claim, join: Join) -> None:
         """Look at the action that has the key: refuse, wait for it, or take its outcome."""

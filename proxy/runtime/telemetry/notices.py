@@ -32,16 +32,16 @@ class Notice:
 
     Attributes:
         kind: "in_doubt" if an action fell into doubt, "not_stored" if its outcome could not be
-            stored, or "approval" if a call waits for one. Later releases may add kinds, so ignore
-            those that you do not know.
+            stored, "approval" if a call waits for one, or "stuck" if an owed item keeps failing.
+            Later releases may add kinds, so ignore those that you do not know.
         run_id, tool: The run and the tool's name.
         action: The action's id, as `Run.resolve` takes it. Empty for an approval.
         cause: What went wrong, in words.
         command: The shell command to run next, if there is one.
-        request_id: For an approval, what `Proxy.approve` takes.
+        request_id: For an approval, what `Proxy.approve` takes. If stuck, the item's id.
     """
 
-    kind: Literal["in_doubt", "not_stored", "approval"]
+    kind: Literal["in_doubt", "not_stored", "approval", "stuck"]
     run_id: str
     tool: str
     action: str = ""
@@ -101,6 +101,10 @@ class Monitor:
     def approval_asked(self, run_id: str, tool: str, request_id: str) -> None:
         command = shlex.join(["onceward", "approvals", "-s", self._store, f"--prefix={run_id}"])
         self.notify(Notice("approval", run_id, tool, command=command, request_id=request_id))
+
+    def stuck(self, run_id: str, tool: str, item: str, cause: str) -> None:
+        command = shlex.join(["onceward", "owed", "-s", self._store, f"--prefix={run_id}"])
+        self.notify(Notice("stuck", run_id, tool, "", cause, command, item))
 
     def notify(self, notice: Notice, hint: str = "") -> None:
         """Never raises, and never waits for `on_event`."""

@@ -214,3 +214,8 @@ def report_call(
 def _cause_of(refusal: BaseException) -> str:
     """The error's name as a metric's value, such as `in_doubt` for `InDoubt`."""
     return re.sub(r"(?<=.)([A-Z])", r"_\1", type(refusal).__name__).lower()
+
+
+def not_listed(damage: Exception) -> None:
+    """A listing has left out a run that it cannot read."""
+    decided("not listed", level=logging.WARNING, cause=str(damage))

@@ -132,6 +132,15 @@ WHERE id BETWEEN %(low)s AND %(high)s AND unsettled >= %(unsettled)s AND updated
 ORDER BY id
 LIMIT %(limit)s;
 
+-- name: posted
+-- The same for unsettled shared journals, which have an index of their own.
+SELECT id, length, started_us, updated_us, unsettled, hash
+FROM onceward.runs
+WHERE is_posted AND id BETWEEN %(low)s AND %(high)s
+  AND unsettled >= %(unsettled)s AND updated_us < %(before)s
+ORDER BY id
+LIMIT %(limit)s;
+
 -- name: delete
 -- Only if nothing was appended since the caller looked.
 WITH deleted AS (

@@ -136,3 +136,14 @@ DELETE FROM snapshots WHERE run = :run;
 -- name: empty_log
 -- Move the log into the file and cut it to nothing. The first column is 1 if that had to wait.
 PRAGMA wal_checkpoint(TRUNCATE);
+
+-- name: last_row
+SELECT rowid, hash FROM entries ORDER BY rowid DESC LIMIT 1;
+
+-- name: is_row
+SELECT 1 FROM entries WHERE rowid = ? AND hash = ?;
+
+-- name: runs_since_row
+-- The journals in a range that have been unsettled since a row. It reads only the later rows.
+SELECT DISTINCT run FROM entries NOT INDEXED
+WHERE rowid > ? AND unsettled > 0 AND run BETWEEN ? AND ?;

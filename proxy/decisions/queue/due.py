@@ -1,0 +1,108 @@
+"""What a worker does next about an item, and why one waits."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+from onceward.decisions import resend
+from onceward.decisions.facts import Facts
+from onceward.decisions.sharing import requests
+from onceward.decisions.tool import Tool
+from onceward.model import identities
+from onceward.model.policy.guards import digest
+from onceward.model.queue.state import DOUBT, Item
+from onceward.model.record import IN_DOUBT, SENT, Authorization, Event, Record
+
+State = Literal["due", "running", "in_doubt", "delayed", "behind", "needs_caller"]
+
+LONGEST_DELAY_S = 900
+
+
+class Verdict(NamedTuple):
+    state: State
+    reason: str
+    due_us: int = 0
+    """When it is next worth a look, if only time is missing."""
+
+
+def verdict(record: Record, facts: Facts, item: Item, tool: Tool | None) -> Verdict:
+    """`tool` is this process's tool of that name."""
+    action, now_us = record.actions.get(item.action), facts.now_us()
+    status = facts.status(action) if action else ""
+    if action and status == SENT:
+        return Verdict("running", f"it is running{identities.whereabouts(action.attempt)}")
+    obstacle = why_no_worker_can(item, tool)
+    if action and status == IN_DOUBT:
+        doubt = f"it may or may not have taken effect{identities.whereabouts(action.attempt)}"
+        if obstacle or not (tool and resend.can_recover(tool, action, now_us, record)):
+            return Verdict("in_doubt", f"{doubt}. Someone must find out, and resolve it")
+        assert tool is not None
+        left = resend.time_to_land(tool, action, now_us)
+        if left and item.id in record.queue.delays and not tool.idempotent:
+            due_us = now_us + int(left.total_seconds() * 10**6)
+            return Verdict("delayed", f"{doubt}, and its request can still land", due_us)
+    if item.after in record.queue.items:
+        return Verdict("behind", f"it follows the item {item.after}")
+    if obstacle:
+        return Verdict("needs_caller", f"{obstacle}, so it waits for the equal call in its run")
+    if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:
+        return Verdict("delayed", "its last try came to nothing", delay.due_us)
+    return Verdict("due", "it waits for a worker")
+
+
+def why_no_worker_can(item: Item, tool: Tool | None) -> str:
+    """Why this process cannot make the call from its stored request. Empty if it can."""
+    if tool is None:
+        return f"this process has no tool named {item.tool!r}"
+    service, body = tool.queued_by
+    if service != item.service:
+        return "it was made to a server that only its own gateway can reach"
+    if tool.is_stand_in and body is None:
+        return "only its framework can run its tool"
+    if tool.parameters.has_receiver:
+        return "its tool is a method, and needs an instance"
+    if tool.is_personal:
+        return "its tool was defined more than once, and each version may act for another caller"
+    return "" if item.complete else "an argument was ignored, or could not be stored in full"
+
+
+def item_for_doubt(record: Record, action: Authorization) -> Item:
+    """The item that a doubt becomes. Every worker comes to the same id."""
+    name = digest(record.nonce, action.id, str(action.sent_at))[:16]
+    call = action.tool, action.label, "", action.request_at, action.complete
+    return Item(name, DOUBT, *call, action.first_sent_us, action=action.id)
+
+
+def recoverable_doubts(record: Record, facts: Facts, tools: dict[str, Tool]) -> list[Item]:
+    """The doubts that these tools can settle, and that are not in the queue yet."""
+    found = []
+    for action in map(record.actions.__getitem__, record.unsettled):
+        tool = tools.get(action.tool)
+        if tool and action.id not in record.queue.item_of and facts.status(action) == IN_DOUBT:
+            item = item_for_doubt(record, action)
+            is_possible = resend.can_recover(tool, action, facts.now_us(), record)
+            if is_possible and not why_no_worker_can(item, tool):
+                found.append(item)
+    return found
+
+
+def deferral(record: Record, name: str, now_us: int, reason: bytes) -> Event:
+    """The first try is repeated at once, and later ones after 1, 2, 4 ... seconds."""
+    tries = record.queue.delays[name].tries if name in record.queue.delays else 0
+    delay_s = min(2 ** min(tries - 1, 20), LONGEST_DELAY_S) if tries else 0
+    return Event("defer", {"item": name, "due_us": now_us + delay_s * 10**6}, reason)
+
+
+def queueing(record: Record, name: str) -> Event | None:
+    """The entry that queues an approved call. None if nobody is waiting for the call any more.
+
+    Calls about the same thing go in the order of their approvals, as a setter's must.
+    """
+    asked, items = record.shares.asked[name], record.queue.items
+    if requests.has_gone_back(record, asked):
+        return None
+    body = {"item": name, "kind": "approved"}
+    for other in items if asked.subject and not asked.names else ():
+        if other in record.shares.asked and record.shares.asked[other].subject == asked.subject:
+            body["after"] = other
+    return Event("owe", body)

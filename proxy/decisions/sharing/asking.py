@@ -1,0 +1,114 @@
+"""The last guard: spend a call's approval, refuse the call, or ask a person."""
+
+from __future__ import annotations
+
+import secrets
+
+from onceward.decisions.callers.caller import Ask
+from onceward.decisions.facts import Facts
+from onceward.decisions.sharing import requests
+from onceward.decisions.verdicts import Refusal
+from onceward.model.policy.guards import digest
+from onceward.model.record import Event, Record
+from onceward.model.sharing import approvals
+from onceward.model.sharing.state import (
+    APPROVED,
+    REJECTED,
+    VETOES,
+    WAITING,
+    ApprovalRequest,
+    Body,
+    Veto,
+)
+
+
+class Unapproved(Refusal):
+    """The call's request for approval is waiting, or was rejected."""
+
+    def __init__(self, asked: ApprovalRequest) -> None:
+        super().__init__("it needs approval")
+        self.asked = asked
+
+
+class Vetoed(Refusal):
+    """A person has rejected the same call in another run of the scope."""
+
+    def __init__(self, veto: Veto) -> None:
+        super().__init__("it needs approval")
+        self.veto = veto
+
+
+def current(record: Record, facts: Facts, ask: Ask) -> ApprovalRequest | None:
+    """The call's latest request, unless the answer to that has lapsed."""
+    asked = approvals.latest(record, ask.request.digests[0])
+    if ask.caller.item and not (asked and asked.status == REJECTED):
+        asked = record.shares.asked.get(ask.caller.item)  # An equal call may have asked since.
+    return asked if asked and facts.now_us() < requests.ends_at(asked) else None
+
+
+def check(
+    record: Record, facts: Facts, ask: Ask, is_needed: bool, sending: Event, terms: Body
+) -> Event | None:
+    """Put the call's approval in `terms`, or give the entry that asks for one.
+
+    An approval that was spent on an action that was not sent covers another try, until the
+    approval lapses. If another named request asked for it, the action answers that one too.
+    """
+    asked, item = current(record, facts, ask), ask.caller.item
+    status = asked and approvals.status_of(record, asked)
+    if asked and status == REJECTED:
+        raise Unapproved(asked)
+    if not (is_needed or item or status == APPROVED):
+        return None
+    if veto := requests.veto_on(facts, _veto_journal(record, ask)):
+        raise Vetoed(veto)
+    is_unspent = asked and asked.status == APPROVED
+    is_again = asked and sending.kind == "send" and asked.spent_by == sending.body["action"]
+    if asked and status == APPROVED and (is_unspent or is_again) and item in ("", asked.id):
+        if is_unspent:
+            terms["approval"] = asked.id
+        under = sending.body.get("request", "")
+        if (under or item) and asked.under not in ("", under):
+            sending.body["approved_for"] = asked.under
+        return None
+    if item:
+        raise Refusal("its approval no longer covers it")
+    if not is_needed:
+        return None
+    if asked and status == WAITING and not requests.has_gone_back(record, asked):
+        raise Unapproved(asked)
+    return _request(record, facts, ask, sending, terms)
+
+
+def _veto_journal(record: Record, ask: Ask) -> str:
+    parts = record.shares.scope, ask.tool.name, ask.request.digests[0]
+    return VETOES + digest(*parts) if ask.tool.shared else ""
+
+
+def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body) -> Event:
+    tool, request = ask.tool, ask.request
+    ahead = ask.caller.entries_ahead(record, ask)
+    body: Body = {"digest": request.digests[0], "branch": ask.place.locate(record)}
+    if "turn" in sending.body:
+        body["turn"] = sending.body["turn"]
+    if (earlier := approvals.latest(record, request.digests[0])) and earlier.status == WAITING:
+        if facts.now_us() < requests.ends_at(earlier):
+            if (earlier.branch, earlier.turn) == (body["branch"], body.get("turn", "")):
+                raise Unapproved(earlier)
+            return Event("ask", body | {"request": earlier.id, "again": True}, ahead=ahead)
+        ahead += (Event("close", {"request": earlier.id, "status": "closed"}),)
+    # A worker must call the tool exactly as it was called, so the spellings are stored too.
+    payload = tool.parameters.stored(request) if request.spellings else request.payload
+    body |= {"request": secrets.token_hex(8), "tool": tool.name, "label": request.label}
+    body["complete"] = request.complete and payload is not None
+    is_one_action = not tool.repeat and ask.names and not ask.step
+    optional = {
+        "under": sending.body.get("request"),
+        "subject": tool.parameters.keyed and ask.subjects()[0],
+        "names": is_one_action and ask.names and " ".join(ask.names[0]),
+        "keys": " ".join(terms.get("keys", ())),
+        "service": tool.queued_by[0],
+        "veto": _veto_journal(record, ask),
+    }
+    body |= {name: value for name, value in optional.items() if value}
+    return Event("ask", body, payload or request.payload, ahead)

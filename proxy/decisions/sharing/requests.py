@@ -1,0 +1,106 @@
+"""How a request for approval stands now, which also depends on the time and on other runs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from onceward.decisions.facts import Facts
+from onceward.decisions.sharing.expiry import claim_on
+from onceward.model.record import FINAL, Event, Record
+from onceward.model.sharing import approvals
+from onceward.model.sharing.state import (
+    APPROVED,
+    CLOSED,
+    LAPSED,
+    REJECTED,
+    REVOKED,
+    SPENT,
+    VOID,
+    WAITING,
+    ApprovalRequest,
+    Veto,
+)
+
+CLOSES_AFTER_US = 30 * 86_400 * 10**6
+
+_WORDS = {
+    WAITING: "nobody has answered it",
+    APPROVED: "{by} has approved it",
+    SPENT: "{by} has approved it, and the call has been made",
+    REJECTED: "{by} has rejected it",
+    REVOKED: "{by} has revoked its approval",
+    LAPSED: "its approval has lapsed",
+    CLOSED: "it was closed, since it could no longer be sent or nobody answered in 30 days",
+    VOID: "its run was erased",
+}
+
+
+class Standing(NamedTuple):
+    status: str
+    why: str
+
+
+def standing(
+    record: Record, facts: Facts, asked: ApprovalRequest, *, overrule: bool = False
+) -> Standing:
+    """With `overrule`, as it would stand if no rejection counted."""
+    status = approvals.status_of(record, asked)
+    if overrule and status == REJECTED:
+        if approvals.latest(record, asked.digest) != asked or asked.request_at < record.erased:
+            return Standing(CLOSED, "the call has been asked for anew, or its run was erased")
+        status = WAITING
+    if status == APPROVED and facts.now_us() >= asked.lapses_us:
+        status = LAPSED
+    elif status == WAITING and facts.now_us() >= ends_at(asked._replace(status=WAITING)):
+        return Standing(CLOSED, "it was closed after 30 days")
+    elif status in (WAITING, APPROVED):
+        if _is_key_used(record, facts, asked):
+            return Standing(CLOSED, "it was closed, since another call has used its key")
+        if not overrule and (found := veto_on(facts, asked.veto)):
+            return Standing(CLOSED, f"{found.by} has rejected the same call in another run")
+    return Standing(status, _WORDS[status].format(by=asked.by))
+
+
+def ends_at(asked: ApprovalRequest) -> int:
+    """When a request that waits, or is approved, ends by itself."""
+    return asked.asked_us + CLOSES_AFTER_US if asked.status == WAITING else asked.lapses_us
+
+
+def closing(record: Record, facts: Facts, asked: ApprovalRequest) -> Event | None:
+    """The entry that records the end of a request, if it has ended with none."""
+    if approvals.status_of(record, asked) not in (WAITING, APPROVED):
+        return None
+    status = standing(record, facts, asked).status
+    is_over = status in (LAPSED, CLOSED)
+    return Event("close", {"request": asked.id, "status": status}) if is_over else None
+
+
+def veto_on(facts: Facts, journal: str) -> Veto | None:
+    """The rejection that holds for a call in all runs of its scope, if there is one."""
+    found = facts.shared(journal, lambda record: record.shares.veto, True) if journal else None
+    return found if found and facts.now_us() < found.lapses_us else None
+
+
+def _is_key_used(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
+    if (action := record.find(asked.names.split())) and action.is_final:
+        return True
+    claims = filter(None, (claim_on(facts, each, True) for each in asked.keys.split()))
+    return any(
+        claim.status in FINAL
+        and claim.binds(facts.now_us(), claim.within_us)
+        and asked.digest not in claim.digests
+        for claim in claims
+    )
+
+
+def has_gone_back(record: Record, asked: ApprovalRequest) -> bool:
+    """Whether the branch, or the conversation, that made the call has been left behind."""
+    tree, talk = record.tree, record.conversations
+    if asked.branch and not tree.is_current(tree.follow(asked.branch)):
+        return True
+    if asked.turn not in talk.turns:
+        return False
+    turn = talk.outermost(asked.turn)
+    if talk.turns[turn].lane:  # Conversations go on side by side, so the head says nothing.
+        return turn in talk.abandoned
+    return bool(talk.head) and not talk.is_on(talk.path(talk.head), turn)

@@ -1,0 +1,1 @@
+"""What a run is owed, and how entries change that."""

@@ -1,0 +1,93 @@
+"""The part of a record that says what its run is owed.
+
+An *item* is one call that a worker should see through: an approved call, or a doubt that its tool
+can recover. When it ends it leaves *news*, which stays until the host's `on_finished` has had it.
+
+Workers find both without reading any run. Each has a journal of its own that is unsettled exactly
+while it needs attention, and that the fold keeps in step as it does a shared key's:
+
+| journal | is unsettled while |
+|---|---|
+| `owed/ID` | the item is owed, or the approval with this id could still lapse |
+| `news/ID` | the host has not been told how it ended |
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+OWED, NEWS = "owed/", "news/"
+
+APPROVED_CALL, DOUBT = "approved", "doubt"
+
+
+class Item(NamedTuple):
+    """A call that is owed. An approved call has the id of its request for approval."""
+
+    id: str
+    kind: str
+    tool: str
+    label: str
+    digest: str
+    request_at: int
+    """The position of the entry whose payload is the call's request."""
+    complete: bool
+    """Whether that is enough to call the tool."""
+    queued_us: int
+    branch: str = ""
+    """Where the call was made."""
+    service: str = ""
+    """For a gateway's tool, the server that it was made to."""
+    action: str = ""
+    """Its action, once it has one."""
+    after: str = ""
+    """An item that must end first."""
+    needs_success: bool = False
+    """Whether it is withdrawn if that item ends in any other way."""
+
+
+class News(NamedTuple):
+    """How an item, or a request for approval, ended."""
+
+    tool: str
+    status: str
+    action: str
+    at: int
+    """The position of the entry that ended it."""
+    teller: str = ""
+    """The sender that has set out to tell the host, so that others leave it alone."""
+
+
+class Delay(NamedTuple):
+    """An item, or its news, is left alone for a while because the last try came to nothing."""
+
+    tries: int
+    due_us: int
+    reason_at: int
+    """The position of the entry whose payload says why."""
+
+
+@dataclass
+class Queue:
+    items: dict[str, Item] = field(default_factory=dict)
+    """Only those that are still owed."""
+    item_of: dict[str, str] = field(default_factory=dict)
+    """Their ids, by action."""
+    news: dict[str, News] = field(default_factory=dict)
+    delays: dict[str, Delay] = field(default_factory=dict)
+    posted: dict[str, bool] = field(default_factory=dict)
+    """The journals of items and news that are unsettled."""
+    sent: dict[str, bool] = field(default_factory=dict)
+    """The actions that a worker sent for no caller. True until an equal call has collected one."""
+
+    def dump(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> Queue:
+        queue = cls(**state)
+        queue.items = {name: Item(*each) for name, each in state["items"].items()}
+        queue.news = {name: News(*each) for name, each in state["news"].items()}
+        queue.delays = {name: Delay(*each) for name, each in state["delays"].items()}
+        return queue

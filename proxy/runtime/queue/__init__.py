@@ -1,0 +1,1 @@
+"""Finding what is owed, carrying it out, and telling the host how it ended."""

@@ -1,0 +1,201 @@
+"""The three things that a worker does: send an item, queue a run's doubts, and tell the host.
+
+Each reads the record afresh and commits through the ledger, so any number of workers may try the
+same chore, and be killed at any point of it. Each gives the time at which it is worth doing again.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from onceward.codec import scalars, wire
+from onceward.decisions.callers.program import RECOVERY
+from onceward.decisions.callers.worker import Worker
+from onceward.decisions.queue import due
+from onceward.decisions.sharing import requests
+from onceward.errors import Conflict, Denied, InDoubt, StoreError
+from onceward.model.queue import items
+from onceward.model.queue.state import DOUBT, Item, News
+from onceward.model.record import FINAL, Event, Record
+from onceward.model.views import Finished
+from onceward.runtime import clock, opening
+from onceward.runtime.attempt import enclosing_flight
+from onceward.runtime.call import GovernedCall
+from onceward.runtime.context import Observer
+from onceward.runtime.engine import Site
+from onceward.runtime.facts import TransactionFacts
+from onceward.runtime.ledger import Ledger
+from onceward.runtime.waiting.patience import Patience
+from onceward.runtime.waiting.waiter import Waiter
+
+OnFinished = Callable[[Finished], object]
+
+SOON_US = 500_000
+"""How long to leave what another process is busy with, since that may be killed."""
+LATER_US = 30 * 10**6
+"""How long to leave what only a person, a caller or a new deployment can move."""
+STUCK_AFTER_TRIES = 3
+MAX_REASON_CHARACTERS = 2000
+
+
+def _text(reason: str) -> bytes:
+    return wire.dump(scalars.write_text(reason[:MAX_REASON_CHARACTERS]))
+
+
+async def queue_doubts(waiter: Waiter, site: Site, run_id: str) -> int:
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, bool]:
+        found = due.recoverable_doubts(record, facts, site.tools)
+        if not found:
+            return None, any(record.actions[each].status == "sent" for each in record.unsettled)
+        *ahead, last = (Event("owe", {"item": e.id, "kind": DOUBT, "of": e.action}) for e in found)
+        last.ahead = tuple(ahead)
+        return last, True
+
+    ledger = site.engine.ledger(run_id)
+    await ledger.refresh(waiter)
+    return clock.now_us() + (4 * SOON_US if await ledger.transact(waiter, decide) else LATER_US)
+
+
+async def carry_out(waiter: Waiter, site: Site, run_id: str, name: str) -> int:
+    """Send the item with this id if it is due. Close its request for approval if that is over."""
+
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Item | int]:
+        item, asked = record.queue.items.get(name), record.shares.asked.get(name)
+        now_us = facts.now_us()
+        if asked and (closing := requests.closing(record, facts, asked)):
+            return closing, now_us
+        later_us = now_us + LATER_US
+        if asked and now_us < requests.ends_at(asked):
+            later_us = min(later_us, requests.ends_at(asked))
+        if item is None:
+            return None, later_us
+        verdict = due.verdict(record, facts, item, site.tools.get(item.tool))
+        if verdict.state == "due":
+            return None, item
+        if verdict.state in ("running", "behind", "in_doubt"):
+            return None, now_us + SOON_US * (4 if verdict.state == "in_doubt" else 1)
+        return None, min(verdict.due_us or later_us, later_us)
+
+    ledger = site.engine.ledger(run_id)
+    await ledger.refresh(waiter)
+    item = await ledger.transact(waiter, decide)
+    if isinstance(item, int):
+        return item
+    ending, reason = await _send(waiter, site, ledger, item)
+    await _note(waiter, ledger, item, ending, reason)
+    return clock.now_us()
+
+
+async def _send(
+    waiter: Waiter, site: Site, ledger: Ledger, item: Item
+) -> tuple[dict[str, Any], str]:
+    """Make the item's call. Gives how to end the item if it is still owed, or else why it waits."""
+    tool, payload = site.tools[item.tool], await ledger.payload(waiter, item.request_at)
+    handle = await opening.open_existing(waiter, site, ledger.run_id)
+    if handle is None:
+        return {}, ""
+    body = tool.queued_by[1]
+    observer = body and Observer(within=enclosing_flight(), body=body, context=None, not_sent=())
+    try:
+        call = GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"), observer)
+    except ValueError as error:
+        return {}, f"{error}, so it waits for the equal call in its run"
+
+    def place(record: Record) -> None:
+        if item.branch and record.tree.is_current(branch := record.tree.follow(item.branch)):
+            handle.node = branch
+
+    ledger.peek(place)
+    call.stand_for(RECOVERY if item.kind == DOUBT else Worker(item), item.action)
+    call.patience = Patience(0)
+    try:
+        await call.run(waiter)
+        reason = "its tool returned a value that is no proof of success"
+    except StoreError:
+        raise
+    except Conflict:
+        if ledger.peek(lambda record: not record.shares.scope) and tool.is_private:
+            return {"status": "refused"}, ""  # The key is another run's, whose result is not shown.
+        reason = "its key is held by another call"
+    except InDoubt as doubt:
+        reason = "" if doubt.action.status == "running" else str(doubt)
+    except Denied as denial:
+        reason = "" if call.was_overtaken else str(denial)
+    except Exception as error:  # Its message may quote a secret.
+        reason = f"its tool raised {type(error).__name__}"
+    return {"status": call.status, "of": call.action} if call.status in FINAL else {}, reason
+
+
+async def _note(
+    waiter: Waiter, ledger: Ledger, item: Item, ending: dict[str, Any], reason: str
+) -> None:
+    """Record what a try has left of an item that its action's outcome did not end."""
+
+    def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, int]:
+        if (current := record.queue.items.get(item.id)) is None:
+            return None, 0
+        if ending and not items.is_in_flight(record, current):
+            closing = Event("close", {"request": item.id, "status": "closed"})
+            is_approved = item.id in record.shares.asked and "of" not in ending
+            return closing if is_approved else Event("end", {"item": item.id} | ending), 0
+        if not reason:
+            return None, 0
+        delay = record.queue.delays.get(item.id)
+        event = due.deferral(record, item.id, facts.now_us(), _text(reason))
+        return event, delay.tries + 1 if delay else 1
+
+    if ledger.peek(lambda record: item.id in record.queue.items):
+        if await ledger.transact(waiter, decide) == STUCK_AFTER_TRIES:
+            ledger.engine.monitor.stuck(ledger.run_id, item.tool, item.id, "it keeps failing")
+        elif not (ending or reason):
+            await waiter.sleep(0.01)  # Another sender has it, and is about to say how it ended.
+
+
+async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: OnFinished) -> int:
+    """Call `on_finished`, and only then record that. A worker that is alive keeps others off."""
+    engine = site.engine
+    ledger, sender = engine.ledger(run_id), engine.store.sender
+
+    def claim(record: Record, facts: TransactionFacts) -> tuple[Event | None, News | int]:
+        news, delay, now_us = (
+            record.queue.news.get(name),
+            record.queue.delays.get(name),
+            facts.now_us(),
+        )
+        if news is None:
+            return None, now_us + LATER_US
+        if delay and now_us < delay.due_us:
+            return None, delay.due_us
+        if news.teller not in ("", sender) and facts.sender(f"{news.teller}/") == "alive":
+            return None, now_us + SOON_US
+        return Event("tell", {"item": name, "sender": sender}), news
+
+    def note(news: News, fault: str, record: Record, _: object) -> tuple[Event | None, int]:
+        current, delay = record.queue.news.get(name), record.queue.delays.get(name)
+        if current is None or current.at != news.at:
+            return None, 0
+        if not fault:
+            return Event("told", {"item": name}), 0
+        event = due.deferral(record, name, clock.now_us(), _text(fault))
+        return event, delay.tries + 1 if delay else 1
+
+    mine = object()
+    if engine.telling.setdefault(name, mine) is not mine:
+        return clock.now_us() + SOON_US
+    try:
+        await ledger.refresh(waiter)
+        news = await ledger.transact(waiter, claim)
+        if isinstance(news, int):
+            return news
+        fault, finished = "", Finished(name, run_id, news.tool, news.status, news.action or None)
+        try:
+            await waiter.invoke(functools.partial(on_finished, finished))
+        except Exception as error:
+            fault = f"on_finished raised {type(error).__name__}"
+        if await ledger.transact(waiter, functools.partial(note, news, fault)) == 1:
+            engine.monitor.stuck(run_id, news.tool, name, fault)
+        return clock.now_us()
+    finally:
+        del engine.telling[name]

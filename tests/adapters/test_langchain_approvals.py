@@ -1,0 +1,79 @@
+"""A thread that pauses for a person's approval, and the data on its replies."""
+
+import pytest
+from langgraph.types import Command
+
+from onceward import Proxy
+from onceward.adapters.langchain import OncewardMiddleware
+from tests.adapters.langchain_kit import ANN, BOB, KINDS, MODES, Agent, mailer, replies
+
+
+def paused_for(state):
+    return [each.value["onceward"]["request_id"] for each in state.get("__interrupt__", ())]
+
+
+def kinds(state):
+    return [each.response_metadata["onceward"]["kind"] for each in replies(state)]
+
+
+@pytest.fixture
+def proxy(tmp_path):
+    with Proxy(tmp_path / "store.db") as proxy:
+        yield proxy
+
+
+@KINDS
+@MODES
+@pytest.mark.parametrize("repeat", [False, "auto", True])
+@pytest.mark.parametrize("answer", ["sent", "replayed", "denied"])
+def test_resuming_sends_the_call_or_reads_the_answer(proxy, kind, mode, repeat, answer):
+    email, sent = mailer(proxy, approval=True, repeat=repeat)
+    agent = Agent([email], OncewardMiddleware(proxy, on_approval="interrupt"), kind=kind, mode=mode)
+    (request,) = paused_for(agent.run("go", ANN))
+    assert paused_for(agent.run(Command(resume="approved"))) == [request] and sent == []
+    if answer == "denied":
+        proxy.reject(request, by="dana", reason="too late")
+    else:
+        assert proxy.approve(request, by="dana", send=True).queued
+    if answer == "replayed":
+        proxy.work()
+    state = agent.run(None)
+    assert (paused_for(state), kinds(state), len(sent)) == ([], [answer], answer != "denied")
+    assert ("too late" if answer == "denied" else "receipt-1") in replies(state)[0].content
+
+
+def test_two_calls_of_one_turn_are_approved_one_by_one(proxy):
+    email, sent = mailer(proxy, approval=True, repeat="auto")
+    agent = Agent([email], OncewardMiddleware(proxy, on_approval="interrupt"))
+    state = agent.run("go", [ANN, BOB])
+    for waiting in 2, 1:
+        assert len(paused_for(state)) == waiting
+        assert proxy.approve(paused_for(state)[0], by="dana", send=True).queued
+        proxy.work()
+        state = agent.run(None)
+    assert (kinds(state), len(sent)) == (["replayed"] * 2, 2)
+
+
+def test_without_a_pause_the_reply_has_the_request_and_a_later_turn_gets_the_result(proxy):
+    email, sent = mailer(proxy, approval=True, repeat=True)
+    agent = Agent([email], OncewardMiddleware(proxy))
+    data = replies(agent.run("go", ANN))[0].response_metadata["onceward"]
+    assert proxy.approve(data["request_id"], by="dana", send=True).queued
+    proxy.work()
+    state = agent.run("and now?", ANN)
+    assert (kinds(state), len(sent)) == (["needs_approval", "replayed"], 1)
+    with proxy.run("t") as run:
+        assert replies(state)[1].response_metadata["onceward"]["action"] == run.actions()[0].id
+
+
+def test_a_call_that_time_travel_left_behind_is_not_queued(proxy):
+    email, _ = mailer(proxy, approval=lambda to: to == "ann")
+    agent = Agent([email], OncewardMiddleware(proxy, on_approval="interrupt"))
+    (request,) = paused_for(agent.run("go", ANN))
+    agent.run(None, BOB, config=agent.before("model"))
+    assert not proxy.approve(request, by="dana", send=True).queued
+
+
+def test_a_bad_option_is_refused(proxy):
+    with pytest.raises(ValueError, match="on_approval"):
+        OncewardMiddleware(proxy, on_approval="pause")

@@ -1,0 +1,1 @@
+from tests.sharing.conftest import clock, desk, stored  # noqa: F401
