@@ -14,17 +14,20 @@ import tempfile
 import time
 from pathlib import Path
 
+import psycopg
+
 from onceward import NeedsApproval, Proxy
 
 FEW_RUNS = 100
 ONE_APPROVED_IN = 10
-IDLE_SECONDS, IDLE_ROUNDS = 3, 3
+IDLE_SECONDS, IDLE_ROUNDS = 8, 2
 
 
 class Desk:
     """A worker, and a second proxy on its store for the agent and the approver."""
 
     def __init__(self, location):
+        self.location = location
         self.worker, self.front, self.sent = Proxy(location), Proxy(location), queue.Queue()
 
         def pay(order: str, large: bool = True) -> None:
@@ -76,25 +79,28 @@ class Desk:
                 self.sent.get()
         return items / (time.perf_counter() - start)
 
-    def idle_share(self, server_seconds):
+    def idle_share(self):
         """The share of one core that an idle worker takes, with what it costs the server."""
         with self.worker.working(lambda finished: None):
             time.sleep(1.5)
-            start = time.process_time() + server_seconds()
+            before, start = server_seconds(self.location), time.process_time()
             time.sleep(IDLE_SECONDS)
-            return (time.process_time() + server_seconds() - start) / IDLE_SECONDS
+            ours, after = time.process_time() - start, server_seconds(self.location)
+        return (
+            ours + sum(after[pid] - before[pid] for pid in after.keys() & before)
+        ) / IDLE_SECONDS
 
 
-def seconds_of_children():
-    """The processor time of the live processes under this one, which are Postgres's. Linux only."""
-    found, total = ["self"], 0.0
-    for process in found:
-        with contextlib.suppress(OSError):
-            for task in Path("/proc", process, "task").iterdir():
-                found += (task / "children").read_text().split()
-            if process != "self":
-                total += int(Path("/proc", process, "schedstat").read_text().split()[0]) / 1e9
-    return total
+def server_seconds(location):
+    """The processor time of the database's connections, which only Linux gives this exactly."""
+    if "://" not in str(location):
+        return {}
+    query = "SELECT pid FROM pg_stat_activity WHERE datname = current_database()"
+    with psycopg.connect(location) as connection:
+        pids = connection.execute(f"{query} AND pid != pg_backend_pid()").fetchall()
+    return {
+        pid: int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9 for (pid,) in pids
+    }
 
 
 def measure(name, small_store, large_store, runs, items):
@@ -102,9 +108,8 @@ def measure(name, small_store, large_store, runs, items):
     with small.worker, small.front, large.worker, large.front:
         asyncio.run(small.fill(FEW_RUNS))
         asyncio.run(large.fill(runs))
-        server = seconds_of_children if name == "Postgres" else float
-        shares = [[d.idle_share(server) for d in (small, large)] for _ in range(IDLE_ROUNDS)]
-        few, many = map(statistics.median, zip(*shares, strict=True))
+        shares = [[d.idle_share() for d in (small, large)] for _ in range(IDLE_ROUNDS)]
+        few, many = map(statistics.mean, zip(*shares, strict=True))
         waits = list(large.waits())
         print(f"| {name} | |\n|---|---:|")
         print(f"| from approval to send, median | {statistics.median(waits):.2f} s |")
