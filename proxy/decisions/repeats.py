@@ -91,7 +91,7 @@ def _is_superseded(sight: Sight, action: Authorization) -> bool:
         since = record.successes_since(action.outcome_at)
         if any(caller.is_news(sight, each, action) for each in since):
             return True
-    if not action.is_final or not caller.is_excused(sight, action):
+    if not action.is_final or sight.is_repeating(action) or not caller.is_excused(sight, action):
         return False
     subjects = sight.ask.things()
     later = (a for each in subjects for a in record.finished_since(each, action.outcome_at))

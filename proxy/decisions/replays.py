@@ -57,7 +57,9 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     found = reversal or (_latest_other(sight, action) if is_same_thing or ask.is_observed else None)
     if found is None:
         return Since(undone=undone)
-    return Since(found.id, is_same_thing and _is_going_forward(sight, action, resolution), undone)
+    is_past = reversal is not None and _has_gone_past(sight, reversal)
+    outdated = is_same_thing and (is_past or _is_going_forward(sight, action, resolution))
+    return Since(found.id, outdated, undone)
 
 
 def _own_undoing(sight: Sight, action: Authorization) -> str:
@@ -89,9 +91,18 @@ def _to_redo(sight: Sight, action: Authorization) -> str:
 
 def _is_news(sight: Sight, reversal: Authorization, action: Authorization) -> bool:
     caller = sight.caller
+    if _has_gone_past(sight, reversal):
+        return True
     if not sight.has_seen(action) or sight.is_repeating(action):
         return False
     return caller.is_news(sight, reversal, action) and not caller.is_doubling_again(sight, action)
+
+
+def _has_gone_past(sight: Sight, reversal: Authorization) -> bool:
+    """Whether a program has begun new work since the reversal, and so is not just running again."""
+    kind = sight.caller.kind
+    is_program = kind.replays_late and not (sight.has_owner or kind.hears_user)
+    return is_program and sight.ask.memory.past.newest_at >= reversal.outcome_at
 
 
 def _is_going_forward(sight: Sight, action: Authorization, resolution: Resolution) -> bool:

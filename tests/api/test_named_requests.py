@@ -157,3 +157,14 @@ async def test_acknowledging_clears_the_way_under_a_name(shop, options):
             await send("b")
         await run.acknowledge(refusal.value)
         assert await send("b") == "send b #2"
+
+
+async def test_an_acknowledged_action_still_answers_its_own_request(shop):
+    send = shop.simple("send", repeat="auto")
+    async with shop.run(turn="m1") as run:
+        first = await send("a")
+        await run.acknowledge(await run.actions())
+    async with shop.run(turn="m2"):
+        await send("b")
+    async with shop.run(turn="m1"):
+        assert await send("a") == first

@@ -351,3 +351,40 @@ def test_an_undone_booking_does_not_hold_up_a_changed_key(proxy, store_location)
 
         with deployed.run("a", turn="m2"):
             assert book(7, "monday") == "monday"
+
+
+@pytest.mark.parametrize("goes_back_by", ["restart", "restore"])
+def test_a_program_that_has_begun_new_work_is_not_given_an_undone_booking(proxy, goes_back_by):
+    hotel = Hotel(proxy)
+    with contextlib.ExitStack() as blocks:
+        run = blocks.enter_context(hotel.run())
+        start = run.checkpoint()
+        hotel.book(7), hotel.cancel(7)
+        if goes_back_by == "restore":
+            run.restore(start)
+        else:
+            run = blocks.enter_context(hotel.run())
+        hotel.fly(1)
+        with pytest.raises(Diverged, match="has been undone") as refused:
+            hotel.book(7)
+        run.acknowledge(refused.value)
+        assert hotel.book(7) == "book 7 #4"
+
+
+def test_an_equal_call_after_a_finished_workflow_is_not_said_to_differ(proxy):
+    hotel = Hotel(proxy)
+    with hotel.run(turn="m1", workflow=seq(hotel.book, hotel.cancel)):
+        hotel.book(7), hotel.cancel(7)
+    with hotel.run(turn="m2"), pytest.raises(Conflict, match="a further action"):
+        hotel.book(7)
+
+
+def test_an_action_that_a_refusal_hides_cannot_be_released(proxy):
+    hotel = Hotel(proxy)
+    with proxy.run("a"):
+        hotel.book(7)
+    with proxy.run("b") as run:
+        with pytest.raises(Conflict) as refused:
+            hotel.book(7)
+        with pytest.raises(Denied, match="Open the run that sent it"):
+            run.release(refused.value.action, reason="it bounced")

@@ -65,6 +65,8 @@ class Past:
     def __init__(self, began: int) -> None:
         self.began = began
         self.has_sent = False
+        self.newest_at = 0
+        """When it last asked for an action that was new."""
         self.handed: dict[str, tuple[int, int]] = {}
         """For each action, when a call for it last ended: a running number, and the position."""
         self.doubled: dict[str, int] = {}

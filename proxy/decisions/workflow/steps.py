@@ -38,6 +38,10 @@ StepOnBranch = tuple[str, WorkflowCall]
 """The name of a branch, and a call that is enabled on it."""
 
 _REPLAY_DUE = "it would be a new action, and the workflow's next step is a replay of an earlier one"
+_NO_STEP_LEFT = (
+    "it would be a further action, and an equal call has taken the workflow's last step for it"
+)
+_NOT_AGAIN = "That result may no longer hold. Doing it again takes a new run, or a longer workflow"
 _STEP_IS_TAKEN = (
     "What this call asks for was not done, and the workflow has no other step for it. Repeat that "
     "request exactly, or go on with the next step"
@@ -117,6 +121,8 @@ def for_new_request(record: Record, facts: Facts, intent: Intent, heads: list[st
         raise Refusal("its action was released, but the workflow has no other step for it")
     if taken and not later:
         bound = (due or taken)[-1:]
+        if bound[0].tool == intent.tool and bound[0].has_request(intent.digests):
+            raise Refusal(_NO_STEP_LEFT, kind="conflict", actions=bound, advice=_NOT_AGAIN)
         raise Refusal(
             "its step was already taken with different arguments",
             kind="conflict",

@@ -119,6 +119,8 @@ class Tracking:
         if record.shares.stakes or record.idempotency_keys or tool.shared or record.unsent:
             self.idempotency_key = idempotency_key(record, decision)
         self._decision = decision
+        if decision.resolution == "new":
+            past.newest_at = record.position
         if claims:
             claims.under_way[ask] = decision.name
         return decision

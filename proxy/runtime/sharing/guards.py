@@ -137,6 +137,11 @@ async def holder_of(
     def stake_of(run: Handle, name: str) -> Awaitable[tuple[str, Stake | None]]:
         return run.ledger.view(waiter, lambda r, _: (r.shares.scope, r.shares.stakes.get(name)))
 
+    if isinstance(action, Action) and not action.run_id:
+        raise Denied(
+            f"this refusal does not say which action has the key of {action.label}, since another "
+            "run may be another customer's. Open the run that sent it, and use the action there"
+        )
     name = action.id if isinstance(action, Action) else action
     if not isinstance(name, str):
         return handle, action
