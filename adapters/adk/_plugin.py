@@ -14,13 +14,14 @@ from google.adk.tools.base_tool import BaseTool
 from google.adk.tools.tool_context import ToolContext
 
 from onceward.adapters._shared.delivery import Delivery
+from onceward.adapters._shared.pausing import CanPause
+from onceward.adapters._shared.reply_data import KEY, Held
 from onceward.adapters.adk import _replies, _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
 from onceward.adapters.adk._history import position_of
-from onceward.adapters.base import TakesOptions
 
 
-class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
+class OncewardPlugin(CanPause[ToolContext], BasePlugin):
     """Governs the tools of every agent in an app. Each session is a run.
 
         app = App(name="shop", root_agent=agent, plugins=[OncewardPlugin(proxy)])
@@ -38,6 +39,8 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
             `Proxy.run`. It is needed only if the session does not keep the conversation.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        on_approval: What a call that needs approval does. With "reply", the model is told to wait.
+            With "interrupt", ADK asks for a confirmation, and resuming makes the call again.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -46,6 +49,7 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
     def _set_up(self) -> None:
         BasePlugin.__init__(self, name="onceward")
         self._names_are_checked = not self._adapter.tools
+        self._held = Held()
         self._twins_started = Counter[tuple[object, ...]]()
 
     async def before_tool_callback(
@@ -87,9 +91,14 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
     async def on_event_callback(
         self, *, invocation_context: InvocationContext, event: Event
     ) -> None:
-        """ADK calls this. It takes onceward's notes out of a result that is a final response."""
+        """ADK calls this. It adds replies' data, and takes our notes out of a final response."""
         _results.note_event(event)
         _replies.strip_final(event)
+        calls = (each.id for each in event.get_function_responses())
+        if data := {
+            id: held for id in calls if (held := self._held.take((event.invocation_id, id)))
+        }:
+            event.custom_metadata = {**(event.custom_metadata or {}), KEY: data}
 
     async def _govern(
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool
@@ -114,6 +123,11 @@ class OncewardPlugin(TakesOptions[ToolContext], BasePlugin):
             else:
                 delivery = Delivery(reader.is_error, _results.INTERRUPTS)
                 answer = await delivery.aanswer(aanswer, functools.partial(run, arguments))
+        self._held.put((context.invocation_id, context.function_call_id), answer.data)
+        can_pause = indexes and context.tool_confirmation is None  # ADK asks once for each call.
+        if self._pauses and can_pause and "request_id" in answer.data:
+            context.request_confirmation(hint=answer.note, payload={KEY: dict(answer.data)})
+            context.actions.skip_summarization = True
         return _replies.reply(answer, tool, context) if indexes else _replies.for_node(answer)
 
     def _take(self, indexes: list[int], context: ToolContext) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 import warnings
@@ -20,6 +21,7 @@ from agent_framework import (
 from agent_framework.exceptions import UserInputRequiredException
 
 from onceward.adapters._shared.delivery import Delivery, for_code
+from onceward.adapters._shared.reply_data import KEY
 from onceward.adapters._shared.signatures import annotated_as
 from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
 from onceward.adapters.agent_framework._history import Conversation
@@ -143,6 +145,13 @@ class _Calls(FunctionMiddleware):
             note = Content.from_text(answer.note)
             context.metadata.setdefault(_NOTED, []).append((note, answer))
             context.result = [note, *result]
+        if answer.data and answer.refused:
+            context.result = [Content.from_text(answer.note)]
+        first = context.result[0] if isinstance(context.result, list) and context.result else None
+        if answer.data and isinstance(first, Content):
+            first = first if answer.note else copy.copy(first)  # The tool may keep its own.
+            first.additional_properties = {**first.additional_properties, KEY: dict(answer.data)}
+            context.result = [first, *context.result[1:]]
 
 
 def _is_injected(parameter: inspect.Parameter) -> bool:

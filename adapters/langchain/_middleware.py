@@ -7,9 +7,9 @@ import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal
+from typing import Any
 
 from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResponse
 from langchain_core.messages import ToolMessage
@@ -18,10 +18,10 @@ from langgraph.errors import GraphInterrupt
 from langgraph.prebuilt.tool_node import ToolCallRequest, ToolNode
 from langgraph.types import Command, interrupt
 
-from onceward import Authority, Proxy, Rule, StoreError
+from onceward import StoreError
 from onceward.adapters._shared.delivery import Delivery
-from onceward.adapters._shared.runs import ToolOptions
-from onceward.adapters.base import Answer, Consent, Name, TakesOptions
+from onceward.adapters._shared.pausing import CanPause
+from onceward.adapters.base import Answer
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
 from onceward.adapters.langchain._calls import Call
@@ -46,7 +46,7 @@ def _noted(response: ModelResponse[Any]) -> ModelResponse[Any]:
     return response
 
 
-class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any]):
+class OncewardMiddleware(CanPause[ToolCallRequest], AgentMiddleware[Any, Any]):
     """Governs an agent's tools across time travel, resumes, retries and crashes.
 
         agent = create_agent(model, [pay], middleware=[OncewardMiddleware(proxy)])
@@ -70,29 +70,6 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
         TypeError, ValueError: An option is not valid. A `key` or `ignore` in `tools` that names
             no argument raises `ValueError` at the tool's first call, before it runs.
     """
-
-    def __init__(
-        self,
-        proxy: Proxy,
-        *,
-        tools: ToolOptions | None = None,
-        run_id: Name[ToolCallRequest] = None,
-        scope: Name[ToolCallRequest] = None,
-        turn: Name[ToolCallRequest] = None,
-        consent: Consent = False,
-        workflow: Any = None,
-        policy: Any = None,
-        rules: Mapping[str, Rule] | None = None,
-        authority: Authority | None = None,
-        on_approval: Literal["reply", "interrupt"] = "reply",
-    ) -> None:
-        if on_approval not in ("reply", "interrupt"):
-            raise ValueError(f'on_approval takes "reply" or "interrupt", not {on_approval!r}')
-        self._on_approval = on_approval
-        run = {"workflow": workflow, "policy": policy, "rules": rules, "authority": authority}
-        super().__init__(
-            proxy, tools=tools, run_id=run_id, scope=scope, turn=turn, consent=consent, **run
-        )
 
     def tool_node(self, tools: Sequence[BaseTool | Callable[..., Any]], **options: Any) -> ToolNode:
         """A `ToolNode` for a hand-built graph, with both of this middleware's hooks set.
@@ -160,7 +137,7 @@ class OncewardMiddleware(TakesOptions[ToolCallRequest], AgentMiddleware[Any, Any
         data = answer.data or call.data
         # On a resume the call has been tried again by now. Whatever value the thread was resumed
         # with is no approval, so it is passed over, and the thread pauses once more.
-        while self._on_approval == "interrupt" and "request_id" in data:
+        while self._pauses and "request_id" in data:
             about = {"tool": request.tool_call["name"], "arguments": request.tool_call["args"]}
             interrupt({MARK: {**data, **about}})
         reply: Reply = call.reply(answer)

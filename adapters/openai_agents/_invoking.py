@@ -25,6 +25,7 @@ from agents.tool_context import ToolContext
 from openai.types.responses import ResponseFunctionToolCall
 
 from onceward.adapters._shared.delivery import for_code, is_made_by_code
+from onceward.adapters._shared.reply_data import KEY
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.signatures import annotated_as, plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
@@ -35,6 +36,7 @@ is_context = annotated_as(RunContextWrapper)
 
 _ERROR_FLAG = sdk._DEFAULT_FAILURE_HANDLED_ATTR
 """Set on a context whose result is an error's text, and so need not fit the output schema."""
+_DATA = "_onceward_data"
 _MARK = "_onceward_wrapping"
 _ANY_CALL = ResponseFunctionToolCall(type="function_call", call_id="", name="", arguments="")
 
@@ -107,7 +109,18 @@ def intercepted(
     else:
         invoker = holder = _around_invoker(tool, around, options)
     setattr(holder, _MARK, Wrapping(owner, tool))
-    return _with_invoker(tool, invoker)
+    wrapped = _with_invoker(tool, invoker)
+    if hasattr(tool, "custom_data_extractor"):  # Older versions of the SDK have no place for data.
+        wrapped.custom_data_extractor = functools.partial(_custom_data, tool.custom_data_extractor)
+    return wrapped
+
+
+async def _custom_data(theirs: Callable[[Any], Any] | None, about: Any) -> Any:
+    """What the tool's own extractor gives, with the reply's data."""
+    found = theirs(about) if theirs else None
+    found = await found if inspect.isawaitable(found) else found
+    data = getattr(about.tool_context, _DATA, None)
+    return {**(found or {}), KEY: dict(data)} if data else found
 
 
 def _with_invoker(tool: FunctionTool, invoker: Any) -> FunctionTool:
@@ -244,6 +257,7 @@ def _goes_to_code(tool: FunctionTool, ctx: ToolContext[Any]) -> bool:
 
 def _output(tool: FunctionTool, ctx: ToolContext[Any], answer: Answer) -> Any:
     answer = for_code(answer) if answer.note and _goes_to_code(tool, ctx) else answer
+    setattr(ctx, _DATA, answer.data)
     if not answer.note:
         return answer.value
     if answer.refused or tool.output_json_schema is not None:

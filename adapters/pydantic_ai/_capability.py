@@ -29,6 +29,7 @@ from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
 from pydantic_ai.messages import (
     ModelResponse,
     ToolReturn,
+    ToolReturnPart,
     is_multi_modal_content,
     tool_return_content_ta,
 )
@@ -36,22 +37,25 @@ from pydantic_ai.result import StreamedRunResult
 from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, WrapperToolset
 
 from onceward.adapters._shared.delivery import for_code
+from onceward.adapters._shared.pausing import CanPause
+from onceward.adapters._shared.reply_data import KEY, Held
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.signatures import annotated_as, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
-from onceward.adapters.base import Adapter, Answer, OpenTurn, TakesOptions
+from onceward.adapters.base import Adapter, Answer, OpenTurn
 from onceward.adapters.pydantic_ai._history import History, mark_ending
 from onceward.turns import ModelTurn, Stored, ToolCall
 
 _is_context = annotated_as(RunContext)
 _PAUSES = (ApprovalRequired, CallDeferred)
+_held = Held()
 _ending: weakref.WeakValueDictionary[str | None, StreamedRunResult[Any, Any]] = (
     weakref.WeakValueDictionary()
 )
 """By their ids, the streamed runs that have their output and are running the calls beside it."""
 
 
-class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
+class Onceward(CanPause[RunContext[Any]], AbstractCapability[Any]):
     """Governs an agent's tools. Its run is the conversation, unless `run_id` says otherwise.
 
         agent = Agent(model, tools=[refund], capabilities=[Onceward(proxy)])
@@ -67,6 +71,8 @@ class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
             `Proxy.run`. It is for a program that gives the agent no history.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        on_approval: What a call that needs approval does. With "reply", the model is told to wait.
+            With "interrupt", the run ends with it deferred, and resuming makes the call again.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -82,7 +88,7 @@ class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
         """Pydantic AI calls this with all of a run's tools."""
-        return _Governed(toolset, self._adapter)
+        return _Governed(toolset, self._adapter, self._pauses)
 
     async def after_run(
         self, ctx: RunContext[Any], *, result: AgentRunResult[Any]
@@ -99,7 +105,11 @@ class Onceward(TakesOptions[RunContext[Any]], AbstractCapability[Any]):
         return args
 
     async def after_node_run(self, ctx: RunContext[Any], *, node: Any, result: Any) -> Any:
-        """`run_stream`'s caller may store the history before `after_run`."""
+        """Adds replies' data. Also, `run_stream`'s caller may store history before `after_run`."""
+        for part in getattr(getattr(result, "request", None), "parts", ()):
+            data = isinstance(part, ToolReturnPart) and _held.take((ctx.run_id, part.tool_call_id))
+            if data and isinstance(part.metadata, dict | None):
+                part.metadata = {**(part.metadata or {}), KEY: data}
         if type(node).__name__ == "SetFinalResult" and (streamed := _ending_stream(ctx)):
             _ending.pop(ctx.run_id, None)
             if not isinstance(node.final_result.output, DeferredToolRequests):
@@ -132,6 +142,7 @@ class _InHand(NamedTuple):
 @dataclasses.dataclass
 class _Governed(WrapperToolset[Any]):
     adapter: Adapter[RunContext[Any]]
+    pauses: bool
     in_hand: list[_InHand] = dataclasses.field(default_factory=list, compare=False, repr=False)
     """At most one. It is a list so that the copies made for each step share it."""
 
@@ -185,6 +196,9 @@ class _Governed(WrapperToolset[Any]):
             run = functools.partial(self.wrapped.call_tool, name, tool_args, ctx, tool)
             answer = await aanswer(run)
         answer = for_code(answer) if isinstance(index, ToolCall) else answer
+        if self.pauses and "request_id" in answer.data and not isinstance(index, ToolCall):
+            raise ApprovalRequired({KEY: dict(answer.data)})
+        _held.put((ctx.run_id, ctx.tool_call_id), answer.data)
         if answer.refused:
             raise ToolFailed(answer.note)
         return _noted(answer.note, answer.value) if answer.note else answer.value

@@ -44,7 +44,8 @@ def names_for(sight: Sight) -> tuple[Identities, Identities]:
         suffix = f"{identities.within(ask.outer)}#{number}"
         own, wanted = (tuple([each + suffix for each in names]) for names in (own, wanted))
     elif tool.repeat:
-        if action := _repeated(sight, wanted):
+        sent = collecting.uncollected(sight) if record.queue.sent else None
+        if action := _or_sent(sight, wanted, sent) if sent else _repeated(sight, wanted):
             found = [each for each in wanted if record.find([each]) is action]
             own = wanted = tuple(record.numbered.get(action.id) or found or [action.id])
             return wanted, own
@@ -60,18 +61,16 @@ def names_for(sight: Sight) -> tuple[Identities, Identities]:
     return wanted, own
 
 
-def _repeated(sight: Sight, plain: Identities) -> Authorization | None:
+def _or_sent(sight: Sight, plain: Identities, sent: Authorization) -> Authorization:
     """A caller that starts over gets its own earlier actions first, and then what a worker sent."""
-    if not (sight.record.queue.sent and (sent := collecting.uncollected(sight))):
-        return _its_own(sight, plain)
     try:
-        found = _its_own(sight, plain)
+        found = _repeated(sight, plain)
     except Refusal:  # That is for a call that would be sent.
         return sent
     return found if found and found.status != UNSENT else sent
 
 
-def _its_own(sight: Sight, plain: Identities) -> Authorization | None:
+def _repeated(sight: Sight, plain: Identities) -> Authorization | None:
     if sight.ask.tool.repeat is True:
         return repeats.every_time(sight)
     if sight.caller.table:

@@ -27,6 +27,8 @@ def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Autho
 
 def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) -> None:
     """For any other tool with no key. `digests` are the call's, and `heads` its branches."""
+    if sight.caller.item:
+        return  # It passed this check when it was made, and a person has approved it as it is.
     record, ask, tool = sight.record, sight.ask, sight.ask.tool.name
     lost = dict.fromkeys(name for head in heads for name in record.unseen[head].get(tool, ()))
     is_followed = sight.caller.kind.guards_keyless or bool(sight.requests())
@@ -37,8 +39,8 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
             continue
         if action.has_request(digests):
             continue
-        if action.id in lost and (sight.caller.item or record.queue.sent.get(action.id)):
-            del lost[action.id]  # A worker has lost nothing, and what it sent refuses nothing.
+        if record.queue.sent.get(action.id):
+            lost.pop(action.id, None)  # What a worker has sent is lost to nobody.
         if not action.acknowledged and sight.facts.status(action) == IN_DOUBT:
             if sight.is_anothers(action):
                 sight.recover_first(action)

@@ -481,3 +481,24 @@ async def test_a_status_that_was_asked_for_is_no_error(proxy):
 
     await Chat(agent([mark]), OncewardPlugin(proxy, run_id="r")).say(call("mark", state="error"))
     assert statuses(proxy, "r") == ["succeeded"]
+
+
+async def test_a_call_that_needs_approval_pauses_until_it_has_that(proxy, effects):
+    @proxy.once(key="order", approval=True)
+    def pay(order: str) -> str:
+        effects.append(order)
+        return "paid"
+
+    def last_data():
+        marked = [each.custom_metadata for each in chat.events if each.custom_metadata]
+        return next(iter(marked[-1]["onceward"].values()))
+
+    chat = Chat(agent([pay]), OncewardPlugin(proxy, on_approval="interrupt"))
+    await chat.say(PAY)
+    assert "needs approval" in (await chat.confirm())[0]["error"]
+    await chat.say(PAY)
+    assert (len(chat.root.model.requests), effects) == (3, [])
+    assert (await proxy.aapprove(last_data()["request_id"], by="dana", send=True)).queued
+    await proxy.awork()
+    assert (await chat.confirm())[0]["result"] == "paid"
+    assert (last_data()["kind"], effects) == ("replayed", ["42"])

@@ -529,3 +529,18 @@ async def test_the_framework_hides_no_rejected_request(proxy, effects):
     clerk = agent([pay], OncewardMiddleware(proxy, run_id="r", tools=tools))
     await say(clerk, None, call("pay"), call("pay"))
     assert len(effects) == 2
+
+
+async def test_a_reply_has_data_for_programs(proxy, session):
+    @proxy.once(key="order", approval=True)
+    def pay(order: str) -> str:
+        return "paid"
+
+    async def data():
+        response = await respond(clerk, session, PAY)
+        (reply,) = [c for m in response.messages for c in m.contents if c.type == "function_result"]
+        return reply.items[0].additional_properties["onceward"]
+
+    clerk = agent([pay], OncewardMiddleware(proxy))
+    await proxy.aapprove((await data())["request_id"], by="dana")
+    assert [(await data())["kind"] for _ in range(2)] == ["sent", "replayed"]

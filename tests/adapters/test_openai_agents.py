@@ -322,3 +322,15 @@ async def test_nothing_is_kept_of_a_finished_run(proxy, effects):
     await asyncio.sleep(0)
     gc.collect()
     assert not once._turns.in_hand
+
+
+async def test_a_reply_has_data_beside_the_tools_own(govern, proxy, effects):
+    tools = govern(shop(effects)[0], {"approval": True}, custom_data_extractor=lambda _: {"a": 1})
+
+    async def data():
+        result = await Runner.run(agent_of(tools, call("charge", order="A1", cents=5)), "go")
+        return next(e.custom_data for e in result.new_items if e.type == "tool_call_output_item")
+
+    await proxy.aapprove((await data())["onceward"]["request_id"], by="dana")
+    sent = await data()
+    assert (sent["a"], sent["onceward"]["kind"]) == (1, "sent")

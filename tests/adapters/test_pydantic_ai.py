@@ -357,3 +357,15 @@ async def test_conversations_are_separate_runs_unless_the_program_says_otherwise
         for _ in range(2):
             await agent.run("go", model=pydantic_model(call("email", to="ann")), deps="T7")
         assert len(effects) == total
+
+
+async def test_a_call_that_needs_approval_is_deferred_until_it_has_that(proxy, effects):
+    charge = proxy.once(shop(effects)[0], key="order", approval=True)
+    agent = agent_of(charge, capabilities=[Onceward(proxy, on_approval="interrupt")])
+    paused = await resume(agent, await play(agent, call("charge", order="A1", cents=5)))
+    (waiting,) = paused.output.metadata.values()
+    assert effects == []
+    assert (await proxy.aapprove(waiting["onceward"]["request_id"], by="dana", send=True)).queued
+    await proxy.awork()
+    parts = [part for each in (await resume(agent, paused)).new_messages() for part in each.parts]
+    assert (parts[0].metadata["onceward"]["kind"], len(effects)) == ("replayed", 1)

@@ -129,6 +129,15 @@ def test_an_item_in_doubt_waits_for_a_person(desk):
     assert (news(desk), len(desk.effects)) == (["succeeded"], 1)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_item_in_doubt_holds_up_no_other(desk, kind):
+    refund = desk.tool(approval=True, **KINDS[kind])
+    queue(desk, refund, "A"), queue(desk, refund, "B")
+    desk.script = [TimeoutError()]
+    assert (news(desk), states(desk)) == (["succeeded"], ["in_doubt"])
+    assert desk.call("chat", refund, "B") == "refund B #1"
+
+
 def test_a_doubt_is_not_resent_once_its_approval_has_lapsed(desk, clock):
     refund = desk.tool(approval=True, idempotent=True)
     queue(desk, refund, "A")
