@@ -12,7 +12,6 @@ import inspect
 import logging
 import warnings
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from types import MappingProxyType
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule, Run
@@ -51,7 +50,7 @@ class Answer(NamedTuple):
     refused: bool = False
     error: Exception | None = None
     outdated: bool = False
-    data: Mapping[str, str] = MappingProxyType({})
+    data: Mapping[str, str] = {}
 
 
 class Adapter(Generic[C]):

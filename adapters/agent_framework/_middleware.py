@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import inspect
 import warnings
@@ -138,20 +137,15 @@ class _Calls(FunctionMiddleware):
                 return context.result
 
             answer = await Delivery(_is_error).aanswer(aanswer, run)
+        if not (answer.refused or answer.note):
+            return
+        data = {KEY: dict(answer.data)} if answer.data else {}
+        note = Content.from_text(answer.note, additional_properties=data)
         if answer.refused:
-            context.result = answer.note
-        elif answer.note:
-            result = FunctionTool.parse_result(context.result)
-            note = Content.from_text(answer.note)
+            context.result = [note] if data else answer.note
+        else:
             context.metadata.setdefault(_NOTED, []).append((note, answer))
-            context.result = [note, *result]
-        if answer.data and answer.refused:
-            context.result = [Content.from_text(answer.note)]
-        first = context.result[0] if isinstance(context.result, list) and context.result else None
-        if answer.data and isinstance(first, Content):
-            first = first if answer.note else copy.copy(first)  # The tool may keep its own.
-            first.additional_properties = {**first.additional_properties, KEY: dict(answer.data)}
-            context.result = [first, *context.result[1:]]
+            context.result = [note, *FunctionTool.parse_result(context.result)]
 
 
 def _is_injected(parameter: inspect.Parameter) -> bool:

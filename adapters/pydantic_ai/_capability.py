@@ -108,8 +108,8 @@ class Onceward(CanPause[RunContext[Any]], AbstractCapability[Any]):
         """Adds replies' data. Also, `run_stream`'s caller may store history before `after_run`."""
         for part in getattr(getattr(result, "request", None), "parts", ()):
             data = isinstance(part, ToolReturnPart) and _held.take((ctx.run_id, part.tool_call_id))
-            if data and isinstance(part.metadata, dict | None):
-                part.metadata = {**(part.metadata or {}), KEY: data}
+            if data and part.metadata is None:  # A tool's own metadata stays as it is.
+                part.metadata = {KEY: data}
         if type(node).__name__ == "SetFinalResult" and (streamed := _ending_stream(ctx)):
             _ending.pop(ctx.run_id, None)
             if not isinstance(node.final_result.output, DeferredToolRequests):

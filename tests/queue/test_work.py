@@ -6,9 +6,11 @@ from datetime import datetime, timedelta, timezone
 
 import pytest
 
-from onceward import Denied, InDoubt, NeedsApproval, NotSent, ToolFailed, at_most
+from onceward import Denied, InDoubt, NeedsApproval, NotSent, ToolFailed, at_most, seq
 from onceward.adapters.base import Adapter
 from onceward.model import snapshot
+from onceward.model.record import Event
+from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.turns import ModelTurn, ToolCall, UserMessage
 from tests.queue.kit import ask, news, queue, states, until
 from tests.sharing.desk import Desk
@@ -273,6 +275,39 @@ async def test_async_tools_and_callbacks_run_on_the_blocks_loop(desk):
     )
 
 
+async def test_a_tool_that_is_cancelled_from_within_does_not_end_the_worker(desk):
+    proxy, heard = desk.proxy, asyncio.Queue()
+
+    @proxy.once(key="order", approval=True)
+    async def refund(order: str) -> None:
+        if order == "A":
+            raise asyncio.CancelledError
+
+    async with proxy.working(heard.put), proxy.run("chat"):
+        for order in "AB":
+            with pytest.raises(NeedsApproval) as need:
+                await refund(order)
+            await proxy.aapprove(need.value.request_id, by="dana", send=True)
+            while not await proxy.adoubts():
+                await asyncio.sleep(0.01)
+        assert (await heard.get()).id == need.value.request_id
+    assert "cancelled" in (await proxy.aowed())[0].reason
+
+
+def test_a_workflows_step_is_sent_on_the_arm_that_asked(desk):
+    verify, refund = desk.tool("verify"), desk.tool(approval=True)
+    with desk.proxy.run("chat", workflow=seq(verify, refund)) as run:
+        verify("A")
+        fork = run.fork_choice()
+        with fork.right, pytest.raises(NeedsApproval) as need:
+            refund("A")
+        desk.proxy.approve(need.value.request_id, by="dana", send=True)
+        assert news(desk) == ["succeeded"]
+        with fork.right:
+            assert refund("A") == "refund A #2"
+        assert run.allowed() == []
+
+
 def test_it_works_behind_pgbouncer(pooled_url):
     desk = Desk(pooled_url)
     heard = []
@@ -280,3 +315,18 @@ def test_it_works_behind_pgbouncer(pooled_url):
         queue(desk, desk.tool(approval=True, shared=True), "A")
         until(lambda: heard)
     assert len(desk.effects) == 1
+
+
+@pytest.mark.parametrize("first", [None, ToolFailed("declined")])
+def test_items_that_need_the_one_before_go_in_order_or_are_withdrawn(desk, first):
+    refund, before = desk.tool(approval=True), {}
+    ledger = desk.proxy._site.engine.ledger("chat")
+    for order in "ABC":
+        desk.proxy.approve(item := ask(desk, refund, order), by="dana")
+        event = Event("owe", {"item": item, "kind": "approved"} | before)
+        run_blocking(ledger.transact(BLOCKING, lambda *_, event=event: (event, None)))
+        before = {"after": item, "needs_success": True}
+    assert states(desk) == ["due", "behind", "behind"]
+    desk.script = [first]
+    assert sorted(news(desk)) == (["failed", *["withdrawn"] * 2] if first else ["succeeded"] * 3)
+    assert [order for _, order, _ in desk.effects] == ([] if first else list("ABC"))

@@ -6,6 +6,7 @@ same chore, and be killed at any point of it. Each gives the time at which it is
 
 from __future__ import annotations
 
+import asyncio
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -123,6 +124,10 @@ async def _send(
         reason = "" if doubt.action.status == "running" else str(doubt)
     except Denied as denial:
         reason = "" if call.was_overtaken else str(denial)
+    except asyncio.CancelledError:
+        if call.status is None:  # The worker was cancelled, and not something inside the tool.
+            raise
+        reason = "its tool was cancelled"
     except Exception as error:  # Its message may quote a secret.
         reason = f"its tool raised {type(error).__name__}"
     return {"status": call.status, "of": call.action} if call.status in FINAL else {}, reason
