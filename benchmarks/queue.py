@@ -20,7 +20,8 @@ from onceward import NeedsApproval, Proxy
 
 FEW_RUNS = 100
 ONE_APPROVED_IN = 10
-IDLE_SECONDS, IDLE_ROUNDS = 8, 2
+IDLE_SECONDS = 30
+"""Long enough to take in a search for doubts, which is rare in a large Postgres store."""
 
 
 class Desk:
@@ -108,8 +109,7 @@ def measure(name, small_store, large_store, runs, items):
     with small.worker, small.front, large.worker, large.front:
         asyncio.run(small.fill(FEW_RUNS))
         asyncio.run(large.fill(runs))
-        shares = [[d.idle_share() for d in (small, large)] for _ in range(IDLE_ROUNDS)]
-        few, many = map(statistics.mean, zip(*shares, strict=True))
+        few, many = small.idle_share(), large.idle_share()
         waits = list(large.waits())
         print(f"| {name} | |\n|---|---:|")
         print(f"| from approval to send, median | {statistics.median(waits):.2f} s |")

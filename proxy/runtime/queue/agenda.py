@@ -45,8 +45,8 @@ class Agenda:
         self._not_before: dict[str, dict[Chore, int]] = {}
         self._busy: set[tuple[str, str]] = set()
         self._looked_at: dict[str, float] = {}
-        self._searches: deque[float] = deque([0.0], 5)
-        """How long the latest searches took. The shortest counts, as others met a busy store."""
+        self._searches: deque[float] = deque([0.0], 2)
+        """How long the last two searches took. The shorter counts, as one may meet a busy store."""
         self._faults: dict[str, None] = {}
 
     async def due(self, waiter: Waiter) -> list[Chore]:
