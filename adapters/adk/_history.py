@@ -19,6 +19,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from google.adk.agents import BaseAgent, SequentialAgent
 from google.adk.events import Event, get_active_events
 from google.adk.tools.tool_context import ToolContext
 from google.genai import types
@@ -27,6 +28,9 @@ from onceward.turns import Item, Lane, ModelTurn, Relation, ToolCall, UserMessag
 
 _ASKS_THE_CLIENT = ("adk_request_confirmation", "adk_request_credential", "adk_request_input")
 """Calls that ADK writes in the model's name, to pause an invocation."""
+
+_ENDED = "onceward_ended"
+"""In an event's `custom_metadata`: false if its result ends an agent, but not the run."""
 
 _ASIDES = ("thought", "thought_signature", "part_metadata")
 
@@ -53,6 +57,17 @@ class Position(NamedTuple):
     lane: Lane
     indexes: list[int]
     """Several if the model made equal calls under one id, and none for a workflow's tool node."""
+
+
+def mark_ending(event: Event, running: object) -> None:
+    """Call this before an event is stored, since the agents may be others when it is read."""
+    if not (event.actions.skip_summarization and isinstance(running, BaseAgent)):
+        return
+    agent = running.root_agent.find_agent(event.author)
+    while agent and (parent := agent.parent_agent):
+        if isinstance(parent, SequentialAgent) and parent.sub_agents[-1] is not agent:
+            event.custom_metadata = {**(event.custom_metadata or {}), _ENDED: False}
+        agent = parent
 
 
 def position_of(name: str, context: ToolContext) -> Position:
@@ -164,7 +179,8 @@ def _entries(events: list[Event]) -> Iterator[_Entry]:
 
         if responses := event.get_function_responses():
             replies |= {(each.id, each.name): spoke for each in responses if each.id not in paused}
-            if actions.skip_summarization and not paused:  # The result is the agent's answer.
+            is_last = (event.custom_metadata or {}).get(_ENDED, True)
+            if actions.skip_summarization and is_last and not paused:  # The result is the answer.
                 yield _Entry(ModelTurn(), branch)
         elif event.author == "user":
             # What a workflow hands to a node is also written as the user's, with the node's path.

@@ -18,7 +18,7 @@ from onceward.adapters._shared.pausing import CanPause
 from onceward.adapters._shared.reply_data import KEY, Held
 from onceward.adapters.adk import _replies, _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
-from onceward.adapters.adk._history import position_of
+from onceward.adapters.adk._history import mark_ending, position_of
 
 
 class OncewardPlugin(CanPause[ToolContext], BasePlugin):
@@ -99,6 +99,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
             id: held for id in calls if (held := self._held.take((event.invocation_id, id)))
         }:
             event.custom_metadata = {**(event.custom_metadata or {}), KEY: data}
+        mark_ending(event, invocation_context.agent)
 
     async def _govern(
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool

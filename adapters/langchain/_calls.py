@@ -26,7 +26,7 @@ from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
 from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
-from onceward.adapters.langchain._messages import MARK, Messages
+from onceward.adapters.langchain._messages import MARK, Messages, with_ending
 from onceward.turns import Stored
 
 # Older versions of LangGraph do not check the value that an interrupt is resumed with.
@@ -72,7 +72,7 @@ class Call:
         mark: Mapping[str, str],
     ) -> None:
         self.adapter, self.turn, self.index = adapter, turn, messages.index
-        self.goes_to_code = messages.goes_to_code
+        self.goes_to_code, self._ending = messages.goes_to_code, messages.ending
         self.id, self._name = request.tool_call["id"], request.tool_call["name"]
         self._request, self._mark = request, mark
         self.note = ""
@@ -141,9 +141,13 @@ class Call:
         note = "\n".join(filter(None, notes))
 
         data = answer.data or self.data
+        graph = self._request.runtime.config.get("metadata", {}).get("ls_integration")
+        ending = _results.goes_to_end(reply, graph == "langchain_create_agent") or self._ending
 
         def change(message: ToolMessage) -> ToolMessage:
             is_ours = self.has_answered and (self.is_governed or message.status == "error")
+            if note or is_ours or ending is not None:
+                message = with_ending(message, bool(ending))
             if not (note or is_ours):
                 return message
             content = message.content

@@ -29,6 +29,9 @@ It says that the reply is the tool's own, or a refusal, and not one that somethi
 _FINAL = "onceward_final"
 """Another such key, on the reply with which LangChain has accepted a structured answer."""
 
+ENDED = "onceward_ended"
+"""Another, for whether the run ended on this reply. Without it, `return_direct` has to tell."""
+
 _SAID = ("text", "text-plain", "refusal", "image", "image_url", "audio", "video", "file")
 _ROLES: dict[type, str] = {
     lc.HumanMessage: "user",
@@ -80,7 +83,8 @@ class Messages:
         """`direct` names the tools with `return_direct`, whose result is the agent's answer."""
         self._direct = direct
         # One such call ends `create_react_agent`, whose state must have this field.
-        self._needs = any if "remaining_steps" in _fields(state) else all
+        is_older_agent = "remaining_steps" in _fields(state)
+        self._needs = any if is_older_agent else all
         self.all, self.position = _find(state, call)
         self.has_turn = self.position < len(self.all)
         """False if the graph sent the call to its tool node with no message that makes it."""
@@ -93,6 +97,8 @@ class Messages:
         """The call's place in its turn. Some models give every call the same id."""
         blocks = (each for each in self.turn.content if isinstance(each, dict))
         is_output = call["name"] in direct and self._ends_directly(calls)
+        self.ending = is_older_agent if is_output else None
+        """For a `return_direct` result, whether it is sure to end the run. `ToolNode` goes on."""
         self.goes_to_code = is_output or any(
             is_made_by_code(each) or is_made_by_code(each.get("extras"))
             for each in blocks
@@ -101,6 +107,10 @@ class Messages:
 
     def _ends_directly(self, calls: Sequence[lc.ToolCall]) -> bool:
         return self._needs(call["name"] in self._direct for call in calls)
+
+    def _has_ended(self, turn: lc.AIMessage, replies: Sequence[lc.ToolMessage | None]) -> bool:
+        marks = {each.response_metadata.get(ENDED) for each in replies if each} - {None}
+        return any(marks) if marks else self._ends_directly(turn.tool_calls)
 
     def earlier(self) -> Iterator[tuple[int, Any, list[lc.ToolMessage | None]]]:
         """Newest first: each position and message, and for a model's, the reply to each call."""
@@ -129,7 +139,7 @@ class Messages:
                 own = [replies.get(call["id"]) for call in message.tool_calls]
                 replies = {}
                 structured = [_is_structured_answer(reply) for reply in own]
-                if (any(structured) or self._ends_directly(message.tool_calls)) and all(own):
+                if (any(structured) or self._has_ended(message, own)) and all(own):
                     yield ModelTurn()
                 if not all(structured):
                     yield _model_turn(message, own)
@@ -200,6 +210,21 @@ def mark_structured_answer(messages: Sequence[lc.BaseMessage]) -> None:
     for each in messages:
         if isinstance(each, lc.ToolMessage) and each.status != "error":
             each.response_metadata[_FINAL] = True
+
+
+def with_ending(reply: lc.ToolMessage, has_ended: bool = True) -> lc.ToolMessage:
+    metadata = {**reply.response_metadata, ENDED: has_ended}
+    return reply.model_copy(update={"response_metadata": metadata})
+
+
+def mark_ending(state: Any) -> dict[str, Any] | None:
+    """The update for an agent that has finished, if its last word is a tool's reply."""
+    said = (m for m in reversed(state["messages"]) if _role(m) and not _is_notification(m))
+    last = next(said, None)
+    # The copy takes the place of the message with its id.
+    if isinstance(last, lc.ToolMessage) and last.id and not _is_structured_answer(last):
+        return {"messages": [with_ending(last)]}
+    return None
 
 
 def _model_turn(message: lc.AIMessage, replies: Sequence[lc.ToolMessage | None]) -> ModelTurn:

@@ -25,7 +25,12 @@ from onceward.adapters.base import Answer
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
 from onceward.adapters.langchain._calls import Call
-from onceward.adapters.langchain._messages import MARK, Messages, mark_structured_answer
+from onceward.adapters.langchain._messages import (
+    MARK,
+    Messages,
+    mark_ending,
+    mark_structured_answer,
+)
 from onceward.adapters.langchain._place import Here, thread_of
 from onceward.turns import REFUSALS
 
@@ -97,6 +102,14 @@ class OncewardMiddleware(CanPause[ToolCallRequest], AgentMiddleware[Any, Any]):
     ) -> ModelResponse[Any]:
         """Like `wrap_model_call`, under `ainvoke` and `astream`."""
         return _noted(await handler(request))
+
+    def after_agent(self, state: Any, runtime: Any) -> dict[str, Any] | None:
+        """LangChain's hook at the end of a run. It marks a tool's reply on which the run ended."""
+        return mark_ending(state)
+
+    async def aafter_agent(self, state: Any, runtime: Any) -> dict[str, Any] | None:
+        """Like `after_agent`, under `ainvoke` and `astream`."""
+        return mark_ending(state)
 
     def wrap_tool_call(
         self, request: ToolCallRequest, handler: Callable[[ToolCallRequest], Reply]

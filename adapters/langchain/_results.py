@@ -10,6 +10,7 @@ from typing import Any
 
 from langchain_core.messages import ToolMessage, convert_to_messages
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
+from langgraph.constants import END
 from langgraph.types import Command
 
 _PACKED = "langgraph"
@@ -20,6 +21,16 @@ def is_reply(value: Any) -> bool:
     """Whether LangGraph takes the value as it is, and does not make a message of it."""
     values = value if isinstance(value, list) and value else [value]
     return all(isinstance(each, ToolMessage | Command) for each in values)
+
+
+def goes_to_end(value: Any, in_agent: bool) -> bool:
+    """Whether a command ends the graph. `create_agent` goes on to its model despite one."""
+    return any(
+        isinstance(each, Command)
+        and each.goto in (END, [END], (END,))
+        and (each.graph == Command.PARENT or not in_agent)
+        for each in (value if isinstance(value, list) else [value])
+    )
 
 
 def with_reply(value: Any, call_id: str | None, change: Callable[[ToolMessage], Any]) -> Any:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from agents import FunctionTool, RunContextWrapper, get_conversation_history_wrappers
@@ -68,16 +68,20 @@ class History:
         self.bookmark = ModelTurn(id=f"run with {first.id} {first.fingerprint}") if first else None
         """A turn that is named after the run's first call. Once it is kept in the record, it leads
         a resumed `RunState` to the history that its input does not show."""
+        self.ending: After | None = None
+        """The turn that was kept because this run has ended on a tool's result."""
         if isinstance(ctx, ToolContext) and ctx.tool_call_id not in records:
             self.pending = [ToolCall(ctx.tool_call_id, ctx.tool_name, ctx.tool_arguments)]
 
     def up_to(self, turn: ModelTurn) -> Iterator[Item]:
         """The items for `Adapter.turn`, with this as the turn in hand."""
         yield turn
+        if self.ending:
+            yield self.ending
         yield from (ModelTurn([each]) for each in reversed(self._finished))
         if self.bookmark and turn is not self.bookmark:
             yield self.bookmark
-        yield from with_endings(self._input(), self._first)
+        yield from _with_kept_endings(with_endings(self._input(), self._first))
         if self._start.after:
             yield self._start.after
 
@@ -95,6 +99,27 @@ class History:
         calls = [*(call for turn in reversed(turns) for call in turn.calls), *self._finished]
         answered = [format1.digest(each.id, each.fingerprint) for each in calls if each.replied]
         return format1.shown(entries, answered)
+
+
+def ending_of(output: Sequence[Any]) -> str | None:
+    """The id under which to keep the end of a run, if its last response called a function."""
+    calls = [each for each in output if field(each, "type") == "function_call"]
+    found = identity_of(calls[-1]) if calls else None
+    return _ending(field(calls[-1], "call_id"), found[3]) if found else None
+
+
+def _ending(call_id: str, fingerprint: str | None) -> str:
+    return f"ended on {call_id} {fingerprint}"
+
+
+def _with_kept_endings(newest_first: Iterable[Item]) -> Iterator[Item]:
+    """An item has no room for a mark, so the record holds it. `After` is an answer only if kept."""
+    user_follows = False
+    for each in newest_first:
+        if user_follows and isinstance(each, ModelTurn) and each.calls:
+            yield After(_ending(each.calls[-1].id, each.calls[-1].fingerprint))
+        yield each
+        user_follows = isinstance(each, UserMessage)
 
 
 def _unnested(item: Any) -> Any:

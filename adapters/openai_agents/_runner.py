@@ -19,7 +19,7 @@ from agents.lifecycle import RunHooksBase
 from agents.tool_context import ToolContext
 
 from onceward.adapters._shared.openai_items import field
-from onceward.adapters.openai_agents._history import History, Start, note_start, run_of
+from onceward.adapters.openai_agents._history import History, Start, ending_of, note_start, run_of
 from onceward.adapters.openai_agents._invoking import wrapping_of
 from onceward.adapters.openai_agents._team import in_reach
 from onceward.turns import After, ModelTurn
@@ -138,13 +138,14 @@ class _Hooks(RunHooksBase[Any, Any]):
                 self._after = After(self._conversation, latest=True)
         self._start: Start | None = None
         self._response_id: str | None = None
+        self._ending: str | None = None
         self._has_bookmark = False
 
     async def on_llm_end(
         self, context: RunContextWrapper[Any], agent: Any, response: ModelResponse
     ) -> None:
         self._start = start = self._start or Start(context.turn_input, self._after, agent)
-        self._response_id = response.response_id
+        self._response_id, self._ending = response.response_id, ending_of(response.output)
         note_start(context, start)
         is_hidden = start.after or start.input != context.turn_input
         # A recorded call leads a resumed state to its place as well as a bookmark does.
@@ -171,8 +172,12 @@ class _Hooks(RunHooksBase[Any, Any]):
             field(each, "type") == "function_call" for each in start.input
         )
         may_begin_chain = self._options.get("auto_previous_response_id") or not is_held
-        if name and (start.after or self._conversation or (run_of(context) and may_begin_chain)):
-            await self._keep(context, agent, History(context, agent, start), ModelTurn(id=name))
+        history, is_on_server = History(context, agent, start), start.after or self._conversation
+        if self._ending and not is_on_server:
+            await self._keep(context, agent, history, ModelTurn(id=self._ending))
+            history.ending = After(self._ending)
+        if name and (is_on_server or (run_of(context) and may_begin_chain)):
+            await self._keep(context, agent, history, ModelTurn(id=name))
         await self._given.on_agent_end(context, agent, output)
 
     async def _keep(self, context: Any, agent: Any, history: History, turn: ModelTurn) -> None:

@@ -19,7 +19,9 @@ _TOKEN_SHAPE = re.compile(
 _PATH = re.compile(r"[/.~\\]|[A-Za-z]:[/\\]")
 _PASSWORD = re.compile(r"(://[^/?#\s:@]*:)[^/?#\s]*@")
 _NAME = re.compile(r"(?<![\w/@.-])([\w.-]{1,100})[\"']?\s*[:=](?!//)\s*[\"']?")
-_VALUE = re.compile(r"(?:(?:Bearer|Basic|Token)\s+)?[^\s\"'&;,]*", re.IGNORECASE)
+_SCHEME = r"(?i)(?:(?:Bearer|Basic|Token)\s+)?"
+_SWITCH = re.compile(r"-+(no|skip|disable|enable|without|use|allow|require|ignore)[-_]", re.I)
+_ENDS_AS_SECRET = re.compile(r"(token|secret|pass(word|wd|phrase)?|pwd|key|dsn)$", re.IGNORECASE)
 _URL = re.compile(r"(.*?://)([^/?#]*@|)([^/?#]*)(.*)", re.DOTALL)
 _PLACEHOLDER = re.compile(r"\$\{[^}]*\}|\$\w+|%[A-Za-z_]\w{2,}%|\{(?:env:|file:|\{)[^}]*\}")
 _NAMES_A_THING = re.compile(r"(\b|_)(id|project|ref|workspace|tenant|org|account)s?(=|$)", re.I)
@@ -35,18 +37,37 @@ def follows_secret_option(word: str, before: str) -> bool:
     return is_option and bool(SECRET_NAME.search(before))
 
 
+def _is_options_secret(word: str, before: str) -> bool:
+    """A switch takes no value, and a place after `--auth` or `--token-dir` tells servers apart."""
+    is_place = (_PATH.match(word) or _URL.match(word)) and not _ENDS_AS_SECRET.search(before)
+    return follows_secret_option(word, before) and not (is_place or _SWITCH.match(before))
+
+
+def _value_after(name: re.Match[str]) -> str:
+    """A pattern for the value. Punctuation ends it only where it parts the text's own fields."""
+    ahead, quote = name.string[: name.start()][-1:], name[0][-1]
+    if quote in "\"'":
+        return rf"(?:\\.|[^{quote}])*"
+    if ahead in ("?", "&", ";"):
+        return _SCHEME + (r"[^\s\"';]*" if ahead == ";" else r"[^\s\"'&]*")
+    if ahead or re.search(r"\s", name.string[name.end() :]):
+        return _SCHEME + r"[^\s\"'&;,]*"
+    return r".*" if name[1].startswith("-") else r".*?(?=[&;,][\w.-]+[=:]|;?$)"
+
+
 def without_named(text: str) -> str:
     """Blanks a URL's password, and each value that the text itself names like a secret."""
     text = _PASSWORD.sub(rf"\1{_BLANK}@", text)
     for name in reversed(list(_NAME.finditer(text))):
         if SECRET_NAME.search(name[1]):
-            text = text[: name.end()] + _VALUE.sub(_BLANK, text[name.end() :], count=1)
+            rest = re.sub(_value_after(name), _BLANK, text[name.end() :], count=1)
+            text = text[: name.end()] + rest
     return text
 
 
 def command_without_named(words: Sequence[str]) -> list[str]:
     return [
-        _BLANK if follows_secret_option(word, before) else without_named(word)
+        _BLANK if _is_options_secret(word, before) else without_named(word)
         for word, before in zip(words, ["", *words], strict=False)
     ]
 

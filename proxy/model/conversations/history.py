@@ -53,6 +53,8 @@ class UserMessage(NamedTuple):
 class After(NamedTuple):
     """Stands for the whole older part of a history, when a server holds that part.
 
+    Further on in a history, it stands for an answer if one was kept under its id, or else for none.
+
     Attributes:
         id: The `id` of the `ModelTurn` with which that part ends. That turn must have been recorded
             with `Turn.keep`.
