@@ -178,7 +178,10 @@ def _of_command(
         proof,
         unknown,
         knows_target=all(each.is_known and "{}" not in each.text for each in aims),
-        arguments=redaction.masked_value({name: _number(text) for name, text in given.items()}),
+        arguments={
+            name: redaction.masked_value(_number(text), "secret" if text in hidden else name)
+            for name, text in given.items()
+        },
         text=redaction.masked(shlex.join([*shown, *(each.text for each in command.input)])),
     )
 

@@ -124,7 +124,7 @@ def _without_ours(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _memento(setup: Setup, path: str) -> Path:
-    """Holds the file as it was before the hooks, if there was one."""
+    """Holds the file as it was before the hooks, if there was one. It may have tokens in it."""
     return Path(setup.path("settings", hashlib.sha256(os.fsencode(path)).hexdigest()[:16]))
 
 
@@ -141,11 +141,16 @@ def install(setup: Setup, path: str) -> bool:
         after.setdefault("hooks", {}).setdefault(event, []).append(group)
     if after == before:
         return False
-    if not present:
+    # With the hooks there already, the copy follows them to their state folder.
+    memento = _memento(setup, path)
+    source = (
+        _memento(earlier.setup(), path) if (earlier := next(ours(before), None)) else Path(path)
+    )
+    original = source.read_bytes() if source.exists() else None
+    state.remove(str(source if earlier else memento))
+    if original is not None:
         setup.make("settings")
-        state.remove(str(_memento(setup, path)))
-        if os.path.exists(path):
-            shutil.copyfile(path, _memento(setup, path))
+        _write(str(memento), original)
     _write(path, _text(after, path))
     return True
 
@@ -154,6 +159,7 @@ def uninstall(path: str) -> bool:
     """False if the file had no hooks of ours. Raises BadFile."""
     before = read(path)
     if not (hook := next(ours(before), None)):
+        state.remove(str(_memento(Setup(""), path)))  # They may have been taken out by hand.
         return False
     rest, memento = _without_ours(before), _memento(hook.setup(), path)
     original = None

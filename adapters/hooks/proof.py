@@ -47,7 +47,7 @@ def judge(proof: Proof, ending: Ending, call: Call | None) -> tuple[Finding, str
     if ending.how != "ok" or not proof.by_status:
         return "in_doubt", _CAUSES[ending.how]
     if is_tool and call:
-        secrets = (v for n, v in call.arguments.items() if redaction.SECRET_NAME.search(n))
-        return "succeeded", redaction.masked(output, map(str, secrets)).strip()[:RECEIPT_CHARACTERS]
+        secrets = redaction.secrets_in(call.arguments)
+        return "succeeded", redaction.masked(output, secrets).strip()[:RECEIPT_CHARACTERS]
     # A command's own output may repeat any secret that it was given or that it read.
     return "succeeded", "it exited with status 0"

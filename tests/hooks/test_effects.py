@@ -195,3 +195,18 @@ def test_an_mcp_tool_is_governed_if_its_name_says_that_it_sends():
     arguments = {"owner": "o", "repo": "r", "issue_number": 7, "body": "Hello."}
     (effect,) = effects_of("mcp__github__add_issue_comment", arguments, "/", Rules())
     assert effect.target == "issue_number=7 owner=o repo=r"
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        "curl -su me:",
+        "curl -sume:",
+        "curl -b a=",
+        "curl --proxy-user me:",
+        "http -a me:",
+        "swaks -ap ",
+    ],
+)
+def test_a_credential_in_an_option_is_masked(start):
+    assert "hunter2" not in repr(one(f"{start}hunter2 POST {SLACK} a@example.com"))

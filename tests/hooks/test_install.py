@@ -120,3 +120,16 @@ def test_the_installed_command(settings, onceward):
     assert gone.communicate()[0] == "" and gone.returncode == 1, "2 would deny every call"
     settings.write_text(settings.read_text().replace("/adapters/", "/gone/adapters/"))
     assert "cannot start, so all calls pass" in onceward("hooks", "status", status=1)
+
+
+@pytest.mark.usefixtures("quickly")
+@pytest.mark.parametrize("by_hand", [False, True])
+def test_the_copy_of_the_settings_is_private_and_goes(by_hand, settings, home, onceward):
+    settings.write_text(THEIRS)
+    onceward("hooks", "install", "claude")
+    (copy,) = (home / ".local/state/onceward/settings").iterdir()
+    assert copy.stat().st_mode & 0o077 == 0
+    if by_hand:
+        settings.write_text(THEIRS)
+    onceward("hooks", "uninstall", "claude")
+    assert not copy.exists()

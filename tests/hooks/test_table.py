@@ -290,3 +290,10 @@ def test_scan_finds_what_the_user_cannot_have_asked_for(agent, home, onceward):
     assert "8) went out again after a rewind" in said
     assert "Repeats: 3." in said and "Could not follow" in said
     assert {each: each.stat().st_mtime_ns for each in home.rglob("*")} == before
+
+
+def test_a_nested_secret_is_not_in_a_receipt(agent):
+    headers = {"Authorization": "Token hunter2"}
+    agent.run(SEND, 'as hunter2: {"Authorization": "Key hunter3"}', headers=headers)
+    denial = agent.run(SEND, headers=headers)
+    assert "succeeded" in denial and "hunter" not in denial
