@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from onceward.adapters.hooks import gate
 from onceward.adapters.hooks.items import Call, Ending
 from onceward.adapters.hooks.rules import Rules
-from onceward.adapters.hooks.state import Session, Setup
+from onceward.adapters.hooks.state import APART, Session, Setup
 from onceward.adapters.hooks.transcripts import AGENTS, Index
 
 if TYPE_CHECKING:
@@ -32,7 +32,20 @@ class Scene:
     """The transcript that has the event's call. In a subtask it is not the conversation's."""
 
     def run_id(self, *, must: bool) -> str:
-        return self.index.run_of(self.session.name, self.transcript, must=must)
+        found = self.index.run_of(self.session.name, self.transcript, must=must)
+        return found and found.partition(APART)[0] + self.session.suffix
+
+
+def _part_from_others(event: dict[str, Any], setup: Setup) -> None:
+    """Two installations with different rules each decide every call, on a run of their own."""
+    session, mark = Session(setup, str(event.get("session_id"))), f"by-{event['tool_use_id']}"
+    session.begin()
+    with open(session.path("lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not session.has(mark):
+            session.put(mark, setup.tag)
+        elif session.get(mark) != setup.tag:
+            session.put(f"apart-{setup.tag}")
 
 
 @contextlib.contextmanager
@@ -58,6 +71,7 @@ def before(event: dict[str, Any], setup: Setup, rules: Rules, proxy: Proxy | Non
     try:
         from onceward.adapters.hooks import governing
 
+        _part_from_others(event, setup)
         with _scene(event, setup) as scene, governing.opened(scene, proxy) as opened:
             effects = effects_of(call.tool, call.arguments, _folder_of(call, scene), rules)
             reason = opened(scene.run_id(must=True)).decide(call, effects)

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from onceward import Action, Denied, NotSent, Proxy, Run
+from onceward import Action, Conflict, Denied, InDoubt, NotSent, Proxy, Run
 from onceward.adapters._shared.runs import govern_foreign
 from onceward.adapters.hooks import config, proof, wording
 from onceward.adapters.hooks.effects import Effect, Proof
 from onceward.adapters.hooks.events import Scene
 from onceward.adapters.hooks.items import Call, Ending
-from onceward.adapters.hooks.state import file_name
+from onceward.adapters.hooks.state import APART, file_name
 from onceward.turns import REFUSALS, Awareness, Clearance
 
 _SHELLS = ("sh", "bash", "zsh", "dash", "fish", "ksh")
@@ -96,7 +96,7 @@ class Conversation:
         if session.has(f"open-{call.id}") and any(
             note.call == call.id and action.status == "running" for action, note in self._actions()
         ):
-            return ""  # The hooks are installed twice, and the other has let it through.
+            return ""  # The hooks are installed twice alike, and the other has let it through.
         self.settle([])
         anchor = (
             call.id if scene.thread == scene.transcript else scene.index.latest(scene.transcript)
@@ -108,7 +108,14 @@ class Conversation:
         scene.index.note_sent(self._run.id, call.id, anchor, session.name)
         try:
             for effect in effects:
-                clearance = self._start(effect, note)
+                try:
+                    clearance = self._start(effect, note)
+                except (Conflict, InDoubt) as taken:
+                    if self._is_twin(taken.action):
+                        continue
+                    raise
+                if clearance.repeat and all(map(self._is_twin, clearance.earlier)):
+                    continue
                 if clearance.repeat and self._settings.rule(effect.name).runs_once:
                     return wording.key_taken(clearance.earlier[0], self._settings.shown_store)
                 if clearance.repeat:
@@ -125,6 +132,12 @@ class Conversation:
                     handoff.report(action, NotSent())
                 session.drop(f"open-{call.id}")
         return ""
+
+    def _is_twin(self, action: Action) -> bool:
+        """Whether this conversation's other installation holds a shared key, and so guards it."""
+        theirs, ours = action.run_id, self._run.id
+        is_beside = theirs != ours and theirs.partition(APART)[0] == ours.partition(APART)[0]
+        return is_beside and action.status == "running"
 
     def _start(self, effect: Effect, note: Note) -> Clearance:
         options = self._settings.options(effect.name, trial=note.trial)

@@ -8,6 +8,9 @@ from __future__ import annotations
 import os
 import sys
 
+APART = "+"
+"""In the id of a run, comes before the tag of a second installation."""
+
 
 def _folder(variable: str, *usual: str) -> str:
     base = os.environ.get(variable, "")
@@ -39,6 +42,12 @@ class Setup:
         setup = cls(words[0], given.get("--state"), config, "--trial" in given)
         setup.needs_config = "--config" in given
         return setup
+
+    @property
+    def tag(self) -> str:
+        """Differs between installations that may decide differently."""
+        number = int.from_bytes(os.fsencode(f"{self.config} {self.trial}"))
+        return f"{number % (2**32 - 5):08x}"
 
     def path(self, *names: str) -> str:
         return os.path.join(self.state, *names)
@@ -95,17 +104,21 @@ class Session:
     | `open-ID` | for a call that was let through and has not been seen to end, its transcript |
     | `look`, `compacted` | that the model may be due a briefing |
     | `briefed` | the calls that it has been told of |
+    | `by-ID` | the tag of the installation that first saw a governed call |
+    | `apart-TAG` | that this one came second, and so has a folder and a run of its own |
     """
 
     def __init__(self, setup: Setup, name: str) -> None:
         self.name, self._setup = name, setup
         self.folder = setup.path("sessions", file_name(name))
+        self.suffix = f"{APART}{setup.tag}" if self.has(f"apart-{setup.tag}") else ""
+        self.folder += self.suffix
 
     def exists(self) -> bool:
         return os.path.isdir(self.folder)
 
     def begin(self) -> None:
-        self._setup.make("sessions", file_name(self.name))
+        self._setup.make("sessions", file_name(self.name) + self.suffix)
 
     def path(self, name: str) -> str:
         return os.path.join(self.folder, file_name(name))

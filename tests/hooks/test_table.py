@@ -8,6 +8,7 @@ import pytest
 
 from onceward import Proxy
 from onceward.adapters.hooks import governing, transcripts
+from onceward.adapters.hooks.state import Setup
 from tests.hooks.stand_ins import Claude, Codex
 
 COMMENT, REWORDED = "gh issue comment 7 -b Fixed", "gh issue comment 7 -b Mended"
@@ -297,3 +298,31 @@ def test_a_nested_secret_is_not_in_a_receipt(agent):
     agent.run(SEND, 'as hunter2: {"Authorization": "Key hunter3"}', headers=headers)
     denial = agent.run(SEND, headers=headers)
     assert "succeeded" in denial and "hunter" not in denial
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("first", "second", "sent"),
+    [
+        ("", "approval = true", 0),
+        ("trial", "", 1),
+        ("trial", '[[policy]]\nat_most = 1\nof = ["gh issue comment"]', 1),
+        ('key = "target"\nshared = true', 'key = "target"\nshared = true', 1),
+    ],
+)
+def test_a_call_must_pass_both_of_two_installations(agent, order, first, second, sent):
+    setups, hook = [], agent.hook
+    for name, text in (("a.toml", first), ("b.toml", second)):
+        Path(name).write_text('[commands."gh issue comment"]\n' + text.removeprefix("trial"))
+        setups.append(Setup(agent.name, None, name, text == "trial"))
+
+    def both(kind, **fields):
+        said = ""
+        for agent.setup in setups[::order]:
+            said += hook(kind, **fields)
+        return said
+
+    agent.hook = both
+    for line in (COMMENT, REWORDED if "policy" in second else COMMENT):
+        agent.run(line, URL)
+    assert len(agent.sent) == sent
