@@ -41,7 +41,16 @@ _FORGES = {
 _SYNONYMS = {("gh", "new"): "create", ("glab", "new"): "create", ("glab", "comment"): "note"}
 _SWITCHES = "--approve --comment --request-changes --draft --prerelease --fill --generate-notes"
 _SWITCHES += " --latest --verify-tag --notes-from-tag --yes --unique --paginate --silent --include"
-_NOTHING_NEW = {"--help", "-h", "--web", "--dry-run", "--edit-last", "--delete-last"}
+_SWITCHES += " --slurp --verbose"
+_SHORT_SWITCHES = {"review": "-a -c -r", "api": "-i", "release": "-d -p"}
+_NOTHING_NEW = {"--help", "-h", "--web", "-w", "--dry-run", "--edit-last", "--delete-last"}
+_SENDS_NO_MAIL = {
+    "sendmail": r"-b[^ms]\w*|-q\w*",
+    "msmtp": r"-[PS]|--pretend|--serverinfo|--configure.*",
+    "swaks": r"-q|--(quit|drop)(?!-after-send)\S*|--dump\S*",
+    **dict.fromkeys(("mail", "mailx"), r"-[efHLp]|--(file|headers|print)\S*"),
+    **dict.fromkeys(("mutt", "neomutt"), r"-[fpADQRZ]"),
+}
 _API_PATH = re.compile(
     r"/(comments|issues|pulls|reviews|releases|replies|notes|discussions|merge_requests)/?$"
 )
@@ -103,22 +112,46 @@ def kind_of(command: Command) -> Kind | None:
     if program in _FORGES:
         return _forge(program, command.words[1:])
     if program in MAILERS:
-        addresses = [w for w in command.words[1:] if re.fullmatch(r"\S+@\S+|\$\S+", w.text)]
-        is_sending = addresses or ("-t" in command.texts and program in ("sendmail", "msmtp"))
-        return Kind("mail", tuple(addresses) or (Word("", False),)) if is_sending else None
+        return _mail(command)
     return _post(command) if program in HTTP_CLIENTS else None
 
 
+def _mail(command: Command) -> Kind | None:
+    program, words = command.program, command.words[1:]
+    if any(re.fullmatch(f"--help|--version|{_SENDS_NO_MAIL[program]}", w.text) for w in words):
+        return None
+    addresses = [
+        word._replace(text=address)
+        for word in words
+        for address in re.findall(r"(?<=<)[^\s<>]+@[^\s<>]+(?=>)", word.text)
+        or re.findall(r"\A(?:\S+@\S+|\$\S+)\Z", word.text)
+    ]
+    if not addresses and (command.input or command.is_fed):  # A local user, or an alias.
+        others = (
+            w for name, w in arguments_of(words, ("-i", "-oi", "-v")).items() if name.isdigit()
+        )
+        addresses = [each for each in others if re.fullmatch(r"\w[\w.-]*", each.text)]
+    is_sending = addresses or ("-t" in command.texts and program in ("sendmail", "msmtp"))
+    return Kind("mail", tuple(addresses) or (Word("", False),)) if is_sending else None
+
+
+def _detached(word: Word) -> list[Word]:
+    """`-XGET` is `-X GET`."""
+    found = re.fullmatch(r"(-[XRfF])([^=\s].+)", word.text, re.S)
+    return [Word(found[1]), word._replace(text=found[2])] if found else [word]
+
+
 def _forge(program: str, words: list[Word]) -> Kind | None:
-    is_review = "review" in (each.text for each in words[:4])
-    given = arguments_of(words, [*_SWITCHES.split(), *(("-a", "-c", "-r") if is_review else ())])
+    short = next((_SHORT_SWITCHES[w.text] for w in words[:4] if w.text in _SHORT_SWITCHES), "")
+    words = [part for each in words for part in _detached(each)]
+    given = arguments_of(words, f"{_SWITCHES} {short}".split())
     noun, verb = (given.get(place, Word("")).text for place in "12")
     repository = given.get("-R") or given.get("--repo") or Word("")
     if _NOTHING_NEW & given.keys():
         return None
     if noun == "api":
         named = given.get("-X") or given.get("--method")
-        is_implied = "-XPOST" in given or any(each in given for each in _API_FIELDS)
+        is_implied = any(each in given for each in _API_FIELDS)
         is_post = named.text.upper() == "POST" if named else is_implied
         is_mutation = verb == "graphql" and any(_MUTATION.search(each.text) for each in words)
         if not (is_post and (is_mutation or _API_PATH.search(verb))):
@@ -155,7 +188,10 @@ def _post(command: Command) -> Kind | None:
     ]
     named += [each for each in texts if each in ("GET", "POST", "PUT", "PATCH", "DELETE")]
     is_httpie = command.program not in ("curl", "wget")
-    has_body = any(map(_HAS_BODY.fullmatch, texts)) and not {"-G", "--get"} & {*texts}
+    if any(re.fullmatch(r"--offline|--help|--spider", each) for each in texts):
+        return None
+    is_get = any(re.fullmatch(r"--get|-[sSfLkivg]*G[A-Za-z]*", each) for each in texts)
+    has_body = any(map(_HAS_BODY.fullmatch, texts)) and not is_get
     has_body |= is_httpie and any(re.match(r"\w+:?=[^=]", each) for each in texts)
     if not service or not (named[0].upper() == "POST" if named else has_body):
         return None

@@ -15,15 +15,16 @@ SHELL = "Bash"
 MAILERS = frozenset({"mail", "mailx", "sendmail", "msmtp", "mutt", "neomutt", "swaks"})
 HTTP_CLIENTS = frozenset({"curl", "wget", "http", "https", "xh"})
 
-_WRITES_API = {"-X", "-XPOST", "--method", "-f", "-F", "--field", "--raw-field", "--input"}
+_WRITES_API = {"-X", "--method", "-f", "-F", "--field", "--raw-field", "--input"}
 _FORGE_VERBS = {"comment", "note", "create", "new", "review"}
 _SERVICES = "slack discord telegram twilio sendgrid mailgun postmark resend stripe paypal square"
 _SERVICES += " webhook chat.googleapis ntfy pushover"
 
 _SENDS = {"send", "post", "create", "pay", "reply", "publish", "refund", "charge"}
 _ADDS = {"comment", "note", "message"}
-_OTHER_VERBS = "get list search read fetch find query view describe retrieve check update edit"
-_OTHER_VERBS += " delete remove cancel preview"
+_READS = "get list search read fetch find query view describe retrieve check preview lookup count"
+_OTHER_VERBS = f"{_READS} update edit delete remove cancel"
+_ALSO_NOUNS = {"post", "reply", "refund", "charge"}
 _LOCAL_THINGS = "directory folder file files tab tabs branch session sandbox context terminal"
 _LOCAL_THINGS += " window keys input command entities relations browser"
 
@@ -42,6 +43,7 @@ class Rules:
             return says_it_sends(tool) if found is None else self.tools[found] is not False
         line = str(arguments.get("command", "")) if isinstance(arguments, dict) else ""
         words = {*_words(line), *_words(line.translate(_QUOTES))}
+        words |= {each[:2] for each in words if each[0] == "-"}  # As in `-fbody=hi`.
         is_forge = not words.isdisjoint(("gh", "glab"))
         added = (name for name, rule in self.commands.items() if rule is not False)
         return bool(
@@ -76,6 +78,9 @@ def says_it_sends(tool: str) -> bool:
     spaced = "".join(f" {c}" if c.isupper() and before.islower() else c for before, c in pairs)
     words = "".join(c if c.isalnum() else " " for c in spaced).lower().split()
     verb = next((w for w in words if w in {*_SENDS, "add", *_OTHER_VERBS.split()}), "")
+    # As in `refund_list`, or in `post_search`, which is named after its HTTP method.
+    if verb in _ALSO_NOUNS and {*_READS.split(), "info", "details", "history"} & {*words}:
+        return False
     is_sending = verb in _SENDS or (verb == "add" and not _ADDS.isdisjoint(words))
     return is_sending and set(_LOCAL_THINGS.split()).isdisjoint(words)
 

@@ -206,7 +206,8 @@ class _Reader:
             is_pattern = re.search(r"(?<!\\)\*", text)
             return Word(re.sub(r"(?s)\\\n|\\(.)", r"\1", text), not is_pattern)
         if kind in ("simple_expansion", "expansion"):
-            return Word(text, text[1:2].isspace() or self._is_credential(text.strip("${}")))
+            name = re.sub(r":?(\?.*|-)$", "", text.strip("${}"))  # These give no other value.
+            return Word(text, text[1:2].isspace() or self._is_credential(name))
         if kind == "command_substitution":
             return self._substitution(node)
         if kind == "string":

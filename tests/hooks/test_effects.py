@@ -210,3 +210,40 @@ def test_an_mcp_tool_is_governed_if_its_name_says_that_it_sends():
 )
 def test_a_credential_in_an_option_is_masked(start):
     assert "hunter2" not in repr(one(f"{start}hunter2 POST {SLACK} a@example.com"))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "curl -sG https://api.stripe.com/v1/charges -d limit=3",
+        f"http --offline POST {SLACK} text=hi",
+        "gh api repos/o/r/issues -XGET -f state=open",
+        "gh pr create -w",
+        "sendmail -bv bob@example.com",
+        "swaks --to a@example.com --quit-after RCPT",
+        "msmtp --pretend a@example.com",
+        "echo p | mail -f $MAIL",
+        "mcp__notion__API-post-search",
+        "mcp__notion__API-post-database-query",
+        "mcp__blog__post_get",
+        "mcp__billing__refund_list",
+    ],
+)
+def test_a_read_that_looks_like_a_post_is_not_governed(line):
+    assert not effects(line) and not effects_of(line, {}, "/", Rules())
+
+
+@pytest.mark.parametrize(
+    ("line", "target"),
+    [
+        ("gh api -i repos/o/r/issues/7/comments -f body=x", "repos/o/r/issues/7/comments"),
+        ("gh api -XPOST repos/o/r/issues", "repos/o/r/issues"),
+        ("gh api repos/o/r/issues -ftitle=x", "repos/o/r/issues"),
+        ("gh release create -d v1 -Ro/r", "o/r v1"),
+        ('curl -f -d text=x "${SLACK_WEBHOOK_URL:?}"', "${SLACK_WEBHOOK_URL:?}"),
+        ('mail -s hi "Bob <bob@example.com>" <<< x', "bob@example.com"),
+        ("mail -s hi root <<< x", "root"),
+    ],
+)
+def test_a_less_usual_spelling_is_governed(line, target):
+    assert (one(line).target, one(line).unknown) == (target, "")
