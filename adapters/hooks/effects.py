@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import itertools
 import json
 import os
 import re
@@ -28,7 +29,19 @@ _TARGET_ARGUMENTS = re.compile(
     re.I,
 )
 _WRITES_NO_FILE = {"", "cd", "pushd", "echo", "printf", "cat", "export", "set", "sleep", "ls"}
-_MOVES_HEAD = {"checkout", "switch", "commit", "merge", "rebase", "reset", "pull", "cherry-pick"}
+_MOVES_HEAD = {"checkout", "switch", "commit", "merge", "rebase", "reset", "cherry-pick"}
+_SELECTS = re.compile(
+    r"(source|\.) (?!\S*activate$)|direnv |git remote (add|set-url|rename)"
+    r"|(gh|glab) (repo set-default|auth (switch|login)|config set)"
+)
+"""Commands that may choose the repository or the account for those after them."""
+_SAYS_HOW = re.compile(
+    r"(\w+_)?(DEBUG|VERBOSE|TRACE|PAGER|(CLI)?COLOR|PROMPT|TTY|NOTIFIER|PROXY|TIMEOUT)(_\w+)?="
+    r"|(TERM|LANG|LC_ALL|CI|PATH|GODEBUG)=",
+    re.I,
+)
+"""Variables that change how a command runs, and not what it asks for."""
+_FILE_OPTION = re.compile(r"-F|--input|--[\w-]+-file")
 _FILTERS = {"cat", "tail", "head", "tee", "grep", "jq"}
 _SILENT = {"", "cd", "true", "export", "set", "sleep", "rm", "mkdir", "exit"}
 _QUIET_GIT = {f"git {each}" for each in ("add", "commit", "push", "fetch", "switch", "checkout")}
@@ -150,9 +163,12 @@ def _of_command(
     words = [Word(w.text) if n in fixed else w for n, w in enumerate(command.words)]
     exported = [v for each in earlier if each.program == "export" for v in each.variables]
     variables = [Word(v.text) if _is_secret(v) else v for v in exported + command.variables]
+    variables = [each for each in variables if not _SAYS_HOW.match(each.text)]
     parts = [folder, *variables, *words[1:], *command.input]
-    moves = [c.texts for c in earlier if c.program in ("git", "gh") and _MOVES_HEAD & {*c.texts}]
     git = _Git(folder.text if is_now else "")
+    moves = _moves(earlier, git, folder, by_branch=catalog.BRANCH in kind.target)
+    choices = [each for each in earlier if _SELECTS.match(" ".join(each.texts))]
+    chosen = [(c.texts, _files(c.words[1:], c.folder.text, [], is_now)) for c in choices]
 
     contents, unknown = _files(parts[1:], folder.text, earlier, is_now)
     if not all(each.is_known for each in parts):
@@ -160,7 +176,7 @@ def _of_command(
     elif command.is_fed:
         unknown = "its input comes from another command"
     spelt = [piece for each in parts for piece in _spellings(each.text)]
-    request = [line] if unknown else [contents, moves, git.head, git.branch]
+    request = [line] if unknown else [contents, moves, chosen, git.head, git.branch]
 
     aims = [Word(git.branch, not moves) if w is catalog.BRANCH else w for w in kind.target]
     if kind.repository is not None:
@@ -184,6 +200,23 @@ def _of_command(
         },
         text=redaction.masked(shlex.join([*shown, *(each.text for each in command.input)])),
     )
+
+
+def _moves(earlier: list[Command], git: _Git, folder: Word, by_branch: bool) -> list[list[str]]:
+    """The commands that give it another `HEAD` or branch, unless `git` can be told which.
+
+    A pull or a forge's merge often changes neither, and a retry leaves it out.
+    """
+    moves: list[list[str]] = []
+    for each in earlier:
+        verbs = {"git": _MOVES_HEAD, "gh": {"checkout", *["merge"] * by_branch}}.get(each.program)
+        if verbs and verbs.intersection(each.texts):
+            match [text for text in each.texts[1:] if text not in ("-q", "--quiet")]:
+                case ["checkout" | "switch", name] if each.folder == folder and not moves:
+                    if git.foresee(name):
+                        continue
+            moves.append(each.texts)
+    return moves
 
 
 def _is_secret(assignment: Word) -> bool:
@@ -216,7 +249,14 @@ def _files(
     may_write = (
         c.program not in _WRITES_NO_FILE and c.texts[:2] != ["git", "push"] for c in earlier
     )
-    if (present or sure) and any(may_write):
+    # A file that is not there yet is known by its option, or by its `@`.
+    spelt = [piece for word in words for piece in _spellings(word.text)]
+    is_awaited = any(
+        (_FILE_OPTION.fullmatch(option) and text != "-" and "=" not in text)
+        or re.fullmatch(r"(\w+=)?@\S+\.\w+", text)
+        for option, text in itertools.pairwise(spelt)
+    )
+    if (present or sure or is_awaited) and any(may_write):
         return [], "it names a file that an earlier part of the command may change"
     try:
         return list(map(_contents, present)), ""
@@ -243,6 +283,12 @@ class _Git:
         self._folder = folder
         self.head = self._ask("rev-parse", "--verify", "--quiet", "HEAD")
         self.branch = self._ask("branch", "--show-current")
+
+    def foresee(self, branch: str) -> bool:
+        """Answer as after a switch to this branch. False if there is none."""
+        if head := self._ask("rev-parse", "--verify", "--quiet", f"refs/heads/{branch}"):
+            self.head, self.branch = head, branch
+        return bool(head)
 
     @functools.cached_property
     def repository(self) -> str:

@@ -137,9 +137,20 @@ class _Reader:
                     step.node, folder, counts and step.node.type in _GROUPS, depth
                 )
                 folder = folder if step.node.type in ("subshell", "command_substitution") else inner
+                around = Command()
+                for redirect in step.redirects:
+                    self._redirect(redirect, around)
+                self._pass_on(around, first)
             for each in self.found[first:]:
                 each.is_fed |= before in _PIPES
         return folder
+
+    def _pass_on(self, outer: Command, first: int) -> None:
+        """What is given to a group or a shell is given to the commands found in it."""
+        for each in self.found[first:]:
+            each.is_fed |= outer.is_fed or bool(outer.input)
+            each.variables += outer.variables
+            each.writes += outer.writes
 
     def _is_only_defined(self, node: Node) -> bool:
         name = node.child_by_field_name("name") if node.type == "function_definition" else None
@@ -165,9 +176,7 @@ class _Reader:
             first = len(self.found)
             if depth < MAX_NESTED_SHELLS:
                 self.line(" ".join(w.text for w in inner_words), folder, has_status, depth + 1)
-            for each in self.found[first:]:
-                each.is_fed |= command.is_fed or bool(command.input)
-                each.variables += command.variables
+            self._pass_on(command, first)
             return folder
         self.found.append(command)
         if program == "set" and "pipefail" in command.texts:

@@ -247,3 +247,26 @@ def test_a_read_that_looks_like_a_post_is_not_governed(line):
 )
 def test_a_less_usual_spelling_is_governed(line, target):
     assert (one(line).target, one(line).unknown) == (target, "")
+
+
+@pytest.mark.parametrize(
+    "start",
+    ["{ echo a; echo b; } > c.md &&", "(echo a) > c.md;", "sh -c 'echo a' > c.md;", "./write &&"],
+)
+def test_a_file_that_the_line_makes_cannot_be_known(start):
+    assert one(f"{start} gh pr comment 7 -F c.md; rm c.md").unknown
+
+
+@pytest.mark.parametrize("start", ["gh repo set-default o/{} &&", "source {}.env;", ". ./{};"])
+def test_a_choice_of_repository_is_part_of_the_request(start):
+    first, second = (one(f"{start.format(each)} {C}") for each in "ab")
+    assert first.digest != second.digest and not first.unknown
+
+
+def test_a_retry_of_the_last_step_is_the_same_request():
+    commit = "git -c user.name=A -c user.email=a@example.com commit --allow-empty -m First"
+    subprocess.run(f"git init -b main && {commit}", shell=True, check=True, capture_output=True)
+    starts = ["gh pr merge 9 &&", "git pull &&", "git checkout main &&", "export GH_PAGER=cat;"]
+    starts += ["GH_DEBUG=1", ". .venv/bin/activate;"]
+    assert {one(f"{each} {C}").digest for each in starts} == {one(C).digest}
+    assert one(f"{commit} && {C}").digest != one(C).digest
