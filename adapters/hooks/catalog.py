@@ -30,7 +30,10 @@ RECEIPTS = {
     "forge": r"(?m)^\s*(https?://\S+/(?:(?:issues|pull|merge_requests)/\d+|releases/|gist)\S*)\s*$",
     "json": r'(?m)^ok$|"ok":\s*true|"(?:html_url|web_url|id|sid|MessageID)":\s*(?:"[^"]+"|\d+)',
 }
-NO_RECEIPT = r'already exists|"ok":\s*false|"errors?":\s*[^\sn]|"documentation_url"'
+NO_RECEIPT = (
+    r'(?m)^(?![ \t]*[{\["]).*already exists'  # In JSON, it may be the text that was posted.
+    r'|"ok":\s*false|"errors?":\s*(?!null|false|\[\s*\]|\{\s*\}|"")\S|"documentation_url"'
+)
 """What shows that a service said no, although the output may look like a receipt."""
 
 _FORGES = {

@@ -42,6 +42,7 @@ _SAYS_HOW = re.compile(
 )
 """Variables that change how a command runs, and not what it asks for."""
 _FILE_OPTION = re.compile(r"-F|--input|--[\w-]+-file")
+_STATUS = re.compile(r"\$\?|\$\{(\?|PIPESTATUS\[[\d@*]+\])\}")
 _FILTERS = {"cat", "tail", "head", "tee", "grep", "jq"}
 _SILENT = {"", "cd", "true", "export", "set", "sleep", "rm", "mkdir", "exit"}
 _QUIET_GIT = {f"git {each}" for each in ("add", "commit", "push", "fetch", "switch", "checkout")}
@@ -109,7 +110,11 @@ def effects_of(
 def _is_quiet(command: Command) -> bool:
     """Whether it surely prints nothing of its own that could be taken for a receipt."""
     if command.program in ("echo", "printf"):
-        return all(w.is_known and not re.search(r"://|^ok$|{", w.text) for w in command.words)
+        said = [(w.is_known, _STATUS.sub("", w.text)) for w in command.words]
+        return not any(
+            re.search(r"://|^ok$|{", text) or (not is_known and re.search(r"[$`*(]", text))
+            for is_known, text in said
+        )
     if command.program in _FILTERS:
         return bool(command.is_fed or command.input or command.writes)
     return command.program in _SILENT or " ".join(command.texts[:2]) in _QUIET_GIT

@@ -79,6 +79,8 @@ def _needs_a_look(event: dict[str, Any], session: Session, is_embedded: bool) ->
     if kind == "UserPromptSubmit":
         prompt = str(event.get("prompt")).lstrip()
         if event.get("agent_id") or prompt.startswith(_NOT_FROM_A_PERSON):
+            for notice in prompt.split("<tool-use-id>")[1:]:
+                session.put(f"ended-{notice.partition('<')[0]}")
             return False
         session.put("turn")
         session.put("look")

@@ -76,6 +76,8 @@ class Conversation:
         """By action, the call that last sent it."""
         self._shown: list[tuple[str, Note]] = []
         """Each lost or doubtful action that a denial has quoted, with the call that was denied."""
+        self._going: set[str] = set()
+        """The actions of this user turn whose commands still run in the background."""
         for entry in run.history(values=False):
             if entry.action and "handoff" in entry.details:
                 note = Note(**entry.details["handoff"])
@@ -119,7 +121,7 @@ class Conversation:
                 if clearance.repeat and self._settings.rule(effect.name).runs_once:
                     return wording.key_taken(clearance.earlier[0], self._settings.shown_store)
                 if clearance.repeat:
-                    return wording.denial(clearance, is_alone=len(effects) == 1)
+                    return wording.denial(clearance, self._going, is_alone=len(effects) == 1)
                 started.append(clearance.action)
             is_going = True
         except REFUSALS as refusal:
@@ -168,7 +170,7 @@ class Conversation:
             earlier=old.keys() - lost,
             lost=lost,
             confirmed={action for action, note in shown if not is_this_turn(note)},
-            checked={action for action, note in shown if note.ran != now.ran},
+            checked={action for action, note in shown if note.ran != now.ran} - self._going,
             knows_request=not effect.unknown,
             knows_key=effect.knows_target,
         )
@@ -193,6 +195,9 @@ class Conversation:
             if ending is None:
                 running.update([file_name(note.call)] if action.status == "running" else ())
                 continue
+            is_over = session.has(f"ended-{note.call}")
+            if ending.how == "background" and note.turn == session.get("turn") and not is_over:
+                self._going.add(action.id)
             call = next((each for each in known if isinstance(each, Call)), None)
             finding, text = proof.judge(Proof(*note.proof), ending, call)
             # After a kill, the agent makes up an error for the call when it is next started.

@@ -104,6 +104,7 @@ class Session:
     | `open-ID` | for a call that was let through and has not been seen to end, its transcript |
     | `look`, `compacted` | that the model may be due a briefing |
     | `briefed` | the calls that it has been told of |
+    | `ended-ID` | that a notice has told of the end of a call in the background |
     | `by-ID` | the tag of the installation that first saw a governed call |
     | `apart-TAG` | that this one came second, and so has a folder and a run of its own |
     """

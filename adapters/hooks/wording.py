@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from onceward import Action, Conflict, InDoubt, NeedsApproval
 from onceward.turns import Clearance
@@ -27,6 +27,10 @@ _ADVICE = {
     "unproven": "First run a command that checks whether it took effect. If it did not, make this "
     "call again and it will go through.",
 }
+_WAIT = (
+    "It is still running in the background. Wait for it to end, and then check whether it took "
+    "effect. If it does not end, tell the user."
+)
 
 
 def name_of(action: Action) -> str:
@@ -53,11 +57,13 @@ def _lines(actions: Sequence[Action]) -> list[str]:
     return [f"- {more} earlier ones are not listed"] * (more > 0) + lines
 
 
-def denial(clearance: Clearance, *, is_alone: bool) -> str:
+def denial(clearance: Clearance, in_background: Collection[str], *, is_alone: bool) -> str:
     assert clearance.repeat
     opening = f"{NOT_RUN}, because {_OPENINGS[clearance.repeat]}."
     rest = [] if is_alone else ["Its other parts were not run either. Run those on their own."]
-    return "\n".join([opening, *_lines(clearance.earlier), _ADVICE[clearance.repeat], *rest])
+    is_going = any(each.id in in_background for each in clearance.earlier)
+    advice = _WAIT if is_going else _ADVICE[clearance.repeat]
+    return "\n".join([opening, *_lines(clearance.earlier), advice, *rest])
 
 
 def refusal(error: Exception, store: str) -> str:

@@ -270,3 +270,18 @@ def test_a_retry_of_the_last_step_is_the_same_request():
     starts += ["GH_DEBUG=1", ". .venv/bin/activate;"]
     assert {one(f"{each} {C}").digest for each in starts} == {one(C).digest}
     assert one(f"{commit} && {C}").digest != one(C).digest
+
+
+@pytest.mark.parametrize(
+    ("line", "output", "finding"),
+    [
+        (f'{C}; echo "exit: $?"', f"{URL}\nexit: 0", "succeeded"),
+        (f'{C} | tail; echo "${{PIPESTATUS[0]}}"', f"{URL}\n0", "succeeded"),
+        (f'{C}; echo "$link $?"', URL, "in_doubt"),
+        ("gh api repos/o/r/issues -f a=b", '{"id": 5, "body": "It already exists"}', "succeeded"),
+        ("gh api repos/o/r/issues -f a=b", '{"id": 5, "errors": []}', "succeeded"),
+        ("gh api repos/o/r/issues -f a=b", '{"id": 5, "errors": ["No"]}', "in_doubt"),
+    ],
+)
+def test_a_receipt_counts_beside_harmless_output(line, output, finding):
+    assert proof.judge(one(line).proof, Ending("call", "ok", output), None)[0] == finding

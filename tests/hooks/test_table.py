@@ -326,3 +326,17 @@ def test_a_call_must_pass_both_of_two_installations(agent, order, first, second,
     for line in (COMMENT, REWORDED if "policy" in second else COMMENT):
         agent.run(line, URL)
     assert len(agent.sent) == sent
+
+
+def test_no_check_lifts_a_command_that_still_runs_in_the_background(agent):
+    call, _ = agent.begin(COMMENT)
+    agent.background(call)
+    for _ in range(2):
+        assert "still running" in agent.run(COMMENT)
+        agent.run("gh issue view 7")
+    if agent.name == "codex":
+        agent.complete(call, status=1)
+    else:
+        notice = f"<task-notification><tool-use-id>{call['tool_use_id']}</tool-use-id>"
+        agent.hook("UserPromptSubmit", prompt=notice)
+    assert not agent.run(COMMENT)
