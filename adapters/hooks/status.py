@@ -10,7 +10,6 @@ import re
 import tomllib
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import Any
 
 from onceward import OncewardError, Proxy
 from onceward.adapters.hooks import codex, config, install, state
@@ -38,9 +37,10 @@ def report(agent: str, path: str) -> list[Line]:
     if not hooks:
         return []
     setup = hooks[0].setup()
-    lines = [(True, each) for each in _obstacles(agent, path, settings, hooks)]
+    lines = [(True, each) for each in _obstacles(agent, path, hooks)]
     if setup.trial:
         lines.append((False, "a trial: nothing is denied, and keys, limits and approvals are off"))
+    store = None
     try:
         store = config.load(setup)
         lines.append(
@@ -54,23 +54,49 @@ def report(agent: str, path: str) -> list[Line]:
         )
     for topic in ("transcript", "record", "hook"):
         noted = setup.path("problems", f"{agent}-{topic}")
-        if text := state.read(noted):
+        text = state.read(noted)
+        # The file and the store were tried above, which tells of a fault that they still have.
+        is_old = store and (
+            setup.config in text or (store.store in text and _replaced_since(store.store, noted))
+        )
+        if text and not is_old:
             lines.append((True, f"{text} (noted in {noted})"))
     return lines
 
 
-def _obstacles(
-    agent: str, path: str, settings: dict[str, Any], hooks: list[install.Hook]
-) -> Iterator[str]:
+def _obstacles(agent: str, path: str, hooks: list[install.Hook]) -> Iterator[str]:
     again = f"run `onceward hooks install {agent}` again"
     if missing := set(AGENTS[agent].EVENTS) - {each.event for each in hooks}:
         yield f"the hook for {', '.join(sorted(missing))} is missing: {again}"
     if cause := install.why_it_cannot_start(hooks[0].handler["command"]):
         yield f"the hook cannot start, so all calls pass ({cause}): {again}"
-    if settings.get("disableAllHooks"):
-        yield "these settings have disableAllHooks, so all calls pass"
+    if cause := _why_off(agent):
+        yield f"{cause}, so all calls pass"
     if agent == "codex" and (skipped := [h.event for h in hooks if not _is_trusted(path, h)]):
         yield f"not trusted, so Codex skips it: {', '.join(skipped)}. In Codex, open /hooks"
+
+
+def _why_off(agent: str) -> str:
+    """What turns all hooks off in this folder. The nearest file that has the setting decides."""
+    project, user = (install.settings_file(agent, project=each) for each in (True, False))
+    name = "config.toml" if agent == "codex" else "settings.json"
+    beside = [os.path.join(os.path.dirname(each), name) for each in (project, user)]
+    for path in beside if agent == "codex" else [project, *beside]:
+        with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
+            if agent != "codex":
+                is_off = json.loads(state.read(path))["disableAllHooks"]
+                return f"{path} has disableAllHooks" if is_off else ""
+            features = tomllib.loads(state.read(path))["features"]
+            key = "hooks" if "hooks" in features else "codex_hooks"
+            return "" if features[key] else f"{path} has features.{key} = false"
+    return ""
+
+
+def _replaced_since(path: str, noted: str) -> bool:
+    try:
+        return os.stat(path).st_mtime_ns > os.stat(noted).st_mtime_ns
+    except FileNotFoundError:
+        return True
 
 
 def _is_trusted(path: str, hook: install.Hook) -> bool:

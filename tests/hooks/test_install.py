@@ -4,6 +4,7 @@ import json
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -133,3 +134,33 @@ def test_the_copy_of_the_settings_is_private_and_goes(by_hand, settings, home, o
         settings.write_text(THEIRS)
     onceward("hooks", "uninstall", "claude")
     assert not copy.exists()
+
+
+@pytest.mark.usefixtures("quickly")
+@pytest.mark.parametrize(
+    ("agent", "file", "text"),
+    [
+        ("claude", ".claude/settings.json", '{"disableAllHooks": true}'),
+        ("claude", ".claude/settings.local.json", '{"disableAllHooks": true}'),
+        ("codex", "../.codex/config.toml", "features.hooks = false"),
+        ("codex", ".codex/config.toml", "[features]\nhooks = false"),
+    ],
+)
+def test_status_finds_hooks_that_are_turned_off(agent, file, text, onceward):
+    onceward("hooks", "install", agent)
+    Path(file).parent.mkdir(exist_ok=True)
+    Path(file).write_text(text)
+    assert f"{Path(file).resolve()} has " in onceward("hooks", "status", agent, status=1)
+
+
+@pytest.mark.usefixtures("quickly")
+@pytest.mark.parametrize("is_store", [False, True])
+def test_status_forgets_what_was_mended(is_store, home, rules_file, onceward):
+    onceward("hooks", "install", "claude")
+    broken = home / ".local/state/onceward/hooks.db" if is_store else rules_file
+    broken.parent.mkdir(parents=True, exist_ok=True)
+    broken.write_text("[commands\n" * 50)
+    assert Claude().run("gh issue comment 7 -b hi")
+    onceward("hooks", "status", status=1)
+    broken.unlink()
+    onceward("hooks", "status")
