@@ -141,7 +141,7 @@ class Owed(Printable):
         reason: Why it waits, in words.
         since: When it came to be owed.
         tries: How many tries have come to nothing.
-        next_try: For a delayed item, when it is due again.
+        next_try: When it is due again, if a worker is waiting for that time.
     """
 
     id: str

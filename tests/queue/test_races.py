@@ -74,6 +74,7 @@ def test_each_item_is_sent_once_or_is_in_doubt(stored, tmp_path):
     finally:
         for each in processes:
             kill(each)
+    proxy.work(lambda ended: racer.note(tmp_path / "news", ended.id, ended.status))
 
     sent = Counter(int(item) for item, _ in racer.rows(tmp_path / "effects"))
     doubts = {each.action.request["item"] for each in proxy.doubts()}

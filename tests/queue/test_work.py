@@ -140,6 +140,14 @@ def test_an_item_in_doubt_holds_up_no_other(desk, kind):
     assert desk.call("chat", refund, "B") == "refund B #1"
 
 
+def test_a_doubt_that_recovery_keeps_failing_on_is_shown_as_one(desk):
+    queue(desk, desk.tool(approval=True, reconcile=lambda order: 1 / 0), "A")
+    desk.script = [TimeoutError()]
+    assert news(desk) == news(desk) == []
+    (item,) = desk.proxy.owed()
+    assert item.state == "in_doubt" and "reconcile raised" in item.reason and item.next_try
+
+
 def test_a_doubt_is_not_resent_once_its_approval_has_lapsed(desk, clock):
     refund = desk.tool(approval=True, idempotent=True)
     queue(desk, refund, "A")

@@ -41,6 +41,9 @@ def verdict(record: Record, facts: Facts, item: Item, tool: Tool | None) -> Verd
         if left and item.id in record.queue.delays and not tool.idempotent:
             due_us = now_us + int(left.total_seconds() * 10**6)
             return Verdict("delayed", f"{doubt}, and its request can still land", due_us)
+        if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:
+            reason = f"{doubt}, and its tool has not found out. Someone can check, and resolve it"
+            return Verdict("in_doubt", reason, delay.due_us)
     if item.after in record.queue.items:
         return Verdict("behind", f"it follows the item {item.after}")
     if obstacle:

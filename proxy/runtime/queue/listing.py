@@ -67,7 +67,7 @@ def _look(
         return None
     verdict = due.verdict(record, facts, item, site.tools.get(item.tool))
     delay = record.queue.delays.get(name)
-    if not has_tools and verdict.state == "in_doubt":
+    if not has_tools and verdict.state == "in_doubt" and not delay:
         verdict = verdict._replace(reason=f"{verdict.reason}, unless its tool can recover it")
     if not has_tools and verdict.state == "needs_caller":
         verdict = due.Verdict("due", f"it waits for a worker that has the tool {item.tool!r}")
