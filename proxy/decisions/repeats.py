@@ -38,7 +38,7 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
         is_over = sight.has_changed_since(
             action, lambda a: is_same_thing(a) and not ask.is_equal(a)
         )
-        if not is_over and _is_double(sight, action, doubts, _found(record, own)):
+        if not is_over and _is_double(sight, action, unfinished, _found(record, own)):
             return action
 
     lost = sight.all_lost(subjects)
@@ -59,7 +59,10 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
 
 
 def _is_double(
-    sight: Sight, action: Authorization, doubts: list[Authorization], beside: list[Authorization]
+    sight: Sight,
+    action: Authorization,
+    unfinished: list[Authorization],
+    beside: list[Authorization],
 ) -> bool:
     """For a recent, equal action: whether nothing that is unfinished keeps the call from being one.
 
@@ -68,11 +71,14 @@ def _is_double(
     caller = sight.caller
     if action.status == FAILED and not caller.kind.doubles_failures:
         return False
-    # A doubt that came later may have been a success.
-    for doubt in () if caller.is_doubling_again(sight, action) else doubts:
-        is_ignored = sight.is_repeating(action) and sight.is_anothers(doubt)
-        if doubt.order > action.order and not is_ignored and caller.is_news(sight, doubt, action):
-            return False
+    # A doubt that came later may have been a success, and a running call may become one.
+    for other in () if caller.is_doubling_again(sight, action) else unfinished:
+        is_ignored = sight.is_repeating(action) and sight.is_anothers(other)
+        if other.order > action.order and not is_ignored and caller.is_news(sight, other, action):
+            if (status := sight.facts.status(other)) == IN_DOUBT:
+                return False
+            if status == SENT and not sight.is_inside(other) and other not in beside:
+                raise Blocked(other)
     if any(each.status == SUCCEEDED and each.outcome_at > action.outcome_at for each in beside):
         return False
     for other in () if sight.ask.outer else beside:

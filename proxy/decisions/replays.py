@@ -42,9 +42,11 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
         return NOTHING
     reversal, undone = None, None
     if tool.undone_by or tool.undoes:
-        reversal = _reversal(sight, action)
-        undone = _own_undoing(sight, action) if reversal else _unmarkable(sight, action)
-        if reversal and undoing.is_undone_now(sight, reversal):
+        standing = _standing_for(sight, action)
+        found = undoing.reversals(sight, standing)
+        reversal = next((a for a in found if not sight.caller.is_for_a_later_call(sight, a)), None)
+        undone = _own_undoing(sight, action) if reversal else _unmarkable(sight, standing)
+        if reversal and ask.reads_outcome and undoing.is_undone_now(sight, reversal):
             reversal = None
     if not ask.reads_outcome:
         is_strict = tool.undone_by or tool.is_private  # Others replay, as they always have.
@@ -54,12 +56,12 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
             raise Refusal(_UNDONE, kind="diverged", actions=[action, reversal], until_lifted=True)
         return Since(undone=undone)
     is_same_thing = bool(reversal or tool.repeat or not tool.parameters.keyed)
-    found = reversal or (_latest_other(sight, action) if is_same_thing or ask.is_observed else None)
-    if found is None:
+    later = reversal or (_latest_other(sight, action) if is_same_thing or ask.is_observed else None)
+    if later is None:
         return Since(undone=undone)
     is_past = reversal is not None and _has_gone_past(sight, reversal)
     outdated = is_same_thing and (is_past or _is_going_forward(sight, action, resolution))
-    return Since(found.id, outdated, undone)
+    return Since(later.id, outdated, undone)
 
 
 def _own_undoing(sight: Sight, action: Authorization) -> str:
@@ -93,7 +95,7 @@ def _is_news(sight: Sight, reversal: Authorization, action: Authorization) -> bo
     caller = sight.caller
     if _has_gone_past(sight, reversal):
         return True
-    if not sight.has_seen(action) or sight.is_repeating(action):
+    if not sight.has_seen(action) or sight.is_hidden(reversal, action):
         return False
     return caller.is_news(sight, reversal, action) and not caller.is_doubling_again(sight, action)
 
@@ -116,13 +118,15 @@ def _is_going_forward(sight: Sight, action: Authorization, resolution: Resolutio
     return has_new_words and ask.tool.repeat is not True
 
 
-def _reversal(sight: Sight, action: Authorization) -> Authorization | None:
-    """What has reversed the action, unless an equal call has made its result true again."""
-    ask, caller = sight.ask, sight.caller
+def _standing_for(sight: Sight, action: Authorization) -> Authorization:
+    """A later, equal action, if that has made this one's result true again. Otherwise this one."""
+    ask = sight.ask
     _, last = freeing.latest(sight.record, plain_names(ask)[1])
-    is_true_again = last is not None and last.status == SUCCEEDED and ask.is_equal(last)
-    found = undoing.reversals(sight, last if last and is_true_again else action)
-    return next((each for each in found if not caller.is_for_a_later_call(sight, each)), None)
+    if last is None or last.status != SUCCEEDED or not ask.is_equal(last):
+        return action
+    # A request that had both answers must be led from the one to the other again.
+    is_due = sight.has_owner and sight.has_seen(action) and not sight.has_seen(last)
+    return action if is_due and not ask.reads_outcome else last
 
 
 def _latest_other(sight: Sight, action: Authorization) -> Authorization | None:

@@ -107,7 +107,7 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
             may_be_false = known and is_answered and other.sent_at > known.sent_at
             if is_anothers or (may_be_false and (ask.tool.is_private or ask.reads_outcome)):
                 raise BehindDoubt(other)
-        elif is_anothers:
+        elif is_anothers or _must_follow(sight, other, is_answered):
             raise Blocked(other)
     for _, claim in claims(record, facts, ask, opposites):
         if claim.status == OPEN:
@@ -116,6 +116,13 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
         for claim in expiry.claims_of_key(record, facts, ask.tool, ask.request):
             for undoer in claim.undoers:
                 settle_elsewhere(record, ask, undoer)
+
+
+def _must_follow(sight: Sight, running: Authorization, is_answered: bool) -> bool:
+    """A caller may stop its own running call, unless other runs need to know the order."""
+    tool = sight.ask.tool
+    is_shared = tool.shared or getattr(tool.peers.get(running.tool), "shared", False)
+    return (is_answered or is_shared) and not sight.is_inside(running)
 
 
 def settle_elsewhere(record: Record, ask: Ask, unfinished: Holder) -> None:

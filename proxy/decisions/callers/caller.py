@@ -266,6 +266,14 @@ class Sight:
         """Whether the call's owner had this answer before. Nothing that others did changes it."""
         return self.has_owner and not self.is_elsewhere(action) and self.is_again(action)
 
+    def is_hidden(self, other: Authorization, action: Authorization) -> bool:
+        """Whether the caller is repeating `action`, and has yet to meet `other` this time."""
+        return self.is_repeating(action) and other.id not in self.ask.memory.past.handed
+
+    def is_inside(self, action: Authorization) -> bool:
+        """Whether the call is made by that action's tool, directly or not."""
+        return action.id in self.record.with_outer(self.ask.outer)
+
     def is_again(self, action: Authorization) -> bool:
         return self.caller.is_again(self, action)
 
@@ -312,10 +320,13 @@ class Sight:
         Someone else's counts if it acted on the same thing. Any other would make a double depend on
         how two callers happen to overlap.
         """
-        caller, is_repeating = self.caller, self.is_repeating(action)
+        caller = self.caller
         return not caller.is_doubling_again(self, action) and any(
             caller.is_news(self, other, action)
-            and (caller.has_asked(self, other) or (is_same_thing(other) and not is_repeating))
+            and (
+                caller.has_asked(self, other)
+                or (is_same_thing(other) and not self.is_hidden(other, action))
+            )
             for other in self.record.successes_since(action.outcome_at)
         )
 
