@@ -37,7 +37,7 @@ def generation(sight: Sight, names: Identities) -> int:
     record = sight.record
     count, _ = latest(record, names)
     began = sight.owner_began()
-    chosen = count + 1
+    chosen, later = count + 1, None
     for number in range(count, 0, -1):
         action = record.find(identities.generation(names, number))
         if action is None or action.id in record.released:
@@ -45,13 +45,28 @@ def generation(sight: Sight, names: Identities) -> int:
         if not (sight.has_owner and sight.is_elsewhere(action)):
             if _is_free(sight, action, is_latest=number == count):
                 break
-            chosen = number
+            if later and (
+                _has_left_behind(sight, action, later) or sight.comes_next(later, action)
+            ):
+                break
+            chosen, later = number, action
             continue
         if number == count and not _is_free(sight, action, is_latest=True):
             chosen = number
         if action.is_final and action.outcome_at < began:
             break  # Those before it were over before the call's owner first asked for anything.
     return chosen
+
+
+def _has_left_behind(sight: Sight, action: Authorization, later: Authorization) -> bool:
+    """Whether an undone action should give way to its equal successor, unseen as the undoing is."""
+    ask = sight.ask
+    if sight.has_owner or not (ask.tool.undone_by and ask.is_equal(later)):
+        return False
+    if sight.caller.kind.hears_user:
+        return not sight.is_again(action) and any(undoings(sight, action))
+    met_at = ask.memory.met_at if sight.is_program else 0
+    return bool(met_at) and any(each.outcome_at <= met_at for each in undoings(sight, action))
 
 
 def _is_free(sight: Sight, action: Authorization, *, is_latest: bool) -> bool:

@@ -38,6 +38,9 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
         is_over = sight.has_changed_since(
             action, lambda a: is_same_thing(a) and not ask.is_equal(a)
         )
+        if sight.is_repeating(action):  # Another's success may have made it ask twice.
+            equal = filter(ask.is_equal, sight.all_lost(subjects))
+            is_over = is_over or any(sight.comes_next(each, action) for each in equal)
         if not is_over and _is_double(sight, action, unfinished, _found(record, own)):
             return action
 
@@ -97,10 +100,14 @@ def _is_superseded(sight: Sight, action: Authorization) -> bool:
         since = record.successes_since(action.outcome_at)
         if any(caller.is_news(sight, each, action) for each in since):
             return True
-    if not action.is_final or sight.is_repeating(action) or not caller.is_excused(sight, action):
+    is_repeating = sight.is_repeating(action)  # Then an earlier delivery's acknowledgement counts.
+    is_excused = caller.is_excused(sight, action) or (is_repeating and action.id in record.waived)
+    if not action.is_final or not is_excused:
         return False
     subjects = sight.ask.things()
     later = (a for each in subjects for a in record.finished_since(each, action.outcome_at))
+    if is_repeating:  # Other requests take no answer away from it.
+        later = (each for each in later if not sight.is_elsewhere(each))
     return any(each.status == SUCCEEDED and sight.has_seen(each) for each in later)
 
 

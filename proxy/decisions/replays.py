@@ -102,9 +102,7 @@ def _is_news(sight: Sight, reversal: Authorization, action: Authorization) -> bo
 
 def _has_gone_past(sight: Sight, reversal: Authorization) -> bool:
     """Whether a program has begun new work since the reversal, and so is not just running again."""
-    kind = sight.caller.kind
-    is_program = kind.replays_late and not (sight.has_owner or kind.hears_user)
-    return is_program and sight.ask.memory.past.newest_at >= reversal.outcome_at
+    return sight.is_program and sight.ask.memory.newest_at >= reversal.outcome_at
 
 
 def _is_going_forward(sight: Sight, action: Authorization, resolution: Resolution) -> bool:
@@ -124,8 +122,8 @@ def _standing_for(sight: Sight, action: Authorization) -> Authorization:
     _, last = freeing.latest(sight.record, plain_names(ask)[1])
     if last is None or last.status != SUCCEEDED or not ask.is_equal(last):
         return action
-    # A request that had both answers must be led from the one to the other again.
-    is_due = sight.has_owner and sight.has_seen(action) and not sight.has_seen(last)
+    # A caller that had both answers must be led from the one to the other again.
+    is_due = sight.has_seen(action) and not sight.has_seen(last)
     return action if is_due and not ask.reads_outcome else last
 
 

@@ -333,3 +333,28 @@ def test_a_booking_that_another_run_has_cancelled_is_not_said_to_stand(proxy):
     reply = Chat(proxy, scope="hotel").say("Make sure that it is cancelled.").call(cancel, 7)
     assert reply.note.startswith("Already done")
     assert "stands" not in reply.note
+
+
+@pytest.mark.parametrize(("calls", "note"), [(5, "Already done"), (6, "Not run")])
+def test_a_new_message_is_answered_by_the_keys_latest_action(proxy, sent, calls, note):
+    @proxy.once(key="room", undone_by="cancel")
+    def book(room: int) -> int:
+        sent.append("book")
+        return len(sent)
+
+    @proxy.once(key="room", undone_by=book)
+    def cancel(room: int) -> None:
+        sent.append("cancel")
+
+    chat = Chat(proxy)
+    for number, tool in enumerate(
+        [book, cancel] * 3 if calls == 6 else [book, cancel] * 2 + [book]
+    ):
+        chat.say(f"message {number}").call(tool, 7)
+        chat.answer_in_words()
+    restarted = Chat(proxy)
+    reply = restarted.say("Book it.").call(book, 7)
+    assert reply.note.startswith(note)
+    assert reply.value == 5
+    restarted.answer_in_words().say("I insist.").call(book, 7)
+    assert sent[-1] == "book"

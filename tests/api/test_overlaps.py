@@ -24,6 +24,11 @@ class Desk:
         async def mark(room: int, state: str) -> str:
             return await self._act(state)
 
+        @proxy.once(key="n")
+        async def note(n: int) -> str:
+            return await self._act("note")
+
+        self.note = note
         self.calls = {"book": lambda: book(7), "cancel": lambda: cancel(7)}
         self.calls |= {state: lambda state=state: mark(7, state) for state in ("open", "closed")}
 
@@ -110,5 +115,49 @@ async def test_a_runs_own_undoing_is_not_blamed_on_another_run(desk):
             await desk.calls["cancel"]()
             await desk.calls["book"]()
         async with fork.right:
-            assert (await desk.calls["book"]()).startswith("book")
+            assert await desk.insist(fork.right, "book") == "book #3"
     assert desk.sent == ["book", "cancel", "book"]
+
+
+@PAIRS
+async def test_a_request_that_had_to_ask_twice_gets_both_answers_again(desk, do, undo):
+    async def deliver():
+        async with desk.proxy.run("a", scope="hotel", turn="m1"):
+            first = await desk.calls[do]()
+            async with desk.proxy.run("b" if do == "book" else "a", scope="hotel", turn="m2"):
+                await desk.calls[undo]()
+            return first, await desk.calls[do]()
+
+    assert await deliver() == await deliver() == (f"{do} #1", f"{do} #3")
+
+
+async def test_an_acknowledged_action_gives_way_to_the_requests_own_later_one(desk):
+    async def deliver():
+        async with desk.proxy.run("a", turn="m1") as run:
+            start = await run.checkpoint("start")
+            await desk.calls["open"]()
+            await run.restore(start)
+            await desk.insist(run, "closed")
+            return await desk.calls["open"]()
+
+    assert await deliver() == await deliver() == "open #3"
+
+
+async def test_a_restored_program_can_repeat_all_its_calls(desk):
+    async def work():
+        return [await desk.calls["book"](), await desk.calls["cancel"](), await desk.note(1)]
+
+    async with desk.proxy.run("a", scope="hotel") as run:
+        start = await run.checkpoint()
+        answers = await work()
+        await run.restore(start)
+        assert await work() == answers
+
+
+async def test_later_work_gets_the_booking_that_stands_however_often_it_runs(desk):
+    async with desk.proxy.run("a", scope="hotel"):
+        await desk.calls["book"](), await desk.calls["cancel"]()
+    for number in (1, 1, 2):
+        async with desk.proxy.run("a", scope="hotel") as run:
+            await desk.note(number)
+            assert await desk.insist(run, "book") == "book #4"

@@ -270,6 +270,21 @@ class Sight:
         """Whether the caller is repeating `action`, and has yet to meet `other` this time."""
         return self.is_repeating(action) and other.id not in self.ask.memory.past.handed
 
+    @property
+    def is_program(self) -> bool:
+        """Whether only the order of its calls shows if the caller is running again."""
+        kind = self.caller.kind
+        return kind.replays_late and not (self.has_owner or kind.hears_user)
+
+    def comes_next(self, later: Authorization, action: Authorization) -> bool:
+        """Whether an owner that was given `action` again asked for nothing else before `later`."""
+        if self.ask.is_observed or not self.is_repeating(action) or self.has_seen(later):
+            return False
+        start, end = self.answered_at(action) or 0, self.answered_at(later) or 0
+        between = (name for name, position in self.answers() if start < position < end)
+        handed = self.ask.memory.past.handed
+        return start < end and self.has_seen(action) and all(each in handed for each in between)
+
     def is_inside(self, action: Authorization) -> bool:
         """Whether the call is made by that action's tool, directly or not."""
         return action.id in self.record.with_outer(self.ask.outer)

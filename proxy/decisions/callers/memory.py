@@ -65,8 +65,6 @@ class Past:
     def __init__(self, began: int) -> None:
         self.began = began
         self.has_sent = False
-        self.newest_at = 0
-        """When it last asked for an action that was new."""
         self.handed: dict[str, tuple[int, int]] = {}
         """For each action, when a call for it last ended: a running number, and the position."""
         self.doubled: dict[str, int] = {}
@@ -119,6 +117,8 @@ class Memory:
         """The actions that a call stood for without getting a result."""
         self.told: set[str] = set()
         """The finished actions that a refusal has quoted to a model whose history is hidden."""
+        self.newest_at = self.met_at = 0
+        """Since the last edit: when the latest new action was asked for, and the latest of any."""
         self.claims = Claims()
 
     def saved(self) -> dict[str, int]:

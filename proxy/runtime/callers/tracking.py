@@ -120,7 +120,9 @@ class Tracking:
             self.idempotency_key = idempotency_key(record, decision)
         self._decision = decision
         if decision.resolution == "new":
-            past.newest_at = record.position
+            ask.memory.newest_at = ask.memory.met_at = record.position
+        elif decision.action and decision.action.request_at > ask.memory.met_at:
+            ask.memory.met_at = decision.action.request_at
         if claims:
             claims.under_way[ask] = decision.name
         return decision
