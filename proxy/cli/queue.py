@@ -8,6 +8,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from typing import Any
 
 import anyio
@@ -29,8 +30,8 @@ from onceward.cli.output import emit_json
 from onceward.errors import Denied, OncewardError
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
-from onceward.runtime.queue import listing
-from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
+from onceward.runtime.queue import agenda, listing
+from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 
 
 @click.command(short_help="List the calls that are owed, and why each waits.")
@@ -127,16 +128,27 @@ def work(target: str, on_finished: str | None, once: bool) -> None:
 async def _serve(proxy: Proxy, on_finished: Any, once: bool) -> None:
     """One loop serves all the async tools, so that they can share their clients."""
     stops = signal.SIGTERM, signal.SIGINT
+    stopped = threading.Event()
+
+    def stop(*_: object) -> None:
+        stopped.set()
+        for each in stops:
+            signal.signal(each, signal.SIG_DFL)
+
     async with proxy:
         if once:
-            await proxy.awork(on_finished)
+            before = {each: signal.signal(each, stop) for each in stops}
+            try:
+                await agenda.work(AWAITING, proxy._with_tools(), on_finished, stopped.is_set)
+            finally:
+                for each, handler in before.items():
+                    signal.signal(each, handler)
             return
         with anyio.open_signal_receiver(*stops) as signals:
             async with proxy.working(on_finished):
                 note(f"onceward: working for {proxy!r}")
                 await anext(signals)
-                for each in stops:
-                    signal.signal(each, signal.SIG_DFL)
+                stop()
 
 
 def _imported(target: str) -> Any:

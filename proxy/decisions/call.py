@@ -10,6 +10,7 @@ from typing import Any, Literal
 from onceward.decisions import redeclared, redelivery, replays, rewording, undoing
 from onceward.decisions.admission import check_request
 from onceward.decisions.callers.caller import Ask, Sight
+from onceward.decisions.callers.program import WORKERS_RECOVERY
 from onceward.decisions.facts import Facts
 from onceward.decisions.identity import names_for, plain_names
 from onceward.decisions.resend import AFRESH, SendPlan, plan_for_doubt
@@ -168,7 +169,8 @@ def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: b
     sender = facts.sender(action.attempt) if action.status == SENT else "dead"
     if sender == "alive":
         return _answered(sight, Decision("wait", name, resolution, action=action))
-    plan = plan_for_doubt(record, tool, action, sender, facts) if live else None
+    by_worker = ask.caller is WORKERS_RECOVERY
+    plan = plan_for_doubt(record, tool, action, sender, facts, by_worker) if live else None
     if plan is None:
         return _answered(sight, Decision("doubt", name, resolution, action=action))
     body = _body(record, ask, name)

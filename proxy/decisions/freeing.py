@@ -42,7 +42,7 @@ def generation(sight: Sight, names: Identities) -> int:
         action = record.find(identities.generation(names, number))
         if action is None or action.id in record.released:
             continue
-        if not (sight.has_owner and sight.is_elsewhere(action)):
+        if not (sight.has_owner and sight.is_elsewhere(action)) or sight.is_repeating(action):
             if _is_free(sight, action, is_latest=number == count):
                 break
             if later and (

@@ -19,6 +19,7 @@ from onceward.decisions.endings import RESEND_FAILED
 from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
 from onceward.model.record import SENT, Authorization, Record
+from onceward.model.sharing import approvals
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,14 +46,14 @@ _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile 
 
 
 def plan_for_doubt(
-    record: Record, tool: Tool, action: Authorization, sender: str, facts: Facts
+    record: Record, tool: Tool, action: Authorization, sender: str, facts: Facts, by_worker: bool
 ) -> SendPlan | None:
     """None if the tool declares no way out, so that only a person can settle the action."""
-    if not can_recover(tool, action, now_us := facts.now_us(), record):
+    if not can_recover(tool, action, now_us := facts.now_us(), record, by_worker=by_worker):
         return None
     orphan = action if action.status == SENT else None
     obstacle = _obstacle(tool, action, sender, facts) if tool.reconcile else ""
-    if _has_lapsed(record, action, now_us):
+    if _has_lapsed(record, action, now_us, by_worker):
         obstacle = "reconcile found nothing, and the approval has lapsed, so it is not sent again"
     elif tool.may_resend(now_us - action.first_sent_us):
         return SendPlan(doubtful=True, obstacle=obstacle, orphan=orphan)
@@ -80,19 +81,26 @@ def time_to_land(tool: Tool, action: Authorization, now_us: int) -> timedelta | 
 
 
 def can_recover(
-    tool: Tool, action: Authorization, now_us: int, record: Record | None = None
+    tool: Tool,
+    action: Authorization,
+    now_us: int,
+    record: Record | None = None,
+    *,
+    by_worker: bool = False,
 ) -> bool:
     """Whether the equal call can settle the doubt, so that no person is needed."""
     if tool.reconcile is not None:
         return True
-    if record is not None and _has_lapsed(record, action, now_us):
+    if record is not None and _has_lapsed(record, action, now_us, by_worker):
         return False
     return action.cause != RESEND_FAILED and tool.may_resend(now_us - action.first_sent_us)
 
 
-def _has_lapsed(record: Record, action: Authorization, now_us: int) -> bool:
-    """Whether the action is a queued call whose approval is over, and so may not leave again."""
+def _has_lapsed(record: Record, action: Authorization, now_us: int, by_worker: bool) -> bool:
+    """Whether its approval is over. That binds a worker, and for a queued call everyone."""
     asked = record.shares.asked.get(record.queue.item_of.get(action.id, ""))
+    if asked is None and by_worker:
+        asked = approvals.spent_on(record, action)
     return asked is not None and now_us >= asked.lapses_us
 
 

@@ -20,6 +20,7 @@ from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, 
 def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Authorization]) -> None:
     """For `repeat="auto"`, given the lost or running actions with its key, and those in doubt."""
     keyed = sight.ask.tool.parameters.keyed
+    lost = [each for each in lost if not _is_a_workers(sight, each)]
     suspects = [a for a in lost if not (sight.caller.is_excused(sight, a) or sight.has_seen(a))]
     suspects += [a for a in doubts if keyed or not (a.acknowledged or sight.has_seen(a))]
     _refuse(suspects, until_lifted=not (keyed and doubts))  # Nobody can lift a key's doubt.
@@ -39,7 +40,7 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
             continue
         if action.has_request(digests):
             continue
-        if record.queue.sent.get(action.id):
+        if _is_a_workers(sight, action):
             lost.pop(action.id, None)  # What a worker has sent is lost to nobody.
         if not action.acknowledged and sight.facts.status(action) == IN_DOUBT:
             if sight.is_anothers(action):
@@ -54,6 +55,16 @@ def has_no_suspects(record: Record, ask: Ask, branch: str) -> bool:
     """A quick test that `check_keyless` would find nothing, which suffices for a plain program."""
     is_followed = ask.caller.kind.guards_keyless or ask.outer or ask.is_observed
     return not (is_followed or record.unsettled or record.unseen.get(branch))
+
+
+def _is_a_workers(sight: Sight, action: Authorization) -> bool:
+    """Whether a worker sent it, or the tool that called it, and nobody has collected that.
+
+    For that tool's own calls, an earlier attempt's are lost like any others.
+    """
+    record = sight.record
+    sent = filter(record.queue.sent.get, record.with_outer(action.id))
+    return any(name == action.id or name not in record.with_outer(sight.ask.outer) for name in sent)
 
 
 def _lost_to_caller(sight: Sight) -> list[str]:

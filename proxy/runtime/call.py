@@ -10,7 +10,7 @@ from typing import Any, cast
 from onceward.codec import Request, quoting
 from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Caller
-from onceward.decisions.callers.program import RECOVERY
+from onceward.decisions.callers.program import RECOVERIES, RECOVERY
 from onceward.decisions.callers.worker import Overtaken
 from onceward.decisions.endings import READ_STREAM, RESEND_FAILED, Judge
 from onceward.decisions.resend import can_recover, may_stand_in
@@ -262,7 +262,7 @@ class GovernedCall:
     def _decide(self, record: Record, facts: TransactionFacts) -> tuple[Event | None, Decision]:
         """Runs under the run's lock. Every attempt begins here, before its entry is appended."""
         self._node, tracking = self.handle.node, self._tracking
-        step = tracking.decide(record, facts, self.action, self._caller is RECOVERY)
+        step = tracking.decide(record, facts, self.action, self._caller in RECOVERIES)
         if step.move == "send" and step.event:
             if self._flight is None:
                 self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
@@ -291,7 +291,7 @@ class GovernedCall:
             where = {"run": self.handle.run_id, "tool": self.tool.name, "cause": faults.pop()}
             reporting.decided("predicate failed", level=logging.WARNING, **where)
         self.status, self.replayed = cast("Status", ending.status), not flight.sent
-        if flight.state is STREAMING and self._caller is RECOVERY:
+        if flight.state is STREAMING and self._caller in RECOVERIES:
             await streams.drain(waiter, flight)
             self.status = "succeeded"
             return None
@@ -418,8 +418,8 @@ class GovernedCall:
 
     async def _report_doubt(self, waiter: Waiter, action: Authorization) -> Any:
         doubt = await refusals.in_doubt(waiter, self.handle, action)
-        if doubt.action.status in ("running", "in_doubt") or self._caller is RECOVERY:
-            self.status = None if self._caller is RECOVERY else doubt.action.status
+        if doubt.action.status in ("running", "in_doubt") or self._caller in RECOVERIES:
+            self.status = None if self._caller in RECOVERIES else doubt.action.status
             raise doubt
         return _DECIDE_AGAIN  # It has just been settled.
 

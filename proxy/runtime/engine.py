@@ -33,7 +33,7 @@ class Engine(Sender):
         super().__init__(store, hook, monitor)
         self.shared: SharedJournals = SharedJournals(self)
         self.telling: dict[str, object] = {}
-        """The items whose news a worker of this process is giving to the host."""
+        """The runs whose news a worker of this process is giving to the host."""
         self._ledgers: weakref.WeakValueDictionary[str, Ledger] = weakref.WeakValueDictionary()
         self._recent: OrderedDict[str, Ledger] = OrderedDict()
 

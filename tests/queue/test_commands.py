@@ -82,10 +82,11 @@ def test_not_sent_is_refused_while_the_request_can_land(desk, clock):
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
-def test_a_workers_process_is_named_and_sigterm_lets_its_item_end(desk, tmp_path, how):
+@pytest.mark.parametrize("options", [[], ["--once"]])
+def test_a_workers_process_is_named_and_sigterm_lets_its_item_end(desk, tmp_path, how, options):
     (tmp_path / "app.py").write_text(APP)
     queue(desk, desk.tool(approval=True), "A")
-    command = [sys.executable, "-m", "onceward", "work", "app:proxy"]
+    command = [sys.executable, "-m", "onceward", "work", "app:proxy", *options]
     with subprocess.Popen(command, cwd=tmp_path) as worker:
         try:
             until((tmp_path / "started").exists)

@@ -264,7 +264,10 @@ class Sight:
 
     def is_repeating(self, action: Authorization) -> bool:
         """Whether the call's owner had this answer before. Nothing that others did changes it."""
-        return self.has_owner and not self.is_elsewhere(action) and self.is_again(action)
+        is_own = (
+            self.has_owner and self.answered_at(action) is not None
+        )  # Even if a worker sent it.
+        return is_own and not self.caller.is_beside(self, action) and self.is_again(action)
 
     def is_hidden(self, other: Authorization, action: Authorization) -> bool:
         """Whether the caller is repeating `action`, and has yet to meet `other` this time."""

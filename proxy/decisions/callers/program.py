@@ -122,3 +122,6 @@ class Recovery(Program):
 
 
 RECOVERY = Recovery(kinds.PROGRAM)
+WORKERS_RECOVERY = Recovery(kinds.PROGRAM)
+"""Nobody has asked for this one, so it sends nothing once the action's approval has lapsed."""
+RECOVERIES = RECOVERY, WORKERS_RECOVERY

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from onceward.decisions.callers.caller import Sight
 from onceward.model.record import SUCCEEDED, Authorization
+from onceward.model.sharing import approvals
 
 
 def uncollected(sight: Sight) -> Authorization | None:
@@ -21,13 +22,25 @@ def uncollected(sight: Sight) -> Authorization | None:
 
 
 def _is_outdated(sight: Sight, action: Authorization) -> bool:
-    """Whether a caller has set the same thing otherwise since, so that the call must run anew."""
+    """Whether the same thing may have been set otherwise since, so that the call is a new one."""
     record, ask = sight.record, sight.ask
-    if ask.tool.repeat is True or not ask.tool.parameters.keyed or not action.is_final:
+    if ask.tool.repeat is True or not action.is_final:
         return False
     if sight.has_owner and sight.answered_at(action) is not None:
         return False  # The request that asked for it is coming again, and gets its own answer.
     later = (
         each for name in ask.things() for each in record.finished_since(name, action.outcome_at)
     )
-    return any(each.status == SUCCEEDED and each.id not in record.queue.sent for each in later)
+    return any(each.status == SUCCEEDED and _outdates(sight, each, action) for each in later)
+
+
+def _outdates(sight: Sight, later: Authorization, action: Authorization) -> bool:
+    """Calls that waited side by side are each still due their result, as two messages are.
+
+    With no key, only what one named request did outdates anything, and only for another.
+    """
+    record, ask = sight.record, sight.ask
+    asked = approvals.spent_on(record, later) if later.id in record.queue.sent else None
+    if asked and (asked.request_at < action.outcome_at or ask.is_equal(later)):
+        return False
+    return bool(ask.tool.parameters.keyed) or (sight.has_owner and sight.answered_at(later) is None)

@@ -34,7 +34,9 @@ def verdict(record: Record, facts: Facts, item: Item, tool: Tool | None) -> Verd
     obstacle = why_no_worker_can(item, tool)
     if action and status == IN_DOUBT:
         doubt = f"it may or may not have taken effect{identities.whereabouts(action.attempt)}"
-        if obstacle or not (tool and resend.can_recover(tool, action, now_us, record)):
+        if obstacle or not (
+            tool and resend.can_recover(tool, action, now_us, record, by_worker=True)
+        ):
             return Verdict("in_doubt", f"{doubt}. Someone must find out, and resolve it")
         assert tool is not None
         left = resend.time_to_land(tool, action, now_us)
@@ -44,13 +46,29 @@ def verdict(record: Record, facts: Facts, item: Item, tool: Tool | None) -> Verd
         if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:
             reason = f"{doubt}, and its tool has not found out. Someone can check, and resolve it"
             return Verdict("in_doubt", reason, delay.due_us)
-    if item.after in record.queue.items:
-        return Verdict("behind", f"it follows the item {item.after}")
+    ahead = item.after if item.after in record.queue.items else ahead_of(record, facts, item.id)
+    if ahead:
+        return Verdict("behind", f"it follows the item {ahead}")
     if obstacle:
         return Verdict("needs_caller", f"{obstacle}, so it waits for the equal call in its run")
     if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:
         return Verdict("delayed", "its last try came to nothing", delay.due_us)
     return Verdict("due", "it waits for a worker")
+
+
+def ahead_of(record: Record, facts: Facts, name: str) -> str:
+    """The owed item that must end before the call with this approval is sent, if there is one.
+
+    Calls about the same thing go in the order of their approvals, as a setter's must.
+    """
+    asked = record.shares.asked.get(name)
+    if asked is None or not asked.subject or asked.names:
+        return ""
+    for other in filter(None, map(record.shares.asked.get, record.queue.items)):
+        is_earlier = other.subject == asked.subject and other.answer_at < asked.answer_at
+        if is_earlier and not requests.closing(record, facts, other):
+            return other.id
+    return ""
 
 
 def why_no_worker_can(item: Item, tool: Tool | None) -> str:
@@ -83,7 +101,7 @@ def recoverable_doubts(record: Record, facts: Facts, tools: dict[str, Tool]) -> 
         tool = tools.get(action.tool)
         if tool and action.id not in record.queue.item_of and facts.status(action) == IN_DOUBT:
             item = item_for_doubt(record, action)
-            is_possible = resend.can_recover(tool, action, facts.now_us(), record)
+            is_possible = resend.can_recover(tool, action, facts.now_us(), record, by_worker=True)
             if is_possible and not why_no_worker_can(item, tool):
                 found.append(item)
     return found
@@ -97,15 +115,7 @@ def deferral(record: Record, name: str, now_us: int, reason: bytes) -> Event:
 
 
 def queueing(record: Record, name: str) -> Event | None:
-    """The entry that queues an approved call. None if nobody is waiting for the call any more.
-
-    Calls about the same thing go in the order of their approvals, as a setter's must.
-    """
-    asked, items = record.shares.asked[name], record.queue.items
-    if requests.has_gone_back(record, asked):
+    """The entry that queues an approved call. None if nobody is waiting for the call any more."""
+    if requests.has_gone_back(record, record.shares.asked[name]):
         return None
-    body = {"item": name, "kind": "approved"}
-    for other in items if asked.subject and not asked.names else ():
-        if other in record.shares.asked and record.shares.asked[other].subject == asked.subject:
-            body["after"] = other
-    return Event("owe", body)
+    return Event("owe", {"item": name, "kind": "approved"})

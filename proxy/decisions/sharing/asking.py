@@ -6,6 +6,7 @@ import secrets
 
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
+from onceward.decisions.queue import due
 from onceward.decisions.sharing import requests
 from onceward.decisions.verdicts import Refusal
 from onceward.model.policy.guards import digest
@@ -65,6 +66,11 @@ def check(
     is_unspent = asked and asked.status == APPROVED
     is_again = asked and sending.kind == "send" and asked.spent_by == sending.body["action"]
     if asked and status == APPROVED and (is_unspent or is_again) and item in ("", asked.id):
+        if ahead := due.ahead_of(record, facts, asked.id):
+            raise Refusal(
+                f"a call with its key was approved first, and is still owed as the item {ahead}",
+                advice="Repeat this call once that one has been sent or cancelled",
+            )
         if is_unspent:
             terms["approval"] = asked.id
         under = sending.body.get("request", "")

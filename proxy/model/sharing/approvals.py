@@ -56,6 +56,13 @@ def status_of(record: Record, asked: ApprovalRequest) -> str:
     return APPROVED if is_unused else asked.status
 
 
+def spent_on(record: Record, action: Authorization) -> ApprovalRequest | None:
+    """The approval under which the action's request was last sent."""
+    spent = (e for e in record.shares.asked.values() if e.spent_by == action.id)
+    found = (each for each in spent if action.has_request([each.digest]))
+    return max(found, key=lambda each: each.answer_at, default=None)
+
+
 def live(record: Record) -> list[ApprovalRequest]:
     """Those that no entry has ended. Time, or the use of a key, may have."""
     found = record.shares.asked.values()

@@ -7,6 +7,7 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 from onceward.errors import OncewardError
@@ -110,12 +111,19 @@ class Agenda:
         reporting.decided("worker held up", level=logging.ERROR, cause=cause)
 
 
-async def work(waiter: Waiter, site: Site, on_finished: OnFinished | None) -> None:
+async def work(
+    waiter: Waiter,
+    site: Site,
+    on_finished: OnFinished | None,
+    is_stopped: Callable[[], bool] = lambda: False,
+) -> None:
     """Do each chore once. A damaged run is reported after all the others have been seen to."""
     agenda, damage = Agenda(site, on_finished), None
     await site.engine.flush(waiter)
     for board in (RUNS, REQUESTS, OWED, *[NEWS] * bool(on_finished)):
         for chore in await agenda.due_on(waiter, board):
+            if is_stopped():
+                break
             try:
                 await agenda.attempt(waiter, chore)
             except Damaged as error:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from onceward.codec import scalars, wire
-from onceward.decisions.callers.program import RECOVERY
+from onceward.decisions.callers.program import WORKERS_RECOVERY
 from onceward.decisions.callers.worker import Worker
 from onceward.decisions.queue import due
 from onceward.decisions.sharing import requests
@@ -109,7 +109,7 @@ async def _send(
             handle.node = branch
 
     ledger.peek(place)
-    call.stand_for(RECOVERY if item.kind == DOUBT else Worker(item), item.action)
+    call.stand_for(WORKERS_RECOVERY if item.kind == DOUBT else Worker(item), item.action)
     call.patience = Patience(0)
     try:
         await call.run(waiter)
@@ -128,7 +128,7 @@ async def _send(
         if call.status is None:  # The worker was cancelled, and not something inside the tool.
             raise
         reason = "its tool was cancelled"
-    except Exception as error:  # Its message may quote a secret.
+    except (Exception, SystemExit) as error:  # Its message may quote a secret.
         reason = f"its tool raised {type(error).__name__}"
     return {"status": call.status, "of": call.action} if call.status in FINAL else {}, reason
 
@@ -159,7 +159,7 @@ async def _note(
 
 
 async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: OnFinished) -> int:
-    """Call `on_finished`, and only then record that. A worker that is alive keeps others off."""
+    """Call `on_finished`, and only then record that. A run's news is told one at a time."""
     engine = site.engine
     ledger, sender = engine.ledger(run_id), engine.store.sender
 
@@ -173,7 +173,8 @@ async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: 
             return None, now_us + LATER_US
         if delay and now_us < delay.due_us:
             return None, delay.due_us
-        if news.teller not in ("", sender) and facts.sender(f"{news.teller}/") == "alive":
+        tellers = {each.teller for each in record.queue.news.values()} - {"", sender}
+        if any(facts.sender(f"{each}/") == "alive" for each in tellers):
             return None, now_us + SOON_US
         return Event("tell", {"item": name, "sender": sender}), news
 
@@ -187,8 +188,8 @@ async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: 
         return event, delay.tries + 1 if delay else 1
 
     mine = object()
-    if engine.telling.setdefault(name, mine) is not mine:
-        return clock.now_us() + SOON_US
+    if engine.telling.setdefault(run_id, mine) is not mine:
+        return clock.now_us()
     try:
         await ledger.refresh(waiter)
         news = await ledger.transact(waiter, claim)
@@ -203,4 +204,4 @@ async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: 
             engine.monitor.stuck(run_id, news.tool, name, fault)
         return clock.now_us()
     finally:
-        del engine.telling[name]
+        del engine.telling[run_id]
