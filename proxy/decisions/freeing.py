@@ -59,14 +59,12 @@ def generation(sight: Sight, names: Identities) -> int:
 
 
 def _has_left_behind(sight: Sight, action: Authorization, later: Authorization) -> bool:
-    """Whether an undone action should give way to its equal successor, unseen as the undoing is."""
-    ask = sight.ask
-    if sight.has_owner or not (ask.tool.undone_by and ask.is_equal(later)):
+    """Whether a program is repeating work that began after the undoing, and acknowledged that."""
+    ask, waived = sight.ask, sight.record.waived
+    if not (waived and sight.is_program and ask.tool.undone_by and ask.is_equal(later)):
         return False
-    if sight.caller.kind.hears_user:
-        return not sight.is_again(action) and any(undoings(sight, action))
-    met_at = ask.memory.met_at if sight.is_program else 0
-    return bool(met_at) and any(each.outcome_at <= met_at for each in undoings(sight, action))
+    found = undoings(sight, action)
+    return any(each.id in waived and each.outcome_at <= ask.memory.met_at for each in found)
 
 
 def _is_free(sight: Sight, action: Authorization, *, is_latest: bool) -> bool:

@@ -45,7 +45,14 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
         standing = _standing_for(sight, action)
         found = undoing.reversals(sight, standing)
         reversal = next((a for a in found if not sight.caller.is_for_a_later_call(sight, a)), None)
-        undone = _own_undoing(sight, action) if reversal else _unmarkable(sight, standing)
+        if reversal:
+            undone = _own_undoing(sight, action)
+        else:
+            undone = _unmarkable(sight, action if sight.is_repeating(action) else standing)
+        if standing is not action and not reversal and ask.reads_outcome:
+            is_new = _has_gone_past(sight, standing) or _has_new_words(sight, action)
+            if is_new and not sight.has_seen(standing):
+                return Since(standing.id, True, undone)
         if reversal and ask.reads_outcome and undoing.is_undone_now(sight, reversal):
             reversal = None
     if not ask.reads_outcome:
@@ -93,7 +100,7 @@ def _to_redo(sight: Sight, action: Authorization) -> str:
 
 def _is_news(sight: Sight, reversal: Authorization, action: Authorization) -> bool:
     caller = sight.caller
-    if _has_gone_past(sight, reversal):
+    if sight.ask.tool.is_private and _has_gone_past(sight, reversal):
         return True
     if not sight.has_seen(action) or sight.is_hidden(reversal, action):
         return False
@@ -112,8 +119,11 @@ def _is_going_forward(sight: Sight, action: Authorization, resolution: Resolutio
         return resolution == "retry" and (ask.is_observed or not sight.is_again(action))
     if sight.has_seen(action):
         return True
-    has_new_words = caller.kind.hears_user and not sight.has_owner and not sight.is_again(action)
-    return has_new_words and ask.tool.repeat is not True
+    return _has_new_words(sight, action) and ask.tool.repeat is not True
+
+
+def _has_new_words(sight: Sight, action: Authorization) -> bool:
+    return sight.caller.kind.hears_user and not sight.has_owner and not sight.is_again(action)
 
 
 def _standing_for(sight: Sight, action: Authorization) -> Authorization:
@@ -122,8 +132,8 @@ def _standing_for(sight: Sight, action: Authorization) -> Authorization:
     _, last = freeing.latest(sight.record, plain_names(ask)[1])
     if last is None or last.status != SUCCEEDED or not ask.is_equal(last):
         return action
-    # A caller that had both answers must be led from the one to the other again.
-    is_due = sight.has_seen(action) and not sight.has_seen(last)
+    # A direct call that is not just repeating this action must be led on to the later one.
+    is_due = (sight.has_seen(action) or _has_gone_past(sight, last)) and not sight.has_seen(last)
     return action if is_due and not ask.reads_outcome else last
 
 
@@ -163,8 +173,8 @@ def shown(sight: Sight, action: Authorization) -> dict[str, Any]:
     if not sight.caller.kind.hears_user or not action.is_final:
         return {}
     if ask.tool.undone_by:
-        found = next(undoing.undoings(sight, action), None)
-        return {"shows": [found.id]} if found else {}
+        found = [each.id for each in undoing.undoings(sight, action)]
+        return {"shows": found} if found else {}
     return {"shows": ask.things()} if ask.tool.repeat and not sight.has_seen(action) else {}
 
 

@@ -181,7 +181,8 @@ async def acknowledge(
         """Whether a caller can have lost the action although its branch has not."""
         talk = record.conversations
         is_owned = action.id in talk.made_under or action.id in record.outer
-        return is_auto(record, action) or action.id in talk.made or is_owned
+        is_followed = is_auto(record, action) or _undoes(handle, action)
+        return is_followed or action.id in talk.made or is_owned
 
     def is_auto(record: Record, action: Authorization) -> bool:
         """Whether the action's tool has `repeat="auto"`.

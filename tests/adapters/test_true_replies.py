@@ -335,8 +335,8 @@ def test_a_booking_that_another_run_has_cancelled_is_not_said_to_stand(proxy):
     assert "stands" not in reply.note
 
 
-@pytest.mark.parametrize(("calls", "note"), [(5, "Already done"), (6, "Not run")])
-def test_a_new_message_is_answered_by_the_keys_latest_action(proxy, sent, calls, note):
+@pytest.mark.parametrize("calls", [5, 6])
+def test_one_user_turn_leads_past_all_of_a_keys_lost_cycles(proxy, sent, calls):
     @proxy.once(key="room", undone_by="cancel")
     def book(room: int) -> int:
         sent.append("book")
@@ -353,8 +353,9 @@ def test_a_new_message_is_answered_by_the_keys_latest_action(proxy, sent, calls,
         chat.say(f"message {number}").call(tool, 7)
         chat.answer_in_words()
     restarted = Chat(proxy)
-    reply = restarted.say("Book it.").call(book, 7)
-    assert reply.note.startswith(note)
-    assert reply.value == 5
-    restarted.answer_in_words().say("I insist.").call(book, 7)
-    assert sent[-1] == "book"
+    assert restarted.say("Book it.").call(book, 7).note.startswith("Not run")
+    reply = restarted.answer_in_words().say("I insist.").call(book, 7)
+    assert reply.value == len(sent) == (5 if calls == 5 else 7)
+    edited = Chat(proxy).say("Book it, cancel it and book it.")
+    edited.call(book, 7), edited.call(cancel, 7), edited.call(book, 7)
+    assert len(sent) == reply.value

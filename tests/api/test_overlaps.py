@@ -161,3 +161,23 @@ async def test_later_work_gets_the_booking_that_stands_however_often_it_runs(des
         async with desk.proxy.run("a", scope="hotel") as run:
             await desk.note(number)
             assert await desk.insist(run, "book") == "book #4"
+
+
+async def test_a_rerun_in_another_order_gets_its_own_answers(desk):
+    async def cycle():
+        return [await desk.calls[name]() for name in ("book", "cancel", "book")]
+
+    async with desk.proxy.run("a", scope="hotel"):
+        answers = await cycle()
+        await desk.note(1)
+    async with desk.proxy.run("a", scope="hotel"):
+        await desk.note(1)
+        assert await cycle() == answers
+
+
+async def test_a_request_is_not_refused_for_what_became_of_a_later_booking(desk):
+    steps = [("a", "m1", "book"), ("a", "m2", "cancel"), ("a", "m3", "book"), ("b", "m4", "cancel")]
+    for run, turn, name in [*steps, steps[0]]:
+        async with desk.proxy.run(run, scope="hotel", turn=turn):
+            answer = await desk.calls[name]()
+    assert answer == "book #1"

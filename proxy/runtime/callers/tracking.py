@@ -214,7 +214,7 @@ def _check_undoers(tool: Tool) -> None:
 
 
 def _suggest_auto(tool: Tool, later: Action) -> None:
-    if tool.repeat or later.tool != tool.name or tool.was_told_of_auto:
+    if tool.repeat or tool.undone_by or later.tool != tool.name or tool.was_told_of_auto:
         return
     tool.was_told_of_auto = True
     reporting.warn(
