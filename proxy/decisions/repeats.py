@@ -77,6 +77,7 @@ def _is_double(
     # A doubt that came later may have been a success, and a running call may become one.
     for other in () if caller.is_doubling_again(sight, action) else unfinished:
         is_ignored = sight.is_repeating(action) and sight.is_anothers(other)
+        is_ignored = is_ignored or _is_yet_to_reach(sight, action, other)
         if other.order > action.order and not is_ignored and caller.is_news(sight, other, action):
             if (status := sight.facts.status(other)) == IN_DOUBT:
                 return False
@@ -88,6 +89,14 @@ def _is_double(
         if sight.facts.status(other) == SENT:
             raise Blocked(other)  # If that one succeeds, this call is no double.
     return True
+
+
+def _is_yet_to_reach(sight: Sight, action: Authorization, unfinished: Authorization) -> bool:
+    """Whether a caller that is repeating `action` has lost a success between that and this."""
+    if not sight.is_again(action) or sight.caller.has_asked(sight, unfinished):
+        return False
+    lost = (each for each in sight.all_lost(sight.ask.things()) if each.status == SUCCEEDED)
+    return any(action.outcome_at < each.outcome_at < unfinished.sent_at for each in lost)
 
 
 def _is_superseded(sight: Sight, action: Authorization) -> bool:

@@ -47,7 +47,10 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
                 sight.recover_first(action)
             suspects.append(action)
         elif action.id in lost and not (is_followed and _knows(sight, action)):
-            suspects.append(action)
+            # The replay of a tool that called it shows it to the caller, but not to the branch.
+            is_inner = action.id in record.outer
+            if not (is_inner and sight.caller.was_given(sight, action)):
+                suspects.append(action)
     _refuse(suspects, until_lifted=False)
 
 

@@ -25,6 +25,12 @@ def test_the_laws_hold(kind, tmp_path):
         play(tmp_path / "store.db", kind, seed)
 
 
+@pytest.mark.parametrize(("kind", "seed"), [(callers.Chat, 124), (callers.Unnamed, 197)])
+def test_rare_programs(kind, seed, tmp_path):
+    """A double before a lost doubt, and a rewording of a call inside a replayed tool."""
+    play(tmp_path / "store.db", kind, seed)
+
+
 @pytest.mark.parametrize("kind", callers.KINDS)
 def test_they_hold_for_calls_that_a_worker_sends(kind, tmp_path):
     for seed in SEEDS[::2]:
