@@ -88,8 +88,8 @@ def is_owed_old_answer(sight: Sight, action: Authorization) -> bool:
 
     A program that was given the action while it stood is going forward when it asks again.
     """
-    is_program = not (sight.has_owner or sight.caller.kind.hears_user)
-    if is_program and sight.has_seen(action) and action.id not in sight.ask.memory.past.undone:
+    undone = sight.ask.memory.past.undone
+    if sight.has_no_messages and sight.has_seen(action) and action.id not in undone:
         return False
     return sight.is_catching_up(action)
 

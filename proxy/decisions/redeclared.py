@@ -15,6 +15,7 @@ from onceward.codec import show
 from onceward.decisions import freeing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.sharing import expiry
+from onceward.decisions.undoing import value_at
 from onceward.decisions.verdicts import Refusal
 from onceward.model.record import UNSENT, Authorization
 
@@ -55,7 +56,7 @@ def _has_changed(sight: Sight, stored: str) -> bool:
         return False
     given, theirs = ask.tool.parameters, show(payload)
     if given.key:
-        parts = [each for each in given.key if _at(theirs, each) or not given.is_extra(each)]
+        parts = [each for each in given.key if value_at(theirs, each) or not given.is_extra(each)]
         return not stored and bool(parts) and not _was_keyed_by(sight, last, theirs, parts)
     gone = [each for each in theirs.keys() - show(ask.request.payload) if not given.declares(each)]
     if _lacks_a_parameter(sight, theirs) or any(stored or not given.is_extra(n) for n in gone):
@@ -72,23 +73,13 @@ def _was_keyed_by(
     sight: Sight, action: Authorization, theirs: dict[str, Any], parts: Sequence[str]
 ) -> bool:
     """Whether just these parts of the present key made the key of an action with this request."""
-    values = [value for each in parts for value in _at(theirs, each)]
+    values = [value for each in parts for value in value_at(theirs, each)]
     return _is_known_as(sight, action, sight.ask.tool.parameters.key_identities(values, parts))
 
 
 def _is_known_as(sight: Sight, action: Authorization, identities: tuple[str, ...]) -> bool:
     record, names = sight.record, sight.ask.tool.qualified(identities)
     return bool(record.find(names)) or any(each in names for each in record.subjects(action))
-
-
-def _at(arguments: dict[str, Any], path: str) -> list[Any]:
-    """The value at a name or dotted path, or nothing if the request lacks it."""
-    value: Any = arguments
-    for step in [path] if path in arguments else path.split("."):
-        if not isinstance(value, dict) or step not in value:
-            return []
-        value = value[step]
-    return [value]
 
 
 def _live(sight: Sight) -> Iterator[Authorization]:
@@ -129,7 +120,7 @@ def _looks_alike(sight: Sight, action: Authorization, payload: bytes) -> bool:
         return gone <= added and (bool(gone) or _lacks_a_parameter(sight, stored))
     if added <= gone:
         return True
-    kept = [each for each in given.key if _at(stored, each)]
+    kept = [each for each in given.key if value_at(stored, each)]
     if kept and _was_keyed_by(sight, action, stored, kept):
         # The key has only grown. If by defaults alone, it still finds the action that has those.
         new = [each for each in given.key if each not in kept]

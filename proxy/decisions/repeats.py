@@ -76,13 +76,15 @@ def _is_double(
         return False
     # A doubt that came later may have been a success, and a running call may become one.
     for other in () if caller.is_doubling_again(sight, action) else unfinished:
-        is_ignored = sight.is_repeating(action) and sight.is_anothers(other)
-        is_ignored = is_ignored or _is_yet_to_reach(sight, action, other)
-        if other.order > action.order and not is_ignored and caller.is_news(sight, other, action):
-            if (status := sight.facts.status(other)) == IN_DOUBT:
-                return False
-            if status == SENT and not sight.is_inside(other) and other not in beside:
-                raise Blocked(other)
+        if other.order <= action.order or not caller.is_news(sight, other, action):
+            continue
+        is_anothers = sight.is_repeating(action) and sight.is_anothers(other)
+        if is_anothers or _is_yet_to_reach(sight, action, other):
+            continue
+        if (status := sight.facts.status(other)) == IN_DOUBT:
+            return False
+        if status == SENT and not sight.is_inside(other) and other not in beside:
+            raise Blocked(other)
     if any(each.status == SUCCEEDED and each.outcome_at > action.outcome_at for each in beside):
         return False
     for other in () if sight.ask.outer else beside:

@@ -82,8 +82,7 @@ def _unmarkable(sight: Sight, action: Authorization) -> str | None:
         raise Refusal(_OVERLAP, kind="conflict", actions=[action, other], advice=_TO_ORDER)
     if not undoing.is_reversed_elsewhere(sight, action):
         return None
-    is_program = not (sight.has_owner or sight.caller.kind.hears_user)
-    has_gone_on = is_program and sight.ask.memory.past.has_sent
+    has_gone_on = sight.has_no_messages and sight.ask.memory.past.has_sent
     if has_gone_on or not freeing.is_owed_old_answer(sight, action):
         if not sight.ask.tool.undone_by:
             raise Refusal(undoing.DONE_AGAIN)
@@ -94,8 +93,12 @@ def _unmarkable(sight: Sight, action: Authorization) -> str | None:
 def _to_redo(sight: Sight, action: Authorization) -> str:
     if action.label in sight.record.labels:
         return "That no longer stands, and this run's workflow has no step left to do it again"
-    name = ", or name a new request with turn=" if sight.caller.can_name_requests else ""
+    name = _or_new_name(sight)
     return f"That no longer stands. To do it again, someone must first release that action{name}"
+
+
+def _or_new_name(sight: Sight) -> str:
+    return ", or name a new request with turn=" if sight.caller.can_name_requests else ""
 
 
 def _is_news(sight: Sight, reversal: Authorization, action: Authorization) -> bool:
@@ -132,9 +135,11 @@ def _standing_for(sight: Sight, action: Authorization) -> Authorization:
     _, last = freeing.latest(sight.record, plain_names(ask)[1])
     if last is None or last.status != SUCCEEDED or not ask.is_equal(last):
         return action
+    if ask.reads_outcome:
+        return last
     # A direct call that is not just repeating this action must be led on to the later one.
     is_due = (sight.has_seen(action) or _has_gone_past(sight, last)) and not sight.has_seen(last)
-    return action if is_due and not ask.reads_outcome else last
+    return action if is_due else last
 
 
 def _latest_other(sight: Sight, action: Authorization) -> Authorization | None:
@@ -194,7 +199,7 @@ def with_undoing(sight: Sight, refusal: Refusal) -> Refusal:
     actions = [held, max(undoings, key=lambda each: each.outcome_at)]
     if sight.caller.kind.hears_user:
         return Refusal(REWORDING, kind="diverged", actions=actions, until_lifted=True)
-    name = ", or name a new request with turn=" if sight.caller.can_name_requests else ""
+    name = _or_new_name(sight)
     advice = (
         f"The second undid the first, but this caller has not seen that. Repeat those calls{name}"
     )

@@ -220,12 +220,15 @@ def _with_key(sight: Sight, actions: Iterable[Authorization]) -> Iterator[Author
 def key_values(payload: bytes, paths: Sequence[str]) -> list[str] | None:
     """A stored request's values at these paths, as text. None if it lacks one."""
     arguments = show(payload)
-    values = []
-    for path in paths:
-        value: Any = arguments
-        for part in [path] if path in arguments else path.split("."):
-            if not isinstance(value, dict) or part not in value:
-                return None
-            value = value[part]
-        values.append(str(value))
-    return values
+    found = [value_at(arguments, path) for path in paths]
+    return [str(value) for (value,) in found] if all(found) else None
+
+
+def value_at(arguments: dict[str, Any], path: str) -> list[Any]:
+    """The value at a name or dotted path, or nothing if the request lacks it."""
+    value: Any = arguments
+    for step in [path] if path in arguments else path.split("."):
+        if not isinstance(value, dict) or step not in value:
+            return []
+        value = value[step]
+    return [value]

@@ -264,9 +264,8 @@ class Sight:
 
     def is_repeating(self, action: Authorization) -> bool:
         """Whether the call's owner had this answer before. Nothing that others did changes it."""
-        is_own = (
-            self.has_owner and self.answered_at(action) is not None
-        )  # Even if a worker sent it.
+        # The action is its own even if a worker sent it.
+        is_own = self.has_owner and self.answered_at(action) is not None
         return is_own and not self.caller.is_beside(self, action) and self.is_again(action)
 
     def is_hidden(self, other: Authorization, action: Authorization) -> bool:
@@ -274,10 +273,14 @@ class Sight:
         return self.is_repeating(action) and other.id not in self.ask.memory.past.handed
 
     @property
+    def has_no_messages(self) -> bool:
+        """Whether neither an owner nor a user's words say what the call is made for."""
+        return not (self.has_owner or self.caller.kind.hears_user)
+
+    @property
     def is_program(self) -> bool:
         """Whether only the order of its calls shows if the caller is running again."""
-        kind = self.caller.kind
-        return kind.replays_late and not (self.has_owner or kind.hears_user)
+        return self.caller.kind.replays_late and self.has_no_messages
 
     def comes_next(self, later: Authorization, action: Authorization) -> bool:
         """Whether an owner that was given `action` again asked for nothing else before `later`."""
