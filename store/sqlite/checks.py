@@ -21,6 +21,15 @@ _LOOKS = 5
 
 def verify(path: str, db: sqlite3.Connection, *, any_size: bool = False) -> None:
     """Refuse anything but a whole store in a known format."""
+    # One transaction, or another process could migrate between reading the version and the schema.
+    db.execute("BEGIN")
+    try:
+        _verify(path, db, any_size)
+    finally:
+        db.rollback()
+
+
+def _verify(path: str, db: sqlite3.Connection, any_size: bool) -> None:
     application, version, pages, page_bytes = db.execute(queries("sqlite")["header"]).fetchone()
     if application != APPLICATION_ID:
         raise StoreError(

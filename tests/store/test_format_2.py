@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from onceward.store.interface import Snapshot
-from onceward.store.statements import FORMAT_VERSION, migrations
+from onceward.store.sqlite import checks, file
+from onceward.store.statements import FORMAT_VERSION, migrations, queries
 from tests.store.journals import Journal
 from tests.store.postgres_server import execute
 
@@ -44,6 +45,22 @@ def test_reading_leaves_format_1_and_writers_that_start_together_migrate_it(old,
     ]
     assert all(promise.result() for promise in promises)
     assert version(old) == FORMAT_VERSION
+
+
+def test_a_migration_in_the_middle_of_another_openers_check_is_no_damage(path):
+    with contextlib.closing(file.connect(str(path), "mode=rwc")) as migrating:
+        migrating.executescript(migrations("sqlite", target=1) + "PRAGMA journal_mode = WAL;")
+
+        class Overtaken(sqlite3.Connection):
+            def execute(self, statement, *arguments):
+                if statement == queries("sqlite")["schema"]:
+                    file.migrate(str(path), migrating)
+                return super().execute(statement, *arguments)
+
+        with contextlib.closing(sqlite3.connect(path, factory=Overtaken)) as checking:
+            checks.verify(str(path), checking)
+            assert not checking.in_transaction
+    assert version(str(path)) == FORMAT_VERSION
 
 
 def test_writers_that_cross_over_the_same_journals_keep_them_in_step(store_location, opened):
