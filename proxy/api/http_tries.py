@@ -18,7 +18,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from types import FrameType
+from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 REJECTING_STATUSES = frozenset({400, 401, 403, 404, 405, 413, 415, 422, 429})
@@ -165,7 +165,8 @@ def _by_twilios_client(error: BaseException) -> Earlier:
         return Earlier.HIDDEN
     session = getattr(client, "session", None)
     if getattr(client, "is_async", False):
-        if getattr(error, "method", "").upper() in _RESENT_BY_AIOHTTP:
+        # Twilio drops aiohttp's response, so nothing is left to show whether it was resent.
+        if str(getattr(error, "method", "")).upper() not in ("POST", "PATCH"):
             return Earlier.POSSIBLE
         return Earlier.POSSIBLE if "aiohttp_retry" in packages(session) else Earlier.NONE
     adapters = getattr(session, "adapters", {}).values()
@@ -176,7 +177,8 @@ def _by_twilios_client(error: BaseException) -> Earlier:
 def _by_libraries(causes: Sequence[BaseException]) -> Earlier:
     """A library without a rule here may have a retry loop, wherever it stands on the traceback.
 
-    The tool's own package may be installed too. So if there is only one package, it is the tool's.
+    The program's own package may be installed too. It is known by being the only one there, and by
+    importing onceward, which an SDK whose method serves as the tool does not.
     """
     known = _CARRIERS | CLIENTS | _COUNTED
     known = known.union(*(packages(each) for each in causes if _stainless_retries(each)))
@@ -184,8 +186,26 @@ def _by_libraries(causes: Sequence[BaseException]) -> Earlier:
     rest = itertools.dropwhile(lambda step: _leads_to_tool(*step), steps)
     files = {_package(frame): frame.f_code.co_filename for frame, _ in rest}
     others = files.keys() - known
-    has_library = len(others) > 1 and any(_is_installed(each, files[each]) for each in others)
-    return Earlier.HIDDEN if has_library else Earlier.NONE
+    if not any(_is_installed(each, files[each]) for each in others):
+        return Earlier.NONE
+    return Earlier.NONE if len(others) == 1 and _imports_onceward(*others) else Earlier.HIDDEN
+
+
+def _imports_onceward(package: str) -> bool:
+    """Whether a module of the package holds onceward, or one of its classes, functions or objects.
+
+    Only the types of the values are asked, since a lazy object may do anything when it is touched.
+    """
+    modules = (m for name, m in sys.modules.copy().items() if name.partition(".")[0] == package)
+    for value in (v for each in modules for v in list(getattr(each, "__dict__", {}).values())):
+        kind = type(value)
+        if kind is ModuleType:
+            home = value.__name__
+        else:
+            home = (value if kind in (type, FunctionType) else kind).__module__
+        if str(home).partition(".")[0] == "onceward":
+            return True
+    return False
 
 
 def _leads_to_tool(frame: FrameType, line: int) -> bool:

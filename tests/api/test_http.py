@@ -1,11 +1,14 @@
 """`http_rejected` on the real clients, against a server on loopback."""
 
 import concurrent.futures
+import contextlib
 import functools
 import http.server
 import os
 import socket
+import sys
 import threading
+import types
 
 import pytest
 
@@ -239,17 +242,22 @@ def test_an_unknown_library_anywhere_may_have_retried(server, tmp_path, client, 
     assert with_retries_off(error) and http_rejected(error) == (folder == "own")
 
 
-def test_the_tools_own_package_may_be_installed(shop, server):
-    package = {"__name__": "app", "clients": pytest.importorskip("urllib.request")}
-    source = "def pay(url: str) -> None: clients.urlopen(url, b'')"
-    exec(compile(source, "site-packages/app.py", "exec"), package)
-    pay = shop.proxy.tool(not_sent=http_rejected)(package["pay"])
+@pytest.mark.parametrize("imports", ["import onceward", "from onceward import Proxy", "import os"])
+def test_the_tools_own_package_may_be_installed_but_an_sdk_may_have_retried(
+    shop, server, monkeypatch, imports
+):
+    package, is_own = types.ModuleType("app"), "onceward" in imports
+    monkeypatch.setitem(sys.modules, "app", package)
+    source = "import urllib.request\ndef pay(url: str) -> None: urllib.request.urlopen(url, b'')"
+    exec(compile(f"{imports}\n{source}", "site-packages/app.py", "exec"), vars(package))
+    pay = shop.proxy.tool(not_sent=http_rejected)(package.pay)
     server.answers = [429, 200]
     with shop.proxy.run("installed"):
         with pytest.raises(OSError):
             pay(server.url)
-        pay(server.url)
-    assert server.requests == 2
+        with contextlib.suppress(InDoubt):
+            pay(server.url)
+    assert server.requests == 1 + is_own
 
 
 def test_a_framework_that_runs_the_tool_hides_no_retry(server):
