@@ -92,7 +92,7 @@ def chores(store: Store, before_us: int) -> Iterator[Chore]:
     """What can go from the shared journals without changing the answer to any call.
 
     An old journal goes whole if it is no longer in force, and its runs are all gone. Any other
-    loses its old entries, once a run that wrote one of them is gone.
+    loses its old entries to a summary, which names those of their runs that remain.
     """
     exists = functools.cache(lambda author: author.start_in(store) is not None)
     for listed in shared.summaries(store):
@@ -114,11 +114,9 @@ def _chores_in(
     marks = bytearray()
 
     def trim() -> Iterator[Chore]:
-        remaining = {author: at for author, at in folded.authors.items() if exists(author)}
-        is_due = last and last.position > trimmed_at + 1 and remaining != folded.authors
-        if last and is_due and listed.id.startswith(_TRIMMED):
-            folded.authors = remaining
-            runs = [[*author, at] for author, at in remaining.items()]
+        if last and last.position > trimmed_at + 1 and listed.id.startswith(_TRIMMED):
+            folded.authors = {author: at for author, at in folded.authors.items() if exists(author)}
+            runs = [[*author, at] for author, at in folded.authors.items()]
             fields = trimming.state_of(folded.record) | {"runs": runs}
             replaced = bytes(marks[: -tombstones.MARK_BYTES])
             del marks[: len(replaced)]

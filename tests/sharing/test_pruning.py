@@ -178,10 +178,15 @@ def test_workers_spend_exactly_a_budget_while_it_is_trimmed_and_copied(stored, b
     assert (len(stored.effects), left_of(backup, policy)) == (40, 0)
 
 
-def test_nothing_is_trimmed_while_its_runs_are_all_there(desk, clock):
-    spend(desk, clock, "a", "b")
-    prune(desk, "--prefix", "another")
-    assert kinds_in_sum(desk) == ["hold"] * 4
+def test_a_budget_is_trimmed_although_its_runs_are_all_kept(desk, backup, clock):
+    for runs in "ab", "cd":
+        spend(desk, clock, *runs)
+        copy(desk, backup)
+        prune(desk, "--prefix", "another")
+        assert kinds_in_sum(desk) == ["hold", "trim"]
+        desk.command("audit")
+    copy(desk, backup)
+    assert left_of(desk.another(), EVER) == left_of(backup, EVER) == 960
 
 
 def test_damage_to_a_summary_is_found(tmp_path, clock):
