@@ -17,7 +17,11 @@ from onceward.adapters.mcp.config import Config, Launch, crosscheck, from_text, 
 from onceward.adapters.mcp.config.client_entry import Entry
 from onceward.adapters.mcp.config.draft import Draft
 from onceward.adapters.mcp.config.placeholders import Guess
-from onceward.adapters.mcp.config.settings import ListenSettings, UpstreamSettings
+from onceward.adapters.mcp.config.settings import (
+    DEFAULT_START_SECONDS,
+    ListenSettings,
+    UpstreamSettings,
+)
 from onceward.adapters.mcp.listing import Listed
 from onceward.adapters.mcp.terminal import tell
 from onceward.files.faults import Fault
@@ -81,7 +85,9 @@ class _Trial:
     def upstream(self) -> UpstreamSettings:
         """With the environment and the folder that the client would give the gateway."""
         env = self.config.upstream.env | {name: self.env[name] for name in self._entry.env}
-        return self.config.upstream.model_copy(update={"env": env, "cwd": self.cwd})
+        start_s = max(self._entry.start_s, DEFAULT_START_SECONDS)  # A person is waiting for `init`.
+        changes = {"env": env, "cwd": self.cwd, "start_timeout": start_s}
+        return self.config.upstream.model_copy(update=changes)
 
     def read(self, text: str) -> Config:
         return from_text(text, self.path, self.launch)
@@ -125,6 +131,7 @@ class _Trial:
         theirs, ours = kept.upstream, from_text(text, self.path, launch).upstream
         if not (
             (theirs.command, theirs.url, kept.listen) == (ours.command, ours.url, None)
+            and theirs.start_timeout >= self._entry.start_s
             and theirs.headers.items() >= ours.headers.items()
             and ("cwd" not in ours.model_fields_set or theirs.cwd == ours.cwd)
             and all(theirs.env.get(name) == ours.env[name] for name in self.draft.required)

@@ -159,12 +159,20 @@ async def test_so_is_a_url_that_turns_the_gateway_away(rig, response, reason):
     assert printed == entry and reason in result.stderr
 
 
-async def test_so_is_one_that_asks_for_a_login_only_at_a_call(rig):
+@pytest.mark.parametrize(
+    ("page", "field"),
+    [
+        ("oauth-protected-resource", "authorization_servers"),
+        ("oauth-authorization-server", "authorization_endpoint"),
+        ("openid-configuration", "token_endpoint"),
+    ],
+)
+async def test_so_is_one_that_asks_for_a_login_only_at_a_call(rig, page, field):
     puppet(rig.folder)
-    inner, about = puppet_app(rig.folder), JSONResponse({"authorization_servers": [URL]})
+    inner, about = puppet_app(rig.folder), JSONResponse({field: [URL]})
 
     async def app(scope, receive, send):
-        is_about = scope.get("path") == "/.well-known/oauth-protected-resource"
+        is_about = scope.get("path") == f"/.well-known/{page}"
         await (about if is_about else inner)(scope, receive, send)
 
     await rig.web.start(app)
@@ -178,6 +186,22 @@ def test_so_is_a_command_that_starts_and_speaks_another_protocol(tmp_path):
     program, *args = puppet(tmp_path, version="1999-01-01")
     result, printed = init_one(entry := {"command": program, "args": args})
     assert printed == entry and "unknown version of the protocol" in result.stderr
+
+
+def test_so_is_a_command_that_never_answers(monkeypatch):
+    monkeypatch.setattr("onceward.adapters.mcp.init.DEFAULT_START_SECONDS", 0.05)
+    entry = {"command": sys.executable, "args": ["-c", "import sys; sys.stdin.read()"]}
+    result, printed = init_one(entry)
+    assert printed == entry and "did not answer within" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("fields", "seconds"),
+    [({}, 600), ({"startup_timeout_sec": 900}, 900), ({"startup_timeout_ms": 700_000}, 700)],
+)
+def test_the_gateway_waits_for_a_start_as_long_as_the_client_does(fields, seconds):
+    _, entry = init_one({"command": "run", **fields}, "--offline")
+    assert started(entry).upstream.start_timeout == seconds
 
 
 def test_a_tool_that_a_file_cannot_name_goes_by_its_hints(tmp_path):

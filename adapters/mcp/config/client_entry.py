@@ -99,6 +99,15 @@ class Entry:
         return given if is_seconds else given / 1000
 
     @property
+    def start_s(self) -> float:
+        """How long the client waits for the server to start, as far as the entry says, or 0."""
+        for field, per_second in ("startup_timeout_sec", 1), ("startup_timeout_ms", 1000):
+            given = self._fields.get(field)
+            if isinstance(given, int | float) and 0 < given < 10**9:
+                return given / per_second
+        return 0
+
+    @property
     def has_credentials(self) -> bool:
         """Whether it says who is calling, so that the client has no need to log in."""
         url = self.url or ""

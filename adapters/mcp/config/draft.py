@@ -87,6 +87,9 @@ class Draft:
             lines += [f"secrets = [{', '.join(map(_quoted, self._secrets))}]"]
         if (entry.timeout_s or 0) > DEFAULT_TIMEOUT_SECONDS:
             lines.append(f"timeout = {entry.timeout_s:g}")
+        # A client's limit may be set outside its entry, or be none, so the gateway's is generous.
+        start_s = max(entry.start_s, entry.timeout_s or 0, DEFAULT_TIMEOUT_SECONDS)
+        lines += ["# How long the server may take to start.", f"start_timeout = {start_s:g}"]
         known_s = entry.client.timeout_s and entry.timeout_s  # Another client's has no known unit.
         self._opening = _OPENING.format(
             store=_quoted(store or "record.db"),

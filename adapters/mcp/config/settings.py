@@ -16,6 +16,7 @@ from onceward.files.workflows import Form
 
 DEFAULT_PORT = 8750
 DEFAULT_TIMEOUT_SECONDS = 600.0
+DEFAULT_START_SECONDS = 60.0
 DEFAULT_MAX_SESSIONS = 64
 DEFAULT_IDLE_SECONDS = 1800.0
 MAX_SECONDS = 10**9
@@ -326,6 +327,7 @@ class UpstreamSettings(Form):
     headers: dict[Header, TextOrVariable] = Field(default_factory=dict)
     protocol: Literal["auto", "legacy", "modern"] = "auto"
     timeout: Seconds = DEFAULT_TIMEOUT_SECONDS
+    start_timeout: Seconds = DEFAULT_START_SECONDS
 
     @model_validator(mode="after")
     def _check(self) -> Self:

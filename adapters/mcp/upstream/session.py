@@ -27,7 +27,6 @@ from onceward.adapters.mcp.upstream.link import (
     mirrored_headers,
 )
 
-START_SECONDS = 60.0
 CLOSE_SECONDS = 10.0
 RECONNECT_SECONDS = 10.0
 """How long a call waits for an upstream that is down, before it looks for a replay."""
@@ -44,6 +43,8 @@ class Upstream:
 
     def __init__(self, settings: UpstreamSettings, listener: Listener) -> None:
         self._settings = settings
+        self._start_s = settings.start_timeout
+        """For connecting, and for each request that the gateway makes of its own accord."""
         self._listener = listener
         self._link: Link | None = None
         self._connecting: asyncio.Task[Link] | None = None
@@ -158,7 +159,7 @@ class Upstream:
         cursors: set[str] = set()
         try:
             for _ in range(MAX_TOOL_PAGES if "tools" in self.capabilities else 0):
-                page = await link.request("tools/list", params, START_SECONDS)
+                page = await link.request("tools/list", params, self._start_s)
                 tools |= {tool.name: tool for tool in tools_in(page)}
                 # An empty cursor is a cursor like any other. One that comes again is the end.
                 if not isinstance(cursor := page.get("nextCursor"), str) or cursor in cursors:
@@ -203,7 +204,7 @@ class Upstream:
             if stream := self._streams.pop(uri, None):
                 stream.cancel()
             elif (link := self._link) and link.usable and not link.is_modern:
-                self._spawn(link.request("resources/unsubscribe", {"uri": uri}, START_SECONDS))
+                self._spawn(link.request("resources/unsubscribe", {"uri": uri}, self._start_s))
 
     async def disconnect(self) -> None:
         """End the connection, and with it a process on stdio. The next request makes another."""
@@ -245,7 +246,7 @@ class Upstream:
 
     async def _connect(self) -> Link:
         try:
-            async with asyncio.timeout(START_SECONDS):
+            async with asyncio.timeout(self._start_s):
                 try:
                     link = await self._open(handshake=self._prefers_handshake)
                 except (MCPError, TurnedAway):
@@ -274,7 +275,7 @@ class Upstream:
             if link.is_modern and self._changing_lists():
                 await self._subscribe(link, None)
             elif not link.is_modern and self.log_level:
-                await link.request("logging/setLevel", {"level": self.log_level}, START_SECONDS)
+                await link.request("logging/setLevel", {"level": self.log_level}, self._start_s)
         for uri in list(self._watchers):
             with contextlib.suppress(MCPError):
                 await self._subscribe(link, uri)
@@ -284,7 +285,7 @@ class Upstream:
 
     async def _subscribe(self, link: Link, uri: str | None) -> None:
         if not link.is_modern:
-            await link.request("resources/subscribe", {"uri": uri}, START_SECONDS)
+            await link.request("resources/subscribe", {"uri": uri}, self._start_s)
             return
         if uri not in self._streams:
             self._acknowledged[uri] = asyncio.Event()
@@ -321,7 +322,7 @@ def explained(error: BaseException) -> str:
         cause = cause.__cause__
     said = str(cause) or type(cause).__name__
     if isinstance(cause, TimeoutError):
-        said = f"it did not answer within {START_SECONDS:.0f} seconds"
+        said = "it did not answer within upstream.start_timeout"
     elif isinstance(cause, NoAnswer) and isinstance(cause.__cause__, ConnectionClosedError):
         said = "it ended before it had answered"
     elif isinstance(cause, TurnedAway) and cause.status in (401, 403):

@@ -15,8 +15,10 @@ from onceward.adapters.mcp.listing import Json, Listed, table
 from onceward.adapters.mcp.upstream.link import PROBE_SECONDS, NoAnswer, TurnedAway, Undelivered
 from onceward.adapters.mcp.upstream.session import Upstream, explained
 
-_DID_NOT_START = (FileNotFoundError, NotADirectoryError, PermissionError, TimeoutError, NoAnswer)
-_LOGIN_PATH = "/.well-known/oauth-protected-resource"
+_DID_NOT_START = (FileNotFoundError, NotADirectoryError, PermissionError, NoAnswer)
+_LOGIN_PAGES = ("oauth-protected-resource", "oauth-authorization-server", "openid-configuration")
+"""Under `/.well-known`. A client that does not find the first looks for the others."""
+_LOGIN_FIELDS = ("authorization_servers", "authorization_endpoint", "token_endpoint")
 
 
 @dataclass
@@ -59,11 +61,12 @@ async def survey(settings: UpstreamSettings) -> Survey:
 async def offers_login(url: str) -> bool:
     """Whether the server announces OAuth. Some list their tools to anyone, and ask at a call."""
     parts = urlsplit(url)
-    async with httpx2.AsyncClient(timeout=PROBE_SECONDS) as http:
-        for path in dict.fromkeys([_LOGIN_PATH + parts.path.rstrip("/"), _LOGIN_PATH]):
+    ends = dict.fromkeys([parts.path.rstrip("/"), ""])
+    async with httpx2.AsyncClient(timeout=PROBE_SECONDS, follow_redirects=True) as http:
+        for path in (f"/.well-known/{page}{end}" for page in _LOGIN_PAGES for end in ends):
             with contextlib.suppress(httpx2.HTTPError, ValueError):
                 response = await http.get(parts._replace(path=path, query="").geturl())
                 about = response.raise_for_status().json()
-                if isinstance(about, dict) and about.get("authorization_servers"):
+                if isinstance(about, dict) and any(map(about.get, _LOGIN_FIELDS)):
                     return True
     return False
