@@ -14,6 +14,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -26,9 +27,18 @@ from onceward.adapters.base import Answer
 from onceward.turns import Item, ModelTurn, Summary, ToolCall, UserMessage
 
 # The API wants a result for every call, so a program that was interrupted makes one up, with
-# `is_error`. The model has then not learnt what became of the call. Only an error that begins as
-# one of onceward's refusals does has told it something.
-_REFUSAL_OPENINGS = ("Refused", "Failed", "Not sent", "Outcome unknown", "This conversation was")
+# `is_error`. The model has then not learnt what became of the call. Only one of onceward's own
+# refusals has told it something. A program may open with the same word, so the rest must fit too.
+_OWN_REFUSAL = re.compile(
+    r"Refused: [^\n]+ (was not sent[:,]|is not sent again[.,]) "
+    r"|Failed: .* \(This is final[.,] "
+    r"|Not sent: .* The call may be corrected or tried later\.\)"
+    r"|Outcome unknown: .* Do not try to do it another way[.;]"
+    r"|Not run: .* was not run, because an equal call was made earlier\."
+    r"|This conversation was rewound, but restoring the record was refused: "
+    r"|.*\nPartly done: that is about one step of this tool\.",
+    re.DOTALL,
+)
 
 _CUT_SHORT = ("max_tokens", "model_context_window_exceeded", "server_timeout")
 _WHOLE = (None, "tool_use", "end_turn", "stop_sequence")
@@ -85,7 +95,7 @@ def _words(blocks: list[Any]) -> Any:
 def _is_from_the_tool(result: Any) -> bool:
     if not (field(result, "is_error") or field(result, "status") == "failed"):
         return field(result, "status") in (None, "completed")
-    return any(str(field(b, "text")).startswith(_REFUSAL_OPENINGS) for b in blocks_of(result))
+    return any(_OWN_REFUSAL.match(str(field(b, "text"))) for b in blocks_of(result))
 
 
 def _declined(blocks: list[Any], last: Any) -> int:

@@ -1,6 +1,7 @@
 """The dispatcher for the Messages API. Random conversations are in test_conversations.py."""
 
 import asyncio
+import contextlib
 import json
 
 import pytest
@@ -8,7 +9,7 @@ from anthropic import beta_tool
 from anthropic.lib.tools import BetaBuiltinFunctionTool
 
 from onceward import NotSent, ToolFailed, budget
-from onceward.adapters.anthropic import Dispatcher
+from onceward.adapters.anthropic import Dispatcher, _messages
 from onceward.testing import CrashTestFailed, crash_test
 from tests.adapters.anthropic_kit import REQUEST, Model, results_in, said, text, use, user
 
@@ -179,7 +180,11 @@ def test_only_the_user_lifts_a_refusal(proxy, status, effects):
     assert effects == ["closed", "done"]
 
 
-def test_a_made_up_result_does_not_count_as_the_tools(proxy, effects):
+@pytest.mark.parametrize(
+    "opening",
+    ["Interrupted", "Failed to", "Failed", "Refused", "Not sent", "Outcome unknown"],
+)
+def test_a_made_up_result_does_not_count_as_the_tools(opening, proxy, effects):
     @proxy.tool(repeat=True)
     def buy() -> str:
         effects.append("cup")
@@ -187,11 +192,32 @@ def test_a_made_up_result_does_not_count_as_the_tools(proxy, effects):
 
     dispatcher, call = Dispatcher(proxy, [buy], run_id="r"), use("buy")
     dispatcher.dispatch([said(call)])  # The process dies before it saves the result.
-    made_up = {"type": "tool_result", "tool_use_id": call["id"], "content": "Interrupted."}
+    made_up = {
+        "type": "tool_result",
+        "tool_use_id": call["id"],
+        "content": f"{opening}: restart",
+    }
     messages = [said(call), user([made_up | {"is_error": True}])]
     assert turn(dispatcher, messages, use("buy"))[0]["content"].startswith("Already done")
     turn(dispatcher, messages, use("buy"))
     assert effects == ["cup", "cup"]
+
+
+def test_each_refusal_that_tells_of_an_action_counts_as_read(proxy):
+    @proxy.once(key="order")
+    def pay(order: str, cents: int = 1) -> None:
+        if error := {"no": ToolFailed, "busy": NotSent, "slow": TimeoutError}.get(order):
+            raise error("Two\nlines")
+
+    dispatcher, messages = Dispatcher(proxy, [pay], run_id="r"), []
+    turn(dispatcher, messages, use("pay", order="paid"))
+    with contextlib.suppress(TimeoutError):
+        turn(dispatcher, [*messages], use("pay", order="slow"))
+    for order, opening in {"paid": "Refused", "no": "Failed", "busy": "Not sent"}.items():
+        (result,) = turn(dispatcher, messages, use("pay", order=order, cents=2))
+        assert result["content"].startswith(opening) and _messages._is_from_the_tool(result)
+    (result,) = turn(dispatcher, messages, use("pay", order="slow"))
+    assert result["content"].startswith("Outcome unknown") and _messages._is_from_the_tool(result)
 
 
 def test_a_bare_tools_refusal_counts_as_read(proxy, effects):
