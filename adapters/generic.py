@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from onceward import Authority, Denied, OncewardError, Proxy, Rule
 from onceward.adapters._shared.dispatching import as_text, by_name, finish_elsewhere
+from onceward.adapters._shared.remade import Remade
 from onceward.adapters._shared.runs import ToolOptions, declarations, govern
 from onceward.adapters._shared.wording import NO_RUN
 from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
@@ -196,7 +197,7 @@ class OncewardTools:
 
         wrapper = awaited if inspect.iscoroutinefunction(function) else blocking
         wrapper.__name__ = wrapper.__qualname__ = name  # A partial has none to copy.
-        return cast("F", functools.wraps(function)(wrapper))
+        return cast("F", Remade(functools.wraps(function)(wrapper), self.wrap, function))
 
     @contextlib.contextmanager
     def carry(self) -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import pickle
 from unittest import mock
 
@@ -110,8 +111,8 @@ async def with_generic_object(tools):
     return [tools.wrap(pay)("1")]
 
 
-# The Agents SDK's own tools need cloudpickle, and `pickle` finds a function only by its name.
-PLAIN = {ask: make for ask, make in MADE.items() if ask not in (with_agents, with_generic)}
+# The Agents SDK's own tools need cloudpickle.
+PLAIN = {ask: make for ask, make in MADE.items() if ask is not with_agents}
 PLAIN[with_generic_object] = lambda p: generic.OncewardTools(p, **NAMED)
 
 
@@ -129,6 +130,25 @@ async def test_what_an_adapter_has_patched_still_takes_a_plain_pickle(ask, proxy
     await ask((patched, adapter))
     copied = pickle.loads(pickle.dumps(patched))
     assert kinds(await ask((copied, adapter))) == ["Already done"]
+
+
+async def look_up(order: str) -> str:
+    return order
+
+
+def test_a_wrapped_function_passes_for_a_function_and_keeps_its_changes(proxy):
+    original = generic.OncewardTools(proxy).wrap(look_up)
+    original.__doc__, original.tag = "Find it.", 1
+    for each in original, pickle.loads(pickle.dumps(original)), copy.deepcopy(original):
+        assert inspect.isfunction(each) and inspect.iscoroutinefunction(each)
+        assert inspect.signature(each) == inspect.signature(look_up)
+        assert (each.__name__, each.__doc__, each.tag) == ("look_up", "Find it.", 1)
+    assert inspect.ismethod(type("Holder", (), {"method": original})().method)
+
+
+def test_a_function_that_wrap_has_decorated_is_pickled_by_its_name(proxy, monkeypatch):
+    monkeypatch.setitem(globals(), "look_up", generic.OncewardTools(proxy).wrap(look_up))
+    assert pickle.loads(pickle.dumps(look_up)) is look_up
 
 
 def test_anthropics_runner_raises_if_a_tool_runs_past_it(proxy, monkeypatch):
