@@ -16,10 +16,11 @@ history is its own turns and the user's messages.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from google.adk.agents import BaseAgent, SequentialAgent
+from google.adk.agents import BaseAgent, InvocationContext, LoopAgent, SequentialAgent
 from google.adk.events import Event, get_active_events
 from google.adk.tools.tool_context import ToolContext
 from google.genai import types
@@ -30,7 +31,11 @@ _ASKS_THE_CLIENT = ("adk_request_confirmation", "adk_request_credential", "adk_r
 """Calls that ADK writes in the model's name, to pause an invocation."""
 
 _ENDED = "onceward_ended"
-"""In an event's `custom_metadata`: false if its result ends an agent, but not the run."""
+"""In an event's `custom_metadata`: whether its result ends the run, and not just an agent.
+Without it, `skip_summarization` says so."""
+
+_at_work = weakref.WeakValueDictionary[tuple[str, str, str], InvocationContext]()
+"""The context of each agent that has called a tool, by its invocation, name and branch."""
 
 _ASIDES = ("thought", "thought_signature", "part_metadata")
 
@@ -59,15 +64,46 @@ class Position(NamedTuple):
     """Several if the model made equal calls under one id, and none for a workflow's tool node."""
 
 
-def mark_ending(event: Event, running: object) -> None:
+def note_agent(context: ToolContext) -> None:
+    """Call this before a tool is run. Events come with the root's context, and not this one."""
+    own = context._invocation_context  # The public method gives a copy, which would not change.
+    _at_work[context.invocation_id, context.agent_name, context.branch or ""] = own
+
+
+def mark_ending(event: Event, invocation: InvocationContext) -> None:
     """Call this before an event is stored, since the agents may be others when it is read."""
-    if not (event.actions.skip_summarization and isinstance(running, BaseAgent)):
-        return
-    agent = running.root_agent.find_agent(event.author)
+    own = _at_work.get((event.invocation_id, event.author, event.branch or ""))
+    is_cut_short = bool(own and own.end_invocation and event.get_function_responses())
+    if is_cut_short or event.actions.skip_summarization:
+        is_last = not _another_agent_follows(event, invocation)
+        if is_cut_short or not is_last:
+            event.custom_metadata = {**(event.custom_metadata or {}), _ENDED: is_last}
+
+
+def _another_agent_follows(event: Event, invocation: InvocationContext) -> bool:
+    """Despite its name, `end_invocation` ends only one agent: its parent has another context."""
+    running = invocation.agent
+    agent = running.root_agent.find_agent(event.author) if isinstance(running, BaseAgent) else None
     while agent and (parent := agent.parent_agent):
-        if isinstance(parent, SequentialAgent) and parent.sub_agents[-1] is not agent:
-            event.custom_metadata = {**(event.custom_metadata or {}), _ENDED: False}
+        is_looping = isinstance(parent, LoopAgent) and not event.actions.escalate
+        in_order = is_looping or isinstance(parent, SequentialAgent)
+        if in_order and parent.sub_agents[-1] is not agent:
+            return True
+        if is_looping:
+            limit = getattr(parent, "max_iterations", None)
+            rounds = 1 + sum(_is_earlier_ending(each, event) for each in invocation.session.events)
+            if not limit or rounds % limit:
+                return True
         agent = parent
+    return False
+
+
+def _is_earlier_ending(earlier: Event, event: Event) -> bool:
+    """Whether the same agent finished with it, in the same invocation."""
+    if (earlier.invocation_id, earlier.author) != (event.invocation_id, event.author):
+        return False
+    is_marked = _ENDED in (earlier.custom_metadata or {})
+    return is_marked or bool(earlier.content and earlier.is_final_response())
 
 
 def position_of(name: str, context: ToolContext) -> Position:
@@ -179,8 +215,8 @@ def _entries(events: list[Event]) -> Iterator[_Entry]:
 
         if responses := event.get_function_responses():
             replies |= {(each.id, each.name): spoke for each in responses if each.id not in paused}
-            is_last = (event.custom_metadata or {}).get(_ENDED, True)
-            if actions.skip_summarization and is_last and not paused:  # The result is the answer.
+            is_last = (event.custom_metadata or {}).get(_ENDED, actions.skip_summarization)
+            if is_last and not paused:  # The result is the answer.
                 yield _Entry(ModelTurn(), branch)
         elif event.author == "user":
             # What a workflow hands to a node is also written as the user's, with the node's path.

@@ -18,7 +18,7 @@ from onceward.adapters._shared.pausing import CanPause
 from onceward.adapters._shared.reply_data import KEY, Held
 from onceward.adapters.adk import _replies, _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
-from onceward.adapters.adk._history import mark_ending, position_of
+from onceward.adapters.adk._history import mark_ending, note_agent, position_of
 
 
 class OncewardPlugin(CanPause[ToolContext], BasePlugin):
@@ -69,6 +69,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
                 f"{tool.name} cannot be governed through tools=, because in a live session it runs "
                 "after its call has returned. Put its effect in a decorated function"
             )
+        note_agent(tool_context)
         _tools.run_through(self._govern, tool, tool_context)
 
     async def after_tool_callback(
@@ -99,7 +100,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
             id: held for id in calls if (held := self._held.take((event.invocation_id, id)))
         }:
             event.custom_metadata = {**(event.custom_metadata or {}), KEY: data}
-        mark_ending(event, invocation_context.agent)
+        mark_ending(event, invocation_context)
 
     async def _govern(
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -22,6 +23,7 @@ INTERRUPTS = (NodeInterruptedError,)
 
 _AGENT_FAILURES = ("Error running sub-agent: ", "Error: agent ")
 _ERROR_TEXTS = ("error", "error_message", "error_details", "message")
+_NAMES_A_STATUS = re.compile("(status|state)$", re.IGNORECASE)
 
 _errors_inside: ContextVar[list[str] | None] = ContextVar("adk_errors_inside", default=None)
 
@@ -78,14 +80,20 @@ class ResultReader:
         if not isinstance(result, dict):
             return False
         status = result.get("status")
-        # A tool that was asked to set something to "error" may only be saying that it has.
-        is_flagged = status in ("error", "ERROR") and status not in self._arguments.values()
+        is_flagged = status in ("error", "ERROR") and not self._only_echoes(result)
         if not (is_flagged or result.get("error")):
             return result.get("isError") or result.get("is_error")  # An MCP server's flag.
         text = str(next(filter(None, map(result.get, _ERROR_TEXTS)), result))
         # ADK's tools for Google's services are functions, and write "ERROR" for any exception.
         is_own = isinstance(self._tool, FunctionTool) and status != "ERROR"
         return SwallowedError(text) if self._is_foreign and not is_own else text
+
+    def _only_echoes(self, result: dict[str, Any]) -> bool:
+        """A tool that was asked to set a status to "error" may only be saying that it has."""
+        given = self._arguments
+        asked = (value for name, value in given.items() if _NAMES_A_STATUS.search(name))
+        reasons = (result.get(name) for name in _ERROR_TEXTS if name != "message")
+        return result["status"] in asked and all(e in given.values() for e in reasons if e)
 
     def _agent_has_failed(self, result: Any) -> bool:
         if isinstance(result, str) and result:

@@ -26,7 +26,8 @@ from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
 from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
-from onceward.adapters.langchain._messages import MARK, Messages, with_ending
+from onceward.adapters.langchain._edges import is_last_node
+from onceward.adapters.langchain._messages import BY_EDGE, MARK, Messages, with_ending
 from onceward.turns import Stored
 
 # Older versions of LangGraph do not check the value that an interrupt is resumed with.
@@ -141,13 +142,15 @@ class Call:
         note = "\n".join(filter(None, notes))
 
         data = answer.data or self.data
-        graph = self._request.runtime.config.get("metadata", {}).get("ls_integration")
+        config = self._request.runtime.config
+        graph = config.get("metadata", {}).get("ls_integration")
         ending = _results.goes_to_end(reply, graph == "langchain_create_agent") or self._ending
+        is_last = not (ending or _results.goes_anywhere(reply)) and is_last_node(config)
 
         def change(message: ToolMessage) -> ToolMessage:
             is_ours = self.has_answered and (self.is_governed or message.status == "error")
-            if note or is_ours or ending is not None:
-                message = with_ending(message, bool(ending))
+            if note or is_ours or is_last or ending is not None:
+                message = with_ending(message, BY_EDGE if is_last else bool(ending))
             if not (note or is_ours):
                 return message
             content = message.content

@@ -7,7 +7,7 @@ import contextlib
 import threading
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from langchain_core.runnables import RunnableConfig
@@ -74,6 +74,23 @@ class Checkpoints:
             found = Relation.BEFORE_INPUT if source == "input" and not depth else found
             link = self._link(namespace, parent)
         return None
+
+    def steps_back(self) -> Iterator[CheckpointTuple]:
+        """What the outermost graph has saved after each of its steps, from here to its start."""
+        if self.saver is None or not self.graphs:
+            return
+        namespace, current = self.graphs[0]
+        with contextlib.suppress(NotImplementedError, asyncio.InvalidStateError):
+            is_saved = self._configurable.get(_DURABILITY) != "exit"
+            is_saved = is_saved and self._link(namespace, current, wait=True) is not None
+            found = self._get(namespace, current if is_saved else None)
+            while found:
+                if found.metadata.get("source") == "loop":
+                    yield found
+                parent = (found.parent_config or {}).get("configurable", {}).get("checkpoint_id")
+                found = self._get(namespace, parent) if parent else None
+                if found and found.checkpoint["id"] != parent:
+                    return
 
     def _link(self, namespace: str, at: str, wait: bool = False) -> tuple[str, str] | None:
         """A checkpoint's parent and source, if it is saved."""

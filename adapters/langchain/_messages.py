@@ -12,7 +12,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from langchain_core import messages as lc
@@ -31,6 +31,9 @@ _FINAL = "onceward_final"
 
 ENDED = "onceward_ended"
 """Another, for whether the run ended on this reply. Without it, `return_direct` has to tell."""
+
+BY_EDGE = "by_edge"
+"""A value of `ENDED`: the run ends, unless another tool of the turn sends it elsewhere."""
 
 _SAID = ("text", "text-plain", "refusal", "image", "image_url", "audio", "video", "file")
 _ROLES: dict[type, str] = {
@@ -109,8 +112,10 @@ class Messages:
         return self._needs(call["name"] in self._direct for call in calls)
 
     def _has_ended(self, turn: lc.AIMessage, replies: Sequence[lc.ToolMessage | None]) -> bool:
-        marks = {each.response_metadata.get(ENDED) for each in replies if each} - {None}
-        return any(marks) if marks else self._ends_directly(turn.tool_calls)
+        marks = {each.response_metadata.get(ENDED) for each in replies if each}
+        if marks <= {None}:
+            return self._ends_directly(turn.tool_calls)
+        return True in marks or marks == {BY_EDGE}
 
     def earlier(self) -> Iterator[tuple[int, Any, list[lc.ToolMessage | None]]]:
         """Newest first: each position and message, and for a model's, the reply to each call."""
@@ -126,27 +131,34 @@ class Messages:
             elif lc.HumanMessage in kinds:
                 yield position, message, []
 
-    def history(self) -> Iterator[Item]:
+    def history(self, has_ended_on: Callable[[lc.ToolMessage, int], bool]) -> Iterator[Item]:
+        """`has_ended_on` is asked about a reply that the user follows, if no mark tells."""
         yield _model_turn(self.turn, [None] * len(self.turn.tool_calls))
         replies: dict[str | None, lc.ToolMessage] = {}
-        is_replied_to = False
+        is_replied_to = user_follows = False
+        before_user: tuple[lc.ToolMessage, int] | None = None
         for position in reversed(range(self.position)):
             message = self.all[position]
             role = _role(message)
             if role == "user" and _is_from_the_user(message):
                 yield UserMessage(message.text)
+                user_follows = True
             elif role == "assistant" and getattr(message, "tool_calls", None):
                 own = [replies.get(call["id"]) for call in message.tool_calls]
                 replies = {}
                 structured = [_is_structured_answer(reply) for reply in own]
-                if (any(structured) or self._has_ended(message, own)) and all(own):
+                is_marked = any(structured) or self._has_ended(message, own)
+                if all(own) and (is_marked or (before_user and has_ended_on(*before_user))):
                     yield ModelTurn()
+                before_user = None
                 if not all(structured):
                     yield _model_turn(message, own)
             elif role == "assistant" and not is_replied_to and _is_answer(message):
                 yield ModelTurn()
             elif role == "tool":
                 replies[message.tool_call_id] = message
+                before_user = (message, position) if user_follows else before_user
+            user_follows = user_follows and role in ("user", "")
             is_replied_to = role in ("tool", "function")
 
 
@@ -212,9 +224,20 @@ def mark_structured_answer(messages: Sequence[lc.BaseMessage]) -> None:
             each.response_metadata[_FINAL] = True
 
 
-def with_ending(reply: lc.ToolMessage, has_ended: bool = True) -> lc.ToolMessage:
+def with_ending(reply: lc.ToolMessage, has_ended: bool | str = True) -> lc.ToolMessage:
     metadata = {**reply.response_metadata, ENDED: has_ended}
     return reply.model_copy(update={"response_metadata": metadata})
+
+
+def is_last_word(state: Any, reply: lc.ToolMessage, position: int) -> bool | None:
+    """Whether the reply ends the messages of a saved state. None if it is not among them."""
+    for values in _message_lists(state):
+        for at in reversed(range(len(values))):
+            each = values[at]
+            is_alike = _role(each) == "tool" and each.tool_call_id == reply.tool_call_id
+            if is_alike and (each.id == reply.id if reply.id else at == position):
+                return not any(_role(m) and not _is_notification(m) for m in values[at + 1 :])
+    return None
 
 
 def mark_ending(state: Any) -> dict[str, Any] | None:

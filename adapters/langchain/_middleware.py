@@ -171,7 +171,7 @@ class OncewardMiddleware(CanPause[ToolCallRequest], AgentMiddleware[Any, Any]):
         here = Here(request, messages, loop)
         turn = adapter.turn(
             request,
-            messages.history(),
+            messages.history(here.has_ended_on),
             default_run_id=thread_of(request),
             inherited=functools.partial(_format1.inherited, here),
             lane=here.lane,

@@ -13,11 +13,13 @@ import threading
 from typing import NamedTuple
 
 from langchain_core.messages import AIMessage, ToolMessage
+from langgraph.checkpoint.base import CheckpointTuple
 from langgraph.prebuilt.tool_node import ToolCallRequest
 from langgraph.runtime import RunControl, get_runtime
 
 from onceward.adapters.langchain._checkpoints import Checkpoints
-from onceward.adapters.langchain._messages import Messages, is_summary, mark_of
+from onceward.adapters.langchain._edges import has_finished
+from onceward.adapters.langchain._messages import Messages, is_last_word, is_summary, mark_of
 from onceward.turns import Lane, Relation
 
 REMEMBERED_INVOCATIONS = 16_384
@@ -82,6 +84,8 @@ class Here:
     ) -> None:
         config, thread = request.runtime.config, thread_of(request)
         self._checkpoints = Checkpoints(config, loop)
+        self._steps = self._checkpoints.steps_back()
+        self._step: CheckpointTuple | None = None
         self.replies: dict[str, list[ToolMessage | None]] = {}
         """For each earlier turn in the messages, by its digest, the reply to each of its calls."""
         prompts, latest, earlier_turns = [], "", 0
@@ -122,6 +126,19 @@ class Here:
         self.lane = Lane(name, text, self._recorded, conversation, task)
         self.mark = {"place": digest(self.lane.place)}
         """For the replies, so that later turns know this one without reading any checkpoint."""
+
+    def has_ended_on(self, reply: ToolMessage, position: int) -> bool:
+        """Whether the checkpoints show that a run finished with this reply as its last word.
+
+        Ask about the newest reply first, since the checkpoints are read only once.
+        """
+        while step := self._step or next(self._steps, None):
+            self._step = step
+            is_last = is_last_word(step.checkpoint["channel_values"], reply, position)
+            if is_last is not False:
+                return bool(is_last) and has_finished(step)
+            self._step = None
+        return False
 
     def _recorded(self, text: str) -> Relation:
         there = Place(*json.loads(text))

@@ -33,6 +33,12 @@ def goes_to_end(value: Any, in_agent: bool) -> bool:
     )
 
 
+def goes_anywhere(value: Any) -> bool:
+    """Whether a command names what runs next, whatever the graph's edges say."""
+    values = value if isinstance(value, list) else [value]
+    return any(isinstance(each, Command) and each.goto for each in values)
+
+
 def with_reply(value: Any, call_id: str | None, change: Callable[[ToolMessage], Any]) -> Any:
     """A copy in which the message that answers the call is changed, wherever a tool put it."""
     return _with_replies(value, lambda answered: answered == call_id, change)

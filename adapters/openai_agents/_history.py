@@ -19,7 +19,6 @@ from agents.tool_context import ToolContext
 from onceward import HistoryEntry
 from onceward.adapters._shared import format1
 from onceward.adapters._shared.openai_items import field, read_back
-from onceward.adapters.openai_agents._team import with_endings
 from onceward.turns import After, Item, ModelTurn, Summary, ToolCall, UserMessage
 
 
@@ -30,7 +29,6 @@ class Start(NamedTuple):
     """As it was before any handoff filtered it."""
     after: After | None = None
     """The history that a server holds."""
-    agent: Any = None
 
 
 _starts: weakref.WeakKeyDictionary[object, Start] = weakref.WeakKeyDictionary()
@@ -52,7 +50,6 @@ class History:
     def __init__(self, ctx: RunContextWrapper[Any], agent: Any, start: Start | None = None) -> None:
         run = run_of(ctx)
         self._start = start or (_starts.get(run) if run else None) or Start(ctx.turn_input)
-        self._first = self._start.agent or agent
         records = ctx._tool_invocations
         in_hand = ctx.tool_call_id if isinstance(ctx, ToolContext) else None
         calls = []
@@ -81,7 +78,7 @@ class History:
         yield from (ModelTurn([each]) for each in reversed(self._finished))
         if self.bookmark and turn is not self.bookmark:
             yield self.bookmark
-        yield from _with_kept_endings(with_endings(self._input(), self._first))
+        yield from _with_kept_endings(self._input())
         if self._start.after:
             yield self._start.after
 

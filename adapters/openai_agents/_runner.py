@@ -138,13 +138,15 @@ class _Hooks(RunHooksBase[Any, Any]):
                 self._after = After(self._conversation, latest=True)
         self._start: Start | None = None
         self._response_id: str | None = None
-        self._ending: str | None = None
+        # A resumed run may end on the tool that it paused for, without asking the model again.
+        responses = input._model_responses if isinstance(input, RunState) else None
+        self._ending = ending_of(responses[-1].output) if responses else None
         self._has_bookmark = False
 
     async def on_llm_end(
         self, context: RunContextWrapper[Any], agent: Any, response: ModelResponse
     ) -> None:
-        self._start = start = self._start or Start(context.turn_input, self._after, agent)
+        self._start = start = self._start or Start(context.turn_input, self._after)
         self._response_id, self._ending = response.response_id, ending_of(response.output)
         note_start(context, start)
         is_hidden = start.after or start.input != context.turn_input

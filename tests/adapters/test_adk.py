@@ -474,6 +474,19 @@ async def test_an_error_status_is_no_success(result, named, status, proxy):
     assert (kinds(replies)[1] == "Already done") == (status == "succeeded")
 
 
+@pytest.mark.parametrize(
+    ("arguments", "more"),
+    [({"level": "error"}, {"message": "down"}), ({"status": "error"}, {"error_message": "down"})],
+)
+async def test_an_argument_that_says_error_hides_no_failure(arguments, more, proxy):
+    @proxy.when_meant
+    def page(level: str = "", status: str = "") -> dict:
+        return {"status": "error", **more}
+
+    await Chat(agent([page]), OncewardPlugin(proxy)).say(call("page", **arguments))
+    assert statuses(proxy, RUN) == ["failed"]
+
+
 async def test_a_status_that_was_asked_for_is_no_error(proxy):
     @proxy.tool(repeat="auto")
     def mark(state: str) -> dict:

@@ -77,6 +77,47 @@ def test_langchains_command_to_end(is_own_graph, sent, proxy):
     assert len(emails) == sent
 
 
+def down(state):
+    raise ValueError("down")
+
+
+ROUTES = {
+    "edge": lambda graph: graph.add_edge("tools", END),
+    "condition": lambda graph: graph.add_conditional_edges("tools", lambda _: END),
+    "node": lambda graph: graph.add_node("log", lambda _: {}).add_edge("tools", "log"),
+    "failing node": lambda graph: graph.add_node(down).add_edge("tools", "down"),
+    "failing model": lambda graph: graph.add_edge("tools", "model"),
+}
+
+
+@pytest.mark.parametrize(
+    ("mode", "durability"), [("invoke", "async"), ("ainvoke", "async"), ("invoke", "exit")]
+)
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_graphs_checkpoints_show_whether_it_finished(route, mode, durability, proxy):
+    email, emails = lc.mailer(proxy, repeat="auto")
+    agent = lc.Agent([], None, mode=mode)
+    graph = ROUTES[route](graph_of(agent.model, OncewardMiddleware(proxy).tool_node([email])))
+    agent.graph = graph.compile(checkpointer=lc.InMemorySaver())
+    for words in "go", "again", "once more":
+        with contextlib.suppress(ValueError):
+            agent.run(words, lc.ANN, ValueError(), durability=durability)
+    assert len(emails) == (1 if "failing" in route else 3)
+
+
+@lc.MODES
+@pytest.mark.parametrize(("route", "sent"), [("edge", 2), ("failing model", 1)])
+def test_a_last_edge_is_seen_with_no_checkpointer(route, sent, mode, proxy):
+    email, emails = lc.mailer(proxy, repeat="auto")
+    agent, said = lc.Agent([], None, mode=mode), []
+    graph = graph_of(agent.model, OncewardMiddleware(proxy).tool_node([email]))
+    agent.graph = ROUTES[route](graph).compile()
+    for words in "go", "again":
+        said = agent.run({"messages": [*said, ("user", words)]}, lc.ANN)["messages"]
+        said = said if route == "edge" else said[:-1]  # What a stream gave before the failure.
+    assert len(emails) == sent
+
+
 def test_a_tool_node_goes_on_after_return_direct(proxy):
     email, emails = lc.mailer(proxy, repeat="auto")
     agent = lc.Agent([], None)
@@ -103,6 +144,59 @@ async def test_the_agents_sdks_earlier_agent_decides(has_session, proxy, effects
             history = (await sdk.Runner.run(agent, history + asked)).to_input_list()
         assert len(effects) == count
     session.close()
+
+
+async def test_the_agents_sdks_failed_run_is_no_answer_to_an_agent_that_stops(proxy, effects):
+    offered, sdk = scripted.Agents(shop(effects, proxy), proxy, run_id="r").tools, scripted.agents
+    with contextlib.closing(sdk.SQLiteSession("r")) as session:
+        for behavior in "run_llm_again", "stop_on_first_tool":
+            model = scripted.agents_model(scripted.call("send", text="hi"))
+            agent = sdk.Agent("clerk", tools=offered, model=model, tool_use_behavior=behavior)
+            with contextlib.suppress(sdk.MaxTurnsExceeded):
+                await sdk.Runner.run(agent, "Go", session=session, max_turns=1)
+        kinds = [each.get("type") for each in await session.get_items()]
+    assert (kinds.count("function_call_output"), len(effects)) == (2, 1)
+
+
+async def test_the_agents_sdks_resumed_run_may_end_on_its_tool(proxy, effects):
+    offered, sdk = scripted.Agents(shop(effects, proxy), proxy, run_id="r").tools, scripted.agents
+    next(each for each in offered if each.name == "send").needs_approval, history = True, []
+    for words in "go", "again":
+        model = scripted.agents_model(scripted.call("send", text="hi"))
+        agent = sdk.Agent("a", tools=offered, model=model, tool_use_behavior="stop_on_first_tool")
+        paused = await sdk.Runner.run(agent, [*history, {"role": "user", "content": words}])
+        state = await sdk.RunState.from_string(agent, paused.to_state().to_string())
+        state.approve(state.get_interruptions()[0])
+        history = (await sdk.Runner.run(agent, state)).to_input_list()
+    assert len(effects) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated in favor of Workflow")
+@pytest.mark.parametrize("how", ["end_invocation", "skip_summarization"])
+@pytest.mark.parametrize(
+    ("around", "sent"), [("nothing", 2), ("sequence", 1), ("loop", 1), ("last round", 2)]
+)
+async def test_adks_agent_that_a_callback_ends(around, sent, how, proxy, effects):
+    def end(tool, args, tool_context, tool_response):
+        holder = tool_context._invocation_context if "end" in how else tool_context.actions
+        setattr(holder, how, True)
+
+    root = clerk = adk.agent(shop(effects, proxy))
+    clerk.after_tool_callback, closer = end, adk.agent([], "closer")
+    if around == "sequence":
+        root = SequentialAgent(name="all", sub_agents=[clerk, closer])
+    elif around != "nothing":
+        root = LoopAgent(name="all", sub_agents=[clerk], max_iterations=2)
+    chat, send = adk.Chat(root, OncewardPlugin(proxy)), adk.call("send", text="hi")
+    for _ in range(2):
+        clerk.model.steps[:] = (
+            ["Wait.", send] if around == "last round" else [send, adk.ModelDown()]
+        )
+        closer.model.steps[:] = [adk.ModelDown()]
+        with contextlib.suppress(adk.ModelDown):
+            async for _ in chat.runner.run_async(**chat.ids, new_message=adk.content("user", "Go")):
+                pass
+    assert len(effects) == sent
 
 
 @pytest.mark.filterwarnings("ignore:.*deprecated in favor of Workflow")
