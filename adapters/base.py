@@ -15,6 +15,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator,
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from onceward import Authority, Denied, HistoryEntry, Proxy, Rule, Run
+from onceward.adapters._shared.briefing import briefing_text
 from onceward.adapters._shared.reply_data import data_of
 from onceward.adapters._shared.runs import StandIns, ToolOptions, declarations, tool_name
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
@@ -42,7 +43,8 @@ class Answer(NamedTuple):
         outdated: Whether the value is an old result that a later call has made untrue.
         data: The same for programs, as plain JSON. Empty if no governed call was made. `kind` is
             "sent", "replayed", "outdated", "needs_approval", "conflict", "diverged", "denied",
-            "in_doubt", "not_sent" or "failed". `action` and `request_id` are there if there is one.
+            "held", "in_doubt", "not_sent" or "failed". `action` and `request_id` are there if there
+            is one.
     """
 
     value: Any
@@ -360,6 +362,14 @@ class OpenTurn:
             index, call or tool, body=body, context=context, not_sent=not_sent, is_error=is_error
         )
         return _worded(reply)
+
+    def briefing(self) -> str | None:
+        """As for `Turn.briefing`, in words for the model. None if it has lost nothing."""
+        return briefing_text(self._turn.briefing()) if self._turn else None
+
+    async def abriefing(self) -> str | None:
+        """Like `briefing`."""
+        return briefing_text(await self._turn.abriefing()) if self._turn else None
 
     def keep(self) -> None:
         """As for `Turn.keep`: where a server holds the history, call this for every response."""

@@ -24,6 +24,7 @@ take onceward's public names as imported.
 from onceward import edits
 from onceward.api.http import http_rejected
 from onceward.api.offline import check, verify
+from onceward.api.plans import AsyncPlan, AsyncPlans, Plan, Plans
 from onceward.api.proxy import Proxy
 from onceward.api.run import AsyncRun, Run
 from onceward.checker.registration import TransitionSystem
@@ -33,6 +34,7 @@ from onceward.errors import (
     Denied,
     Diverged,
     EditRejected,
+    Held,
     InDoubt,
     InvalidEdit,
     NeedsApproval,
@@ -48,6 +50,7 @@ from onceward.model.views import (
     Action,
     Approval,
     Checkpoint,
+    Done,
     Finished,
     HistoryEntry,
     Outcome,
@@ -62,15 +65,19 @@ from onceward.runtime.telemetry.notices import Notice
 __all__ = [
     "Action",
     "Approval",
+    "AsyncPlan",
+    "AsyncPlans",
     "AsyncRun",
     "Authority",
     "Checkpoint",
     "Conflict",
     "Denied",
     "Diverged",
+    "Done",
     "EditRejected",
     "Finished",
     "Fork",
+    "Held",
     "HistoryEntry",
     "InDoubt",
     "InvalidEdit",
@@ -80,6 +87,8 @@ __all__ = [
     "OncewardError",
     "Outcome",
     "Owed",
+    "Plan",
+    "Plans",
     "Proxy",
     "Rule",
     "Run",

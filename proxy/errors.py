@@ -17,6 +17,7 @@ __all__ = [
     "Denied",
     "Diverged",
     "EditRejected",
+    "Held",
     "InDoubt",
     "InvalidEdit",
     "NeedsApproval",
@@ -113,6 +114,20 @@ class NeedsApproval(Denied):
     def __init__(self, message: str, *, request_id: str) -> None:
         super().__init__(message)
         self.request_id = request_id
+
+
+class Held(Denied):
+    """The call was made inside a plan and cannot be undone, so it is sent only if the plan is kept.
+
+    It has no result yet. `plan.queue` holds a call without raising this.
+
+    Attributes:
+        action: The call, with the status "held". The `message` tells a model to go on.
+    """
+
+    def __init__(self, message: str, *, action: Action) -> None:
+        super().__init__(message)
+        self.action = action
 
 
 class InDoubt(_WithFields):

@@ -20,13 +20,14 @@ from onceward.model.conversations.history import (
     ToolCall,
     UserMessage,
 )
-from onceward.model.views import Reply
+from onceward.model.views import Briefing, Reply
 from onceward.runtime.handoff import Clearance
 
 __all__ = [
     "REFUSALS",
     "After",
     "Awareness",
+    "Briefing",
     "Clearance",
     "Exchange",
     "Handoff",

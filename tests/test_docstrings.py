@@ -18,12 +18,14 @@ CORE = ("onceward", "onceward.edits", "onceward.testing", "onceward.turns")
 RETURNED = {"Verdict": Verdict, "RunContext": RunContext, "Clock": Clock}
 """Users are given these and never import them."""
 FORWARDING = {"Run.call", "AsyncRun.call", "langchain.OncewardMiddleware.tool_node"}
+FORWARDING |= {f"{kind}.{name}" for kind in ("Plan", "AsyncPlan") for name in ("call", "queue")}
 """Their `**kwargs` are not ours to list: they go unchanged to a tool, or to LangGraph's class."""
 WITH_EXAMPLE = """
     Proxy.once Proxy.when_meant Proxy.every_time
     Proxy Proxy.tool Proxy.run Proxy.recover Proxy.approvals Run.checkpoint Run.restore
     Run.restore_live Run.fork_choice Run.fork_parallel Run.merge_select Run.merge_join Run.extend
-    Run.check Run.call Run.acknowledge Run.resolve Run.release Run.turn Authority Rule
+    Run.check Run.call Run.acknowledge Run.resolve Run.release Run.turn Run.plans
+    Run.undo Authority Rule
     TransitionSystem at_most automaton before budget check exclusive http_rejected idempotency_key
     one_of par results seq step traces verify crash_test movable_clock
 """.split()  # noqa: SIM905
@@ -74,6 +76,7 @@ def parameters(value):
             "OpenTurn",
             "Exchange",
             "Handoff",
+            *("Plan", "Plans", "AsyncPlan", "AsyncPlans"),
             *RETURNED,
         }
         if made_by_us or not any(map(is_ours, constructors)):

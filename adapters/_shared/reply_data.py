@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from onceward import Conflict, Diverged, InDoubt, NeedsApproval, NotSent, Outcome, ToolFailed
+from onceward import Conflict, Diverged, Held, InDoubt, NeedsApproval, NotSent, Outcome, ToolFailed
 
 KEY = "onceward"
 """Where the data goes, in whatever place a framework has for it."""
@@ -16,6 +16,7 @@ _KINDS = {
     NeedsApproval: "needs_approval",
     Conflict: "conflict",
     Diverged: "diverged",
+    Held: "held",
     InDoubt: "in_doubt",
     NotSent: "not_sent",
     ToolFailed: "failed",
@@ -35,7 +36,7 @@ def data_of(error: Exception | None, outcomes: Sequence[Outcome[Any]] = ()) -> d
             kind = "not_sent" if status == "unsent" else status
         return data and data | {"kind": kind}
     kind = next((kind for each, kind in _KINDS.items() if isinstance(error, each)), "denied")
-    if isinstance(error, Conflict | InDoubt):
+    if isinstance(error, Conflict | Held | InDoubt):
         data = {"action": error.action.id} if error.action.id else {}
     elif isinstance(error, Diverged):
         data = {"action": error.actions[-1].id} if error.actions else {}
@@ -44,7 +45,7 @@ def data_of(error: Exception | None, outcomes: Sequence[Outcome[Any]] = ()) -> d
     return data | {"kind": kind}
 
 
-class Held:
+class Waiting:
     """Keeps a call's data until its framework has built the reply, which it may never do."""
 
     def __init__(self) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from onceward import Action, Diverged, InDoubt, NotSent, Outcome, ToolFailed
+from onceward import Action, Diverged, Held, InDoubt, NotSent, Outcome, ToolFailed
 from onceward.turns import REFUSALS as REFUSALS
 from onceward.turns import Reply, ShortRepr
 
@@ -96,6 +96,8 @@ def refusal_text(
         )
     if isinstance(error, ToolFailed):
         return f"Failed: {error} (This is final. Do not try it again unless the user asks.)"
+    if isinstance(error, Held):
+        return f"Held: {error}"
     if isinstance(error, NotSent):
         happened = "Nothing happened" if is_all else "That step did not happen"
         return f"Not sent: {error} ({happened}. The call may be corrected or tried later.)"
@@ -109,6 +111,8 @@ def refusal_text(
 def _diverged_text(error: Diverged, reader: str, per_request: bool) -> str:
     """The error's own message is for a program, which can acknowledge."""
     actions = error.actions
+    if any(each.status == "held" for each in actions):
+        return f"Refused: {error}"
     use_it = "If one of these is what you meant, use its result."
     only = f"{_THIS_MESSAGE}; after that, leave it to the host" if per_request else ""
     if any(each.status == "running" for each in actions):
@@ -136,7 +140,7 @@ def _diverged_text(error: Diverged, reader: str, per_request: bool) -> str:
     return "\n".join([opening, *lines, advice])
 
 
-def _call(action: Action) -> str:
+def call_text(action: Action) -> str:
     arguments = ", ".join(f"{name}={_short.repr(value)}" for name, value in action.request.items())
     return f"{action.tool}({arguments})"
 
@@ -144,6 +148,10 @@ def _call(action: Action) -> str:
 def _receipt(action: Action) -> str:
     if action.erased:
         return f"Earlier: a call of {action.tool} {action.status}; its details have been erased."
+    return f"Earlier: {call_text(action)} {ending_text(action)}."
+
+
+def ending_text(action: Action) -> str:
     ending = {
         "succeeded": f"returned {_short.repr(action.result)}",
         "failed": f"failed with {_short.repr(action.result)}",
@@ -151,7 +159,7 @@ def _receipt(action: Action) -> str:
         "in_doubt": "is in doubt: it may or may not have taken effect",
         "unsent": "was not sent",
     }
-    return f"Earlier: {_call(action)} {ending[action.status]}."
+    return ending[action.status]
 
 
 def lost_reply_text(tool: str, cause: Exception, *, recoverable: bool) -> str:
@@ -175,7 +183,7 @@ def replay_note(outcomes: Sequence[Outcome[Any]]) -> str:
     if replayed and all(each.action.status == "failed" for each in replayed):
         return EARLIER_FAILURE_NOTE
     replayed = [each for each in replayed if each.action.status != "failed"]
-    since = ", ".join(dict.fromkeys(_call(each.later) for each in replayed if each.later))
+    since = ", ".join(dict.fromkeys(call_text(each.later) for each in replayed if each.later))
     labels = ", ".join(each.action.label for each in replayed)
     if any(each.outdated for each in replayed):
         which = "this call" if len(replayed) == len(outcomes) else labels

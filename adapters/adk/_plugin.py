@@ -15,7 +15,7 @@ from google.adk.tools.tool_context import ToolContext
 
 from onceward.adapters._shared.delivery import Delivery
 from onceward.adapters._shared.pausing import CanPause
-from onceward.adapters._shared.reply_data import KEY, Held
+from onceward.adapters._shared.reply_data import KEY, Waiting
 from onceward.adapters.adk import _replies, _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
 from onceward.adapters.adk._history import mark_ending, note_agent, position_of
@@ -49,7 +49,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
     def _set_up(self) -> None:
         BasePlugin.__init__(self, name="onceward")
         self._names_are_checked = not self._adapter.tools
-        self._held = Held()
+        self._held = Waiting()
         self._twins_started = Counter[tuple[object, ...]]()
 
     async def before_tool_callback(

@@ -38,7 +38,7 @@ from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, 
 
 from onceward.adapters._shared.delivery import for_code
 from onceward.adapters._shared.pausing import CanPause
-from onceward.adapters._shared.reply_data import KEY, Held
+from onceward.adapters._shared.reply_data import KEY, Waiting
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.signatures import annotated_as, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
@@ -48,7 +48,7 @@ from onceward.turns import ModelTurn, Stored, ToolCall
 
 _is_context = annotated_as(RunContext)
 _PAUSES = (ApprovalRequired, CallDeferred)
-_held = Held()
+_held = Waiting()
 _ending: weakref.WeakValueDictionary[str | None, StreamedRunResult[Any, Any]] = (
     weakref.WeakValueDictionary()
 )

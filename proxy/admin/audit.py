@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
-from onceward.admin import audit_shares, audit_turns, erasing, journals
+from onceward.admin import audit_plans, audit_shares, audit_turns, erasing, journals
 from onceward.checker.question import Question
 from onceward.decisions import verdicts
 from onceward.decisions.workflow import judging, steps
@@ -157,11 +157,15 @@ class Auditor:
             if event.kind in fold.RULE_UPDATES:
                 result.decisions += 1
                 _check_update(result.run, record, self._facts, event)
-            elif event.kind in ("new", "reuse"):
+            elif event.kind in ("new", "reuse") and "undoes" not in event.body:
                 result.decisions += 1
-                _check_call(record, self._facts, event)
+                with audit_plans.as_decided(record, event):
+                    _check_call(record, self._facts, event)
+            result.decisions += event.kind in audit_plans.DECISIONS
             for check, why in audit_turns.faults(record, event):
                 raise _FailedCheck(check, why)
+            for why in audit_plans.faults(record, event):
+                raise _FailedCheck("plan", why)
             for why in audit_shares.faults_in_stake(record, event, event.payload):
                 raise _FailedCheck("policy", why)
         except _FailedCheck as fault:

@@ -39,11 +39,14 @@ def faults_in_stake(record: Record, event: Event, request: bytes | None) -> Iter
         label = record.actions[body["action"]].label
     else:
         return
-    terms = body.get("stake", {})
+    plans, terms = record.plans, body.get("stake", {})
+    if "undoes" in body or body["action"] in plans.undoes or body["action"] in plans.reserved:
+        return  # No guard applies to an undoing, and a held call's were checked when it was kept.
+    takes_sums = "origin" not in terms and not body.get("deferred")
     if "origin" in terms and body["attempt"]:
         yield f"{label} was sent, although another run's action has its key"
     for guard in record.policy.guards:
-        if isinstance(guard, Cap) and label in guard.of and "origin" not in terms:
+        if isinstance(guard, Cap) and label in guard.of and takes_sums:
             taken = {n: v for n, v in terms.get("sums", {}).items() if n.startswith(guard.id)}
             if not taken:
                 yield f"{label} was not counted by {guard}"

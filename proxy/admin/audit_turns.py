@@ -112,7 +112,10 @@ def _in_replay(record: Record, body: Body) -> Iterator[str]:
     name = body["action"]
     yield from _unknown(record, [name])
     collects = body.get("collects") and record.queue.sent.get(name)
-    if body.keys().isdisjoint(("turn", "request", "outer", "handoff")) and not collects:
+    if (
+        body.keys().isdisjoint(("turn", "request", "outer", "handoff", "claim", "held"))
+        and not collects
+    ):
         yield "the replay was given to no turn, request or tool"
     if name in record.actions and record.actions[name].status == UNSENT:
         yield f"{name} is unsent, so it has no outcome to replay or to wait for"

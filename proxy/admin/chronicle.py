@@ -105,7 +105,7 @@ class Chronicle:
             if kind == "withdraw":
                 life.is_withdrawn = True
                 self._withdrawn.append(life)
-        if "call" in body and (turn := self.turns.get(body.get("turn", ""))):
+        if "call" in body and kind != "held" and (turn := self.turns.get(body.get("turn", ""))):
             self._add_call(turn, entry, body, about)
         if kind != "withdraw":
             self._withdrawn = []

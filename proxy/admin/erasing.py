@@ -50,6 +50,8 @@ def new_bodies(store: Store, run_id: str, length: int, last: bytes) -> dict[int,
 def _obstacle(run: standing.RunOverview) -> str:
     if run.having(IN_DOUBT):
         return "an action is in doubt, and resolving it takes its request"
+    if run.record.plans.open:
+        return "plans are open, and ending them takes their requests. Keep one, or drop them"
     if run.owed():
         return "a call is owed, and sending it takes its request. Let it be sent, or cancel it"
     return "an action is running" if Liveness.ALIVE in run.attempts.values() else ""

@@ -67,7 +67,7 @@ def value_of(run: RunOverview, entry: Entry) -> Any:
 
 def counts(run: RunOverview) -> dict[str, int]:
     found = run.counts()
-    return {status: found[status] for status in get_args(Status)}
+    return {status: found[status] for status in get_args(Status) if status != "held"}
 
 
 def overview(run: RunOverview) -> Report:

@@ -69,15 +69,20 @@ class RunOverview:
         items = self.record.queue.items
         return [name for name in items if self.requests.get(name, APPROVED) == APPROVED]
 
+    def _is_wanted(self, unsent: Authorization) -> bool:
+        """What a plan or an ending left unsent is tried again only while it is owed."""
+        return unsent.id not in self.record.plans.made
+
     def outstanding(self) -> list[str]:
         """Everything that keeps the run from being finished, in words."""
-        counts = self.counts()
+        counts, unsent = self.counts(), self.having(UNSENT)
         conditions = {
             "an action is in doubt": counts[IN_DOUBT],
             "an action is running": Liveness.ALIVE in self.attempts.values(),
-            "an action is unsent and may be tried again": counts[UNSENT],
+            "an action is unsent and may be tried again": any(map(self._is_wanted, unsent)),
             "the workflow is unfinished": self.record.remaining() is not EMPTY,
             "a fork is open": self.open_forks(),
+            "plans are open": self.record.plans.open,
             "a call waits for approval": WAITING in self.requests.values(),
             "an approved call has not been sent": APPROVED in self.requests.values(),
             "a call is owed": self.owed(),

@@ -15,10 +15,14 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
+from onceward.decisions.callers.place import Opening
 from onceward.decisions.tool import Tool
 from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 from onceward.runtime.engine import Site
+from onceward.runtime.plans.carrying import Carrier
 from onceward.runtime.telemetry.notices import OnEvent
+from onceward.runtime.waiting.patience import Patience
+from onceward.runtime.waiting.waiter import Waiter
 from onceward.store import Store, open_store
 
 Functions = dict[str, Callable[..., Any]]
@@ -72,6 +76,11 @@ class ProxySite(Site):
             return False
         return (self.is_copy or other.is_copy) and self.location == other.location
 
+    async def see_through(
+        self, waiter: Waiter, run_id: str, item: str, own: Opening | None, patience: Patience
+    ) -> str:
+        return await Carrier(waiter, self, run_id, own).see_through(item, patience)
+
     def owns(self, tool: Tool) -> bool:
         self.adopt_tools()
         if isinstance(tool, ProxyTool) and (tool.site is self or self.stands_for(tool.site)):
@@ -119,6 +128,8 @@ class ProxyTool(Tool):
         self.waits_out_doubts, self.is_private = waits_out_doubts, is_private
         self.site = site
         self.peers = site.tools
+        if self.undoing:
+            self.undoing.peers = site.tools
         self._options = options | {"waits_out_doubts": waits_out_doubts, "is_private": is_private}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -37,7 +37,8 @@ def register(site: ProxySite, tool: ProxyTool, *, any_function: bool = False) ->
 
 
 def _may_act_for_another(earlier: Tool, tool: Tool) -> bool:
-    pairs = (earlier.function, tool.function), (earlier.reconcile, tool.reconcile)
+    pairs = [(earlier.function, tool.function), (earlier.reconcile, tool.reconcile)]
+    pairs += [(earlier.undo.function, tool.undo.function)] if earlier.undo and tool.undo else []
     return any(
         old != new and (callables.carries_state(old) or callables.carries_state(new))
         for old, new in pairs

@@ -2,31 +2,20 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Concatenate, ParamSpec, TypeVar, overload
+from collections.abc import Awaitable, Callable
+from typing import Any, ParamSpec, TypeVar, overload
 
 from onceward.api import run_actions, run_edits
+from onceward.api.blocking import blocking
+from onceward.api.plans import AsyncPlans, Plans
 from onceward.api.run_base import RunBase
 from onceward.api.turns import call_tool
 from onceward.model.views import Outcome
+from onceward.runtime.plans import ending
 from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
 
 P = ParamSpec("P")
 T = TypeVar("T")
-B = TypeVar("B", bound=RunBase)
-
-
-def _blocking(
-    method: Callable[Concatenate[B, P], Coroutine[Any, Any, T]],
-) -> Callable[Concatenate[B, P], T]:
-    """The sync form of a method. With the blocking waiter its coroutine never suspends."""
-
-    @functools.wraps(method)
-    def blocking(self: B, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return run_blocking(method(self, *args, **kwargs))
-
-    return blocking
 
 
 class _Convertible(RunBase):
@@ -68,6 +57,12 @@ class AsyncRun(_Convertible):
     acknowledge = run_actions.acknowledge
     resolve = run_actions.resolve
     release = run_actions.release
+    undo = run_actions.undo
+
+    async def plans(self, count: int, *, name: str | None = None) -> AsyncPlans:
+        """As `Run.plans`, which explains `count` and `name`."""
+        found = await ending.open_plans(self._waiter, self._handle, count, name)
+        return AsyncPlans(self._handle, *found)
 
     @overload
     async def call(
@@ -101,24 +96,62 @@ class Run(_Convertible):
 
     _waiter = BLOCKING
 
-    checkpoint = _blocking(run_edits.checkpoint)
-    restore = _blocking(run_edits.restore)
-    restore_live = _blocking(run_edits.restore_live)
-    fork_choice = _blocking(run_edits.fork_choice)
-    fork_parallel = _blocking(run_edits.fork_parallel)
-    merge_select = _blocking(run_edits.merge_select)
-    merge_join = _blocking(run_edits.merge_join)
-    extend = _blocking(run_edits.extend)
-    check = _blocking(run_edits.check)
-    commit = _blocking(run_edits.commit)
-    consent_message = _blocking(run_edits.consent_message)
-    allowed = _blocking(run_actions.allowed)
-    history = _blocking(run_actions.history)
-    actions = _blocking(run_actions.actions)
-    forks = _blocking(run_edits.forks)
-    acknowledge = _blocking(run_actions.acknowledge)
-    resolve = _blocking(run_actions.resolve)
-    release = _blocking(run_actions.release)
+    checkpoint = blocking(run_edits.checkpoint)
+    restore = blocking(run_edits.restore)
+    restore_live = blocking(run_edits.restore_live)
+    fork_choice = blocking(run_edits.fork_choice)
+    fork_parallel = blocking(run_edits.fork_parallel)
+    merge_select = blocking(run_edits.merge_select)
+    merge_join = blocking(run_edits.merge_join)
+    extend = blocking(run_edits.extend)
+    check = blocking(run_edits.check)
+    commit = blocking(run_edits.commit)
+    consent_message = blocking(run_edits.consent_message)
+    allowed = blocking(run_actions.allowed)
+    history = blocking(run_actions.history)
+    actions = blocking(run_actions.actions)
+    forks = blocking(run_edits.forks)
+    acknowledge = blocking(run_actions.acknowledge)
+    resolve = blocking(run_actions.resolve)
+    release = blocking(run_actions.release)
+    undo = blocking(run_actions.undo)
+
+    def plans(self, count: int, *, name: str | None = None) -> Plans:
+        """Begin several plans, to try them all and keep one.
+
+        Inside a plan, a call whose tool has an `undo` is sent at once, and any other is held.
+        Keeping a plan sends what it holds, and undoes what only the others did.
+
+        Args:
+            count: How many plans.
+            name: Finds the plans again while they are open, in any process and under any `turn=`.
+                A request that comes again finds its own even after they have ended.
+
+        Returns:
+            The plans, as a sequence. End them with `keep` or `drop`.
+
+        Raises:
+            InvalidEdit: This is inside a plan or covers an open fork, or the run has another
+                number of plans with this name.
+
+        Example:
+            >>> @proxy.once(key="seat", undo=lambda seat: print("releasing", seat))
+            ... def hold(seat: str) -> None:
+            ...     print("holding", seat)
+            >>> with proxy.run("trip-7") as run:
+            ...     plans = run.plans(2, name="seats")
+            ...     for plan, seat in zip(plans, ["1A", "9C"]):
+            ...         with plan:
+            ...             hold(seat)
+            ...             held = plan.queue(refund, "7", 500)
+            ...     done = plans.keep(plans[1])
+            holding 1A
+            holding 9C
+            refunding 500 on order 7
+            releasing 1A
+        """
+        found = run_blocking(ending.open_plans(self._waiter, self._handle, count, name))
+        return Plans(self._handle, *found)
 
     def call(self, tool: Callable[..., Any] | str, /, *args: Any, **kwargs: Any) -> Outcome[Any]:
         """Call a tool on this branch, and learn whether it ran or was replayed.

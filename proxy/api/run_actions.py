@@ -10,8 +10,9 @@ from typing import Any
 
 from onceward.api.run_base import RunBase
 from onceward.errors import Diverged
-from onceward.model.views import Action, HistoryEntry
+from onceward.model.views import Action, Checkpoint, Done, HistoryEntry
 from onceward.runtime import reading, resolving
+from onceward.runtime.plans import ending
 
 
 async def allowed(self: RunBase) -> list[str]:
@@ -139,3 +140,34 @@ async def release(self: RunBase, action: Action | str, *, reason: str) -> None:
         False
     """
     await resolving.release(self._waiter, self._handle, action, reason)
+
+
+async def undo(self: RunBase, *, since: Checkpoint | str) -> Done:
+    """Undo what this branch has done since a checkpoint, as when a task fails or a user goes back.
+
+    Each action whose tool has an `undo` is undone, newest first, unless someone else relies on it.
+    A workflow's steps are left alone. A program that is run again comes to this same undo, and
+    only finishes it.
+
+    Args:
+        since: A `Checkpoint` or its name. "start" is the run's beginning.
+
+    Returns:
+        What was undone, what is left to the workers, and what stands.
+
+    Raises:
+        InvalidEdit: There is no such checkpoint, or this is inside a plan.
+
+    Example:
+        >>> @proxy.once(key="room", undo=lambda room: print("cancelling", room))
+        ... def book(room: int) -> None:
+        ...     print("booking", room)
+        >>> with proxy.run("trip-7") as run:
+        ...     saved = run.checkpoint("before booking")
+        ...     book(12)
+        ...     [action.request for action in run.undo(since=saved).undone]
+        booking 12
+        cancelling 12
+        [{'room': 12}]
+    """
+    return await ending.undo(self._waiter, self._handle, since)

@@ -12,7 +12,7 @@ from onceward.decisions.workflow.definition import Definition, not_in_force
 from onceward.model.conversations.history import Item, Lane
 from onceward.model.workflow.consent import Consent
 from onceward.runtime.callers.conversation import Inherited
-from onceward.runtime.context import enter, leave
+from onceward.runtime.context import enter, leave, plan_around
 from onceward.runtime.engine import Site
 from onceward.runtime.handle import Handle
 from onceward.runtime.opening import open_run
@@ -55,17 +55,20 @@ class RunContext:
         return run._handle.ledger.peek(lambda record: not_in_force(record, self._definition))
 
     def __enter__(self) -> Run:
-        handle = run_blocking(self._open(BLOCKING))
+        return Run(self._enter(run_blocking(self._open(BLOCKING))))
+
+    def _enter(self, handle: Handle) -> Handle:
+        """Code that opens its run again inside a plan stays in that plan."""
+        if plan := plan_around(handle):
+            handle = plan.serving(self._request or None)
         enter(handle, opener=self)
-        return Run(handle)
+        return handle
 
     def __exit__(self, *_: object) -> None:
         leave(self)
 
     async def __aenter__(self) -> AsyncRun:
-        handle = await self._open(AWAITING)
-        enter(handle, opener=self)
-        return AsyncRun(handle)
+        return AsyncRun(self._enter(await self._open(AWAITING)))
 
     async def __aexit__(self, *_: object) -> None:
         leave(self)

@@ -41,6 +41,7 @@ class CommonOptions(TypedDict, total=False):
     name: str | None
     ignore: Names
     label: str | None
+    undo: Callable[..., Any] | None
     idempotent: bool | timedelta
     reconcile: Callable[..., Any] | None
     not_sent: NotSentErrors
@@ -91,6 +92,7 @@ class ToolMethods:
         key: str | Iterable[str],
         ignore: Names = None,
         label: str | None = None,
+        undo: Callable[..., Any] | None = None,
         undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
@@ -114,7 +116,7 @@ class ToolMethods:
             key: The argument, or arguments, that say which thing the call is about, such as
                 "order", "request.order" or, for a method, "self.shop".
             shared: False makes each key one action in each run, and not in the whole scope.
-            name, ignore, label, undone_by, within, approval, wait: As for `tool`.
+            name, ignore, label, undo, undone_by, within, approval, wait: As for `tool`.
             idempotent, reconcile, not_sent, not_sent_result: As for `tool`.
             lands_within: As for `tool`. A call waits for that time to pass, if it fits in `wait`.
 
@@ -149,6 +151,7 @@ class ToolMethods:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
+        undo: Callable[..., Any] | None = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -167,7 +170,7 @@ class ToolMethods:
             function: The function, when the decorator is used bare.
             key: The argument, or arguments, that say which thing the call is about. A lost call or
                 a doubt then holds up only the calls about the same thing.
-            name, ignore, label, approval, wait: As for `tool`.
+            name, ignore, label, undo, approval, wait: As for `tool`.
             idempotent, reconcile, not_sent, not_sent_result: As for `tool`.
             lands_within: As for `once`.
 
@@ -202,6 +205,7 @@ class ToolMethods:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
+        undo: Callable[..., Any] | None = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -219,7 +223,7 @@ class ToolMethods:
             function: The function, when the decorator is used bare.
             key: The argument, or arguments, that say which thing the call is about. A repeated
                 call that is worded differently then raises `Conflict`, and does not run.
-            name, ignore, label, approval, wait: As for `tool`.
+            name, ignore, label, undo, approval, wait: As for `tool`.
             idempotent, reconcile, not_sent, not_sent_result: As for `tool`.
             lands_within: As for `once`.
 
@@ -252,6 +256,7 @@ class ToolMethods:
         key: Names = None,
         ignore: Names = None,
         label: str | None = None,
+        undo: Callable[..., Any] | None = None,
         repeat: Repeat = False,
         undone_by: Undoers = None,
         idempotent: bool | timedelta = False,
@@ -295,6 +300,9 @@ class ToolMethods:
                 "auto", it runs again, unless it duplicates a call that was just made or repeats one
                 from before a restore or a restart. With True, every call runs, except those that
                 repeat calls from before a restore or a restart.
+            undo: A function that takes the call's effect back, for plans and `Run.undo`. It takes,
+                by name, any of the tool's stored arguments and `result`. Decorate it as a tool to
+                give it `idempotent`, `reconcile` or `not_sent`.
             undone_by: The tool, or its name, whose success with the same key frees this tool's key,
                 as cancelling frees a booking. It may be a list.
             idempotent: True if the service ignores a second request with the same

@@ -11,7 +11,7 @@ from typing import Any
 from onceward.decisions.tool import ErrorTypes, Tool, error_types
 from onceward.errors import REFUSALS
 from onceward.model.conversations.history import ToolCall
-from onceward.model.views import Action, Outcome, Reply
+from onceward.model.views import Action, Briefing, Outcome, Reply
 from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.call import GovernedCall
@@ -19,7 +19,7 @@ from onceward.runtime.callers.client import ClientCall
 from onceward.runtime.callers.conversation import FollowedTurn
 from onceward.runtime.callers.hidden_history import HiddenTurn
 from onceward.runtime.callers.model_call import receipts_in
-from onceward.runtime.context import Block, Observer, enter, innermost_entered, leave
+from onceward.runtime.context import Block, Observer, enter, innermost_entered, leave, plan_around
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, Waiter, run_blocking
 
@@ -29,7 +29,12 @@ Governed = tuple[Callable[..., Any], Mapping[str, Any]]
 
 
 async def call_tool(
-    waiter: Waiter, handle: Handle, tool: Any, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+    waiter: Waiter,
+    handle: Handle,
+    tool: Any,
+    args: tuple[Any, ...],
+    kwargs: Mapping[str, Any],
+    must_hold: bool = False,
 ) -> Outcome[Any]:
     """Call a governed function, or the tool of that name, from this handle."""
     site = handle.site
@@ -41,8 +46,11 @@ async def call_tool(
     if inspect.ismethod(tool):
         args = (tool.__self__, *args)
     entered = innermost_entered(site)
-    call = GovernedCall(handle, found, args, kwargs, entered.observer if entered else None)
-    call.reads_outcome = True
+    handle = plan_around(handle) or handle
+    # A model's call outside a plan does not speak for the plan's calls.
+    observer = entered.observer if entered and entered.handle.plan == handle.plan else None
+    call = GovernedCall(handle, found, args, kwargs, observer)
+    call.reads_outcome, call.must_hold = True, must_hold
     return call.outcome(await call.run(waiter))
 
 
@@ -160,6 +168,22 @@ class Turn:
         if not isinstance(self._followed, HiddenTurn):
             raise TypeError("new_attempt is for a turn with no history")
         self._followed.new_attempt(keep)
+
+    def briefing(self) -> Briefing | None:
+        """Before the model answers: what its history lacks, as after a rewind. None if nothing.
+
+        Make this turn from the history so far, with an empty `ModelTurn()` in front for the answer
+        that is to come. The run then assumes that the model is told, so pass the briefing on.
+
+        Raises:
+            TypeError: The turn has calls, or no history.
+            StoreError: The store cannot be used.
+        """
+        return run_blocking(self._followed.briefing(BLOCKING))
+
+    async def abriefing(self) -> Briefing | None:
+        """`briefing`, without blocking the event loop."""
+        return await self._followed.briefing(AWAITING)
 
     def keep(self) -> None:
         """Record this turn even if it called no governed tool, so that `After` can name it later.

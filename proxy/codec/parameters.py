@@ -417,6 +417,9 @@ class Parameters:
     def declares(self, name: str) -> bool:
         return name in self._binder.declared or name in self.instance_paths
 
+    def is_stored_whole(self, name: str) -> bool:
+        return not any(f"{each}.".startswith(f"{name}.") for each in self._dropped)
+
     def is_extra(self, name: str) -> bool:
         """Whether `**kwargs` would take the argument, so that any call may have or lack it."""
         is_declared = self.declares(name) or self.declares(name.partition(".")[0])
@@ -457,7 +460,9 @@ class Parameters:
             payload, _, spellings = payload.partition(b"\n")
             stored = wire.load(payload)
             spelled = wire.load(spellings) if spellings else {}
-            args, kwargs = self._rebuild(stored, spelled, b'{"$object"' in payload)
+            args, kwargs = self._binder.unbind(
+                self._values(stored, spelled, b'{"$object"' in payload)
+            )
             # Encode the rebuilt call again. If it differs, the tool would get other arguments.
             again = self.request(args, kwargs)
             # Format 1 did not store which class of a union was meant, if they had one name.
@@ -470,14 +475,32 @@ class Parameters:
             raise ValueError(f"the stored arguments of {self._name} cannot be rebuilt as they were")
         return args, kwargs
 
+    def named(self, payload: bytes) -> dict[str, Any]:
+        """By name, the typed arguments that a request has stored whole, and the other defaults.
+
+        Raises ValueError if they no longer fit their hints.
+        """
+        payload, _, spellings = payload.partition(b"\n")
+        stored = {k: v for k, v in wire.load(payload).items() if self.is_stored_whole(k)}
+        try:
+            spelled = wire.load(spellings) if spellings else {}
+            values = self._values(stored, spelled, b'{"$object"' in payload)
+        except (TypeError, LookupError, AttributeError, RecursionError) as error:
+            raise ValueError(f"the stored request no longer fits {self._name}: {error}") from None
+        declared = (each for each in self._binder.parameters.values() if each.name not in values)
+        defaults = {each.name: each.default for each in declared if each.default is not each.empty}
+        return {
+            name: each for name, each in defaults.items() if self.is_stored_whole(name)
+        } | values
+
     def _repeats(self, request: Request, payload: bytes, names: Iterable[str]) -> bool:
         # A parameter that has been added since is at its default, and not among the stored names.
         values = wire.load(request.payload)
         return payload == self._digester.dump({name: _fragment(values[name]) for name in names})
 
-    def _rebuild(
+    def _values(
         self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
-    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    ) -> dict[str, Any]:
         mode, resolved = WalkMode(build=True, named=named), self._resolved or self._resolve()
         values = {}
         for name, value in stored.items():
@@ -491,7 +514,7 @@ class Parameters:
                 raise TypeError(f"'{slot.ignored[0].text}' is ignored, so it was not stored")
             else:
                 values[name] = slot.shape.apply(spelled.get(name, value), mode)
-        return self._binder.unbind(values)
+        return values
 
 
 def _unhinted_slot() -> Slot:

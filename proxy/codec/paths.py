@@ -154,3 +154,13 @@ def without(value: Any, steps: Steps) -> Any:
     if isinstance(value, wire.NamedTupleParts):  # Its other parts must keep their places.
         return wire.NamedTupleParts(value.names, map(kept.get, value.names))
     return kept
+
+
+def value_at(arguments: dict[str, Any], path: str) -> list[Any]:
+    """The value that plain arguments have at a name or dotted path, or nothing if they lack it."""
+    value: Any = arguments
+    for step in [path] if path in arguments else path.split("."):
+        if not isinstance(value, dict) or step not in value:
+            return []
+        value = value[step]
+    return [value]

@@ -59,7 +59,7 @@ class Listed(Program):
 
     def _equal_ahead(self, sight: Sight) -> int:
         ask, equal = sight.ask, 0
-        args, kwargs = ask.arguments
+        args, kwargs = ask.arguments or ((), {})
         for changed in self._ahead:
             with contextlib.suppress(TypeError, Denied, TooLarge):  # That call is no action.
                 other = ask.tool.parameters.request(args, {**kwargs, **changed}, self._context)

@@ -13,6 +13,7 @@ from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.callers.program import WORKERS_RECOVERY
 from onceward.decisions.facts import Facts
 from onceward.decisions.identity import names_for, plain_names
+from onceward.decisions.plans import claiming
 from onceward.decisions.resend import AFRESH, SendPlan, plan_for_doubt
 from onceward.decisions.sharing import expiry
 from onceward.decisions.verdicts import (
@@ -30,6 +31,7 @@ from onceward.decisions.workflow.labels import check_own_label
 from onceward.model import fold
 from onceward.model.identities import Identities
 from onceward.model.names import idempotency_key_for
+from onceward.model.queue.state import HELD
 from onceward.model.record import FINAL, SENT, UNSENT, Authorization, Event, Record
 
 MAX_SINGLE_WITHDRAWALS = 16
@@ -40,10 +42,10 @@ MAX_SINGLE_WITHDRAWALS = 16
 class Decision:
     """What the call does once `event`, if there is one, is durable."""
 
-    move: Literal["send", "follow", "wait", "replay", "doubt"]
+    move: Literal["send", "follow", "wait", "replay", "doubt", "hold"]
     """After `follow`, the call is decided again."""
     name: str
-    """The action's id."""
+    """The action's id, or for `hold` that of the held call."""
     resolution: Resolution
     event: Event | None = None
     """For `send`, the runtime adds the `attempt` to its body."""
@@ -72,7 +74,7 @@ def decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bo
 def _plainly_new(record: Record, ask: Ask) -> Decision | None:
     """A shortcut for the usual call: a key's first use, where it cannot matter who is calling."""
     tool = ask.tool
-    if tool.needs_sight or ask.step or record.reformed:
+    if tool.needs_sight or ask.step or record.reformed or record.plans.endings or ask.plan:
         return None
     node = ask.place.locate(record)
     if not (tool.parameters.keyed or rewording.has_no_suspects(record, ask, node)):
@@ -103,8 +105,11 @@ def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: boo
             raise
         if isinstance(refusal, BehindDoubt | TooEarly):
             raise
+        kept = {each.action for each in record.queue.items.values() if each.kind == HELD}
         unsent = [
-            name for name in record.unsent.get(ask.tool.name, ()) if name not in record.paused
+            name
+            for name in record.unsent.get(ask.tool.name, ())
+            if name not in record.paused and name not in kept
         ]
         choices = [[name] for name in unsent[::-1][:MAX_SINGLE_WITHDRAWALS]]
         for names in choices + [unsent[::-1]] * (len(unsent) > 1):
@@ -119,20 +124,37 @@ def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: boo
 
 
 def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bool) -> Decision:
-    sight, tool = Sight(record, facts, ask), ask.tool
+    sight = Sight(record, facts, ask)
+    decision = _move(sight, admitted, only_doubt)
+    if (event := decision.event) and decision.name:
+        if ask.plan or ask.tool.undo:
+            event.body |= claiming.fields(sight, decision.name)
+        if ask.memory.past.let_go and decision.move == "send" and not decision.plan.doubtful:
+            claiming.check_clean_up(sight)
+    return decision
+
+
+def _move(sight: Sight, admitted: str, only_doubt: bool) -> Decision:
+    record, facts, ask, tool = sight.record, sight.facts, sight.ask, sight.ask.tool
     node = ask.step[0] if ask.step else ask.place.locate(record)
     if not admitted:
+        if record.plans.owed:
+            claiming.wait_for_undoing(sight)
         ask.names = names_for(sight)
     wanted, stored = ask.names or ((admitted,), (admitted,))
     known = record.find(wanted)
+    if record.plans.endings and not only_doubt and (closing := claiming.check_owed(sight, known)):
+        return Decision("follow", "", "retry", closing)
     if (tool.undone_by or tool.undoes) and not admitted:
         undoing.settle_opposites(sight, known)
     if known and not admitted and (reopening := expiry.reopening(record, facts, known)):
         return Decision("follow", "", "retry", reopening)
 
     intent = _intent(sight, node, wanted, known)
-    if admitted:
-        admission = Admission("retry", admitted, {})
+    if tool.original and not known:  # An undoing is on no branch, and outside the policy.
+        return _authorize(record, ask, wanted[0], {}, stored, {})
+    if admitted or (tool.original and known):
+        admission = Admission("retry", known.id if known else admitted, {})
     else:
         admission = rerun.admit(ask.place, record, facts, intent)
     name, resolution = admission.action, admission.resolution

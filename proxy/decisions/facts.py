@@ -42,6 +42,9 @@ class Facts(Protocol):
     def shared(self, journal: str, look: Callable[[Record], T], fresh: bool) -> T:
         """Look at a shared journal: as the store has it if `fresh`, and else as last seen here."""
 
+    def read_shared(self, journals: Sequence[str]) -> None:
+        """Have all these fresh at once. Asking for each in turn would begin the decision anew."""
+
     def now_us(self) -> int:
         """The wall clock, in microseconds since the epoch."""
 

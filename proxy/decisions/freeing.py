@@ -4,6 +4,7 @@
 |---|---|
 | `release` | everyone |
 | an undoing | a caller that has seen the undoing, or made it |
+| its own `undo` | everyone but a caller that is running again up to the ending that queued it |
 | `within`, or for a shared key another run's undoing | everyone who is going forward |
 
 A request that comes again gets the answers that it had, so only a release frees its keys.
@@ -42,6 +43,12 @@ def generation(sight: Sight, names: Identities) -> int:
         action = record.find(identities.generation(names, number))
         if action is None or action.id in record.released:
             continue
+        if record.plans.is_unclaimed(action.id) and _has_been_undone(sight, action):
+            if sight.had_claim(action):
+                chosen, later = number, action
+            elif not _may_have_had_earlier(sight, action, began):
+                break
+            continue
         if not (sight.has_owner and sight.is_elsewhere(action)) or sight.is_repeating(action):
             if _is_free(sight, action, is_latest=number == count):
                 break
@@ -56,6 +63,24 @@ def generation(sight: Sight, names: Identities) -> int:
         if action.is_final and action.outcome_at < began:
             break  # Those before it were over before the call's owner first asked for anything.
     return chosen
+
+
+def _has_been_undone(sight: Sight, action: Authorization) -> bool:
+    """For an action that nobody in this run claims. Another run may have been the last to."""
+    if sight.is_undone(action):
+        return True
+    tool, is_shared = sight.ask.tool, action.id in sight.record.shares.stakes
+    return is_shared and expiry.fate(sight.record, sight.facts, tool, action) == "undone"
+
+
+def _may_have_had_earlier(sight: Sight, undone: Authorization, began: int) -> bool:
+    """Whether a caller that is running again may be due an action from before this one."""
+    ask = sight.ask
+    if sight.has_owner:
+        return began < undone.sent_at
+    endings = sight.record.plans.dropped.get(undone.id, {}).values()
+    has_passed = ask.memory.past.has_sent or not ask.place.opening.ended.isdisjoint(endings)
+    return sight.is_program and sight.caller.collects and not has_passed
 
 
 def _has_left_behind(sight: Sight, action: Authorization, later: Authorization) -> bool:

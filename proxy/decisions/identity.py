@@ -5,6 +5,7 @@ from __future__ import annotations
 from onceward.codec import Request
 from onceward.decisions import freeing, repeats
 from onceward.decisions.callers.caller import Ask, Sight
+from onceward.decisions.plans import claiming
 from onceward.decisions.queue import collecting
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Refusal
@@ -45,12 +46,13 @@ def names_for(sight: Sight) -> tuple[Identities, Identities]:
         own, wanted = (tuple([each + suffix for each in names]) for names in (own, wanted))
     elif tool.repeat:
         sent = collecting.uncollected(sight) if record.queue.sent else None
-        if action := _or_sent(sight, wanted, sent) if sent else _repeated(sight, wanted):
+        action = _or_sent(sight, wanted, sent) if sent else _repeated(sight, wanted)
+        if action := action or (claiming.equal_in_sibling(sight) if ask.plan else None):
             found = [each for each in wanted if record.find([each]) is action]
             own = wanted = tuple(record.numbered.get(action.id) or found or [action.id])
             return wanted, own
         own = wanted = _next_numbers(record, ask, own)
-    if record.released or tool.may_be_freed:
+    if record.released or tool.may_be_freed or (tool.undo and not tool.repeat):
         number = freeing.generation(sight, wanted)
         own, wanted = identities.generation(own, number), identities.generation(wanted, number)
         to_store = to_store if tool.repeat else identities.generation(to_store, number)

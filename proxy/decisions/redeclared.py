@@ -12,10 +12,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from onceward.codec import show
+from onceward.codec.paths import value_at
 from onceward.decisions import freeing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.sharing import expiry
-from onceward.decisions.undoing import value_at
 from onceward.decisions.verdicts import Refusal
 from onceward.model.record import UNSENT, Authorization
 
@@ -94,7 +94,7 @@ def _live(sight: Sight) -> Iterator[Authorization]:
             continue
         was_found = ask.tool.repeat and any(each in subjects for each in record.subjects(action))
         is_over = ask.tool.repeat and action.is_final and sight.has_seen(action)
-        if not (was_found or is_over or _has_ended(sight, action)):
+        if not (was_found or is_over or sight.is_let_go(action) or _has_ended(sight, action)):
             yield action
 
 

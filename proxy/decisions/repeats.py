@@ -28,20 +28,20 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
     def is_same_thing(action: Authorization) -> bool:
         return action is before_auto or any(each in subjects for each in record.subjects(action))
 
-    unfinished = list(filter(is_same_thing, record.unfinished(ask.tool.name)))
+    unfinished = list(filter(is_same_thing, sight.unfinished()))
     doubts = [each for each in unfinished if status(each) == IN_DOUBT]
 
-    for action in _found(record, [*sight.caller.retried(sight), *own]):
+    for action in _found(sight, [*sight.caller.retried(sight), *own]):
         if ask.is_equal(action):
             return action
-    for action in filter(ask.is_equal, _found(record, sight.caller.recent(sight))):
+    for action in filter(ask.is_equal, _found(sight, sight.caller.recent(sight))):
         is_over = sight.has_changed_since(
             action, lambda a: is_same_thing(a) and not ask.is_equal(a)
         )
         if sight.is_repeating(action):  # Another's success may have made it ask twice.
             equal = filter(ask.is_equal, sight.all_lost(subjects))
             is_over = is_over or any(sight.comes_next(each, action) for each in equal)
-        if not is_over and _is_double(sight, action, unfinished, _found(record, own)):
+        if not is_over and _is_double(sight, action, unfinished, _found(sight, own)):
             return action
 
     lost = sight.all_lost(subjects)
@@ -140,13 +140,16 @@ def every_time(sight: Sight) -> Authorization | None:
         return any(each and each[0] in subjects and each[1] == inside for each in parts)
 
     def is_open(action: Authorization) -> bool:
+        is_other = action.is_final and not ask.is_equal(action)
+        if is_other and sight.caller.was_briefed(sight, action):
+            return False
         return action.id not in own and action.id not in record.released
 
-    for action in _found(record, sight.caller.retried(sight)):
+    for action in _found(sight, sight.caller.retried(sight)):
         if has_subject(action) and is_made_here(action):
             return action
 
-    unfinished = list(filter(has_subject, record.unfinished(ask.tool.name)))
+    unfinished = list(filter(has_subject, sight.unfinished()))
     doubts = [each for each in unfinished if status(each) == IN_DOUBT]
     running = [each for each in unfinished if status(each) == SENT and not sight.is_elsewhere(each)]
     due = [each for each in doubts if not sight.is_anothers(each)]
@@ -208,9 +211,10 @@ def _unsent(sight: Sight, actions: Iterable[Authorization]) -> list[Authorizatio
     return [each for each in actions if each.status == UNSENT and is_ours(each)]
 
 
-def _found(record: Record, names: Iterable[str]) -> list[Authorization]:
+def _found(sight: Sight, names: Iterable[str]) -> list[Authorization]:
+    record = sight.record
     actions = (record.actions.get(name) for name in names if name not in record.released)
-    return list(filter(None, actions))
+    return [each for each in actions if each and not sight.is_let_go(each)]
 
 
 def _in_order(actions: list[Authorization]) -> list[Authorization]:

@@ -12,12 +12,17 @@ from typing import Any, NamedTuple
 from onceward.decisions import freeing, undoing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.identity import plain_names
+from onceward.decisions.plans import claiming, undoings
 from onceward.decisions.verdicts import REWORDING, Refusal, Resolution
 from onceward.model.record import SUCCEEDED, Authorization
 
 _UNDONE = "an equal call was made earlier, and has been undone where this caller did not see it"
 _ELSEWHERE = "its key was used for an earlier call, which another run has undone since"
 _OVERLAP = "it was made earlier, but overlapped with its opposite, and either may have come last"
+_FOR_AN_EARLIER_ONE = (
+    "it is made by an undoing, and its key was used before the action that is being undone. Give "
+    "its tool as undo= itself, or free its key with undone_by="
+)
 _TO_ORDER = "Someone must check with the service, and release the action that no longer holds"
 
 
@@ -30,6 +35,8 @@ class Since(NamedTuple):
     """Whether the caller has had this outcome before, and `later` acted on the same thing."""
     undone: str | None = None
     """If it was reversed: by which action of the call's own owner, or else the empty string."""
+    let_go: str = ""
+    """The ending that has undone it, if a program that runs again has yet to come to that."""
 
 
 NOTHING = Since()
@@ -40,6 +47,11 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     ask, tool = sight.ask, sight.ask.tool
     if action.status != SUCCEEDED:
         return NOTHING
+    if ask.outer and undoings.is_within_undoing_of_later(sight.record, ask.outer, action):
+        raise Refusal(_FOR_AN_EARLIER_ONE)
+    if tool.undo and not ask.plan and sight.is_undone(action):
+        undoing_ = sight.record.plans.undone.get(action.id, "") if ask.reads_outcome else ""
+        return Since(undoing_, bool(undoing_), let_go=sight.had_claim(action))
     reversal, undone = None, None
     if tool.undone_by or tool.undoes:
         standing = _standing_for(sight, action)
@@ -166,6 +178,8 @@ def must_be_kept(sight: Sight, action: Authorization) -> bool:
     """
     if action.is_final and sight.caller.collects and sight.record.queue.sent.get(action.id):
         return True
+    if (sight.ask.plan or sight.ask.tool.undo) and claiming.is_unrecorded(sight, action):
+        return True
     if not (sight.has_owner and action.is_final):
         return False
     asked_at = sight.answered_at(action)
@@ -191,12 +205,12 @@ def with_undoing(sight: Sight, refusal: Refusal) -> Refusal:
     held = refusal.actions[0] if refusal.kind == "conflict" and not refusal.advice else None
     if held is None or not held.is_final or held.tool != sight.ask.tool.name:
         return refusal
-    undoings = list(undoing.undoings(sight, held))
-    if not undoings and held.status == SUCCEEDED and undoing.is_reversed_elsewhere(sight, held):
+    found = list(undoing.undoings(sight, held))
+    if not found and held.status == SUCCEEDED and undoing.is_reversed_elsewhere(sight, held):
         return Refusal(_ELSEWHERE, kind="conflict", actions=[held], advice=_to_redo(sight, held))
-    if not undoings:
+    if not found:
         return refusal
-    actions = [held, max(undoings, key=lambda each: each.outcome_at)]
+    actions = [held, max(found, key=lambda each: each.outcome_at)]
     if sight.caller.kind.hears_user:
         return Refusal(REWORDING, kind="diverged", actions=actions, until_lifted=True)
     name = _or_new_name(sight)

@@ -22,14 +22,16 @@ def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Autho
     keyed = sight.ask.tool.parameters.keyed
     lost = [each for each in lost if not _is_a_workers(sight, each)]
     suspects = [a for a in lost if not (sight.caller.is_excused(sight, a) or sight.has_seen(a))]
-    suspects += [a for a in doubts if keyed or not (a.acknowledged or sight.has_seen(a))]
+    told = (a for a in doubts if a.acknowledged or sight.caller.was_briefed(sight, a))
+    lifted = [] if keyed else [*told, *filter(sight.has_seen, doubts)]
+    suspects += [a for a in doubts if a not in lifted]
     _refuse(suspects, until_lifted=not (keyed and doubts))  # Nobody can lift a key's doubt.
 
 
 def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) -> None:
     """For any other tool with no key. `digests` are the call's, and `heads` its branches."""
     if sight.caller.item:
-        return  # It passed this check when it was made, and a person has approved it as it is.
+        return  # It passed this check when it was made, and it was approved or held as it is.
     record, ask, tool = sight.record, sight.ask, sight.ask.tool.name
     lost = dict.fromkeys(name for head in heads for name in record.unseen[head].get(tool, ()))
     is_followed = sight.caller.kind.guards_keyless or bool(sight.requests())
@@ -38,7 +40,7 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
     for action in filter(None, map(record.actions.get, {**lost, **record.unsettled})):
         if action.tool != tool or action.status == UNSENT or action.id in record.released:
             continue
-        if action.has_request(digests):
+        if action.has_request(digests) or sight.is_apart(action):
             continue
         if _is_a_workers(sight, action):
             lost.pop(action.id, None)  # What a worker has sent is lost to nobody.
@@ -89,7 +91,8 @@ def _knows(sight: Sight, action: Authorization) -> bool:
     if action.status not in FINAL:
         return sight.is_elsewhere(action)
     is_waived = action.id in sight.record.waived and sight.is_on_branch(action)
-    return is_waived or sight.has_seen(action) or sight.caller.was_told(sight, action)
+    is_told = sight.caller.was_told(sight, action) or sight.caller.was_briefed(sight, action)
+    return is_waived or sight.has_seen(action) or is_told
 
 
 def _refuse(suspects: list[Authorization], *, until_lifted: bool) -> None:

@@ -13,9 +13,11 @@ from typing import Any, Literal
 
 from onceward.codec import Parameters, ResultCodec, hints
 from onceward.decisions.instances import watch_for
+from onceward.decisions.plans import undo_option
 from onceward.decisions.sharing.approval import approval_test
 from onceward.errors import NotSent
 from onceward.model.names import checked_name
+from onceward.model.plans.state import UNDO_SUFFIX
 from onceward.model.policy.guards import microseconds
 from onceward.model.policy.labels import Pieces, owner
 from onceward.model.workflow.declare import TOOL_ATTRIBUTE
@@ -129,6 +131,7 @@ class Tool:
         label: str | None = None,
         repeat: Repeat = False,
         undone_by: Undoers = None,
+        undo: Callable[..., Any] | None = None,
         idempotent: bool | timedelta = False,
         reconcile: Callable[..., Any] | None = None,
         not_sent: NotSentErrors = (),
@@ -218,6 +221,22 @@ class Tool:
         self.peers: Mapping[str, Tool] = {}
         """The tools of the same proxy, once this one is registered."""
         self._declared_in: tuple[frozenset[str], int, bool] = (frozenset(), 0, False)
+        self.undo = None if undo is None else undo_option.checked(undo, self.parameters, self.name)
+        self.undoing = self.undo and self._tool_for(self.undo)
+        """The tool that sends this one's undoings."""
+
+    original: Tool | None = None
+    """For such a tool, the one whose actions it undoes."""
+
+    def _tool_for(self, undo: undo_option.Undo) -> Tool:
+        options = dict(undo.options)
+        if reconcile := options.get("reconcile"):
+            by_position = undo_option.in_order_of(undo.function, reconcile)
+            options["reconcile"] = undo_option.as_tool(by_position, is_async(reconcile))
+        body = undo_option.as_tool(undo.function, is_async(undo.function))
+        tool = Tool(body, name=self.name + UNDO_SUFFIX, key="undoes", ignore="given", **options)
+        tool.original, tool.instances = self, None
+        return tool
 
     def _check_lasting_key(self) -> None:
         if not isinstance(self.shared, bool):
@@ -239,6 +258,8 @@ class Tool:
     def make_personal(self) -> None:
         self.is_personal = True
         self.parameters.can_be_complete = False
+        if self.undoing:
+            self.undoing.is_personal = True
 
     @functools.cached_property
     def form(self) -> str:
@@ -249,7 +270,7 @@ class Tool:
     @property
     def needs_sight(self) -> bool:
         """Whether what a caller has seen of this tool can decide a call, to it or to another."""
-        return bool(self.repeat or self.undone_by or self.undoes)
+        return bool(self.repeat or self.undone_by or self.undoes or self.undo)
 
     def qualified(self, identities: tuple[str, ...]) -> tuple[str, ...]:
         """The identities with this tool's name in front, so that two tools never share one."""

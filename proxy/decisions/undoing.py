@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from onceward.codec import convert, show
+from onceward.codec.paths import value_at
 from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing import expiry
@@ -36,8 +37,13 @@ def undoings(
     caller = sight.caller
 
     def is_known(each: Authorization) -> bool:
+        if (ending := sight.record.plans.made.get(each.id)) and sight.is_elsewhere(each):
+            has_passed = ending in sight.ask.place.opening.ended
+            return has_passed or (bool(known) and not (sight.is_program and caller.collects))
         if sight.is_elsewhere(each):
             return bool(known)
+        if caller.was_briefed(sight, each):
+            return True
         is_recovered = each.id in sight.record.doubted and caller.is_excused(sight, each)
         return caller.was_given(sight, each) or (is_recovered and caller.has_asked(sight, each))
 
@@ -47,7 +53,7 @@ def undoings(
 
 def reversals(sight: Sight, action: Authorization) -> Iterator[Authorization]:
     """The action's undoings; and if it undid something, the successes that have done that again."""
-    return _with_key(sight, _since(sight, action, _opposites(sight.ask.tool)))
+    return _with_key(sight, _since(sight, action, opposites(sight.ask.tool)))
 
 
 def overlapping(sight: Sight, action: Authorization) -> Authorization | None:
@@ -62,7 +68,7 @@ def overlapping(sight: Sight, action: Authorization) -> Authorization | None:
         is_live = other.status == SUCCEEDED and other.id not in record.released
         return is_live and first.id in record.doubted and second.outcome_at < first.outcome_at
 
-    tools = _opposites(sight.ask.tool) if record.doubted else ()
+    tools = opposites(sight.ask.tool) if record.doubted else ()
     found = (each for t in tools for each in record.finished_since(whole_tool(t), action.sent_at))
     return next(_with_key(sight, filter(overlaps, found)), None)
 
@@ -97,9 +103,9 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
     is_own = known and is_answered and not sight.is_elsewhere(known)
     if known and is_own and (not known.is_final or sight.is_catching_up(known)):
         return
-    opposites = _opposites(ask.tool)
+    tools = opposites(ask.tool)
     unsettled = (record.actions[name] for name in record.unsettled)
-    for other in _with_key(sight, [each for each in unsettled if each.tool in opposites]):
+    for other in _with_key(sight, [each for each in unsettled if each.tool in tools]):
         is_anothers = sight.is_anothers(other)
         if facts.status(other) != SENT:
             sight.recover_first(other)
@@ -109,7 +115,7 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
                 raise BehindDoubt(other)
         elif is_anothers or _must_follow(sight, other, is_answered):
             raise Blocked(other)
-    for _, claim in claims(record, facts, ask, opposites):
+    for _, claim in claims(record, facts, ask, tools):
         if claim.status == OPEN:
             settle_elsewhere(record, ask, claim.holder)
     if ask.tool.shared and ask.tool.undone_by:  # An undoing need not have a shared key of its own.
@@ -142,18 +148,21 @@ def claims(
     record: Record, facts: Facts, ask: Ask, tools: Iterable[str]
 ) -> Iterator[tuple[str, Claim]]:
     """For those of the tools that are shared: the journals of the call's key, and their claims."""
-    tool = ask.tool
-    for other in filter(None, map(tool.peers.get, tools)):
-        try:
-            paths = key_paths(other, tool) if other.shared else ()
-            values = [tool.parameters.value(path, *ask.arguments) for path in paths]
-        except (LookupError, ValueError):
-            continue
-        choices = itertools.product(*map(_spellings, values)) if values else ()
-        spellings = [name for each in choices for name in other.parameters.key_identities(each)]
+    for other in filter(None, map(ask.tool.peers.get, tools)):
+        spellings = key_in(other, ask) if other.shared else []
         for journal in expiry.journals_of(record.shares.scope, other, spellings):
             if claim := expiry.claim_on(facts, journal, True):
                 yield journal, claim
+
+
+def key_in(other: Tool, ask: Ask) -> list[str]:
+    """The identities that the call's key would have in the other tool."""
+    try:
+        values = [ask.value(path) for path in key_paths(other, ask.tool)]
+    except (LookupError, ValueError):
+        return []
+    choices = itertools.product(*map(_spellings, values)) if values else ()
+    return [name for each in choices for name in other.parameters.key_identities(each)]
 
 
 def _spellings(value: Any) -> list[Any]:
@@ -178,7 +187,7 @@ def undone_tools(tool: Tool) -> list[str]:
     return [name for name, peer in list(tool.peers.items()) if tool.name in peer.undone_by]
 
 
-def _opposites(tool: Tool) -> list[str]:
+def opposites(tool: Tool) -> list[str]:
     return list(dict.fromkeys([*tool.undone_by, *undone_tools(tool)]))
 
 
@@ -222,13 +231,3 @@ def key_values(payload: bytes, paths: Sequence[str]) -> list[str] | None:
     arguments = show(payload)
     found = [value_at(arguments, path) for path in paths]
     return [str(value) for (value,) in found] if all(found) else None
-
-
-def value_at(arguments: dict[str, Any], path: str) -> list[Any]:
-    """The value at a name or dotted path, or nothing if the request lacks it."""
-    value: Any = arguments
-    for step in [path] if path in arguments else path.split("."):
-        if not isinstance(value, dict) or step not in value:
-            return []
-        value = value[step]
-    return [value]

@@ -99,6 +99,14 @@ class RecoverFirst(NotAdmitted):
         self.action, self.run_id = action, run_id
 
 
+class FinishFirst(NotAdmitted):
+    """An owed item must end before this call is decided, such as the undoing that frees its key."""
+
+    def __init__(self, item: str, run_id: str = "") -> None:
+        """`run_id` is empty for the call's own run."""
+        self.item, self.run_id = item, run_id
+
+
 class BehindDoubt(Refusal):
     """That action is still in doubt, and holds this call up."""
 

@@ -41,7 +41,8 @@ Only a person's `resolve` leads away from `failed`.
 def new(record: Record, body: Body, time_us: int) -> None:
     """An action is authorized and its request is sent, which the paper calls Use and Dispatch."""
     writer, name, label = record.writer, body["action"], body["label"]
-    state = record.policy.step(record.state, label)
+    is_undoing = "undoes" in body
+    state = record.state if is_undoing else record.policy.step(record.state, label)
     if state is None or name in record.actions:
         raise ValueError(f"{name} is already authorized, or the policy forbids it")
     if "turn" in body:
@@ -59,7 +60,7 @@ def new(record: Record, body: Body, time_us: int) -> None:
     )
     # An undeclared call on a run's only branch selects no arm, and is out of nobody's sight.
     tree = record.tree
-    alone = body["at"] == {tree.root: None} and tree.root in tree.branches
+    alone = (body["at"] == {tree.root: None} and tree.root in tree.branches) or is_undoing
     if not alone:
         _select(record, body["at"])
     if state is not record.state:
@@ -224,7 +225,7 @@ def _move(
         turns.ended(record, kind, moved)
     if record.conversations.last_success is not None:
         clients.moved(record, moved, time_us)
-    if status == SUCCEEDED and record.policy.clauses:
+    if status == SUCCEEDED and record.policy.clauses and name not in record.plans.undoes:
         satisfied = record.satisfied_by(action.label)
         if not satisfied <= record.satisfied:
             writer.assign(record, satisfied=record.satisfied | satisfied)

@@ -12,9 +12,10 @@ from typing import Any
 
 from onceward.model import actions, removals
 from onceward.model.conversations import clients, turns
+from onceward.model.plans import claims, outcomes, sets
 from onceward.model.queue import items
 from onceward.model.record import Event, Record
-from onceward.model.sharing import approvals, stakes, trimming
+from onceward.model.sharing import approvals, reliance, stakes, trimming
 from onceward.model.trail import Trail, revert
 from onceward.model.workflow import edits
 
@@ -34,6 +35,7 @@ RULE_UPDATES: dict[str, _Transition] = {
 
 SHARED: dict[str, _Transition] = {
     "claim": stakes.claim,
+    "rely": reliance.rely,
     "hold": stakes.hold,
     "notice": stakes.notice,
     "veto": stakes.veto,
@@ -52,6 +54,12 @@ _TRANSITIONS: dict[str, _Transition] = {
     "revoke": approvals.revoke,
     "close": approvals.close,
     "owe": items.owe,
+    "plans": sets.open_plans,
+    "held": sets.held,
+    "keep": sets.keep,
+    "undo": claims.undo,
+    "owe_held": sets.owe_held,
+    "owe_undoing": claims.owe_undoing,
     "defer": items.defer,
     "end": items.end,
     "tell": items.tell,
@@ -68,6 +76,7 @@ _TRANSITIONS: dict[str, _Transition] = {
     "release": actions.release,
     "withdraw": removals.withdraw,
     "turn": turns.turn,
+    "briefing": turns.briefing,
     "replay": actions.replay,
     "refusal": turns.refusal,
     "unheard": turns.unheard,
@@ -88,7 +97,9 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
         _TRANSITIONS[kind](record, body, time_us)
         if record.shares.stakes or "stake" in body:
             stakes.follow(record, kind, body, time_us)
-        if (record.queue.item_of or record.queue.sent or "item" in body) and "action" in body:
+        if record.plans.sets or record.plans.claims or "claim" in body:
+            _follow_plans(record, kind, body, time_us)
+        elif (record.queue.item_of or record.queue.sent or "item" in body) and "action" in body:
             items.follow(record, kind, body)
     except BaseException:
         revert(trail)
@@ -96,6 +107,18 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
     finally:
         writer.trail = None
     return trail
+
+
+def _follow_plans(record: Record, kind: str, body: dict[str, Any], time_us: int) -> None:
+    if "action" in body:
+        if kind in ("new", "send", "reuse", "replay"):
+            claims.follow(record, kind, body)
+        if "held" in body:
+            sets.answer_held(record, body)
+        items.follow(record, kind, body)
+        outcomes.follow(record, body["action"])
+    if record.queue.ended[0] == record.position:
+        outcomes.items_ended(record, record.queue.ended[1], time_us)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from onceward.model import identities
 from onceward.model.conversations.state import Conversations
+from onceward.model.plans.state import Plans
 from onceward.model.policy.policy import ANYTHING_GOES, Before, Policy, PolicyState
 from onceward.model.queue.state import Queue
 from onceward.model.sharing.state import Shares
@@ -113,6 +114,8 @@ class SavedCheckpoint(NamedTuple):
     """The conversation's turn that the run was serving."""
     request: str = ""
     """The `turn=` name under which it was taken."""
+    at: int = 0
+    """The position of the entry that took it."""
 
 
 class RecordedFork(NamedTuple):
@@ -220,6 +223,7 @@ class Record:
         self.conversations = Conversations()
         self.shares = Shares()
         self.queue = Queue()
+        self.plans = Plans()
         self.lands_within_us: dict[str, int] = {}
         """By tool, as its latest send declared it. A command has no tools to ask."""
         self.erased = 0
@@ -249,8 +253,8 @@ class Record:
         return frozenset(c.action for c in flows.calls(flow) if c.action in self.actions)
 
     def log(self) -> list[str]:
-        """The labels of the authorizations, in order."""
-        return [action.label for action in self.actions.values()]
+        """The labels of the authorizations, in order. No policy applies to an undoing."""
+        return [each.label for each in self.actions.values() if each.id not in self.plans.undoes]
 
     def find(self, identities: Iterable[str]) -> Authorization | None:
         for identity in identities:

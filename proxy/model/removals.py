@@ -66,5 +66,7 @@ def erase(record: Record, body: dict[str, Any], time_us: int) -> None:
         raise ValueError("an action is running or in doubt, and its request is still needed")
     if record.queue.items:
         raise ValueError("a call is owed, and its request is still needed")
+    if record.plans.open:
+        raise ValueError("plans are open, and their requests are still needed")
     approvals.void(record)
     record.writer.assign(record, erased=record.position)

@@ -13,6 +13,7 @@ from typing import Any
 
 import orjson
 
+from onceward.model.plans.state import Plans
 from onceward.model.policy.policy import Policy
 from onceward.model.queue.state import Queue
 from onceward.model.record import Authorization, Record, RecordedFork, SavedCheckpoint
@@ -22,7 +23,7 @@ from onceward.model.workflow.flow import Flow
 from onceward.model.workflow.rules import RegisteredRule
 from onceward.model.workflow.tree import Branch, Group
 
-LAYOUT = b"31"
+LAYOUT = b"32"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed", "unseen"),
@@ -75,6 +76,7 @@ def dump(record: Record) -> bytes:
         },
         "shares": record.shares.dump(),
         "queue": record.queue.dump(),
+        "plans": record.plans.dump(),
         "conversations": record.conversations.dump(),
         # In columns, which load with no list for each action for the garbage collector to visit.
         "actions": [list(map(itemgetter(n), actions)) for n in range(len(Authorization._fields))],
@@ -118,6 +120,7 @@ def load(snapshot: bytes) -> Record | None:
     }
     record.shares = Shares.load(state["shares"])
     record.queue = Queue.load(state["queue"])
+    record.plans = Plans.load(state["plans"])
     record.conversations.load(state["conversations"])
     columns = state["actions"]
     actions = map(tuple.__new__, itertools.repeat(Authorization), zip(*columns, strict=True))

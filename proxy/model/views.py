@@ -11,7 +11,7 @@ from onceward.model.printing import Printable
 
 T = TypeVar("T")
 
-Status = Literal["running", "in_doubt", "unsent", "succeeded", "failed"]
+Status = Literal["running", "in_doubt", "unsent", "succeeded", "failed", "held"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +23,8 @@ class Action(Printable):
         id: Identifies it within the run. `resolve` and `release` take it.
         tool: The tool's name.
         label: What policies and workflows call it.
-        status: "running", "in_doubt", "unsent", "succeeded" or "failed".
+        status: "running", "in_doubt", "unsent", "succeeded" or "failed". A call that a plan holds
+            is no action yet, and is shown as one with the status "held".
         request: The stored arguments, by name.
         result: The result if it succeeded, the `ToolFailed` if it failed, and otherwise None.
         idempotency_key: What `idempotency_key()` gives inside its tool.
@@ -41,7 +42,7 @@ class Action(Printable):
     erased: bool = False
 
     def __hash__(self) -> int:
-        return hash(self.idempotency_key)
+        return hash(self.idempotency_key or self.id)
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,6 +99,24 @@ class Reply(Printable):
 
 
 @dataclass(frozen=True, repr=False)
+class Briefing(Printable):
+    """What a model should be told before it answers. `Turn.briefing` gives it.
+
+    Attributes:
+        actions: The latest few actions that its history lacks or shows falsely, oldest first.
+        undone: The ids of those that have been undone, or are being undone.
+        more: How many more there are.
+        may_go_on: Whether the user has said something new since all of them. They then refuse no
+            other request, although an equal call is still replayed.
+    """
+
+    actions: list[Action]
+    undone: frozenset[str]
+    more: int
+    may_go_on: bool
+
+
+@dataclass(frozen=True, repr=False)
 class Approval(Printable):
     """A call that needs a person's approval, and has not been sent.
 
@@ -135,7 +154,8 @@ class Owed(Printable):
     Attributes:
         id: What `Proxy.cancel` takes. For an approved call, its `request_id`.
         run_id, tool, label, arguments, text: The call, as in `Approval`.
-        kind: "approved", or "doubt" for an action that its tool can recover.
+        kind: "approved"; "held" for a kept plan's call; "undoing", which shows the arguments of
+            the action that it undoes; or "doubt" for an action that its tool can recover.
         state: "due"; "running"; "delayed" after a try that came to nothing; "behind" another item;
             "in_doubt" until a person resolves it; or "needs_caller" if this process cannot run it.
         reason: Why it waits, in words.
@@ -170,7 +190,8 @@ class Finished(Printable):
         run_id, tool: The run and the tool's name.
         status: "succeeded" or "failed" if the call was made, and the equal call now gets that
             outcome. Otherwise "rejected", "lapsed", "revoked", "cancelled", "closed", "withdrawn"
-            if a caller corrected it, or "unsent" for a doubt that turned out not to have left.
+            if it was corrected or is no longer wanted, or "unsent" for a doubt that turned out not
+            to have left.
         action: The id of its action, if it had one.
     """
 
@@ -179,6 +200,28 @@ class Finished(Printable):
     tool: str
     status: str
     action: str | None
+
+
+@dataclass(frozen=True, repr=False)
+class Done(Printable):
+    """What `Plans.keep`, `Plans.drop` or `Run.undo` has done, as lists of actions.
+
+    Attributes:
+        sent: The kept plan's held calls that have succeeded, with their results.
+        failed: A held call that failed for good, and any undoing that did.
+        undone: The actions that have been undone, newest first.
+        owed: Those that are still to be sent or undone. `Proxy.owed` says why, and workers go on.
+        standing: Those that were not undone: they have no `undo`, are a workflow's steps, or
+            someone else relies on them or on a later action with their key.
+        withdrawn: The held calls that will not be sent, as after one that failed.
+    """
+
+    sent: list[Action]
+    failed: list[Action]
+    undone: list[Action]
+    owed: list[Action]
+    standing: list[Action]
+    withdrawn: list[Action]
 
 
 @dataclass(frozen=True, repr=False)

@@ -160,6 +160,11 @@ class Flight:
         self.has_called_tools = True
         return Memory(Past(self.ledger.position))
 
+    def is_around(self, handle: Handle) -> bool:
+        """Whether calls from this handle are part of the action. A body may open runs and plans."""
+        own = self.handle
+        return own.opening.nonce == handle.opening.nonce and handle.plan in ("", own.plan)
+
     def _move(self, state: State) -> bool:
         if state not in MOVES[self.state]:
             return False

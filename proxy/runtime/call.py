@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
-from collections.abc import Awaitable, Coroutine, Mapping
-from typing import Any, cast
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from inspect import Parameter
+from typing import Any, NamedTuple, cast
 
 from onceward.codec import Request, quoting
 from onceward.decisions.call import Decision
@@ -13,9 +15,10 @@ from onceward.decisions.callers.caller import Caller
 from onceward.decisions.callers.program import RECOVERIES, RECOVERY
 from onceward.decisions.callers.worker import Overtaken
 from onceward.decisions.endings import READ_STREAM, RESEND_FAILED, Judge
+from onceward.decisions.plans import holding
 from onceward.decisions.resend import can_recover, may_stand_in
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Blocked, RecoverFirst, Refusal, Resolution
+from onceward.decisions.verdicts import Blocked, FinishFirst, RecoverFirst, Refusal, Resolution
 from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, Authorization, Event, Record
@@ -26,12 +29,30 @@ from onceward.runtime.callers.tracking import Tracking
 from onceward.runtime.context import Observer
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
+from onceward.runtime.plans import held, undoing_calls
 from onceward.runtime.telemetry import reporting
 from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter, as_raised
 
 _FINAL = (SUCCEEDED, FAILED)
 _DECIDE_AGAIN = object()
+
+
+class CallAsMade(NamedTuple):
+    """A call as it was made, with all that its stored request leaves out."""
+
+    tool: Tool
+    job: Job
+    context: Callable[[Parameter], bool] | None
+
+    def call(self, handle: Handle, stored: bytes | None) -> GovernedCall:
+        """`stored` is its request if that is complete. The caller may have changed its values."""
+        job, call = self.job, GovernedCall(handle, self.tool, (), {})
+        with contextlib.suppress(ValueError):
+            if stored:
+                job = Job(job.judge, job.body, *self.tool.parameters.arguments(stored))
+        call._job, call._context = job, self.context
+        return call
 
 
 class GovernedCall:
@@ -60,6 +81,8 @@ class GovernedCall:
         """The branch and the workflow call, for a caller that names them."""
         self.reads_outcome = False
         """Set by a caller that will ask for `outcome`."""
+        self.must_hold = False
+        """Set by `plan.queue`."""
         self.action = ""
         """Empty until the call has been admitted."""
         self.resolution: Resolution = "retry"
@@ -130,6 +153,8 @@ class GovernedCall:
             )
             tracking.ask.step = self.place
             tracking.ask.reads_outcome |= self.reads_outcome
+            if self.must_hold:
+                tracking.as_outermost_of_plan()
             if tracking.is_followed and not self.action:
                 await tracking.prepare(self._waiter)
             try:
@@ -221,6 +246,8 @@ class GovernedCall:
             if moved or not await self._tracking.refused(waiter, refusal, self._join_elsewhere):
                 return _DECIDE_AGAIN
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
+            if isinstance(refusal, holding.Ended | holding.BesideHeld):
+                raise await held.explain(waiter, ledger, label, refusal) from None
             tried = self._tracking.ask.recovered
             raise await refusals.explain(waiter, self.handle, label, refusal, tried) from None
         except Blocked as blocked:
@@ -231,6 +258,11 @@ class GovernedCall:
         except RecoverFirst as doubt:
             self._withdraw()
             await self._recover_first(waiter, doubt)
+            return _DECIDE_AGAIN
+        except FinishFirst as owed:
+            self._withdraw()
+            label = self._request.label
+            await refusals.finish_first(waiter, self.handle, label, owed, self.patience)
             return _DECIDE_AGAIN
 
         if offer and step.move == "send" and (flight := self._flight):
@@ -250,6 +282,10 @@ class GovernedCall:
             await waiter.wait(offer[0])
             if not ledger.accepted(offer):
                 return _DECIDE_AGAIN
+        if step.move == "hold":
+            self.handle.opening.jobs[step.name] = CallAsMade(self.tool, self._job, self._context)
+            self._tracking.held(step.name)
+            raise await held.notice(waiter, ledger, self._tracking.ask.plan, step.name)
         self._admitted(step)
         if step.action is None:
             return _DECIDE_AGAIN
@@ -357,8 +393,7 @@ class GovernedCall:
 
     def _recovery(self, owner: Handle, action: str) -> GovernedCall:
         """This same call, made only to settle an action that has its request."""
-        call = GovernedCall(owner, self.tool, (), {})
-        call._job, call._context = self._job, self._context
+        call = CallAsMade(self.tool, self._job, self._context).call(owner, None)
         call.stand_for(RECOVERY, action)
         return call
 
@@ -434,16 +469,32 @@ class GovernedCall:
 async def recovery(waiter: Waiter, handle: Handle, action: Authorization) -> GovernedCall | None:
     """The call that settles an action from its stored request. None if that cannot be done."""
     tool = handle.site.tools.get(action.tool)
-    if tool is None or tool.is_personal or not action.complete:
+    undone = handle.ledger.peek(lambda record: record.plans.undoes.get(action.id, ""))
+    if tool is None or tool.is_personal or not (action.complete or undone):
         return None
     if not can_recover(tool, action, clock.now_us()):
         return None
-    payload = await handle.ledger.payload(waiter, action.request_at)
     try:
-        call = GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"))
+        call = await rebuilt(waiter, handle, tool, action.request_at, undone)
     except ValueError:
         where = {"run": handle.run_id, "action": action.id, "error": "ValueError"}
         reporting.decided("not recovered", level=logging.INFO, **where)
         return None
     call.stand_for(RECOVERY, action.id)
     return call
+
+
+async def rebuilt(
+    waiter: Waiter,
+    handle: Handle,
+    tool: Tool,
+    request_at: int,
+    undoes: str,
+    observer: Observer | None = None,
+) -> GovernedCall:
+    """The call with a stored request, or the undoing of an action. Raises ValueError for none."""
+    if undoes:
+        given = await undoing_calls.arguments(waiter, handle.ledger, tool, undoes)
+        return GovernedCall(handle, tool, (), given)
+    payload = await handle.ledger.payload(waiter, request_at)
+    return GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"), observer)

@@ -92,6 +92,19 @@ def enter(handle: Handle, observer: Observer | None = None, opener: object = Non
     _entered.set(EnteredHandle(handle, observer, opener or handle, _entered.get()))
 
 
+def enter_afresh(handle: Handle) -> None:
+    """Enter a place whose calls are not those of any model's call around it."""
+    _entered.set(EnteredHandle(handle, None, handle, _entered.get()))
+
+
+def plan_around(handle: Handle) -> Handle | None:
+    """The plan of this handle's run whose block the calling code is in, if any."""
+    entered = innermost_entered(handle.site)
+    is_plan = entered and entered.handle.plan and not handle.plan
+    is_same_run = entered and entered.handle.opening.nonce == handle.opening.nonce
+    return entered.handle if entered and is_plan and is_same_run else None
+
+
 def leave(opener: object) -> None:
     """End the block that `opener` entered.
 

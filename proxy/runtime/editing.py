@@ -127,6 +127,7 @@ async def checkpoint(waiter: Waiter, handle: Handle, name: str | None) -> Checkp
     chosen = await updating.reported(waiter, handle.run_id, "checkpoint", update)
     if ordinal:
         rerun.take(handle, ordinal)
+    handle.opening.checkpoints[chosen] = ordinal or chosen
     return Checkpoint(handle.run_id, chosen)
 
 

@@ -12,11 +12,14 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import ClassVar
 
+from onceward.decisions.callers.place import Opening
 from onceward.decisions.tool import Tool
+from onceward.model.plans.state import UNDO_SUFFIX
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.sender import CrashHook, Sender
 from onceward.runtime.sharing.journals import SharedJournals
 from onceward.runtime.telemetry.notices import Monitor, OnEvent
+from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
 from onceward.store.interface import Store
 
@@ -55,6 +58,16 @@ class Engine(Sender):
             self._recent.clear()
 
 
+class Tools(dict[str, Tool]):
+    """By name. It also finds the tools that send undoings, which it does not list."""
+
+    def get(self, name: str, default: None = None, /) -> Tool | None:  # type: ignore[override]
+        if name in self or not name.endswith(UNDO_SUFFIX):
+            return super().get(name)
+        original = super().get(name.removesuffix(UNDO_SUFFIX))
+        return original and original.undoing
+
+
 class Site:
     """What outlives an engine: where the store is, and which tools exist."""
 
@@ -77,7 +90,7 @@ class Site:
         self.on_event = on_event
         self.connect = connect
         self.hook = hook
-        self.tools: dict[str, Tool] = {}
+        self.tools: dict[str, Tool] = Tools()
         self._engines = {os.getpid(): self._new_engine()}
 
     def stands_for(self, other: Site) -> bool:
@@ -89,6 +102,12 @@ class Site:
 
     def owns(self, tool: Tool) -> bool:
         return self.tools.get(tool.name) is tool
+
+    async def see_through(
+        self, waiter: Waiter, run_id: str, item: str, own: Opening | None, patience: Patience
+    ) -> str:
+        """Carry out an owed item that a call waits for. Gives why it is still owed, if it is."""
+        return "only a worker can send it"
 
     def _new_engine(self) -> Engine:
         store = self.connect()

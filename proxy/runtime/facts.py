@@ -89,6 +89,15 @@ class TransactionFacts:
             raise shared.need_fresh()
         return shared.look(look)
 
+    def read_shared(self, journals: Sequence[str]) -> None:
+        async def fetch(waiter: Waiter) -> None:
+            for each in stale:
+                self.known[each.run_id] = await each.freshly_read(waiter)
+
+        found = (self._engine.shared[name] for name in journals)
+        if stale := [each for each in found if self.known.get(each.run_id) is not each]:
+            raise FactNeeded("shared journals", fetch)
+
     def now_us(self) -> int:
         return clock.now_us()
 

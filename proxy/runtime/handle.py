@@ -10,6 +10,7 @@ from typing import Self
 from onceward.decisions.callers.memory import Memory, Past
 from onceward.decisions.callers.place import Opening, Place, PlaceView
 from onceward.decisions.callers.program import NAMED, PROGRAM
+from onceward.model.plans.state import request_in
 from onceward.runtime.engine import Site
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting.waiter import Waiter
@@ -52,7 +53,8 @@ class Handle(Place):
 
         The same handle is given until the name changes or this one moves, as in a restore.
         """
-        if request is None or request == self.opening.request:
+        request = self.request_named(request)
+        if request == self.opening.request:
             return self
         with _serving_lock:
             last = self._serving
@@ -60,8 +62,31 @@ class Handle(Place):
                 opening = dataclasses.replace(self.opening, request=request)
                 last = self._serving = Handle(self.site, opening, self.node, None, self.arm)
                 last.restored, last.finished = self.restored, self.finished
-                last.left_request = self.restored
+                last.left_request, last.plan = self.restored, self.plan
             return last
+
+    def request_named(self, name: str | None) -> str:
+        """The request that is served from here under this `turn=` name, or with none."""
+        if name is None:
+            return self.opening.request
+        return request_in(self.plan, name) if self.plan else name
+
+    def in_plan(self, plan: str) -> Handle:
+        """A handle on one of the plans that were made here. Each opening has one for each plan."""
+        request = request_in(plan, self.opening.request)
+        found = self.opening.plans.get(request)
+        if not isinstance(found, Handle):
+            opening = dataclasses.replace(self.opening, request=request)
+            found = self.opening.plans[request] = Handle(self.site, opening, "", None, self.arm)
+            found.plan = plan
+        found.node, found.finished = self.node, self.finished
+        return found
+
+    def take_over(self, plan: str) -> None:
+        """The plan has been kept, so its handle stands for this place from now on."""
+        kept = self.in_plan(plan)
+        kept.opening, kept.memory, kept.caller = self.opening, self.memory, self.caller
+        kept.plan, kept._serving = "", None
 
     def memories(self) -> list[Memory]:
         """Its own, and that of the request that it is serving."""

@@ -206,7 +206,7 @@ class Ledger:
         previous = pending[-1][1].hash if pending else self._durable_hash
         trails: list[Trail] = []
         sealed: list[Entry] = []
-        echoes: tuple[Echo, ...] = ()
+        echoes: list[Echo] = []
         last = previous
         try:
             for each in (*event.ahead, event) if event.ahead else (event,):
@@ -214,7 +214,7 @@ class Ledger:
                 sealed.append(entry := entries.seal(record, last, each, now_us))
                 last = entry.hash
                 if record.shares.echoes[0] == record.position:
-                    echoes = (*echoes, *stakes.echoes(record, self.run_id))
+                    echoes += stakes.echoes(record, self.run_id)
             if engine.hook and event.kind in fold.RULE_UPDATES:
                 engine.reach("inside-update", event.kind)
             if echoes:

@@ -13,13 +13,14 @@ from onceward.codec import decode_failure, quoting
 from onceward.decisions import resend
 from onceward.decisions.endings import RESEND_FAILED
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import BehindDoubt, Grounds, Refusal
+from onceward.decisions.verdicts import BehindDoubt, FinishFirst, Grounds, Refusal
 from onceward.errors import Conflict, Denied, Diverged, InDoubt, TooLarge
 from onceward.model.identities import whereabouts
 from onceward.model.record import Authorization
 from onceward.model.views import Action
 from onceward.runtime import clock, reading
 from onceward.runtime.handle import Handle
+from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
 
 QUOTED_ACTIONS = 5
@@ -50,7 +51,7 @@ def _if_per_request(handle: Handle, *actions: Authorization) -> str:
     return _PER_REQUEST if handle.ledger.peek(lambda r: any(map(r.is_per_request, names))) else ""
 
 
-def _call(action: Action) -> str:
+def as_call(action: Action) -> str:
     arguments = ", ".join(f"{name}={_short.repr(value)}" for name, value in action.request.items())
     return f"{action.tool}({arguments})"
 
@@ -59,10 +60,10 @@ def _receipt(action: Action) -> str:
     if action.erased and action.status in ("succeeded", "failed"):
         return f"{action.label} {action.status} earlier, and its details were erased"
     if action.status == "succeeded":
-        return f"{_call(action)} returned {_short.repr(action.result)}"
+        return f"{as_call(action)} returned {_short.repr(action.result)}"
     if action.status == "failed":
-        return f"{_call(action)} failed with {_short.repr(action.result)}"
-    return f"{_call(action)} {_ENDINGS[action.status]}"
+        return f"{as_call(action)} failed with {_short.repr(action.result)}"
+    return f"{as_call(action)} {_ENDINGS[action.status]}"
 
 
 def _after_conflict(handle: Handle, earlier: Action, recoverable: bool) -> str:
@@ -169,6 +170,21 @@ def still_running(label: str, earlier: Authorization) -> Denied:
     )
 
 
+async def finish_first(
+    waiter: Waiter, handle: Handle, label: str, owed: FinishFirst, patience: Patience
+) -> None:
+    """See the item through, or else refuse the call that waits for it."""
+    is_own = owed.run_id in ("", handle.run_id)
+    run_id, own = owed.run_id or handle.run_id, handle.opening if is_own else None
+    if reason := await handle.site.see_through(waiter, run_id, owed.item, own, patience):
+        cause = f" ({reason.rstrip('.')})" if is_own else ""  # Another run may be anyone's.
+        raise Denied(
+            f"{label} was not sent: it must follow a queued call or undoing that has not ended"
+            f"{cause}. Call again later. If it stays so, someone must see to the item {owed.item}, "
+            "which `onceward owed` lists."
+        )
+
+
 def key_is_taken(tool: str, label: str) -> Conflict:
     """For a key that another run holds, when nothing of that run may be shown."""
     return Conflict(
@@ -213,8 +229,8 @@ async def _doubt(
     only = _if_per_request(handle, action)
     if view.status == "running":
         return InDoubt(
-            f"{_call(view)} is still running{whereabouts(action.attempt)}, and was not sent again. "
-            f"Repeat the call later to get its result{only}.",
+            f"{as_call(view)} is still running{whereabouts(action.attempt)}, and was not sent "
+            f"again. Repeat the call later to get its result{only}.",
             action=view,
             recoverable=True,
         )
@@ -223,7 +239,7 @@ async def _doubt(
     ):
         cause = f"{RESEND_FAILED}: {_short.repr(decode_failure(said))}"
     cause = cause or f"its sender is gone{whereabouts(action.attempt, '; it ran')}"
-    opening = f"{_call(view)} may or may not have taken effect ({cause})"
+    opening = f"{as_call(view)} may or may not have taken effect ({cause})"
     tool, now_us = tool or handle.site.tools.get(action.tool), clock.now_us()
     left = tool and resend.time_to_land(tool, action, now_us)
     would_resend = tool and tool.may_resend(now_us - action.first_sent_us)

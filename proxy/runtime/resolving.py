@@ -162,6 +162,10 @@ async def acknowledge(
             f"acknowledge takes a Diverged, or actions or their ids, not {type(seen).__name__}"
         )
     listed = [seen] if isinstance(seen, Action | str) else list(seen)
+    if held := [each for each in listed if isinstance(each, Action) and each.status == "held"]:
+        for place in handle.opening.plans.values():
+            place.memory.held.update(each.id for each in held)
+        listed = [each for each in listed if each not in held]
 
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, None]:
         heads = _heads(handle, record)
@@ -205,7 +209,7 @@ async def acknowledge(
 
 def _undoes(handle: Handle, action: Authorization) -> bool:
     tool = handle.site.tools.get(action.tool)
-    return tool is not None and tool.undoes
+    return tool is not None and bool(tool.undoes or tool.undo)
 
 
 async def release(waiter: Waiter, handle: Handle, action: Action | str, reason: str) -> None:

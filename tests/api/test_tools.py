@@ -275,6 +275,7 @@ async def test_every_error_is_a_onceward_error_and_survives_pickling(ashop):
         errors = [await ashop.doubt(email), NotSent("a"), ToolFailed("b")]
         errors += onceward.StoreError("c"), onceward.TooLarge("d")
         errors.append(onceward.NeedsApproval("e", request_id="f"))
+        errors.append(onceward.Held("g", action=errors[0].action))
         ashop.then(ToolFailed("lost"))
         for refused in (
             *(pay("42", "L"), pay("43", "X"), email("reworded"), ship(), ship("elsewhere")),

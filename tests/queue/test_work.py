@@ -9,8 +9,6 @@ import pytest
 from onceward import Denied, InDoubt, NeedsApproval, NotSent, ToolFailed, at_most, seq
 from onceward.adapters.base import Adapter
 from onceward.model import snapshot
-from onceward.model.record import Event
-from onceward.runtime.waiting.waiter import BLOCKING, run_blocking
 from onceward.turns import ModelTurn, ToolCall, UserMessage
 from tests.queue.kit import ask, news, queue, states, until
 from tests.sharing.desk import Desk
@@ -323,18 +321,3 @@ def test_it_works_behind_pgbouncer(pooled_url):
         queue(desk, desk.tool(approval=True, shared=True), "A")
         until(lambda: heard)
     assert len(desk.effects) == 1
-
-
-@pytest.mark.parametrize("first", [None, ToolFailed("declined")])
-def test_items_that_need_the_one_before_go_in_order_or_are_withdrawn(desk, first):
-    refund, before = desk.tool(approval=True), {}
-    ledger = desk.proxy._site.engine.ledger("chat")
-    for order in "ABC":
-        desk.proxy.approve(item := ask(desk, refund, order), by="dana")
-        event = Event("owe", {"item": item, "kind": "approved"} | before)
-        run_blocking(ledger.transact(BLOCKING, lambda *_, event=event: (event, None)))
-        before = {"after": item, "needs_success": True}
-    assert states(desk) == ["due", "behind", "behind"]
-    desk.script = [first]
-    assert sorted(news(desk)) == (["failed", *["withdrawn"] * 2] if first else ["succeeded"] * 3)
-    assert [order for _, order, _ in desk.effects] == ([] if first else list("ABC"))

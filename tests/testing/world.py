@@ -12,7 +12,7 @@ class World:
         self._path.write_text("")
 
     def _rows(self):
-        return [line.split() for line in self._path.read_text().splitlines()]
+        return [line.rsplit(" ", 1) for line in self._path.read_text().splitlines()]
 
     def effects(self):
         return [name for name, _ in self._rows()]

@@ -7,6 +7,7 @@ one of its calls together with the record, and works out the rest in one way for
 |---|---|
 | elsewhere | the call is made for a named request, or inside a tool, that never asked for it |
 | elsewhere too | a worker sent it, and no equal call has collected it |
+| elsewhere too | a plan or an undoing sent it, for a caller that has no name |
 | seen | its outcome reached the caller, or it is elsewhere |
 | lost | it has finished, and is not seen |
 | excused | it is lost, but refuses nothing, as when the host has acknowledged it |
@@ -21,7 +22,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass
 from typing import Any
 
-from onceward.codec import Request
+from onceward.codec import Request, show
+from onceward.codec.paths import value_at
 from onceward.decisions.callers.kinds import Kind
 from onceward.decisions.callers.memory import Claims, Memory
 from onceward.decisions.callers.place import Place
@@ -30,6 +32,7 @@ from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import BehindDoubt, RecoverFirst
 from onceward.model import identities
 from onceward.model.identities import Identities
+from onceward.model.plans.state import PLAN, REQUEST, TOOL, HeldCall
 from onceward.model.record import FAILED, FINAL, Authorization, Event, Record
 
 
@@ -43,7 +46,8 @@ class Ask:
     """The place's, or for a call inside a tool, that of the tool's body."""
     tool: Tool
     request: Request
-    arguments: tuple[tuple[Any, ...], Mapping[str, Any]]
+    arguments: tuple[tuple[Any, ...], Mapping[str, Any]] | None
+    """None for a held call whose stored request cannot be made into arguments again."""
     outer: str
     """The action whose tool makes this call, if any."""
     step: tuple[str, str] | None = None
@@ -58,6 +62,16 @@ class Ask:
     """The identities that the call looked for when last decided, and those that it would store."""
     recovered: dict[str, bool] | None = None
     """The doubts of others that this call has met, and whether it had a way to recover each."""
+    plan: str = ""
+    """The plan in which this is an outermost call, if any."""
+    must_hold: bool = False
+    """Whether it was made with `plan.queue`."""
+
+    def value(self, path: str) -> Any:
+        """The argument at a name or dotted path. Raises LookupError or ValueError for none."""
+        if self.arguments:
+            return self.tool.parameters.value(path, *self.arguments)
+        return value_at(show(self.request.payload), path)[0]
 
     def subjects(self) -> Identities:
         """The key in each of its forms, or the request if the tool has no key."""
@@ -87,6 +101,8 @@ class Caller(abc.ABC):
     """Whether an equal call of this caller is the one that a worker's action was sent for."""
     item = ""
     """For a worker, the owed item that it is sending."""
+    approval = ""
+    """For a worker, the request for approval that must cover that item, if it has one."""
 
     @abc.abstractmethod
     def claims(self, ask: Ask) -> Claims | None:
@@ -141,6 +157,25 @@ class Caller(abc.ABC):
     def was_told(self, sight: Sight, action: Authorization) -> bool:
         """Whether the caller has read the action's receipt in a refusal."""
         return False
+
+    def was_briefed(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the caller has been told of this lost action, and the user has spoken since."""
+        return False
+
+    def knows_held(self, sight: Sight, held: HeldCall) -> bool:
+        """Whether the caller has been told that its plan holds this call."""
+        return held.id in sight.ask.memory.held
+
+    def told_held(self, ask: Ask, name: str) -> None:
+        """The call is about to raise `Held`."""
+        ask.memory.held.add(name)
+
+    def claimant(self, sight: Sight) -> str:
+        """Who gets a claim on the call's action, if its tool has an `undo`. Empty for nobody."""
+        ask = sight.ask
+        if ask.outer:
+            return TOOL + ask.outer
+        return PLAN + ask.plan if ask.plan else REQUEST + sight.request
 
     def is_the_hosts(self, sight: Sight, action: Authorization) -> bool:
         """Whether the program made the call, so that it is in no model's history."""
@@ -248,7 +283,53 @@ class Sight:
             return True
         if self.record.queue.sent and self.record.queue.sent.get(action.id):
             return True
+        if self.record.plans.made and not self.has_owner and action.id in self.record.plans.made:
+            return True
         return self.caller.is_beside(self, action)
+
+    @property
+    def claimant(self) -> str:
+        return self.caller.claimant(self)
+
+    def had_claim(self, action: Authorization) -> str:
+        """The ending that dropped the caller's claim, if the caller is running again up to it."""
+        plans, ask = self.record.plans, self.ask
+        name = plans.dropped[action.id].get(self.claimant, "") if action.id in plans.dropped else ""
+        if not name or ask.plan:
+            return name
+        opening, ending = ask.place.opening, plans.endings[name]
+        if name in opening.ended or not self.caller.collects:
+            return ""
+        if self.has_owner:
+            return name if self.is_repeating(action) else ""
+        has_passed = ending.since in opening.checkpoints.values()
+        is_rerun = ending.is_rerun_known_by == ("checkpoint" if has_passed else "calls")
+        return name if is_rerun and self.is_program and not ask.memory.past.has_sent else ""
+
+    def is_undone(self, action: Authorization) -> bool:
+        """Whether the action's undoing in this run has succeeded, or is owed."""
+        plans = self.record.plans
+        return action.id in plans.undone or bool(plans.item_that_undoes(action.id))
+
+    def is_let_go(self, action: Authorization) -> bool:
+        """Whether that is so, and the caller is not due its old result all the same."""
+        is_undoable = action.id in self.record.plans.claims
+        return is_undoable and self.is_undone(action) and not self.had_claim(action)
+
+    def is_apart(self, action: Authorization) -> bool:
+        """Whether the action holds up no call of this caller, because of the plan that it is in."""
+        plans, ask = self.record.plans, self.ask
+        if self.is_let_go(action):
+            return True
+        if action.id not in plans.made or not self.is_elsewhere(action):
+            return False
+        is_a_siblings = bool(ask.place.plan) and plans.made[action.id] not in plans.endings
+        return is_a_siblings or not ask.tool.parameters.keyed
+
+    def unfinished(self) -> list[Authorization]:
+        """The tool's actions that are running, in doubt or unsent, but for those that are apart."""
+        found = self.record.unfinished(self.ask.tool.name)
+        return found and [each for each in found if not self.is_apart(each)]
 
     def is_anothers(self, action: Authorization) -> bool:
         """Whether another request, or another tool's body, is still due this action's outcome."""
@@ -309,6 +390,10 @@ class Sight:
 
     def lost(self, subject: str) -> Iterator[Authorization]:
         """The subject's finished actions that the caller has not seen, as they finished."""
+        found = self._unseen(subject)
+        return itertools.filterfalse(self.is_let_go, found) if self.record.plans.claims else found
+
+    def _unseen(self, subject: str) -> Iterator[Authorization]:
         record = self.record
         if self.outer:
             inner = filter(None, map(record.actions.get, self._inner))

@@ -15,6 +15,7 @@ from onceward.model.conversations import turns
 from onceward.model.conversations.history import ModelTurn
 from onceward.model.conversations.state import Marks, Note
 from onceward.model.identities import whole_tool
+from onceward.model.plans.state import HeldCall
 from onceward.model.record import FINAL, SENT, Authorization, Event, Record
 
 
@@ -70,6 +71,14 @@ class Conversation(Caller):
     def answered(self, record: Record, ask: Ask, action: Authorization, sent: bool) -> None:
         self.given.add(action.id)
 
+    def knows_held(self, sight: Sight, held: HeldCall) -> bool:
+        talk, path = sight.record.conversations, self._at(sight).path
+        others = (each for each in held.askers if each != (self.standing.name, self.key))
+        return held.id in self.given or any(talk.is_on(path, turn) for turn, _ in others)
+
+    def told_held(self, ask: Ask, name: str) -> None:
+        self.given.add(name)
+
     def equals_recent(self, record: Record, ask: Ask) -> bool:
         """Whether the call equals one that had no success after it when the turn began."""
         with fold.trial(record, *self.entries_ahead(record, ask)):
@@ -99,6 +108,13 @@ class Conversation(Caller):
     def was_told(self, sight: Sight, action: Authorization) -> bool:
         told = self._at(sight).mark(sight.record.conversations.told, action.id)
         return action.status in FINAL and told >= action.outcome_at
+
+    def was_briefed(self, sight: Sight, action: Authorization) -> bool:
+        talk = sight.record.conversations
+        return (
+            bool(talk.briefings)
+            and turns.known_at(action) <= talk.turns[self.standing.name].briefed
+        )
 
     def unseen(self, sight: Sight, subject: str, since: int) -> Iterator[Authorization]:
         at, seen = self._at(sight), sight.record.conversations.seen
@@ -146,6 +162,8 @@ class Conversation(Caller):
     def is_excused(self, sight: Sight, action: Authorization) -> bool:
         record = sight.record
         if action.id in record.waived or self.is_the_hosts(sight, action):
+            return True
+        if action.is_final and self.was_briefed(sight, action):
             return True
         asked = self._at(sight).mark(record.conversations.asked, action.id)
         return action.id in record.doubted and bool(asked)

@@ -71,6 +71,8 @@ class Past:
         """The most times that any one branch has been given each action again."""
         self.undone: dict[str, str] = {}
         """The actions that were given although undone, each with the owner's own undoing if any."""
+        self.let_go: dict[str, str] = {}
+        """The same for those that an ending has undone, each with that ending."""
         self._ends = 0
 
     def note(self, name: str, position: int) -> None:
@@ -96,6 +98,8 @@ class Memory:
         self.past = past
         self.attempt = Attempt()
         """That of the model which works at this place. Each arm of a fork has its own."""
+        self.held: set[str] = set()
+        """In a plan, the held calls that the caller knows of."""
         self._load(saved or {})
 
     def _load(self, saved: Mapping[str, int]) -> None:
@@ -239,6 +243,7 @@ class Memory:
     def forget(self, record: Record, names: Iterable[str], since: Point) -> None:
         """These outcomes, given since that point, did not reach the caller. So it has lost them."""
         names = [each for name in names for each in record.with_inner(name, passed_on=True)]
+        self.held.difference_update(names)
         for action in filter(None, map(record.actions.get, names)):
             if not self.has_seen(action):
                 continue

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from onceward.decisions.callers.memory import Memory
+from onceward.decisions.tool import Tool
 from onceward.errors import StoreError
 from onceward.model.record import Record
 
@@ -27,7 +28,17 @@ class Opening:
     restores: dict[str, int] = field(default_factory=lambda: defaultdict(int))
     """How many times this opening has restored each checkpoint."""
     request: str = ""
-    """The name that the program gave as `turn=`, if it gave one."""
+    """The name that the program gave as `turn=`, if it gave one. A plan has one of its own."""
+    ended: set[str] = field(default_factory=set)
+    """The endings that this opening has made, or has come to again."""
+    checkpoints: dict[str, str] = field(default_factory=dict)
+    """Those that it has taken, or come to again, each with the mark that a rerun knows it by."""
+    plans: dict[str, Place] = field(default_factory=dict)
+    """Its handles on plans, by the name of their request."""
+    jobs: dict[str, Any] = field(default_factory=dict)
+    """The calls that it has held, by id. No worker may be able to make one from its request."""
+    tools: dict[str, Tool] = field(default_factory=dict)
+    """The version of each tool with an `undo` that it has called, for the same reason."""
 
     def has_met(self, group: str) -> bool:
         return group in self.forks or group in self.merged
@@ -51,6 +62,9 @@ class Place:
         """Whether such a restore went back to a checkpoint from outside its named request."""
         self.finished: frozenset[str] = frozenset()
         """The forks around this handle that were already merged when it was made."""
+
+    plan = ""
+    """The plan that calls from here belong to, if any."""
 
     def sibling(self, node: str, memory: Memory, arm: tuple[str, str]) -> Self:
         """A place of the same kind and opening, on one arm of a fork."""

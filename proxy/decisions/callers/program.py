@@ -111,6 +111,9 @@ class Recovery(Program):
     def request(self, ask: Ask) -> str:
         return ""
 
+    def claimant(self, sight: Sight) -> str:
+        return ""
+
     def sign(self, record: Record, ask: Ask, body: dict[str, Any]) -> None:
         pass
 

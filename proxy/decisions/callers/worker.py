@@ -1,4 +1,4 @@
-"""A worker that sends an owed item. It stands for no caller, so it has lost nothing."""
+"""The callers of queued calls. They stand for nobody, so they have lost nothing."""
 
 from __future__ import annotations
 
@@ -8,29 +8,22 @@ from typing import Any
 from onceward.decisions.callers import kinds
 from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.callers.program import Recovery
+from onceward.decisions.plans import undoings
 from onceward.decisions.verdicts import Refusal
-from onceward.model.queue.state import Item
+from onceward.model.plans.state import REQUEST
+from onceward.model.queue.state import APPROVED_CALL, Item
 from onceward.model.record import Authorization, Event, Record
 
 
 class Overtaken(Refusal):
-    """The item has ended, or has got an action, since the worker looked at it."""
+    """The item has ended, has got an action or must wait, since the worker looked at it."""
 
 
-class Worker(Recovery):
-    def __init__(self, item: Item) -> None:
+class _Impartial(Recovery):
+    action = ""
+
+    def __init__(self) -> None:
         super().__init__(kinds.PROGRAM)
-        self.item, self.action = item.id, item.action
-
-    def entries_ahead(self, record: Record, ask: Ask) -> tuple[Event, ...]:
-        """Every decision begins here, under the run's lock, so a stale item is never sent."""
-        item = record.queue.items.get(self.item)
-        if item is None or item.action != self.action:
-            raise Overtaken("someone else has seen to it")
-        return ()
-
-    def sign(self, record: Record, ask: Ask, body: dict[str, Any]) -> None:
-        body["item"] = self.item
 
     def was_given(self, sight: Sight, action: Authorization) -> bool:
         return True
@@ -43,3 +36,45 @@ class Worker(Recovery):
 
     def recent(self, sight: Sight) -> Collection[str]:
         return ()
+
+
+class Worker(_Impartial):
+    """Sends an owed item."""
+
+    def __init__(self, item: Item, *, is_approved: bool) -> None:
+        super().__init__()
+        self._owed, self.item, self.action = item, item.id, item.action
+        self.approval = item.id if is_approved else ""
+
+    def entries_ahead(self, record: Record, ask: Ask) -> tuple[Event, ...]:
+        """Every decision begins here, under the run's lock, so a stale item is never sent."""
+        item = record.queue.items.get(self.item)
+        if item is None or item.action != self.action or undoings.obstacle(record, item):
+            raise Overtaken("someone else has seen to it")
+        return ()
+
+    def claimant(self, sight: Sight) -> str:
+        asked = sight.record.shares.asked.get(self.item)
+        return REQUEST + asked.under if asked and self._owed.kind == APPROVED_CALL else ""
+
+    def sign(self, record: Record, ask: Ask, body: dict[str, Any]) -> None:
+        body["item"] = self.item
+        if self._owed.undoes and not self.action:
+            body["undoes"] = self._owed.undoes
+
+
+class Keeper(_Impartial):
+    """Authorizes a held call of the plan that a request is keeping."""
+
+    def __init__(self, plan: str, held: str, request: str) -> None:
+        super().__init__()
+        self.plan, self.item, self._request = plan, held, request
+
+    def claimant(self, sight: Sight) -> str:
+        return REQUEST + self._request
+
+    def sign(self, record: Record, ask: Ask, body: dict[str, Any]) -> None:
+        body["plan"], body["held"] = self.plan, self.item
+
+    def records_replay(self, sight: Sight, action: Authorization) -> bool:
+        return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from onceward.decisions.callers.caller import Sight
+from onceward.decisions.queue import due
 from onceward.model.record import SUCCEEDED, Authorization
 from onceward.model.sharing import approvals
 
@@ -17,13 +18,23 @@ def uncollected(sight: Sight) -> Authorization | None:
         action = record.actions[name]
         is_free = is_uncollected and name not in taken and name not in record.released
         if is_free and ask.is_equal(action) and not _is_outdated(sight, action):
+            if ask.tool.repeat is True and name in record.plans.made and not _needs_us(sight, name):
+                continue  # Nobody was told to repeat a held call, so this one is a further call.
             return action
     return None
+
+
+def _needs_us(sight: Sight, action: str) -> bool:
+    queue = sight.record.queue
+    item = queue.items.get(queue.item_of.get(action, ""))
+    return item is not None and bool(due.why_no_worker_can(item, sight.ask.tool))
 
 
 def _is_outdated(sight: Sight, action: Authorization) -> bool:
     """Whether the same thing may have been set otherwise since, so that the call is a new one."""
     record, ask = sight.record, sight.ask
+    if sight.is_let_go(action):
+        return True
     if ask.tool.repeat is True or not action.is_final:
         return False
     if sight.has_owner and sight.answered_at(action) is not None:

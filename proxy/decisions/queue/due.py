@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from onceward.decisions import resend
 from onceward.decisions.facts import Facts
+from onceward.decisions.plans import undoings
 from onceward.decisions.sharing import requests
 from onceward.decisions.tool import Tool
 from onceward.model import identities
 from onceward.model.policy.guards import digest
+from onceward.model.queue import items
 from onceward.model.queue.state import DOUBT, Item
 from onceward.model.record import IN_DOUBT, SENT, Authorization, Event, Record
 
@@ -46,14 +49,44 @@ def verdict(record: Record, facts: Facts, item: Item, tool: Tool | None) -> Verd
         if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:
             reason = f"{doubt}, and its tool has not found out. Someone can check, and resolve it"
             return Verdict("in_doubt", reason, delay.due_us)
-    ahead = item.after if item.after in record.queue.items else ahead_of(record, facts, item.id)
-    if ahead:
+    if waits := undoings.obstacle(record, item):
+        return Verdict("behind", waits.reason)
+    is_after = _is_moving(record, facts, item.after, tool.peers if tool else {})
+    if ahead := item.after if is_after else ahead_of(record, facts, item.id):
         return Verdict("behind", f"it follows the item {ahead}")
     if obstacle:
         return Verdict("needs_caller", f"{obstacle}, so it waits for the equal call in its run")
     if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:
         return Verdict("delayed", "its last try came to nothing", delay.due_us)
     return Verdict("due", "it waits for a worker")
+
+
+def _is_moving(record: Record, facts: Facts, name: str, tools: Mapping[str, Tool]) -> bool:
+    """Whether the item is owed and will end soon. One that is stuck holds up no other."""
+    item = record.queue.items.get(name)
+    while item:
+        action = record.actions.get(item.action)
+        if action and facts.status(action) == SENT:
+            return True
+        waits = undoings.obstacle(record, item)
+        is_stuck = item.id in record.queue.delays or item.action in record.unsettled
+        if is_stuck or (tools and why_no_worker_can(item, tools.get(item.tool))):
+            return False
+        if waits is None:
+            return True
+        item = record.queue.items.get(waits.item)
+    return False
+
+
+def ending(record: Record, facts: Facts, name: str) -> Event | None:
+    """The entry that ends an item, or a request for approval, that is no longer to be sent."""
+    item, asked = record.queue.items.get(name), record.shares.asked.get(name)
+    if asked:
+        return requests.closing(record, facts, asked)
+    if item is None or not item.undoes or items.is_in_flight(record, item):
+        return None
+    is_moot = undoings.is_moot(record, facts, record.actions[item.undoes])
+    return Event("end", {"item": name, "status": items.WITHDRAWN}) if is_moot else None
 
 
 def ahead_of(record: Record, facts: Facts, name: str) -> str:
@@ -116,6 +149,7 @@ def deferral(record: Record, name: str, now_us: int, reason: bytes) -> Event:
 
 def queueing(record: Record, name: str) -> Event | None:
     """The entry that queues an approved call. None if nobody is waiting for the call any more."""
-    if requests.has_gone_back(record, record.shares.asked[name]):
+    asked = record.shares.asked[name]
+    if requests.has_gone_back(record, asked) or (asked.plan and record.plans.is_open(asked.plan)):
         return None
     return Event("owe", {"item": name, "kind": "approved"})

@@ -42,8 +42,8 @@ class Vetoed(Refusal):
 def current(record: Record, facts: Facts, ask: Ask) -> ApprovalRequest | None:
     """The call's latest request, unless the answer to that has lapsed."""
     asked = approvals.latest(record, ask.request.digests[0])
-    if ask.caller.item and not (asked and asked.status == REJECTED):
-        asked = record.shares.asked.get(ask.caller.item)  # An equal call may have asked since.
+    if ask.caller.approval and not (asked and asked.status == REJECTED):
+        asked = record.shares.asked.get(ask.caller.approval)  # An equal call may have asked since.
     return asked if asked and facts.now_us() < requests.ends_at(asked) else None
 
 
@@ -55,7 +55,7 @@ def check(
     An approval that was spent on an action that was not sent covers another try, until the
     approval lapses. If another named request asked for it, the action answers that one too.
     """
-    asked, item = current(record, facts, ask), ask.caller.item
+    asked, item = current(record, facts, ask), ask.caller.approval
     status = asked and approvals.status_of(record, asked)
     if asked and status == REJECTED:
         raise Unapproved(asked)
@@ -116,5 +116,8 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
         "service": tool.queued_by[0],
         "veto": _veto_journal(record, ask),
     }
+    if "held" in sending.body:  # Its key may be another plan's until `keep` has undone that.
+        optional |= {"subject": "", "names": "", "keys": ""}
+    optional["plan"] = sending.body.get("plan") or ask.place.plan
     body |= {name: value for name, value in optional.items() if value}
     return Event("ask", body, payload or request.payload, ahead)

@@ -34,6 +34,14 @@ def claims_of_key(record: Record, facts: Facts, tool: Tool, request: Request) ->
     return [claim for each in journals if (claim := claim_on(facts, each, True))]
 
 
+def claims_about(record: Record, facts: Facts, action: Authorization) -> dict[str, Claim]:
+    """By journal, the claims on the action's shared key, unless that has passed to another."""
+    if (stake := record.shares.stakes.get(action.id)) is None:
+        return {}
+    found = {journal: claim_on(facts, journal, True) for journal in stake.keys}
+    return {j: c for j, c in found.items() if c and c.idempotency_key == stake.idempotency_key}
+
+
 def ending(record: Record, facts: Facts, tool: Tool, action: Authorization) -> Fate:
     """Why a finished action of this run has lost its key, if that is for no reason in this run."""
     if not (tool.shared or tool.within_us):
@@ -55,7 +63,7 @@ def fate(record: Record, facts: Facts, tool: Tool, action: Authorization) -> Fat
         return "undone"
     if held := [each for each in ours if each.status == action.status]:
         return "" if any(each.binds(facts.now_us(), tool.within_us) for each in held) else "expired"
-    if tool.undone_by and not _is_old(facts, tool, action):
+    if (tool.undone_by or tool.undo) and not _is_old(facts, tool, action):
         return "undone"
     return "expired" if tool.within_us else "released"
 

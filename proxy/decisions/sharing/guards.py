@@ -7,26 +7,28 @@ to approve a call that a cap would refuse.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 from onceward.codec import convert, quoting, wire
-from onceward.decisions import undoing
+from onceward.decisions import freeing, undoing
 from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
+from onceward.decisions.plans import undoings
 from onceward.decisions.sharing import asking
 from onceward.decisions.sharing.expiry import claim_on, journals_of_key
+from onceward.decisions.tool import Tool
 from onceward.decisions.undoing import undone_tools
-from onceward.decisions.verdicts import Blocked, NotAdmitted, Refusal
+from onceward.decisions.verdicts import Blocked, FinishFirst, NotAdmitted, Refusal
 from onceward.model.names import idempotency_key_for
 from onceward.model.policy import amounts
 from onceward.model.policy.guards import Cap, Guard, Same, digest, duration
 from onceward.model.record import FINAL, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.model.sharing import stakes
-from onceward.model.sharing.state import APPROVED, OPEN, UNDONE, Body, Claim, Tally
+from onceward.model.sharing.state import APPROVED, ON_EITHER, OPEN, UNDONE, Body, Claim, Tally
 
 _short = quoting.Short(100)
 
@@ -56,8 +58,6 @@ class Finished(NamedTuple):
 class Guarded:
     """What the guards know of a call besides its `Ask`."""
 
-    value: Callable[[str], Any]
-    """The argument with a name or dotted path. Raises LookupError or ValueError if it has none."""
     needs_approval: bool | Exception = False
     """What the tool's `approval` said of the call, or raised."""
     finished: Finished | None = None
@@ -65,6 +65,10 @@ class Guarded:
     """A claim on the call's key whose run was found to be gone."""
     asked: str = ""
     """The id of the request for approval that this call has proposed."""
+    is_deferred: bool = False
+    """For a held call: whether its key is still another action's, which the queue will undo."""
+    unseen: Mapping[str, Decimal] = field(default_factory=dict)
+    """For a held call: by sum, what the queue will have taken or given back before it is sent."""
 
 
 def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decision) -> Decision:
@@ -89,9 +93,10 @@ def guard(record: Record, facts: Facts, ask: Ask, call: Guarded, decision: Decis
 
 
 def _takes_stake(record: Record, decision: Decision) -> bool:
-    """Whether it sends a new or an unsent action. One in doubt still holds what it took."""
+    """Whether it sends a new or an unsent action. One in doubt, or held, has what it took."""
     known = record.actions.get(decision.name)
-    return decision.move == "send" and (known is None or known.status == UNSENT)
+    is_free = known is None or (known.status == UNSENT and known.id not in record.plans.reserved)
+    return decision.move == "send" and is_free
 
 
 def idempotency_key(record: Record, decision: Decision) -> str:
@@ -118,12 +123,17 @@ class _Check:
 
     def decide(self, decision: Decision, event: Event) -> Decision:
         guards, terms = self._record.policy.guards, self._terms
+        if self._ask.tool.original:  # No guard refuses an undoing.
+            undone = event.body.get("undoes") or self._record.plans.undoes[decision.name]
+            event.body["stake"] = undoings.terms(self._record, self._facts, undone)
+            return decision
         for each in guards:
             if isinstance(each, Same):
                 self._check_same(each)
         if self._ask.tool.undoes:
             self._note_undone()
-        if self._ask.tool.shared and (finished := self._check_key(event.body)):
+        has_key = self._ask.tool.shared and not self._call.is_deferred
+        if has_key and (finished := self._check_key(event.body)):
             return self._adoption(decision, event, finished)
         for each in guards:
             if isinstance(each, Cap) and self._label in each.of:
@@ -136,7 +146,7 @@ class _Check:
 
     def _value(self, guard: Guard, path: str) -> Any:
         try:
-            return self._call.value(path)
+            return self._ask.value(path)
         except (LookupError, ValueError):
             raise Withheld(f"{guard} needs the argument {path!r}, which the call lacks") from None
 
@@ -144,7 +154,7 @@ class _Check:
         return group_of(guard, [self._value(guard, path) for path in sorted(paths)])
 
     def _spelled(self, paths: Sequence[str]) -> str:
-        return ", ".join(f"{path}={_short.repr(self._call.value(path))}" for path in paths)
+        return ", ".join(f"{path}={_short.repr(self._ask.value(path))}" for path in paths)
 
     def _check_same(self, same: Same) -> None:
         record, shares = self._record, self._record.shares
@@ -169,14 +179,39 @@ class _Check:
     def _note_undone(self) -> None:
         """Note the shared keys that this call's success will free, and who holds them now."""
         record, ask = self._record, self._ask
-        for journal, claim in undoing.claims(record, self._facts, ask, undone_tools(ask.tool)):
-            if claim.status == OPEN:
-                undoing.settle_elsewhere(record, ask, claim.holder)
-            if claim.status in FINAL:
-                freed = [*claim.holder, claim.idempotency_key]
-                self._terms.setdefault("frees", {})[journal] = freed
-            if claim.status == SUCCEEDED:
-                self._done_us = max(self._done_us, claim.since_us)
+        for tool in undone_tools(ask.tool):
+            standing = None
+            for journal, claim in undoing.claims(record, self._facts, ask, [tool]):
+                if claim.owed and not self._call.is_deferred:
+                    raise FinishFirst(claim.owed.action, claim.owed.run)
+                if claim.status == OPEN:
+                    undoing.settle_elsewhere(record, ask, claim.holder)
+                if claim.status in FINAL:
+                    freed = [*claim.holder, claim.idempotency_key]
+                    self._terms.setdefault("frees", {})[journal] = freed
+                if claim.status == SUCCEEDED:
+                    self._done_us, standing = max(self._done_us, claim.since_us), claim
+            self._note_reversed(ask.tool.peers[tool], standing)
+
+    def _note_reversed(self, tool: Tool, claim: Claim | None) -> None:
+        """Note the action that this call's success undoes, if it has an `undo` or an amount."""
+        record, plans = self._record, self._record.plans
+        name, sums = "", {}
+        if tool.undo or any(isinstance(each, Cap) and each.credit for each in record.policy.guards):
+            names = tool.qualified(tuple(undoing.key_in(tool, self._ask)))
+            action = freeing.latest(record, names)[1] if names else None
+            if action and (item := plans.item_that_undoes(action.id)) and not self._ask.caller.item:
+                raise FinishFirst(item)
+            if action and not claim and (action.id in plans.undone or item):
+                raise Withheld(f"the {tool.name} with its key has been undone already")
+            if action and action.status == SUCCEEDED:
+                name, stake = action.id, record.shares.stakes.get(action.id)
+                # For a shared key, only its journal knows if a shared sum has had the amount back.
+                held = stake.sums.items() if stake else ()
+                sums = {each: share for each, share in held if not (tool.shared and share.shared)}
+        if name or (claim and claim.sums):
+            found = undoings.reversal(record, name, sums, claim, ON_EITHER)
+            self._terms.setdefault("reverses", {}).update(found)
 
     def _check_key(self, body: Body) -> Finished | None:
         """Take the shared key, or give the outcome that another run has for it."""
@@ -187,13 +222,15 @@ class _Check:
         # An undoing may know only some spellings of the key. It ends the claims under all of them.
         undone = {claim.holder for claim in claims if claim.status == UNDONE}
         for claim in claims:
+            if claim.owed:
+                raise FinishFirst(claim.owed.action, claim.owed.run)
             if claim.holder in undone and claim.status != UNDONE:
                 self._terms.setdefault("undone", []).append(list(claim.holder))
                 continue
             # A run is pruned once its key has expired. A longer `within` cannot bring that back.
             within_us = claim.within_us if claim == self._call.pruned else tool.within_us
             if claim.binds(self._now_us, within_us):
-                if self._call.finished and self._call.finished.claim == claim:
+                if self._call.finished and self._call.finished.claim.of_holder == claim.of_holder:
                     return self._call.finished
                 raise HeldElsewhere(claim)
         # If the key's last action was this request and was not sent, its idempotency key goes on.
@@ -211,11 +248,12 @@ class _Check:
         claim = finished.claim
         if claim.status == SUCCEEDED and self._done_us > claim.since_us:
             raise Withheld(undoing.DONE_AGAIN)
-        self._terms.pop("frees", None)  # Only an undoing that is really sent frees a key.
+        for each in "frees", "reverses":  # Only an undoing that is really sent frees a key.
+            self._terms.pop(each, None)
         asked = asking.current(self._record, self._facts, self._ask)
         if asked and asked.status == APPROVED:  # What was approved has been done.
             self._terms["approval"] = asked.id
-        elif self._ask.caller.item:
+        elif self._ask.caller.approval:
             raise Withheld("its approval no longer covers it")
         terms = self._terms | {
             "origin": list(claim.holder),
@@ -239,6 +277,9 @@ class _Check:
         name = self._group(cap, cap.per)
 
         def check(tally: Tally | None) -> None:
+            if unseen := self._call.unseen.get(name):
+                used = tally.used(self._now_us) if tally else amounts.ZERO
+                tally = Tally(0, amounts.add(used, unseen))
             if stakes.is_over(tally, amount, cap.limit, self._now_us):
                 raise Withheld(self._what_is_left(cap, tally or Tally(0), amount))
 
@@ -248,6 +289,9 @@ class _Check:
         else:
             check(self._record.shares.tallies.get(name))
         self._terms.setdefault("sums", {})[name] = amounts.text(amount)
+        tool = self._ask.tool
+        if cap.shared and cap.argument and tool.shared and (tool.undo or cap.credit):
+            self._terms.setdefault("returns", []).append(name)
 
     def _what_is_left(self, cap: Cap, tally: Tally, amount: Decimal) -> str:
         used = tally.used(self._now_us)

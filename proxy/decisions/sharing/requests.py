@@ -98,7 +98,7 @@ def has_gone_back(record: Record, asked: ApprovalRequest) -> bool:
     tree, talk = record.tree, record.conversations
     if asked.branch and not tree.is_current(tree.follow(asked.branch)):
         return True
-    if asked.turn not in talk.turns:
+    if asked.turn not in talk.turns or asked.plan:
         return False
     turn = talk.outermost(asked.turn)
     if talk.turns[turn].lane:  # Conversations go on side by side, so the head says nothing.

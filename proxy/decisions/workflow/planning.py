@@ -63,6 +63,7 @@ def judged(handle: P, record: Record, facts: Facts, edit: edits.Edit) -> EditPla
 
 
 def plan_for(handle: P, record: Record, edit: edits.Edit) -> EditPlan[P]:
+    check_outside_plans(handle, kind_of(edit))
     node = handle.locate(record)
     if isinstance(edit, _Forking):
         return _fork(handle, record, node, edit)
@@ -73,7 +74,12 @@ def plan_for(handle: P, record: Record, edit: edits.Edit) -> EditPlan[P]:
     return _merge(handle, record, node, edit)
 
 
-def _check_live(record: Record, node: str) -> None:
+def check_outside_plans(handle: Place, what: str) -> None:
+    if handle.plan:
+        raise InvalidEdit(f"{what} cannot be done inside a plan; do it before, or after `keep`")
+
+
+def check_live(record: Record, node: str) -> None:
     if not record.tree.is_current(node):
         raise InvalidEdit(
             f"this handle's branch {node} was replaced or dropped, so it can only fetch its "
@@ -82,7 +88,7 @@ def _check_live(record: Record, node: str) -> None:
 
 
 def only_branch(record: Record, node: str) -> str:
-    _check_live(record, node)
+    check_live(record, node)
     heads = record.tree.heads(node)
     if len(heads) > 1:
         raise InvalidEdit(
@@ -102,7 +108,7 @@ def _rule_name(record: Record, rule: str | Rule | None) -> str | None:
     raise InvalidEdit("the rule is not registered; pass it in rules= to proxy.run or run.extend")
 
 
-def _checkpoint_name(handle: Place, record: Record, checkpoint: Checkpoint | str) -> str:
+def checkpoint_name(handle: Place, record: Record, checkpoint: Checkpoint | str) -> str:
     if not isinstance(checkpoint, Checkpoint):
         own = own_checkpoint(handle, record, checked_name(checkpoint, "a checkpoint's name"))
         return own if own in record.checkpoints else checkpoint
@@ -127,7 +133,7 @@ def _memory_at(record: Record, name: str | None, present: Memory) -> Memory:
 
 
 def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -> EditPlan[P]:
-    name = _checkpoint_name(handle, record, edit.checkpoint)
+    name = checkpoint_name(handle, record, edit.checkpoint)
     memory, saved = _memory_at(record, name, handle.memory), record.checkpoints.get(name)
 
     def go_back() -> None:
@@ -151,7 +157,7 @@ def _restore(handle: P, record: Record, node: str, edit: edits.RestoreReplace) -
 
 def _wanted(handle: Place, record: Record, edit: _Forking) -> tuple[str, str | None, str | None]:
     saved = (
-        _checkpoint_name(handle, record, edit.checkpoint)
+        checkpoint_name(handle, record, edit.checkpoint)
         if isinstance(edit, edits.RestoreLive)
         else None
     )
@@ -175,7 +181,7 @@ def _fork(handle: P, record: Record, node: str, edit: _Forking) -> EditPlan[P]:
         name, group = checked_name(edit.name, "a fork's name"), f"{edit.name}@{position}"
         if earlier := rerun.named_fork(handle, record, name):
             if is_open := rerun.is_open(record, earlier):
-                _check_live(record, node)
+                check_live(record, node)
             elsewhere = is_open and not record.tree.encloses(node, earlier)
             if elsewhere or _made(record.forks[earlier]) != wanted:
                 raise InvalidEdit(f"the name {name!r} belongs to another fork")
@@ -300,7 +306,7 @@ def _merge(
     repeated = opened.merged == kept and group not in opening.merged
     inside = tree.encloses(group, node)
     if not repeated and not opened.merged:
-        _check_live(record, node)
+        check_live(record, node)
         if tree.is_current(group) and not inside and not tree.encloses(node, group):
             raise InvalidEdit(f"the fork {opened.name!r} belongs to another branch")
 
@@ -315,7 +321,7 @@ def _merge(
 
 
 def _extend(record: Record, node: str, edit: edits.Extend) -> EditPlan[Any]:
-    _check_live(record, node)
+    check_live(record, node)
     given = declare.by_name(edit.rules)
     new_rules = {
         name: rule

@@ -67,6 +67,8 @@ class RecordedTurn(NamedTuple):
     """The position at which this conversation took up the user's latest message."""
     first_met: int = 0
     """The position at which any conversation first did. It is earlier after a restart."""
+    briefed: int = 0
+    """The model has been told of the lost actions up to this position, in a newer user turn."""
 
     @property
     def above(self) -> str:
@@ -139,6 +141,8 @@ class Conversations:
         """The position at which the run met each of those, and each opening message."""
         self.asked_with: dict[str, list[str]] = {}
         """For each name given as `turn=`, the digests of the messages that made that request."""
+        self.briefings: dict[str, int] = {}
+        """By `turns.opening_of`, the position at which a model was last briefed before a turn."""
 
         self.made: dict[str, bool] = {}
         """The actions that some conversation sent, as opposed to the program."""

@@ -19,6 +19,8 @@ from onceward.model.conversations.state import (
     without,
 )
 from onceward.model.identities import whole_tool
+from onceward.model.plans.state import PLAN
+from onceward.model.policy.guards import digest
 from onceward.model.record import FINAL, SENT, SUCCEEDED, Authorization, Record
 from onceward.model.workflow import progress
 
@@ -115,6 +117,7 @@ def turn(record: Record, body: Body, time_us: int) -> None:
         else "",
         began,
         first_met,
+        _briefed(record, body, above, first_met),
     )
     if begun.branch:
         progress.save_branch(record, name, begun.branch, body.get("counts", {}))
@@ -143,6 +146,29 @@ def turn(record: Record, body: Body, time_us: int) -> None:
     _reveal(record, path, body["branches"], [*given, *told], everything=bool(lifted))
     for tool in {record.actions[each].tool for each in given if each in record.actions}:
         _pass_over_seen(record, name, path, tool)
+
+
+def opening_of(body: Body) -> str:
+    """What a turn's entry has in common with that of any other turn in the same place."""
+    parts = (body.get(each) or "" for each in ("parent", "inside", "request", "users", "prompt"))
+    return digest(*parts)
+
+
+def briefing(record: Record, body: Body, time_us: int) -> None:
+    """A model is about to answer, and has been told of the actions that it has lost."""
+    record.writer.put(record.conversations.briefings, body["before"], record.position)
+
+
+def _briefed(record: Record, body: Body, above: str, first_met: int) -> int:
+    """A message that the run had met before an action may be what that action answered."""
+    talk = record.conversations
+    told_at = talk.briefings.get(opening_of(body), 0) if talk.briefings else 0
+    return max(talk.turns[above].briefed if above else 0, min(told_at, first_met))
+
+
+def known_at(action: Authorization) -> int:
+    """The position from which a briefing gives the action's present state."""
+    return action.outcome_at if action.is_final else action.sent_at
 
 
 def _meet_user_turns(
@@ -240,7 +266,9 @@ def arrive(record: Record, body: Body) -> None:
     rest of a call's entry, so that the checkpoint does not include the call.
     """
     talk = record.conversations
-    if (outermost := talk.outermost(body["turn"])) != talk.head:
+    outermost = talk.outermost(body["turn"])
+    # A plan's agent works beside the run's own conversation, which has not moved.
+    if outermost != talk.head and not talk.turns[outermost].request.startswith(PLAN):
         progress.save_turn(record, body.get("counts", {}))
         record.writer.assign(talk, head=outermost)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
 from typing import Any
@@ -95,11 +96,12 @@ def budget(
     per: str | Sequence[str] | None = None,
     within: timedelta | None = None,
     shared: bool = False,
+    credit: bool = False,
 ) -> Guard:
     """A policy clause that limits the sum of one argument over the actions with these labels.
 
-    An action counts while it is running or in doubt, and once it has succeeded. A call is refused
-    if its amount is missing, negative or not a finite number.
+    An action counts while it is running or in doubt, and once it has succeeded, until its `undo`
+    does. A call is refused if its amount is missing, negative or not a finite number.
 
     A budget is tested at each call. The checker cannot know future amounts, so it may accept a
     workflow that the budget later stops.
@@ -112,6 +114,7 @@ def budget(
         per: The name of an argument, or a list of names. Each value has a sum of its own.
         within: A success stops counting this long after it finished.
         shared: Add up over all the runs in the scope that have this clause.
+        credit: Give an action's whole amount back when its `undone_by` tool succeeds.
 
     Raises:
         TypeError: An argument has the wrong type.
@@ -131,7 +134,9 @@ def budget(
     if not isinstance(argument, str):
         raise TypeError("budget takes the name of an argument after its limit, and then the tools")
     _arguments("budget", argument, labels)
-    return _cap(exact, argument, labels, per, within, shared)
+    if not isinstance(credit, bool):
+        raise TypeError("credit takes True or False")
+    return replace(_cap(exact, argument, labels, per, within, shared), credit=credit)
 
 
 def _cap(

@@ -86,6 +86,8 @@ class Cap(Guard):
     within_us: int = 0
     """The length of the sliding window, or 0 for all time."""
     shared: bool = False
+    credit: bool = False
+    """Whether the success of an `undone_by` tool gives the amount back, as an undoing does."""
 
     @cached_property
     def id(self) -> str:
@@ -98,7 +100,9 @@ class Cap(Guard):
         return self.of
 
     def implies(self, other: Guard) -> bool:
-        return isinstance(other, Cap) and other.id == self.id and other.limit >= self.limit
+        if not isinstance(other, Cap) or other.id != self.id:
+            return False
+        return other.limit >= self.limit and other.credit >= self.credit
 
     def encode(self) -> dict[str, Any]:
         return {
@@ -108,13 +112,13 @@ class Cap(Guard):
             "per": list(self.per),
             "within_us": self.within_us,
             "shared": self.shared,
-        }
+        } | ({"credit": True} if self.credit else {})
 
     def __str__(self) -> str:
         parts = [amounts.text(self.limit), self.argument, str(self.of)]
         parts.append(f"per={'+'.join(self.per)}" if self.per else None)
         parts.append(f"within={duration(self.within_us)}" if self.within_us else None)
-        parts.append("shared" if self.shared else None)
+        parts += "shared" if self.shared else None, "credit" if self.credit else None
         return f"{'budget' if self.argument else 'at_most'}({', '.join(filter(None, parts))})"
 
 
@@ -159,7 +163,8 @@ def decode(fields: Mapping[str, Any]) -> Guard:
         first, then = Labels.decode(fields["first"]), Labels.decode(fields["then"])
         return Same(first, then, tuple(fields["same"]))
     limit, of, per = Decimal(fields["cap"]), Labels.decode(fields["of"]), tuple(fields["per"])
-    return Cap(limit, fields["argument"], of, per, fields["within_us"], fields["shared"])
+    rest = fields["within_us"], fields["shared"], fields.get("credit", False)
+    return Cap(limit, fields["argument"], of, per, *rest)
 
 
 def narrowing(old: Iterable[Guard], new: Iterable[Guard]) -> Guard | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from onceward.model.conversations import clients
-from onceward.model.queue.state import APPROVED_CALL, DOUBT, NEWS, OWED, Delay, Item, News
+from onceward.model.queue.state import APPROVED_CALL, DOUBT, NEWS, OWED, UNDOING, Delay, Item, News
 from onceward.model.record import IN_DOUBT, SENT, SUCCEEDED, UNSENT, Record
 from onceward.model.sharing.state import APPROVED, Body, Echo
 
@@ -40,8 +40,6 @@ def is_in_flight(record: Record, item: Item) -> bool:
 def owe(record: Record, body: Body, time_us: int) -> None:
     """An item joins the queue. `of` names its action, if it has one."""
     name, kind = body["item"], body["kind"]
-    if name in record.queue.items or body.get("of") in record.queue.item_of:
-        raise ValueError(f"the item {name} is owed already")
     if kind == DOUBT:
         action = record.actions[body["of"]]
         call = action.tool, action.label, action.digests.partition(" ")[0], action.request_at
@@ -53,11 +51,18 @@ def owe(record: Record, body: Body, time_us: int) -> None:
         item = Item(name, kind, *call, asked.complete, time_us, asked.branch, asked.service)
     else:
         raise ValueError(f"nothing entitles {name} to be sent")
-    item = item._replace(after=body.get("after", ""), needs_success="needs_success" in body)
-    record.writer.put(record.queue.items, name, item)
+    add(record, item)
+
+
+def add(record: Record, item: Item) -> None:
+    if item.id in record.queue.items or item.action in record.queue.item_of:
+        raise ValueError(f"the item {item.id} is owed already")
+    if not all(each in record.queue.items for each in item.needs):
+        raise ValueError(f"the item {item.id} follows one that is not owed")
+    record.writer.put(record.queue.items, item.id, item._replace(at=record.position))
     if item.action:
-        bind(record, name, item.action)
-    post(record, name)
+        bind(record, item.id, item.action)
+    post(record, item.id)
 
 
 def bind(record: Record, name: str, action: str) -> None:
@@ -79,8 +84,12 @@ def finish(record: Record, name: str, tool: str, status: str) -> None:
         writer.drop(queue.delays, name)
         writer.put(queue.news, name, News(tool, status, action, record.position))
         post(record, name)
+        if item:
+            position, earlier = queue.ended
+            kept = earlier if position == record.position else ()
+            writer.assign(queue, ended=(record.position, (*kept, item)))
         for each in queue.items.values() if item and status != SUCCEEDED else ():
-            if each.after == name and each.needs_success and not is_in_flight(record, each):
+            if name in each.needs and not is_in_flight(record, each):
                 ending.append((each.id, each.tool, WITHDRAWN))
 
 
@@ -103,7 +112,8 @@ def follow(record: Record, kind: str, body: Body) -> None:
     if "item" in body:
         if item is None or item.id != body["item"]:
             raise ValueError(f"a worker sent {name}, which was not owed")
-        writer.put(queue.sent, name, True)
+        if item.kind != UNDOING:
+            writer.put(queue.sent, name, True)
     elif action is None:
         writer.drop(queue.sent, name)
     elif body.get("collects") and (kind == "send" or action.is_final):

@@ -1,7 +1,8 @@
 """The part of a record that says what its run is owed.
 
-An *item* is one call that a worker should see through: an approved call, or a doubt that its tool
-can recover. When it ends it leaves *news*, which stays until the host's `on_finished` has had it.
+An *item* is one call that a worker should see through: an approved call, a kept plan's held call,
+an undoing, or a doubt that its tool can recover. When it ends it leaves *news*, which stays
+until the host's `on_finished` has had it.
 
 Workers find both without reading any run. Each has a journal of its own that is unsettled exactly
 while it needs attention, and that the fold keeps in step as it does a shared key's:
@@ -19,11 +20,11 @@ from typing import Any, NamedTuple
 
 OWED, NEWS = "owed/", "news/"
 
-APPROVED_CALL, DOUBT = "approved", "doubt"
+APPROVED_CALL, HELD, UNDOING, DOUBT = "approved", "held", "undoing", "doubt"
 
 
 class Item(NamedTuple):
-    """A call that is owed. An approved call has the id of its request for approval."""
+    """A call that is owed. One that has an approval has the id of the request for that."""
 
     id: str
     kind: str
@@ -42,9 +43,16 @@ class Item(NamedTuple):
     action: str = ""
     """Its action, once it has one."""
     after: str = ""
-    """An item that must end first."""
-    needs_success: bool = False
-    """Whether it is withdrawn if that item ends in any other way."""
+    """An item that goes first, unless that one is stuck."""
+    needs: tuple[str, ...] = ()
+    """The items that must succeed first. If one ends in any other way, this one is withdrawn."""
+    at: int = 0
+    """The position of the entry that queued it."""
+    held: str = ""
+    """For a kept plan's call, the id that it had while it was held."""
+    undoes: str = ""
+    ending: str = ""
+    """For an undoing: the action that it undoes, and the ending that queued it."""
 
 
 class News(NamedTuple):
@@ -80,14 +88,17 @@ class Queue:
     """The journals of items and news that are unsettled."""
     sent: dict[str, bool] = field(default_factory=dict)
     """The actions that a worker sent for no caller. True until an equal call has collected one."""
+    ended: tuple[int, tuple[Item, ...]] = field(default=(0, ()), compare=False)
+    """The position of the latest entry that ended items, and those items."""
 
     def dump(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "ended"}
 
     @classmethod
     def load(cls, state: dict[str, Any]) -> Queue:
         queue = cls(**state)
-        queue.items = {name: Item(*each) for name, each in state["items"].items()}
+        found = (Item(*each) for each in state["items"].values())
+        queue.items = {each.id: each._replace(needs=tuple(each.needs)) for each in found}
         queue.news = {name: News(*each) for name, each in state["news"].items()}
         queue.delays = {name: Delay(*each) for name, each in state["delays"].items()}
         return queue

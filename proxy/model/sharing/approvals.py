@@ -95,9 +95,8 @@ def ask(record: Record, body: Body, time_us: int) -> None:
     if name in shares.asked or (earlier and earlier.status == WAITING):
         raise ValueError("that approval has been asked for already")
     fields = body["tool"], body["label"], digest, record.position, body["complete"], time_us
-    more = {
-        key: body.get(key, "") for key in ("under", "subject", "names", "keys", "veto", "service")
-    }
+    optional = "under", "subject", "names", "keys", "veto", "service", "plan"
+    more = {key: body.get(key, "") for key in optional}
     record.writer.put(shares.asked, name, ApprovalRequest(name, *fields)._replace(**place, **more))
     record.writer.put(shares.latest_asked, digest, name)
     items.echo(record, Echo(REQUESTS + name, "notice", {"waiting": True}))

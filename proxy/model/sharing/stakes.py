@@ -19,12 +19,17 @@ from onceward.model.record import (
     Authorization,
     Record,
 )
-from onceward.model.sharing import approvals
+from onceward.model.sharing import approvals, reliance
 from onceward.model.sharing.state import (
+    CREDITED,
+    NEVER,
+    ON_EITHER,
+    ON_UNDO,
     OPEN,
     RELEASED,
     SUMS,
     UNDONE,
+    AlreadyTaken,
     Body,
     Claim,
     Echo,
@@ -34,10 +39,6 @@ from onceward.model.sharing.state import (
     Tally,
     Veto,
 )
-
-
-class AlreadyTaken(ValueError):
-    """An entry takes a key that another action holds, or more of a sum than is left."""
 
 
 def idempotency_key(record: Record, action: str) -> str:
@@ -90,7 +91,8 @@ def follow(record: Record, kind: str, body: Body, time_us: int) -> None:
     if action is None:
         writer.drop(shares.stakes, name)  # It was withdrawn while unsent, so it held nothing.
         return
-    status = OPEN if action.status in (SENT, IN_DOUBT) else action.status
+    is_reserved = action.status == UNSENT and name in record.plans.reserved
+    status = OPEN if action.status in (SENT, IN_DOUBT) or is_reserved else action.status
     if kind == "release":
         status = RELEASED
     terms = None
@@ -109,20 +111,27 @@ def follow(record: Record, kind: str, body: Body, time_us: int) -> None:
         for fact in stake.proves:
             writer.put(shares.proven, fact, True)
     found = (*_move_sums(record, name, stake, terms, time_us), *_claims(action, stake, terms))
+    if stake.reverses and status == SUCCEEDED:
+        found += tuple(_give_back(record, name, stake, time_us))
     if found:
         items.echo(record, *found)
 
 
 def _take(record: Record, action: Authorization, terms: Body) -> Stake:
     """The stake that an entry asks for in `terms`. Any approval that it names is spent here."""
-    if not all(fact in record.shares.proven for fact in terms.get("needs", ())):
-        raise ValueError(f"{action.label} comes before the success that it needs")
+    for fact in terms.get("needs", ()):
+        # A held call is sent only once those before it have succeeded.
+        ahead = () if action.attempt else map(record.shares.stakes.get, record.queue.item_of)
+        if fact not in record.shares.proven and not any(e and fact in e.proves for e in ahead):
+            raise ValueError(f"{action.label} comes before the success that it needs")
     if "approval" in terms:
         approvals.spend(record, terms["approval"], action, terms["checked_us"])
     sums = {}
     for name, amount in terms.get("sums", {}).items():
-        cap = _strictest(record, name)
-        sums[name] = Share(amount, cap.within_us, cap.shared)
+        caps = _caps_on(record, name)
+        returns = ON_EITHER if all(each.credit for each in caps) else ON_UNDO
+        cap = caps[0]
+        sums[name] = Share(amount, cap.within_us, cap.shared, returns if cap.argument else NEVER)
     return Stake(
         OPEN,
         sums,
@@ -132,15 +141,16 @@ def _take(record: Record, action: Authorization, terms: Body) -> Stake:
         terms.get("idempotency_key", ""),
         terms.get("within_us", 0),
         terms.get("frees", {}),
+        terms.get("reverses", {}),
     )
 
 
-def _strictest(record: Record, name: str) -> Cap:
-    """The cap with the lowest limit on a sum. Caps that differ only in their limits share one."""
+def _caps_on(record: Record, name: str) -> list[Cap]:
+    """Caps that differ only in their limits, or in `credit`, share one sum."""
     caps = [c for c in record.policy.guards if isinstance(c, Cap) and name.startswith(c.id)]
     if not caps:
         raise ValueError("the policy has no such cap")
-    return min(caps, key=lambda cap: cap.limit)
+    return caps
 
 
 def _move_sums(
@@ -149,16 +159,33 @@ def _move_sums(
     """Move the run's own sums, and give the entries that move the shared ones."""
     if stake.status == RELEASED:  # A released action stays in every count.
         return
-    for name, (amount, within_us, shared) in stake.sums.items():
+    for name, (amount, within_us, shared, _) in stake.sums.items():
         move: Body = {"action": action, "status": stake.status, "amount": amount}
         move["within_us"] = within_us
         if terms is not None:
-            move["limit"] = amounts.text(_strictest(record, name).limit)
+            move["limit"] = amounts.text(min(each.limit for each in _caps_on(record, name)))
             move["checked_us"] = terms["checked_us"]
         if shared:
             yield Echo(journal_of_sum(record.shares.scope, name), "hold", move)
         else:
             _move(record, name, action, move, time_us)
+
+
+def _give_back(record: Record, name: str, stake: Stake, time_us: int) -> Iterator[Echo]:
+    """An undoing, or an `undone_by` tool's action, has succeeded. Only the first one counts."""
+    plans = record.plans
+    for holder, undone in stake.reverses.items():
+        if (action := undone["action"]) in plans.reversed or action in plans.undone:
+            continue
+        if action and name not in plans.undoes:
+            record.writer.put(plans.reversed, action, name)
+        for each, (amount, within_us, shared, _) in undone["sums"].items():
+            move: Body = {"action": name, "status": CREDITED, "amount": amount}
+            move |= {"within_us": within_us, "holder": holder}
+            if shared:
+                yield Echo(journal_of_sum(record.shares.scope, each), "hold", move)
+            else:
+                _move(record, each, action, move, time_us)
 
 
 def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
@@ -181,6 +208,8 @@ def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator
         body["origin"] = list(stake.origin)
     if terms is not None:
         body |= {name: terms[name] for name in ("checked_us", "undone") if name in terms}
+        if "returns" in terms:  # Format 2 had no such field, so its echoes must have none.
+            body["sums"] = {name: list(stake.sums[name]) for name in terms["returns"]}
     for journal in stake.keys:
         yield Echo(journal, "claim", body)
 
@@ -213,7 +242,8 @@ def _begin(record: Record, body: Body) -> None:
 def hold(record: Record, body: Body, time_us: int) -> None:
     """An action takes an amount of the shared sum, or reports how it stands."""
     _begin(record, body)
-    _move(record, "", f"{body['nonce']} {body['action']}", body, time_us)
+    holder = body.get("holder") or reliance.tag(body["nonce"], body["action"])
+    _move(record, "", holder, body, time_us)
 
 
 def claim(record: Record, body: Body, time_us: int) -> None:
@@ -244,6 +274,12 @@ def claim(record: Record, body: Body, time_us: int) -> None:
         return  # The holder has been released, or reopened, since the undoing was sent.
     key, undoers = "" if is_reopened else key, held.undoers if held else ()
     taken = Claim(holder, status, time_us, within_us, body["digests"], key, voided, undoers)
+    if held and not former and "checked_us" not in body:
+        if status != UNDONE:
+            taken = taken._replace(users=held.users, owed=held.owed, sums=held.sums)
+    else:
+        sums = {name: Share(*each) for name, each in body.get("sums", {}).items()}
+        taken = taken._replace(users=(reliance.tag(*holder[1:]),), sums=sums or None)
     record.writer.assign(record.shares, claim=taken)
 
 

@@ -6,6 +6,7 @@ An action may hold a shared key, an amount of a budget, or an approval. Together
 | journal | one for each | entries |
 |---|---|---|
 | `key/...` | scope, tool and key | `claim`: which run's action has the key, and how it stands |
+| | | `rely`: see `reliance.py` |
 | `sum/...` | scope, shared cap and `per` value | `hold`: an amount is taken, spent or freed |
 | `ask/...` | request for approval | `notice`: which run has the request, and whether it waits |
 | `veto/...` | scope and exact call to a shared tool | `veto`: a rejection holds, or is lifted |
@@ -37,6 +38,17 @@ UNDONE = "undone"
 
 WAITING, APPROVED, REJECTED, SPENT = "waiting", "approved", "rejected", "spent"
 REVOKED, LAPSED, CLOSED, VOID = "revoked", "lapsed", "closed", "void"
+
+
+CREDITED = "credited"
+"""In a sum's journal: an undoing has given the action's amount back."""
+
+NEVER, ON_UNDO, ON_EITHER = range(3)
+"""When a sum gets an amount back. `ON_EITHER` includes the success of an `undone_by` tool."""
+
+
+class AlreadyTaken(ValueError):
+    """An entry takes a key that another action holds, or more of a sum than is left."""
 
 
 class Echo(NamedTuple):
@@ -73,6 +85,17 @@ class Claim(NamedTuple):
     """The idempotency keys of all the holders that a person released or reopened, with spaces."""
     undoers: tuple[Holder, ...] = ()
     """The actions that are running or in doubt, and whose success will free the key."""
+    users: tuple[str, ...] = ()
+    """The holder, and the actions that took over its outcome, until their runs let go of them."""
+    owed: Holder | None = None
+    """The run that owes the action's undoing. Its third field is the id of that item."""
+    sums: dict[str, Share] | None = None
+    """The holder's parts of shared sums, so that any run's undoing can give them back."""
+
+    @property
+    def of_holder(self) -> tuple[object, ...]:
+        """What it says of the holder, whoever else comes to rely on that action."""
+        return self[:6]
 
     def binds(self, now_us: int, within_us: int) -> bool:
         """Whether the key is taken. One that is running or in doubt never expires."""
@@ -83,7 +106,12 @@ class Claim(NamedTuple):
     @classmethod
     def load(cls, fields: list[Any]) -> Claim:
         claim = cls(Holder(*fields[0]), *fields[1:])
-        return claim._replace(undoers=tuple([Holder(*each) for each in claim.undoers]))
+        return claim._replace(
+            undoers=tuple([Holder(*each) for each in claim.undoers]),
+            users=tuple(claim.users),
+            owed=Holder(*claim.owed) if claim.owed else None,
+            sums=claim.sums and {name: Share(*each) for name, each in claim.sums.items()},
+        )
 
 
 class Share(NamedTuple):
@@ -92,6 +120,7 @@ class Share(NamedTuple):
     amount: str
     within_us: int
     shared: bool
+    returns: int = NEVER
 
 
 class Stake(NamedTuple):
@@ -113,6 +142,11 @@ class Stake(NamedTuple):
     """As in `Claim`."""
     frees: dict[str, list[str]]
     """The key journals that its success frees, each with the holder and its idempotency key."""
+    reverses: dict[str, Any]
+    """What its success undoes: `action`, if that is in this run, and the amounts that come back.
+
+    By the `reliance.tag` of the action that took those amounts.
+    """
 
 
 class ApprovalRequest(NamedTuple):
@@ -153,6 +187,8 @@ class ApprovalRequest(NamedTuple):
     """For a gateway's tool, the server that the call was made to."""
     is_followed: bool = False
     """Whether the host is told how it ends. False for an answer of format 2."""
+    plan: str = ""
+    """The plan that asked, if one did."""
 
 
 class Veto(NamedTuple):
@@ -173,8 +209,8 @@ class Tally:
     """The sum of `open` and `spent`. Without a window, successes are added here and not listed."""
     open: dict[str, Decimal] = field(default_factory=dict)
     """The amounts of the actions that are running or in doubt."""
-    spent: dict[int, tuple[int, Decimal]] = field(default_factory=dict)
-    """The time and amount of each success in the window, under numbers that start at `oldest`.
+    spent: dict[int, tuple[int, Decimal, str]] = field(default_factory=dict)
+    """The time, amount and holder of each success in the window, under numbers from `oldest` on.
 
     It is a queue, but kept as a dict because changes to a dict can be undone.
     """
@@ -195,7 +231,7 @@ class Tally:
     def frees_at(self, now_us: int, wanted: Decimal) -> int | None:
         """When successes worth `wanted` will have left the window. None if it holds less."""
         for number in range(self._expired(now_us).stop, self.oldest + len(self.spent)):
-            time_us, amount = self.spent[number]
+            time_us, amount, _ = self.spent[number]
             if (wanted := amounts.subtract(wanted, amount)) <= 0:
                 return time_us + self.within_us
         return None
@@ -210,14 +246,28 @@ class Tally:
             writer.drop(self.open, holder)
         if status in (OPEN, "succeeded"):
             total = amounts.add(total, amount)
-        if status == OPEN:
+        if status == CREDITED:
+            total = max(
+                amounts.ZERO, amounts.subtract(total, self._take_back(writer, holder, amount))
+            )
+        elif status == OPEN:
             writer.put(self.open, holder, amount)
         elif status == "succeeded" and self.within_us:
             number = expired.stop + len(self.spent)
             # The queue stays in order although the clocks of two hosts may differ.
             latest_us = max(now_us, self.spent[number - 1][0]) if self.spent else now_us
-            writer.put(self.spent, number, (latest_us, amount))
+            writer.put(self.spent, number, (latest_us, amount, holder))
         writer.assign(self, total=total, oldest=expired.stop)
+
+    def _take_back(self, writer: Writer, holder: str, amount: Decimal) -> Decimal:
+        """How much of a success still counts. From now on none of it does."""
+        if not self.within_us:
+            return amount
+        for number, (time_us, counted, whose) in reversed(self.spent.items()):
+            if whose == holder and counted:
+                writer.put(self.spent, number, (time_us, amounts.ZERO, whose))
+                return counted
+        return amounts.ZERO
 
     def dump(self) -> list[Any]:
         """A `trim` entry holds this, so it is a stored format."""
@@ -225,7 +275,7 @@ class Tally:
             self.within_us,
             str(self.total),
             {holder: str(amount) for holder, amount in self.open.items()},
-            [[time_us, str(amount)] for _, (time_us, amount) in sorted(self.spent.items())],
+            [[at_us, str(amount), by] for _, (at_us, amount, by) in sorted(self.spent.items())],
         ]
 
     @classmethod
@@ -235,7 +285,7 @@ class Tally:
             within_us,
             Decimal(total),
             {holder: Decimal(amount) for holder, amount in held.items()},
-            {n: (time_us, Decimal(amount)) for n, (time_us, amount) in enumerate(spent)},
+            {n: (at_us, Decimal(amount), by) for n, (at_us, amount, by) in enumerate(spent)},
         )
 
 

@@ -7,6 +7,8 @@ whatever part of those entries the record has seen, so a trim changes no answer 
 
 from __future__ import annotations
 
+import orjson
+
 from onceward.model.record import Record
 from onceward.model.sharing.state import Body, Claim, Tally
 
@@ -18,7 +20,7 @@ def state_of(record: Record) -> Body:
     claim, tally = record.shares.claim, record.shares.tallies.get("")
     return {
         "nonce": record.nonce,
-        "claim": claim and [list(claim.holder), *claim[1:-1], [list(e) for e in claim.undoers]],
+        "claim": orjson.loads(orjson.dumps(claim, default=tuple)),
         "tally": tally and tally.dump(),
     }
 

@@ -90,7 +90,8 @@ def checkpoint(record: Record, body: Body, time_us: int) -> None:
         raise InvalidEdit(f"the checkpoint name {body['name']!r} is taken")
     unseen = progress.copy(record.unseen[body["branch"]])
     saved = SavedCheckpoint(branch, unseen, record.authorized, body["counts"], body.get("turn", ""))
-    saved = saved._replace(head=record.conversations.head, request=body.get("request", ""))
+    request = body.get("request", "")
+    saved = saved._replace(head=record.conversations.head, request=request, at=record.position)
     record.writer.put(record.checkpoints, body["name"], saved)
 
 

@@ -107,9 +107,8 @@ def save_turn(record: Record, counts: dict[str, int]) -> None:
     earlier = head and record.checkpoints.get(after_turn(record.conversations.turns[head].parent))
     if earlier and earlier.unseen == unseen:
         unseen = earlier.unseen  # Most turns change none of it, so they share one copy.
-    saved = SavedCheckpoint(
-        record.tree.branches[root], unseen, record.authorized, counts, head=head
-    )
+    branch, at = record.tree.branches[root], record.position - 1
+    saved = SavedCheckpoint(branch, unseen, record.authorized, counts, head=head, at=at)
     record.writer.put(record.checkpoints, after_turn(head), saved)
 
 
@@ -122,7 +121,12 @@ def save_branch(record: Record, turn: str, branch: str, counts: dict[str, int]) 
     """Take that checkpoint."""
     unseen, head = copy(record.unseen[branch]), record.conversations.head
     saved = SavedCheckpoint(
-        record.tree.branches[branch], unseen, record.authorized, counts, head=head
+        record.tree.branches[branch],
+        unseen,
+        record.authorized,
+        counts,
+        head=head,
+        at=record.position,
     )
     record.writer.put(record.checkpoints, before_turn(turn), saved)
 

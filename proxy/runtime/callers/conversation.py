@@ -10,7 +10,7 @@ import threading
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from typing import Any
 
-from onceward.decisions.callers import lanes
+from onceward.decisions.callers import briefing, lanes
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.callers.conversation import Conversation
 from onceward.decisions.callers.digests import Heard, reduce
@@ -25,7 +25,7 @@ from onceward.errors import (
 )
 from onceward.model.conversations.history import Item, Lane, ModelTurn, Relation, ToolCall
 from onceward.model.record import Event, Record
-from onceward.model.views import Action, HistoryEntry, Reply
+from onceward.model.views import Action, Briefing, HistoryEntry, Reply
 from onceward.model.workflow import consent as consents
 from onceward.runtime import reading, updating
 from onceward.runtime.callers.model_call import ModelCall
@@ -36,6 +36,7 @@ from onceward.runtime.waiting.waiter import BLOCKING, Waiter, run_blocking
 
 FIRST_READ_ITEMS = 6
 """How much of a history is read at first, which is two exchanges. Each further read doubles it."""
+BRIEFED_ACTIONS = 8
 
 Inherited = Callable[[list[HistoryEntry]], tuple[Collection[str], Collection[str]]]
 
@@ -75,7 +76,7 @@ class FollowedTurn:
         self.calls = first.calls
 
         self._around = _call_around(handle)
-        self._first, self._request = first, request or handle.opening.request
+        self._first, self._request = first, handle.request_named(request)
         self.standing: Standing | None = None
         """Set once the turn has been located."""
         self._lock = threading.RLock()
@@ -178,6 +179,24 @@ class FollowedTurn:
         """Find the turn's place before any call needs it."""
         if await self._has_run(waiter):
             await self.locate(waiter)
+
+    async def briefing(self, waiter: Waiter) -> Briefing | None:
+        if self.calls:
+            raise TypeError("a briefing comes before the model's turn, so give one with no calls")
+        if not await self._has_run(waiter):
+            return None
+        found, handle = await self.locate(waiter), self.handle
+        news = await handle.ledger.transact(
+            waiter, lambda record, _: briefing.news(record, handle, found, handle.site.tools)
+        )
+        if not news.actions:
+            return None
+        # Those in doubt matter most, and then the latest.
+        open_ = handle.ledger.peek(lambda record: set(record.unsettled))
+        chosen = sorted(news.actions, key=open_.__contains__)[-BRIEFED_ACTIONS:]
+        actions = await reading.actions(waiter, handle, [n for n in news.actions if n in chosen])
+        more = len(news.actions) - len(chosen)
+        return Briefing(actions, frozenset(news.undone & {*chosen}), more, news.may_go_on)
 
     async def keep(self, waiter: Waiter) -> None:
         """Record a turn that a later history will name by its id alone."""

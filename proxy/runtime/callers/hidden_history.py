@@ -101,6 +101,9 @@ class HiddenTurn:
         elif around and lost:
             around.failed(lost, False)
 
+    async def briefing(self, waiter: Waiter) -> None:
+        raise TypeError("a briefing is for a turn with a history")
+
     async def keep(self, waiter: Waiter) -> None:
         """There is no turn to record."""
 
@@ -120,8 +123,7 @@ def _is_usable(handle: Handle) -> bool:
 
 def _memory_here(handle: Handle) -> Memory:
     flight = enclosing_flight()
-    is_inside = flight and flight.handle.opening.nonce == handle.opening.nonce
-    return flight.memory if flight and is_inside else handle.memory
+    return flight.memory if flight and flight.is_around(handle) else handle.memory
 
 
 def _give_up(attempt: Attempt, memory: Memory, record: Record) -> None:
@@ -196,6 +198,11 @@ class _Model(Program):
     def answered(self, record: Record, ask: Ask, action: Authorization, sent: bool) -> None:
         if not self.is_gone:
             super().answered(record, ask, action, sent)
+
+    def told_held(self, ask: Ask, name: str) -> None:
+        if not self.is_gone:
+            super().told_held(ask, name)
+            self.attempts[0].given.add(name)
 
 
 class _InnerCall(ModelCall):

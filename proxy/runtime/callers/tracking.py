@@ -13,6 +13,7 @@ from onceward.decisions.callers.caller import Ask, Caller
 from onceward.decisions.callers.program import PROGRAM
 from onceward.decisions.facts import Facts
 from onceward.decisions.identity import as_recorded
+from onceward.decisions.plans import holding
 from onceward.decisions.replays import NOTHING
 from onceward.decisions.sharing.guards import guard, idempotency_key
 from onceward.decisions.tool import Tool
@@ -63,10 +64,13 @@ class Tracking:
         """`enclosing` is the attempt whose body makes this call. `caller` replaces the usual."""
         self._handle = handle
         outer, memory, usual = "", handle.memory, handle.caller
-        # A tool's body may open another run, whose calls are no part of its action.
-        if enclosing and not caller and enclosing.handle.opening.nonce == handle.opening.nonce:
+        if enclosing and not caller and enclosing.is_around(handle):
             outer, memory, usual = enclosing.action, enclosing.memory, PROGRAM
         self.ask = ask = Ask(caller or usual, handle, memory, tool, request, arguments, outer)
+        if handle.plan and not (outer or caller):
+            ask.plan = handle.plan
+        if tool.undo:
+            handle.opening.tools[tool.name] = tool
         if observer:
             ask.unseen, ask.tag = observer.unseen, observer.tag
             ask.reads_outcome = ask.is_observed = True
@@ -77,6 +81,14 @@ class Tracking:
             claims.overlapped[ask] = []
         self.is_followed = bool(claims or observer or tool.approval or request.former)
         """If not, the call needs no `prepare`, and its caller may have no use for the ending."""
+
+    def as_outermost_of_plan(self) -> None:
+        """For `plan.queue`, which holds a call even inside a tool or a model's call."""
+        ask, handle = self.ask, self._handle
+        if ask.outer:
+            ask.caller, ask.memory, ask.outer, self._block = handle.caller, handle.memory, "", None
+            self._claims = ask.caller.claims(ask)
+        ask.plan, ask.must_hold = handle.plan, True
 
     async def prepare(self, waiter: Waiter) -> None:
         """Do the waiting that a decision cannot. Recovery skips this, as it knows its action."""
@@ -108,10 +120,13 @@ class Tracking:
         try:
             if only_doubt and action not in record.actions:
                 raise Refusal("it was withdrawn, so there is nothing to recover")
-            decision = call.decide(record, facts, ask, action, only_doubt)
-            is_guarded = tool.shared or tool.approval or tool.undoes
-            if is_guarded or record.policy.guards or record.shares.asked:
-                decision = guard(record, facts, ask, self._guards().call, decision)
+            if ask.plan:
+                decision = holding.decide(record, facts, ask, action, self._guards().call)
+            else:
+                decision = call.decide(record, facts, ask, action, only_doubt)
+                is_guarded = tool.shared or tool.approval or tool.undoes or tool.original
+                if is_guarded or record.policy.guards or record.shares.asked:
+                    decision = guard(record, facts, ask, self._guards().call, decision)
         except (NotAdmitted, OncewardError):
             if claims:
                 claims.under_way.pop(ask, None)
@@ -160,6 +175,8 @@ class Tracking:
         since = self._decision.since if self._decision else NOTHING
         if since.undone is not None:
             self.ask.memory.past.undone[action] = since.undone
+        if since.let_go:
+            self.ask.memory.past.let_go[action] = since.let_go
         if since.later:
             (self.later,) = await reading.actions(waiter, self._handle, [since.later])
             self.outdated = since.outdated
@@ -178,6 +195,16 @@ class Tracking:
                 if self._block:
                     self._block.answered(action)
                 self.ask.caller.answered(record, self.ask, action, sent)
+
+        self._handle.ledger.peek(note)
+
+    def held(self, name: str) -> None:
+        """The caller is about to be told that its plan holds the call."""
+
+        def note(record: Record) -> None:
+            if self._claims:
+                self._claims.end(self.ask, answered=True)
+            self.ask.caller.told_held(self.ask, name)
 
         self._handle.ledger.peek(note)
 

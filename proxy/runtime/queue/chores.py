@@ -12,21 +12,24 @@ from collections.abc import Callable
 from typing import Any
 
 from onceward.codec import scalars, wire
+from onceward.decisions.callers.place import Opening
 from onceward.decisions.callers.program import WORKERS_RECOVERY
 from onceward.decisions.callers.worker import Worker
 from onceward.decisions.queue import due
 from onceward.decisions.sharing import requests
 from onceward.errors import Conflict, Denied, InDoubt, StoreError
+from onceward.model.plans.state import UNDO_SUFFIX
 from onceward.model.queue import items
 from onceward.model.queue.state import DOUBT, Item, News
 from onceward.model.record import FINAL, Event, Record
 from onceward.model.views import Finished
 from onceward.runtime import clock, opening
 from onceward.runtime.attempt import enclosing_flight
-from onceward.runtime.call import GovernedCall
+from onceward.runtime.call import GovernedCall, rebuilt
 from onceward.runtime.context import Observer
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import TransactionFacts
+from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
@@ -65,8 +68,8 @@ async def carry_out(waiter: Waiter, site: Site, run_id: str, name: str) -> int:
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, Item | int]:
         item, asked = record.queue.items.get(name), record.shares.asked.get(name)
         now_us = facts.now_us()
-        if asked and (closing := requests.closing(record, facts, asked)):
-            return closing, now_us
+        if ending := due.ending(record, facts, name):
+            return ending, now_us
         later_us = now_us + LATER_US
         if asked and now_us < requests.ends_at(asked):
             later_us = min(later_us, requests.ends_at(asked))
@@ -84,32 +87,69 @@ async def carry_out(waiter: Waiter, site: Site, run_id: str, name: str) -> int:
     item = await ledger.transact(waiter, decide)
     if isinstance(item, int):
         return item
-    ending, reason = await _send(waiter, site, ledger, item)
-    await _note(waiter, ledger, item, ending, reason)
+    await try_once(waiter, site, ledger, item, None)
     return clock.now_us()
 
 
-async def _send(
-    waiter: Waiter, site: Site, ledger: Ledger, item: Item
-) -> tuple[dict[str, Any], str]:
-    """Make the item's call. Gives how to end the item if it is still owed, or else why it waits."""
-    tool, payload = site.tools[item.tool], await ledger.payload(waiter, item.request_at)
+async def try_once(
+    waiter: Waiter, site: Site, ledger: Ledger, item: Item, own: Opening | None
+) -> str:
+    """Make the item's call, and record what came of that. Gives why it is still owed, if known.
+
+    `own` is the opening of a caller that waits for the item, and may have what a worker lacks.
+    """
     handle = await opening.open_existing(waiter, site, ledger.run_id)
     if handle is None:
-        return {}, ""
-    body = tool.queued_by[1]
-    observer = body and Observer(within=enclosing_flight(), body=body, context=None, not_sent=())
+        return "its run is gone"
+    ending: dict[str, Any] = {}
     try:
-        call = GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"), observer)
+        call = await _call_for(waiter, handle, item, own)
+    except _NeedsCaller as obstacle:
+        return str(obstacle)
     except ValueError as error:
-        return {}, f"{error}, so it waits for the equal call in its run"
+        reason = (
+            str(error) if item.undoes else f"{error}, so it waits for the equal call in its run"
+        )
+    else:
+        ending, reason = await _send(waiter, call, item)
+    await _note(waiter, ledger, item, ending, reason)
+    return reason
+
+
+class _NeedsCaller(Exception):
+    """This process cannot make the call. Another may, so that is no failed try."""
+
+
+async def _call_for(
+    waiter: Waiter, handle: Handle, item: Item, own: Opening | None
+) -> GovernedCall:
+    ledger, tool = handle.ledger, handle.site.tools.get(item.tool)
+    if own and (made := own.jobs.get(item.held)):
+        stored = await ledger.payload(waiter, item.request_at) if item.complete else None
+        call: GovernedCall = made.call(handle, stored)
+        return call
+    called = own.tools.get(item.tool.removesuffix(UNDO_SUFFIX)) if own and item.undoes else None
+    if called:
+        tool = called.undoing
+    elif obstacle := due.why_no_worker_can(item, tool):
+        raise _NeedsCaller(obstacle)
+    assert tool is not None
+    body = tool.queued_by[1]
+    observer = Observer(within=enclosing_flight(), body=body, context=None, not_sent=())
+    return await rebuilt(waiter, handle, tool, item.request_at, item.undoes, body and observer)
+
+
+async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[str, Any], str]:
+    """Gives how to end the item if it is still owed, or else why it waits."""
+    handle, ledger, tool = call.handle, call.handle.ledger, call.tool
 
     def place(record: Record) -> None:
         if item.branch and record.tree.is_current(branch := record.tree.follow(item.branch)):
             handle.node = branch
+        worker = Worker(item, is_approved=item.id in record.shares.asked)
+        call.stand_for(WORKERS_RECOVERY if item.kind == DOUBT else worker, item.action)
 
     ledger.peek(place)
-    call.stand_for(WORKERS_RECOVERY if item.kind == DOUBT else Worker(item), item.action)
     call.patience = Patience(0)
     try:
         await call.run(waiter)

@@ -39,24 +39,24 @@ async def owed(
 
     A command has no tools, so it cannot tell which items a worker could run.
     """
-    engine, found = site.engine, []
+    engine, found = site.engine, dict[Owed, int]()
     for listed in await boards.unsettled(waiter, engine, OWED):
         try:
             run_id = await boards.run_of(waiter, engine, OWED, name := boards.id_in(listed))
             if run_id and run_id.startswith(prefix):
                 look = functools.partial(_look, site, name, has_tools)
                 if seen := await engine.ledger(run_id).view(waiter, look):
-                    found.append(await _describe(waiter, engine.ledger(run_id), seen))
+                    found[await _describe(waiter, engine.ledger(run_id), seen)] = seen[0].at
         except Damaged as damage:
             on_damage(damage)
     for listed in await boards.unsettled(waiter, engine) if has_tools else ():
         ledger = engine.ledger(listed.id)
         try:
             for each in await ledger.view(waiter, functools.partial(_doubts, site)):
-                found.append(await _describe(waiter, ledger, each))
+                found[await _describe(waiter, ledger, each)] = 0
         except Damaged as damage:
             on_damage(damage)
-    return sorted(found, key=lambda each: each.since)
+    return sorted(found, key=lambda each: (each.since, found[each]))
 
 
 def _look(

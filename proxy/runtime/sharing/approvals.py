@@ -149,10 +149,19 @@ async def approve(
         return dataclasses.replace(queueing, ahead=(approval,)) if queueing else approval
 
     found, kind = await _answer(waiter, engine, request_id, by, decide)
-    note = _ONLY_APPROVED if send and kind != "owe" else ""
+    note = ""
+    if send and kind != "owe":
+        ledger = engine.ledger(found.run_id)
+        note = (
+            _A_PLANS if ledger.peek(lambda r: r.shares.asked[request_id].plan) else _ONLY_APPROVED
+        )
     return dataclasses.replace(found, queued=kind == "owe", note=note)
 
 
+_A_PLANS = (
+    "it is approved but not queued, since it belongs to a plan. It is sent only if the program "
+    "goes on with that plan"
+)
 _ONLY_APPROVED = (
     "it is approved but not queued, since its run has gone back to before the call. It is sent "
     "only if the agent makes the same call again"

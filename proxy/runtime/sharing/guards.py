@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.sharing.asking import Unapproved, Vetoed
 from onceward.decisions.sharing.guards import Finished, Guarded, HeldElsewhere, Withheld
-from onceward.decisions.verdicts import Refusal
+from onceward.decisions.verdicts import FinishFirst, Refusal
 from onceward.errors import Denied, TooLarge
 from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
 from onceward.model.sharing.state import OPEN, Claim, Stake
@@ -17,6 +17,7 @@ from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals
 from onceward.runtime.handle import Handle
 from onceward.runtime.sharing import unapproved
+from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
 
 MAX_VISITS = 4
@@ -31,16 +32,16 @@ class Guarding:
 
     def __init__(self, handle: Handle, ask: Ask) -> None:
         self._handle, self._ask = handle, ask
-        self._tool = tool = ask.tool
-        self._visits: dict[Claim, int] = {}
-        self.call = Guarded(lambda path: tool.parameters.value(path, *ask.arguments))
+        self._tool = ask.tool
+        self._visits: dict[object, int] = {}
+        self.call = Guarded()
 
     async def test_approval(self, waiter: Waiter) -> None:
         """Ask the tool's `approval` function about the call.
 
         An error is kept and not raised. It refuses a call that would be sent, but not a replay.
         """
-        if self._tool.approval is None:
+        if self._tool.approval is None or self._ask.arguments is None:
             return
         try:
             answer = self._tool.approval(*self._ask.arguments)
@@ -82,8 +83,8 @@ class Guarding:
             action = await owner.ledger.view(waiter, lambda record, _: record.actions.get(name))
         else:
             self.call.pruned = claim
-        self._visits[claim] = self._visits.get(claim, 0) + 1
-        if self._visits[claim] > MAX_VISITS:
+        visits = self._visits[claim.of_holder] = self._visits.get(claim.of_holder, 0) + 1
+        if visits > MAX_VISITS:
             raise Denied(
                 f"{self._ask.request.label} was not sent: its key belongs to an action of the run "
                 f"{run_id!r}, and that run's record is gone or says otherwise. Someone must look "
@@ -93,16 +94,25 @@ class Guarding:
             return  # It may just have been withdrawn or pruned, and then the key is free.
         if claim.status != OPEN and action.status != claim.status:
             return  # The action has changed since the claim was read.
+        # A kept plan's call holds its key from before it is sent.
+        item = owner.ledger.peek(
+            lambda r: r.queue.item_of[name] if name in r.plans.reserved else ""
+        )
+        is_free = action.status == UNSENT and not item
         if self._is_kept_from(owner):
-            if action.status == UNSENT:
+            if is_free:
                 return
             raise refusals.key_is_taken(self._tool.name, self._ask.request.label) from None
-        if action.status != UNSENT and not await self._is_same_request(waiter, owner, action):
+        if not is_free and not await self._is_same_request(waiter, owner, action):
             reason = "another run has used this key with different arguments"
             conflict = Refusal(reason, kind="conflict", actions=[action])
             raise await refusals.explain(waiter, owner, self._ask.request.label, conflict) from None
         if claim.status == OPEN:
-            if action.status not in (SUCCEEDED, FAILED):
+            if item and action.status == UNSENT:
+                owed, patience = FinishFirst(item, run_id), Patience(self._tool.wait_s)
+                label = self._ask.request.label
+                await refusals.finish_first(waiter, self._handle, label, owed, patience)
+            elif action.status not in (SUCCEEDED, FAILED):
                 await join(owner, name)
             return
         outcome = await owner.ledger.payload(waiter, action.outcome_at)

@@ -7,15 +7,17 @@ journals in the order of their names, so no two threads can wait for each other.
 from __future__ import annotations
 
 import contextlib
+import itertools
+import operator
 import threading
+import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
-from onceward.model.sharing.stakes import AlreadyTaken
-from onceward.model.sharing.state import SUMS, Echo
+from onceward.model.sharing.state import SUMS, AlreadyTaken, Echo
 from onceward.model.trail import Trail, revert
 from onceward.runtime import entries
 from onceward.runtime.facts import FactNeeded
@@ -34,6 +36,8 @@ SNAPSHOT_EVERY_ENTRIES = 1000
 """A sum whose window holds more amounts than this waits for that many entries instead. Its
 snapshots are larger, so this keeps their cost for each call the same."""
 
+_JOURNAL = operator.attrgetter("journal")
+
 
 class SharedJournal(Ledger):
     def __init__(self, engine: Sender, name: str) -> None:
@@ -50,27 +54,30 @@ class SharedJournal(Ledger):
                 raise self.need_fresh()
             return look(self._record)
 
+    async def freshly_read(self, waiter: Waiter) -> SharedJournal:
+        return await self.view(waiter, lambda record, facts: self)
+
     def need_fresh(self) -> FactNeeded:
-        async def fetch(waiter: Waiter) -> SharedJournal:
-            return await self.view(waiter, lambda record, facts: self)
+        return FactNeeded(self.run_id, self.freshly_read)
 
-        return FactNeeded(self.run_id, fetch)
-
-    def stage(self, echo: Echo, now_us: int) -> tuple[Part, Trail]:
-        """Apply an entry, with the lock held. The caller then appends it or takes it back."""
+    def stage(self, echoes: Iterable[Echo], now_us: int, trails: list[Trail]) -> Part:
+        """Apply entries, with the lock held. The caller then appends them, or reverts `trails`."""
         record = self.look(lambda record: record)
         if record.position != self._durable + len(self._pending):
             raise self.need_fresh()  # A KeyboardInterrupt cut a change short.
-        previous = entries.last_hash(record)
-        try:
-            trail = fold.apply(record, echo.kind, echo.body, now_us)
-        except AlreadyTaken:  # Another thread came between the decision and its commit.
-            raise self.need_fresh() from None
-        entry = entries.seal(record, previous, Event(echo.kind, echo.body), now_us)
-        return Part(self.run_id, previous, (entry,)), trail
+        previous, sealed = entries.last_hash(record), list[Entry]()
+        for _, kind, body in echoes:
+            last = sealed[-1].hash if sealed else previous
+            try:
+                trails.append(fold.apply(record, kind, body, now_us))
+            except AlreadyTaken:  # Another thread came between the decision and its commit.
+                raise self.need_fresh() from None
+            sealed.append(entries.seal(record, last, Event(kind, body), now_us))
+        return Part(self.run_id, previous, sealed)
 
-    def appended(self, promise: Promise[bool], entry: Entry, trail: Trail) -> None:
-        self._pending.append((promise, entry, trail, None))
+    def appended(self, promise: Promise[bool], part: Part, trails: Iterator[Trail]) -> None:
+        for entry in part.entries:
+            self._pending.append((promise, entry, next(trails), None))
         record = self._record
         tally = record.shares.tallies.get("")
         every = max(SNAPSHOT_EVERY_ENTRIES, len(tally.spent) if tally else 0)
@@ -94,6 +101,8 @@ class SharedJournals:
         self._sums: OrderedDict[str, SharedJournal] = OrderedDict()
         self._others: OrderedDict[str, SharedJournal] = OrderedDict()
         """Kept apart, so that a stream of new keys pushes out no sum that took long to load."""
+        self._in_use = weakref.WeakValueDictionary[str, SharedJournal]()
+        """One decision may need more journals than stay in memory otherwise."""
 
     def __getitem__(self, name: str) -> SharedJournal:
         recent = self._sums if name.startswith(SUMS) else self._others
@@ -101,7 +110,8 @@ class SharedJournals:
             if name in recent:
                 recent.move_to_end(name)
             else:
-                recent[name] = SharedJournal(self._engine, name)
+                found = self._in_use.get(name) or SharedJournal(self._engine, name)
+                recent[name] = self._in_use[name] = found
                 if len(recent) > CACHED_JOURNALS:
                     recent.popitem(last=False)
             return recent[name]
@@ -112,18 +122,20 @@ class SharedJournals:
         Gives the commit's promise, and the last hashes of the shared journals before it. The ledger
         uses those to tell a lost race from a store that keeps refusing the same entries.
         """
-        staged: list[tuple[SharedJournal, Part, Trail]] = []
+        staged: dict[SharedJournal, Part] = {}
+        trails: list[Trail] = []
         with contextlib.ExitStack() as locks:
             try:
-                for echo in sorted(echoes, key=lambda each: each.journal):
-                    journal = self[echo.journal]
+                for name, its_own in itertools.groupby(sorted(echoes, key=_JOURNAL), _JOURNAL):
+                    journal = self[name]
                     locks.enter_context(journal._lock)
-                    staged.append((journal, *journal.stage(echo, now_us)))
-                promise = self._engine.store.append_together([own, *[e[1] for e in staged]])
+                    staged[journal] = journal.stage(its_own, now_us, trails)
+                promise = self._engine.store.append_together([own, *staged.values()])
             except BaseException:
-                for _, _, trail in staged:
+                for trail in reversed(trails):
                     revert(trail)
                 raise
-            for journal, part, trail in staged:
-                journal.appended(promise, part.entries[0], trail)
-        return promise, b"".join([part.previous for _, part, _ in staged])
+            in_order = iter(trails)
+            for journal, part in staged.items():
+                journal.appended(promise, part, in_order)
+        return promise, b"".join([part.previous for part in staged.values()])

@@ -33,7 +33,7 @@ _ALERTED: dict[str, list[Mapping[str, object]]] = {
     "onceward.calls": [
         {"resolution": "new", "replayed": False, "status": status}
         for status in get_args(Status)
-        if status != "running"
+        if status not in ("running", "held")
     ],
 }
 """For each counter, the series of a tool whose first event an alert must not miss."""

@@ -1,0 +1,87 @@
+"""What a model is told, before it answers, of the actions that its history lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from onceward.decisions import freeing
+from onceward.decisions.callers import lanes
+from onceward.decisions.callers.history import Standing
+from onceward.decisions.callers.place import Place
+from onceward.decisions.tool import Tool
+from onceward.model import fold
+from onceward.model.conversations import turns
+from onceward.model.identities import whole_tool
+from onceward.model.plans.state import PLAN
+from onceward.model.record import SUCCEEDED, Authorization, Event, Record
+
+
+class News(NamedTuple):
+    actions: list[str]
+    """Oldest first."""
+    undone: set[str]
+    may_go_on: bool
+    """Whether the user has said something new since all of them, so that they refuse nothing."""
+
+
+def news(
+    record: Record, place: Place, standing: Standing, tools: Mapping[str, Tool]
+) -> tuple[Event | None, News]:
+    """`standing` is that of a turn with no calls, in the place of the one that the model will make.
+
+    The entry lets the real turn know that it was briefed.
+    """
+    entries, plans = standing.events(record, place), record.plans
+    with fold.trial(record, *entries):
+        turn = record.conversations.turns[standing.name]
+        lost = list(_lost(record, standing.name, tools))
+        told = sorted([*lost, *_undone(record, standing.name)], key=lambda each: each.order)
+    names = list(dict.fromkeys(each.id for each in told))
+    undone = {n for n in names if n in plans.undone or plans.item_that_undoes(n)}
+    before = [at for each in lost if (at := turns.known_at(each)) < turn.first_met]
+    found = News(names, undone, len(before) == len(lost))
+    if not entries or max(before, default=0) <= turn.briefed:
+        return None, found
+    return Event("briefing", {"before": turns.opening_of(entries[-1].body)}), found
+
+
+def _lost(record: Record, name: str, tools: Mapping[str, Tool]) -> Iterator[Authorization]:
+    talk = record.conversations
+    path, request = talk.path(name), talk.turns[name].request
+    began = talk.requests.get(request, record.position) if request else 0
+
+    def is_ours(action: Authorization) -> bool:
+        if request:
+            return request in talk.made_under.get(action.id, ())
+        is_auto = getattr(tools.get(action.tool), "repeat", "") == "auto"
+        is_beside = lanes.is_another_lanes(talk, name, path, action.id, is_auto=is_auto)
+        return action.id in talk.made and action.id not in record.plans.made and not is_beside
+
+    def is_passed_on(action: Authorization) -> bool:
+        outer = record.actions.get(record.outer.get(action.id, ""))
+        return outer is not None and outer.status == SUCCEEDED
+
+    # An agent inside a tool is not told of the call that it is part of, or of those beside that.
+    around = {note.about for each, _ in talk.enclosing(name, "") for note in talk.heard(each)}
+    found = [record.actions[each] for each in record.unsettled]
+    found = [each for each in found if not talk.mark(talk.asked, each.id, path)]
+    for subject in map(whole_tool, record.forms):
+        found += record.finished_since(subject, max(began - 1, talk.mark(talk.seen, subject, path)))
+    for action in found:
+        is_known = action.id in around or turns.has_seen(record, path, action)
+        if not (is_known or action.id in record.released or is_passed_on(action)):
+            yield from filter(is_ours, [action])
+
+
+def _undone(record: Record, name: str) -> Iterator[Authorization]:
+    """What the model has seen succeed, and the host has undone since."""
+    talk, plans = record.conversations, record.plans
+    path, request = talk.path(name), talk.turns[name].request
+    owed = (each for actions in plans.owed.values() for each in actions)
+    for action in map(record.actions.__getitem__, [*plans.undone, *owed]):
+        is_of_plan = any(each.startswith(PLAN) for each in plans.dropped.get(action.id, ()))
+        is_earlier_request = bool(request) and action.id in talk.made and not is_of_plan
+        is_seen = is_earlier_request or turns.has_seen(record, path, action)
+        if is_seen and action.id not in record.outer and not freeing.has_lost_key(record, action):
+            yield action

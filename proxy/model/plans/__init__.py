@@ -1,0 +1,1 @@
+"""Plans, the calls that they hold, and the claims that keep an action from being undone."""

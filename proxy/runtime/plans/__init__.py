@@ -1,0 +1,1 @@
+"""The waiting that plans and undoings take."""
