@@ -10,8 +10,10 @@ from onceward.decisions import replays
 from onceward.decisions.callers import kinds
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.callers.memory import Memory
+from onceward.decisions.plans import claiming
 from onceward.decisions.queue import collecting
-from tests.laws import callers
+from onceward.model.sharing import reliance
+from tests.laws import callers, plans
 from tests.laws.cases import play
 
 SEEDS = range(int(os.environ.get("ONCEWARD_LAWS", "10")))
@@ -35,6 +37,23 @@ def test_rare_programs(kind, seed, tmp_path):
 def test_they_hold_for_calls_that_a_worker_sends(kind, tmp_path):
     for seed in SEEDS[::2]:
         play(tmp_path / f"{seed}.db", kind, seed, queued=True)
+
+
+@pytest.mark.parametrize("kind", [callers.Program, callers.Unnamed, callers.Hidden])
+def test_they_hold_for_plans_and_undoings(kind, tmp_path):
+    for seed in SEEDS:
+        plans.play(tmp_path / f"{seed}.db", kind, seed)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken"),
+    [(Sight, "had_claim", ""), (claiming, "is_unrecorded", False), (reliance, "begin", None)],
+)
+def test_a_broken_rule_of_claims_is_caught(owner, name, broken, tmp_path, monkeypatch):
+    monkeypatch.setattr(owner, name, lambda *_: broken)
+    with pytest.raises(AssertionError):
+        for seed in range(50):
+            plans.play(tmp_path / f"{seed}.db", callers.Program, seed)
 
 
 def test_a_workers_action_that_nobody_collects_is_caught(tmp_path, monkeypatch):
