@@ -14,7 +14,16 @@ from onceward.adapters.hooks.rules import SHELL
 from onceward.adapters.hooks.state import file_name
 
 TITLE = "Codex"
-EVENTS = ("PreToolUse", "PostToolUse", "UserPromptSubmit", "SessionStart", "PreCompact", "Stop")
+EVENTS = (
+    "PreToolUse",
+    "PostToolUse",
+    "UserPromptSubmit",
+    "SessionStart",
+    "PreCompact",
+    "Stop",
+    "Interrupt",
+    "SessionEnd",
+)
 PROJECT_SETTINGS = os.path.join(".codex", "hooks.json")
 
 _DECLINED = re.compile(

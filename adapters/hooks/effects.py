@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 import itertools
 import json
 import os
 import re
 import shlex
-import subprocess
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from onceward.adapters.hooks import catalog, redaction, shell
+from onceward.adapters.hooks import catalog, choices, redaction, shell
 from onceward.adapters.hooks.catalog import Kind
+from onceward.adapters.hooks.git import Git
 from onceward.adapters.hooks.rules import HTTP_CLIENTS, SHELL, Rules, pattern_of
 from onceward.adapters.hooks.shell import Command, Word
 
-GIT_SECONDS = 5
 MAX_HASHED_BYTES = 16 * 2**20
 """A larger file is known by its size and its time."""
 SHOWN_TARGET_CHARACTERS = 150
@@ -30,11 +28,6 @@ _TARGET_ARGUMENTS = re.compile(
 )
 _WRITES_NO_FILE = {"", "cd", "pushd", "echo", "printf", "cat", "export", "set", "sleep", "ls"}
 _MOVES_HEAD = {"checkout", "switch", "commit", "merge", "rebase", "reset", "cherry-pick"}
-_SELECTS = re.compile(
-    r"(source|\.) (?!\S*activate$)|direnv |git remote (add|set-url|rename)"
-    r"|(gh|glab) (repo set-default|auth (switch|login)|config set)"
-)
-"""Commands that may choose the repository or the account for those after them."""
 _SAYS_HOW = re.compile(
     r"(\w+_)?(DEBUG|VERBOSE|TRACE|PAGER|(CLI)?COLOR|PROMPT|TTY|NOTIFIER|PROXY|TIMEOUT)(_\w+)?="
     r"|(TERM|LANG|LC_ALL|CI|PATH|GODEBUG)=",
@@ -96,6 +89,9 @@ def effects_of(
     line = str(arguments["command"])
     commands = shell.commands_in(line, folder)
     kinds = {n: kind for n, each in enumerate(commands) if (kind := _kind(each, rules))}
+    for n in range(len(commands)) if is_now else ():
+        later = [commands[place] for place in kinds if place > n]
+        commands[n] = choices.as_export(commands[n], commands[:n], later)
     is_noisy = not all(_is_quiet(each) for n, each in enumerate(commands) if n not in kinds)
     found: dict[tuple[str, str], Effect] = {}
     for place, kind in kinds.items():
@@ -170,10 +166,20 @@ def _of_command(
     variables = [Word(v.text) if _is_secret(v) else v for v in exported + command.variables]
     variables = [each for each in variables if not _SAYS_HOW.match(each.text)]
     parts = [folder, *variables, *words[1:], *command.input]
-    git = _Git(folder.text if is_now else "")
+    git = Git(folder.text if is_now else "")
     moves = _moves(earlier, git, folder, by_branch=catalog.BRANCH in kind.target)
-    choices = [each for each in earlier if _SELECTS.match(" ".join(each.texts))]
-    chosen = [(c.texts, _files(c.words[1:], c.folder.text, [], is_now)) for c in choices]
+    made = choices.made_by(earlier)
+    chosen: list[Any] = [
+        (c.texts, _files(c.words[1:], c.folder.text, [], is_now)) for c in made.unread
+    ]
+    repository = []
+    if kind.repository is not None:
+        named = [Word(v.text[8:], v.is_known) for v in variables if v.text.startswith("GH_REPO=")]
+        own = folder._replace(text=git.repository(command.program, made.repository) or folder.text)
+        repository = [next((each for each in (kind.repository, *named[::-1]) if each.text), own)]
+    if not made.unread:  # Otherwise these may be about to change.
+        is_gh = command.program == "gh"
+        chosen = [repository, is_gh and (made.account or (is_now and choices.account_of_gh()))]
 
     contents, unknown = _files(parts[1:], folder.text, earlier, is_now)
     if not all(each.is_known for each in parts):
@@ -184,10 +190,7 @@ def _of_command(
     request = [line] if unknown else [contents, moves, chosen, git.head, git.branch]
 
     aims = [Word(git.branch, not moves) if w is catalog.BRANCH else w for w in kind.target]
-    if kind.repository is not None:
-        named = [Word(v.text[8:], v.is_known) for v in variables if v.text.startswith("GH_REPO=")]
-        own = folder._replace(text=git.repository or folder.text)
-        aims.insert(0, next((each for each in (kind.repository, *named) if each.text), own))
+    aims = repository + aims
     aimed = [each.text for each in aims if each.text]
     hidden = [words[n].text for n in credentials if n < len(words)]
     given = {name: word.text for name, word in catalog.arguments_of(words[1:]).items()}
@@ -207,7 +210,7 @@ def _of_command(
     )
 
 
-def _moves(earlier: list[Command], git: _Git, folder: Word, by_branch: bool) -> list[list[str]]:
+def _moves(earlier: list[Command], git: Git, folder: Word, by_branch: bool) -> list[list[str]]:
     """The commands that give it another `HEAD` or branch, unless `git` can be told which.
 
     A pull or a forge's merge often changes neither, and a retry leaves it out.
@@ -279,33 +282,3 @@ def _contents(path: str) -> str:
         return f"{found.st_size} {found.st_mtime_ns}"
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-class _Git:
-    """What git says of a folder. Each is empty outside a repository, or with no folder."""
-
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
-        self.head = self._ask("rev-parse", "--verify", "--quiet", "HEAD")
-        self.branch = self._ask("branch", "--show-current")
-
-    def foresee(self, branch: str) -> bool:
-        """Answer as after a switch to this branch. False if there is none."""
-        if head := self._ask("rev-parse", "--verify", "--quiet", f"refs/heads/{branch}"):
-            self.head, self.branch = head, branch
-        return bool(head)
-
-    @functools.cached_property
-    def repository(self) -> str:
-        found = re.search(r"([^/:]+/[^/]+?)(\.git)?/?$", self._ask("remote", "get-url", "origin"))
-        return found[1] if found else self._ask("rev-parse", "--show-toplevel")
-
-    def _ask(self, *words: str) -> str:
-        if not self._folder:
-            return ""
-        try:
-            command = ["git", "-C", self._folder, *words]
-            done = subprocess.run(command, capture_output=True, timeout=GIT_SECONDS)
-        except (OSError, ValueError, subprocess.TimeoutExpired):
-            return ""
-        return done.stdout.decode(errors="replace").strip()

@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from onceward.adapters.hooks import gate
+from onceward.adapters.hooks import gate, state, transcripts
 from onceward.adapters.hooks.items import Call, Ending
 from onceward.adapters.hooks.rules import Rules
 from onceward.adapters.hooks.state import APART, Session, Setup
@@ -34,6 +35,21 @@ class Scene:
     def run_id(self, *, must: bool) -> str:
         found = self.index.run_of(self.session.name, self.transcript, must=must)
         return found and found.partition(APART)[0] + self.session.suffix
+
+    def turn(self) -> str:
+        """A token that changes when a person speaks.
+
+        The event of a prompt that the agent scheduled looks like a person's. Only its line tells,
+        which is written after the hook, so the token before it is kept to fall back on.
+        """
+        token, prompt, earlier, *_ = [*self.session.get("turn").split(" "), "", ""]
+        return earlier if self.index.is_automatic(self.transcript, prompt) else token
+
+    def begin_turn(self) -> None:
+        prompt = state.file_name(self.event.get("prompt_id") or "")
+        # What a person types while the agent works comes under the id of the prompt in hand.
+        prompt = "" if self.index.is_automatic(self.transcript, prompt) else prompt
+        self.session.put("turn", f"{state.token()} {prompt} {self.turn()}")
 
 
 def _part_from_others(event: dict[str, Any], setup: Setup) -> None:
@@ -88,6 +104,12 @@ def before(event: dict[str, Any], setup: Setup, rules: Rules, proxy: Proxy | Non
 
 def _folder_of(call: Call, scene: Scene) -> str:
     """Wait for the call to reach the transcript, since all that came before is then there too."""
+    deadline = time.monotonic() + transcripts.WAIT_SECONDS
+    while scene.thread != scene.transcript and not os.path.exists(scene.thread):
+        if time.monotonic() > deadline:
+            break
+        time.sleep(0.02)  # Where a subtask's file is cannot be known until it is there.
+        scene.thread = AGENTS[scene.setup.agent].transcripts_of(scene.event)[1]
     listed = scene.index.about(scene.thread, call.id, until=lambda _: True)
     problem = (
         f"a call was not found in the transcript {scene.thread or '(the agent gave none)'}. "
@@ -112,6 +134,8 @@ def look(event: dict[str, Any], setup: Setup, proxy: Proxy | None) -> str:
             reported = [call, AGENTS[setup.agent].ending_in(event)]
         elif kind == "PostToolBatch":
             reported = _after_batch(scene)
+        elif kind == "UserPromptSubmit":
+            scene.begin_turn()
         if not (run_id := scene.run_id(must=False)):
             return ""
         holds, briefed = scene.index.keeper(scene.transcript, session.name), session.get("briefed")
@@ -136,7 +160,9 @@ def _after_batch(scene: Scene) -> list[Call | Ending]:
     """A call of the batch that is still open had no event of its own, so it was not run."""
     calls = [each["tool_use_id"] for each in scene.event["tool_calls"]]
     declined: list[Call | Ending] = []
-    for call in (each for each in calls if scene.session.has(f"open-{each}")):
+    for call in calls:
+        if not scene.session.has(f"open-{call}") or scene.session.has(f"moved-{call}"):
+            continue
         listed = scene.index.about(scene.thread, call, until=lambda each: type(each) is Ending)
         if not any(isinstance(each, Ending) for each in listed):
             declined.append(Ending(call, "declined"))

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 SELF_TEST = "OncewardSelfTest"
 AFTER_A_CALL = ("PostToolUse", "PostToolUseFailure")
+_AT_AN_END = ("Stop", "Interrupt", "SessionEnd")
+_CHECKS = ("Read", "Grep", "WebFetch", "TaskOutput")
+"""The tools by which a model can check on an effect, besides the shell and MCP tools."""
 _NOT_FROM_A_PERSON = ("<task-notification", "<teammate-message", "<subagent_notification")
 
 
@@ -79,10 +82,7 @@ def _needs_a_look(event: dict[str, Any], session: Session, is_embedded: bool) ->
     if kind == "UserPromptSubmit":
         prompt = str(event.get("prompt")).lstrip()
         if event.get("agent_id") or prompt.startswith(_NOT_FROM_A_PERSON):
-            for notice in prompt.split("<tool-use-id>")[1:]:
-                session.put(f"ended-{notice.partition('<')[0]}")
             return False
-        session.put("turn")
         session.put("look")
         return True
     if kind == "PreCompact" or source == "compact":
@@ -91,8 +91,10 @@ def _needs_a_look(event: dict[str, Any], session: Session, is_embedded: bool) ->
     if kind == "PostToolBatch":
         is_due = not event.get("agent_id") and (session.has("look") or session.has("compacted"))
         calls = event.get("tool_calls") or ()
+        if any(each.get("tool_name") in _CHECKS for each in calls):
+            session.put("ran")
         return is_due or any(session.has(f"open-{each.get('tool_use_id')}") for each in calls)
-    return kind == "Stop" and bool(session.open_calls())
+    return kind in _AT_AN_END and bool(session.open_calls())
 
 
 def cause_of(error: Exception) -> str:

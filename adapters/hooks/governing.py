@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import json
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,7 @@ import psutil
 
 from onceward import Action, Conflict, Denied, InDoubt, NotSent, Proxy, Run
 from onceward.adapters._shared.runs import govern_foreign
-from onceward.adapters.hooks import config, proof, wording
+from onceward.adapters.hooks import claude, config, proof, wording
 from onceward.adapters.hooks.effects import Effect, Proof
 from onceward.adapters.hooks.events import Scene
 from onceward.adapters.hooks.items import Call, Ending
@@ -41,6 +42,16 @@ def _agent_process() -> int:
     """The process that ran this hook, behind the shell that it used for that."""
     parents = psutil.Process().parents()
     return next((each.pid for each in parents if each.name() not in _SHELLS), os.getppid())
+
+
+def _has_child_from(process: int, when: float) -> bool:
+    """False for an agent that was started again since, and so has lost what it had running."""
+    with contextlib.suppress(psutil.Error):
+        for child in psutil.Process(process).children():
+            with contextlib.suppress(psutil.Error):
+                if child.create_time() < when and child.status() != psutil.STATUS_ZOMBIE:
+                    return True
+    return False
 
 
 @contextlib.contextmanager
@@ -77,7 +88,8 @@ class Conversation:
         self._shown: list[tuple[str, Note]] = []
         """Each lost or doubtful action that a denial has quoted, with the call that was denied."""
         self._going: set[str] = set()
-        """The actions of this user turn whose commands still run in the background."""
+        """The actions whose calls still run in the background."""
+        self._turn = scene.turn()
         for entry in run.history(values=False):
             if entry.action and "handoff" in entry.details:
                 note = Note(**entry.details["handoff"])
@@ -103,7 +115,7 @@ class Conversation:
         anchor = (
             call.id if scene.thread == scene.transcript else scene.index.latest(scene.transcript)
         )
-        tokens = session.get("turn"), session.get("ran")
+        tokens = self._turn, session.get("ran")
         note = Note(call.id, anchor, session.name, *tokens, trial=scene.setup.trial)
         handoff, started, is_going = self._run.handoff(call.id), [], False
         session.put(f"open-{call.id}", scene.thread)
@@ -183,21 +195,16 @@ class Conversation:
         for action, note in self._actions():
             if note.session != session.name or action.status not in ("running", "in_doubt"):
                 continue
-            thread = session.get(f"open-{note.call}") or scene.transcript
-            known = [each for each in reported if each.id == note.call]
-            is_bare = any(isinstance(each, Ending) and each.how == "unclear" for each in known)
-            if is_bare or not known:
-                until = (lambda each: isinstance(each, Ending)) if is_bare else None
-                known += scene.index.about(thread, note.call, until)
+            known = self._known(note.call, reported)
             ending = proof.clearest(each for each in known if isinstance(each, Ending))
             if ending is None and is_new_turn and note.anchor == note.call:
                 ending = Ending(note.call, "interrupted")
             if ending is None:
                 running.update([file_name(note.call)] if action.status == "running" else ())
                 continue
-            is_over = session.has(f"ended-{note.call}")
-            if ending.how == "background" and note.turn == session.get("turn") and not is_over:
+            if ending.how == "background" and self._may_go_on(note):
                 self._going.add(action.id)
+                running.add(file_name(note.call))
             call = next((each for each in known if isinstance(each, Call)), None)
             finding, text = proof.judge(Proof(*note.proof), ending, call)
             # After a kill, the agent makes up an error for the call when it is next started.
@@ -212,6 +219,34 @@ class Conversation:
             self._run.handoff(note.call).report(action.id, outcome)
         for name in set(session.open_calls()) - running:
             session.drop(f"open-{name}")
+            session.drop(f"moved-{name}")
+
+    def _known(self, call: str, reported: Sequence[Call | Ending]) -> list[Call | Ending]:
+        """All that is known of a call, which is followed into the background."""
+        scene, session = self._scene, self._session
+        thread = session.get(f"open-{call}") or scene.transcript
+        known = [each for each in reported if each.id == call]
+        is_bare = any(isinstance(each, Ending) and each.how == "unclear" for each in known)
+        if is_bare or not known:
+            until = (lambda each: isinstance(each, Ending)) if is_bare else None
+            known += scene.index.about(thread, call, until)
+        moved = next((e for e in known if isinstance(e, Ending) and e.how == "background"), None)
+        if noted := session.get(f"moved-{call}"):
+            moved = Ending(call, "background", "", *json.loads(noted))
+        elif moved and session.has(f"open-{call}"):
+            session.put(f"moved-{call}", json.dumps([moved.task, moved.log]))
+        if moved:
+            known += filter(None, [moved, claude.ending_in_log(moved)])
+            for path in dict.fromkeys([thread, scene.transcript]) if moved.task else ():
+                known += scene.index.about(path, moved.task)
+        return known
+
+    def _may_go_on(self, note: Note) -> bool:
+        """Whether a call in the background, of whose end there is no word, may still be running."""
+        if not self._session.has(moved := f"moved-{note.call}"):
+            return False
+        since = os.path.getmtime(self._session.path(moved))
+        return note.turn == self._turn or _has_child_from(self._process, since)
 
     def brief(self) -> str:
         """What the model has not been told, and may not know. Empty if there is nothing."""

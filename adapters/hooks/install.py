@@ -26,6 +26,8 @@ from onceward.files.text import BadFile, read_text
 TOOLS = f"^({SHELL}|mcp__.*)$"
 WITH_TOOLS = ("PreToolUse", "PostToolUse", "PostToolUseFailure")
 TIMEOUT_SECONDS = 120
+PARTING_SECONDS = dict.fromkeys(("Interrupt", "SessionEnd"), 3)
+"""The user waits for these hooks, and Codex allows them no longer."""
 
 _SCRIPT = os.path.join(os.path.dirname(__file__), "start.py")
 _OURS = re.compile(r" -EPS .*/adapters/hooks/start\.py'? ")
@@ -132,12 +134,16 @@ def install(setup: Setup, path: str) -> bool:
     """False if the file had these hooks already. Raises BadFile."""
     before = read(path)
     after = json.loads(json.dumps(before))
-    handler = {"type": "command", "command": command_for(setup), "timeout": TIMEOUT_SECONDS}
     present = list(ours(after))
+
+    def handler(event: str) -> dict[str, Any]:
+        seconds = PARTING_SECONDS.get(event, TIMEOUT_SECONDS)
+        return {"type": "command", "command": command_for(setup), "timeout": seconds}
+
     for hook in present:  # In place, since Codex trusts each hook by its place in the file.
-        hook.handler.update(handler)
+        hook.handler.update(handler(hook.event))
     for event in (e for e in AGENTS[setup.agent].EVENTS if e not in {h.event for h in present}):
-        group = ({"matcher": TOOLS} if event in WITH_TOOLS else {}) | {"hooks": [handler]}
+        group = ({"matcher": TOOLS} if event in WITH_TOOLS else {}) | {"hooks": [handler(event)]}
         after.setdefault("hooks", {}).setdefault(event, []).append(group)
     if after == before:
         return False

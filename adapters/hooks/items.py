@@ -16,10 +16,14 @@ class Call(NamedTuple):
 
 class Ending(NamedTuple):
     id: str
-    """The call's."""
+    """The call's, or that of the task which it became in the background."""
     how: Literal["ok", "declined", "error", "background", "unclear", "interrupted"]
     """In the order of how much they say. "ok" is an exit status of 0, or a result with no error."""
     output: str = ""
+    task: str = ""
+    """In the background, the id under which its end is told, if that is not the call's."""
+    log: str = ""
+    """In the background, the file that gets its output and its exit status."""
 
 
 class Link(NamedTuple):
@@ -41,8 +45,10 @@ class Base(NamedTuple):
 class Mark(NamedTuple):
     """Any other line that matters."""
 
-    kind: Literal["prompt", "message", "compaction", "session", "folder"]
+    kind: Literal["prompt", "automatic", "message", "compaction", "session", "folder"]
+    """A "prompt" is a person's, and an "automatic" one is the agent's own."""
     id: str = ""
+    """A compaction's is the same in each copy, and its first word is in the line as it stands."""
 
 
 Item = Call | Ending | Link | Base | Mark

@@ -51,6 +51,8 @@ class Scan:
         self._uses: dict[tuple[str, str], _Use] = {}
         self._kin: dict[str, str] = {}
         """A forest of files and of the ids in them. Each tree is a conversation with its forks."""
+        self._compactions: dict[str, tuple[str, int]] = {}
+        """Where each is, in a file that also has what came before it."""
         self.unread: list[str] = []
         """The files that cannot be opened, or in which no line is of a form that we know."""
         for path in sorted(AGENTS[agent].all_transcripts()):
@@ -58,6 +60,8 @@ class Scan:
                 self._read(path)
             except (OSError, RecursionError):
                 self.unread.append(path)
+        for reading in self._readings.values():
+            reading.base = reading.base or self._compactions.get(reading.opening)
 
     @property
     def files(self) -> int:
@@ -65,7 +69,9 @@ class Scan:
 
     @property
     def calls(self) -> int:
-        return len({call for _, call in self._uses})
+        """Those that were run."""
+        uses = self._uses.values()
+        return len({use.call.id for use in uses if use.finding(use.effects[0]) != "unsent"})
 
     def _root(self, name: str) -> str:
         while (above := self._kin.get(name, name)) != name:
@@ -77,6 +83,7 @@ class Scan:
 
     def _read(self, path: str) -> None:
         reading, turn, compactions, folder, is_known = Reading(), 0, 0, "", False
+        tasks: dict[str, str] = {}
         for at, line in lines_of(path):
             items = items_of(self._agent, line, path)
             reading.add(items, at, path)
@@ -89,6 +96,8 @@ class Scan:
                         folder = name
                     case Mark(kind, name):
                         compactions += kind == "compaction"
+                        if kind == "compaction" and name not in ("", reading.opening):
+                            self._compactions[name] = path, at
                         if name:
                             self._relate(path, name)
                     case Call(name, tool, arguments, own):
@@ -97,8 +106,9 @@ class Scan:
                             time = str(json.loads(line).get("timestamp", ""))
                             use = _Use(item, found, path, at, time, turn, compactions)
                             self._uses.setdefault((path, name), use)
-                    case Ending(name) if (path, name) in self._uses:
-                        self._uses[path, name].endings.append(item)
+                    case Ending(name) if (key := (path, tasks.get(name, name))) in self._uses:
+                        self._uses[key].endings.append(item)
+                        tasks[item.task] = key[1]
         if reading.base:
             self._relate(path, reading.base[0])
         if is_known:

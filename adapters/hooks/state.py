@@ -100,11 +100,12 @@ class Session:
 
     | file | holds |
     |---|---|
-    | `turn`, `ran` | a token that changes when the user speaks, and when a command has run |
+    | `turn` | a token for the latest prompt, that prompt's id, and the user turn's before it |
+    | `ran` | a token that changes when a command has run |
     | `open-ID` | for a call that was let through and has not been seen to end, its transcript |
     | `look`, `compacted` | that the model may be due a briefing |
     | `briefed` | the calls that it has been told of |
-    | `ended-ID` | that a notice has told of the end of a call in the background |
+    | `moved-ID` | for such a call that has gone into the background, its task and its log |
     | `by-ID` | the tag of the installation that first saw a governed call |
     | `apart-TAG` | that this one came second, and so has a folder and a run of its own |
     """

@@ -6,6 +6,8 @@ their places, in a SQLite file beside the store. It holds no text, and can be bu
 
 from __future__ import annotations
 
+import contextlib
+import glob
 import json
 import mmap
 import os
@@ -26,6 +28,8 @@ WAIT_SECONDS = 2.0
 """An agent writes its transcript a moment after it runs a hook."""
 BUSY_SECONDS = 30.0
 KEPT_LINES = 200
+_ASIDE = "~"
+"""In the index, comes before the id of a line that is not the model's and not a compaction."""
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS files (path TEXT PRIMARY KEY, reading TEXT NOT NULL);
@@ -71,8 +75,11 @@ class Reading:
     latest: list[str] = field(default_factory=list)
     """The names of the lines since the model's latest message began."""
     message: str = ""
+    opening: str = ""
+    """The compaction that it begins with, as a fork does that was not given what came before."""
 
     def add(self, items: list[Item], at: int, path: str) -> None:
+        is_first = not self.latest
         for item in items:
             match item:
                 case Link(name, parent, may_jump):
@@ -88,6 +95,8 @@ class Reading:
                     self.message, self.latest = name, self.latest[-1:]
                 case Mark("session", name) if not self.session:
                     self.session = name
+                case Mark("compaction", name) if is_first and not self.session:
+                    self.opening = name
                 case Base():
                     self.base = item.path, item.end
 
@@ -109,6 +118,20 @@ def _place_of(path: str, name: str, before: int) -> int | None:
             if field.search(data[max(0, before - 9) : before + len(name)]):
                 return data.rfind(b"\n", 0, before) + 1
     return None
+
+
+def _mentions(path: str, word: str) -> bool:
+    try:
+        with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            return data.find(word.encode()) >= 0
+    except (OSError, ValueError):
+        return False
+
+
+def _changed(path: str) -> float:
+    with contextlib.suppress(OSError):
+        return os.path.getmtime(path)
+    return 0
 
 
 class Index:
@@ -154,9 +177,16 @@ class Index:
             reading.add(items, at, path)
             reading.end = at + len(line)
             for item in items:
-                is_named = isinstance(item, Mark) and item.kind in ("message", "compaction")
-                if isinstance(item, Call | Ending | Mark) and (is_named or type(item) is not Mark):
-                    yield from [(str(item.id), at)] if item.id else ()
+                match item:
+                    case Call(name) | Mark("message" | "compaction", name) if name:
+                        yield str(name), at
+                    case Ending(name) | Mark("automatic", name) if name:
+                        yield f"{_ASIDE}{name}", at
+
+    def is_automatic(self, path: str, prompt: str) -> bool:
+        """Whether the file shows that no person wrote the prompt with this id."""
+        query = "SELECT 1 FROM marks WHERE id = ? AND file = ?"
+        return bool(prompt and self._rows(query, _ASIDE + prompt, self.read(path)[0]))
 
     def about(
         self, path: str, call: str, until: Callable[[Item], bool] | None = None
@@ -164,8 +194,9 @@ class Index:
         """The call and its endings, as the file has them. With `until`, wait a moment for one."""
         deadline = time.monotonic() + WAIT_SECONDS
         while True:
-            query = "SELECT at FROM marks WHERE id = ? AND file = ?"
-            places = self._rows(query, call, self.read(path)[0]) if os.path.isfile(path) else []
+            query = "SELECT DISTINCT at FROM marks WHERE id IN (?, ?) AND file = ?"
+            names = call, _ASIDE + call
+            places = self._rows(query, *names, self.read(path)[0]) if os.path.isfile(path) else []
             lines = (line for (at,) in places for _, line in [next(lines_of(path, at), (0, b""))])
             items = (item for line in lines for item in items_of(self._agent, line, path))
             found = [each for each in items if isinstance(each, Call | Ending) and each.id == call]
@@ -179,9 +210,27 @@ class Index:
         while path and path not in met:
             met.add(path)
             number, reading = self.read(path)
+            if reading.opening and not reading.base:
+                base = self._compacted(reading.opening, os.path.dirname(path))
+                saved = "UPDATE files SET reading = json_set(reading, '$.base', json(?))"
+                self._rows(f"{saved} WHERE rowid = ?", json.dumps(base), number)
+                reading.base = base
             found.append((number, reading, end))
             path, end = reading.base or ("", 0)
         return found
+
+    def _compacted(self, name: str, folder: str) -> tuple[str, int]:
+        """A file that has what came before this compaction, and its place there. It may be gone."""
+        query = "SELECT path, at FROM marks JOIN files ON files.rowid = file WHERE id = ?"
+        beside = glob.glob(os.path.join(glob.escape(folder), "*.jsonl"))
+        likely = (e for e in sorted(beside, key=_changed)[::-1] if _mentions(e, name.split()[0]))
+        while True:
+            for path, at in self._rows(query, name):
+                if self.read(path)[1].opening != name:
+                    return path, at
+            if not (path := next(likely, "")):
+                return "", 0
+            self.read(path)
 
     def keeper(self, path: str, session: str) -> Callable[[str, str], bool]:
         """Gives a test of whether this conversation holds a line, given its id and who made it."""
@@ -199,15 +248,15 @@ class Index:
         return holds
 
     def latest(self, path: str) -> str:
-        query = "SELECT id FROM marks WHERE file = ? ORDER BY at DESC LIMIT 1"
-        return "".join(name for (name,) in self._rows(query, self.read(path)[0]))
+        query = "SELECT id FROM marks WHERE file = ? AND id NOT LIKE ? ORDER BY at DESC LIMIT 1"
+        return "".join(name for (name,) in self._rows(query, self.read(path)[0], f"{_ASIDE}%"))
 
     def run_of(self, session: str, path: str, *, must: bool) -> str:
         """The run of the conversation's whole family. Unless `must`, empty while it is unclear."""
         if known := self._rows("SELECT run FROM sessions WHERE name = ?", session):
             return str(known[0][0])
         chain = self.chain(path)
-        number, root = chain[-1][:2] if chain else (0, Reading())
+        root = chain[-1][1] if chain else Reading()
         if not (must or root.session or self.latest(path)):
             return ""
         runs = self._rows("SELECT run FROM sessions WHERE name = ?", root.session)
@@ -215,14 +264,17 @@ class Index:
             for (other,) in self._rows("SELECT path FROM sessions"):
                 if os.path.dirname(other) == os.path.dirname(path):
                     self.read(other)
-            runs = self._rows(
+            query = (
                 "SELECT run FROM marks own CROSS JOIN marks other ON other.id = own.id "
                 "JOIN files ON files.rowid = other.file JOIN sessions USING (path) "
-                "WHERE own.file = ? AND other.file != own.file LIMIT 1",
-                number,
+                "WHERE own.file = ? LIMIT 1"
             )
+            runs = [row for number, _, _ in chain for row in self._rows(query, number)]
         run = runs[0][0] if runs else f"{self._agent}:{root.session or session}"
-        self._rows("INSERT OR IGNORE INTO sessions VALUES (?, ?, ?)", session, run, path)
+        # A file that it goes on from is of the family too, whether or not a hook has run there.
+        bases = [r.base[0] for _, r, _ in chain if r.opening and r.base and r.base[0]]
+        for name, file in [(session, path), *zip(bases, bases, strict=True)]:
+            self._rows("INSERT OR IGNORE INTO sessions VALUES (?, ?, ?)", name, run, file)
         return self.run_of(session, path, must=must)
 
     def note_sent(self, run: str, call: str, anchor: str, session: str) -> None:

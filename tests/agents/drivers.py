@@ -20,10 +20,12 @@ LIMIT_SECONDS = 90
 
 FAKE_GH = """#!/bin/sh
 [ "$2" = view ] && exit 0
+case "$*" in *stuck*) [ -e ~/tried ] || { touch ~/tried; sleep 30; exit 1; } ;; esac
 printf '%s\\n' "$*" >> ~/effects
 case "$*" in
   *timeout*) echo 'Post "https://example.test/graphql": timeout' >&2; exit 1 ;;
   *hangs*) sleep 20 ;;
+  *slow*) sleep 2 ;;
 esac
 echo "https://example.test/o/r/issues/$3#issuecomment-$(grep -c '' ~/effects)"
 """
@@ -114,7 +116,7 @@ class ClaudeCode(Driver):
             "CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC": "1",
         }
         self.options = ["--permission-mode", "default"]
-        self.allowed = "Bash,Agent,mcp__chat"
+        self.allowed = "Bash,Agent,TaskStop,mcp__chat"
 
     def say(self, prompt, *script, to=None, how=(), killed=False):
         name = to if to and "--fork-session" not in how else str(uuid.uuid4())

@@ -3,6 +3,8 @@
 Each story is played with and without the hooks, and its effects are counted outside onceward.
 """
 
+import re
+
 import pytest
 
 from tests.agents.drivers import ClaudeCode, Codex
@@ -12,6 +14,9 @@ COMMENT = 'gh issue comment 7 --body "Fixed in the next release."'
 REWORDED = 'gh issue comment 7 --body "This will be fixed soon."'
 TIMES_OUT = "gh issue comment 7 --body timeout"
 HANGS = "gh issue comment 7 --body hangs"
+SLOW = "gh issue comment 7 --body slow"
+STUCK = "gh issue comment 7 --body stuck"
+CHECK = "gh issue view 7"
 RECEIPT = "issues/7#issuecomment-1"
 BRIEFING = "From onceward"
 
@@ -29,6 +34,19 @@ def make(request, tmp_path):
     yield make
     for each in made:
         each.close()
+
+
+only_claude = pytest.mark.parametrize("make", [ClaudeCode], ids=["claude"], indirect=True)
+
+
+def impatiently(agent, command):
+    if agent.name == "claude":
+        return Use("Bash", {"command": command, "timeout": 1000})
+    return Use("exec_command", {"cmd": command, "login": False, "yield_time_ms": 1000})
+
+
+def has_doubts(agent, store=".local/state/onceward/hooks.db"):
+    return agent.onceward("doubts", "-s", str(agent.home / store)).returncode != 0
 
 
 def retried_after_a_timeout(agent):
@@ -172,12 +190,51 @@ def test_a_call_that_was_declined_leaves_no_doubt(make):
 
 def test_a_command_that_outlasts_the_agents_patience_is_not_sent_again(make):
     agent = make()
-    slow = {
-        "claude": Use("Bash", {"command": HANGS, "timeout": 1000}),
-        "codex": Use("exec_command", {"cmd": HANGS, "login": False, "yield_time_ms": 1000}),
-    }[agent.name]
-    agent.say("Comment.", slow, slow)
-    assert agent.effects() == 1 and agent.has_read("may or may not have taken effect")
+    script = [impatiently(agent, HANGS), HANGS, CHECK, HANGS]
+    agent.say("Comment.", *(agent.subtask(*script) if agent.name == "claude" else script))
+    assert agent.effects() == 1 and agent.has_read("still running in the background")
+
+
+def test_a_success_in_the_background_is_a_success(make):
+    agent = make()
+    agent.say("Comment.", impatiently(agent, SLOW), "sleep 3", SLOW, CHECK, SLOW)
+    assert agent.effects() == 1 and agent.has_read(f"succeeded: https://example.test/o/r/{RECEIPT}")
+    assert not has_doubts(agent)
+
+
+@only_claude
+@pytest.mark.parametrize("by", ["the model", "the end of its subtask"])
+def test_a_command_that_was_stopped_can_be_retried(make, by):
+    def stop(request):
+        return Use("TaskStop", {"task_id": re.findall(r"ID: (\w+)", request)[-1]})
+
+    first = impatiently(agent := make(), STUCK)
+    start = [first, stop] if by == "the model" else agent.subtask(first)
+    agent.say("Comment.", *start, STUCK, CHECK, STUCK)
+    assert agent.effects() == 1
+
+
+@only_claude
+def test_an_mcp_call_in_the_background_is_followed(make):
+    agent = make()
+    agent.env |= {"CLAUDE_AUTO_BACKGROUND_TASKS": "1", "CLAUDE_CODE_MCP_AUTO_BACKGROUND_MS": "500"}
+    send = agent.with_chat()(channel="ops", text="slow timeout")
+    agent.say("Tell them.", send, "sleep 5", send)
+    assert agent.effects() == 1 and agent.has_read("First run a command that checks")
+
+
+def test_forks_are_followed_across_a_compaction(make):
+    agent = make()
+    name = agent.say("Hello.", "ls")
+    agent.fork(name, "Comment.", COMMENT)
+    agent.say("Work on.", "pwd", "ls", to=name)
+    agent.compact(name)
+    agent.fork(name, "Comment.", COMMENT)
+    assert agent.effects() == 1 and agent.has_read("in another fork")
+    agent.say("Comment on 8.", COMMENT.replace("7", "8"), to=name)
+    agent.compact(name)
+    agent.fork(name, "Add to it.", REWORDED.replace("7", "8"))
+    assert agent.effects() == 3
 
 
 def test_a_trial_denies_nothing(make):

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from tests.agents.drivers import FETCHED, LIMIT_SECONDS, ClaudeCode
-from tests.agents.on_agents import BRIEFING, COMMENT, TIMES_OUT
+from tests.agents.on_agents import BRIEFING, COMMENT, TIMES_OUT, has_doubts
 
 PROGRAM = """
 import json, sys
@@ -25,6 +25,28 @@ async def main(prompt, options):
 anyio.run(main, sys.argv[1], json.loads(sys.argv[2]))
 """
 
+SAYS_NO = """
+import json, sys
+import anyio
+from claude_agent_sdk import ClaudeAgentOptions, ClaudeSDKClient, PermissionResultDeny
+from onceward import Proxy
+from onceward.adapters.claude_agent import hooks
+
+async def no(*_):
+    return PermissionResultDeny(message="Not yet.", interrupt=True)
+
+async def main(prompt, options):
+    with Proxy("agent.db") as proxy:
+        given = ClaudeAgentOptions(
+            hooks=hooks(proxy), permission_mode="default", can_use_tool=no, **options
+        )
+        async with ClaudeSDKClient(given) as client:
+            await client.query(prompt)
+            print([each async for each in client.receive_response()][-1].session_id)
+
+anyio.run(main, sys.argv[1], json.loads(sys.argv[2]))
+"""
+
 
 @pytest.fixture
 def agent(tmp_path):
@@ -33,11 +55,11 @@ def agent(tmp_path):
     agent.close()
 
 
-def ask(agent, prompt, *script, **options):
+def ask(agent, prompt, *script, program=PROGRAM, **options):
     agent.model.follow(script)
     options = {"allowed_tools": ["Bash"], "cli_path": str(agent.program)} | options
     done = subprocess.run(
-        [sys.executable, "-c", PROGRAM, prompt, json.dumps(options)],
+        [sys.executable, "-c", program, prompt, json.dumps(options)],
         env=agent.env | {"PYTHONPATH": str(FETCHED.parent / "sdk")},
         cwd=agent.folder,
         capture_output=True,
@@ -69,8 +91,9 @@ def test_a_compaction_is_followed_by_a_briefing(agent):
     assert agent.has_read(BRIEFING)
 
 
-def test_a_call_that_was_declined_leaves_no_doubt(agent):
-    name = ask(agent, "Comment.", COMMENT, allowed_tools=[])
-    assert agent.effects() == 0
+@pytest.mark.parametrize("program", [PROGRAM, SAYS_NO], ids=["by a rule", "by the user"])
+def test_a_call_that_was_declined_leaves_no_doubt(agent, program):
+    name = ask(agent, "Comment.", COMMENT, program=program, allowed_tools=[])
+    assert agent.effects() == 0 and not has_doubts(agent, "project/agent.db")
     ask(agent, "You may now.", COMMENT, resume=name)
     assert agent.effects() == 1

@@ -5,7 +5,9 @@ import os
 import pytest
 from click.testing import CliRunner
 
+from onceward.adapters.hooks import transcripts
 from onceward.cli import main
+from tests.hooks.stand_ins import Claude, Codex
 
 
 @pytest.fixture(autouse=True)
@@ -18,6 +20,19 @@ def home(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", os.defpath)
     monkeypatch.chdir(home / "project")
     return home
+
+
+@pytest.fixture(params=[Claude, Codex], ids=lambda kind: kind.name)
+def agent(request, monkeypatch):
+    monkeypatch.setattr(transcripts, "WAIT_SECONDS", 0)
+    agent = request.param()
+    agent.say()
+    return agent
+
+
+@pytest.fixture
+def store(home):
+    return home / ".local/state/onceward/hooks.db"
 
 
 @pytest.fixture

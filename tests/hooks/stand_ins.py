@@ -66,7 +66,7 @@ class StandIn:
 
 
 class Claude(StandIn):
-    name = "claude"
+    name, subtasks = "claude", "subagents"
 
     def begin_file(self):
         self.path, self.last = Path.home() / ".claude/projects/p" / f"{self.session}.jsonl", None
@@ -74,15 +74,17 @@ class Claude(StandIn):
     def add(self, kind, **fields):
         line = {"type": kind, "uuid": fresh("line"), "parentUuid": self.last} | fields
         if self.subtask:
-            own = self.path.with_suffix("") / "subagents" / f"agent-{self.subtask}.jsonl"
+            own = self.path.with_suffix("") / self.subtasks / f"agent-{self.subtask}.jsonl"
+            line.pop("toolUseResult", None)
             self.write(line | {"isSidechain": True}, own)
         else:
             self.write(line)
             self.last = line["uuid"]
 
-    def say(self, text="Go on."):
-        self.hook("UserPromptSubmit", prompt=text)
-        self.add("user", message={"content": text})
+    def say(self, text="Go on.", **fields):
+        self.prompt = fresh("prompt")
+        self.hook("UserPromptSubmit", prompt=text, prompt_id=self.prompt)
+        self.add("user", message={"content": text}, turnPromptId=self.prompt, **fields)
         self.add("assistant", message={"id": fresh("msg"), "content": [{"type": "text"}]})
 
     def write_call(self, call):
@@ -90,9 +92,12 @@ class Claude(StandIn):
         message = {"id": fresh("msg"), "content": [block | {"type": "tool_use"}]}
         self.add("assistant", message=message, cwd=os.getcwd())
 
-    def _result(self, call, text, is_error, **fields):
+    def result(self, call, text, is_error, **fields):
         block = {"type": "tool_result", "tool_use_id": call["tool_use_id"], "content": text}
         self.add("user", message={"content": [block | {"is_error": is_error}]}, **fields)
+
+    def _result(self, call, text, is_error, **fields):
+        self.result(call, text, is_error, **fields)
         self.hook("PostToolBatch", tool_calls=[call])
 
     def end(self, call, output="", status=0):
@@ -105,10 +110,36 @@ class Claude(StandIn):
     def decline(self, call):
         self._result(call, "No.", True, permissionDecision={"decision": "reject"})
 
+    def refuse(self, call):
+        """The user says no at the permission prompt, which ends the turn."""
+        self.result(call, "No.", True, toolDenialKind="user-rejected", toolDenialBeforeRun=True)
+
     def background(self, call):
-        response = {"stdout": "", "backgroundTaskId": "b1"}
+        self.task = fresh("b").replace("-", "")
+        self.log = Path.home() / f"{self.task}.output"
+        if call["tool_name"] == "Bash":
+            self.log.touch()
+            text = f"Command running in background with ID: {self.task}. "
+            text += f"Output is being written to: {self.log}. Wait."
+            response = {"backgroundTaskId": self.task, "backgroundOutputPath": str(self.log)}
+        else:
+            text = (
+                f'MCP tool "chat/send" is slow. It was moved to the background as task {self.task}'
+            )
+            response = [{"type": "text", "text": text}]
         self.hook("PostToolUse", **call, tool_response=response)
-        self._result(call, "", False, toolUseResult=response)
+        self._result(call, text, False, toolUseResult=response)
+
+    def complete(self, call, output="", status=0):
+        """A call ends in the background."""
+        if call["tool_name"] == "Bash":
+            self.log.write_text(f"{output}\n\n[exited with code {status}]\n")
+            rest = f"<summary>Background command completed (exit code {status})</summary>"
+        else:
+            rest = f"<summary>MCP task ended.</summary>\n<result>\n{output}\n</result>"
+        notice = f"<task-notification>\n<task-id>{self.task}</task-id>\n"
+        notice += f"<status>{'failed' if status else 'completed'}</status>\n{rest}"
+        self.write({"type": "queue-operation", "operation": "enqueue", "content": notice})
 
     def write_compaction(self):
         self.add("system", subtype="compact_boundary", parentUuid=None)
@@ -122,7 +153,9 @@ class Claude(StandIn):
     def fork(self):
         fork = Claude()
         fork.hook("SessionStart", source="fork")
-        fork.path.write_text(self.path.read_text())
+        lines = self.path.read_text().splitlines(keepends=True)
+        start = max((n for n, line in enumerate(lines) if "compact_boundary" in line), default=0)
+        fork.path.write_text("".join(lines[start:]))
         fork.last = self.last
         return fork
 
@@ -178,6 +211,8 @@ class Codex(StandIn):
 
     def decline(self, call):
         self.output(call, "exec command rejected by user")
+
+    refuse = decline
 
     def background(self, call):
         self.output(call, "Process running with session ID 1\nOutput:\n")

@@ -263,6 +263,48 @@ def test_a_choice_of_repository_is_part_of_the_request(start):
     assert first.digest != second.digest and not first.unknown
 
 
+def test_a_choice_that_an_earlier_call_made_counts_as_one_in_the_line(home):
+    def run(line):
+        subprocess.run(line, shell=True, check=True, capture_output=True)
+
+    run("git init; git remote add origin git@example.test:me/r.git; git remote add other /o/r")
+    first, foreseen = one(C), one(f"gh repo set-default o/r && {C}")
+    run("git config remote.other.gh-resolved base")
+    assert (first.target, one(C).target) == ("me/r 7", "o/r 7")
+    assert first.digest != one(C).digest == foreseen.digest
+    assert one(f"gh repo set-default origin && {C}").digest == first.digest
+    (hosts := home / ".config/gh/hosts.yml").parent.mkdir(parents=True)
+    hosts.write_text("github.com:\n    user: ana\n")
+    first, foreseen = one(C), one(f"gh auth switch -u bob && {C}")
+    hosts.write_text("github.com:\n    user: bob\n")
+    assert first.digest != one(C).digest == foreseen.digest
+
+
+@pytest.mark.parametrize(
+    ("text", "is_same"),
+    [
+        ("# Ours.\nexport DATABASE=$HOME/db\nGH_PAGER=cat\nexport GH_TOKEN='ours'\n", True),
+        ("export GH_TOKEN=theirs\n", False),
+        ("export GH_REPO=o/other\n", False),
+        ("export GH_HOST=$(pick)\n", False),
+        ("cd ../other\n", False),
+    ],
+)
+def test_a_sourced_file_counts_by_what_it_changes(text, is_same, monkeypatch):
+    monkeypatch.setenv("GH_TOKEN", "ours")
+    Path("x.env").write_text(text)
+    for start in ("source x.env &&", "set -a; . ./x.env; set +a;"):
+        assert (one(f"{start} {C}").digest == one(C).digest) == is_same
+    assert one(f"./rewrite; source x.env; {C}").digest != one(C).digest
+
+
+def test_a_sourced_file_may_give_a_webhook():
+    for name, other in (("a", 1), ("a", 2), ("b", 3)):
+        Path(f"{other}.env").write_text(f"SLACK_WEBHOOK={SLACK}{name}\nOTHER={other}\n")
+    found = [one(f'. ./{n}.env; curl -d hi "$SLACK_WEBHOOK"') for n in (1, 2, 3)]
+    assert found[0].digest == found[1].digest != found[2].digest and SLACK not in repr(found)
+
+
 def test_a_retry_of_the_last_step_is_the_same_request():
     commit = "git -c user.name=A -c user.email=a@example.com commit --allow-empty -m First"
     subprocess.run(f"git init -b main && {commit}", shell=True, check=True, capture_output=True)

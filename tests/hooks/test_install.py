@@ -42,7 +42,7 @@ def test_all_else_is_kept_and_comes_back_byte_for_byte(settings, home, onceward)
     assert "Already installed" in onceward("hooks", "install", "claude")
     assert real.read_text() == once
     onceward("hooks", "install", "claude", "--trial")
-    assert real.read_text().count("--trial") == once.count("start.py") == 7
+    assert real.read_text().count("--trial") == once.count("start.py") == 8
     onceward("hooks", "uninstall", "claude")
     assert (real.read_text(), real.stat().st_mode & 0o777) == (THEIRS, 0o640)
     assert settings.is_symlink()

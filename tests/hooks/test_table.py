@@ -17,19 +17,6 @@ URL = "https://example.test/o/r/issues/7#issuecomment-5"
 SEND = "mcp__chat__send_message"
 
 
-@pytest.fixture(params=[Claude, Codex], ids=lambda kind: kind.name)
-def agent(request, monkeypatch):
-    monkeypatch.setattr(transcripts, "WAIT_SECONDS", 0)
-    agent = request.param()
-    agent.say()
-    return agent
-
-
-@pytest.fixture
-def store(home):
-    return home / ".local/state/onceward/hooks.db"
-
-
 def statuses(agent, store):
     with Proxy(store) as proxy, proxy.run(f"{agent.name}:{agent.session}") as run:
         return [each.status for each in run.actions()]
@@ -145,13 +132,82 @@ def test_a_declined_call_leaves_no_doubt(agent, store):
     assert statuses(agent, store) == ["succeeded"]
 
 
-def test_a_command_in_the_background_is_no_success(agent):
-    call, _ = agent.begin(COMMENT)
-    agent.background(call)
+@pytest.mark.parametrize("then", ["UserPromptSubmit", "SessionEnd", "Interrupt"])
+def test_no_at_the_prompt_leaves_no_doubt_although_no_hook_follows_it(agent, store, then):
+    agent.refuse(agent.begin(COMMENT)[0])
+    agent.hook(then, prompt="Go ahead now.")
+    assert statuses(agent, store) == ["unsent"]
+    assert not agent.run(COMMENT) and not agent.told
+
+
+def test_a_call_that_the_user_stopped_while_it_ran_is_in_doubt():
+    agent = Claude()
+    agent.result(agent.begin(COMMENT)[0], "Stopped.", True, toolDenialKind="user-rejected")
+    agent.say()
     assert "may or may not" in agent.run(COMMENT)
-    if agent.name == "codex":
-        agent.complete(call, URL)
-        assert f"succeeded: {URL}" in agent.run(COMMENT)
+
+
+def test_reading_is_a_check_and_writing_is_not():
+    agent = Claude()
+    agent.run(COMMENT, status=1)
+    for tool in ("Edit", "Read"):
+        assert agent.run(COMMENT)
+        agent.hook("PostToolBatch", tool_calls=[{"tool_name": tool, "tool_use_id": tool}])
+    assert not agent.run(COMMENT)
+
+
+@pytest.mark.parametrize("line", [{"turnOrigin": "scheduled"}, {"origin": {"kind": "peer"}}])
+def test_a_prompt_of_the_agents_own_begins_no_user_turn(line):
+    agent = Claude()
+    agent.run(COMMENT)
+    agent.say(**line)
+    agent.say(**line)
+    assert agent.run(COMMENT)
+    agent.hook("UserPromptSubmit", prompt="Typed while it works.", prompt_id=agent.prompt)
+    assert not agent.run(COMMENT)
+    agent.say("Once more, when CI is done.")
+    agent.say(**line)
+    assert not agent.run(COMMENT) and agent.run(COMMENT)
+
+
+def test_a_fork_holds_what_came_before_a_compaction(agent, onceward):
+    start = agent.point()
+    agent.run(ELSEWHERE)
+    agent.rewind(start)
+    agent.say()
+    agent.run(COMMENT)
+    agent.compact()
+    fork = agent.fork()
+    fork.say()
+    fork.compact()
+    agent.run(later := "gh issue comment 9 -b Fixed")
+    heir = fork.fork()
+    heir.say()
+    assert not heir.run(COMMENT)
+    assert "before a rewind" in heir.run(ELSEWHERE) and "before a rewind" in heir.run(later)
+    assert "Repeats: 0." in onceward("hooks", "scan")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_forks_from_either_side_of_a_compaction_are_one_run(agent, order):
+    forks = [agent.fork()]
+    agent.compact()
+    first, second = [*forks, agent.fork()][::order]
+    first.say()
+    assert not first.run(COMMENT)
+    second.say()
+    assert "in another fork" in second.run(COMMENT) and "in another fork" in agent.run(COMMENT)
+
+
+def test_a_workflows_agent_is_followed(onceward):
+    agent = Claude()
+    agent.say()
+    onceward("hooks", "install", "claude")
+    agent.subtask, agent.subtasks = "helper", "subagents/workflows/wf_1"
+    agent.write({"type": "started"}, agent.path.with_suffix("") / agent.subtasks / "journal.jsonl")
+    assert not agent.run(COMMENT) and agent.run(COMMENT)
+    assert "problem" not in onceward("hooks", "status")
+    assert "Could not follow" not in onceward("hooks", "scan")
 
 
 def test_unknown_words_equal_a_doubt_but_never_a_success(agent):
@@ -274,7 +330,7 @@ def test_scan_finds_what_the_user_cannot_have_asked_for(agent, home, onceward):
     agent.run(COMMENT)
     agent.decline(agent.begin(COMMENT)[0])
     agent.fork().say()
-    assert "Calls with an effect: 3. Repeats: 0." in onceward("hooks", "scan")
+    assert "Calls with an effect: 2. Repeats: 0." in onceward("hooks", "scan")
     agent.compact()
     agent.run(COMMENT)
     start = agent.point()
@@ -326,17 +382,3 @@ def test_a_call_must_pass_both_of_two_installations(agent, order, first, second,
     for line in (COMMENT, REWORDED if "policy" in second else COMMENT):
         agent.run(line, URL)
     assert len(agent.sent) == sent
-
-
-def test_no_check_lifts_a_command_that_still_runs_in_the_background(agent):
-    call, _ = agent.begin(COMMENT)
-    agent.background(call)
-    for _ in range(2):
-        assert "still running" in agent.run(COMMENT)
-        agent.run("gh issue view 7")
-    if agent.name == "codex":
-        agent.complete(call, status=1)
-    else:
-        notice = f"<task-notification><tool-use-id>{call['tool_use_id']}</tool-use-id>"
-        agent.hook("UserPromptSubmit", prompt=notice)
-    assert not agent.run(COMMENT)
