@@ -156,3 +156,6 @@ def items_in(line: dict[str, Any], path: str) -> Iterator[Item]:
             yield _ending(call, line.get("toolUseResult"), output)
             if stopped := _STOPPED.match(output):
                 yield Ending(stopped[1], "error")
+    facts = line.get("toolUseResult")
+    if isinstance(facts, dict) and facts.get("questions") and facts.get("answers"):
+        yield Mark("answer")

@@ -30,6 +30,7 @@ _DECLINED = re.compile(
     r"approval policy is|(Command|Tool call) blocked by|(exec command )?rejected by user"
     r"|exec_command failed.*[Rr]ejected|(Wall time.*\nOutput:\s*)?.{0,30}user rejected MCP tool"
 )
+_ANSWERED = re.compile(r'\{"answers":\{.*"answers":\["')
 _HEADER = re.compile(r"(?:Process exited with code|Exit code:) (-?\d+)|Process running")
 
 
@@ -88,7 +89,8 @@ def items_in(line: dict[str, Any], path: str) -> Iterator[Item]:
         case "response_item", "function_call":
             yield _call(fields)
         case "response_item", "function_call_output":
-            yield _output(fields["call_id"], text_of(fields["output"]))
+            yield _output(fields["call_id"], text := text_of(fields["output"]))
+            yield from [Mark("answer")] if _ANSWERED.match(text) else ()
         case "event_msg", "item_completed":
             yield from _completed(fields["item"])
 
@@ -120,5 +122,9 @@ def _completed(item: dict[str, Any]) -> Iterator[Item]:
     elif item["type"] in ("CommandExecution", "McpToolCall"):
         output = text_of(item.get("aggregated_output") or item.get("result"))
         is_ok = item["status"] == "completed" and item.get("exit_code", 0) == 0
-        is_declined = item["status"] == "declined"
+        # An MCP call that the user turns down or dismisses has "failed", in no time at all.
+        is_declined = item["status"] == "declined" or (
+            text_of((item.get("error") or {}).get("message")).startswith("user ")
+            and item.get("duration") == {"secs": 0, "nanos": 0}
+        )
         yield Ending(item["id"], "ok" if is_ok else "declined" if is_declined else "error", output)

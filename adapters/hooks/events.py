@@ -6,7 +6,7 @@ import contextlib
 import fcntl
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +35,14 @@ class Scene:
     def run_id(self, *, must: bool) -> str:
         found = self.index.run_of(self.session.name, self.transcript, must=must)
         return found and found.partition(APART)[0] + self.session.suffix
+
+    def news(self) -> Callable[[str, str], bool]:
+        """Gives a test of whether the model may not know of a call, by its anchor and its maker."""
+        holds = self.index.keeper(self.transcript, self.session.name)
+        # A fork may have inherited a summary, and not the briefing that was due after it.
+        is_compacted = any(each.is_compacted for _, each, _ in self.index.chain(self.transcript))
+        name = self.session.name
+        return lambda anchor, maker: (is_compacted and maker != name) or not holds(anchor, maker)
 
     def turn(self) -> str:
         """A token that changes when a person speaks.
@@ -138,9 +146,9 @@ def look(event: dict[str, Any], setup: Setup, proxy: Proxy | None) -> str:
             scene.begin_turn()
         if not (run_id := scene.run_id(must=False)):
             return ""
-        holds, briefed = scene.index.keeper(scene.transcript, session.name), session.get("briefed")
+        is_news, briefed = scene.news(), session.get("briefed").split()
         is_due = may_brief and any(
-            session.has("compacted") or not (call in briefed.split() or holds(anchor, maker))
+            session.has("compacted") or (call not in briefed and is_news(anchor, maker))
             for call, anchor, maker in scene.index.sent(run_id)
         )
         briefing = ""

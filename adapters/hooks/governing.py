@@ -36,6 +36,8 @@ class Note(NamedTuple):
     """These two are the session's tokens at the time."""
     proof: Sequence[Any] = ()
     trial: bool = False
+    answers: int = 0
+    """How many of the model's questions the user had answered."""
 
 
 def _agent_process() -> int:
@@ -116,7 +118,8 @@ class Conversation:
             call.id if scene.thread == scene.transcript else scene.index.latest(scene.transcript)
         )
         tokens = self._turn, session.get("ran")
-        note = Note(call.id, anchor, session.name, *tokens, trial=scene.setup.trial)
+        answers = scene.index.read(scene.transcript)[1].answers
+        note = Note(call.id, anchor, session.name, *tokens, (), scene.setup.trial, answers)
         handoff, started, is_going = self._run.handoff(call.id), [], False
         session.put(f"open-{call.id}", scene.thread)
         scene.index.note_sent(self._run.id, call.id, anchor, session.name)
@@ -181,7 +184,7 @@ class Conversation:
         return Awareness(
             earlier=old.keys() - lost,
             lost=lost,
-            confirmed={action for action, note in shown if not is_this_turn(note)},
+            confirmed={a for a, n in shown if not is_this_turn(n) or n.answers < now.answers},
             checked={action for action, note in shown if note.ran != now.ran} - self._going,
             knows_request=not effect.unknown,
             knows_key=effect.knows_target,
@@ -252,11 +255,11 @@ class Conversation:
         """What the model has not been told, and may not know. Empty if there is nothing."""
         session = self._session
         briefed, is_all = set(session.get("briefed").split()), session.has("compacted")
-        sent = self._scene.index.sent(self._run.id)
-        told = {call for call, anchor, maker in sent if not self._holds(anchor, maker)}
+        sent, is_unseen = self._scene.index.sent(self._run.id), self._scene.news()
+        told = {call for call, anchor, maker in sent if is_unseen(anchor, maker)}
         news = []
         for action, note in self._actions():
-            is_news = action.status == "in_doubt" or not self._has(note)
+            is_news = action.status == "in_doubt" or is_unseen(note.anchor, note.session)
             if action.status != "unsent" and (is_all or (is_news and note.call not in briefed)):
                 news.append(action)
                 told.update([note.call] if is_news else ())

@@ -45,8 +45,9 @@ class Base(NamedTuple):
 class Mark(NamedTuple):
     """Any other line that matters."""
 
-    kind: Literal["prompt", "automatic", "message", "compaction", "session", "folder"]
-    """A "prompt" is a person's, and an "automatic" one is the agent's own."""
+    kind: Literal["prompt", "automatic", "answer", "message", "compaction", "session", "folder"]
+    """A "prompt" is a person's, and an "automatic" one is the agent's own. An "answer" is a
+    person's, to a question that the model asked through a tool."""
     id: str = ""
     """A compaction's is the same in each copy, and its first word is in the line as it stands."""
 

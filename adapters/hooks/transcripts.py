@@ -77,6 +77,8 @@ class Reading:
     message: str = ""
     opening: str = ""
     """The compaction that it begins with, as a fork does that was not given what came before."""
+    is_compacted: bool = False
+    answers: int = 0
 
     def add(self, items: list[Item], at: int, path: str) -> None:
         is_first = not self.latest
@@ -95,8 +97,10 @@ class Reading:
                     self.message, self.latest = name, self.latest[-1:]
                 case Mark("session", name) if not self.session:
                     self.session = name
-                case Mark("compaction", name) if is_first and not self.session:
-                    self.opening = name
+                case Mark("compaction", name):
+                    self.is_compacted, self.opening = True, name if is_first else self.opening
+                case Mark("answer"):
+                    self.answers += 1
                 case Base():
                     self.base = item.path, item.end
 

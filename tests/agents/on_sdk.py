@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from tests.agents.drivers import FETCHED, LIMIT_SECONDS, ClaudeCode
-from tests.agents.on_agents import BRIEFING, COMMENT, TIMES_OUT, has_doubts
+from tests.agents.model import Use
+from tests.agents.on_agents import BRIEFING, COMMENT, REWORDED, TIMES_OUT, has_doubts
 
 PROGRAM = """
 import json, sys
@@ -25,7 +26,7 @@ async def main(prompt, options):
 anyio.run(main, sys.argv[1], json.loads(sys.argv[2]))
 """
 
-SAYS_NO = """
+CLIENT = """
 import json, sys
 import anyio
 from claude_agent_sdk import ClaudeAgentOptions, ClaudeSDKClient, PermissionResultDeny
@@ -42,7 +43,8 @@ async def main(prompt, options):
         )
         async with ClaudeSDKClient(given) as client:
             await client.query(prompt)
-            print([each async for each in client.receive_response()][-1].session_id)
+            for _ in range(TURNS):
+                print([each async for each in client.receive_response()][-1].session_id)
 
 anyio.run(main, sys.argv[1], json.loads(sys.argv[2]))
 """
@@ -77,6 +79,13 @@ def test_repeats_are_denied_and_what_is_meant_goes_through(agent):
     assert agent.effects() == 3
 
 
+def test_a_prompt_that_the_model_scheduled_begins_no_user_turn(agent):
+    later = Use("CronCreate", {"cron": "* * * * *", "prompt": "Check CI.", "recurring": False})
+    options = {"program": CLIENT.replace("TURNS", "2"), "allowed_tools": ["Bash", "CronCreate"]}
+    ask(agent, "Comment, and watch CI.", COMMENT, later, [], COMMENT, **options)
+    assert agent.effects() == 1 and agent.has_read("it repeats an earlier one")
+
+
 def test_a_fork_is_in_its_parents_run_and_is_told(agent):
     name = ask(agent, "Hello.", "ls")
     ask(agent, "Comment.", COMMENT, resume=name, fork_session=True)
@@ -87,11 +96,15 @@ def test_a_fork_is_in_its_parents_run_and_is_told(agent):
 def test_a_compaction_is_followed_by_a_briefing(agent):
     name = ask(agent, "Comment.", COMMENT)
     ask(agent, "/compact", resume=name)
+    ask(agent, "Add to it.", REWORDED, resume=name, fork_session=True)
+    assert agent.effects() == 2 and agent.has_read(BRIEFING)
     ask(agent, "Go on.", resume=name)
     assert agent.has_read(BRIEFING)
 
 
-@pytest.mark.parametrize("program", [PROGRAM, SAYS_NO], ids=["by a rule", "by the user"])
+@pytest.mark.parametrize(
+    "program", [PROGRAM, CLIENT.replace("TURNS", "1")], ids=["by a rule", "by the user"]
+)
 def test_a_call_that_was_declined_leaves_no_doubt(agent, program):
     name = ask(agent, "Comment.", COMMENT, program=program, allowed_tools=[])
     assert agent.effects() == 0 and not has_doubts(agent, "project/agent.db")

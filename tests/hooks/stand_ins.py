@@ -110,6 +110,11 @@ class Claude(StandIn):
     def decline(self, call):
         self._result(call, "No.", True, permissionDecision={"decision": "reject"})
 
+    def answer(self, *said):
+        """The model asks a question through a tool."""
+        facts = {"questions": ["Again?"], "answers": dict(enumerate(said))}
+        self.result({"tool_use_id": fresh("call")}, "Answered.", False, toolUseResult=facts)
+
     def refuse(self, call):
         """The user says no at the permission prompt, which ends the turn."""
         self.result(call, "No.", True, toolDenialKind="user-rejected", toolDenialBeforeRun=True)
@@ -213,6 +218,10 @@ class Codex(StandIn):
         self.output(call, "exec command rejected by user")
 
     refuse = decline
+
+    def answer(self, *said):
+        text = json.dumps({"answers": {"q": {"answers": said}}}, separators=",:")
+        self.output({"tool_use_id": fresh("call")}, text)
 
     def background(self, call):
         self.output(call, "Process running with session ID 1\nOutput:\n")

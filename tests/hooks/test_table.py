@@ -147,6 +147,17 @@ def test_a_call_that_the_user_stopped_while_it_ran_is_in_doubt():
     assert "may or may not" in agent.run(COMMENT)
 
 
+@pytest.mark.parametrize(("seconds", "status"), [(0, "unsent"), (2, "in_doubt")])
+def test_codex_cancels_an_mcp_call_before_or_while_it_runs(store, seconds, status):
+    agent = Codex()
+    call, _ = agent.begin(SEND, text="Hello.")
+    item = {"type": "McpToolCall", "id": call["tool_use_id"], "status": "failed"}
+    item |= {"error": {"message": "user cancelled"}, "duration": {"secs": seconds, "nanos": 0}}
+    agent.add("event_msg", type="item_completed", item=item)
+    agent.hook("Stop")
+    assert statuses(agent, store) == [status]
+
+
 def test_reading_is_a_check_and_writing_is_not():
     agent = Claude()
     agent.run(COMMENT, status=1)
@@ -197,6 +208,27 @@ def test_forks_from_either_side_of_a_compaction_are_one_run(agent, order):
     assert not first.run(COMMENT)
     second.say()
     assert "in another fork" in second.run(COMMENT) and "in another fork" in agent.run(COMMENT)
+
+
+def test_a_fork_of_a_summary_is_told_once(agent):
+    agent.run(COMMENT, URL)
+    agent.write_compaction()
+    fork = agent.fork()
+    fork.say()
+    fork.say()
+    assert len(fork.told) == 1 and URL in fork.told[0]
+
+
+def test_an_answer_after_a_denial_lifts_it_but_begins_no_turn(agent):
+    agent.fork().run(COMMENT)
+    agent.answer("Yes")
+    assert agent.run(COMMENT)
+    agent.answer()
+    assert agent.run(COMMENT), "nobody answered"
+    agent.answer("Yes")
+    assert not agent.run(COMMENT) and agent.run(COMMENT)
+    agent.answer("Yes")
+    assert agent.run(COMMENT)
 
 
 def test_a_workflows_agent_is_followed(onceward):
