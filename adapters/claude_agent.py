@@ -10,7 +10,7 @@ import anyio.to_thread
 
 from onceward import Proxy
 from onceward.adapters._shared.runs import needs_extra
-from onceward.adapters.hooks import claude, gate, install
+from onceward.adapters.hooks import claude, gate, install, watching
 from onceward.adapters.hooks.state import Setup
 
 with needs_extra("hooks"):
@@ -18,8 +18,8 @@ with needs_extra("hooks"):
 
 __all__ = ["hooks"]
 
-# The SDK never reports the start of a session, so a compaction is heard of before it happens.
-_EVENTS = [each.replace("SessionStart", "PreCompact") for each in claude.EVENTS]
+# The SDK reports neither end of a session, so a compaction is heard of before it happens.
+_EVENTS = [*(each for each in claude.EVENTS if not each.startswith("Session")), "PreCompact"]
 
 
 def hooks(
@@ -51,7 +51,9 @@ def hooks(
     load(setup)
 
     async def answer(event: dict[str, Any], *_: object) -> dict[str, Any]:
-        return await anyio.to_thread.run_sync(gate.answer, event, setup, proxy)
+        reply = await anyio.to_thread.run_sync(gate.answer, event, setup, proxy)
+        watching.watch(event, setup, proxy)
+        return reply
 
     def tools_of(event: str) -> str | None:
         return install.TOOLS if event in install.WITH_TOOLS else None

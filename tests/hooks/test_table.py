@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from onceward import Proxy
-from onceward.adapters.hooks import governing, transcripts
+from onceward.adapters.hooks import governing, transcripts, watching
 from onceward.adapters.hooks.state import Setup
 from tests.hooks.stand_ins import Claude, Codex
 
@@ -138,6 +138,17 @@ def test_no_at_the_prompt_leaves_no_doubt_although_no_hook_follows_it(agent, sto
     agent.hook(then, prompt="Go ahead now.")
     assert statuses(agent, store) == ["unsent"]
     assert not agent.run(COMMENT) and not agent.told
+
+
+def test_the_sdk_learns_of_a_no_that_no_hook_ever_follows(store, monkeypatch):
+    monkeypatch.setattr(watching, "PAUSE_SECONDS", 0.01)
+    agent = Claude()
+    call, _ = agent.begin(COMMENT)
+    with Proxy(store) as proxy:
+        watcher = watching.watch(agent.event("PreToolUse", **call), agent.setup, proxy)
+        agent.refuse(call)
+        watcher.join()
+    assert statuses(agent, store) == ["unsent"]
 
 
 def test_a_call_that_the_user_stopped_while_it_ran_is_in_doubt():
