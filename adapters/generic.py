@@ -12,12 +12,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 from onceward import Authority, Denied, OncewardError, Proxy, Rule
-from onceward.adapters._shared.dispatching import as_text, by_name, finish_elsewhere
+from onceward.adapters._shared.dispatching import as_text, by_name
 from onceward.adapters._shared.remade import Remade
 from onceward.adapters._shared.runs import ToolOptions, declarations, govern
 from onceward.adapters._shared.wording import NO_RUN
 from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
-from onceward.turns import ToolCall
+from onceward.turns import ToolCall, run_elsewhere
 
 __all__ = ["NoResult", "OncewardTools"]
 
@@ -185,7 +185,7 @@ class OncewardTools:
         def blocking(*args: Any, **kwargs: Any) -> Any:
             def work() -> Any:  # A plain decorator may pass on a coroutine, which needs the run.
                 value = target(*args, **kwargs)
-                return finish_elsewhere(value) if inspect.isawaitable(value) else value
+                return run_elsewhere(value) if inspect.isawaitable(value) else value
 
             with self._turn_for(call := stated(args, kwargs)) as turn:
                 return self._result(turn.answer(call, work, body=body, not_sent=pauses))

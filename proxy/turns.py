@@ -22,6 +22,7 @@ from onceward.model.conversations.history import (
 )
 from onceward.model.views import Briefing, Reply
 from onceward.runtime.handoff import Clearance
+from onceward.runtime.waiting.loops import run_elsewhere
 
 __all__ = [
     "REFUSALS",
@@ -42,4 +43,5 @@ __all__ = [
     "ToolCall",
     "Turn",
     "UserMessage",
+    "run_elsewhere",
 ]

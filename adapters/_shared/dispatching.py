@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-import contextvars
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import anyio
@@ -19,6 +17,7 @@ from onceward.adapters._shared.runs import tool_name
 from onceward.adapters._shared.signatures import as_returned, plain, stored_plain
 from onceward.adapters._shared.wording import BadArguments, bad_call_text
 from onceward.adapters.base import Adapter, Answer, OpenTurn
+from onceward.turns import run_elsewhere
 
 Stated = tuple[int, str, Any, str]
 """A call's place in its turn, its tool's name, its arguments, and any reason not to make it."""
@@ -55,7 +54,7 @@ class Functions:
 
         def tool() -> Any:
             value = function.function(**arguments)
-            value = finish_elsewhere(value) if inspect.isawaitable(value) else value
+            value = run_elsewhere(value) if inspect.isawaitable(value) else value
             return stored_plain(value) if foreign else value
 
         try:
@@ -167,13 +166,3 @@ def _name(proxy: Proxy, function: Callable[..., Any]) -> str:
         inner = inner.func
     inner = getattr(inner, "__func__", inner)
     return tool_name(proxy, inner) or str(getattr(inner, "__name__", type(inner).__name__))
-
-
-def finish_elsewhere(work: Any) -> Any:
-    """Await on a thread of its own, since this one may be running a loop already."""
-
-    async def awaited() -> Any:
-        return await work
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(contextvars.copy_context().run, asyncio.run, awaited()).result()

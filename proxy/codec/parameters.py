@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import date, datetime
+from decimal import Decimal
 from inspect import Parameter
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import orjson
 
@@ -24,6 +28,7 @@ from onceward.errors import Denied, TooLarge
 Context = Callable[[Parameter], bool]
 
 _REMEMBERED_PREDICATES = 16
+_SCALARS = str, int, float, Decimal, UUID, date, datetime
 _EXTRAS = ""
 """The name of the slot that reads the extra keyword arguments."""
 
@@ -440,6 +445,17 @@ class Parameters:
         """The key, or with no key the parameters that are compared."""
         compared = (name for name in self._binder.parameters if name not in self._dropped)
         return self._key or tuple(compared)
+
+    def scalar_hints(self) -> list[str]:
+        """The names of the plain classes, such as `int`, among the identifying arguments' hints."""
+        found = []
+        for name in sorted(self.identifying):
+            hint = self._parameter(name).annotation if name in self._binder.declared else None
+            waiting = [hint]
+            for each in waiting:
+                waiting += typing.get_args(each)
+            found += sorted({each.__name__ for each in waiting if each in _SCALARS})
+        return found
 
     def key_shown_by(self, label: str) -> dict[str, str | None]:
         """For each part of the key, its text in this label, or None if that is not shown."""

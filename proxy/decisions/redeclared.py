@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from onceward.codec import show
+from onceward.codec import convert, show
 from onceward.codec.paths import value_at
 from onceward.decisions import freeing
 from onceward.decisions.callers.caller import Sight
@@ -117,7 +117,7 @@ def _looks_alike(sight: Sight, action: Authorization, payload: bytes) -> bool:
     gone = Counter(value for path, value in theirs.items() if path not in ours)
     added = Counter(ours[path] for path in key if path not in theirs)
     if not given.key:
-        return gone <= added and (bool(gone) or _lacks_a_parameter(sight, stored))
+        return gone <= added and (bool(gone) or ours == theirs or _lacks_a_parameter(sight, stored))
     if added <= gone:
         return True
     kept = [each for each in given.key if value_at(stored, each)]
@@ -135,6 +135,6 @@ def _looks_alike(sight: Sight, action: Authorization, payload: bytes) -> bool:
 
 def _leaves(value: Any, path: str = "") -> dict[str, str]:
     if not isinstance(value, dict) or not value:
-        return {path: str(value)}
+        return {path: convert.text(value) or str(value)}
     parts = (_leaves(each, f"{path}.{name}" if path else name) for name, each in value.items())
     return {name: text for part in parts for name, text in part.items()}

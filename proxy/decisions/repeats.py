@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from onceward.decisions import rewording
+from onceward.decisions import enclosed, rewording
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.verdicts import BehindDoubt, Blocked
 from onceward.model import identities
@@ -38,6 +38,8 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
         is_over = sight.has_changed_since(
             action, lambda a: is_same_thing(a) and not ask.is_equal(a)
         )
+        changed = (each.later for each in enclosed.changes(sight, action))
+        is_over = is_over or any(_is_a_change(sight, action, later) for later in changed)
         if sight.is_repeating(action):  # Another's success may have made it ask twice.
             equal = filter(ask.is_equal, sight.all_lost(subjects))
             is_over = is_over or any(sight.comes_next(each, action) for each in equal)
@@ -49,7 +51,13 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
         lost.append(before_auto)
     lost += [each for each in unfinished if status(each) == SENT and not sight.is_elsewhere(each)]
     lost = [each for each in lost if each.id not in own and each.id not in record.released]
-    others = [each for each in doubts if sight.is_anothers(each)]
+    others = [each for each in doubts if _is_due_to_another(sight, each)]
+    if around := sight.around():  # A restart may reach the same call by another way.
+        direct = (each for each in around.all_lost(subjects) if each.id not in record.outer)
+        taken = {**dict.fromkeys(around.own()), **dict.fromkeys(own), **record.released}
+        lost += [
+            a for a in direct if ask.is_equal(a) and sight.is_elsewhere(a) and a.id not in taken
+        ]
     for action in _in_order(lost + [each for each in doubts if each not in others]):
         if ask.is_equal(action) and not _is_superseded(sight, action):
             return action
@@ -59,6 +67,13 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
             _wait_behind(sight, doubt)
     rewording.check_when_meant(sight, lost, doubts)
     return next(filter(ask.is_equal, _unsent(sight, unfinished)), None)
+
+
+def _is_a_change(sight: Sight, action: Authorization, later: Authorization | None) -> bool:
+    """Whether someone has changed what the action's tool did, since the caller was given it."""
+    if later is None or sight.caller.is_doubling_again(sight, action):
+        return later is None and not sight.is_again(action)
+    return sight.caller.is_news(sight, later, action) and not sight.is_hidden(later, action)
 
 
 def _is_double(
@@ -152,9 +167,9 @@ def every_time(sight: Sight) -> Authorization | None:
     unfinished = list(filter(has_subject, sight.unfinished()))
     doubts = [each for each in unfinished if status(each) == IN_DOUBT]
     running = [each for each in unfinished if status(each) == SENT and not sight.is_elsewhere(each)]
-    due = [each for each in doubts if not sight.is_anothers(each)]
-    due += filter(is_open, running + _unsent(sight, unfinished))
-    inner = [each for each in due if not is_made_here(each)]
+    ours = [each for each in doubts if not _is_due_to_another(sight, each)]
+    due = [*ours, *filter(is_open, running + _unsent(sight, unfinished))]
+    inner = [a for a in due if not (is_made_here(a) or (a in ours and _has_no_tool(sight, a)))]
     due = [each for each in due if each not in inner]
     for subject in subjects:
         for action in filter(is_open, sight.lost(subject)):
@@ -165,9 +180,23 @@ def every_time(sight: Sight) -> Authorization | None:
     if found := due or [each for each in inner if _is_left_behind(sight, each)]:
         return _in_order(found)[0]
     for doubt in doubts:
-        if is_made_here(doubt):
-            _wait_behind(sight, doubt)
+        _wait_behind(sight, doubt)
     return None
+
+
+def _has_no_tool(sight: Sight, doubt: Authorization) -> bool:
+    """Whether no tool that called the action will be sent again, and so come back for it."""
+    _, *outer = map(sight.record.actions.__getitem__, sight.record.with_outer(doubt.id))
+    return all(each.is_final for each in outer)
+
+
+def _is_due_to_another(sight: Sight, doubt: Authorization) -> bool:
+    """A tool that has caught a doubt and returned leaves it to the next equal call."""
+    if not sight.is_anothers(doubt):
+        return False
+    theirs = sight.record.conversations.made_under.get(doubt.id, {})
+    is_left = doubt.id in sight.record.outer and _has_no_tool(sight, doubt)
+    return not (is_left and theirs.keys() == set(sight.requests()))
 
 
 def _first_open(

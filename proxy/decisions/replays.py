@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from onceward.decisions import freeing, undoing
+from onceward.decisions import enclosed, freeing, undoing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.identity import plain_names
 from onceward.decisions.plans import claiming, undoings
@@ -52,6 +52,8 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     if tool.undo and not ask.plan and sight.is_undone(action):
         undoing_ = sight.record.plans.undone.get(action.id, "") if ask.reads_outcome else ""
         return Since(undoing_, bool(undoing_), let_go=sight.had_claim(action))
+    if action.id in sight.record.inner and (inside := _inside(sight, action, resolution)):
+        return inside
     reversal, undone = None, None
     if tool.undone_by or tool.undoes:
         standing = _standing_for(sight, action)
@@ -83,6 +85,30 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     return Since(later.id, outdated, undone)
 
 
+def _inside(sight: Sight, action: Authorization, resolution: Resolution) -> Since | None:
+    """The same for what the action's tool called. Its result stands on theirs."""
+    ask, tool = sight.ask, sight.ask.tool
+    changes = list(enclosed.changes(sight, action))
+    change = next((each for each in changes if each.is_undone), changes[0] if changes else None)
+    if change is None:
+        return None
+    inner, later, is_undone = change
+    if later and sight.caller.is_for_a_later_call(sight, later):
+        return None
+    if ask.reads_outcome and later:
+        is_forward = _has_gone_past(sight, later) or _is_going_forward(sight, action, resolution)
+        is_same_thing = is_undone or bool(tool.repeat) or not tool.parameters.keyed
+        return Since(later.id, is_same_thing and is_forward)
+    is_rerun = sight.is_catching_up(action) and not (later and _has_gone_past(sight, later))
+    is_strict = (tool.is_private or ask.reads_outcome) and not tool.repeat
+    if is_undone and is_strict and not is_rerun:
+        reason = f"it was made earlier, and the {inner.label} that it made has been undone since"
+        raise Refusal(
+            reason, kind="conflict", actions=[action], advice=_to_redo(sight, action, False)
+        )
+    return None
+
+
 def _own_undoing(sight: Sight, action: Authorization) -> str:
     found = undoing.undoings(sight, action) if sight.is_repeating(action) else ()
     return next((each.id for each in found if not sight.is_elsewhere(each)), "")
@@ -102,10 +128,10 @@ def _unmarkable(sight: Sight, action: Authorization) -> str | None:
     return ""
 
 
-def _to_redo(sight: Sight, action: Authorization) -> str:
+def _to_redo(sight: Sight, action: Authorization, is_freed: bool = True) -> str:
     if action.label in sight.record.labels:
         return "That no longer stands, and this run's workflow has no step left to do it again"
-    name = _or_new_name(sight)
+    name = _or_new_name(sight) if is_freed else ""
     return f"That no longer stands. To do it again, someone must first release that action{name}"
 
 

@@ -20,7 +20,7 @@ from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, 
 def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Authorization]) -> None:
     """For `repeat="auto"`, given the lost or running actions with its key, and those in doubt."""
     keyed = sight.ask.tool.parameters.keyed
-    lost = [each for each in lost if not _is_a_workers(sight, each)]
+    lost = [each for each in lost if not _is_lost_to_nobody(sight, each)]
     suspects = [a for a in lost if not (sight.caller.is_excused(sight, a) or sight.has_seen(a))]
     told = (a for a in doubts if a.acknowledged or sight.caller.was_briefed(sight, a))
     lifted = [] if keyed else [*told, *filter(sight.has_seen, doubts)]
@@ -42,8 +42,8 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
             continue
         if action.has_request(digests) or sight.is_apart(action):
             continue
-        if _is_a_workers(sight, action):
-            lost.pop(action.id, None)  # What a worker has sent is lost to nobody.
+        if _is_lost_to_nobody(sight, action):
+            lost.pop(action.id, None)
         if not action.acknowledged and sight.facts.status(action) == IN_DOUBT:
             if sight.is_anothers(action):
                 sight.recover_first(action)
@@ -60,6 +60,11 @@ def has_no_suspects(record: Record, ask: Ask, branch: str) -> bool:
     """A quick test that `check_keyless` would find nothing, which suffices for a plain program."""
     is_followed = ask.caller.kind.guards_keyless or ask.outer or ask.is_observed
     return not (is_followed or record.unsettled or record.unseen.get(branch))
+
+
+def _is_lost_to_nobody(sight: Sight, action: Authorization) -> bool:
+    """A corrected batch may well leave out a step of the one that it corrects."""
+    return bool(sight.outer and action.id in sight.inherited) or _is_a_workers(sight, action)
 
 
 def _is_a_workers(sight: Sight, action: Authorization) -> bool:

@@ -18,7 +18,7 @@ from onceward.decisions.sharing.approval import approval_test
 from onceward.errors import NotSent
 from onceward.model.names import checked_name
 from onceward.model.plans.state import UNDO_SUFFIX
-from onceward.model.policy.guards import microseconds
+from onceward.model.policy.guards import digest, microseconds
 from onceward.model.policy.labels import Pieces, owner
 from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 
@@ -263,9 +263,15 @@ class Tool:
 
     @functools.cached_property
     def form(self) -> str:
-        """What decides which calls are one action: `repeat`, the key, and the parameters' names."""
+        """What decides which calls are one action: `repeat`, the key, its types, and the names."""
         names = hashlib.sha256(repr(sorted(hints.signature(self.function).parameters)).encode())
-        return f"{self.repeat} {','.join(sorted(self.parameters.key))} {names.hexdigest()[:8]}"
+        key = ",".join(sorted(self.parameters.key))
+        return f"{self.repeat} {key} {self.key_types} {names.hexdigest()[:8]}"
+
+    @functools.cached_property
+    def key_types(self) -> str:
+        """A digest of those identifying hints that may read one value in several ways."""
+        return digest(self.parameters.scalar_hints())[:8]
 
     @property
     def needs_sight(self) -> bool:

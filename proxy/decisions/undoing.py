@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 from onceward.codec import convert, show
@@ -148,11 +150,15 @@ def claims(
     record: Record, facts: Facts, ask: Ask, tools: Iterable[str]
 ) -> Iterator[tuple[str, Claim]]:
     """For those of the tools that are shared: the journals of the call's key, and their claims."""
+    for journal in journals(record, ask, tools):
+        if claim := expiry.claim_on(facts, journal, True):
+            yield journal, claim
+
+
+def journals(record: Record, ask: Ask, tools: Iterable[str]) -> Iterator[str]:
     for other in filter(None, map(ask.tool.peers.get, tools)):
         spellings = key_in(other, ask) if other.shared else []
-        for journal in expiry.journals_of(record.shares.scope, other, spellings):
-            if claim := expiry.claim_on(facts, journal, True):
-                yield journal, claim
+        yield from expiry.journals_of(record.shares.scope, other, spellings)
 
 
 def key_in(other: Tool, ask: Ask) -> list[str]:
@@ -230,4 +236,14 @@ def key_values(payload: bytes, paths: Sequence[str]) -> list[str] | None:
     """A stored request's values at these paths, as text. None if it lacks one."""
     arguments = show(payload)
     found = [value_at(arguments, path) for path in paths]
-    return [str(value) for (value,) in found] if all(found) else None
+    return [_as_text(value) for (value,) in found] if all(found) else None
+
+
+def _as_text(value: Any) -> str:
+    """A time as its ISO text, which is how a tool that takes a `str` would have it."""
+    if isinstance(value, str) and value[10:11] == "T":
+        with contextlib.suppress(ValueError):
+            value = datetime.fromisoformat(value)
+    if isinstance(value, datetime) and value.tzinfo:
+        value = value.astimezone(UTC)
+    return str(value)

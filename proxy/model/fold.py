@@ -35,6 +35,7 @@ RULE_UPDATES: dict[str, _Transition] = {
 
 SHARED: dict[str, _Transition] = {
     "claim": stakes.claim,
+    "form": stakes.form,
     "rely": reliance.rely,
     "hold": stakes.hold,
     "notice": stakes.notice,

@@ -27,6 +27,7 @@ from contextvars import Context, ContextVar, copy_context
 from typing import Any, NamedTuple
 
 from onceward.decisions import endings
+from onceward.decisions.callers.caller import Ask
 from onceward.decisions.callers.memory import Memory, Past
 from onceward.decisions.endings import INTERRUPTED, RESEND_FAILED, UNREAD_STREAM, Ending, Judge
 from onceward.decisions.resend import AFRESH
@@ -150,6 +151,8 @@ class Flight:
         self.engine.register(self)
 
     has_called_tools = False
+    asked: Ask | None = None
+    """The call that it is made for."""
 
     @functools.cached_property
     def memory(self) -> Memory:

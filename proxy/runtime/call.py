@@ -113,7 +113,8 @@ class GovernedCall:
 
     def run(self, waiter: Waiter) -> Coroutine[Any, Any, Any]:
         self._waiter = waiter.for_this_task()
-        return self._run_watched() if reporting.is_watched() else self._run()
+        run = self._run_watched if reporting.is_watched() else self._run
+        return self._observer.follow(run, self.tool.wait_s) if self._observer else run()
 
     async def _run_watched(self) -> Any:
         reporting.start_counters([self.tool.name])
@@ -303,7 +304,10 @@ class GovernedCall:
             if self._flight is None:
                 self._flight = Flight(self._ledger, self.handle, self._job, self._waiter)
             self._flight.action, self._flight.plan = step.name, step.plan
-            self._flight.idempotency_key = tracking.idempotency_key
+            self._flight.idempotency_key, self._flight.asked = (
+                tracking.idempotency_key,
+                tracking.ask,
+            )
             step.event.body["attempt"] = self._flight.attempt
             if step.plan.only_asks:
                 step.event.body["asks"] = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Awaitable, Callable, Collection
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from inspect import Parameter
@@ -58,6 +58,15 @@ class Observer:
     outcomes: list[Outcome[Any]] = field(default_factory=list)
     steps: list[Outcome[Any]] = field(default_factory=list)
     """The calls at any depth, those of inner agents too, that succeeded or were left in doubt."""
+    under_way: dict[object, float] = field(default_factory=dict)
+    """The calls that have not returned, each with its tool's `wait`."""
+
+    async def follow(self, call: Callable[[], Awaitable[Any]], wait_s: float) -> Any:
+        self.under_way[call] = wait_s
+        try:
+            return await call()
+        finally:
+            del self.under_way[call]
 
     def __post_init__(self) -> None:
         # `body` and `is_error` are first called once the action is recorded, which is too late.

@@ -190,3 +190,40 @@ def test_other_keywords_are_no_change(first_run, deploy, options):
         refund(email=True), refund(sms=True), refund(email=True, sms=True)
         assert not any("reformed" in each.details for each in run.history())
     assert len(SENT) == 3
+
+
+def as_int(order: int, cents):
+    SENT.append(order)
+
+
+def as_text(order: str, cents):
+    SENT.append(order)
+
+
+@pytest.mark.parametrize(
+    ("options", "run_id"), [({}, "r"), ({"key": "order"}, "r"), ({"key": "order"}, "another")]
+)
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_changed_type_is_noticed(deploy, options, run_id, step):
+    (before, old), (after, new) = [(as_int, 7), (as_text, "7")][::step]
+    proxy, refund = deploy(before, shared=run_id != "r", **options)
+    with proxy.run("r"):
+        refund(old, 5)
+    proxy, refund = deploy(after, shared=run_id != "r", **options)
+    with proxy.run(run_id):
+        with pytest.raises(Conflict):
+            refund(new, 5)
+        refund(new * 2, 5)
+    assert [old, new * 2] == SENT
+
+
+def test_both_deploys_find_a_shared_key_that_the_other_took_under_another_name(deploy):
+    old, by_old_name = deploy(by_order, key="order", shared=True)
+    new, by_new_name = deploy(by_number, key="number", shared=True)
+    calls = [(old, by_old_name), (new, by_new_name)]
+    for order, (proxy, refund), (other, again) in zip("AB", calls, calls[::-1], strict=True):
+        with proxy.run(f"first {order}"):
+            refund(order, 5)
+        with other.run(f"second {order}"), pytest.raises(Conflict):
+            again(order, 5)
+    assert SENT == ["A", "B"]

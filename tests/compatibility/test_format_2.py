@@ -84,7 +84,7 @@ SINCE_FORMAT_3 = {
     "end",
     "tell",
     "told",
-    *("plans", "held", "keep", "undo", "owe_held", "owe_undoing", "rely", "briefing"),
+    *("plans", "held", "keep", "undo", "owe_held", "owe_undoing", "rely", "briefing", "form"),
 }
 
 

@@ -45,7 +45,9 @@ def draw_steps(dice, name):
     def step(number):
         plans = tuple(plan(f"{name} step {number}") for _ in range(dice.randint(1, 3)))
         undone = Undone(tuple(undoable() for _ in range(dice.randint(1, 3))))
-        return dice.choice([Plans(plans, dice.choice([None, *range(len(plans))])), undone, undoable()])
+        return dice.choice(
+            [Plans(plans, dice.choice([None, *range(len(plans))])), undone, undoable()]
+        )
 
     return tuple(map(step, range(dice.randint(1, 4))))
 
@@ -71,7 +73,9 @@ def expected(steps):
         if isinstance(step, Plans):
             kept = () if step.kept is None else step.plans[step.kept]
             cups = [[each for each in plan if each.tool == "cup"] for plan in (kept, *step.plans)]
-            take([*(e for plan in step.plans for e in plan if e.tool == "seat"), *max(cups, key=len)])
+            take(
+                [*(e for plan in step.plans for e in plan if e.tool == "seat"), *max(cups, key=len)]
+            )
             give_back(kept, before, max(cups, key=len)[len(cups[0]) :])
             take(each for each in kept if each.tool == "seat")
             held = [each for each in kept if each.tool not in UNDOABLE]
@@ -91,12 +95,16 @@ class PlansCase(Case):
         self.runs = [f"run {seed}", f"other run {seed}"][: 1 + kind.is_named]
         is_shared = kind.is_named or dice.random() < 0.5
         for name, options in UNDOABLE.items():
-            self.tools[name] = self.declare(name, options | {"shared": is_shared and name == "seat"})
+            self.tools[name] = self.declare(
+                name, options | {"shared": is_shared and name == "seat"}
+            )
         names = [f"m{number}" for number in range(dice.randint(2, 3) if kind.is_named else 1)]
         self.requests = [Request(e, dice.choice(self.runs), draw_steps(dice, e)) for e in names]
-        # `run.undo` takes back what any request has done, so a request that uses it has its own run.
+        # `run.undo` takes back what any request has done, so its request has a run of its own.
         self.requests = [
-            each._replace(run=f"{each.run} {each.name}") if Undone in map(type, each.calls) else each
+            each._replace(run=f"{each.run} {each.name}")
+            if Undone in map(type, each.calls)
+            else each
             for each in self.requests
         ]
         self.runs = list(dict.fromkeys(each.run for each in self.requests))
@@ -145,6 +153,12 @@ class PlansCase(Case):
             else:
                 self.check(self.insist(caller, step), step, place)
 
+    def insist(self, caller, call):
+        try:
+            return super().insist(caller, call)
+        except callers.Outdated as outdated:  # It has come again, and the call was undone since.
+            return outdated.value
+
     def check(self, receipt, call, place):
         assert repr(call[:3]) in receipt, ("another call's receipt", receipt, self.story)
         if place not in self.answers and call.tool == "seat":
@@ -155,7 +169,7 @@ class PlansCase(Case):
     def end(self, done):
         """The request may leave the rest to the workers, or come again."""
         assert not done.failed and not done.withdrawn, (done, self.story)
-        if done.owed and self.dice.random() < 0.5:
+        if done.owed and self.dice.random() < 2 * self.service.fault_rate:
             raise NotSent("some of it is still owed")
 
     def intervene(self, surely):

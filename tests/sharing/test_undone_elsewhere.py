@@ -388,3 +388,22 @@ def test_an_action_that_a_refusal_hides_cannot_be_released(proxy):
             hotel.book(7)
         with pytest.raises(Denied, match="Open the run that sent it"):
             run.release(refused.value.action, reason="it bounced")
+
+
+@pytest.mark.parametrize("is_cancel_shared", [True, False])
+def test_a_first_booking_waits_for_a_cancel_that_another_process_is_sending(desk, is_cancel_shared):
+    other, refusals = desk.another(), []
+    options = {"undone_by": "cancel", "shared": True, "wait": 0}
+    _, book = desk.tool("book", **options), other.tool("book", **options)
+    cancel = desk.tool("cancel", shared=is_cancel_shared)
+    other.tool("cancel", shared=is_cancel_shared)
+
+    def book_meanwhile():
+        with pytest.raises(Denied, match="does the opposite") as refusal:
+            other.call("b", book, 7)
+        refusals.append(refusal)
+
+    desk.script = [book_meanwhile]
+    desk.call("a", cancel, 7)
+    other.call("b", book, 7)
+    assert len(refusals) == 1 and [name for name, _, _ in desk.effects] == ["cancel", "book"]

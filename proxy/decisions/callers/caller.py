@@ -19,7 +19,7 @@ import abc
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from onceward.codec import Request, show
@@ -64,6 +64,8 @@ class Ask:
     """The doubts of others that this call has met, and whether it had a way to recover each."""
     plan: str = ""
     """The plan in which this is an outermost call, if any."""
+    around: Ask | None = None
+    """The call whose attempt is running that outer tool."""
     must_hold: bool = False
     """Whether it was made with `plan.queue`."""
 
@@ -244,7 +246,42 @@ class Sight:
             if is_same_request or before.id in record.released:
                 found |= dict.fromkeys(record.inner.get(before.id, ()), 0)
             name = identities.previous(name)
-        return found
+        return dict.fromkeys(self.inherited, 0) | found
+
+    @functools.cached_property
+    def inherited(self) -> list[str]:
+        """What the outer tool called for requests that did not succeed, and that this corrects."""
+        record = self.record
+        outer = record.actions.get(self.outer)
+        tool = self.ask.tool.peers.get(outer.tool) if outer else None
+        if outer is None or tool is None or (tool.parameters.keyed and not tool.repeat):
+            return []
+        subject = record.subjects(outer)[-1 if tool.parameters.keyed else 0]
+        unsent = (record.actions[name] for name in record.unsent.get(tool.name, ()))
+        ended, last_success = [each for each in unsent if subject in record.subjects(each)], 0
+        for action in map(record.actions.__getitem__, reversed(record.finished.get(subject, ()))):
+            if action.status == FAILED:
+                ended.append(action)
+            elif action.outcome_at < outer.request_at:
+                last_success = action.outcome_at
+                break
+        under = record.conversations.made_under
+        return [
+            name
+            for action in ended
+            if last_success < action.outcome_at < outer.request_at
+            if under.get(action.id, {}).keys() == under.get(outer.id, {}).keys()
+            if not outer.has_request(action.digests.split()[:1])
+            for name in record.inner.get(action.id, ())
+        ]
+
+    def around(self) -> Sight | None:
+        """For a call inside a tool: the same call, as that tool's own caller would see it."""
+        ask, outer = self.ask, self.ask.around
+        if not (self.outer and outer and outer.caller.kind.guards_keyless):
+            return None
+        moved = replace(outer, tool=ask.tool, request=ask.request, arguments=ask.arguments)
+        return Sight(self.record, self.facts, moved)
 
     def answered_at(self, action: Authorization) -> int | None:
         """When the call's owner first asked for the action. None if it never did."""
@@ -401,11 +438,12 @@ class Sight:
             return (each for each in found if not self.caller.was_given(self, each))
         since = self.owner_began() - 1 if self.request else 0
         unseen = self.caller.unseen(self, subject, since)
-        if not (since and record.queue.sent):
+        if not (since and (record.queue.sent or self.ask.plan)):
             return unseen
-        # A request may have collected what a worker had finished before that request began.
-        sent = map(record.actions.__getitem__, record.queue.sent)
-        older = (a for a in sent if a.is_final and a.outcome_at <= since)
+        # A request may have been given what a worker or another plan finished before it began.
+        names = {**record.queue.sent, **record.plans.own.get(self.ask.plan, {})}
+        given = filter(None, map(record.actions.get, names))
+        older = (a for a in given if a.is_final and a.outcome_at <= since)
         missed = (a for a in older if subject in record.subjects(a) and not self.has_seen(a))
         return itertools.chain(missed, unseen)
 

@@ -18,7 +18,7 @@ from onceward.decisions.call import Decision
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
 from onceward.decisions.plans import undoings
-from onceward.decisions.sharing import asking
+from onceward.decisions.sharing import asking, forms
 from onceward.decisions.sharing.expiry import claim_on, journals_of_key
 from onceward.decisions.tool import Tool
 from onceward.decisions.undoing import undone_tools
@@ -181,6 +181,9 @@ class _Check:
         record, ask = self._record, self._ask
         for tool in undone_tools(ask.tool):
             standing = None
+            # With nothing to free, it still says that it is running, so that the other call waits.
+            for journal in undoing.journals(record, ask, [tool]):
+                self._terms.setdefault("frees", {})[journal] = []
             for journal, claim in undoing.claims(record, self._facts, ask, [tool]):
                 if claim.owed and not self._call.is_deferred:
                     raise FinishFirst(claim.owed.action, claim.owed.run)
@@ -188,7 +191,7 @@ class _Check:
                     undoing.settle_elsewhere(record, ask, claim.holder)
                 if claim.status in FINAL:
                     freed = [*claim.holder, claim.idempotency_key]
-                    self._terms.setdefault("frees", {})[journal] = freed
+                    self._terms["frees"][journal] = freed
                 if claim.status == SUCCEEDED:
                     self._done_us, standing = max(self._done_us, claim.since_us), claim
             self._note_reversed(ask.tool.peers[tool], standing)
@@ -217,6 +220,8 @@ class _Check:
         """Take the shared key, or give the outcome that another run has for it."""
         record, tool = self._record, self._ask.tool
         journals = journals_of_key(record.shares.scope, tool, self._ask.request)
+        former = forms.former_journals(record, self._facts, self._ask, self._terms, self._fresh)
+        journals = list(dict.fromkeys([*journals, *former])) if former else journals
         claims = [c for each in journals if (c := claim_on(self._facts, each, self._fresh))]
         self._terms.update(keys=journals, within_us=tool.within_us)
         # An undoing may know only some spellings of the key. It ends the claims under all of them.
@@ -224,6 +229,8 @@ class _Check:
         for claim in claims:
             if claim.owed:
                 raise FinishFirst(claim.owed.action, claim.owed.run)
+            for undoer in claim.undoers:
+                undoing.settle_elsewhere(record, self._ask, undoer)
             if claim.holder in undone and claim.status != UNDONE:
                 self._terms.setdefault("undone", []).append(list(claim.holder))
                 continue

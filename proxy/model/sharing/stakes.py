@@ -190,10 +190,14 @@ def _give_back(record: Record, name: str, stake: Stake, time_us: int) -> Iterato
 
 def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
     """The entries for the key's journals. A borrowed outcome has none until it is released."""
-    for journal, (*holder, key) in stake.frees.items() if stake.status != RELEASED else ():
+    if terms and (form := terms.get("form")):
+        yield Echo(form["journal"], "form", {"form": form["form"], "names": form["names"]})
+    for journal, freed in stake.frees.items() if stake.status != RELEASED else ():
         undoing: Body = {"action": action.id, "undoing": stake.status}
-        if stake.status == SUCCEEDED:
-            undoing |= {"status": UNDONE, "origin": holder, "idempotency_key": key}
+        if terms is not None:
+            undoing["expects"] = freed[-1] if freed else ""
+        if stake.status == SUCCEEDED and freed:
+            undoing |= {"status": UNDONE, "origin": freed[:-1], "idempotency_key": freed[-1]}
         yield Echo(journal, "claim", undoing | {"within_us": 0, "digests": ""})
     if not stake.keys or (stake.origin and stake.status != RELEASED):
         return
@@ -260,6 +264,8 @@ def claim(record: Record, body: Body, time_us: int) -> None:
     windows = (within_us, held.within_us) if held and is_contested else ()
     if held and windows and all(held.binds(body["checked_us"], each) for each in windows):
         raise AlreadyTaken(f"the key is held by the run {held.holder.run!r}")
+    if held and "checked_us" in body and any(e.nonce != body["nonce"] for e in held.undoers):
+        raise AlreadyTaken("another run is sending the opposite call")
     # The key may have passed to another action since. News of the former holder is then ignored,
     # unless it has succeeded after all and the key is free to take back.
     former = held is not None and "checked_us" not in body and held.holder != holder
@@ -284,11 +290,21 @@ def claim(record: Record, body: Body, time_us: int) -> None:
 
 
 def _note_undoer(record: Record, body: Body) -> None:
-    if held := record.shares.claim:
-        undoer = Holder(body["run"], body["nonce"], body["action"])
-        undoers = [each for each in held.undoers if each != undoer]
-        undoers += [undoer] if body["undoing"] == OPEN else []
-        record.writer.assign(record.shares, claim=held._replace(undoers=tuple(undoers)))
+    held = record.shares.claim or Claim(Holder("", "", ""), UNSENT, 0, 0, "", "")
+    if "expects" in body:
+        is_running = held.status == OPEN and held.holder.nonce != body["nonce"]
+        if is_running or body["expects"] != (held.idempotency_key if held.status in FINAL else ""):
+            raise AlreadyTaken("the key has changed hands since the undoing was decided")
+    undoer = Holder(body["run"], body["nonce"], body["action"])
+    undoers = [each for each in held.undoers if each != undoer]
+    undoers += [undoer] if body["undoing"] == OPEN else []
+    record.writer.assign(record.shares, claim=held._replace(undoers=tuple(undoers)))
+
+
+def form(record: Record, body: Body, time_us: int) -> None:
+    """A run of the scope has used the tool's key with these names and types."""
+    _begin(record, body)
+    record.writer.put(record.shares.forms, body["form"], body["names"])
 
 
 def notice(record: Record, body: Body, time_us: int) -> None:

@@ -7,6 +7,7 @@ An action may hold a shared key, an amount of a budget, or an approval. Together
 |---|---|---|
 | `key/...` | scope, tool and key | `claim`: which run's action has the key, and how it stands |
 | | | `rely`: see `reliance.py` |
+| `form/...` | scope and shared tool | `form`: its key has had these names and types |
 | `sum/...` | scope, shared cap and `per` value | `hold`: an amount is taken, spent or freed |
 | `ask/...` | request for approval | `notice`: which run has the request, and whether it waits |
 | `veto/...` | scope and exact call to a shared tool | `veto`: a rejection holds, or is lifted |
@@ -28,6 +29,7 @@ from onceward.model.trail import Writer
 Body = dict[str, Any]
 
 KEYS, SUMS, REQUESTS, VETOES = "key/", "sum/", "ask/", "veto/"
+FORMS = "form/"
 TOMBSTONES = "pruned/"
 """Begins the journals in which `prune` lists what it has deleted. No run writes to those."""
 
@@ -141,7 +143,10 @@ class Stake(NamedTuple):
     within_us: int
     """As in `Claim`."""
     frees: dict[str, list[str]]
-    """The key journals that its success frees, each with the holder and its idempotency key."""
+    """The key journals that its success frees, each with the holder and its idempotency key.
+
+    With an empty list there is nothing to free, and the journal only learns that it is running.
+    """
     reverses: dict[str, Any]
     """What its success undoes: `action`, if that is in this run, and the amounts that come back.
 
@@ -305,6 +310,8 @@ class Shares:
     """The id of the latest request for approval, by the digest of its call."""
     claim: Claim | None = None
     """Set only in the journal of a shared key."""
+    forms: dict[str, list[str]] = field(default_factory=dict)
+    """In the journal of a tool's forms: the names of its key in each."""
     veto: Veto | None = None
     """Set only in the journal of a rejection."""
     posted_by: str = ""
@@ -319,7 +326,17 @@ class Shares:
 
     def dump(self) -> Body:
         tallies = {name: tally.dump() for name, tally in self.tallies.items()}
-        plain = ("scope", "stakes", "proven", "asked", "latest_asked", "claim", "veto", "posted_by")
+        plain = (
+            "scope",
+            "stakes",
+            "proven",
+            "asked",
+            "latest_asked",
+            "claim",
+            "veto",
+            "posted_by",
+            "forms",
+        )
         return {name: getattr(self, name) for name in plain} | {"tallies": tallies}
 
     @classmethod
@@ -335,5 +352,5 @@ class Shares:
         shares.tallies = {name: Tally.load(each) for name, each in state["tallies"].items()}
         shares.claim = state["claim"] and Claim.load(state["claim"])
         shares.veto = state["veto"] and Veto(*state["veto"])
-        shares.posted_by = state["posted_by"]
+        shares.posted_by, shares.forms = state["posted_by"], state["forms"]
         return shares

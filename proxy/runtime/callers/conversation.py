@@ -312,8 +312,16 @@ class _FollowedCall(ModelCall):
     def failed(self, lost: Sequence[str], is_silent: bool) -> None:
         self.caller.given.difference_update(lost)
         self.lose(lost)
-        self.caller.is_over |= is_silent
         for action in [""] if is_silent else lost:
+            self._unheard(action)
+
+    def still_running(self) -> list[str]:
+        names = self.caller.calls.of_others(None)
+        return self.handle.ledger.peek(lambda record: [n for n in names if n in record.unsettled])
+
+    def has_ended(self) -> None:
+        self.caller.is_over = True
+        for action in self.still_running():
             self._unheard(action)
 
     def _unheard(self, action: str) -> None:

@@ -189,6 +189,8 @@ class _Model(Program):
     def __init__(self, attempts: tuple[Attempt, ...]) -> None:
         super().__init__(kinds.HIDDEN)
         self.attempts = attempts
+        self.has_ended = False
+        """Set once the tool has raised. What it gets after that is lost."""
 
     @property
     def is_gone(self) -> bool:
@@ -196,7 +198,7 @@ class _Model(Program):
         return any(each.is_given_up for each in self.attempts)
 
     def answered(self, record: Record, ask: Ask, action: Authorization, sent: bool) -> None:
-        if not self.is_gone:
+        if not (self.is_gone or self.has_ended):
             super().answered(record, ask, action, sent)
 
     def told_held(self, ask: Ask, name: str) -> None:
@@ -304,8 +306,16 @@ class _Call(ModelCall):
         if self.caller.is_gone:
             raise Denied("the call was not sent, because the model has begun a new attempt")
 
+    def still_running(self) -> list[str]:
+        claims = self._memory.claims.under_way.copy().items()
+        names = [name for ask, name in claims if isinstance(ask, Ask) and ask.caller is self.caller]
+        return self.handle.ledger.peek(lambda record: [n for n in names if n in record.unsettled])
+
+    def has_ended(self) -> None:
+        self.caller.has_ended = True
+
     def answered(self, action: Authorization) -> None:
-        if self.caller.is_gone:
+        if self.caller.is_gone or self.caller.has_ended:
             return
         super().answered(action)
         if not self._memory.has_seen(action):

@@ -15,6 +15,7 @@ from onceward.runtime import refusals
 from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.context import Block, Observer, enter, innermost_entered, leave
 from onceward.runtime.handle import Handle
+from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
 
 
@@ -32,6 +33,14 @@ def call_around(handle: Handle) -> ModelCall | None:
         return None
     call = entered.observer.block
     return call if isinstance(call, ModelCall) and call.run_id == handle.run_id else None
+
+
+async def _wait_for_the_rest(waiter: Waiter, observer: Observer) -> None:
+    """One of several overlapping calls has raised. The reply must say how the others ended."""
+    if observer.under_way:
+        patience = Patience(max(observer.under_way.copy().values(), default=0))
+        while observer.under_way and await patience.wait_for(waiter, None):
+            pass
 
 
 class ModelCall(Block, abc.ABC):
@@ -72,6 +81,9 @@ class ModelCall(Block, abc.ABC):
         `is_silent` is False if the model reads a refusal, and True if it reads nothing of ours.
         """
 
+    def has_ended(self) -> None:
+        """The tool has raised, so whatever it has left running reaches no model."""
+
     def succeeded(self) -> None:
         """The tool has returned."""
 
@@ -91,7 +103,10 @@ class ModelCall(Block, abc.ABC):
                 engine.reach("before-tool", name)
             try:
                 value = await work()
-            except REFUSALS as error:
+            except Exception as error:
+                await _wait_for_the_rest(waiter, observer)
+                if not isinstance(error, REFUSALS):
+                    raise
                 refusal = error
             if name is not None:
                 engine.reach("after-tool", name)
@@ -100,6 +115,7 @@ class ModelCall(Block, abc.ABC):
             if refusal:  # It has taken the place of the results that the tool had got.
                 lost = dict.fromkeys([*self.got, *(each.action.id for each in before)])
                 self.failed([n for n in lost if all(n != e.action.id for e in shown)], False)
+                self.has_ended()
             receipts = receipts_in(refusal)
             deeper = observer.steps if isinstance(refusal, NotSent) else []
             if (
@@ -111,6 +127,7 @@ class ModelCall(Block, abc.ABC):
                 refusal = doubt
             await self.refused(waiter, receipts)
         except BaseException:
+            self.has_ended()
             self.failed([*self.got, *(each.action.id for each in observer.outcomes)], True)
             raise
         finally:
@@ -128,6 +145,10 @@ class ModelCall(Block, abc.ABC):
         failure = shown[-1].action if shown else None
         to_release = failure if failure and not self._may_ask_again(failure) else None
         return Reply(None, refusal, shown, "", done, per_request, to_release)
+
+    def still_running(self) -> list[str]:
+        """The actions that the tool has sent, or is waiting for, and that have not finished."""
+        return []
 
     def _ids(self, actions: Iterable[Action]) -> list[str]:
         return [each.id for each in actions if each.run_id == self.run_id]
@@ -147,7 +168,8 @@ class ModelCall(Block, abc.ABC):
 
         def look(record: Record) -> list[Authorization]:
             actions = filter(None, map(record.actions.get, [*self.unanswered, *deeper]))
-            return [each for each in actions if each.status == IN_DOUBT][:1]
+            running = filter(None, map(record.actions.get, self.still_running()))
+            return [*(each for each in actions if each.status == IN_DOUBT), *running][:1]
 
         found = await refusals.in_doubts(waiter, self.handle, self.handle.ledger.peek(look))
         return found[0] if found else None

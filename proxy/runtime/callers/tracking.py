@@ -17,6 +17,7 @@ from onceward.decisions.plans import holding
 from onceward.decisions.replays import NOTHING
 from onceward.decisions.sharing.guards import guard, idempotency_key
 from onceward.decisions.tool import Tool
+from onceward.decisions.undoing import key_paths
 from onceward.decisions.verdicts import NotAdmitted, Refusal, TooEarly
 from onceward.errors import OncewardError
 from onceward.model.record import Record
@@ -67,6 +68,8 @@ class Tracking:
         if enclosing and not caller and enclosing.is_around(handle):
             outer, memory, usual = enclosing.action, enclosing.memory, PROGRAM
         self.ask = ask = Ask(caller or usual, handle, memory, tool, request, arguments, outer)
+        if outer and enclosing:
+            ask.around = enclosing.asked
         if handle.plan and not (outer or caller):
             ask.plan = handle.plan
         if tool.undo:
@@ -228,15 +231,23 @@ class Tracking:
 
 
 def _check_undoers(tool: Tool) -> None:
-    """Warn of a name in `undone_by` that is no tool.
+    """Warn of a name in `undone_by` that is no tool, or whose tool cannot name the key.
 
     This is checked at a call, because that tool may be decorated later than this one.
     """
     for name in tool.undone_by:
-        if name not in tool.peers:
+        if undoer := tool.peers.get(name):
+            given, paths = undoer.parameters, key_paths(tool, undoer)
+            known = (e for e in paths if given.declares(e.partition(".")[0]) or given.declares(e))
+            if lacking := [e for e in sorted(set(paths) - set(known)) if not given.is_extra(e)]:
+                reporting.warn(
+                    f"{tool.name} is undone by {name}, which has no '{lacking[0]}', so it never "
+                    f"frees a key. Give it that parameter, or a key with as many parts"
+                )
+        else:
             reporting.warn(
-                f"{tool.name} is undone by {name!r}, which is not a tool of this proxy; unless "
-                "another process calls that tool, nothing will free the key"
+                f"{tool.name} is undone by {name!r}, which is not a tool of this proxy. Declare "
+                "both in every process that calls either, or that one's success may free no key"
             )
 
 

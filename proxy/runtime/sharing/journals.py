@@ -17,7 +17,7 @@ from typing import TypeVar
 
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
-from onceward.model.sharing.state import SUMS, AlreadyTaken, Echo
+from onceward.model.sharing.state import FORMS, SUMS, AlreadyTaken, Echo
 from onceward.model.trail import Trail, revert
 from onceward.runtime import entries
 from onceward.runtime.facts import FactNeeded
@@ -36,6 +36,7 @@ SNAPSHOT_EVERY_ENTRIES = 1000
 """A sum whose window holds more amounts than this waits for that many entries instead. Its
 snapshots are larger, so this keeps their cost for each call the same."""
 
+_LONG_LIVED = SUMS, FORMS
 _JOURNAL = operator.attrgetter("journal")
 
 
@@ -44,7 +45,7 @@ class SharedJournal(Ledger):
         super().__init__(engine, SHARED_PREFIX + name)
         # Most keys and requests are new, so their journals are taken to be empty without a read.
         # If one is not, the commit fails, and the call is decided again.
-        self._behind = name.startswith(SUMS)
+        self._behind = name.startswith(_LONG_LIVED)
 
     def look(self, look: Callable[[Record], T]) -> T:
         """Answer from this process's copy of the record. Raises `FactNeeded` if that is stale."""
@@ -105,7 +106,7 @@ class SharedJournals:
         """One decision may need more journals than stay in memory otherwise."""
 
     def __getitem__(self, name: str) -> SharedJournal:
-        recent = self._sums if name.startswith(SUMS) else self._others
+        recent = self._sums if name.startswith(_LONG_LIVED) else self._others
         with self._lock:
             if name in recent:
                 recent.move_to_end(name)

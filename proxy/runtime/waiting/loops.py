@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import asyncio
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
@@ -15,11 +16,13 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import anyio
 
 from onceward.store.promise import Promise
+
+T = TypeVar("T")
 
 Work = Callable[[], Coroutine[Any, Any, Promise[Any] | None]]
 """What runs in the attempt's own task.
@@ -140,6 +143,25 @@ class _Asyncio(Loop):
         task = _Task(self, work)
         task.start()
         return task.done
+
+
+def run_elsewhere(work: Awaitable[T]) -> T:
+    """Await `work` from sync code, on a thread and an event loop of its own.
+
+    The calling thread may be running a loop already. The new loop closes only once the governed
+    calls that `work` has left running have ended, so none is cut off after it was sent.
+    """
+
+    async def to_the_end() -> T:
+        try:
+            return await work
+        finally:
+            loop = asyncio.get_running_loop()
+            while sent := [t for t in list(_Task._running.values()) if t.get_loop() is loop]:
+                await asyncio.wait(sent)
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(contextvars.copy_context().run, asyncio.run, to_the_end()).result()
 
 
 class _Task:

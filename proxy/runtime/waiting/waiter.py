@@ -106,11 +106,7 @@ class _Blocking(Waiter):
 
     async def invoke(self, function: Callable[[], Any]) -> Any:
         value = _call(function)
-        if not inspect.iscoroutine(value):
-            return value
-        # This thread may be running a loop already, so the coroutine gets a thread of its own.
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            return pool.submit(contextvars.copy_context().run, asyncio.run, value).result()
+        return loops.run_elsewhere(value) if inspect.iscoroutine(value) else value
 
     def shielded(self, work: loops.Work, after: Promise[Any]) -> Awaitable[object]:
         after.wait()

@@ -1,0 +1,159 @@
+"""The laws hold through a tool that calls others, as they do for direct calls."""
+
+import asyncio
+import itertools
+import threading
+
+import pytest
+
+from onceward import Conflict, InDoubt, NotSent, ToolFailed
+from onceward.adapters.base import Adapter
+from onceward.turns import ModelTurn, ToolCall, UserMessage, run_elsewhere
+from tests.sharing.conftest import audited
+
+REPEATS = pytest.mark.parametrize("repeat", ["auto", True])
+_ids = itertools.count()
+
+
+@pytest.fixture
+def shop(tmp_path):
+    yield from audited(str(tmp_path / "store.db"))
+
+
+def sent(shop):
+    return [order for _, order, _ in shop.effects]
+
+
+@REPEATS
+@pytest.mark.parametrize("is_hidden", [False, True])
+async def test_a_reply_waits_for_the_calls_beside_the_one_that_raised(shop, repeat, is_hidden):
+    faults, has_raised, history = [NotSent("429")], asyncio.Event(), [UserMessage("Mail them.")]
+
+    @shop.proxy.tool(repeat=repeat)
+    async def mail(to: str) -> None:
+        if to == "cy" and faults:
+            has_raised.set()
+            raise faults.pop()
+        await has_raised.wait()
+        await asyncio.sleep(0.02)
+        shop.effects.append(("mail", to, 0))
+
+    async def batch():
+        return await asyncio.gather(*map(mail, ["ann", "bob", "cy"]))
+
+    notes = []
+    async with shop.proxy.run("chat"):
+        for _ in range(2):
+            made = ToolCall(f"c{next(_ids)}", "batch", {})
+            items = None if is_hidden else [ModelTurn([made]), *reversed(history)]
+            history.append(ModelTurn([made._replace(replied=True)]))
+            turn = Adapter(shop.proxy).turn(None, items)
+            notes.append((await turn.aanswer(made if is_hidden else 0, batch)).note)
+            await asyncio.sleep(0.05)
+    assert "Partly done" in notes[0] and "Nothing happened" not in notes[0]
+    assert sorted(sent(shop)) == ["ann", "bob", "cy"]
+
+
+def test_sync_code_that_awaits_a_tool_cuts_off_no_call(shop):
+    has_begun = threading.Event()
+
+    @shop.proxy.once(key="to")
+    async def mail(to: str) -> None:
+        has_begun.set()
+        await asyncio.sleep(0.02)
+
+    async def leave_it_running():
+        task = asyncio.create_task(mail("ann"))
+        await asyncio.to_thread(has_begun.wait)
+        task.cancel()
+
+    with shop.proxy.run("chat") as run:
+        run_elsewhere(leave_it_running())
+        assert run.call(mail, "ann").replayed
+
+
+@REPEATS
+@pytest.mark.parametrize("turn", [None, "m1"])
+@pytest.mark.parametrize("error", [NotSent, ToolFailed])
+def test_a_corrected_batch_repeats_no_step(shop, repeat, turn, error):
+    buy = shop.tool(repeat=repeat, key=None)
+
+    @shop.proxy.tool(repeat=repeat)
+    def batch(items: list[str]) -> None:
+        for each in items:
+            if each == "bad":
+                raise error("no such item")
+            buy(each)
+
+    with shop.proxy.run("chat", turn=turn):
+        with pytest.raises(error):
+            batch(["tea", "milk", "bad"])
+        batch(["cake", "tea"])
+        batch(["tea"])
+    assert sent(shop) == ["tea", "milk", "cake", "tea"]
+
+
+@REPEATS
+@pytest.mark.parametrize("first", ["direct", "caught"])
+def test_no_call_inside_a_tool_passes_an_equal_doubt(shop, repeat, first):
+    mail = shop.tool(repeat=repeat, key=None)
+
+    @shop.proxy.every_time
+    def notify(to: str) -> str:
+        try:
+            return mail(to)
+        except (TimeoutError, InDoubt) as error:
+            return type(error).__name__
+
+    shop.script = [TimeoutError()]
+    with shop.proxy.run("chat"):
+        if first == "caught":
+            assert notify("ann") == "TimeoutError"
+        else:
+            with pytest.raises(TimeoutError):
+                mail("ann")
+        assert notify("ann") == "InDoubt"
+    assert len(shop.keys) == 1
+
+
+def test_a_request_that_comes_again_by_another_way_sends_no_message_twice(shop):
+    mail = shop.tool(repeat="auto", key=None)
+    notify = shop.proxy.when_meant(lambda to: mail(to), name="notify")
+    for way in mail, notify:
+        with shop.proxy.run("chat", turn="m1"):
+            way("ann")
+    assert sent(shop) == ["ann"]
+
+
+@pytest.mark.parametrize("cancelled_in", ["chat", "other"])
+def test_a_result_that_stands_on_an_undone_call_is_not_simply_handed_over(shop, cancelled_in):
+    book, cancel = shop.tool("book", undone_by="cancel", shared=True), shop.tool("cancel")
+    trip = shop.proxy.once(lambda room: book(room), name="trip", key="room")
+    with shop.proxy.run("chat", turn="m1"):
+        trip(7)
+    shop.call(cancelled_in, cancel, 7)
+    with shop.proxy.run("chat", turn="m1"):
+        assert trip(7) == "book 7 #1"
+    with shop.proxy.run("chat", turn="m2") as run:
+        with pytest.raises(Conflict, match="has been undone") as conflict:
+            trip(7)
+        run.release(conflict.value.action, reason="it was cancelled")
+        assert trip(7) == "book 7 #3"
+
+
+def test_a_wrapped_setting_that_another_caller_has_changed_is_no_double(shop):
+    status = shop.tool(repeat="auto")
+    close = shop.proxy.when_meant(lambda ticket: status(ticket, 0), name="close")
+    with shop.proxy.run("chat", turn="m1"):
+        close("T")
+        with shop.proxy.run("chat", turn="m2"):
+            status("T", 1)
+        close("T")
+    assert [cents for _, _, cents in shop.effects] == [0, 1, 0]
+
+
+def test_an_undoer_that_cannot_name_the_key_draws_a_warning(shop):
+    book = shop.tool("book", undone_by="cancel")
+    shop.proxy.tool(lambda booking: None, name="cancel")
+    with pytest.warns(UserWarning, match="has no 'order'"):
+        shop.call("chat", book, 7)
