@@ -49,6 +49,7 @@ _TRANSITIONS: dict[str, _Transition] = {
     **RULE_UPDATES,
     **SHARED,
     "scope": stakes.enter_scope,
+    "credit": stakes.credit,
     "ask": approvals.ask,
     "approve": approvals.approve,
     "reject": approvals.reject,

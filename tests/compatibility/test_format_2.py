@@ -84,7 +84,18 @@ SINCE_FORMAT_3 = {
     "end",
     "tell",
     "told",
-    *("plans", "held", "keep", "undo", "owe_held", "owe_undoing", "rely", "briefing", "form"),
+    *(
+        "plans",
+        "held",
+        "keep",
+        "undo",
+        "owe_held",
+        "owe_undoing",
+        "rely",
+        "briefing",
+        "form",
+        "credit",
+    ),
 }
 
 

@@ -361,3 +361,31 @@ def test_an_undo_that_cannot_work_fails_when_it_is_declared(air, undo, fault):
 
         @air.proxy.once(key="seat", ignore=["token", "details.note"], undo=undo)
         def hold(seat: str, token: str, details: dict) -> None: ...
+
+
+@pytest.mark.parametrize("way", ["undo", "undone_by"])
+def test_a_runs_own_budget_gets_back_what_another_run_has_undone(air, way):
+    hold, cancel = air.holder(undone_by="cancel"), air.final("cancel")
+    limit = budget(100, "cents", hold, credit=way == "undone_by")
+    with air.proxy.run("a", scope="s", policy=limit) as a, air.proxy.run("b", scope="s") as b:
+        a.call(hold, "1A"), b.call(hold, "1A")
+        if way == "undo":
+            a.undo(since="start"), b.undo(since="start")
+        else:
+            b.call(cancel, "1A")
+        b.call(hold, "1A")
+        assert not a.call(hold, "2B").replayed
+        with pytest.raises(Denied, match="has 0 left"):
+            a.call(hold, "3C", 1)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [2**300, float("nan"), {1: b"x"}, {"$dict": 1}, frozenset([1]), Ticket("1A", Decimal(1))],
+)
+def test_any_value_that_can_be_stored_can_be_undone(air, value):
+    got = []
+    note = air.proxy.tool(lambda what: None, name="note", undo=lambda what: got.append(what))
+    with air.proxy.run("trip") as run:
+        note(value)
+        assert len(run.undo(since="start").undone) == len(got) == 1

@@ -66,6 +66,10 @@ class _BudgetForm(_Counting):
     budget: Amount
     argument: Name
     of: list[Name]
+    credit: bool = False
+
+    def options(self) -> dict[str, Any]:
+        return super().options() | {"credit": self.credit}
 
 
 class _BeforeForm(workflows.BeforeForm):

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing import expiry
 from onceward.model import identities
+from onceward.model.policy.guards import Cap
 from onceward.model.queue.state import Item
-from onceward.model.record import SUCCEEDED, Authorization, Record
+from onceward.model.record import SUCCEEDED, Authorization, Event, Record
 from onceward.model.sharing import reliance
-from onceward.model.sharing.state import ON_UNDO, OPEN, Claim, Share
+from onceward.model.sharing.state import ON_EITHER, ON_UNDO, OPEN, Claim, Share
 
 
 class Obstacle(NamedTuple):
@@ -100,6 +101,29 @@ def reversal(
         sums = sums | (claim.sums or {})
     back = {name: list(share) for name, share in sums.items() if share.returns >= least}
     return {holder: {"action": action, "sums": back}}
+
+
+def credit(record: Record, facts: Facts, cap: Cap) -> Event | None:
+    """The entry that gives a run's own budget back the amounts which other runs have undone.
+
+    Those runs cannot write to this one, so it looks when its budget would refuse a call.
+    """
+    plans, stakes, taken = record.plans, record.shares.stakes, list[str]()
+    for name, stake in stakes.items() if cap.argument and not cap.shared else ():
+        is_known = name in plans.undone or name in plans.reversed
+        shares = (share for each, share in stake.sums.items() if each.startswith(cap.id))
+        least = ON_UNDO if plans.is_unclaimed(name) else ON_EITHER
+        if stake.status == SUCCEEDED and not is_known and any(e.returns >= least for e in shares):
+            taken.append(name)
+    facts.read_shared([journal for name in taken for journal in stakes[name].keys])
+    undone = [
+        name
+        for name in taken
+        for journal in stakes[name].keys[:1]
+        if (claim := expiry.claim_on(facts, journal, True))
+        if stakes[name].idempotency_key in claim.undone.split()
+    ]
+    return Event("credit", {"actions": undone}) if undone else None
 
 
 def is_within_undoing_of_later(record: Record, outer: str, action: Authorization) -> bool:

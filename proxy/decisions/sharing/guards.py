@@ -137,7 +137,13 @@ class _Check:
             return self._adoption(decision, event, finished)
         for each in guards:
             if isinstance(each, Cap) and self._label in each.of:
-                self._check_cap(each)
+                try:
+                    self._check_cap(each)
+                except Withheld:
+                    credit = self._fresh and undoings.credit(self._record, self._facts, each)
+                    if not credit:
+                        raise
+                    return Decision("follow", "", decision.resolution, credit)
         if request := self._check_approval(event):
             return Decision("follow", "", decision.resolution, request)
         if terms:

@@ -118,7 +118,10 @@ class Plans:
     undone: dict[str, str] = field(default_factory=dict)
     """For an action that has been undone, its undoing."""
     reversed: dict[str, str] = field(default_factory=dict)
-    """The same for an `undone_by` tool's action, if the first has an `undo` or gives an amount."""
+    """The same for an `undone_by` tool's action, if the first has an `undo` or gives an amount.
+
+    The value is empty if that was another run's action.
+    """
 
     def is_open(self, plan: str) -> bool:
         return set_of(plan) not in self.endings

@@ -40,6 +40,9 @@ from onceward.model.sharing.state import (
     Veto,
 )
 
+REMEMBERED_UNDOINGS = 100
+"""For each shared key. A run that looks later than that does not get its amount back."""
+
 
 def idempotency_key(record: Record, action: str) -> str:
     """A shared action has the same key in every run."""
@@ -188,6 +191,20 @@ def _give_back(record: Record, name: str, stake: Stake, time_us: int) -> Iterato
                 _move(record, each, action, move, time_us)
 
 
+def credit(record: Record, body: Body, time_us: int) -> None:
+    """Other runs have undone these actions, so the run's own budgets get their amounts back."""
+    plans = record.plans
+    for name in body["actions"]:
+        if name in plans.reversed or name in plans.undone or not record.shares.stakes[name].keys:
+            raise ValueError(f"{name} has been credited, or no other run can have undone it")
+        record.writer.put(plans.reversed, name, "")
+        least = ON_UNDO if plans.is_unclaimed(name) else ON_EITHER
+        for each, (amount, within_us, shared, returns) in record.shares.stakes[name].sums.items():
+            if returns >= least and not shared:
+                move = {"status": CREDITED, "amount": amount, "within_us": within_us}
+                _move(record, each, name, move, time_us)
+
+
 def _claims(action: Authorization, stake: Stake, terms: Body | None) -> Iterator[Echo]:
     """The entries for the key's journals. A borrowed outcome has none until it is released."""
     if terms and (form := terms.get("form")):
@@ -280,6 +297,10 @@ def claim(record: Record, body: Body, time_us: int) -> None:
         return  # The holder has been released, or reopened, since the undoing was sent.
     key, undoers = "" if is_reopened else key, held.undoers if held else ()
     taken = Claim(holder, status, time_us, within_us, body["digests"], key, voided, undoers)
+    undone = held.undone.split() if held else []
+    if status == UNDONE and holder.nonce != body["nonce"]:
+        undone = [*undone, key][-REMEMBERED_UNDOINGS:]
+    taken = taken._replace(undone=" ".join(undone))
     if held and not former and "checked_us" not in body:
         if status != UNDONE:
             taken = taken._replace(users=held.users, owed=held.owed, sums=held.sums)

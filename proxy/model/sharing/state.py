@@ -93,6 +93,8 @@ class Claim(NamedTuple):
     """The run that owes the action's undoing. Its third field is the id of that item."""
     sums: dict[str, Share] | None = None
     """The holder's parts of shared sums, so that any run's undoing can give them back."""
+    undone: str = ""
+    """The idempotency keys of the latest holders that another run has undone, with spaces."""
 
     @property
     def of_holder(self) -> tuple[object, ...]:

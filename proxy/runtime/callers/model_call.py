@@ -8,7 +8,7 @@ from typing import Any
 
 from onceward.decisions.callers.caller import Caller
 from onceward.decisions.callers.memory import Attempt
-from onceward.errors import REFUSALS, Conflict, Diverged, InDoubt, NotSent
+from onceward.errors import REFUSALS, Conflict, Diverged, Held, InDoubt, NotSent
 from onceward.model.record import FINAL, IN_DOUBT, SUCCEEDED, Authorization, Record
 from onceward.model.views import Action, Reply
 from onceward.runtime import refusals
@@ -17,6 +17,8 @@ from onceward.runtime.context import Block, Observer, enter, innermost_entered, 
 from onceward.runtime.handle import Handle
 from onceward.runtime.waiting.patience import Patience
 from onceward.runtime.waiting.waiter import Waiter
+
+_STOPPED_THERE = "If the tool that you called had more to do after that, it has not done it."
 
 
 def receipts_in(refusal: BaseException | None) -> list[Action]:
@@ -116,6 +118,8 @@ class ModelCall(Block, abc.ABC):
                 lost = dict.fromkeys([*self.got, *(each.action.id for each in before)])
                 self.failed([n for n in lost if all(n != e.action.id for e in shown)], False)
                 self.has_ended()
+            if isinstance(refusal, Held) and name not in (None, "", refusal.action.tool):
+                refusal.args = (f"{refusal} {_STOPPED_THERE}",)
             receipts = receipts_in(refusal)
             deeper = observer.steps if isinstance(refusal, NotSent) else []
             if (
