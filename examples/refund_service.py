@@ -5,6 +5,8 @@ starts that service on loopback, asks for a refund, and approves it from another
 """
 
 import contextlib
+import fcntl
+import hashlib
 import os
 import socket
 import sqlite3
@@ -59,13 +61,22 @@ def thread(chat):
     return {"configurable": {"thread_id": chat}}
 
 
-# All the glue: pause for approvals, be a worker, and resume a chat when its call has ended.
+@contextlib.contextmanager
+def one_at_a_time(chat):
+    """LangGraph lets two invocations of a thread overlap, so a chat service needs a lock."""
+    with open(f"{hashlib.sha256(chat.encode()).hexdigest()}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+# All the glue: pause for approvals, be a worker, and resume a chat when there is news of its call.
 guard = OncewardMiddleware(proxy, on_approval="interrupt")
 
 
 def resume(finished):
-    if app.state.agent.get_state(thread(finished.run_id)).next:
-        app.state.agent.invoke(None, thread(finished.run_id))
+    with one_at_a_time(finished.run_id):
+        if app.state.agent.get_state(thread(finished.run_id)).next:
+            app.state.agent.invoke(None, thread(finished.run_id))
 
 
 @contextlib.asynccontextmanager
@@ -92,7 +103,8 @@ def look(chat: str):
 
 @app.post("/chats/{chat}")
 def say(chat: str, text: str = Body(embed=True)):
-    app.state.agent.invoke({"messages": [("user", text)]}, thread(chat))
+    with one_at_a_time(chat):
+        app.state.agent.invoke({"messages": [("user", text)]}, thread(chat))
     return look(chat)
 
 

@@ -9,6 +9,7 @@ from onceward.api.turns import Exchange, Turn
 from onceward.codec.quoting import Short as ShortRepr
 from onceward.decisions.callers.agent import Awareness
 from onceward.decisions.endings import Stored
+from onceward.decisions.queue.routes import ResultRules, needs_no_rules
 from onceward.errors import REFUSALS
 from onceward.model.conversations.history import (
     After,
@@ -36,10 +37,12 @@ __all__ = [
     "ModelTurn",
     "Relation",
     "Reply",
+    "ResultRules",
     "ShortRepr",
     "Stored",
     "Summary",
     "ToolCall",
     "Turn",
     "UserMessage",
+    "needs_no_rules",
 ]

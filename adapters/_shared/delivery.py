@@ -12,6 +12,7 @@ from typing import Any
 from onceward.adapters._shared.dispatching import as_text
 from onceward.adapters._shared.openai_items import field
 from onceward.adapters.base import Answer
+from onceward.turns import ResultRules, needs_no_rules
 
 
 class _Failure(Exception):
@@ -27,13 +28,16 @@ class Delivery:
     Args:
         is_error: Reads a result as the framework does, in the terms of `OpenTurn.answer`.
         pauses: The exceptions after which the framework comes back to the same call.
+        rules: What a worker uses in place of `is_error`. None if it would flag nothing there.
     """
 
     def __init__(
         self,
         is_error: Callable[[Any], object] = lambda result: False,
         pauses: tuple[type[BaseException], ...] = (),
+        rules: ResultRules | None = None,
     ) -> None:
+        self._naming = rules.named_in if rules else needs_no_rules
         self._is_error, self._pauses = is_error, pauses
         self._pause: BaseException | None = None
         self._has_failed_action = False
@@ -49,8 +53,9 @@ class Delivery:
             except self._pauses as pause:
                 self._pause = pause
 
+        is_error = self._naming(self._judge)
         try:
-            return self._unless_paused(answer(run, is_error=self._judge, **options))
+            return self._unless_paused(answer(run, is_error=is_error, **options))
         except _Failure as failure:
             return Answer(failure.args[0])
 
@@ -68,8 +73,9 @@ class Delivery:
             except self._pauses as pause:
                 self._pause = pause
 
+        is_error = self._naming(self._judge)
         try:
-            return self._unless_paused(await aanswer(run, is_error=self._judge, **options))
+            return self._unless_paused(await aanswer(run, is_error=is_error, **options))
         except _Failure as failure:
             return Answer(failure.args[0])
 

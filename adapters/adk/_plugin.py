@@ -123,7 +123,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
                 aanswer = functools.partial(aanswer, is_error=reader.is_error)
                 answer = await answer_foreign(self._adapter, aanswer, tool, arguments, run)
             else:
-                delivery = Delivery(reader.is_error, _results.INTERRUPTS)
+                delivery = Delivery(reader.is_error, _results.INTERRUPTS, _results.RULES)
                 answer = await delivery.aanswer(aanswer, functools.partial(run, arguments))
         self._held.put((context.invocation_id, context.function_call_id), answer.data)
         can_pause = indexes and context.tool_confirmation is None  # ADK asks once for each call.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,6 +17,7 @@ from google.adk.tools.tool_context import ToolContext
 from google.adk.workflow._errors import NodeInterruptedError  # It has no public name.
 
 from onceward import OncewardError, idempotency_key
+from onceward.turns import ResultRules
 
 INTERRUPTS = (NodeInterruptedError,)
 """Raised through a tool when a node inside it waits for the user, as with `RequestInput`."""
@@ -77,23 +78,11 @@ class ResultReader:
             return Paused()
         if isinstance(self._tool, AgentTool) and self._agent_has_failed(result):
             return SwallowedError(result)
-        if not isinstance(result, dict):
-            return False
-        status = result.get("status")
-        is_flagged = status in ("error", "ERROR") and not self._only_echoes(result)
-        if not (is_flagged or result.get("error")):
-            return result.get("isError") or result.get("is_error")  # An MCP server's flag.
-        text = str(next(filter(None, map(result.get, _ERROR_TEXTS)), result))
+        if not (text := _error_text(result, self._arguments)):
+            return _is_mcp_error(result)
         # ADK's tools for Google's services are functions, and write "ERROR" for any exception.
-        is_own = isinstance(self._tool, FunctionTool) and status != "ERROR"
+        is_own = isinstance(self._tool, FunctionTool) and result.get("status") != "ERROR"
         return SwallowedError(text) if self._is_foreign and not is_own else text
-
-    def _only_echoes(self, result: dict[str, Any]) -> bool:
-        """A tool that was asked to set a status to "error" may only be saying that it has."""
-        given = self._arguments
-        asked = (value for name, value in given.items() if _NAMES_A_STATUS.search(name))
-        reasons = (result.get(name) for name in _ERROR_TEXTS if name != "message")
-        return result["status"] in asked and all(e in given.values() for e in reasons if e)
 
     def _agent_has_failed(self, result: Any) -> bool:
         if isinstance(result, str) and result:
@@ -104,6 +93,33 @@ class ResultReader:
         inside = (each for each in events if (each.branch or "").endswith(call))
         last = next((each for each in inside if each.content or each.error_code), None)
         return bool(last and last.error_code)
+
+
+def _error_text(result: Any, arguments: Mapping[str, Any]) -> str:
+    """Empty unless the result is an error by ADK's conventions."""
+    if not isinstance(result, dict):
+        return ""
+    is_flagged = result.get("status") in ("error", "ERROR") and not _only_echoes(result, arguments)
+    if not (is_flagged or result.get("error")):
+        return ""
+    return str(next(filter(None, map(result.get, _ERROR_TEXTS)), result))
+
+
+def _only_echoes(result: dict[str, Any], given: Mapping[str, Any]) -> bool:
+    """A tool that was asked to set a status to "error" may only be saying that it has."""
+    asked = (value for name, value in given.items() if _NAMES_A_STATUS.search(name))
+    reasons = (result.get(name) for name in _ERROR_TEXTS if name != "message")
+    return result["status"] in asked and all(e in given.values() for e in reasons if e)
+
+
+def _is_mcp_error(result: Any) -> object:
+    return isinstance(result, dict) and (result.get("isError") or result.get("is_error"))
+
+
+RULES = ResultRules(
+    "onceward.adapters.adk",
+    is_error=lambda result, arguments: _error_text(result, arguments) or _is_mcp_error(result),
+)
 
 
 def _running_action() -> str | None:

@@ -20,18 +20,19 @@ from agent_framework import (
 from agent_framework.exceptions import UserInputRequiredException
 
 from onceward.adapters._shared.delivery import Delivery, for_code
+from onceward.adapters._shared.pausing import CanPause
 from onceward.adapters._shared.reply_data import KEY
-from onceward.adapters._shared.signatures import annotated_as
+from onceward.adapters._shared.signatures import annotated_as, plain
 from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
 from onceward.adapters.agent_framework._history import Conversation
-from onceward.adapters.base import TakesOptions
+from onceward.turns import ResultRules
 
 _is_annotated = annotated_as(FunctionInvocationContext)
 _NOTED = "onceward noted"
 """In a call's metadata: each note ahead of its result, with the answer that it words."""
 
 
-class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
+class OncewardMiddleware(CanPause[AgentContext], AgentMiddleware):
     """Governs an agent's tools. Each session is a run.
 
         agent = Agent(client, tools=[refund], middleware=[OncewardMiddleware(proxy)])
@@ -53,6 +54,9 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
             as one of several that share a run.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        on_approval: What a call that needs approval does. With "reply", the model is told to wait.
+            With "interrupt", the run ends with an approval request, and answering that makes the
+            call again.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -70,7 +74,7 @@ class OncewardMiddleware(TakesOptions[AgentContext], AgentMiddleware):
             )
         ]
         # The first sees messages before they are trimmed, and the last sees arguments as they run.
-        chain = [conversation, _Ending(conversation), *others, _Calls(conversation)]
+        chain = [conversation, _Ending(conversation), *others, _Calls(conversation, self._pauses)]
         context.client_kwargs = {**context.client_kwargs, "middleware": chain}
 
         def check(response: AgentResponse[Any]) -> AgentResponse[Any]:
@@ -112,8 +116,9 @@ class _Ending(FunctionMiddleware):
 
 
 class _Calls(FunctionMiddleware):
-    def __init__(self, conversation: Conversation) -> None:
+    def __init__(self, conversation: Conversation, pauses: bool) -> None:
         self.adapter, self._conversation = conversation.adapter, conversation
+        self._pauses = pauses
 
     async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
         name = context.function.name
@@ -136,16 +141,28 @@ class _Calls(FunctionMiddleware):
                 await call_next()
                 return context.result
 
-            answer = await Delivery(_is_error).aanswer(aanswer, run)
+            answer = await Delivery(_is_error, rules=_RULES).aanswer(aanswer, run)
         if not (answer.refused or answer.note):
             return
         data = {KEY: dict(answer.data)} if answer.data else {}
+        if self._pauses and "request_id" in answer.data:
+            context.result = _approval_request(context, data)
+            raise MiddlewareTermination
         note = Content.from_text(answer.note, additional_properties=data)
         if answer.refused:
             context.result = [note] if data else answer.note
         else:
             context.metadata.setdefault(_NOTED, []).append((note, answer))
             context.result = [note, *FunctionTool.parse_result(context.result)]
+
+
+def _approval_request(context: FunctionInvocationContext, data: dict[str, Any]) -> Content:
+    call_id, given = context.metadata["call_id"], context.arguments
+    occurrence = context.metadata.get("function_call_occurrence_id", call_id)
+    call = Content.from_function_call(
+        call_id, context.function.name, arguments=plain(given), id=occurrence
+    )
+    return Content.from_function_approval_request(occurrence, call, additional_properties=data)
 
 
 def _is_injected(parameter: inspect.Parameter) -> bool:
@@ -158,3 +175,8 @@ def _is_error(result: Any) -> str | None:
         if isinstance(each, Content) and each.type == "error":
             return each.message or "the tool returned an error"
     return None
+
+
+_RULES = ResultRules(
+    "onceward.adapters.agent_framework", is_error=lambda result, _: _is_error(result)
+)

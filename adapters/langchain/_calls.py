@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import traceback
 import warnings
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any
@@ -18,6 +19,7 @@ from langchain_core.messages import ToolMessage
 from langchain_core.tools import BaseTool, ToolException
 from langgraph import errors
 from langgraph.prebuilt.tool_node import ToolCallRequest
+from langgraph.types import interrupt
 
 from onceward import Proxy
 from onceward.adapters._shared.delivery import Delivery, for_code
@@ -28,7 +30,7 @@ from onceward.adapters.langchain import _results
 from onceward.adapters.langchain._arguments import Arguments, Context
 from onceward.adapters.langchain._edges import is_last_node
 from onceward.adapters.langchain._messages import BY_EDGE, MARK, Messages, with_ending
-from onceward.turns import Stored
+from onceward.turns import ResultRules, Stored
 
 # Older versions of LangGraph do not check the value that an interrupt is resumed with.
 _is_invalid_resume = getattr(errors, "is_invalid_resume", lambda error: False)
@@ -192,14 +194,19 @@ class _Attempt:
         call.data = {}
 
     def answer(self, answer: Callable[..., Answer]) -> Answer:
+        rules = _RULES[self._has_artifact]
         if self._is_governed:
-            return answer(self._run, is_error=self._error, **self._options())
-        return Delivery(self._error, _PAUSES).answer(answer, self._run, **self._options())
+            return answer(self._run, is_error=rules.named_in(self._error), **self._options())
+        return Delivery(self._error, _PAUSES, _INNER_RULES).answer(
+            answer, self._run, **self._options()
+        )
 
     async def aanswer(self, aanswer: Callable[..., Awaitable[Answer]]) -> Answer:
         if self._is_governed:
-            return await aanswer(self._arun, is_error=self._error, **self._options())
-        return await Delivery(self._error, _PAUSES).aanswer(aanswer, self._arun, **self._options())
+            is_error = _RULES[self._has_artifact].named_in(self._error)
+            return await aanswer(self._arun, is_error=is_error, **self._options())
+        delivery = Delivery(self._error, _PAUSES, _INNER_RULES)
+        return await delivery.aanswer(aanswer, self._arun, **self._options())
 
     def _options(self) -> dict[str, Any]:
         """The keywords of `answer`. Raises `BadArguments`."""
@@ -222,17 +229,7 @@ class _Attempt:
 
     def _body(self) -> Callable[..., Any]:
         """Runs in place of the decorated function, to store what it returns in a lasting form."""
-        function = self._decorated.__wrapped__
-
-        def blocking(*args: Any, **kwargs: Any) -> Any:
-            with _staying_paused():
-                return self._stored(function(*args, **kwargs))
-
-        async def awaited(*args: Any, **kwargs: Any) -> Any:
-            with _staying_paused():
-                return self._stored(await function(*args, **kwargs))
-
-        return awaited if inspect.iscoroutinefunction(self._decorated) else blocking
+        return _around(self._decorated.__wrapped__, self._stored, _staying_paused)
 
     def _is_pair(self, value: Any) -> bool:
         return self._has_artifact and isinstance(value, tuple) and len(value) == 2
@@ -244,10 +241,9 @@ class _Attempt:
 
     def _stored(self, value: Any) -> Any:
         self._has_run = True
-        if self._is_pair(value) or _results.is_reply(value):
-            with contextlib.suppress(TypeError):  # The proxy then says why it cannot be replayed.
-                return Stored(value, _results.pack(value, self._call.id))
-        return value if self._foreign is None else Stored(value, _results.plain(value))
+        packed = _packed(value, self._call.id, self._has_artifact)
+        is_plain = packed is value and self._foreign is not None
+        return Stored(value, _results.plain(value)) if is_plain else packed
 
     @contextlib.contextmanager
     def ending(self) -> Iterator[None]:
@@ -290,3 +286,52 @@ def _staying_paused() -> Iterator[None]:
         if _is_invalid_resume(error):
             raise _InvalidAnswer(error) from None
         raise
+
+
+def _packed(value: Any, call_id: str | None, has_artifact: bool) -> Any:
+    if (has_artifact and isinstance(value, tuple) and len(value) == 2) or _results.is_reply(value):
+        with contextlib.suppress(TypeError):  # The proxy then says why it cannot be replayed.
+            return Stored(value, _results.pack(value, call_id))
+    return value
+
+
+def _around(
+    function: Callable[..., Any], stored: Callable[[Any], Any], block: Callable[[], Any]
+) -> Callable[..., Any]:
+    def blocking(*args: Any, **kwargs: Any) -> Any:
+        with block():
+            return stored(function(*args, **kwargs))
+
+    async def awaited(*args: Any, **kwargs: Any) -> Any:
+        with block():
+            return stored(await function(*args, **kwargs))
+
+    called = (function, type(function).__call__)
+    return awaited if any(map(inspect.iscoroutinefunction, called)) else blocking
+
+
+@contextlib.contextmanager
+def _with_no_graph() -> Iterator[None]:
+    """In a worker `interrupt()` fails, at the very point where the tool would have paused."""
+    try:
+        yield
+    except Exception as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if any(frame.f_code is interrupt.__code__ for frame, _ in frames):
+            raise errors.GraphInterrupt() from None
+        raise
+
+
+def _worker_rules(kind: str, stored: Callable[[Any], Any]) -> ResultRules:
+    """A tool that a worker can run never learns its call's id, so it cannot flag its own reply."""
+    body = functools.partial(_around, stored=stored, block=_with_no_graph)
+    return ResultRules(f"onceward.adapters.langchain {kind}", body=body)
+
+
+_RULES = {
+    False: _worker_rules("tool", lambda value: _packed(value, "", False)),
+    True: _worker_rules("artifact", lambda value: _packed(value, "", True)),
+}
+"""By whether the tool has an artifact."""
+_INNER_RULES = _worker_rules("inner", lambda value: value)
+"""For a governed function that a tool calls."""

@@ -72,6 +72,7 @@ class QueueMethods:
             on_finished: Called with a `Finished` when an item ends, or a request for approval ends
                 without its call being made, whichever process caused that. One of the workers that
                 have such a function calls it, at least once: again if it raises or is killed.
+                It is also called for an item that needs its caller.
 
         Raises:
             TypeError: `on_finished` cannot be called.

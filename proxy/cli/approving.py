@@ -90,7 +90,10 @@ def _answer(
     if as_json:
         emit_json(reports.approval(approval) | {"status": state, "queued": approval.queued})
     else:
-        _describe(approval, state + ", and queued for a worker" * approval.queued)
+        _describe(
+            approval,
+            state + (", and queued" + " for a worker" * (not approval.note)) * approval.queued,
+        )
     if approval.note:
         note(f"onceward: {approval.note}")
 

@@ -397,6 +397,15 @@ class Parameters:
                     return True
         return False
 
+    def only_adds_defaults(self, request: Request, stored: bytes) -> bool:
+        """Whether the request is a stored one, with further parameters at their defaults."""
+        stored = stored.partition(b"\n")[0]
+        ours, theirs = wire.load(request.payload), wire.load(stored)
+        defaults = (self._resolved or self._resolve()).defaults
+        added = {name: wire.dump(_fragment(ours[name])) for name in ours.keys() - theirs.keys()}
+        is_usual = all(n in defaults and added[n] == wire.dump(defaults[n]) for n in added)
+        return theirs.keys() < ours.keys() and is_usual and self._repeats(request, stored, theirs)
+
     def _refusal(self, name: str, error: Exception) -> Exception:
         start = f"{self._name} was not called: the argument {name!r}"
         if isinstance(error, wire.PastLimit):
@@ -501,7 +510,8 @@ class Parameters:
     def _values(
         self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
     ) -> dict[str, Any]:
-        mode, resolved = WalkMode(build=True, named=named), self._resolved or self._resolve()
+        mode = WalkMode(build=True, named=named, whole_records=True)
+        resolved = self._resolved or self._resolve()
         values = {}
         for name, value in stored.items():
             if name in self.instance_paths:  # `arguments` checks that the instance has that value.

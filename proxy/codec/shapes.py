@@ -44,6 +44,8 @@ class WalkMode(NamedTuple):
     """Records and enum members carry their class names, as in a union or a stored result."""
     titles: Mapping[type, str] = MappingProxyType({})
     """Distinct names for the classes that an enclosing union would otherwise write alike."""
+    whole_records: bool = False
+    """Stored fields that no longer fit their class raise TypeError, and are not left as a dict."""
 
     @property
     def lax(self) -> bool:

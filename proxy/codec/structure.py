@@ -219,7 +219,14 @@ class RecordShape(Shape):
             if not isinstance(value, Mapping):
                 raise Misfit
             return self._each(self._by_name(value, mode), mode)
-        return self._build(value, mode) if mode.build else self._normal(value, mode)
+        if not mode.build:
+            return self._normal(value, mode)
+        try:
+            return self._build(value, mode)
+        except Misfit:
+            if mode.whole_records and not mode.trial and isinstance(value, Mapping | Named):
+                raise TypeError(f"its fields are not those of {self.kind.__name__}") from None
+            raise
 
     def _normal(self, value: Any, mode: WalkMode) -> Any:
         if self._model and mode.lax and not isinstance(value, BaseModel):

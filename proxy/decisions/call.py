@@ -247,6 +247,8 @@ def _body(record: Record, ask: Ask, name: str) -> dict[str, Any]:
         body["collects"] = True
     if ask.tool.lands_within is not None:
         body["lands_us"] = ask.tool.lands_within // timedelta(microseconds=1)
+    if ask.route and (ask.tool.idempotent or ask.tool.reconcile):
+        body["route"] = ask.route
     ask.caller.sign(record, ask, body)
     return body
 

@@ -72,6 +72,8 @@ class Judge:
     is_error: Callable[[Any], object] | None = None
     faults: list[str] = field(default_factory=list)
     """What went wrong in predicates. One that raises proves nothing."""
+    is_pause: Callable[[BaseException], bool] | None = None
+    """For a call that is rebuilt from the record, which has only the names of `pauses`."""
 
     def returned(self, value: Any, doubtful: bool) -> Ending:
         """`doubtful` says that an earlier attempt may have taken effect."""
@@ -101,7 +103,7 @@ class Judge:
             return _unexplained(error, inner=True)
         if isinstance(error, ToolFailed):
             return _failed(error, doubtful)
-        if isinstance(error, self.pauses):
+        if isinstance(error, self.pauses) or (self.is_pause and self.is_pause(error)):
             if doubtful:
                 return Ending(IN_DOUBT, cause=_EARLIER, paused=True)
             return Ending(UNSENT, paused=True)

@@ -37,11 +37,14 @@ class SendPlan:
     from the latest send, so the record has to tell the two apart."""
     orphan: Authorization | None = None
     """The action as it stood, if the doubt is only now found, by its sender being gone."""
+    lapses_us: float = math.inf
+    """When the approval that a resend needs is over. `reconcile` may take until after that."""
 
 
 AFRESH = SendPlan()
 """The plan when no earlier attempt can have taken effect."""
 
+LAPSED = "reconcile found nothing, and the approval has lapsed, so it is not sent again"
 _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile cannot rule it out"
 
 
@@ -53,12 +56,12 @@ def plan_for_doubt(
         return None
     orphan = action if action.status == SENT else None
     obstacle = _obstacle(tool, action, sender, facts) if tool.reconcile else ""
-    if _has_lapsed(record, action, now_us, by_worker):
-        obstacle = "reconcile found nothing, and the approval has lapsed, so it is not sent again"
+    if now_us >= (lapses_us := _lapses_at(record, action, by_worker)):
+        obstacle = LAPSED
     elif tool.may_resend(now_us - action.first_sent_us):
         return SendPlan(doubtful=True, obstacle=obstacle, orphan=orphan)
     only_asks = tool.lands_within is not None
-    return SendPlan(True, ask_first=True, obstacle=obstacle, only_asks=only_asks, orphan=orphan)
+    return SendPlan(True, True, obstacle, only_asks, orphan, lapses_us)
 
 
 def _obstacle(tool: Tool, action: Authorization, sender: str, facts: Facts) -> str:
@@ -91,17 +94,17 @@ def can_recover(
     """Whether the equal call can settle the doubt, so that no person is needed."""
     if tool.reconcile is not None:
         return True
-    if record is not None and _has_lapsed(record, action, now_us, by_worker):
+    if record is not None and now_us >= _lapses_at(record, action, by_worker):
         return False
     return action.cause != RESEND_FAILED and tool.may_resend(now_us - action.first_sent_us)
 
 
-def _has_lapsed(record: Record, action: Authorization, now_us: int, by_worker: bool) -> bool:
-    """Whether its approval is over. That binds a worker, and for a queued call everyone."""
+def _lapses_at(record: Record, action: Authorization, by_worker: bool) -> float:
+    """When its approval is over. That binds a worker, and for a queued call everyone."""
     asked = record.shares.asked.get(record.queue.item_of.get(action.id, ""))
     if asked is None and by_worker:
         asked = approvals.spent_on(record, action)
-    return asked is not None and now_us >= asked.lapses_us
+    return asked.lapses_us if asked else math.inf
 
 
 def may_stand_in(tool: Tool) -> bool:

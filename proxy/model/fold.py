@@ -62,7 +62,9 @@ _TRANSITIONS: dict[str, _Transition] = {
     "owe_undoing": claims.owe_undoing,
     "defer": items.defer,
     "end": items.end,
+    "summon": items.summon,
     "tell": items.tell,
+    "miss": items.miss,
     "told": items.told,
     "erase": removals.erase,
     "checkpoint": edits.checkpoint,
@@ -89,7 +91,7 @@ KINDS = _TRANSITIONS.keys()
 
 def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trail:
     """Apply one event whole, or raise and change nothing. `revert` takes the result back."""
-    writer = record.writer
+    writer, queue = record.writer, record.queue
     trail: Trail = [(record, "position", record.position), (record, "digest", record.digest)]
     record.position += 1
     writer.trail = trail
@@ -99,7 +101,9 @@ def apply(record: Record, kind: str, body: dict[str, Any], time_us: int) -> Trai
             stakes.follow(record, kind, body, time_us)
         if record.plans.sets or record.plans.claims or "claim" in body:
             _follow_plans(record, kind, body, time_us)
-        elif (record.queue.item_of or record.queue.sent or "item" in body) and "action" in body:
+        elif "action" in body and (
+            queue.item_of or queue.sent or queue.routes or "item" in body or "route" in body
+        ):
             items.follow(record, kind, body)
     except BaseException:
         revert(trail)

@@ -128,8 +128,8 @@ class Approval(Printable):
         text: The whole call on one line, with control and invisible characters as escapes. A model
             wrote it, so escape it like any other text before you put it in HTML or Markdown.
         asked: When the call was first made.
-        queued: From `approve`: whether a worker will send the call.
-        note: From `approve` with `send=True`: why the call was only approved. Otherwise empty.
+        queued: From `approve`: whether the call is now owed.
+        note: From `approve` with `send=True`: why no worker will send the call. Otherwise empty.
     """
 
     request_id: str
@@ -191,7 +191,8 @@ class Finished(Printable):
         status: "succeeded" or "failed" if the call was made, and the equal call now gets that
             outcome. Otherwise "rejected", "lapsed", "revoked", "cancelled", "closed", "withdrawn"
             if it was corrected or is no longer wanted, or "unsent" for a doubt that turned out not
-            to have left.
+            to have left. With "needs_caller" it has not ended: it may be sent, but a worker cannot
+            run it, so have the agent make the call again.
         action: The id of its action, if it had one.
     """
 

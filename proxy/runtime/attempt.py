@@ -29,11 +29,12 @@ from typing import Any, NamedTuple
 from onceward.decisions import endings
 from onceward.decisions.callers.memory import Memory, Past
 from onceward.decisions.endings import INTERRUPTED, RESEND_FAILED, UNREAD_STREAM, Ending, Judge
-from onceward.decisions.resend import AFRESH
+from onceward.decisions.resend import AFRESH, LAPSED
 from onceward.decisions.tool import Tool, is_async
 from onceward.errors import OncewardError, StoreError
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
+from onceward.runtime import clock
 from onceward.runtime.context import enter, innermost_entered, leave
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger, Offer
@@ -278,10 +279,13 @@ class Flight:
         if self.plan.obstacle:
             self.ending = Ending(IN_DOUBT, cause=self.plan.obstacle)
             return False
-        if self.plan.only_asks:
+        if self.plan.only_asks and clock.now_us() < self.plan.lapses_us:
             self.ending = Ending(IN_DOUBT, cause="its resend could not be recorded")
             if not await self.ledger.transact(self._waiter, self._resend):
                 return False
+        if clock.now_us() >= self.plan.lapses_us:
+            self.ending = Ending(IN_DOUBT, cause=LAPSED)
+            return False
         self.plan = AFRESH
         return True
 

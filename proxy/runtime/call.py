@@ -16,6 +16,7 @@ from onceward.decisions.callers.program import RECOVERIES, RECOVERY
 from onceward.decisions.callers.worker import Overtaken
 from onceward.decisions.endings import READ_STREAM, RESEND_FAILED, Judge
 from onceward.decisions.plans import holding
+from onceward.decisions.queue import routes
 from onceward.decisions.resend import can_recover, may_stand_in
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, FinishFirst, RecoverFirst, Refusal, Resolution
@@ -107,6 +108,12 @@ class GovernedCall:
         self._flight: Flight | None = None
         self._refused_by_policy = False
 
+    @property
+    def has_paused(self) -> bool:
+        """Whether its framework stopped the tool, before anything was sent."""
+        ending = self._flight and self._flight.ending
+        return bool(ending and ending.paused and self.status == "unsent")
+
     def stand_for(self, caller: Caller, action: str) -> None:
         """Make the call for a worker or a recovery. `action` is empty if it has none yet."""
         self._caller, self.action = caller, action
@@ -153,6 +160,10 @@ class GovernedCall:
             )
             tracking.ask.step = self.place
             tracking.ask.reads_outcome |= self.reads_outcome
+            tool, (judge, body, _, _) = self.tool, self._job
+            can_be_owed = tool.approval or tool.idempotent or tool.reconcile or handle.plan
+            if can_be_owed and not self._caller:
+                tracking.ask.route = routes.taken(tool, body, judge.is_error, judge.pauses).text
             if self.must_hold:
                 tracking.as_outermost_of_plan()
             if tracking.is_followed and not self.action:
@@ -474,8 +485,9 @@ async def recovery(waiter: Waiter, handle: Handle, action: Authorization) -> Gov
         return None
     if not can_recover(tool, action, clock.now_us()):
         return None
+    route = handle.ledger.peek(lambda record: routes.of_action(record, action.id))
     try:
-        call = await rebuilt(waiter, handle, tool, action.request_at, undone)
+        call = await rebuilt(waiter, handle, tool, action.request_at, undone, route)
     except ValueError:
         where = {"run": handle.run_id, "action": action.id, "error": "ValueError"}
         reporting.decided("not recovered", level=logging.INFO, **where)
@@ -490,11 +502,15 @@ async def rebuilt(
     tool: Tool,
     request_at: int,
     undoes: str,
-    observer: Observer | None = None,
+    route: str,
+    body: Callable[..., Any] | None = None,
 ) -> GovernedCall:
     """The call with a stored request, or the undoing of an action. Raises ValueError for none."""
     if undoes:
         given = await undoing_calls.arguments(waiter, handle.ledger, tool, undoes)
         return GovernedCall(handle, tool, (), given)
-    payload = await handle.ledger.payload(waiter, request_at)
-    return GovernedCall(handle, tool, *tool.parameters.arguments(payload or b"{}"), observer)
+    payload = await handle.ledger.payload(waiter, request_at) or b"{}"
+    arguments, way = tool.parameters.arguments(payload), routes.Route.read(route)
+    is_error = functools.partial(way.is_error, quoting.shown(payload))
+    job = Job(Judge(tool, (), is_error, is_pause=way.is_pause), body or way.body(tool), *arguments)
+    return CallAsMade(tool, job, None).call(handle, None)

@@ -515,3 +515,15 @@ async def test_a_call_that_needs_approval_pauses_until_it_has_that(proxy, effect
     await proxy.awork()
     assert (await chat.confirm())[0]["result"] == "paid"
     assert (last_data()["kind"], effects) == ("replayed", ["42"])
+
+
+async def test_an_error_result_fails_when_a_worker_sends_the_call(proxy):
+    @proxy.once(key="order", approval=True)
+    def pay(order: str) -> dict:
+        return {"status": "error", "error": "declined"}
+
+    await Chat(agent([pay]), OncewardPlugin(proxy)).say(PAY)
+    (waiting,), heard = await proxy.aapprovals(), []
+    await proxy.aapprove(waiting.request_id, by="dana", send=True)
+    await proxy.awork(heard.append)
+    assert [each.status for each in heard] == ["failed"]

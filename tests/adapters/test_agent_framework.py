@@ -544,3 +544,25 @@ async def test_a_reply_has_data_for_programs(proxy, session):
     clerk = agent([pay], OncewardMiddleware(proxy))
     await proxy.aapprove((await data())["request_id"], by="dana")
     assert [(await data()).get("kind") for _ in range(2)] == [None, "replayed"]
+
+
+@pytest.mark.parametrize("holds", HOLDS)
+@pytest.mark.parametrize("status", ["succeeded", "failed"])
+async def test_a_run_pauses_for_an_approval_and_a_worker_reads_errors(
+    proxy, effects, session, status, holds
+):
+    @proxy.once(key="order", approval=True)
+    def pay(order: str):
+        effects.append(order)
+        return "paid" if status == "succeeded" else Content.from_error(message="declined")
+
+    clerk, heard = agent([pay], OncewardMiddleware(proxy, on_approval="interrupt"), holds=holds), []
+    asked = await respond(clerk, session, PAY)
+    asked = await respond(clerk, session, text=approval_of(asked))  # That approves nothing.
+    (request,) = asked.user_input_requests
+    data = request.additional_properties["onceward"]
+    await proxy.aapprove(data["request_id"], by="dana", send=True)
+    await proxy.awork(heard.append)
+    (reply,) = await say(clerk, session, text=approval_of(asked))
+    assert ("paid" if status == "succeeded" else "declined") in reply
+    assert ([each.status for each in heard], effects) == ([status], ["42"])

@@ -1,7 +1,9 @@
 """A thread that pauses for a person's approval, and the data on its replies."""
 
 import pytest
-from langgraph.types import Command
+from langchain_core.documents import Document
+from langchain_core.tools import tool
+from langgraph.types import Command, interrupt
 
 from onceward import Proxy
 from onceward.adapters.langchain import OncewardMiddleware
@@ -77,3 +79,45 @@ def test_a_call_that_time_travel_left_behind_is_not_queued(proxy):
 def test_a_bad_option_is_refused(proxy):
     with pytest.raises(ValueError, match="on_approval"):
         OncewardMiddleware(proxy, on_approval="pause")
+
+
+@pytest.mark.parametrize("by_worker", [False, True])
+def test_an_artifact_is_the_same_whoever_sends_the_call(proxy, by_worker):
+    @tool(response_format="content_and_artifact")
+    @proxy.once(key="to", approval=True)
+    def email(to: str):
+        """Send an email."""
+        return "sent", Document("receipt")
+
+    agent = Agent([email], OncewardMiddleware(proxy, on_approval="interrupt"))
+    proxy.approve(*paused_for(agent.run("go", ANN)), by="dana", send=by_worker)
+    proxy.work()
+    state = agent.run(None)
+    assert kinds(state) == ["replayed" if by_worker else "sent"]
+    assert replies(state)[0].artifact == Document("receipt")
+
+
+@pytest.mark.parametrize("pauses", [False, True])
+def test_the_host_hears_of_a_call_that_only_its_thread_can_send(proxy, pauses):
+    sent, heard = [], []
+
+    def email(to: str) -> str:
+        """Send an email."""
+        sent.append(interrupt("Sure?") if pauses else "yes")
+        return "sent"
+
+    declared = proxy.once(key="to", approval=True)
+    tools = None if pauses else {"email": declared}
+    guard = OncewardMiddleware(proxy, tools=tools, on_approval="interrupt")
+    agent = Agent([declared(email) if pauses else email], guard)
+    approval = proxy.approve(*paused_for(agent.run("go", ANN)), by="dana", send=True)
+    assert bool(approval.note) != pauses
+    for _ in range(2):
+        proxy.work(heard.append)
+    assert [(each.id, each.status) for each in heard] == [(approval.request_id, "needs_caller")]
+    assert [each.state for each in proxy.owed()] == ["needs_caller"]
+    agent.run(None)
+    if pauses:
+        agent.run(Command(resume="yes"))
+    proxy.work(heard.append)
+    assert (sent, heard[-1].status) == (["yes"], "succeeded")

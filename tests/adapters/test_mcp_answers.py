@@ -45,12 +45,12 @@ async def test_valid_answers_arrive_and_replay_whole(rig, either):
         for answer in answers:
             reply = f'"result": {json.dumps(answer, ensure_ascii=False)}'
             whole = {"content": [], **answer}
-            assert await client.call("act", reply=reply) == whole | {
-                "_meta": {"onceward/replayed": False}
-            }
+            first = await client.call("act", reply=reply)
+            action = {"onceward/action": first["_meta"]["onceward/action"]}
+            assert first == whole | {"_meta": {"onceward/replayed": False} | action}
             again = await client.call("act", reply=reply)
             assert again["content"].pop()["text"] == REPLAY_NOTE
-            assert again == whole | {"_meta": {"onceward/replayed": True}}
+            assert again == whole | {"_meta": {"onceward/replayed": True} | action}
         cut = await client.call("act", reply=result(content=[{"type": "text", "text": "a\ud83d"}]))
         assert said(cut) == "a\ufffd"
         nulls = result(content=DONE, isError=None, _meta=None) + ', "error": null'

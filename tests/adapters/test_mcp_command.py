@@ -112,7 +112,8 @@ for line in sys.stdin:
 async def test_an_old_server_that_chatters_pages_and_dies_of_unknown_methods(rig):
     async with Client(rig.spawned(command=[sys.executable, "-c", OLD_SERVER])) as client:
         assert client.server_info.name == "old"
-        assert (await client.call_tool("good")).meta == {"a": 1, "onceward/replayed": False}
+        meta = (await client.call_tool("good")).meta
+        assert meta.pop("onceward/action") and meta == {"a": 1, "onceward/replayed": False}
         assert refused(await client.call_tool("bad")) == "in_doubt"
         assert refused(await client.call_tool("odd")) == "in_doubt"
 

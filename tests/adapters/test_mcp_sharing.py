@@ -129,6 +129,7 @@ async def test_a_gateway_sends_its_own_servers_queued_calls(rig, file, repeat):
             await gateway._proxy.awork()
             assert "its own gateway" in (await gateway._proxy.aowed())[0].reason
         assert rig.effects() == []
+        settings = settings.replace(", approval = true", "")  # It is owed all the same.
         async with talking(rig, settings, **file) as client:
             await until(rig.effects)
             assert kind(await call(client, "refund", "a", order=1)) == "replayed"

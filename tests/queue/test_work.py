@@ -183,7 +183,7 @@ def test_an_item_that_no_worker_can_run_says_so_and_waits_for_the_equal_call(des
     tools = Shop().method, closure("bob"), desk.tool(approval=True, ignore="cents")
     for tool, arguments in zip(tools, ["A", "A", ("A", 5)], strict=True):
         queue(desk, tool, *arguments)
-    assert news(desk) == []
+    assert (news(desk), news(desk)) == (["needs_caller"] * 3, [])
     reasons = [each.reason for each in desk.proxy.owed()]
     assert ["instance" in reasons[0], "more than once" in reasons[1], "ignored" in reasons[2]] == [
         True
@@ -241,6 +241,9 @@ def test_the_queue_survives_a_snapshot(desk):
     queue(desk, refund, "A"), queue(desk, refund, "B")
     desk.script = [NotSent()]
     desk.proxy.work()
+    desk.script = [TimeoutError()]
+    with desk.proxy.run("chat") as run, run.observe(not_sent=KeyError), pytest.raises(TimeoutError):
+        desk.tool("pay", idempotent=True)("C")
     record = desk.proxy._site.engine.ledger("chat").peek(lambda record: record)
     assert all(vars(record.queue).values())
     assert snapshot.load(snapshot.dump(record)).queue == record.queue

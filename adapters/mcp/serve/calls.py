@@ -39,6 +39,8 @@ class Call:
     """Set once the run is open, if the record is to know whether the reply went out."""
     leaves: asyncio.Future[None] = field(default_factory=asyncio.Future)
     """Done once this call sends a request to the upstream."""
+    action: str | None = None
+    """Its action, if this call has left that in doubt."""
     is_too_late: bool = False
     """It came while the gateway was stopping, so it can be replayed but not sent."""
 

@@ -24,7 +24,9 @@ from onceward import (
     Proxy,
     StoreError,
     ToolFailed,
+    idempotency_key,
 )
+from onceward.adapters._shared.reply_data import data_of
 from onceward.adapters._shared.runs import govern_foreign, send_queued_with
 from onceward.adapters._shared.wording import (
     REFUSALS,
@@ -115,9 +117,10 @@ class Effects:
                 outcome = replace(outcome, later=None, outdated=False)
             elif not call.exchange:  # It may well be one: nothing says that the client had a reply.
                 outcome = replace(outcome, outdated=False)
-            return self._if_foreign(name, outcome.value) or replies.success(
+            reply = self._if_foreign(name, outcome.value) or replies.success(
                 outcome, call.schema.output, self._config.server_id, settings.undone_by
             )
+            return replies.naming_action(reply, outcome.action.id)
         except attempts.Declined as declined:
             if isinstance(declined.reply, MCPError):
                 raise declined.reply from None
@@ -128,11 +131,13 @@ class Effects:
             else:
                 recoverable = bool(settings.idempotent or settings.reconcile)
                 text = lost_reply_text(name, error, recoverable=recoverable)
-            return replies.refusal("in_doubt", text, attempts.error_in(error))
+            reply = replies.refusal("in_doubt", text, attempts.error_in(error))
+            return replies.naming_action(reply, call.action)
         except BadArguments as fault:
             return replies.refusal("not_sent", bad_call_text(name, fault))
         except REFUSALS as error:
-            return self._refusal(call, error)
+            action = data_of(error, call.outcomes).get("action")
+            return replies.naming_action(self._refusal(call, error), action)
         except StoreError as error:
             logger.error("%s", error)
             cause = "the gateway cannot use its record; repeat the call later"
@@ -206,7 +211,10 @@ class Effects:
         async def send(params: Json, extras: Extras) -> Json:
             return await call.session.forward(call.caller, params, extras, audience)
 
+        keys: list[str] = []
+
         async def body(**_: Any) -> Json:
+            keys.append(idempotency_key())
             if not call.caller.is_waiting:
                 raise NotSent("the client had cancelled the call.")
             if call.is_too_late:
@@ -230,8 +238,14 @@ class Effects:
                 raise Denied(f"{name} was not sent: {error}.") from None
             if self._config.tracks_replies(name, settings):
                 call.exchange = run.exchange(within=settings.window)
-            with (call.exchange or run).observe(body=body) as call.outcomes:
-                return await run.call(tool, **request)
+            try:
+                with (call.exchange or run).observe(body=body) as call.outcomes:
+                    return await run.call(tool, **request)
+            except attempts.Unknown:
+                with contextlib.suppress(StoreError):
+                    made = (e.id for e in await run.actions() if e.idempotency_key in keys)
+                    call.action = next(made, None)
+                raise
 
 
 def _hold(task: asyncio.Task[Any], *sets: set[asyncio.Task[Any]]) -> None:

@@ -90,7 +90,7 @@ class Gateway(Server[Any]):
             await self._check_unless_asked()
             if self.config.listen:  # Some servers cannot run twice, so the first must make room.
                 await upstream.disconnect()
-            if record and any(each.approval for each in self.config.tools.values()):
+            if record:
                 worker = asyncio.create_task(self._effects.send_queued(stopping))
             yield
         finally:

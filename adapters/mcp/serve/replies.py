@@ -20,6 +20,7 @@ from onceward.adapters.mcp.serve.attempts import is_result, text_of
 
 REPLAYED = "onceward/replayed"
 REFUSED = "onceward/refused"
+ACTION = "onceward/action"
 APPROVAL = "onceward/approval"
 UPSTREAM_ERROR = "onceward/error"
 
@@ -94,6 +95,11 @@ def refusal(kind: str, text: str, reported: Json | None = None) -> Json:
         meta[UPSTREAM_ERROR] = error
     text = _OWN_MARKS.sub("", text)
     return result | {"content": [_text(text), *others], "isError": True, "_meta": meta}
+
+
+def naming_action(reply: Json, action: str | None) -> Json:
+    """The reply, with the id of the call's action or of the one that it was refused for."""
+    return reply | {"_meta": table(reply, "_meta") | {ACTION: action}} if action else reply
 
 
 def readable(action: Action, server_id: str) -> Action:

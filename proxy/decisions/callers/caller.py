@@ -66,6 +66,10 @@ class Ask:
     """The plan in which this is an outermost call, if any."""
     must_hold: bool = False
     """Whether it was made with `plan.queue`."""
+    route: str = ""
+    """How it reached its tool, if somebody else may have to send it. See `queue/routes.py`."""
+    asked_as: str = ""
+    """The digest under which it was asked for or queued, if its tool has changed since."""
 
     def value(self, path: str) -> Any:
         """The argument at a name or dotted path. Raises LookupError or ValueError for none."""

@@ -195,6 +195,7 @@ class _Holder:
             "extra_identities": [list(each) for each in request.extra_identities],
             "likeness": request.likeness,
             "complete": request.complete and payload is not None,
+            "route": ask.route,
             "needs_approval": self._needs_approval if ask.tool.approval else None,
         }
         body = self._body() | {"tool": ask.tool.name, "label": request.label, "key": self._key}

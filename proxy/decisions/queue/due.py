@@ -8,17 +8,21 @@ from typing import Literal, NamedTuple
 from onceward.decisions import resend
 from onceward.decisions.facts import Facts
 from onceward.decisions.plans import undoings
+from onceward.decisions.queue import routes
 from onceward.decisions.sharing import requests
 from onceward.decisions.tool import Tool
 from onceward.model import identities
 from onceward.model.policy.guards import digest
 from onceward.model.queue import items
-from onceward.model.queue.state import DOUBT, Item
+from onceward.model.queue.state import APPROVED_CALL, DOUBT, HELD, NEEDS_CALLER, Item
 from onceward.model.record import IN_DOUBT, SENT, Authorization, Event, Record
 
 State = Literal["due", "running", "in_doubt", "delayed", "behind", "needs_caller"]
 
 LONGEST_DELAY_S = 900
+CLIENTS_RETRY_US = 3 * 10**6
+OTHER_WORKERS_US = 5 * 10**6
+"""How long an item that this process cannot run is left to others, before the host is told."""
 
 
 class Verdict(NamedTuple):
@@ -108,11 +112,8 @@ def why_no_worker_can(item: Item, tool: Tool | None) -> str:
     """Why this process cannot make the call from its stored request. Empty if it can."""
     if tool is None:
         return f"this process has no tool named {item.tool!r}"
-    service, body = tool.queued_by
-    if service != item.service:
-        return "it was made to a server that only its own gateway can reach"
-    if tool.is_stand_in and body is None:
-        return "only its framework can run its tool"
+    if obstacle := routes.Route.read(item.route).obstacle(tool):
+        return obstacle
     if tool.parameters.has_receiver:
         return "its tool is a method, and needs an instance"
     if tool.is_personal:
@@ -120,11 +121,33 @@ def why_no_worker_can(item: Item, tool: Tool | None) -> str:
     return "" if item.complete else "an argument was ignored, or could not be stored in full"
 
 
+def no_worker_can(complete: bool, route: str) -> bool:
+    """Whether the record itself shows that the call needs its caller, in any process."""
+    return not complete or routes.Route.read(route).rules == routes.ONLY_CALLER
+
+
+def summons_at(record: Record, item: Item) -> int | None:
+    """When the host should hear that this process cannot run the item. None for never."""
+    if item.is_summoned or item.kind not in (APPROVED_CALL, HELD):
+        return None
+    if no_worker_can(item.complete, item.route):
+        return 0
+    return None if item.id in record.queue.delays else item.queued_us + OTHER_WORKERS_US
+
+
+def summons(item: Item, *, for_good: bool = False) -> Event:
+    """The entry that leaves the host that news. With `for_good`, no worker tries the item again."""
+    body = {"item": item.id, "news": digest(item.id, NEEDS_CALLER, str(for_good))[:16]}
+    only_caller = routes.Route.read(item.route)._replace(rules=routes.ONLY_CALLER)
+    return Event("summon", body | {"route": only_caller.text} if for_good else body)
+
+
 def item_for_doubt(record: Record, action: Authorization) -> Item:
     """The item that a doubt becomes. Every worker comes to the same id."""
     name = digest(record.nonce, action.id, str(action.sent_at))[:16]
     call = action.tool, action.label, "", action.request_at, action.complete
-    return Item(name, DOUBT, *call, action.first_sent_us, action=action.id)
+    route = routes.of_action(record, action.id)
+    return Item(name, DOUBT, *call, action.first_sent_us, route=route, action=action.id)
 
 
 def recoverable_doubts(record: Record, facts: Facts, tools: dict[str, Tool]) -> list[Item]:
@@ -138,6 +161,13 @@ def recoverable_doubts(record: Record, facts: Facts, tools: dict[str, Tool]) -> 
             if is_possible and not why_no_worker_can(item, tool):
                 found.append(item)
     return found
+
+
+def is_left_to_client(record: Record, item: Item, now_us: int) -> bool:
+    """A gateway's client that repeats its call brings its own session, so it gets the first try."""
+    action = record.actions[item.action]
+    is_recent = now_us < max(action.first_sent_us, action.last_sent_us) + CLIENTS_RETRY_US
+    return is_recent and bool(routes.Route.read(item.route).service)
 
 
 def deferral(record: Record, name: str, now_us: int, reason: bytes) -> Event:

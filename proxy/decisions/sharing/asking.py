@@ -40,11 +40,21 @@ class Vetoed(Refusal):
 
 
 def current(record: Record, facts: Facts, ask: Ask) -> ApprovalRequest | None:
-    """The call's latest request, unless the answer to that has lapsed."""
-    asked = approvals.latest(record, ask.request.digests[0])
+    """The call's latest request, unless the answer to that has lapsed or the call is outdated."""
+    asked = _latest(record, ask)
     if ask.caller.approval and not (asked and asked.status == REJECTED):
         asked = record.shares.asked.get(ask.caller.approval)  # An equal call may have asked since.
-    return asked if asked and facts.now_us() < requests.ends_at(asked) else None
+    return asked if asked and _still_counts(record, facts, asked) else None
+
+
+def _latest(record: Record, ask: Ask) -> ApprovalRequest | None:
+    found = approvals.latest(record, ask.request.digests[0])
+    return found or approvals.latest(record, ask.asked_as)
+
+
+def _still_counts(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
+    is_outdated = asked.status != REJECTED and requests.is_outdated(record, asked)
+    return facts.now_us() < requests.ends_at(asked) and not is_outdated
 
 
 def check(
@@ -97,11 +107,12 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
     body: Body = {"digest": request.digests[0], "branch": ask.place.locate(record)}
     if "turn" in sending.body:
         body["turn"] = sending.body["turn"]
-    if (earlier := approvals.latest(record, request.digests[0])) and earlier.status == WAITING:
-        if facts.now_us() < requests.ends_at(earlier):
+    if (earlier := _latest(record, ask)) and earlier.status == WAITING:
+        if _still_counts(record, facts, earlier):
             if (earlier.branch, earlier.turn) == (body["branch"], body.get("turn", "")):
                 raise Unapproved(earlier)
-            return Event("ask", body | {"request": earlier.id, "again": True}, ahead=ahead)
+            body |= {"request": earlier.id, "digest": earlier.digest, "again": True}
+            return Event("ask", body, ahead=ahead)
         ahead += (Event("close", {"request": earlier.id, "status": "closed"}),)
     # A worker must call the tool exactly as it was called, so the spellings are stored too.
     payload = tool.parameters.stored(request) if request.spellings else request.payload
@@ -113,11 +124,13 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
         "subject": tool.parameters.keyed and ask.subjects()[0],
         "names": is_one_action and ask.names and " ".join(ask.names[0]),
         "keys": " ".join(terms.get("keys", ())),
-        "service": tool.queued_by[0],
+        "route": ask.route,
+        "form": tool.form,
+        "sets": tool.repeat == "auto" and tool.parameters.keyed and " ".join(ask.things()),
         "veto": _veto_journal(record, ask),
     }
     if "held" in sending.body:  # Its key may be another plan's until `keep` has undone that.
-        optional |= {"subject": "", "names": "", "keys": ""}
+        optional |= {"subject": "", "names": "", "keys": "", "sets": ""}
     optional["plan"] = sending.body.get("plan") or ask.place.plan
     body |= {name: value for name, value in optional.items() if value}
     return Event("ask", body, payload or request.payload, ahead)

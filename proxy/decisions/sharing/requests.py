@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing.expiry import claim_on
-from onceward.model.record import FINAL, Event, Record
+from onceward.model.record import FINAL, SUCCEEDED, Authorization, Event, Record
 from onceward.model.sharing import approvals
 from onceward.model.sharing.state import (
     APPROVED,
+    CANCELLED,
     CLOSED,
     LAPSED,
     REJECTED,
@@ -29,6 +30,7 @@ _WORDS = {
     SPENT: "{by} has approved it, and the call has been made",
     REJECTED: "{by} has rejected it",
     REVOKED: "{by} has revoked its approval",
+    CANCELLED: "{by} has cancelled the call, and its approval with it",
     LAPSED: "its approval has lapsed",
     CLOSED: "it was closed, since it could no longer be sent or nobody answered in 30 days",
     VOID: "its run was erased",
@@ -54,7 +56,7 @@ def standing(
     elif status == WAITING and facts.now_us() >= ends_at(asked._replace(status=WAITING)):
         return Standing(CLOSED, "it was closed after 30 days")
     elif status in (WAITING, APPROVED):
-        if _is_key_used(record, facts, asked):
+        if _is_key_used(record, facts, asked) or is_outdated(record, asked):
             return Standing(CLOSED, "it was closed, since another call has used its key")
         if not overrule and (found := veto_on(facts, asked.veto)):
             return Standing(CLOSED, f"{found.by} has rejected the same call in another run")
@@ -91,6 +93,25 @@ def _is_key_used(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
         and asked.digest not in claim.digests
         for claim in claims
     )
+
+
+def is_outdated(record: Record, asked: ApprovalRequest) -> bool:
+    """Whether a newer call has set the same `when_meant` key, which this one would set back."""
+    later = (
+        e for name in asked.sets.split() for e in record.finished_since(name, asked.request_at)
+    )
+    return any(each.status == SUCCEEDED and _replaces(record, each, asked) for each in later)
+
+
+def _replaces(record: Record, action: Authorization, asked: ApprovalRequest) -> bool:
+    """Calls of one model turn, and calls that were approved side by side, are each still wanted."""
+    if action.has_request([asked.digest]):
+        return False
+    if (its := approvals.spent_on(record, action)) is None:
+        return action.request_at > asked.request_at
+    if (its.turn and its.turn == asked.turn) or 0 < asked.answer_at < action.outcome_at:
+        return False
+    return its.request_at > asked.request_at
 
 
 def has_gone_back(record: Record, asked: ApprovalRequest) -> bool:

@@ -104,4 +104,6 @@ def owe_held(record: Record, body: Body, time_us: int) -> None:
         writer.put(plans.follows, action.id, body["follows"])
     call = action.tool, action.label, action.digests.partition(" ")[0], action.request_at
     item = Item(body["item"], HELD, *call, action.complete, time_us, body["branch"])
+    was = next(each[body["was"]] for each in plans.held.values() if body["was"] in each)
+    item = item._replace(route=was.details.get("route", ""))
     items.add(record, item._replace(action=action.id, needs=tuple(body["needs"]), held=body["was"]))

@@ -3,7 +3,17 @@
 from __future__ import annotations
 
 from onceward.model.conversations import clients
-from onceward.model.queue.state import APPROVED_CALL, DOUBT, NEWS, OWED, UNDOING, Delay, Item, News
+from onceward.model.queue.state import (
+    APPROVED_CALL,
+    DOUBT,
+    NEEDS_CALLER,
+    NEWS,
+    OWED,
+    UNDOING,
+    Delay,
+    Item,
+    News,
+)
 from onceward.model.record import IN_DOUBT, SENT, SUCCEEDED, UNSENT, Record
 from onceward.model.sharing.state import APPROVED, Body, Echo
 
@@ -44,11 +54,12 @@ def owe(record: Record, body: Body, time_us: int) -> None:
         action = record.actions[body["of"]]
         call = action.tool, action.label, action.digests.partition(" ")[0], action.request_at
         item = Item(name, kind, *call, action.complete, time_us, action=action.id)
+        item = item._replace(route=record.queue.routes.get(action.id, ""))
         if not is_in_flight(record, item):
             raise ValueError(f"{action.id} is not in doubt")
     elif kind == APPROVED_CALL and (asked := record.shares.asked[name]).status == APPROVED:
         call = asked.tool, asked.label, asked.digest, asked.request_at
-        item = Item(name, kind, *call, asked.complete, time_us, asked.branch, asked.service)
+        item = Item(name, kind, *call, asked.complete, time_us, asked.branch, asked.route)
     else:
         raise ValueError(f"nothing entitles {name} to be sent")
     add(record, item)
@@ -109,6 +120,10 @@ def follow(record: Record, kind: str, body: Body) -> None:
     """After an entry about an action: note who sent or collected it, and end its item with it."""
     queue, writer, name = record.queue, record.writer, body["action"]
     action, item = record.actions.get(name), queue.items.get(queue.item_of.get(name, ""))
+    if "route" in body and action and not action.is_final:
+        writer.put(queue.routes, name, body["route"])
+    elif action is None or action.is_final or "digests" in body:
+        writer.drop(queue.routes, name)
     if "item" in body:
         if item is None or item.id != body["item"]:
             raise ValueError(f"a worker sent {name}, which was not owed")
@@ -132,15 +147,34 @@ def defer(record: Record, body: Body, time_us: int) -> None:
     """A try at an item, or at telling its news, came to nothing. The payload says why."""
     queue, name = record.queue, body["item"]
     if name not in queue.items:
-        record.writer.put(queue.news, name, queue.news[name]._replace(teller=""))
+        record.writer.put(queue.news, name, queue.news[name]._replace(teller="", missed_us=0))
     tries = queue.delays[name].tries if name in queue.delays else 0
     record.writer.put(queue.delays, name, Delay(tries + 1, body["due_us"], record.position))
 
 
+def summon(record: Record, body: Body, time_us: int) -> None:
+    """A worker cannot run an item, so the host is to hear that. With `route`, no worker can."""
+    queue = record.queue
+    item = queue.items[body["item"]]
+    changed = item._replace(is_summoned=True, route=body.get("route", item.route))
+    record.writer.put(queue.items, item.id, changed)
+    news = News(item.tool, NEEDS_CALLER, item.action, record.position, about=item.id)
+    record.writer.put(queue.news, body["news"], news)
+    post(record, body["news"])
+
+
 def tell(record: Record, body: Body, time_us: int) -> None:
-    """A worker sets out to tell the host."""
+    """A worker sets out to tell the host. Any earlier teller has been given up."""
     news, name = record.queue.news, body["item"]
-    record.writer.put(news, name, news[name]._replace(teller=body["sender"]))
+    for each in {name, *(other for other in news if news[other].teller)}:
+        teller = body["sender"] if each == name else ""
+        record.writer.put(news, each, news[each]._replace(teller=teller, missed_us=0))
+
+
+def miss(record: Record, body: Body, time_us: int) -> None:
+    """The worker that is telling the host has lost its lock, or with `since_us` 0 has it back."""
+    news, name = record.queue.news, body["item"]
+    record.writer.put(news, name, news[name]._replace(missed_us=body["since_us"]))
 
 
 def told(record: Record, body: Body, time_us: int) -> None:

@@ -22,6 +22,8 @@ OWED, NEWS = "owed/", "news/"
 
 APPROVED_CALL, HELD, UNDOING, DOUBT = "approved", "held", "undoing", "doubt"
 
+NEEDS_CALLER = "needs_caller"
+
 
 class Item(NamedTuple):
     """A call that is owed. One that has an approval has the id of the request for that."""
@@ -38,8 +40,8 @@ class Item(NamedTuple):
     queued_us: int
     branch: str = ""
     """Where the call was made."""
-    service: str = ""
-    """For a gateway's tool, the server that it was made to."""
+    route: str = ""
+    """How the call reached its tool. See `decisions/queue/routes.py`."""
     action: str = ""
     """Its action, once it has one."""
     after: str = ""
@@ -53,10 +55,12 @@ class Item(NamedTuple):
     undoes: str = ""
     ending: str = ""
     """For an undoing: the action that it undoes, and the ending that queued it."""
+    is_summoned: bool = False
+    """Whether the host has been left the news that it needs its caller."""
 
 
 class News(NamedTuple):
-    """How an item, or a request for approval, ended."""
+    """How an item, or a request for approval, ended; or that an item needs its caller."""
 
     tool: str
     status: str
@@ -65,6 +69,10 @@ class News(NamedTuple):
     """The position of the entry that ended it."""
     teller: str = ""
     """The sender that has set out to tell the host, so that others leave it alone."""
+    missed_us: int = 0
+    """Since when that sender has been without its lock, or 0."""
+    about: str = ""
+    """For the news that an item needs its caller, that item. The news has an id of its own."""
 
 
 class Delay(NamedTuple):
@@ -88,6 +96,8 @@ class Queue:
     """The journals of items and news that are unsettled."""
     sent: dict[str, bool] = field(default_factory=dict)
     """The actions that a worker sent for no caller. True until an equal call has collected one."""
+    routes: dict[str, str] = field(default_factory=dict)
+    """The route of each unfinished action that has one, if its tool could recover a doubt."""
     ended: tuple[int, tuple[Item, ...]] = field(default=(0, ()), compare=False)
     """The position of the latest entry that ended items, and those items."""
 

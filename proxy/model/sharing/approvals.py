@@ -13,6 +13,7 @@ from onceward.model.queue import items
 from onceward.model.record import UNSENT, Authorization, Record
 from onceward.model.sharing.state import (
     APPROVED,
+    CANCELLED,
     CLOSED,
     LAPSED,
     REJECTED,
@@ -35,6 +36,7 @@ LIFE = {
     ("overrule", REJECTED): APPROVED,
     ("spend", APPROVED): SPENT,
     ("revoke", APPROVED): REVOKED,
+    ("cancel", APPROVED): CANCELLED,
     ("lapse", APPROVED): LAPSED,
     ("close", APPROVED): CLOSED,
     ("erase", APPROVED): VOID,
@@ -95,7 +97,7 @@ def ask(record: Record, body: Body, time_us: int) -> None:
     if name in shares.asked or (earlier and earlier.status == WAITING):
         raise ValueError("that approval has been asked for already")
     fields = body["tool"], body["label"], digest, record.position, body["complete"], time_us
-    optional = "under", "subject", "names", "keys", "veto", "service", "plan"
+    optional = "under", "subject", "names", "keys", "veto", "route", "plan", "form", "sets"
     more = {key: body.get(key, "") for key in optional}
     record.writer.put(shares.asked, name, ApprovalRequest(name, *fields)._replace(**place, **more))
     record.writer.put(shares.latest_asked, digest, name)
@@ -129,8 +131,10 @@ def reject(record: Record, body: Body, time_us: int) -> None:
 
 
 def revoke(record: Record, body: Body, time_us: int) -> None:
-    asked = _move(record, body["request"], "revoke", by=body["by"])
-    items.finish(record, asked.id, asked.tool, "cancelled" if "cancels" in body else REVOKED)
+    asked = _move(
+        record, body["request"], "cancel" if "cancels" in body else "revoke", by=body["by"]
+    )
+    items.finish(record, asked.id, asked.tool, asked.status)
 
 
 def close(record: Record, body: Body, time_us: int) -> None:

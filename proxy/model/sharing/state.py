@@ -38,6 +38,7 @@ UNDONE = "undone"
 
 WAITING, APPROVED, REJECTED, SPENT = "waiting", "approved", "rejected", "spent"
 REVOKED, LAPSED, CLOSED, VOID = "revoked", "lapsed", "closed", "void"
+CANCELLED = "cancelled"
 
 
 CREDITED = "credited"
@@ -183,12 +184,16 @@ class ApprovalRequest(NamedTuple):
     """The journals of its shared key, with spaces."""
     veto: str = ""
     """For a shared key, the journal that holds a rejection for the whole scope."""
-    service: str = ""
-    """For a gateway's tool, the server that the call was made to."""
+    route: str = ""
+    """How the call reached its tool. See `decisions/queue/routes.py`."""
     is_followed: bool = False
     """Whether the host is told how it ends. False for an answer of format 2."""
     plan: str = ""
     """The plan that asked, if one did."""
+    form: str = ""
+    """Its tool's `form` when it was asked for."""
+    sets: str = ""
+    """For a `when_meant` tool with a key, that key in each of its forms, with spaces."""
 
 
 class Veto(NamedTuple):

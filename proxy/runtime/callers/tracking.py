@@ -14,6 +14,7 @@ from onceward.decisions.callers.program import PROGRAM
 from onceward.decisions.facts import Facts
 from onceward.decisions.identity import as_recorded
 from onceward.decisions.plans import holding
+from onceward.decisions.queue import earlier_forms
 from onceward.decisions.replays import NOTHING
 from onceward.decisions.sharing.guards import guard, idempotency_key
 from onceward.decisions.tool import Tool
@@ -112,6 +113,8 @@ class Tracking:
         tool, past = ask.tool, ask.memory.past
         if (former := ask.request.former) and (known := record.actions.get(action)):
             ask.request = former if former.is_stored_as(known.digests) else ask.request
+        if record.shares.asked or record.queue.items:
+            earlier_forms.recognize(record, facts, ask)
         if claims:
             if self._decision and self._decision.move == "send" and not action:
                 claims.under_way.pop(ask, None)  # It lost a race, so that may be another's action.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import threading
 from collections import deque
@@ -79,9 +80,14 @@ class Working:
                     self._hands[board] -= 1
                     return
                 chore = self._waiting[board].popleft()
-            # A tool that calls `sys.exit` leaves a doubt and not a dead worker.
-            with contextlib.suppress(SystemExit):
+            try:
                 await self._agenda.do(waiter, chore)
+            except (SystemExit, asyncio.CancelledError):
+                # Only leaving the block stops a worker. The host may cancel the very task in which
+                # its `on_finished` runs, and the chore is then done again.
+                with contextlib.suppress(RuntimeError):
+                    if task := asyncio.current_task():
+                        task.uncancel()
 
     def _in_thread(self, work: Callable[[], object]) -> None:
         thread = threading.Thread(target=work, name="onceward-worker", daemon=True)

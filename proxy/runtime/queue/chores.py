@@ -7,6 +7,7 @@ same chore, and be killed at any point of it. Each gives the time at which it is
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -15,24 +16,23 @@ from onceward.codec import scalars, wire
 from onceward.decisions.callers.place import Opening
 from onceward.decisions.callers.program import WORKERS_RECOVERY
 from onceward.decisions.callers.worker import Worker
-from onceward.decisions.queue import due
+from onceward.decisions.queue import due, telling
 from onceward.decisions.sharing import requests
 from onceward.errors import Conflict, Denied, InDoubt, StoreError
 from onceward.model.plans.state import UNDO_SUFFIX
 from onceward.model.queue import items
-from onceward.model.queue.state import DOUBT, Item, News
+from onceward.model.queue.state import APPROVED_CALL, DOUBT, HELD, Item, News
 from onceward.model.record import FINAL, Event, Record
 from onceward.model.views import Finished
 from onceward.runtime import clock, opening
-from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.call import GovernedCall, rebuilt
-from onceward.runtime.context import Observer
 from onceward.runtime.engine import Site
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger
+from onceward.runtime.waiting import loops
 from onceward.runtime.waiting.patience import Patience
-from onceward.runtime.waiting.waiter import Waiter
+from onceward.runtime.waiting.waiter import BLOCKING, Waiter
 
 OnFinished = Callable[[Finished], object]
 
@@ -48,11 +48,23 @@ def _text(reason: str) -> bytes:
     return wire.dump(scalars.write_text(reason[:MAX_REASON_CHARACTERS]))
 
 
+def _stops_worker(waiter: Waiter, error: BaseException) -> bool:
+    """Whether the error is meant for the worker, and did not just escape the code that it ran."""
+    if not isinstance(error, asyncio.CancelledError):
+        return isinstance(error, KeyboardInterrupt | GeneratorExit) or loops.is_cancellation(error)
+    with contextlib.suppress(RuntimeError):  # The loop is not asyncio's.
+        task = None if waiter is BLOCKING else asyncio.current_task()
+        return bool(task and task.cancelling())
+    return False
+
+
 async def queue_doubts(waiter: Waiter, site: Site, run_id: str) -> int:
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, bool]:
-        found = due.recoverable_doubts(record, facts, site.tools)
+        doubts = due.recoverable_doubts(record, facts, site.tools)
+        found = [each for each in doubts if not due.is_left_to_client(record, each, facts.now_us())]
         if not found:
-            return None, any(record.actions[each].status == "sent" for each in record.unsettled)
+            is_running = any(record.actions[each].status == "sent" for each in record.unsettled)
+            return None, is_running or bool(doubts)
         *ahead, last = (Event("owe", {"item": e.id, "kind": DOUBT, "of": e.action}) for e in found)
         last.ahead = tuple(ahead)
         return last, True
@@ -78,6 +90,9 @@ async def carry_out(waiter: Waiter, site: Site, run_id: str, name: str) -> int:
         verdict = due.verdict(record, facts, item, site.tools.get(item.tool))
         if verdict.state == "due":
             return None, item
+        summons_us = due.summons_at(record, item) if verdict.state == "needs_caller" else None
+        if summons_us is not None:
+            return (None, summons_us) if now_us < summons_us else (due.summons(item), now_us)
         if verdict.state in ("running", "behind", "in_doubt"):
             return None, now_us + SOON_US * (4 if verdict.state == "in_doubt" else 1)
         return None, min(verdict.due_us or later_us, later_us)
@@ -102,6 +117,7 @@ async def try_once(
     if handle is None:
         return "its run is gone"
     ending: dict[str, Any] = {}
+    summons: Event | None = None
     try:
         call = await _call_for(waiter, handle, item, own)
     except _NeedsCaller as obstacle:
@@ -110,8 +126,15 @@ async def try_once(
         reason = (
             str(error) if item.undoes else f"{error}, so it waits for the equal call in its run"
         )
+        summons = None if item.is_summoned else due.summons(item)
     else:
         ending, reason = await _send(waiter, call, item)
+        if call.has_paused:
+            reason, summons = "its tool paused for its framework", due.summons(item, for_good=True)
+    if summons and item.kind in (APPROVED_CALL, HELD):
+        await ledger.transact(
+            waiter, lambda r, _: (summons if r.queue.items.get(item.id) else None, None)
+        )
     await _note(waiter, ledger, item, ending, reason)
     return reason
 
@@ -135,8 +158,7 @@ async def _call_for(
         raise _NeedsCaller(obstacle)
     assert tool is not None
     body = tool.queued_by[1]
-    observer = Observer(within=enclosing_flight(), body=body, context=None, not_sent=())
-    return await rebuilt(waiter, handle, tool, item.request_at, item.undoes, body and observer)
+    return await rebuilt(waiter, handle, tool, item.request_at, item.undoes, item.route, body)
 
 
 async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[str, Any], str]:
@@ -164,12 +186,12 @@ async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[st
         reason = "" if doubt.action.status == "running" else str(doubt)
     except Denied as denial:
         reason = "" if call.was_overtaken else str(denial)
-    except asyncio.CancelledError:
-        if call.status is None:  # The worker was cancelled, and not something inside the tool.
+    except BaseException as error:  # Its message may quote a secret.
+        if _stops_worker(waiter, error):
             raise
-        reason = "its tool was cancelled"
-    except (Exception, SystemExit) as error:  # Its message may quote a secret.
-        reason = f"its tool raised {type(error).__name__}"
+        source = "its tool" if call.status else "preparing its call"
+        reason = f"{source} raised {type(error).__name__}"
+        reason = "its tool was cancelled" if loops.is_cancellation(error) else reason
     return {"status": call.status, "of": call.action} if call.status in FINAL else {}, reason
 
 
@@ -213,10 +235,8 @@ async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: 
             return None, now_us + LATER_US
         if delay and now_us < delay.due_us:
             return None, delay.due_us
-        tellers = {each.teller for each in record.queue.news.values()} - {"", sender}
-        if any(facts.sender(f"{each}/") == "alive" for each in tellers):
-            return None, now_us + SOON_US
-        return Event("tell", {"item": name, "sender": sender}), news
+        event, claimed = telling.claim(record, facts, name, sender)
+        return event, claimed or now_us + SOON_US
 
     def note(news: News, fault: str, record: Record, _: object) -> tuple[Event | None, int]:
         current, delay = record.queue.news.get(name), record.queue.delays.get(name)
@@ -235,13 +255,16 @@ async def tell(waiter: Waiter, site: Site, run_id: str, name: str, on_finished: 
         news = await ledger.transact(waiter, claim)
         if isinstance(news, int):
             return news
-        fault, finished = "", Finished(name, run_id, news.tool, news.status, news.action or None)
+        about, fault = news.about or name, ""
+        finished = Finished(about, run_id, news.tool, news.status, news.action or None)
         try:
             await waiter.invoke(functools.partial(on_finished, finished))
-        except Exception as error:
+        except BaseException as error:
+            if _stops_worker(waiter, error):
+                raise
             fault = f"on_finished raised {type(error).__name__}"
         if await ledger.transact(waiter, functools.partial(note, news, fault)) == 1:
-            engine.monitor.stuck(run_id, news.tool, name, fault)
+            engine.monitor.stuck(run_id, news.tool, about, fault)
         return clock.now_us()
     finally:
         del engine.telling[run_id]

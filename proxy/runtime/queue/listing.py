@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -50,6 +51,8 @@ async def owed(
         except Damaged as damage:
             on_damage(damage)
     for listed in await boards.unsettled(waiter, engine) if has_tools else ():
+        if not listed.id.startswith(prefix):
+            continue
         ledger = engine.ledger(listed.id)
         try:
             for each in await ledger.view(waiter, functools.partial(_doubts, site)):
@@ -71,8 +74,10 @@ def _look(
         verdict = verdict._replace(reason=f"{verdict.reason}, unless its tool can recover it")
     if not has_tools and verdict.state == "needs_caller":
         verdict = due.Verdict("due", f"it waits for a worker that has the tool {item.tool!r}")
-        if not item.complete:
-            reason = "its arguments were not all stored, so it waits for the equal call in its run"
+        if due.no_worker_can(item.complete, item.route):
+            why = "only its framework can run its tool"
+            why = why if item.complete else "its arguments were not all stored"
+            reason = f"{why}, so it waits for the equal call in its run"
             verdict = due.Verdict("needs_caller", reason)
         elif delay and facts.now_us() < delay.due_us:
             verdict = due.Verdict("delayed", "its last try came to nothing", delay.due_us)
@@ -112,9 +117,9 @@ async def cancel(waiter: Waiter, site: Site, item: Owed | str, by: str) -> None:
     name = item if isinstance(item, str) else item.id
     by = checked_name(by, "by, the person's name,")
     unsettled = f"the item {name} is running or in doubt, so it may have taken effect"
-    if isinstance(item, Owed) and item.kind == "doubt":
-        raise Denied(f"{unsettled}. Find out, and resolve it")
     if (run_id := await boards.run_of(waiter, site.engine, OWED, name)) is None:
+        if await _names_a_doubt(waiter, site, name):
+            raise Denied(f"{unsettled}. Find out, and resolve it")
         raise Denied(f"the store {site.engine.store} has no queued item {name[:40]!r}")
 
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event, None]:
@@ -130,3 +135,17 @@ async def cancel(waiter: Waiter, site: Site, item: Owed | str, by: str) -> None:
 
     await site.engine.ledger(run_id).transact(waiter, decide)
     reporting.decided("cancel", run=run_id, item=name)
+
+
+async def _names_a_doubt(waiter: Waiter, site: Site, name: str) -> bool:
+    """`owed` lists a doubt under its item's id before any worker has queued it."""
+
+    def look(record: Record, _: object) -> bool:
+        actions = map(record.actions.__getitem__, record.unsettled)
+        return any(due.item_for_doubt(record, each).id == name for each in actions)
+
+    for listed in await boards.unsettled(waiter, site.engine):
+        with contextlib.suppress(Damaged):
+            if await site.engine.ledger(listed.id).view(waiter, look):
+                return True
+    return False

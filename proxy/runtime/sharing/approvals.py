@@ -149,15 +149,18 @@ async def approve(
         return dataclasses.replace(queueing, ahead=(approval,)) if queueing else approval
 
     found, kind = await _answer(waiter, engine, request_id, by, decide)
-    note = ""
-    if send and kind != "owe":
-        ledger = engine.ledger(found.run_id)
-        note = (
-            _A_PLANS if ledger.peek(lambda r: r.shares.asked[request_id].plan) else _ONLY_APPROVED
-        )
+    note, asked = "", engine.ledger(found.run_id).peek(lambda r: r.shares.asked.get(request_id))
+    if send and asked and kind != "owe":
+        note = _A_PLANS if asked.plan else _ONLY_APPROVED
+    elif send and asked and due.no_worker_can(asked.complete, asked.route):
+        note = _NEEDS_CALLER
     return dataclasses.replace(found, queued=kind == "owe", note=note)
 
 
+_NEEDS_CALLER = (
+    "it is approved and queued, but no worker can run it. It is sent when the agent makes the same "
+    "call again, and on_finished is told so with the status 'needs_caller'"
+)
 _A_PLANS = (
     "it is approved but not queued, since it belongs to a plan. It is sent only if the program "
     "goes on with that plan"
