@@ -463,14 +463,19 @@ class Parameters:
         """Whether some label that a call could produce starts with `prefix`."""
         return self._template.matches_prefix(prefix)
 
-    def arguments(self, payload: bytes) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Typed arguments that repeat a stored request. Raises ValueError if there are none."""
+    def arguments(
+        self, payload: bytes, *, whole_records: bool = False
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Typed arguments that repeat a stored request. Raises ValueError if there are none.
+
+        With `whole_records`, fields that do not fit their hinted class are not passed as a dict.
+        """
         try:
             payload, _, spellings = payload.partition(b"\n")
             stored = wire.load(payload)
             spelled = wire.load(spellings) if spellings else {}
             args, kwargs = self._binder.unbind(
-                self._values(stored, spelled, b'{"$object"' in payload)
+                self._values(stored, spelled, b'{"$object"' in payload, whole_records)
             )
             # Encode the rebuilt call again. If it differs, the tool would get other arguments.
             again = self.request(args, kwargs)
@@ -508,9 +513,9 @@ class Parameters:
         return payload == self._digester.dump({name: _fragment(values[name]) for name in names})
 
     def _values(
-        self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
+        self, stored: dict[str, Any], spelled: dict[str, Any], named: bool, whole: bool = False
     ) -> dict[str, Any]:
-        mode = WalkMode(build=True, named=named, whole_records=True)
+        mode = WalkMode(build=True, named=named, whole_records=whole)
         resolved = self._resolved or self._resolve()
         values = {}
         for name, value in stored.items():

@@ -503,14 +503,16 @@ async def rebuilt(
     request_at: int,
     undoes: str,
     route: str,
-    body: Callable[..., Any] | None = None,
+    *,
+    by_worker: bool = False,
 ) -> GovernedCall:
     """The call with a stored request, or the undoing of an action. Raises ValueError for none."""
     if undoes:
         given = await undoing_calls.arguments(waiter, handle.ledger, tool, undoes)
         return GovernedCall(handle, tool, (), given)
     payload = await handle.ledger.payload(waiter, request_at) or b"{}"
-    arguments, way = tool.parameters.arguments(payload), routes.Route.read(route)
+    arguments = tool.parameters.arguments(payload, whole_records=by_worker)
+    way, body = routes.Route.read(route), tool.queued_by[1] if by_worker else None
     is_error = functools.partial(way.is_error, quoting.shown(payload))
     job = Job(Judge(tool, (), is_error, is_pause=way.is_pause), body or way.body(tool), *arguments)
     return CallAsMade(tool, job, None).call(handle, None)

@@ -77,6 +77,8 @@ SINCE_FORMAT_3 = {
     "trim",
     "pruned",
     "veto",
+    "summon",
+    "miss",
     "revoke",
     "close",
     "owe",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+from onceward.codec.request import ExtraDigests
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.callers.worker import Worker
 from onceward.decisions.facts import Facts
@@ -23,8 +24,8 @@ def recognize(record: Record, facts: Facts, ask: Ask) -> None:
     else:
         digest = _asked_as(record, facts, ask)
     if digest and digest != ask.request.digests[0]:
-        extras = ask.request.extra_digests
-        extras = extras._make((*each, digest) for each in extras)
+        to_look_up, to_store = ask.request.extra_digests
+        extras = ExtraDigests((*to_look_up, digest), (*to_store, digest))
         ask.request, ask.asked_as = dataclasses.replace(ask.request, extra_digests=extras), digest
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from onceward.decisions.tool import Tool
@@ -60,7 +61,8 @@ def needs_no_rules(is_error: Callable[[Any], object]) -> Callable[[Any], object]
     return _Named(is_error, "")
 
 
-class _Named(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Named:
     is_error: Callable[[Any], object]
     rules: str
 

@@ -157,8 +157,9 @@ async def _call_for(
     elif obstacle := due.why_no_worker_can(item, tool):
         raise _NeedsCaller(obstacle)
     assert tool is not None
-    body = tool.queued_by[1]
-    return await rebuilt(waiter, handle, tool, item.request_at, item.undoes, item.route, body)
+    return await rebuilt(
+        waiter, handle, tool, item.request_at, item.undoes, item.route, by_worker=True
+    )
 
 
 async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[str, Any], str]:
