@@ -1,6 +1,7 @@
 """Calls with an effect: the official client, the gateway and an HTTP shop, in one process."""
 
 import asyncio
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from starlette.responses import PlainTextResponse
 
 from onceward import NotSent
 from onceward.adapters._shared.wording import REPLAY_NOTE
+from onceward.testing import movable_clock
 from tests.adapters.mcp_rig import ORDER, agree, refused, text, until
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcp.MCPDeprecationWarning")
@@ -320,3 +322,19 @@ async def test_a_large_result_is_stored_and_replayed(rig):
             result = await client.call_tool("report", {"size": 2_000_000})
             assert len(result.content[0].text) == 2_000_000
     assert result.meta["onceward/replayed"]
+
+
+async def test_a_gateway_recovers_a_doubt_that_its_client_has_left(rig):
+    async with rig.gateway(IDEMPOTENT) as gateway, Client(gateway) as client:
+        with rig.holding():
+            running = asyncio.create_task(client.call_tool("charge", {"order": "42"}))
+            await until(rig.effects)
+            await rig.web.stop()
+            reply = await running
+        await rig.open_shop()
+        (doubt,) = await gateway._proxy.adoubts()
+        assert reply.meta["onceward/action"] == doubt.action.id
+        with movable_clock() as clock:
+            clock.advance(timedelta(minutes=1))
+            await until(lambda: not (gateway._proxy.owed() or gateway._proxy.doubts()))
+    assert len(rig.effects()) == 1
