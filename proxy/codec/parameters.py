@@ -402,6 +402,15 @@ class Parameters:
                     return True
         return False
 
+    def only_adds_defaults(self, request: Request, stored: bytes) -> bool:
+        """Whether the request is a stored one, with further parameters at their defaults."""
+        stored = stored.partition(b"\n")[0]
+        ours, theirs = wire.load(request.payload), wire.load(stored)
+        defaults = (self._resolved or self._resolve()).defaults
+        added = {name: wire.dump(_fragment(ours[name])) for name in ours.keys() - theirs.keys()}
+        is_usual = all(n in defaults and added[n] == wire.dump(defaults[n]) for n in added)
+        return theirs.keys() < ours.keys() and is_usual and self._repeats(request, stored, theirs)
+
     def _refusal(self, name: str, error: Exception) -> Exception:
         start = f"{self._name} was not called: the argument {name!r}"
         if isinstance(error, wire.PastLimit):
@@ -470,14 +479,19 @@ class Parameters:
         """Whether some label that a call could produce starts with `prefix`."""
         return self._template.matches_prefix(prefix)
 
-    def arguments(self, payload: bytes) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Typed arguments that repeat a stored request. Raises ValueError if there are none."""
+    def arguments(
+        self, payload: bytes, *, whole_records: bool = False
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Typed arguments that repeat a stored request. Raises ValueError if there are none.
+
+        With `whole_records`, fields that do not fit their hinted class are not passed as a dict.
+        """
         try:
             payload, _, spellings = payload.partition(b"\n")
             stored = wire.load(payload)
             spelled = wire.load(spellings) if spellings else {}
             args, kwargs = self._binder.unbind(
-                self._values(stored, spelled, b'{"$object"' in payload)
+                self._values(stored, spelled, b'{"$object"' in payload, whole_records)
             )
             # Encode the rebuilt call again. If it differs, the tool would get other arguments.
             again = self.request(args, kwargs)
@@ -515,9 +529,10 @@ class Parameters:
         return payload == self._digester.dump({name: _fragment(values[name]) for name in names})
 
     def _values(
-        self, stored: dict[str, Any], spelled: dict[str, Any], named: bool
+        self, stored: dict[str, Any], spelled: dict[str, Any], named: bool, whole: bool = False
     ) -> dict[str, Any]:
-        mode, resolved = WalkMode(build=True, named=named), self._resolved or self._resolve()
+        mode = WalkMode(build=True, named=named, whole_records=whole)
+        resolved = self._resolved or self._resolve()
         values = {}
         for name, value in stored.items():
             if name in self.instance_paths:  # `arguments` checks that the instance has that value.
