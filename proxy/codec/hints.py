@@ -152,3 +152,19 @@ def awaited(hint: Any) -> Any:
     if typing.get_origin(hint) in (Awaitable, Coroutine) and typing.get_args(hint):
         return typing.get_args(hint)[-1]
     return hint
+
+
+def parts(hint: Any) -> list[Any]:
+    """The hint and all that it is made of, such as the members of a union."""
+    found = [hint]
+    for each in found:
+        found += typing.get_args(each)
+    return found
+
+
+def of_field(kind: Any, name: str) -> Any:
+    """The hint of a class's field, or None if it has none that can be read."""
+    try:
+        return typing.get_type_hints(kind).get(name) if isinstance(kind, type) else None
+    except (NameError, TypeError):
+        return None

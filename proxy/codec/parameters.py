@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import itertools
-import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import date, datetime
 from decimal import Decimal
@@ -459,11 +458,14 @@ class Parameters:
         """The names of the plain classes, such as `int`, among the identifying arguments' hints."""
         found = []
         for name in sorted(self.identifying):
-            hint = self._parameter(name).annotation if name in self._binder.declared else None
-            waiting = [hint]
-            for each in waiting:
-                waiting += typing.get_args(each)
-            found += sorted({each.__name__ for each in waiting if each in _SCALARS})
+            argument, *fields = name.split(".")
+            is_known = argument in self._binder.declared
+            parts = hints.parts(self._parameter(argument).annotation) if is_known else []
+            for field in fields:
+                parts = [
+                    part for each in parts for part in hints.parts(hints.of_field(each, field))
+                ]
+            found += sorted({each.__name__ for each in parts if each in _SCALARS})
         return found
 
     def key_shown_by(self, label: str) -> dict[str, str | None]:

@@ -8,12 +8,20 @@ from typing import NamedTuple
 
 from onceward.decisions import undoing
 from onceward.decisions.callers.caller import Sight
+from onceward.decisions.facts import Facts
+from onceward.decisions.sharing import expiry
+from onceward.decisions.verdicts import Refusal
 from onceward.model import identities
-from onceward.model.record import SUCCEEDED, Authorization
+from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
+from onceward.model.sharing.state import UNDONE
+
+Support = list[str]
+"""A step with a shared key, for a run that lacks the step: its label, digest and journal."""
 
 
 class Change(NamedTuple):
-    inner: Authorization
+    label: str
+    """That of the inner call."""
     later: Authorization | None
     """What has changed it. None if that was in another run."""
     is_undone: bool
@@ -21,51 +29,128 @@ class Change(NamedTuple):
 
 
 def changes(sight: Sight, outer: Authorization) -> Iterator[Change]:
-    """What has become of the action's inner calls since, but for what its own tool did."""
+    """What has become of the action's inner calls since."""
     record = sight.record
-    if outer.id not in record.inner:
-        return
-    family = record.with_inner(outer.id, passed_on=True)
-    for inner in map(record.actions.__getitem__, family[1:]):
-        tool = sight.ask.tool.peers.get(inner.tool)
-        if tool is None or inner.status != SUCCEEDED or inner.id in record.released:
-            continue
-        found = [record.actions[n] for n in [record.plans.undone.get(inner.id)] if n]
-        is_setter = tool.repeat == "auto" and tool.parameters.keyed and inner.id in record.numbered
-        if is_setter:
-            found += _set_otherwise(sight, inner)
-        elif tool.undone_by and (payload := sight.facts.payloads([inner.request_at])[0]):
-            request = dataclasses.replace(sight.ask.request, payload=payload)
-            ask = dataclasses.replace(sight.ask, tool=tool, request=request, arguments=None)
-            theirs = Sight(record, sight.facts, ask)
-            found += undoing.undoings(theirs, inner)
-            if not found and undoing.is_reversed_elsewhere(theirs, inner):
-                yield Change(inner, None, True)
-        if found and not any(each.id in family for each in found) and not _is_redone(sight, inner):
-            yield Change(inner, found[-1], not is_setter or inner.id in record.plans.undone)
+    if stake := record.shares.stakes.get(outer.id):
+        yield from undone_among(sight.facts, stake.stands_on)
+    for step, theirs in _steps(sight, outer):
+        tool = theirs.ask.tool
+        if tool.repeat and step.id not in record.plans.undone:
+            later = _with_its_key(sight, step)[-1]
+            if not _is_equal(later, step):
+                yield Change(step.label, later, False)
+        elif tool.shared and not any(undone_among(sight.facts, _support(sight, step))):
+            continue  # Whoever has undone it has done it again.
+        elif (later_or_none := _undoing(theirs, step)) or tool.shared:
+            yield Change(step.label, later_or_none, True)
 
 
-def _set_otherwise(sight: Sight, inner: Authorization) -> list[Authorization]:
-    later = sight.record.finished_since(sight.record.subjects(inner)[1], inner.outcome_at)
-    found = [each for each in later if each.status == SUCCEEDED]
-    return found if found and not _is_equal(found[-1], inner) else []
-
-
-def _is_redone(sight: Sight, inner: Authorization) -> bool:
-    """Whether a later, equal action has made its result true again, and still stands."""
-    record, name, last = sight.record, inner.id, inner
-    while later := record.find([name := identities.next_generation(name)]):
-        last = later
-    if last is inner or last.status != SUCCEEDED or not _is_equal(last, inner):
-        return False
-    tool = sight.ask.tool.peers[inner.tool]
-    request = sight.facts.payloads([last.request_at])[0] or b"{}"
-    ask = dataclasses.replace(
-        sight.ask, tool=tool, request=dataclasses.replace(sight.ask.request, payload=request)
+def refusal(label: str, outer: Authorization) -> Refusal:
+    return Refusal(
+        f"it was made earlier, and the {label} that it made has been undone since",
+        kind="conflict",
+        actions=[outer],
+        advice=f"The rest of what it did stands. If only that step is wanted again, call {label} "
+        "itself. To do all of it a second time, someone must first release that action",
     )
-    is_undone = any(undoing.undoings(Sight(record, sight.facts, ask), last))
-    return not (is_undone or last.id in record.plans.undone)
+
+
+def supports(sight: Sight, outer: Authorization) -> list[Support]:
+    """What another run needs to tell, later on, whether the action's result is still true."""
+    return [each for step, _ in _steps(sight, outer) for each in _support(sight, step)]
+
+
+def undone_among(facts: Facts, found: list[Support]) -> Iterator[Change]:
+    for label, digest, journal in found:
+        claim = expiry.claim_on(facts, journal, True)
+        is_replaced = claim and claim.status == SUCCEEDED and digest not in claim.digests
+        if claim and (claim.status == UNDONE or (is_replaced and not claim.within_us)):
+            yield Change(label, None, True)
+
+
+def _support(sight: Sight, step: Authorization) -> list[Support]:
+    stake = sight.record.shares.stakes.get(step.id)
+    return [[step.label, step.digests.split()[0], each] for each in stake.keys[:1]] if stake else []
+
+
+def _steps(sight: Sight, outer: Authorization) -> Iterator[tuple[Authorization, Sight]]:
+    """The inner calls that can be reversed, each with a view as from its own tool.
+
+    A tool that takes a lock and gives it back stands on neither call, so such pairs are left out.
+    """
+    record = sight.record
+    family = record.with_inner(outer.id, passed_on=True)[1:]
+    steps = [a for a in map(record.actions.__getitem__, family) if a.status == SUCCEEDED]
+    for step in steps:
+        tool = sight.ask.tool.peers.get(step.tool)
+        if tool is None or step.id in record.released:
+            continue
+        is_setter = tool.repeat == "auto" and tool.parameters.keyed and step.id in record.numbered
+        if not (is_setter or tool.undone_by or step.id in record.plans.undone):
+            continue
+        payload = sight.facts.payloads([step.request_at])[0] or b"{}"
+        request = dataclasses.replace(sight.ask.request, payload=payload)
+        ask = dataclasses.replace(sight.ask, tool=tool, request=request, arguments=None)
+        theirs = Sight(record, sight.facts, ask)
+        tools = [tool.name] if is_setter else undoing.opposites(tool)
+        others = (each for each in steps if each.tool in tools and each is not step)
+        if not any(undoing.with_key(theirs, others)):
+            yield step, theirs
+
+
+def _with_its_key(sight: Sight, step: Authorization) -> list[Authorization]:
+    later = sight.record.finished_since(sight.record.subjects(step)[1], step.outcome_at)
+    return [step, *(each for each in later if each.status == SUCCEEDED)]
+
+
+def _undoing(sight: Sight, step: Authorization) -> Authorization | None:
+    """What has undone it in this run, unless a later, equal action has made it true again."""
+    record, name, last = sight.record, step.id, step
+    while later := record.find([name := identities.next_generation(name)]):
+        last = later if later.status == SUCCEEDED else last
+    last = last if _is_equal(last, step) else step
+    own = record.actions.get(record.plans.undone.get(last.id, ""))
+    return own or next(undoing.undoings(sight, last), None)
 
 
 def _is_equal(one: Authorization, other: Authorization) -> bool:
     return one.has_request(other.digests.split()[:1])
+
+
+def takes_over(sight: Sight) -> Authorization | None:
+    """For a call to a `repeat` tool inside another tool: an equal action that it stands for.
+
+    That is one which the outer tool's caller has lost. It was a step of a call that did not
+    succeed, and that this one corrects; or for `when_meant`, a direct call from before a restart.
+    """
+    record, ask, around = sight.record, sight.ask, sight.around()
+    if around is None:
+        return None
+    taken = {each for name in record.unsettled for each in record.inner.get(name, ())}
+    taken.update(around.own(), sight.own(), record.released)
+    lost = around.all_lost(ask.subjects())
+    for action in sorted(filter(ask.is_equal, lost), key=lambda each: each.order):
+        if action.id in taken or action.status != SUCCEEDED or not sight.is_elsewhere(action):
+            continue
+        if action.id not in record.outer:
+            if ask.tool.repeat == "auto" and around.caller.kind.guards_keyless:
+                return action
+        elif _is_corrected(sight, around, record.actions.get(record.outer[action.id])):
+            is_setting = ask.tool.repeat == "auto" and ask.tool.parameters.keyed
+            if not is_setting or _with_its_key(sight, action)[-1] is action:
+                return action
+    return None
+
+
+def _is_corrected(sight: Sight, around: Sight, earlier: Authorization | None) -> bool:
+    """Whether the outer call may be a correction of this one, which has ended with no result."""
+    record = sight.record
+    outer = record.actions.get(sight.outer)
+    tool = sight.ask.tool.peers.get(outer.tool) if outer else None
+    if not (outer and earlier and tool and earlier.tool == outer.tool):
+        return False
+    has_ended = earlier.status in (FAILED, UNSENT) and earlier.id not in record.paused
+    is_same_thing = not tool.parameters.keyed or (
+        bool(tool.repeat) and record.subjects(earlier)[1:2] == record.subjects(outer)[1:2]
+    )
+    return has_ended and is_same_thing and around.caller.is_at_work_on(around, earlier)

@@ -52,21 +52,20 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
     lost += [each for each in unfinished if status(each) == SENT and not sight.is_elsewhere(each)]
     lost = [each for each in lost if each.id not in own and each.id not in record.released]
     others = [each for each in doubts if _is_due_to_another(sight, each)]
-    if around := sight.around():  # A restart may reach the same call by another way.
-        direct = (each for each in around.all_lost(subjects) if each.id not in record.outer)
-        taken = {**dict.fromkeys(around.own()), **dict.fromkeys(own), **record.released}
-        lost += [
-            a for a in direct if ask.is_equal(a) and sight.is_elsewhere(a) and a.id not in taken
-        ]
     for action in _in_order(lost + [each for each in doubts if each not in others]):
         if ask.is_equal(action) and not _is_superseded(sight, action):
             return action
 
+    if sight.outer and (taken := enclosed.takes_over(sight)):
+        return taken
     for doubt in others:
         if keyed or ask.is_equal(doubt):
             _wait_behind(sight, doubt)
-    rewording.check_when_meant(sight, lost, doubts)
-    return next(filter(ask.is_equal, _unsent(sight, unfinished)), None)
+    unsent = next(filter(ask.is_equal, _unsent(sight, unfinished)), None)
+    rewording.check_when_meant(
+        sight, [] if rewording.is_left_to_do(sight, unsent) else lost, doubts
+    )
+    return unsent
 
 
 def _is_a_change(sight: Sight, action: Authorization, later: Authorization | None) -> bool:
@@ -181,7 +180,7 @@ def every_time(sight: Sight) -> Authorization | None:
         return _in_order(found)[0]
     for doubt in doubts:
         _wait_behind(sight, doubt)
-    return None
+    return enclosed.takes_over(sight) if sight.outer else None
 
 
 def _has_no_tool(sight: Sight, doubt: Authorization) -> bool:

@@ -52,7 +52,8 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     if tool.undo and not ask.plan and sight.is_undone(action):
         undoing_ = sight.record.plans.undone.get(action.id, "") if ask.reads_outcome else ""
         return Since(undoing_, bool(undoing_), let_go=sight.had_claim(action))
-    if action.id in sight.record.inner and (inside := _inside(sight, action, resolution)):
+    has_steps = action.id in sight.record.inner or action.id in sight.record.shares.stakes
+    if has_steps and (inside := _inside(sight, action, resolution)):
         return inside
     reversal, undone = None, None
     if tool.undone_by or tool.undoes:
@@ -92,20 +93,18 @@ def _inside(sight: Sight, action: Authorization, resolution: Resolution) -> Sinc
     change = next((each for each in changes if each.is_undone), changes[0] if changes else None)
     if change is None:
         return None
-    inner, later, is_undone = change
+    label, later, is_undone = change
     if later and sight.caller.is_for_a_later_call(sight, later):
         return None
     if ask.reads_outcome and later:
         is_forward = _has_gone_past(sight, later) or _is_going_forward(sight, action, resolution)
         is_same_thing = is_undone or bool(tool.repeat) or not tool.parameters.keyed
         return Since(later.id, is_same_thing and is_forward)
-    is_rerun = sight.is_catching_up(action) and not (later and _has_gone_past(sight, later))
+    has_met = later and (_has_gone_past(sight, later) or ask.memory.has_seen(later))
+    is_rerun = sight.is_catching_up(action) and not has_met
     is_strict = (tool.is_private or ask.reads_outcome) and not tool.repeat
     if is_undone and is_strict and not is_rerun:
-        reason = f"it was made earlier, and the {inner.label} that it made has been undone since"
-        raise Refusal(
-            reason, kind="conflict", actions=[action], advice=_to_redo(sight, action, False)
-        )
+        raise enclosed.refusal(label, action)
     return None
 
 
@@ -128,10 +127,10 @@ def _unmarkable(sight: Sight, action: Authorization) -> str | None:
     return ""
 
 
-def _to_redo(sight: Sight, action: Authorization, is_freed: bool = True) -> str:
+def _to_redo(sight: Sight, action: Authorization) -> str:
     if action.label in sight.record.labels:
         return "That no longer stands, and this run's workflow has no step left to do it again"
-    name = _or_new_name(sight) if is_freed else ""
+    name = _or_new_name(sight)
     return f"That no longer stands. To do it again, someone must first release that action{name}"
 
 
@@ -209,7 +208,8 @@ def must_be_kept(sight: Sight, action: Authorization) -> bool:
     if not (sight.has_owner and action.is_final):
         return False
     asked_at = sight.answered_at(action)
-    return asked_at == 0 or (asked_at is None and sight.ask.tool.may_be_freed)
+    is_taken_over = bool(sight.outer and sight.ask.tool.repeat)
+    return asked_at == 0 or (asked_at is None and (sight.ask.tool.may_be_freed or is_taken_over))
 
 
 def shown(sight: Sight, action: Authorization) -> dict[str, Any]:

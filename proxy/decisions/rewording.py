@@ -20,7 +20,7 @@ from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, 
 def check_when_meant(sight: Sight, lost: list[Authorization], doubts: list[Authorization]) -> None:
     """For `repeat="auto"`, given the lost or running actions with its key, and those in doubt."""
     keyed = sight.ask.tool.parameters.keyed
-    lost = [each for each in lost if not _is_lost_to_nobody(sight, each)]
+    lost = [each for each in lost if not _is_a_workers(sight, each)]
     suspects = [a for a in lost if not (sight.caller.is_excused(sight, a) or sight.has_seen(a))]
     told = (a for a in doubts if a.acknowledged or sight.caller.was_briefed(sight, a))
     lifted = [] if keyed else [*told, *filter(sight.has_seen, doubts)]
@@ -36,14 +36,16 @@ def check_keyless(sight: Sight, digests: tuple[str, ...], heads: Iterable[str]) 
     lost = dict.fromkeys(name for head in heads for name in record.unseen[head].get(tool, ()))
     is_followed = sight.caller.kind.guards_keyless or bool(sight.requests())
     lost |= dict.fromkeys(_lost_to_caller(sight) if is_followed else ask.unseen)
+    if ask.names and is_left_to_do(sight, record.find(ask.names[0])):
+        lost = {}
     suspects = []
     for action in filter(None, map(record.actions.get, {**lost, **record.unsettled})):
         if action.tool != tool or action.status == UNSENT or action.id in record.released:
             continue
         if action.has_request(digests) or sight.is_apart(action):
             continue
-        if _is_lost_to_nobody(sight, action):
-            lost.pop(action.id, None)
+        if _is_a_workers(sight, action):
+            lost.pop(action.id, None)  # What a worker has sent is lost to nobody.
         if not action.acknowledged and sight.facts.status(action) == IN_DOUBT:
             if sight.is_anothers(action):
                 sight.recover_first(action)
@@ -62,9 +64,16 @@ def has_no_suspects(record: Record, ask: Ask, branch: str) -> bool:
     return not (is_followed or record.unsettled or record.unseen.get(branch))
 
 
-def _is_lost_to_nobody(sight: Sight, action: Authorization) -> bool:
-    """A corrected batch may well leave out a step of the one that it corrects."""
-    return bool(sight.outer and action.id in sight.inherited) or _is_a_workers(sight, action)
+def is_left_to_do(sight: Sight, unsent: Authorization | None) -> bool:
+    """Whether a program that comes again is making a call that it left unsent, and went on from.
+
+    It makes the same calls each time, so that is no rewording of those that followed. A model may
+    have corrected it with one of them, and with a key, one of them may have replaced it.
+    """
+    ask = sight.ask
+    if unsent is None or unsent.status != UNSENT or ask.is_observed or ask.tool.parameters.keyed:
+        return False
+    return sight.has_owner and sight.answered_at(unsent) is not None and ask.is_equal(unsent)
 
 
 def _is_a_workers(sight: Sight, action: Authorization) -> bool:

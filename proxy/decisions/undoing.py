@@ -13,7 +13,7 @@ from onceward.codec import convert, show
 from onceward.codec.paths import value_at
 from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.facts import Facts
-from onceward.decisions.sharing import expiry
+from onceward.decisions.sharing import expiry, forms
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import BehindDoubt, Blocked, RecoverFirst, Refusal
 from onceward.model.identities import whole_tool
@@ -50,12 +50,12 @@ def undoings(
         return caller.was_given(sight, each) or (is_recovered and caller.has_asked(sight, each))
 
     found = _since(sight, action, sight.ask.tool.undone_by)
-    return _with_key(sight, found if known is None else filter(is_known, found))
+    return with_key(sight, found if known is None else filter(is_known, found))
 
 
 def reversals(sight: Sight, action: Authorization) -> Iterator[Authorization]:
     """The action's undoings; and if it undid something, the successes that have done that again."""
-    return _with_key(sight, _since(sight, action, opposites(sight.ask.tool)))
+    return with_key(sight, _since(sight, action, opposites(sight.ask.tool)))
 
 
 def overlapping(sight: Sight, action: Authorization) -> Authorization | None:
@@ -72,7 +72,7 @@ def overlapping(sight: Sight, action: Authorization) -> Authorization | None:
 
     tools = opposites(sight.ask.tool) if record.doubted else ()
     found = (each for t in tools for each in record.finished_since(whole_tool(t), action.sent_at))
-    return next(_with_key(sight, filter(overlaps, found)), None)
+    return next(with_key(sight, filter(overlaps, found)), None)
 
 
 def is_reversed_elsewhere(sight: Sight, action: Authorization) -> bool:
@@ -107,7 +107,7 @@ def settle_opposites(sight: Sight, known: Authorization | None) -> None:
         return
     tools = opposites(ask.tool)
     unsettled = (record.actions[name] for name in record.unsettled)
-    for other in _with_key(sight, [each for each in unsettled if each.tool in tools]):
+    for other in with_key(sight, [each for each in unsettled if each.tool in tools]):
         is_anothers = sight.is_anothers(other)
         if facts.status(other) != SENT:
             sight.recover_first(other)
@@ -150,15 +150,17 @@ def claims(
     record: Record, facts: Facts, ask: Ask, tools: Iterable[str]
 ) -> Iterator[tuple[str, Claim]]:
     """For those of the tools that are shared: the journals of the call's key, and their claims."""
-    for journal in journals(record, ask, tools):
+    for journal in journals(record, facts, ask, tools):
         if claim := expiry.claim_on(facts, journal, True):
             yield journal, claim
 
 
-def journals(record: Record, ask: Ask, tools: Iterable[str]) -> Iterator[str]:
+def journals(record: Record, facts: Facts, ask: Ask, tools: Iterable[str]) -> Iterator[str]:
     for other in filter(None, map(ask.tool.peers.get, tools)):
-        spellings = key_in(other, ask) if other.shared else []
-        yield from expiry.journals_of(record.shares.scope, other, spellings)
+        if other.shared:
+            found = expiry.journals_of(record.shares.scope, other, key_in(other, ask))
+            found += forms.former_journals(record, facts, other, ask, key_paths(other, ask.tool))
+            yield from dict.fromkeys(found)
 
 
 def key_in(other: Tool, ask: Ask) -> list[str]:
@@ -214,7 +216,7 @@ def _since(sight: Sight, action: Authorization, tools: Iterable[str]) -> Iterato
                 yield each
 
 
-def _with_key(sight: Sight, actions: Iterable[Authorization]) -> Iterator[Authorization]:
+def with_key(sight: Sight, actions: Iterable[Authorization]) -> Iterator[Authorization]:
     """Those that have the call's key. The values are compared as text, since types may differ.
 
     Their requests are read in batches that double, since the first usually decides.

@@ -99,9 +99,14 @@ def idempotency_key() -> str:
 
 
 def enclosing_flight() -> Flight | None:
-    """The attempt whose body this code is part of. A task that outlives the body is not."""
+    """The attempt whose body this code is part of.
+
+    A task that outlives the body is part of it only if the body raised. The next attempt will
+    start that task again, and must find what this one did.
+    """
     flight = _current.get()
-    return flight if flight and flight.state in (RUNNING, ON_THREAD, STREAMING) else None
+    is_inside = flight and (flight.state in (RUNNING, ON_THREAD, STREAMING) or flight.error)
+    return flight if is_inside else None
 
 
 class Job(NamedTuple):

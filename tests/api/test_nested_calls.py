@@ -1,6 +1,7 @@
 """The laws hold through a tool that calls others, as they do for direct calls."""
 
 import asyncio
+import contextlib
 import itertools
 import threading
 
@@ -157,3 +158,109 @@ def test_an_undoer_that_cannot_name_the_key_draws_a_warning(shop):
     shop.proxy.tool(lambda booking: None, name="cancel")
     with pytest.warns(UserWarning, match="has no 'order'"):
         shop.call("chat", book, 7)
+
+
+def test_a_correction_takes_over_no_step_that_was_taken_back(shop):
+    mode = shop.tool("mode", repeat="auto")
+    book, cancel = shop.tool("book", undone_by="cancel"), shop.tool("cancel", undone_by="book")
+
+    @shop.proxy.when_meant
+    def deploy(version: str) -> None:
+        mode("site", 0), book("slot")
+        cancel("slot"), mode("site", 1)
+        if version == "v1":
+            raise ToolFailed("broken")
+
+    with shop.proxy.run("chat"):
+        with pytest.raises(ToolFailed):
+            deploy("v1")
+        deploy("v2")
+    assert [name for name, _, _ in shop.effects] == ["mode", "book", "cancel", "mode"] * 2
+
+
+def test_a_correction_may_follow_another_batch_and_a_paused_call_is_corrected_by_none(shop):
+    mail = shop.tool(repeat=True, key=None)
+
+    @shop.proxy.every_time
+    def batch(people: list[str]) -> None:
+        for each in people:
+            if each in ("bad", "pause"):
+                raise NotSent(each) if each == "bad" else InterruptedError
+            mail(each)
+
+    with shop.proxy.run("chat") as run:
+        with pytest.raises(NotSent):
+            batch(["ann", "bad"])
+        with run.observe(not_sent=InterruptedError), pytest.raises(InterruptedError):
+            batch(["boss", "pause"])
+        batch(["cy"]), batch(["ann", "boss"])
+    assert sent(shop) == ["ann", "boss", "cy", "boss"]
+
+
+def test_a_lock_that_a_tool_took_and_gave_back_never_outdates_it(shop):
+    lock = shop.tool("lock", undone_by="unlock", shared=True)
+    unlock = shop.tool("unlock", undone_by="lock", shared=True)
+    pay = shop.proxy.once(lambda bill: [lock("a"), unlock("a")][0], name="pay", key="bill")
+    first = shop.call("a", pay, "A", scope="s")
+    shop.call("b", lock, "a", scope="s")
+    for name in "a", "c":
+        with shop.proxy.run(name, scope="s", turn="m2"):
+            assert pay("A") == first
+
+
+def test_another_run_is_not_handed_a_result_that_stands_on_an_undone_call(shop):
+    book, cancel = shop.tool("book", undone_by="cancel", shared=True), shop.tool("cancel")
+    trip = shop.proxy.once(lambda room: book(room), name="trip", key="room")
+    for name in "a", "early":
+        shop.call(name, trip, 7, scope="s")
+    shop.call("a", cancel, 7, scope="s")
+    for name in "early", "late":
+        with shop.proxy.run(name, scope="s", turn="m2"), pytest.raises(Conflict, match="undone"):
+            trip(7)
+    shop.call("b", book, 7, scope="s")
+    assert shop.call("late", trip, 7, scope="s") == "book 7 #1"
+
+
+def test_a_request_that_undid_a_step_itself_gets_its_conflict_again(shop):
+    book, cancel = shop.tool("book", undone_by="cancel"), shop.tool("cancel")
+    trip = shop.proxy.once(lambda room: book(room), name="trip", key="room")
+    for _ in range(2):
+        with shop.proxy.run("chat", turn="m1"):
+            trip(7), cancel(7)
+            with pytest.raises(Conflict):
+                trip(7)
+
+
+async def test_a_call_that_starts_after_its_tool_has_raised_is_still_that_tools(shop):
+    mail, gate, tasks = shop.tool(repeat=True), asyncio.Event(), []
+
+    async def late():
+        await gate.wait()
+        await asyncio.to_thread(mail, "dan")
+
+    @shop.proxy.once(key="name", idempotent=True)
+    async def batch(name: str) -> None:
+        tasks.append(asyncio.create_task(late()))
+        if len(tasks) == 1:
+            raise TimeoutError
+        await tasks[-1]
+
+    async with shop.proxy.run("chat", turn="m1"):
+        with pytest.raises(TimeoutError):
+            await batch("all")
+        gate.set()
+        await tasks[0]
+        await batch("all")
+    assert sent(shop) == ["dan"]
+
+
+@pytest.mark.parametrize("repeat", ["auto", True, False])
+def test_a_batch_that_went_on_after_a_refusal_is_finished_when_it_comes_again(shop, repeat):
+    welcome = shop.tool(repeat=repeat, key=None)
+    shop.script = [NotSent("429")]
+    for _ in range(3):
+        with shop.proxy.run("chat", turn="m1"):
+            for each in "ann", "bob":
+                with contextlib.suppress(NotSent):
+                    welcome(each)
+    assert sent(shop) == ["bob", "ann"]

@@ -1,5 +1,8 @@
 """A call does not look new merely because its tool's key or parameters have changed."""
 
+import contextlib
+import dataclasses
+
 import pytest
 
 from onceward import Conflict, NotSent, Proxy
@@ -227,3 +230,38 @@ def test_both_deploys_find_a_shared_key_that_the_other_took_under_another_name(d
         with other.run(f"second {order}"), pytest.raises(Conflict):
             again(order, 5)
     assert SENT == ["A", "B"]
+
+
+@pytest.mark.parametrize("run_id", ["r", "another"])
+def test_a_changed_type_inside_a_key_is_noticed(deploy, run_id):
+    for kind, value, name in (int, 7, "r"), (str, "7", run_id):
+        order = dataclasses.make_dataclass("Order", [("number", kind)])
+
+        def function(order):
+            SENT.append(order.number)
+
+        function.__annotations__ = {"order": order}
+        proxy, refund = deploy(function, key="order.number", shared=True)
+        with proxy.run(name), contextlib.suppress(Conflict):
+            refund(order(value))
+    assert SENT == [7]
+
+
+def test_a_key_that_moves_to_another_parameter_refuses_no_other_call(deploy):
+    for key, name, call in ("order", "a", (7, 100)), ("cents", "b", (55, 7)):
+        proxy, refund = deploy(by_order, key=key, shared=True)
+        with proxy.run(name):
+            refund(*call)
+    assert SENT == [7, 55]
+
+
+def test_an_undoing_frees_a_key_that_was_taken_under_its_former_name(deploy):
+    for number, function in enumerate([by_order, by_number, by_order]):
+        key = "order" if function is by_order else "number"
+        proxy, book = deploy(function, key=key, shared=True, undone_by="cancel")
+        cancel = proxy.tool(function, name="cancel", key=key, shared=True, undone_by="refund")
+        with proxy.run(f"run {number}"):
+            if number:
+                cancel(7, 0)
+            book(7, 0)
+    assert SENT == [7] * 5

@@ -140,6 +140,10 @@ class Caller(abc.ABC):
         """Whether the caller is repeating the request, or the program, that the action answered."""
         return False
 
+    def is_at_work_on(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the caller asked for the action in the piece of work that it is doing now."""
+        return self.has_asked(sight, action) or sight.is_repeating(action)
+
     def is_doubling_again(self, sight: Sight, action: Authorization) -> bool:
         """Whether an equal call is known to repeat a double that a restore has taken back."""
         return False
@@ -250,39 +254,12 @@ class Sight:
             if is_same_request or before.id in record.released:
                 found |= dict.fromkeys(record.inner.get(before.id, ()), 0)
             name = identities.previous(name)
-        return dict.fromkeys(self.inherited, 0) | found
-
-    @functools.cached_property
-    def inherited(self) -> list[str]:
-        """What the outer tool called for requests that did not succeed, and that this corrects."""
-        record = self.record
-        outer = record.actions.get(self.outer)
-        tool = self.ask.tool.peers.get(outer.tool) if outer else None
-        if outer is None or tool is None or (tool.parameters.keyed and not tool.repeat):
-            return []
-        subject = record.subjects(outer)[-1 if tool.parameters.keyed else 0]
-        unsent = (record.actions[name] for name in record.unsent.get(tool.name, ()))
-        ended, last_success = [each for each in unsent if subject in record.subjects(each)], 0
-        for action in map(record.actions.__getitem__, reversed(record.finished.get(subject, ()))):
-            if action.status == FAILED:
-                ended.append(action)
-            elif action.outcome_at < outer.request_at:
-                last_success = action.outcome_at
-                break
-        under = record.conversations.made_under
-        return [
-            name
-            for action in ended
-            if last_success < action.outcome_at < outer.request_at
-            if under.get(action.id, {}).keys() == under.get(outer.id, {}).keys()
-            if not outer.has_request(action.digests.split()[:1])
-            for name in record.inner.get(action.id, ())
-        ]
+        return found
 
     def around(self) -> Sight | None:
         """For a call inside a tool: the same call, as that tool's own caller would see it."""
         ask, outer = self.ask, self.ask.around
-        if not (self.outer and outer and outer.caller.kind.guards_keyless):
+        if not (self.outer and outer and outer.caller.collects):
             return None
         moved = replace(outer, tool=ask.tool, request=ask.request, arguments=ask.arguments)
         return Sight(self.record, self.facts, moved)

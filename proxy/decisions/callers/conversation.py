@@ -199,6 +199,11 @@ class Conversation(Caller):
         is_of_this_message = action.sent_at > turn.first_met
         return is_of_this_message and (action.sent_at < turn.began or not sight.has_seen(action))
 
+    def is_at_work_on(self, sight: Sight, action: Authorization) -> bool:
+        if sight.has_owner:
+            return sight.answered_at(action) is not None
+        return action.sent_at > sight.record.conversations.turns[self.standing.name].first_met
+
     def is_doubling_again(self, sight: Sight, action: Authorization) -> bool:
         """It doubled the action in a call whose tool then failed, or in a turn that it has left."""
         at, talk = self._at(sight), sight.record.conversations

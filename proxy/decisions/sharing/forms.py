@@ -11,6 +11,7 @@ import contextlib
 import functools
 import inspect
 import itertools
+from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -20,6 +21,7 @@ from onceward.codec import Parameters, convert
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing.expiry import journals_of
+from onceward.decisions.tool import Tool
 from onceward.model.policy.guards import digest
 from onceward.model.record import Record
 from onceward.model.sharing.state import FORMS, Body
@@ -28,17 +30,35 @@ _READINGS = int, float, Decimal, UUID, date.fromisoformat
 MAX_SPELLINGS = 32
 
 
-def former_journals(record: Record, facts: Facts, ask: Ask, terms: Body, fresh: bool) -> list[str]:
-    """Also puts in `terms` the present form, if the scope has not met it."""
-    tool, scope = ask.tool, record.shares.scope
-    journal = FORMS + digest(scope, tool.name)
-    known = facts.shared(journal, lambda shared: dict(shared.shares.forms), fresh)
-    names, types = list(tool.parameters.key), tool.key_types
-    if known.pop(form := digest(sorted(names), types)[:16], None) is None:
-        terms["form"] = {"journal": journal, "form": form, "names": names}
-    formers = {tuple(each) for each in known.values() if len(each) == len(names)}
+def _known(record: Record, facts: Facts, tool: Tool) -> tuple[str, str, dict[str, list[str]]]:
+    """The journal of the tool's forms, its present form, and those that the scope has met."""
+    journal = FORMS + digest(record.shares.scope, tool.name)
+    known = facts.shared(journal, lambda shared: dict(shared.shares.forms), False)
+    return journal, digest(sorted(tool.parameters.key), tool.key_types)[:16], known
+
+
+def to_note(record: Record, facts: Facts, tool: Tool) -> Body:
+    """For a stake: the present form, if the scope has not met it."""
+    journal, form, known = _known(record, facts, tool)
+    noted = {"journal": journal, "form": form, "names": list(tool.parameters.key)}
+    return {} if form in known else {"form": noted}
+
+
+def former_journals(
+    record: Record, facts: Facts, tool: Tool, ask: Ask, paths: Sequence[str]
+) -> list[str]:
+    """For the tool's key with the values that the call has at these paths, in the key's order."""
+    _, form, known = _known(record, facts, tool)
+    names, scope = list(tool.parameters.key), record.shares.scope
+
+    def is_same_key(former: list[str]) -> bool:
+        """A key that has moved to another of the tool's parameters is another key."""
+        has_moved = any(e not in names and tool.parameters.declares(e) for e in former)
+        return len(former) == len(names) and not has_moved
+
+    formers = {tuple(each) for name, each in known.items() if name != form and is_same_key(each)}
     try:
-        values = [ask.value(path) for path in names] if formers else []
+        values = [ask.value(path) for path in paths] if formers else []
     except (LookupError, ValueError):
         return []
     found: list[str] = []

@@ -52,6 +52,7 @@ class Finished(NamedTuple):
     outcome: bytes | None
     cause: str
     """Why there is no stored outcome."""
+    stands_on: list[list[str]]
 
 
 @dataclass(slots=True)
@@ -188,7 +189,7 @@ class _Check:
         for tool in undone_tools(ask.tool):
             standing = None
             # With nothing to free, it still says that it is running, so that the other call waits.
-            for journal in undoing.journals(record, ask, [tool]):
+            for journal in undoing.journals(record, self._facts, ask, [tool]):
                 self._terms.setdefault("frees", {})[journal] = []
             for journal, claim in undoing.claims(record, self._facts, ask, [tool]):
                 if claim.owed and not self._call.is_deferred:
@@ -226,7 +227,8 @@ class _Check:
         """Take the shared key, or give the outcome that another run has for it."""
         record, tool = self._record, self._ask.tool
         journals = journals_of_key(record.shares.scope, tool, self._ask.request)
-        former = forms.former_journals(record, self._facts, self._ask, self._terms, self._fresh)
+        self._terms |= forms.to_note(record, self._facts, tool)
+        former = forms.former_journals(record, self._facts, tool, self._ask, tool.parameters.key)
         journals = list(dict.fromkeys([*journals, *former])) if former else journals
         claims = [c for each in journals if (c := claim_on(self._facts, each, self._fresh))]
         self._terms.update(keys=journals, within_us=tool.within_us)
@@ -273,6 +275,8 @@ class _Check:
             "idempotency_key": claim.idempotency_key,
             "checked_us": self._now_us,
         }
+        if finished.stands_on:
+            terms["stands_on"] = finished.stands_on
         opening = replace(event, body=event.body | {"attempt": "", "stake": terms}, ahead=())
         ending: Body = {"action": decision.name, "attempt": "", "status": claim.status}
         if finished.cause:

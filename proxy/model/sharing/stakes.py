@@ -145,6 +145,7 @@ def _take(record: Record, action: Authorization, terms: Body) -> Stake:
         terms.get("within_us", 0),
         terms.get("frees", {}),
         terms.get("reverses", {}),
+        terms.get("stands_on", []),
     )
 
 

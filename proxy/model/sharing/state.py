@@ -155,6 +155,8 @@ class Stake(NamedTuple):
 
     By the `reliance.tag` of the action that took those amounts.
     """
+    stands_on: list[list[str]]
+    """For an outcome that was taken over: the shared steps that its tool made in the other run."""
 
 
 class ApprovalRequest(NamedTuple):

@@ -6,12 +6,14 @@ import contextlib
 import inspect
 from collections.abc import Awaitable, Callable
 
-from onceward.decisions.callers.caller import Ask
+from onceward.decisions import enclosed
+from onceward.decisions.callers.caller import Ask, Sight
+from onceward.decisions.facts import Facts
 from onceward.decisions.sharing.asking import Unapproved, Vetoed
 from onceward.decisions.sharing.guards import Finished, Guarded, HeldElsewhere, Withheld
 from onceward.decisions.verdicts import FinishFirst, Refusal
 from onceward.errors import Denied, TooLarge
-from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
+from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization, Record
 from onceward.model.sharing.state import OPEN, Claim, Stake
 from onceward.model.views import Action
 from onceward.runtime import opening, reading, refusals
@@ -116,7 +118,25 @@ class Guarding:
                 await join(owner, name)
             return
         outcome = await owner.ledger.payload(waiter, action.outcome_at)
-        self.call.finished = Finished(claim, outcome, action.cause)
+        self.call.finished = Finished(
+            claim, outcome, action.cause, await self._steps(waiter, owner, action)
+        )
+
+    async def _steps(self, waiter: Waiter, owner: Handle, action: Authorization) -> list[list[str]]:
+        """What the other run's result stands on. Refuses the call if some of that was undone."""
+
+        def look(record: Record, facts: Facts) -> tuple[str, list[list[str]]]:
+            sight = Sight(record, facts, self._ask)
+            undone = (each.label for each in enclosed.changes(sight, action) if each.is_undone)
+            return next(undone, ""), enclosed.supports(sight, action)
+
+        if not owner.ledger.peek(lambda record: action.id in record.inner):
+            return []
+        label, found = await owner.ledger.view(waiter, look)
+        if label and action.status == SUCCEEDED:
+            refusal = enclosed.refusal(label, action)
+            raise await refusals.explain(waiter, owner, self._ask.request.label, refusal) from None
+        return found
 
     def _is_kept_from(self, owner: Handle) -> bool:
         """Runs with no scope may be for any customers, so one must not get another's receipt."""
