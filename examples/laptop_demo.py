@@ -1,7 +1,7 @@
 """An agent buys one laptop for a school. It is restored, forked and killed along the way.
 
-It does so twice, unprotected and then through onceward. The supplier is another process, reached
-over HTTP, and the counts at the end are the supplier's.
+Then it tries three plans for the delivery, and keeps one. It plays each scene twice, unprotected
+and through onceward. The counts are the supplier's, which is another process, reached over HTTP.
 """
 
 import asyncio
@@ -14,7 +14,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from onceward import Denied, EditRejected, Proxy, before, exclusive, one_of, seq
+from onceward import Denied, EditRejected, Held, Proxy, before, exclusive, one_of, seq
+
+DAYS = ("Mon", "Tue", "Wed")
 
 
 def ask(port, method, path):
@@ -99,6 +101,50 @@ async def protected(port, first_life, store):
         await call(run, ship)
 
 
+def unprotected_plans(port):
+    for day in DAYS:
+        sent = [ask(port, "POST", f"/unprotected-plans/{e}") for e in ("book-van", "confirm")]
+        say(day, f"sent {sent[0]}, sent {sent[1]}")
+    say("keep", "Tue is best, but the school has been promised all three days")
+
+
+def protected_plans(port, store):
+    proxy = Proxy(store)
+
+    def cancel_van(day: str) -> str:
+        return ask(port, "POST", "/onceward-plans/cancel-van")
+
+    @proxy.once(key="day", undo=cancel_van)
+    def book_van(day: str) -> str:
+        return ask(port, "POST", "/onceward-plans/book-van")
+
+    @proxy.once(key="order")
+    def confirm(order: str, day: str) -> str:
+        return ask(port, "POST", "/onceward-plans/confirm")
+
+    with proxy, proxy.run("delivery-42") as run:
+        plans = run.plans(len(DAYS), name="days")
+        for plan, day in zip(plans, DAYS, strict=True):
+            with plan:
+                van = book_van(day)
+                try:
+                    confirm("42", day)
+                except Held:
+                    say(day, f"sent {van}, held confirm, which cannot be undone")
+        done = plans.keep(plans[1])
+    undone = " and ".join(action.request["day"] for action in done.undone)
+    say("keep", f"Tue is best: sent {done.sent[0].result}, cancelled the vans for {undone}")
+
+
+def counted(port, scene=""):
+    """Prints the supplier's counts, and gives those for onceward."""
+    bare, governed = (ask(port, "GET", f"/{mode}{scene}") for mode in ("unprotected", "onceward"))
+    print(f"\n{'The supplier counted':<22}{'unprotected':>12}{'onceward':>10}")
+    for effect in bare | governed:
+        print(f"  {effect:<20}{bare.get(effect, 0):>12}{governed.get(effect, 0):>10}")
+    return governed
+
+
 def main():
     shop = [sys.executable, Path(__file__).parent / "support" / "supplier.py"]
     with (
@@ -112,12 +158,13 @@ def main():
             assert subprocess.run([*agent, "first"]).returncode == -signal.SIGKILL
             say("restart", "the same program runs again")
             subprocess.run([*agent, "second"], check=True)
-        bare, governed = ask(port, "GET", "/unprotected"), ask(port, "GET", "/onceward")
+        assert counted(port) == {"reserve": 1, "approve": 1, "pay:R": 1, "ship": 1}
 
-    print(f"\n{'The supplier counted':<22}{'unprotected':>12}{'onceward':>10}")
-    for effect, count in bare.items():
-        print(f"  {effect:<20}{count:>12}{governed.get(effect, 0):>10}")
-    assert governed == {"reserve": 1, "approve": 1, "pay:R": 1, "ship": 1}
+        print("\nThree plans for the delivery, unprotected")
+        unprotected_plans(port)
+        print("\nThree plans through onceward")
+        protected_plans(port, Path(folder, "agent.db"))
+        assert counted(port, "-plans") == {"book-van": 3, "confirm": 1, "cancel-van": 2}
 
 
 if __name__ == "__main__":
