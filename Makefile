@@ -63,6 +63,7 @@ bench: $(INSTALLED) $(TOOLS) $(VENV)/.peers  ## Time the checker, and calls besi
 	$(BIN)/python -m benchmarks.calls
 	$(BIN)/python -m benchmarks.sharing
 	$(BIN)/python -m benchmarks.queue
+	$(BIN)/python -m benchmarks.plans
 	$(BIN)/python -m benchmarks.long_lives
 	$(BIN)/python -m benchmarks.conversations
 	$(BIN)/python -m benchmarks.hooks
