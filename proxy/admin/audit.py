@@ -87,7 +87,7 @@ class Auditor:
         # The snapshot is read first, so that the journal reaches it whoever is appending.
         saved = self._store.snapshot(run_id).result()
         payloads, erasures = journals.Payloads(self._store, run_id), _Erasures()
-        withdrawals = audit_turns.Withdrawals()
+        withdrawals, endings = audit_turns.Withdrawals(), audit_plans.Endings()
         for entry in journals.stored(self._store, run_id):
             position = record.position + 1
             if fault := journals.fault_in_chain(entries.last_hash(record), position, entry):
@@ -122,6 +122,8 @@ class Auditor:
             record.position = position
             result.entries += 1
             self._on_entry()
+            for fault in endings.faults(record, event):
+                yield position, "plan", fault
             for fault in _faults_in_index(record, entry, event, listed):
                 yield position, "index", fault
             if run_id.startswith(SHARED_PREFIX):
@@ -134,6 +136,8 @@ class Auditor:
                 yield position, "snapshot", "the snapshot differs from the fold of the journal"
         if fault := withdrawals.unmatched():
             yield record.position, "withdrawal", fault
+        for fault in endings.unfinished():
+            yield record.position, "plan", fault
         for position in erasures.unlisted:
             yield (
                 position,
