@@ -6,13 +6,22 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any, TypeVar, get_args
 
-from onceward.admin import journals, values
-from onceward.admin.chronicle import ActionHistory, AnsweredCall, Chronicle, ChronicleTurn
+from onceward.admin import journals, plan_names, values
+from onceward.admin.chronicle import (
+    ActionHistory,
+    AnsweredCall,
+    Chronicle,
+    ChronicleTurn,
+    EndingHistory,
+    HeldHistory,
+)
 from onceward.admin.standing import RunOverview
 from onceward.codec import quoting
+from onceward.decisions.plans import holding
 from onceward.model.identities import host_and_process
 from onceward.model.names import idempotency_key_for
-from onceward.model.record import FAILED, SUCCEEDED, Authorization
+from onceward.model.plans.state import index_of, plan_id
+from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
 from onceward.model.sharing.state import ApprovalRequest
 from onceward.model.views import Approval, Owed, Status
 from onceward.model.workflow import flow as flows
@@ -46,6 +55,7 @@ def chronicle(run: RunOverview, read: Iterable[Entry]) -> Chronicle:
     found = Chronicle()
     for entry in read:
         found.add(entry, entries.body_of(run.run_id, entry))
+    found.finish(run.record)
     return found
 
 
@@ -150,6 +160,7 @@ def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
     stake = run.record.shares.stakes.get(found.id)
     host, process = host_and_process(found.attempt)
     released_at = run.record.released.get(found.id)
+    is_only_authorized = ending is not None and ending.kind == "owe_held"
     return {
         "run": run.run_id,
         "action": found.id,
@@ -160,7 +171,7 @@ def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
         "cause": run.cause(found),
         "host": host,
         "process": process,
-        "first_sent": timestamp(found.first_sent_us),
+        "first_sent": None if is_only_authorized else timestamp(found.first_sent_us),
         "idempotency_key": run.key(found),
         "arguments": value_of(run, at(found.request_at)),
         "arguments_complete": found.complete,
@@ -171,15 +182,36 @@ def action(run: RunOverview, found: Authorization, held: Held = None) -> Report:
         "erased": found.request_at < run.record.erased,
         "shared": bool(stake and stake.keys),
         "sent_by_run": stake.origin.run if stake and stake.origin else None,
-        "requests": list(run.record.conversations.made_under.get(found.id, ())),
         "undelivered": found.id in run.record.conversations.undelivered,
+        **_among_plans(run, found),
+    }
+
+
+def _among_plans(run: RunOverview, found: Authorization) -> Report:
+    """Who asked for the action, and what plans and undoings have made of it."""
+    record, plans, name = run.record, run.record.plans, found.id
+
+    def number(action: str | None) -> int | None:
+        return record.actions[action].order + 1 if action else None
+
+    made_under = record.conversations.made_under.get(name, ())
+    askers = [plan_names.split(request, plans.sets) for request in made_under]
+    inside = [*run.plans_by_action.get(name, ()), *(plan for plan, _ in askers if plan)]
+    return {
+        "requests": list(dict.fromkeys(request for _, request in askers if request)),
+        "plans": [holding.called(record, plan) for plan in dict.fromkeys(inside)],
+        "queued": found.status == UNSENT and run.is_owed(record.queue.item_of.get(name, "")),
+        "undoes": number(plans.undoes.get(name)),
+        "undone_by": number(plans.undone.get(name) or plans.reversed.get(name)),
+        "undoing_owed": bool(plans.item_that_undoes(name)),
     }
 
 
 def withdrawn(run: RunOverview, life: ActionHistory, held: Held = None) -> Report:
     """The fields of `action` that still mean something once it is withdrawn."""
-    authorized, body = life.events[0]
+    _, body = life.events[0]
     shared_key = body.get("stake", {}).get("idempotency_key")
+    tries = [entry for entry, each in life.events if each.get("attempt")]
     return {
         "run": run.run_id,
         "action": life.id,
@@ -187,10 +219,69 @@ def withdrawn(run: RunOverview, life: ActionHistory, held: Held = None) -> Repor
         "tool": body["tool"],
         "label": life.label,
         "status": "withdrawn",
-        "first_sent": timestamp(authorized.time_us),
+        "corrected": life.was_corrected,
+        "first_sent": timestamp(tries[0].time_us) if tries else None,
         "idempotency_key": shared_key or idempotency_key_for(run.record.nonce, life.id),
         "arguments": value_of(run, _entry(run, life.request_at, held)),
         "erased": life.request_at < run.record.erased,
+    }
+
+
+def held_call(run: RunOverview, call: HeldHistory, held: Held = None) -> Report:
+    """Its `status` is "held" while its plan is open, and then "kept" or "dropped"."""
+    return {
+        "entry": call.position,
+        "plan": holding.called(run.record, call.body["plan"]),
+        "tool": call.body["tool"],
+        "label": call.body["label"],
+        "arguments": value_of(run, _entry(run, call.position, held)),
+        "erased": call.position < run.record.erased,
+        "status": holding.how_it_ended(run.record, call.body["plan"]) or "held",
+        "action": call.action and call.action.number,
+    }
+
+
+def plan_set(run: RunOverview, told: Chronicle, name: str, held: Held = None) -> Report:
+    """The plans that one call of `run.plans` made."""
+    plans = run.record.plans
+    found, ending = plans.sets[name], plans.endings.get(name)
+
+    def one(plan: str) -> Report:
+        return {
+            "index": index_of(plan),
+            "state": holding.how_it_ended(run.record, plan) or "open",
+            "actions": [life.number for life in told.of_plan.get(plan, ())],
+            "held": [held_call(run, told.held[each], held) for each in plans.held.get(plan, ())],
+        }
+
+    return {
+        "name": found.name,
+        "entry": found.at,
+        "open": ending is None,
+        "kept": ending.kept if ending else None,
+        "plans": [one(plan_id(name, index)) for index in range(found.size)],
+    }
+
+
+def ending_of(run: RunOverview, found: EndingHistory) -> Report:
+    """A keep, a drop or an undo, and how the actions that it set out to undo stand now."""
+    plans, body = run.record.plans, found.body
+    lists: dict[str, list[int]] = {"undone": [], "owed": [], "standing": []}
+    for life in found.actions:
+        if life.is_withdrawn or run.record.actions[life.id].status in (FAILED, UNSENT):
+            continue
+        is_undone = life.id in plans.undone or life.id in plans.reversed
+        fate = "undone" if is_undone else "owed" if plans.item_that_undoes(life.id) else "standing"
+        lists[fate].append(life.number)
+    return {
+        "entry": found.entry.position,
+        "time": timestamp(found.entry.time_us),
+        "kind": "undo" if "since" in body else "drop" if body["kept"] is None else "keep",
+        "plans": plans.sets[body["plans"]].name if "plans" in body else None,
+        "kept": body.get("kept"),
+        "since": body.get("since"),
+        "request": body["request"] or None,
+        **lists,
     }
 
 
@@ -199,13 +290,15 @@ def turn(run: RunOverview, told: Chronicle, found: ChronicleTurn, held: Held = N
     body = found.body
     parent, (outer_name, outer_key) = told.turns.get(body["parent"]), body.get("inside", ("", ""))
     outer = told.turns.get(outer_name)
+    plan, request = plan_names.split(body.get("request", ""), run.record.plans.sets)
     return {
         "number": found.number,
         "turn": body["turn"],
         "time": timestamp(found.entry.time_us),
         "after": parent and parent.number,
         "inside": outer and {"turn": outer.number, "call": outer.place_of(outer_key)},
-        "request": body.get("request"),
+        "plan": holding.called(run.record, plan) if plan else None,
+        "request": request or None,
         "lane": body.get("lane"),
         "abandons": sorted(
             told.turns[n].number for n in body.get("abandons", ()) if n in told.turns
@@ -219,13 +312,15 @@ def turn(run: RunOverview, told: Chronicle, found: ChronicleTurn, held: Held = N
 
 def _call(run: RunOverview, turn: ChronicleTurn, call: AnsweredCall, held: Held) -> Report:
     life = call.action
+    label = call.held.body["label"] if call.held else life and life.label
     return {
         "call": turn.place_of(call.key),
         "entry": call.position,
         "answer": call.answer,
         "action": life and life.number,
-        "label": life and life.label,
-        "arguments": life and value_of(run, _entry(run, call.request_at, held)),
+        "held": call.held and call.held.position,
+        "label": label,
+        "arguments": value_of(run, _entry(run, call.request_at, held)) if call.request_at else None,
         "receipts": [each.number for each in call.receipts],
         "withdrew": [each.number for each in call.withdrew],
         "heard": call.is_heard,
@@ -233,16 +328,23 @@ def _call(run: RunOverview, turn: ChronicleTurn, call: AnsweredCall, held: Held)
 
 
 def summary(run: RunOverview, last: int) -> Report:
-    """The overview, with the `last` actions, withdrawn actions and turns.
+    """The overview, with the `last` actions, withdrawn actions, turns, sets of plans and endings.
 
-    Earlier actions are listed too if they have not succeeded, or a listed turn refers to them.
+    Earlier plans are listed too if they are open. So are earlier actions that have not succeeded,
+    or that anything listed refers to.
     """
     record = run.record
-    # Only these two take the whole journal, which a snapshot otherwise spares.
-    told = chronicle(run, journal(run) if record.conversations.turns or record.withdrawn else ())
+    # Only these take the whole journal, which a snapshot otherwise spares.
+    needs_it = record.conversations.turns, record.withdrawn, record.plans.sets, record.plans.endings
+    told = chronicle(run, journal(run) if any(needs_it) else ())
     turns = [turn(run, told, each) for each in _tail(told.turns.values(), last)]
     calls = [call for each in turns for call in each["calls"]]
     wanted = {n for call in calls for n in (call["action"], *call["receipts"], *call["withdrew"])}
+    named = {*_tail(record.plans.sets, last), *record.plans.open.values()}
+    sets = [plan_set(run, told, name) for name in record.plans.sets if name in named]
+    endings = [ending_of(run, each) for each in _tail(told.endings, last)]
+    wanted |= {n for each in sets for plan in each["plans"] for n in plan["actions"]}
+    wanted |= {n for each in endings for n in (*each["undone"], *each["owed"], *each["standing"])}
     gone = [life for life in told.lives if life.is_withdrawn]
     wanted |= {life.number for life in _tail(gone, last)}
     wanted |= {each.order + 1 for each in _tail(record.actions.values(), last)}
@@ -253,6 +355,10 @@ def summary(run: RunOverview, last: int) -> Report:
         "withdrawn": [withdrawn(run, life) for life in gone if life.number in wanted],
         "turns": turns,
         "turns_omitted": len(told.turns) - len(turns),
+        "plans": sets,
+        "plans_omitted": len(record.plans.sets) - len(sets),
+        "endings": endings,
+        "endings_omitted": len(told.endings) - len(endings),
     }
 
 
@@ -280,6 +386,8 @@ def export(run: RunOverview) -> Report:
         "actions": [action(run, each, held) for each in run.record.actions.values()],
         "withdrawn": [withdrawn(run, life, held) for life in told.lives if life.is_withdrawn],
         "turns": [turn(run, told, each, held) for each in told.turns.values()],
+        "plans": [plan_set(run, told, name, held) for name in run.record.plans.sets],
+        "endings": [ending_of(run, each) for each in told.endings],
         "journal": [
             {
                 "position": entry.position,

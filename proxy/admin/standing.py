@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -66,8 +67,19 @@ class RunOverview:
 
     def owed(self) -> list[str]:
         """The ids of its items, but for those whose approval is over."""
-        items = self.record.queue.items
-        return [name for name in items if self.requests.get(name, APPROVED) == APPROVED]
+        return list(filter(self.is_owed, self.record.queue.items))
+
+    def is_owed(self, item: str) -> bool:
+        return item in self.record.queue.items and self.requests.get(item, APPROVED) == APPROVED
+
+    @functools.cached_property
+    def plans_by_action(self) -> dict[str, list[str]]:
+        """The plans whose outermost calls stood for each action."""
+        found: dict[str, list[str]] = {}
+        for plan, actions in self.record.plans.own.items():
+            for action in actions:
+                found.setdefault(action, []).append(plan)
+        return found
 
     def _is_wanted(self, unsent: Authorization) -> bool:
         """What a plan or an ending left unsent is tried again only while it is owed."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from onceward.admin.chronicle import ActionHistory, Chronicle
+from onceward.model.plans.state import plan_id
 from onceward.model.record import Record
 from onceward.model.workflow import progress
 from onceward.runtime import entries
@@ -29,7 +31,7 @@ class Line(NamedTuple):
 
 @dataclass
 class StoryMark:
-    """A turn, call, checkpoint or edit; or, with the kind `arm`, where a side of a fork begins."""
+    """A turn, call, checkpoint, edit or ending. The kind `arm` is a word on a lane: its `side`."""
 
     kind: str
     entry: Entry
@@ -40,7 +42,7 @@ class StoryMark:
     source: Point | None = None
     """The checkpoint that a restore goes back to."""
     action: ActionHistory | None = None
-    """What a call that was not refused stands for."""
+    """What a call that was neither refused nor held stands for."""
 
 
 @dataclass(eq=False)
@@ -63,6 +65,8 @@ class Story:
     columns: int = 0
     lanes: int = 1
     _tracks: dict[str, _Track] = field(default_factory=dict)
+    _plans: dict[str, _Track] = field(default_factory=dict)
+    """Each open plan has a lane, although it is no branch."""
     _checkpoints: dict[str, Point] = field(default_factory=dict)
 
     def add(self, entry: Entry) -> Body:
@@ -75,13 +79,19 @@ class Story:
             case "start":
                 self._tracks["main"] = _Track(0, Point(0, 0))
                 self._checkpoints["start"] = self._mark(entry, body, ["main"])
-            case "new" | "reuse" | "replay":
-                self._mark(entry, body, list(body.get("at", ())) or self._branch_of_turn(body))
+            case "new" | "reuse" | "replay" | "send" if entry.kind != "send" or "plan" in body:
+                self._mark_call(entry, body)
                 self.marks[-1].action = self.chronicle.latest[body["action"]]
-            case "refusal":
+            case "refusal" | "held" if "again" not in body:
+                self._mark_call(entry, body)
+            case "plans" if "size" in body:
+                self._open_plans(entry, body)
+            case "keep":
+                self._end_plans(entry, body)
+            case "undo":
                 self._mark(entry, body, self._branch_of_turn(body))
             case "turn":
-                point = self._mark(entry, body, self._branch_of_turn(body))
+                point = self._mark_call(entry, body)
                 self._checkpoints[progress.after_turn(body["turn"])] = point
                 self._checkpoints.setdefault(progress.after_turn(""), point)
             case "checkpoint":
@@ -103,11 +113,21 @@ class Story:
         return body
 
     def finish(self) -> None:
-        for track in dict.fromkeys(self._tracks.values()):
+        self.chronicle.finish(self.record)
+        for track in dict.fromkeys([*self._tracks.values(), *self._plans.values()]):
             self.lines.append(Line(track.tip, Point(self.columns, track.lane), "open"))
 
     def _mark(self, entry: Entry, body: Body, branches: list[str]) -> Point:
-        tracks = sorted({self._tracks[name] for name in branches}, key=lambda track: track.lane)
+        return self._mark_on(entry, body, {self._tracks[name] for name in branches})
+
+    def _mark_call(self, entry: Entry, body: Body) -> Point:
+        """On the lane of its plan while that is open, and otherwise on its branches."""
+        if track := self._plans.get(self.chronicle.plan_of(body)):
+            return self._mark_on(entry, body, {track})
+        return self._mark(entry, body, list(body.get("at", ())) or self._branch_of_turn(body))
+
+    def _mark_on(self, entry: Entry, body: Body, chosen: set[_Track]) -> Point:
+        tracks = sorted(chosen, key=lambda track: track.lane)
         self.marks.append(
             StoryMark(entry.kind, entry, body, self.columns, [t.lane for t in tracks])
         )
@@ -129,10 +149,38 @@ class Story:
         track.tip = point
 
     def _free_lane(self, below: int) -> int:
-        taken = {track.lane for track in self._tracks.values()}
-        lane = next(each for each in itertools.count(below + 1) if each not in taken)
-        self.lanes = max(self.lanes, lane + 1)
-        return lane
+        return next(self._free_lanes(below))
+
+    def _free_lanes(self, below: int) -> Iterator[int]:
+        taken = {track.lane for track in (*self._tracks.values(), *self._plans.values())}
+        for lane in itertools.filterfalse(taken.__contains__, itertools.count(below + 1)):
+            self.lanes = max(self.lanes, lane + 1)
+            yield lane
+
+    def _label(self, entry: Entry, words: dict[_Track, str]) -> None:
+        """One column, with a word on each of these lanes."""
+        for track, side in words.items():
+            self.marks.append(StoryMark("arm", entry, {"side": side}, self.columns, [track.lane]))
+            self._extend(track)
+        self.columns += 1
+
+    def _open_plans(self, entry: Entry, body: Body) -> None:
+        point = self._mark(entry, body, self._branch_of_turn(body))
+        lanes, words = self._free_lanes(point.lane), {}
+        for index in range(body["size"]):
+            track = self._plans[plan_id(body["plans"], index)] = _Track(next(lanes), point)
+            words[track] = f"plan {index}"
+        self._label(entry, words)
+
+    def _end_plans(self, entry: Entry, body: Body) -> None:
+        indexes = range(self.record.plans.sets[body["plans"]].size)
+        tracks = [self._plans.pop(plan_id(body["plans"], index)) for index in indexes]
+        kept = None if body["kept"] is None else tracks[body["kept"]]
+        self._label(entry, {track: "kept" if track is kept else "dropped" for track in tracks})
+        point = self._mark(entry, body, self._branch_of_turn(body))
+        for track in tracks:
+            stop = Line(track.tip, Point(point.column, track.lane), "dropped")
+            self.lines.append(Line(track.tip, point, "merge") if track is kept else stop)
 
     def _fork(self, entry: Entry, body: Body) -> None:
         point = self._mark(entry, body, [body["branch"]])
@@ -141,11 +189,7 @@ class Story:
             left = _Track(self._free_lane(point.lane), point)
         self._tracks[body["left"]] = left
         self._tracks[body["right"]] = _Track(self._free_lane(left.lane), point)
-        for side in ("left", "right"):
-            track = self._tracks[body[side]]
-            self.marks.append(StoryMark("arm", entry, {"side": side}, self.columns, [track.lane]))
-            self._extend(track)
-        self.columns += 1
+        self._label(entry, {self._tracks[body[side]]: side for side in ("left", "right")})
 
     def _restore(self, entry: Entry, body: Body) -> None:
         old = self._tracks[body["branch"]]

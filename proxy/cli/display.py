@@ -132,6 +132,7 @@ def turn(report: Mapping[str, Any]) -> str:
     parts = [
         f"follows turn {report['after']}" if report["after"] else "follows no earlier turn",
         inside and f"inside call {inside['call'] or '?'} of turn {inside['turn']}",
+        report["plan"] and f"in {clipped(report['plan'])}",
         report["request"] and f"serves the request {clipped(report['request'])}",
         report["lane"] and f"in the lane {clipped(report['lane'])}",
         report["abandons"] and f"goes back to before turn {report['abandons'][0]}",
@@ -142,13 +143,58 @@ def turn(report: Mapping[str, Any]) -> str:
     return "; ".join(filter(None, parts))
 
 
+def _request(report: Mapping[str, Any], limit: int) -> str:
+    arguments = "(erased)" if report["arguments"] is None else as_text(report["arguments"])
+    return f"{clipped(report['label'])} {clipped(arguments, limit)}"
+
+
+def held(report: Mapping[str, Any], limit: int) -> str:
+    """A call that a plan has held, and what came of it. `limit` is for the arguments."""
+    fates = {"kept": f"; kept as #{report['action']}", "dropped": "; never sent", "held": ""}
+    return _request(report, limit) + fates[report["status"]]
+
+
+def ending(report: Mapping[str, Any]) -> str:
+    """A keep, a drop or an undo, and how the actions that it concerns stand."""
+    if report["kind"] == "undo":
+        text = f"Undo since {clipped(report['since'])!r}"
+    else:
+        chosen = "Dropped all" if report["kept"] is None else f"Kept plan {report['kept']}"
+        text = f"{chosen} of {clipped(report['plans'])!r}"
+    lists = {"undone": "undone", "owed": "still to be undone", "standing": "left standing"}
+    fates = [f"{numbered(report[name])} {said}" for name, said in lists.items() if report[name]]
+    return f"{text}: {'; '.join(fates) or 'nothing to undo'}"
+
+
+def undoing(action: Mapping[str, Any]) -> str:
+    """What an action has to do with undoings. Usually that is nothing."""
+    if action.get("undone_by"):
+        return f"undone by #{action['undone_by']}"
+    if action.get("undoes"):
+        return f"undoes #{action['undoes']}"
+    return "undoing owed" if action.get("undoing_owed") else ""
+
+
+def arguments(action: Mapping[str, Any]) -> str:
+    """For a list. An undoing is known by the arguments of the action that it undoes."""
+    if action["erased"]:
+        return "(erased)"
+    stored = action["arguments"]
+    return as_text(stored.get("request", stored) if action.get("undoes") else stored)
+
+
+def status(action: Mapping[str, Any]) -> str:
+    """An action's status, with whatever else a reader must know so as not to be misled by it."""
+    notes = [name for name in ("queued", "released", "undelivered") if action.get(name)]
+    return ", ".join(filter(None, [words(action["status"]), *notes, undoing(action)]))
+
+
 def call(report: Mapping[str, Any], limit: int) -> str:
     """What a turn's call stood for, or what its refusal quoted. `limit` is for the arguments."""
     if report["answer"] == "refused":
         text = f"because of {numbered(report['receipts'])}"
     else:
-        arguments = "(erased)" if report["arguments"] is None else as_text(report["arguments"])
-        text = f"#{report['action']} {clipped(report['label'])} {clipped(arguments, limit)}"
+        text = f"#{report['action']} " * bool(report["action"]) + _request(report, limit)
     if report["withdrew"]:
         text += f"; it withdrew {numbered(report['withdrew'])}"
     return text if report["heard"] else f"{text}; the model never got the reply"
@@ -162,7 +208,8 @@ def _decision(made: Mapping[str, Any] | None) -> str | None:
 
 def action(report: Mapping[str, Any]) -> None:
     """One action in full."""
-    say(f"{report['label']}: {words(report['status'])}")
+    notes = words(report["status"]), "queued" * report["queued"], undoing(report)
+    say(f"{report['label']}: {', '.join(filter(None, notes))}")
     failure = report["failure"]
     stored = report["status"] == "succeeded" and not report["cause"]
     gone = "(erased)" if report["erased"] else None
@@ -173,10 +220,11 @@ def action(report: Mapping[str, Any]) -> None:
             "tool": report["tool"],
             "arguments": gone or value(report["arguments"]),
             "shared": sharing(report),
+            "made in": clipped(", ".join(report["plans"]), VALUE_CHARACTERS),
             "sent under": clipped(", ".join(report["requests"]), VALUE_CHARACTERS),
             "not stored": None if report["arguments_complete"] else "the ignored arguments",
             "idempotency key": report["idempotency_key"],
-            "first sent": clock(report["first_sent"]),
+            "first sent": clock(report["first_sent"] or "never"),
             "sent from": report["host"] and f"{report['host']} (process {report['process']})",
             "why": report["cause"] if report["status"] != "running" else None,
             "result": ((report["result"] is None and gone) or value(report["result"]))

@@ -23,6 +23,8 @@ MAX_RAILS = 5
 """Links that overlap get a rail each, up to this many. The rest share the last."""
 _MARGIN_PIXELS = 14
 _CORNER_PIXELS = 7
+_VERDICT_PIXELS = 88
+"""Room under an action for words such as "undoing owed"."""
 
 _CHARACTER_PIXELS = (
     dict.fromkeys(string.ascii_uppercase + "#&+<=>^~", 10)
@@ -42,6 +44,9 @@ TITLES = {
     "restore_live": "Live restore",
     "merge_select": "Select merge",
     "merge_join": "Join merge",
+    "plans": "Plans",
+    "keep": "Keep",
+    "undo": "Undo",
 }
 
 
@@ -84,6 +89,10 @@ class Drawing:
     restores: list[Link]
     authorizations: list[Link]
     reuses: list[Link]
+    resends: list[Link]
+    """From a plan's call that sends an action which was authorized before."""
+    undoings: list[Link]
+    """From an undoing to the action that it undoes."""
     versions: list[Version]
 
 
@@ -103,6 +112,10 @@ def _wording(story: Story, mark: StoryMark) -> tuple[str, str]:
     body, told = mark.body, story.chronicle
     if mark.action:
         return "", _caption(mark.action.label)
+    if mark.kind == "held":
+        return "", _caption(body["label"])
+    if mark.kind == "keep" and body["kept"] is None:
+        return "Drop", "all plans"
     if mark.kind == "arm":
         return "", body["side"]
     if mark.kind == "turn":
@@ -116,11 +129,15 @@ def _wording(story: Story, mark: StoryMark) -> tuple[str, str]:
         detail = f"keeps {body['winner']}"
     elif mark.kind == "merge_join":
         detail = story.record.forks[body["group"]].name
+    elif mark.kind == "keep":
+        detail = f"plan {body['kept']}"
+    elif mark.kind == "undo":
+        detail = f"since {body['since']!r}"
     return TITLES[mark.kind], _caption(str(detail))
 
 
 def _half_width(mark: StoryMark, title: str, caption: str) -> int:
-    if mark.action:
+    if mark.action or mark.kind == "held":
         return RADIUS_PIXELS
     return (max(_pixels(title), _pixels(caption)) + 18) // 2
 
@@ -153,10 +170,13 @@ def draw(story: Story) -> Drawing:
     worded = [(mark, *_wording(story, mark)) for mark in marks]
     widths = [0] * story.columns + [36]
     halves: dict[Point, int] = {}
+    ever_undoes = any(mark.kind in ("keep", "undo") for mark in marks)
     for mark, title, caption in worded:
         half = _half_width(mark, title, caption)
         halves |= {Point(mark.column, lane): half for lane in mark.lanes}
         room = max(2 * half + 22, _pixels(caption) + 12, 58)
+        if ever_undoes and mark.kind == "new":
+            room = max(room, _VERDICT_PIXELS)
         widths[mark.column] = max(widths[mark.column], room)
     edges = list(itertools.accumulate(widths, initial=_MARGIN_PIXELS))
     xs = [(left + right) // 2 for left, right in itertools.pairwise(edges)]
@@ -165,7 +185,11 @@ def draw(story: Story) -> Drawing:
     restores = [(mark, mark.source) for mark in marks if mark.source]
     reuses = [(m, authorized[m.action]) for m in marks if m.kind in ("reuse", "replay")]
     above = _rails({source.column: mark.column for mark, source in restores})
-    below = _rails({column: mark.column for mark, column in reuses})
+    resends = [(m, authorized[m.action]) for m in marks if m.kind == "send"]
+    undoes = [(m, m.action.undoes) for m in marks if m.kind == "new" and m.action]
+    undoings = [(mark, authorized[undone]) for mark, undone in undoes if undone]
+    back = sorted([*reuses, *resends, *undoings], key=lambda link: link[0].column)
+    below = _rails({column: mark.column for mark, column in back})
 
     top = 26 + RAIL_PIXELS * (max(above.values(), default=-1) + 1)
     ys = [top + 42 + lane * LANE_PIXELS for lane in range(story.lanes)]
@@ -195,10 +219,10 @@ def draw(story: Story) -> Drawing:
             return DrawnPath(line.kind, f"M{x1} {y1}H{x2}", x2, y2)
         if line.kind == "merge":
             x2, turn = xs[line.end.column], 2 * _CORNER_PIXELS
-            y2 += BOX_PIXELS // 2 if line.end in halves else 0
-            return DrawnPath(
-                line.kind, f"M{x1} {y1}H{x2 - turn}Q{x2} {y1} {x2} {y1 - turn}V{y2}", x2, y2
-            )
+            up = 1 if y2 < y1 else -1
+            y2 += up * (BOX_PIXELS // 2) if line.end in halves else 0
+            steps = f"M{x1} {y1}H{x2 - turn}Q{x2} {y1} {x2} {y1 - up * turn}V{y2}"
+            return DrawnPath(line.kind, steps, x2, y2)
         x1, turn = xs[line.start.column], 2 * _CORNER_PIXELS
         steps = f"M{x1} {y1 + BOX_PIXELS // 2}V{y2 - turn}Q{x1} {y2} {x1 + turn} {y2}H{x2}"
         return DrawnPath(line.kind, steps, x2, y2)
@@ -225,6 +249,8 @@ def draw(story: Story) -> Drawing:
         restores=[Link(mark, restore(mark, source)) for mark, source in restores],
         authorizations=[Link(mark, authorization(mark)) for mark in marks if mark.kind == "new"],
         reuses=[Link(mark, reuse(mark, column)) for mark, column in reuses],
+        resends=[Link(mark, reuse(mark, column)) for mark, column in resends],
+        undoings=[Link(mark, reuse(mark, column)) for mark, column in undoings],
         versions=[
             Version(number, left, right - left - 4)
             for number, (left, right) in enumerate(itertools.pairwise([*updates, edges[-1] - 10]))

@@ -13,13 +13,14 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from onceward.admin import reports
+from onceward.admin import plan_names, reports
 from onceward.admin.chronicle import ActionHistory, Chronicle
 from onceward.admin.reports import Held, Report
 from onceward.admin.standing import RunOverview
 from onceward.admin.story import Body, Story, StoryMark
 from onceward.cli import display, drawing
 from onceward.cli.output import plain
+from onceward.decisions.plans import holding
 from onceward.store.interface import Entry
 
 MAX_VALUE_CHARACTERS = 20_000
@@ -43,6 +44,11 @@ _HAPPENED = {
     "refusal": "quoted in a refusal",
     "unheard": "its outcome never reached the model",
     "delivery": "a reply about it reached a client",
+    "keep": "let go by the plans that were dropped",
+    "undo": "let go by run.undo",
+    "owe_held": "queued",
+    "owe_undoing": "its undoing was queued",
+    "end": "taken off the queue",
 }
 
 
@@ -63,7 +69,9 @@ def _template() -> jinja2.Template:
     environment.filters |= {"clock": display.clock, "counted": display.counted}
     environment.filters |= {"clipped": display.clipped, "as_text": display.as_text}
     environment.filters |= {"sharing": display.sharing, "answer": display.answer}
-    environment.filters["turn"] = display.turn
+    environment.filters |= {"turn": display.turn, "ending": display.ending}
+    environment.filters |= {"undoing": display.undoing, "numbered": display.numbered}
+    environment.filters["held"] = lambda call: display.held(call, BRIEF_CHARACTERS)
     environment.filters["call"] = lambda call: display.call(call, BRIEF_CHARACTERS)
     return environment.get_template("page.html")
 
@@ -82,7 +90,9 @@ def _block(value: Any, limit: int) -> dict[str, Any]:
     return {"lines": text[:limit].split("\n"), "cut": short is not value or len(text) > limit}
 
 
-def _happening(told: Chronicle, entry: Entry, body: Body) -> dict[str, str]:
+def _happening(
+    run: RunOverview, told: Chronicle, life: ActionHistory, entry: Entry, body: Body
+) -> dict[str, str]:
     words, stake = _HAPPENED.get(entry.kind, entry.kind), body.get("stake", {})
     if "origin" in stake:
         words = "taken over from another run"
@@ -90,14 +100,22 @@ def _happening(told: Chronicle, entry: Entry, body: Body) -> dict[str, str]:
         words = "its client left without the reply"
     elif body.get("asks") and entry.kind == "send":
         words = "looked up with reconcile"
+    elif "held" in body:
+        words = "authorized" if "attempt" in body else "taken as the answer to a held call"
+    elif entry.kind == "send" and "item" in body:
+        words = "sent from the queue"
+    elif entry.kind == "end" and any(e.get("of") == life.id for _, e in life.events):
+        words = "its undoing was taken off the queue"
     if "status" in body:
         words += f": {str(body['status']).replace('_', ' ')}"
     if turn := told.turns.get(body.get("turn", "")):
         words += f" in turn {turn.number}"
-    elif "at" in body:
+    elif body.get("at"):
         words += f" on {', '.join(body['at'])}"
-    if "request" in body:
-        words += f" for the request {body['request']}"
+    if plan := told.plan_of(body):
+        words += f" {'by keeping' if 'held' in body else 'in'} {holding.called(run.record, plan)}"
+    if request := plan_names.split(body.get("request", ""), run.record.plans.sets)[1]:
+        words += f" for the request {request}"
     if "approval" in stake:
         words += f" with the approval {stake['approval']}"
     if remark := body.get("reason") or body.get("cause"):
@@ -122,7 +140,11 @@ def _edit(run: RunOverview, mark: StoryMark) -> dict[str, str]:
 
 
 def _about(
-    run: RunOverview, told: Chronicle, turns: dict[int, Report], mark: StoryMark
+    run: RunOverview,
+    told: Chronicle,
+    turns: dict[int, Report],
+    endings: dict[int, Report],
+    mark: StoryMark,
 ) -> dict[str, str]:
     """What the page says of a selected box."""
     body = mark.body
@@ -136,6 +158,10 @@ def _about(
             "because of": display.numbered([each.number for each in call.receipts]),
             "request": "A refused call's tool and arguments are not stored.",
         }
+    elif mark.kind == "plans":
+        facts = {"name": body["name"], "plans": str(body["size"])}
+    elif mark.kind in ("keep", "undo"):
+        facts = {"outcome": display.ending(endings[mark.entry.position])}
     else:
         facts = _edit(run, mark)
     return facts | {"time": display.clock(reports.timestamp(mark.entry.time_us))}
@@ -150,13 +176,19 @@ def _action(
         report = reports.action(run, run.record.actions[life.id], held)
     # Whoever opens the page for an action in doubt needs its request most.
     room = MAX_VALUE_CHARACTERS if report["status"] == "in_doubt" else limit
-    brief = display.clipped(display.as_text(report["arguments"]), BRIEF_CHARACTERS)
+    brief = display.clipped(display.arguments(report), BRIEF_CHARACTERS)
+    if life.undoes:
+        brief = f"undoes #{life.undoes.number}: {brief}"
+    state = "queued" if report.get("queued") else report["status"]
     return report | {
-        "brief": "(erased)" if report["erased"] else brief,
+        "state": "undone" if report.get("undone_by") else state,
+        "brief": brief,
         "arguments": _block(report["arguments"], room),
         "result": _block(report.get("result"), limit),
         "failure": report.get("failure") and _block(report["failure"], limit),
-        "history": [_happening(told, *each) for each in life.events[-MAX_HISTORY_LINES:]],
+        "history": [
+            _happening(run, told, life, *each) for each in life.events[-MAX_HISTORY_LINES:]
+        ],
         "history_omitted": max(0, len(life.events) - MAX_HISTORY_LINES),
     }
 
@@ -171,10 +203,13 @@ def render(run: RunOverview, on_entry: Callable[[], None] = lambda: None) -> str
     story.finish()
 
     told = story.chronicle
-    share = ALL_VALUES_CHARACTERS // max(1, 2 * len(told.lives))
+    share = ALL_VALUES_CHARACTERS // max(1, 2 * len(told.lives) + len(told.held))
     limit = max(MIN_VALUE_CHARACTERS, min(MAX_VALUE_CHARACTERS, share))
     actions = {life.number: _action(run, told, life, held, limit) for life in told.lives}
     turns = {each.number: reports.turn(run, told, each, held) for each in told.turns.values()}
+    sets = [reports.plan_set(run, told, name, held) for name in run.record.plans.sets]
+    endings = {each.entry.position: reports.ending_of(run, each) for each in told.endings}
+    calls = (call for each in sets for plan in each["plans"] for call in plan["held"])
 
     figure = drawing.draw(story)
     style, script = _asset("page.css"), _asset("page.js")
@@ -184,7 +219,9 @@ def render(run: RunOverview, on_entry: Callable[[], None] = lambda: None) -> str
         figure=figure,
         reused=sum(link.mark.entry.position not in told.superseded for link in figure.reuses),
         turns=list(turns.values()),
-        about=lambda mark: _about(run, told, turns, mark),
+        plans_and_endings=sorted([*sets, *endings.values()], key=lambda each: each["entry"]),
+        held={e["entry"]: e | {"arguments": _block(e["arguments"], limit)} for e in calls},
+        about=lambda mark: _about(run, told, turns, endings, mark),
         radius=drawing.RADIUS_PIXELS,
         box=drawing.BOX_PIXELS,
         style=Markup(style),

@@ -106,14 +106,15 @@ def _row(listed: RunSummary, run: standing.RunOverview | Damaged) -> Report:
     type=click.IntRange(0),
     metavar="N",
     default=DEFAULT_ROWS,
-    help=f"How many of the latest actions and turns to list; {DEFAULT_ROWS} by default.",
+    help=f"How many of the latest actions, plans and turns to list; {DEFAULT_ROWS} by default.",
 )
 @json_option
 def show(run_id: str, action: str | None, location: str, last: int, as_json: bool) -> None:
     """Show a run, or one of its actions in full.
 
-    For a run, it lists the actions and then the model's turns, with whether each call was new,
-    resent, replayed or refused. An action that has not succeeded is listed however old it is.
+    For a run, it lists the actions, any plans and undos, and then the model's turns, with whether
+    each call was new, resent, replayed, refused or held. An action that has not succeeded is
+    listed however old it is.
 
     ACTION is an id, an idempotency key, or a label that only one action has.
 
@@ -167,6 +168,9 @@ def _describe(report: Report) -> None:
         display.say(
             f"{display.counted(omitted, 'earlier success', 'earlier successes')} not shown."
         )
+    if any(report[name] or report[f"{name}_omitted"] for name in ("plans", "endings")):
+        display.say()
+        _plans(report)
     if report["turns"] or report["turns_omitted"]:
         display.say()
         _conversation(report)
@@ -184,6 +188,23 @@ def _describe(report: Report) -> None:
                 for each in report["approvals"]
             ),
         )
+
+
+def _plans(report: Report) -> None:
+    if omitted := report["plans_omitted"]:
+        display.say(f"{display.counted(omitted, 'earlier set')} of plans not shown.")
+    if omitted := report["endings_omitted"]:
+        display.say(f"{display.counted(omitted, 'earlier ending')} not shown.")
+    for each in sorted(report["plans"] + report["endings"], key=lambda each: each["entry"]):
+        if "kind" in each:
+            display.say(display.ending(each))
+            continue
+        display.say(f"Plans {display.clipped(each['name'])!r}")
+        for plan in each["plans"]:
+            actions = display.numbered(plan["actions"]) or "no actions"
+            display.say(f"  plan {plan['index']}  {plan['state']:7}  {actions}")
+            for call in plan["held"]:
+                display.say(f"    held {display.held(call, display.CELL_CHARACTERS)}")
 
 
 def _conversation(report: Report) -> None:
@@ -209,12 +230,11 @@ def _outcome(action: Report) -> str:
 
 
 def _line(action: Report) -> tuple[object, ...]:
-    notes = [name for name in ("released", "undelivered") if action.get(name)]
     return (
         action["number"],
         action["action"],
         display.clipped(action["label"]),
-        ", ".join([display.words(action["status"]), *notes]),
-        "(erased)" if action["erased"] else display.clipped(display.as_text(action["arguments"])),
+        display.status(action),
+        display.clipped(display.arguments(action)),
         display.clipped(_outcome(action)),
     )

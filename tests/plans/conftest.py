@@ -1,6 +1,9 @@
 import pytest
 
+from onceward.admin import standing
+from onceward.cli.html import render
 from onceward.model import snapshot
+from tests.admin.test_story import check_drawing
 from tests.plans.airline import Airline
 from tests.sharing.conftest import clock  # noqa: F401
 
@@ -12,7 +15,10 @@ def audited(location):
         pass
     for info in airline.proxy.runs():
         airline.proxy._site.engine.ledger(info.id).peek(survives_a_snapshot)
-        airline.command("show", info.id)
+        run = standing.read(airline.proxy._site.engine.store, info.id)
+        check_drawing(run)
+        shown = airline.command("show", info.id).stdout + render(run)
+        assert not any(each in shown for each in ("\\x00plan", "\\u0000plan", "\0"))
     airline.close()
     airline.command("audit")
 
@@ -25,7 +31,7 @@ def survives_a_snapshot(record):
 
 @pytest.fixture
 def air(tmp_path):
-    """On SQLite. Whatever the test did, the store must pass an audit afterwards."""
+    """On SQLite. Whatever the test did, each run can be drawn and the store passes an audit."""
     yield from audited(str(tmp_path / "store.db"))
 
 

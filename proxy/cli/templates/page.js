@@ -54,7 +54,11 @@ function select(node, focus) {
 document.addEventListener("click", (event) => {
   const node = event.target.closest(".node"), pointer = event.target.closest("[data-go]");
   if (node) select(node, node);
-  else if (pointer) select(byId(pointer.dataset.go), pointer);
+  else if (pointer) {
+    // A link in the details is replaced along with them, so it cannot keep the focus.
+    const target = byId(pointer.dataset.go);
+    select(target, pointer.closest("#detail") ? target : pointer);
+  }
 });
 
 function onKeys(element, choose, focusOf) {
