@@ -43,7 +43,7 @@ class NoResult(OncewardError):
 
 class _Carried(NamedTuple):
     run_id: str
-    context: contextvars.Context
+    context: Callable[[], contextvars.Context | None]
 
 
 class _Kept(NamedTuple):
@@ -205,7 +205,8 @@ class OncewardTools:
 
         They get the block's other context variables too. Such a thread does not show whose it is,
         so while this object has several blocks open its calls are refused, unless a `run_id`
-        function picks one. Give conversations that overlap an `OncewardTools` each.
+        function picks one. Give conversations that overlap an `OncewardTools` each. The same goes
+        for plans that overlap: give each its own, and enter `carry` inside the plan.
 
         Raises:
             RuntimeError: There is no enclosing `proxy.run`.
@@ -213,7 +214,7 @@ class OncewardTools:
         run, key = self._adapter.proxy.current_run(), object()
         if run is None:
             raise RuntimeError("no run to carry: write `with proxy.run(...), tools.carry():`")
-        self._carried[key] = _Carried(run.id, contextvars.copy_context())
+        self._carried[key] = _Carried(run.id, run.carried())
         try:
             yield
         finally:
@@ -249,7 +250,9 @@ class OncewardTools:
         if len(blocks) > 1:
             raise _unknown_attempt("this thread has no run, and several blocks are being carried")
         if blocks:
-            blocks[0].context.copy().run(self.new_attempt, keep=keep)
+            if (context := blocks[0].context()) is None:
+                raise _unknown_attempt("this thread has no run, and may belong to any of its plans")
+            context.copy().run(self.new_attempt, keep=keep)
             return
         if run_id is None and isinstance(self._run_id, str):
             run_id = self._run_id
@@ -279,10 +282,11 @@ class OncewardTools:
         if self._carried and callable(self._run_id):
             with contextlib.suppress(LookupError):  # It may read a variable that the thread lacks.
                 named = self._run_id(call)
-        if len(blocks := self._blocks(named)) != 1:
+        blocks = self._blocks(named)
+        if (context := blocks[0].context() if len(blocks) == 1 else None) is None:
             yield OpenTurn(None, {}) if blocks else self._own_turn(call)
             return
-        tokens = [variable.set(value) for variable, value in blocks[0].context.items()]
+        tokens = [variable.set(value) for variable, value in context.items()]
         try:
             yield adapter.turn(call, None)
         finally:

@@ -10,7 +10,7 @@ from onceward.api.turns import call_tool
 from onceward.errors import Held, InvalidEdit
 from onceward.model.plans.state import plan_id
 from onceward.model.views import Action, Done, Outcome
-from onceward.runtime.context import enter_afresh, leave
+from onceward.runtime.context import enter_plan, leave_plan
 from onceward.runtime.handle import Handle
 from onceward.runtime.plans import ending
 from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, Waiter
@@ -31,11 +31,11 @@ class _PlanBase:
         return f"<{type(self).__name__} {self._id} of the run {self._handle.run_id!r}>"
 
     def __enter__(self) -> Self:
-        enter_afresh(self._handle)
+        enter_plan(self._handle)
         return self
 
     def __exit__(self, *_: object) -> None:
-        leave(self._handle)
+        leave_plan(self._handle)
 
     async def __aenter__(self) -> Self:
         return self.__enter__()

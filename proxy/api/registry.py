@@ -13,6 +13,7 @@ def register(site: ProxySite, tool: ProxyTool, *, any_function: bool = False) ->
 
     Raises ValueError if another function has the name, unless `any_function` allows that.
     """
+    _check_undoers(site, tool)
     earlier = site.tools.get(tool.name)
     if earlier is not None:
         is_same = callables.has_same_definition(earlier.function, tool.function)
@@ -34,6 +35,19 @@ def register(site: ProxySite, tool: ProxyTool, *, any_function: bool = False) ->
         if peer.name in tool.undone_by and not peer.undoes:
             for each in (peer, *peer.versions):
                 each.undoes = True
+
+
+def _check_undoers(site: ProxySite, tool: Tool) -> None:
+    """Undoing a cancellation would make a booking that has no key, amount or undo of its own."""
+    tools = site.tools | {tool.name: tool}
+    pairs = [(each, tool) for each in tools.values() if tool.undo and tool.name in each.undone_by]
+    pairs += [(tool, tools[name]) for name in tool.undone_by if name in tools and tools[name].undo]
+    for first, undoer in pairs:
+        raise TypeError(
+            f"{first.name} is undone by {undoer.name}, so {undoer.name} cannot have an undo: that "
+            f"would do a {first.name} which no key or limit knows of. Without one, a plan holds "
+            f"{undoer.name} until it is kept"
+        )
 
 
 def _may_act_for_another(earlier: Tool, tool: Tool) -> bool:

@@ -23,11 +23,11 @@ class _Convertible(RunBase):
 
     def as_sync(self) -> Run:
         """A handle on the same place, whose methods block."""
-        return Run(self._handle)
+        return Run(self._own)
 
     def as_async(self) -> AsyncRun:
         """A handle on the same place, whose methods are awaited."""
-        return AsyncRun(self._handle)
+        return AsyncRun(self._own)
 
 
 class AsyncRun(_Convertible):

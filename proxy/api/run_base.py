@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import Context
 from datetime import timedelta
 from typing import Any, Self
 
@@ -23,7 +24,7 @@ from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.callers.client import ClientCall
 from onceward.runtime.callers.conversation import FollowedTurn, Inherited
 from onceward.runtime.callers.hidden_history import HiddenTurn
-from onceward.runtime.context import Block, Observer, enter, leave
+from onceward.runtime.context import Block, Observer, carrying, enter, leave, plan_around
 from onceward.runtime.handle import Handle, HandleView
 from onceward.runtime.waiting.waiter import Waiter
 
@@ -34,6 +35,11 @@ class RunBase(HandleView):
     _waiter: Waiter
 
     @property
+    def _handle(self) -> Handle:
+        """Inside a plan of the run, every handle on the run stands for that plan."""
+        return plan_around(self._own) or self._own
+
+    @property
     def id(self) -> str:
         """The run's id."""
         return self._handle.run_id
@@ -42,11 +48,11 @@ class RunBase(HandleView):
         return f"<{type(self).__name__} {self.id!r} at {self._handle.node}>"
 
     def __enter__(self) -> Self:
-        enter(self._handle)
+        enter(self._handle, opener=self._own)
         return self
 
     def __exit__(self, *_: object) -> None:
-        leave(self._handle)
+        leave(self._own)
 
     async def __aenter__(self) -> Self:
         return self.__enter__()
@@ -114,11 +120,21 @@ class RunBase(HandleView):
             tag=tag,
             is_error=is_error,
         )
-        enter(self._handle, observer)
+        enter(self._handle, observer, self._own)
         try:
             yield observer.outcomes
         finally:
-            leave(self._handle)
+            leave(self._own)
+
+    def carried(self) -> Callable[[], Context | None]:
+        """For adapters: lend the calling code's context to threads that are started without it.
+
+        Returns:
+            A function that gives the context for such a thread: this one, or that of the plan
+            which this thread has entered since. It gives None if several plans are entered, or
+            another thread's, since the asking thread does not show whose it is.
+        """
+        return carrying(self._handle)
 
     def turn(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -506,6 +507,18 @@ class Parameters:
         if not same:
             raise ValueError(f"the stored arguments of {self._name} cannot be rebuilt as they were")
         return args, kwargs
+
+    def copied(
+        self, args: tuple[Any, ...], kwargs: Mapping[str, Any], context: Context | None
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """For a call that is sent later, whose caller may change the values meanwhile."""
+        given, dropped = self._binder.bind(args, kwargs), self._dropped
+        dropped = self._dropped_for(context) if context else dropped
+        left = (given[name] for name in dropped if name in given)
+        try:
+            return copy.deepcopy((args, dict(kwargs)), {id(each): each for each in left})
+        except Exception:  # A value may hold a lock or a connection.
+            return args, dict(kwargs)
 
     def named(self, payload: bytes) -> dict[str, Any]:
         """By name, the typed arguments that a request has stored whole, and the other defaults.

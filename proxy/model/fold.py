@@ -58,6 +58,7 @@ _TRANSITIONS: dict[str, _Transition] = {
     "owe": items.owe,
     "plans": sets.open_plans,
     "held": sets.held,
+    "plan_refused": sets.refused,
     "keep": sets.keep,
     "undo": claims.undo,
     "owe_held": sets.owe_held,

@@ -20,7 +20,7 @@ from onceward.decisions.queue import routes
 from onceward.decisions.resend import can_recover, may_stand_in
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, FinishFirst, RecoverFirst, Refusal, Resolution
-from onceward.errors import Denied, InDoubt, StoreError, ToolFailed
+from onceward.errors import Denied, Held, InDoubt, StoreError, ToolFailed
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome, Status
@@ -176,6 +176,8 @@ class GovernedCall:
                     await tracking.answered(self._waiter, self.action, replayed=self.replayed)
                     if self._observer and isinstance(error, ToolFailed):
                         self._observer.outcomes.append(self.outcome(error))
+                elif tracking.ask.plan and not (self.status or isinstance(error, Held)):
+                    await held.note_refusal(self._waiter, self._ledger, tracking.ask, error)
                 raise
             if self.status in _FINAL:
                 memory, flight = tracking.ask.memory, self._flight
@@ -259,7 +261,7 @@ class GovernedCall:
                 return _DECIDE_AGAIN
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
             if isinstance(refusal, holding.Ended | holding.BesideHeld):
-                raise await held.explain(waiter, ledger, label, refusal) from None
+                raise await held.explain(waiter, ledger, self._tracking.ask, refusal) from None
             tried = self._tracking.ask.recovered
             raise await refusals.explain(waiter, self.handle, label, refusal, tried) from None
         except Blocked as blocked:
@@ -295,7 +297,9 @@ class GovernedCall:
             if not ledger.accepted(offer):
                 return _DECIDE_AGAIN
         if step.move == "hold":
-            self.handle.opening.jobs[step.name] = CallAsMade(self.tool, self._job, self._context)
+            judge, body, args, kwargs = self._job
+            job = Job(judge, body, *self.tool.parameters.copied(args, kwargs, self._context))
+            self.handle.opening.jobs[step.name] = CallAsMade(self.tool, job, self._context)
             self._tracking.held(step.name)
             raise await held.notice(waiter, ledger, self._tracking.ask.plan, step.name)
         self._admitted(step)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Awaitable, Callable, Collection
-from contextvars import ContextVar
+from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass, field
 from inspect import Parameter
 from typing import Any
@@ -101,9 +102,29 @@ def enter(handle: Handle, observer: Observer | None = None, opener: object = Non
     _entered.set(EnteredHandle(handle, observer, opener or handle, _entered.get()))
 
 
-def enter_afresh(handle: Handle) -> None:
-    """Enter a place whose calls are not those of any model's call around it."""
-    _entered.set(EnteredHandle(handle, None, handle, _entered.get()))
+def enter_plan(handle: Handle) -> None:
+    """A plan's calls are not those of any model's call around it."""
+    _entered.set(entered := EnteredHandle(handle, None, handle, _entered.get()))
+    handle.opening.entered[threading.get_ident(), id(entered)] = copy_context()
+
+
+def leave_plan(handle: Handle) -> None:
+    entered, blocks = leave(handle), handle.opening.entered
+    for each in [each for each in list(blocks) if each[1] == id(entered)]:
+        del blocks[each]
+
+
+def carrying(handle: Handle) -> Callable[[], Context | None]:
+    """See `Run.carried`."""
+    own, thread = copy_context(), threading.get_ident()
+
+    def context() -> Context | None:
+        blocks = {} if handle.plan else handle.opening.entered.copy()
+        if len(blocks) > 1 or any(entered_by != thread for entered_by, _ in blocks):
+            return None
+        return next(iter(blocks.values()), own)
+
+    return context
 
 
 def plan_around(handle: Handle) -> Handle | None:
@@ -114,7 +135,7 @@ def plan_around(handle: Handle) -> Handle | None:
     return entered.handle if entered and is_plan and is_same_run else None
 
 
-def leave(opener: object) -> None:
+def leave(opener: object) -> EnteredHandle | None:
     """End the block that `opener` entered.
 
     This does not use `ContextVar.reset`, which fails when a fixture or a generator leaves the block
@@ -125,3 +146,4 @@ def leave(opener: object) -> None:
         entered = entered.outer
     if entered is not None:
         _entered.set(entered.outer)
+    return entered

@@ -106,7 +106,7 @@ class Handle(Place):
 class HandleView(PlaceView):
     """The base of the public handles."""
 
-    _handle: Handle
+    _own: Handle
 
     def __init__(self, handle: Handle) -> None:
-        self._handle = handle
+        self._own = handle

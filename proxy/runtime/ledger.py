@@ -63,6 +63,8 @@ class Ledger:
         self._refused_after, self._refusals = b"", 0
         self._shared_ends = b""
         """The hashes that the first append in flight follows in shared journals, if any."""
+        self._in_use: list[object] = []
+        """The shared journals of the latest commit that had any, until a commit has landed."""
         self._install(Record())
 
     def _install(self, record: Record) -> None:
@@ -173,7 +175,7 @@ class Ledger:
                 cause = "the store refuses this entry, yet shows no other in its place"
                 raise entries.damaged(self.run_id, self._durable + 1, cause)
             return False
-        engine = self.engine
+        engine, self._in_use = self.engine, []
         if saved is not None:
             engine.store.save_snapshot(self.run_id, saved)
         if engine.hook:
@@ -219,7 +221,7 @@ class Ledger:
                 engine.reach("inside-update", event.kind)
             if echoes:
                 own = Part(self.run_id, previous, sealed)
-                promise, shared_ends = engine.shared.append(own, echoes, now_us)
+                promise, shared_ends = engine.shared.append(own, echoes, now_us, self._in_use)
             else:
                 promise, shared_ends = engine.store.append(self.run_id, previous, sealed), b""
             if not pending:

@@ -66,7 +66,7 @@ class Shared(Protocol):
 
     def __getitem__(self, name: str) -> SharedJournalView: ...
     def append(
-        self, own: Part, echoes: Sequence[Echo], now_us: int
+        self, own: Part, echoes: Sequence[Echo], now_us: int, in_use: list[object]
     ) -> tuple[Promise[bool], bytes]: ...
 
 

@@ -89,6 +89,7 @@ SINCE_FORMAT_3 = {
     *(
         "plans",
         "held",
+        "plan_refused",
         "keep",
         "undo",
         "owe_held",

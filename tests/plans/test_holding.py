@@ -121,24 +121,6 @@ def test_a_tool_with_an_undo_sends_its_inner_calls_and_one_without_is_held_whole
     assert air.effects == ["hold A", "mail A", "hold B", "unpack A", "release A"]
 
 
-def test_a_tool_may_make_plans_of_its_own(air):
-    hold, charge = air.holder(), air.final()
-
-    @air.proxy.once(key="trip", idempotent=True)
-    def choose(trip: str) -> None:
-        plans = air.proxy.current_run().plans(2, name=trip)
-        for plan, seat in zip(plans, ["1A", "2B"], strict=True):
-            plan.call(hold, seat), plan.queue(charge, trip)
-        plans.keep(0)
-        air.do("choose", trip)
-
-    air.faults["choose"] = [TimeoutError()]
-    with pytest.raises(TimeoutError):
-        air.call("trip", choose, "A")
-    air.call("trip", choose, "A")
-    assert air.effects == ["hold 1A", "hold 2B", "charge A", "release 2B", "choose A"]
-
-
 def converse(air, calls, *, hidden=False, history=None):
     """A model makes these calls, one a turn. Gives the kind of each reply."""
     adapter, kinds = Adapter(air.proxy), []

@@ -13,7 +13,7 @@ from onceward.decisions.tool import Tool
 from onceward.model import fold
 from onceward.model.conversations import turns
 from onceward.model.identities import whole_tool
-from onceward.model.plans.state import PLAN
+from onceward.model.plans.state import PLAN, index_of, set_of
 from onceward.model.record import SUCCEEDED, Authorization, Event, Record
 
 
@@ -80,8 +80,13 @@ def _undone(record: Record, name: str) -> Iterator[Authorization]:
     path, request = talk.path(name), talk.turns[name].request
     owed = (each for actions in plans.owed.values() for each in actions)
     for action in map(record.actions.__getitem__, [*plans.undone, *owed]):
-        is_of_plan = any(each.startswith(PLAN) for each in plans.dropped.get(action.id, ()))
-        is_earlier_request = bool(request) and action.id in talk.made and not is_of_plan
-        is_seen = is_earlier_request or turns.has_seen(record, path, action)
+        # A conversation that leaves a plan has new turns, so its history cannot be matched. That
+        # of the kept plan is taken to be the one that goes on.
+        dropped = plans.dropped.get(action.id, {})
+        of_plans = [each.removeprefix(PLAN) for each in dropped if each.startswith(PLAN)]
+        kept = ((plans.endings[set_of(each)].kept, index_of(each)) for each in of_plans)
+        may_go_on = not request.startswith(PLAN) and any(k == index for k, index in kept)
+        is_earlier = may_go_on if of_plans else bool(request)
+        is_seen = (is_earlier and action.id in talk.made) or turns.has_seen(record, path, action)
         if is_seen and action.id not in record.outer and not freeing.has_lost_key(record, action):
             yield action

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from contextvars import Context
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeVar
 
@@ -35,6 +36,8 @@ class Opening:
     """Those that it has taken, or come to again, each with the mark that a rerun knows it by."""
     plans: dict[str, Place] = field(default_factory=dict)
     """Its handles on plans, by the name of their request."""
+    entered: dict[tuple[int, int], Context] = field(default_factory=dict)
+    """For each block of a plan that has not been left, its context, by its thread and its id."""
     jobs: dict[str, Any] = field(default_factory=dict)
     """The calls that it has held, by id. No worker may be able to make one from its request."""
     tools: dict[str, Tool] = field(default_factory=dict)
@@ -95,4 +98,4 @@ class Fork(Generic[R]):
 class PlaceView:
     """What a program holds of a place: a `Run` or an `AsyncRun`."""
 
-    _handle: Place
+    _own: Place

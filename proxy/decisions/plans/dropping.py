@@ -51,7 +51,7 @@ class _Dropping:
         self._record, self._facts, self._ending, self._trials = record, facts, ending, trials
         self.listed: dict[str, None] = {}
         self.drops: dict[str, list[str]] = {}
-        self.alone: list[str] = []
+        self.alone: dict[str, list[str]] = {}
         self.undoings: list[Event] = []
 
     def visit(self, action: Authorization, claimants: Sequence[str]) -> None:
@@ -75,7 +75,7 @@ class _Dropping:
         alone = [journal for journal, each in claims.items() if set(each.users) <= {ours}]
         if claimants:
             self.drops.setdefault(name, []).extend(claimants)
-            self.alone += alone
+            self.alone |= {name: alone} if alone else {}
             part = {"request": "", "actions": [], "since": "", "rerun": ""}
             self._try(Event("undo", part | {"drops": {name: claimants}}))
         is_live = action.status == SUCCEEDED or name in record.unsettled
@@ -114,6 +114,16 @@ def of_plans(record: Record, facts: Facts, name: str, kept: int | None, request:
     return Dropped({"plans": name, "kept": kept, "request": request} | fields, owed)
 
 
+def again(record: Record, facts: Facts, ending: str) -> Event | None:
+    """Queues anew those of an ending's undoings that had failed for good, and were released."""
+    plans = record.plans
+    last_try = {undone: undoing for undoing, undone in plans.undoes.items()}
+    freed = (a for a in plans.endings[ending].actions if last_try.get(a) in record.released)
+    owed = drop(record, facts, ending, {action: [] for action in freed}).undoings
+    in_order(owed)
+    return together(owed) if owed else None
+
+
 class Since:
     """What a branch has done since a checkpoint."""
 
@@ -148,9 +158,7 @@ class Since:
                 found[name] = dropped
         recent = reversed(record.actions.values())
         for action in itertools.takewhile(lambda a: a.order >= self._first.authorized, recent):
-            made_by = plans.made.get(action.id)
-            is_of_open_plan = made_by is not None and made_by not in plans.endings
-            is_apart = is_of_open_plan or action.id in plans.undoes or action.id in record.outer
+            is_apart = action.id in plans.undoes or action.id in record.outer
             if not is_apart and (action.order >= saved.authorized or self._was_given(action)):
                 found.setdefault(action.id, [])
         return found

@@ -13,6 +13,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from onceward.codec import Request
@@ -36,6 +37,10 @@ class Ended(Refusal):
 
     was_unsent = False
     """Whether the plan did make it, and its tool did not send it."""
+    refused_as: Sequence[str] = ()
+    """If the plan did make it and was refused, as in `Plans.refused`."""
+    is_held = False
+    """Whether the plan would have held it and is dropped, so that nothing is lost."""
 
 
 class BesideHeld(Refusal):
@@ -104,9 +109,14 @@ class _Holder:
             return None
         if earlier := self._repeated(with_key):
             return self._again(earlier)
+        is_held = is_forced or (usual is not None and self._must_hold(usual))
         if not plans.is_open(plan):
-            raise _ended(self._record, plan, was_unsent=is_own and not is_forced)
-        if not (is_forced or (usual is not None and self._must_hold(usual))):
+            refusal = _ended(self._record, plan)
+            refusal.was_unsent = is_own and not is_forced
+            refusal.refused_as = plans.refused.get(plan, {}).get(self._ask.request.digests[0], ())
+            refusal.is_held = is_held and how_it_ended(self._record, plan) == "dropped"
+            raise refusal
+        if not is_held:
             return None
         self._check_beside(with_key)
         return self._hold()
@@ -231,11 +241,19 @@ def called(record: Record, plan: str) -> str:
     return f"plan {index_of(plan)} of {record.plans.sets[set_of(plan)].name!r}"
 
 
-def _ended(record: Record, plan: str, *, was_unsent: bool) -> Ended:
-    refusal = Ended(
+def _ended(record: Record, plan: str) -> Ended:
+    return Ended(
         f"{called(record, plan)} has been {how_it_ended(record, plan)}, so it only gives the "
         "answers that it gave before. Make this call outside the plan. For new plans, give them "
         "another name, or name a new request with turn="
     )
-    refusal.was_unsent = was_unsent
-    return refusal
+
+
+def note_refusal(record: Record, ask: Ask, error: str, asked: str) -> Event | None:
+    """The entry by which a rerun gets this class of error after the plan has ended."""
+    plans, request = record.plans, ask.request.digests[0]
+    is_noted = plans.refused.get(ask.plan, {}).get(request) == [error, asked]
+    if is_noted or not plans.is_open(ask.plan):
+        return None
+    body = {"plan": ask.plan, "digest": request, "error": error}
+    return Event("plan_refused", body | {"asked": asked} if asked else body)

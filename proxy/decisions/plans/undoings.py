@@ -115,15 +115,32 @@ def credit(record: Record, facts: Facts, cap: Cap) -> Event | None:
         least = ON_UNDO if plans.is_unclaimed(name) else ON_EITHER
         if stake.status == SUCCEEDED and not is_known and any(e.returns >= least for e in shares):
             taken.append(name)
-    facts.read_shared([journal for name in taken for journal in stakes[name].keys])
-    undone = [
-        name
-        for name in taken
-        for journal in stakes[name].keys[:1]
-        if (claim := expiry.claim_on(facts, journal, True))
-        if stakes[name].idempotency_key in claim.undone.split()
-    ]
+    undone = undone_by_other_runs(record, facts, taken)
     return Event("credit", {"actions": undone}) if undone else None
+
+
+def undone_by_other_runs(record: Record, facts: Facts, actions: list[str]) -> list[str]:
+    stakes = {name: stake for name in actions if (stake := record.shares.stakes.get(name))}
+    facts.read_shared([journal for stake in stakes.values() for journal in stake.keys])
+    return [
+        name
+        for name, stake in stakes.items()
+        for journal in stake.keys[:1]
+        if (claim := expiry.claim_on(facts, journal, True))
+        if stake.idempotency_key in claim.undone.split()
+    ]
+
+
+def proves(record: Record, fact: str) -> bool:
+    """Whether a `same=` condition is met by a success that is neither undone nor owed that."""
+    plans, stakes = record.plans, record.shares.stakes
+    if fact not in record.shares.proven:
+        return False
+    gone = {*plans.undone, *(name for each in plans.owed.values() for name in each)}
+    if not any(name in stakes and fact in stakes[name].proves for name in gone):
+        return True
+    standing = (stake for name, stake in stakes.items() if name not in gone)
+    return any(each.status == SUCCEEDED and fact in each.proves for each in standing)
 
 
 def is_within_undoing_of_later(record: Record, outer: str, action: Authorization) -> bool:

@@ -91,7 +91,8 @@ def check(
         raise Refusal("its approval no longer covers it")
     if not is_needed:
         return None
-    if asked and status == WAITING and not requests.has_gone_back(record, asked):
+    has_left_plan = asked and asked.plan and not (sending.body.get("plan") or ask.place.plan)
+    if asked and status == WAITING and not (has_left_plan or requests.has_gone_back(record, asked)):
         raise Unapproved(asked)
     return _request(record, facts, ask, sending, terms)
 
@@ -107,9 +108,12 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
     body: Body = {"digest": request.digests[0], "branch": ask.place.locate(record)}
     if "turn" in sending.body:
         body["turn"] = sending.body["turn"]
+    plan = sending.body.get("plan") or ask.place.plan
     if (earlier := _latest(record, ask)) and earlier.status == WAITING:
         if _still_counts(record, facts, earlier):
-            if (earlier.branch, earlier.turn) == (body["branch"], body.get("turn", "")):
+            if earlier.plan and not plan:  # Dropping that plan must not close it any more.
+                body["plan"] = ""
+            elif (earlier.branch, earlier.turn) == (body["branch"], body.get("turn", "")):
                 raise Unapproved(earlier)
             body |= {"request": earlier.id, "digest": earlier.digest, "again": True}
             return Event("ask", body, ahead=ahead)
@@ -131,6 +135,6 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
     }
     if "held" in sending.body:  # Its key may be another plan's until `keep` has undone that.
         optional |= {"subject": "", "names": "", "keys": "", "sets": ""}
-    optional["plan"] = sending.body.get("plan") or ask.place.plan
+    optional["plan"] = plan
     body |= {name: value for name, value in optional.items() if value}
     return Event("ask", body, payload or request.payload, ahead)

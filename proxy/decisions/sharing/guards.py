@@ -172,7 +172,7 @@ class _Check:
                 return  # It lacks the argument, so it may run but meets no condition.
         elif self._label in same.then:
             needed = self._group(same, same.arguments)
-            if needed in shares.proven:
+            if undoings.proves(record, needed):
                 self._terms.setdefault("needs", []).append(needed)
                 return
             for name in record.unsettled:

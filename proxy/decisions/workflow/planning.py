@@ -268,7 +268,7 @@ def _made_before(handle: P, record: Record, edit: _Forking) -> EditPlan[P] | Non
 
 
 def _arm(view: object, handle: Place) -> tuple[str, str]:
-    arm = view._handle if isinstance(view, PlaceView) else None
+    arm = view._own if isinstance(view, PlaceView) else None
     if arm is None or arm.arm is None or arm.opening.nonce != handle.opening.nonce:
         raise InvalidEdit("expected a fork of this run, and for a winner its .left or .right")
     return arm.arm

@@ -33,12 +33,12 @@ def drop(record: Record, action: str, claimants: Iterable[str], ending: str) -> 
 
 
 def drop_listed(record: Record, body: Body, ending: str) -> None:
-    """`alone` has the journals of the shared keys that no other run relied on."""
-    alone = set(body.get("alone", ()))
+    """`alone` has, by action, the journals of its shared key if no other run relied on it."""
+    alone = body.get("alone", {})
     for action, claimants in body["drops"].items():
         drop(record, action, claimants, ending)
         if not record.plans.claims[action]:
-            reliance.end(record, action, alone)
+            reliance.end(record, action, alone.get(action, ()))
 
 
 def undo(record: Record, body: Body, time_us: int) -> None:

@@ -12,6 +12,7 @@ from onceward.model.plans.state import (
     Ending,
     HeldCall,
     PlanSet,
+    index_of,
     plan_id,
     set_of,
 )
@@ -51,13 +52,26 @@ def held(record: Record, body: Body, time_us: int) -> None:
     if "again" in body:
         call = plans.held[plan][body["again"]]
         call = call._replace(askers=(*call.askers, *askers))
-    elif set_of(plan) in plans.sets and plans.is_open(plan):
+    elif _is_open(record, plan):
         named = {e: body[e] for e in ("tool", "label", "digests", "key", "request", "details")}
         at = record.position
         call = HeldCall(f"{HELD_PREFIX}{at}", at=at, askers=askers, **named)
     else:
         raise ValueError(f"{plan} is not an open plan")
     progress.add(record, plans.held, plan, call.id, call)
+
+
+def refused(record: Record, body: Body, time_us: int) -> None:
+    """A plan's call has raised a refusal, which a rerun must get once the plan has ended."""
+    if not _is_open(record, body["plan"]):
+        raise ValueError(f"{body['plan']} is not an open plan")
+    found = [body["error"], body.get("asked", "")]
+    progress.add(record, record.plans.refused, body["plan"], body["digest"], found)
+
+
+def _is_open(record: Record, plan: str) -> bool:
+    found = record.plans.sets.get(set_of(plan))
+    return found is not None and 0 <= index_of(plan) < found.size and record.plans.is_open(plan)
 
 
 def keep(record: Record, body: Body, time_us: int) -> None:

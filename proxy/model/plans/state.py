@@ -91,6 +91,8 @@ class Plans:
     endings: dict[str, Ending] = field(default_factory=dict)
     held: dict[str, dict[str, HeldCall]] = field(default_factory=dict)
     """By plan, and then by id."""
+    refused: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    """By plan, and then by the call's digest: the error's class, and any request for approval."""
     own: dict[str, dict[str, bool]] = field(default_factory=dict)
     """By plan, the actions that its outermost calls stood for."""
     made: dict[str, str] = field(default_factory=dict)

@@ -99,7 +99,9 @@ def finish(record: Record, name: str, tool: str, status: str) -> None:
             position, earlier = queue.ended
             kept = earlier if position == record.position else ()
             writer.assign(queue, ended=(record.position, (*kept, item)))
-        for each in queue.items.values() if item and status != SUCCEEDED else ():
+        # An undoing is withdrawn when it has become needless, which stops no call behind it.
+        is_done = status == SUCCEEDED or (item and item.kind == UNDOING and status == WITHDRAWN)
+        for each in queue.items.values() if item and not is_done else ():
             if name in each.needs and not is_in_flight(record, each):
                 ending.append((each.id, each.tool, WITHDRAWN))
 

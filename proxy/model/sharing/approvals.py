@@ -92,6 +92,7 @@ def ask(record: Record, body: Body, time_us: int) -> None:
     name, digest, shares = body["request"], body["digest"], record.shares
     earlier, place = latest(record, digest), {key: body.get(key, "") for key in ("branch", "turn")}
     if body.get("again") and earlier and (earlier.id, earlier.status) == (name, WAITING):
+        place["plan"] = body.get("plan", earlier.plan)
         record.writer.put(shares.asked, name, earlier._replace(**place))
         return
     if name in shares.asked or (earlier and earlier.status == WAITING):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from onceward.decisions.plans import dropping, finding
+from onceward.decisions.facts import Facts
+from onceward.decisions.plans import dropping, finding, undoings
 from onceward.decisions.tool import DEFAULT_WAIT_SECONDS
 from onceward.decisions.workflow import planning, rerun
 from onceward.errors import InvalidEdit
@@ -13,6 +14,7 @@ from onceward.model.plans.state import HeldCall, plan_id
 from onceward.model.record import FAILED, SUCCEEDED, Event, Record
 from onceward.model.views import Action, Checkpoint, Done
 from onceward.runtime import reading, updating
+from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
 from onceward.runtime.plans import held
@@ -32,7 +34,7 @@ async def open_plans(
         raise TypeError(f"plans takes the number of plans, not {type(count).__name__}")
     if not 0 < count <= MAX_PLANS:
         raise ValueError(f"there can be 1 to {MAX_PLANS:,} plans, and not {count}")
-    planning.check_outside_plans(handle, "making more plans")
+    _check_place(handle, "making plans")
     if name is None:
         name = handle.ledger.peek(lambda record: rerun.ordinal(handle, record, "plans"))
         rerun.take(handle, name)
@@ -45,6 +47,16 @@ async def open_plans(
     return found, [handle.in_plan(plan_id(found, index)) for index in range(count)]
 
 
+def _check_place(handle: Handle, what: str) -> None:
+    """A tool may be sent again, and its result relies on its calls. An ending knows of neither."""
+    planning.check_outside_plans(handle, what)
+    if (flight := enclosing_flight()) and flight.is_around(handle):
+        raise InvalidEdit(
+            f"{what} cannot be done inside a governed tool of the same run; do it in the code that "
+            "calls the tools, or open another run for it, with an id made from idempotency_key()"
+        )
+
+
 async def keep(waiter: Waiter, handle: Handle, name: str, kept: int | None) -> Done:
     update = Keeping(waiter, handle, name, kept).commit()
     is_new = await updating.reported(waiter, handle.run_id, "keep", update)
@@ -54,7 +66,7 @@ async def keep(waiter: Waiter, handle: Handle, name: str, kept: int | None) -> D
 
 
 async def undo(waiter: Waiter, handle: Handle, since: Checkpoint | str) -> Done:
-    planning.check_outside_plans(handle, "run.undo")
+    _check_place(handle, "run.undo")
 
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, tuple[str, bool]]:
         node, checkpoint = handle.locate(record), planning.checkpoint_name(handle, record, since)
@@ -92,6 +104,10 @@ async def _carry_out(waiter: Waiter, handle: Handle, name: str, is_new: bool) ->
         owed = record.queue.items.values()
         return [(e.id, e.tool) for e in owed if e.action in actions or e.undoes in actions]
 
+    if not is_new:
+        await handle.ledger.transact(
+            waiter, lambda r, facts: (dropping.again(r, facts, name), None)
+        )
     carrier = Carrier(waiter, handle.site, handle.run_id, handle.opening)
     for item, tool in handle.ledger.peek(arrive):
         found = handle.site.tools.get(tool)
@@ -100,8 +116,10 @@ async def _carry_out(waiter: Waiter, handle: Handle, name: str, is_new: bool) ->
 
 
 async def _report(waiter: Waiter, handle: Handle, name: str) -> Done:
-    def look(record: Record, _: object) -> tuple[dict[str, list[str]], list[HeldCall]]:
+    def look(record: Record, facts: Facts) -> tuple[dict[str, list[str]], list[HeldCall]]:
         plans, ending = record.plans, record.plans.endings[name]
+        left = (e for e in ending.actions if plans.is_unclaimed(e) and e not in plans.undone)
+        by_others = undoings.undone_by_other_runs(record, facts, list(left))
         lists: dict[str, list[str]] = {
             e: [] for e in ("sent", "failed", "undone", "owed", "standing")
         }
@@ -117,7 +135,7 @@ async def _report(waiter: Waiter, handle: Handle, name: str) -> Done:
         last_try = {undone: undoing for undoing, undone in plans.undoes.items()}
         for action in filter(None, map(record.actions.get, ending.actions)):
             undoing = record.actions.get(last_try.get(action.id, ""))
-            if action.id in plans.undone or action.id in plans.reversed:
+            if any(action.id in each for each in (plans.undone, plans.reversed, by_others)):
                 lists["undone"].append(action.id)
             elif plans.item_that_undoes(action.id):
                 lists["owed"].append(action.id)

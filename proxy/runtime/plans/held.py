@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from onceward.codec import quoting
+from onceward.decisions.callers.caller import Ask
 from onceward.decisions.plans import holding
-from onceward.errors import Conflict, Denied, Diverged, Held, NotSent
+from onceward.errors import Conflict, Denied, Diverged, Held, NeedsApproval, NotSent
 from onceward.model.plans.state import HeldCall
 from onceward.model.views import Action
 from onceward.runtime import refusals
 from onceward.runtime.ledger import Ledger
 from onceward.runtime.waiting.waiter import Waiter
+
+_REMEMBERED = Conflict, Diverged, NeedsApproval, Denied
 
 _AFTERWARDS = {
     "": "It will be sent if this plan is kept, so do not make it again, and do not report it as "
@@ -35,13 +40,40 @@ async def notice(waiter: Waiter, ledger: Ledger, plan: str, name: str) -> Held:
     return Held(f"{message} {_AFTERWARDS[ended]}.", action=action)
 
 
+async def note_refusal(waiter: Waiter, ledger: Ledger, ask: Ask, error: Exception) -> None:
+    kind = next((each.__name__ for each in _REMEMBERED if isinstance(error, each)), "")
+    if kind:
+        asked = error.request_id if isinstance(error, NeedsApproval) else ""
+        await ledger.transact(
+            waiter, lambda r, _: (holding.note_refusal(r, ask, kind, asked), None)
+        )
+
+
+def _after_the_end(ask: Ask, refusal: holding.Ended) -> Denied | NotSent:
+    """A program that is run again must go the way that it went after the first try."""
+    label, (kind, asked) = ask.request.label, refusal.refused_as or ("", "")
+    message = f"{label} was not sent: {refusal.reason}."
+    call = Action(ask.place.run_id, "", ask.tool.name, label, "unsent", {}, None, "")
+    if kind == Conflict.__name__:
+        return Conflict(message, action=call)
+    if kind == Diverged.__name__:
+        return Diverged(message, actions=[])
+    if kind == NeedsApproval.__name__:
+        return NeedsApproval(message, request_id=asked)
+    if refusal.was_unsent:
+        return NotSent(message)
+    if refusal.is_held and not kind:
+        call = replace(call, status="held", request=quoting.shown(ask.request.payload))
+        return Held(f"{label} was not sent. {_AFTERWARDS['dropped']}.", action=call)
+    return Denied(message)
+
+
 async def explain(
-    waiter: Waiter, ledger: Ledger, label: str, refusal: holding.Ended | holding.BesideHeld
+    waiter: Waiter, ledger: Ledger, ask: Ask, refusal: holding.Ended | holding.BesideHeld
 ) -> Denied | NotSent:
+    label = ask.request.label
     if isinstance(refusal, holding.Ended):
-        # A program that is run again must go the way that it went after the first try.
-        kind = NotSent if refusal.was_unsent else Denied
-        return kind(f"{label} was not sent: {refusal.reason}.")
+        return _after_the_end(ask, refusal)
     action = await view(waiter, ledger, refusal.held)
     holds = f"The plan holds {refusals.as_call(action)}, and sends it if the plan is kept"
     if refusal.kind == "conflict":

@@ -179,7 +179,9 @@ async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[st
         reason = "its tool returned a value that is no proof of success"
     except StoreError:
         raise
-    except Conflict:
+    except Conflict as conflict:
+        if item.kind == HELD and conflict.action.run_id == handle.run_id:
+            return {}, str(conflict)  # A dropped plan's call has failed, and can be released.
         if ledger.peek(lambda record: not record.shares.scope) and tool.is_private:
             return {"status": "refused"}, ""  # The key is another run's, whose result is not shown.
         reason = "its key is held by another call"

@@ -7,6 +7,7 @@ journals in the order of their names, so no two threads can wait for each other.
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import operator
 import threading
@@ -15,6 +16,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
+from onceward.errors import StoreError
 from onceward.model import fold, snapshot
 from onceward.model.record import Event, Record
 from onceward.model.sharing.state import FORMS, SUMS, AlreadyTaken, Echo
@@ -36,6 +38,9 @@ SNAPSHOT_EVERY_ENTRIES = 1000
 """A sum whose window holds more amounts than this waits for that many entries instead. Its
 snapshots are larger, so this keeps their cost for each call the same."""
 
+MAX_RACES_AT_ONE_POSITION = 10_000
+"""A race moves the journal on. Deciding again helps no call that it refuses while it stands."""
+
 _LONG_LIVED = SUMS, FORMS
 _JOURNAL = operator.attrgetter("journal")
 
@@ -55,6 +60,11 @@ class SharedJournal(Ledger):
                 raise self.need_fresh()
             return look(self._record)
 
+    def is_stale(self) -> bool:
+        with self._lock:
+            self._reap()
+            return self._behind
+
     async def freshly_read(self, waiter: Waiter) -> SharedJournal:
         return await self.view(waiter, lambda record, facts: self)
 
@@ -71,8 +81,13 @@ class SharedJournal(Ledger):
             last = sealed[-1].hash if sealed else previous
             try:
                 trails.append(fold.apply(record, kind, body, now_us))
-            except AlreadyTaken:  # Another thread came between the decision and its commit.
-                raise self.need_fresh() from None
+            except AlreadyTaken as taken:  # Another thread came between decision and commit.
+                position, count = self._taken
+                self._taken = self._durable, count + 1 if position == self._durable else 1
+                if self._taken[1] < MAX_RACES_AT_ONE_POSITION:
+                    raise self.need_fresh() from None
+                self._taken = 0, 0
+                raise StoreError(f"a shared journal keeps refusing an entry: {taken}") from None
             sealed.append(entries.seal(record, last, Event(kind, body), now_us))
         return Part(self.run_id, previous, sealed)
 
@@ -89,8 +104,15 @@ class SharedJournal(Ledger):
                 lambda done: done.value and store.save_snapshot(self.run_id, saved), promise
             )
 
+    _taken = 0, 0
+    """The position at which an entry was last refused, and how many have been there."""
     _saved_at = 0
     """The position of the last snapshot that this process made."""
+
+
+async def _read_all(journals: Iterable[SharedJournal], waiter: Waiter) -> None:
+    for each in journals:
+        await each.freshly_read(waiter)
 
 
 class SharedJournals:
@@ -117,18 +139,27 @@ class SharedJournals:
                     recent.popitem(last=False)
             return recent[name]
 
-    def append(self, own: Part, echoes: Sequence[Echo], now_us: int) -> tuple[Promise[bool], bytes]:
+    def append(
+        self, own: Part, echoes: Sequence[Echo], now_us: int, in_use: list[object]
+    ) -> tuple[Promise[bool], bytes]:
         """Commit a run's entries and their echoes, all or none. `FactNeeded` means decide again.
 
         Gives the commit's promise, and the last hashes of the shared journals before it. The ledger
         uses those to tell a lost race from a store that keeps refusing the same entries.
+
+        The journals are put in `in_use`. A large commit needs more of them than stay in memory, and
+        one that was dropped between two tries would be taken for empty again.
         """
+        journals = {name: self[name] for name in map(_JOURNAL, echoes)}
+        in_use[:] = journals.values()
+        if len(journals) > 1 and (stale := [e for e in journals.values() if e.is_stale()]):
+            raise FactNeeded("stale journals", functools.partial(_read_all, stale))
         staged: dict[SharedJournal, Part] = {}
         trails: list[Trail] = []
         with contextlib.ExitStack() as locks:
             try:
                 for name, its_own in itertools.groupby(sorted(echoes, key=_JOURNAL), _JOURNAL):
-                    journal = self[name]
+                    journal = journals[name]
                     locks.enter_context(journal._lock)
                     staged[journal] = journal.stage(its_own, now_us, trails)
                 promise = self._engine.store.append_together([own, *staged.values()])
