@@ -8,6 +8,7 @@ Clients are recognised by the names of their exception classes, so none of them 
 
 from __future__ import annotations
 
+import re
 import socket
 import ssl
 import traceback
@@ -25,7 +26,7 @@ _NEVER_CONNECTED = {
 }
 _WRAPPERS = {
     # These say only that no answer came. The error inside says when things went wrong.
-    "requests": {"ConnectionError"},
+    "requests": {"ConnectionError", "RetryError"},
     "urllib3": {"MaxRetryError"},
 }
 _WEB_FRAMEWORKS = {"starlette", "werkzeug", "rest_framework"}
@@ -43,13 +44,14 @@ def http_rejected(error: BaseException, *, retries_off: bool = False) -> bool:
     of a redirect. The errors of httpx, requests, urllib3, aiohttp, urllib, boto3 and the SDKs of
     OpenAI, Anthropic and Twilio show that. A status from another SDK, such as Stripe's or Slack's,
     does not, and so counts only with `retries_off`. So does an error that passed through a library
-    that is not known here. It is false for a request made in an `except` block of the tool, unless
-    the error being handled is a rejection too.
+    that is not known here, or through code of yours that has the shape of a retry, such as a loop.
+    It is false for a request made in an `except` block of the tool, unless the error being handled
+    is a rejection too.
 
     Args:
         error: What the tool raised.
-        retries_off: Your word that the client's retries are switched off, and that its service does
-            not redirect. Pass `functools.partial(http_rejected, retries_off=True)` as `not_sent`.
+        retries_off: Your word that neither the client nor your code retries, and that the service
+            does not redirect. Pass `functools.partial(http_rejected, retries_off=True)`.
             An earlier request that the error does show still makes the answer false.
 
     Example:
@@ -131,6 +133,9 @@ def _status(error: BaseException) -> int | None:
         candidates.append(getattr(error, "status", None))
     if "botocore" in names and isinstance(response, dict):
         candidates.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
+    # urllib3 keeps only this text of the status on which its retries ran out.
+    if is_one_of(error, {"urllib3": {"ResponseError"}}):
+        candidates += map(int, re.findall(r"^too many (\d+) error responses$", str(error)))
     return next((each for each in candidates if isinstance(each, int)), None)
 
 

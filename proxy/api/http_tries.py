@@ -7,19 +7,19 @@ variable of a frame on the traceback, or nowhere. Each rule here follows that cl
 
 from __future__ import annotations
 
-import ast
 import enum
 import functools
 import itertools
-import linecache
 import os
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
+
+from onceward.api import http_loops
 
 REJECTING_STATUSES = frozenset({400, 401, 403, 404, 405, 413, 415, 422, 429})
 """A server answers these before it acts. 408, 409 and 5xx can also follow an effect."""
@@ -40,7 +40,6 @@ _FRAMEWORKS = (
     *("langchain_core.", "pydantic_ai."),
 )
 """An adapter runs a framework's own tool through these. One that is missing only hides a proof."""
-_LOOPS = ast.For | ast.AsyncFor | ast.While | ast.ListComp | ast.SetComp | ast.DictComp
 
 _RESENT_BY_AIOHTTP = frozenset({"GET", "HEAD", "OPTIONS", "TRACE", "PUT", "DELETE"})
 """aiohttp sends these once more if the connection drops, and no public option stops it."""
@@ -178,17 +177,28 @@ def _by_libraries(causes: Sequence[BaseException]) -> Earlier:
     """A library without a rule here may have a retry loop, wherever it stands on the traceback.
 
     The program's own package may be installed too. It is known by being the only one there, and by
-    importing onceward, which an SDK whose method serves as the tool does not.
+    importing onceward, which an SDK whose method serves as the tool does not. Its code is trusted
+    only where it has not the shape of a retry.
     """
     known = _CARRIERS | CLIENTS | _COUNTED
     known = known.union(*(packages(each) for each in causes if _stainless_retries(each)))
     steps = (step for each in causes for step in traceback.walk_tb(each.__traceback__))
-    rest = itertools.dropwhile(lambda step: _leads_to_tool(*step), steps)
+    rest = list(itertools.dropwhile(lambda step: _leads_to_tool(*step), steps))
     files = {_package(frame): frame.f_code.co_filename for frame, _ in rest}
+    if _retries_by_hand([step for step in rest if _package(step[0]) not in known], files):
+        return Earlier.HIDDEN
     others = files.keys() - known
     if not any(_is_installed(each, files[each]) for each in others):
         return Earlier.NONE
     return Earlier.NONE if len(others) == 1 and _imports_onceward(*others) else Earlier.HIDDEN
+
+
+def _retries_by_hand(steps: Sequence[tuple[FrameType, int]], passed: Collection[str]) -> bool:
+    """`passed` has the packages that the error went through. A function may also call itself."""
+    frames = {frame for frame, _ in steps}
+    return len({each.f_code for each in frames}) < len(frames) or any(
+        http_loops.may_have_tried_before(*step, has_tenacity="tenacity" in passed) for step in steps
+    )
 
 
 def _imports_onceward(package: str) -> bool:
@@ -212,19 +222,7 @@ def _leads_to_tool(frame: FrameType, line: int) -> bool:
     """A framework's frame passes the call on once, unless it made the call from inside a loop."""
     if not f"{frame.f_globals.get('__name__')}.".startswith(_FRAMEWORKS):
         return _package(frame) in _CARRIERS
-    loops = _loops_in(frame.f_code.co_filename)
-    return loops is not None and not any(line in each for each in loops)
-
-
-@functools.cache
-def _loops_in(file: str) -> list[range] | None:
-    """The lines of each loop, or None if the source cannot be read."""
-    try:
-        tree = ast.parse("".join(linecache.getlines(file)))
-    except (SyntaxError, ValueError):
-        return None
-    loops = (each for each in ast.walk(tree) if isinstance(each, _LOOPS))
-    return [range(each.lineno, (each.end_lineno or 0) + 1) for each in loops] if tree.body else None
+    return not http_loops.is_in_loop(frame, line)
 
 
 def _is_installed(package: str, file: str) -> bool:

@@ -203,6 +203,76 @@ def test_a_fallback_needs_proof_of_the_error_that_it_handles(server, first, answ
     assert (error.status, http_rejected(error), with_retries_off(error)) == (429, *[is_proved] * 2)
 
 
+def in_a_loop(url, timeout):
+    for _ in range(2):
+        with contextlib.suppress(ConnectionError):
+            clients.plain_urllib(url, timeout)
+            break
+
+
+def after_a_loop(url, timeout):
+    for _ in range(2):
+        response = pytest.importorskip("requests").post(url, timeout=timeout)
+        if response.status_code < 500:
+            break
+    response.raise_for_status()
+
+
+def after_a_swallowed_error(url, timeout):
+    try:
+        return clients.plain_urllib(url, timeout)
+    except OSError:
+        pass
+    return clients.plain_urllib(url, timeout)
+
+
+def calling_itself(url, timeout):
+    response = pytest.importorskip("requests").post(url, timeout=timeout)
+    return calling_itself(url, timeout) if response.status_code >= 500 else raising(response)
+
+
+def raising(response):
+    response.raise_for_status()
+
+
+def with_no_source(url, timeout):
+    code = in_a_loop.__code__.replace(co_filename="<string>")
+    types.FunctionType(code, globals())(url, timeout)
+
+
+@pytest.mark.parametrize(
+    ("tool", "first"),
+    [
+        *((in_a_loop, "drop"), (with_no_source, "drop"), (after_a_swallowed_error, "drop")),
+        *((after_a_loop, 500), (calling_itself, 500)),
+    ],
+)
+def test_a_retry_that_is_written_by_hand_may_hide_a_request(server, tool, first):
+    error = error_after(server, tool, first, 429)
+    assert server.requests == 2 and with_retries_off(error) and not http_rejected(error)
+
+
+def test_a_tool_may_prepare_its_request_in_a_loop(server):
+    def tool(url, timeout):
+        for part in ("a", "b"):
+            try:
+                url += f"/{part}"
+            except TypeError as error:
+                raise ValueError(part) from error
+        clients.plain_urllib(url, timeout)
+
+    assert http_rejected(error_after(server, tool, 429))
+
+
+@pytest.mark.parametrize("answers", [[429, 429], ["drop", 429], [500, 429], [429, 500]])
+def test_retries_that_run_out_on_rejections_alone_have_sent_nothing(server, answers):
+    retry = pytest.importorskip("urllib3").Retry(
+        1, status_forcelist=[429, 500], allowed_methods=None
+    )
+    error = error_after(server, lambda *given: clients.requests(*given, retry), *answers)
+    assert http_rejected(error) == (answers == [429, 429])
+
+
 def test_tenacity_proves_a_rejection_of_its_first_attempt(server):
     assert http_rejected(error_after(server, clients.tenacity_block, 429))
 
