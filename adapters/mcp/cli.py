@@ -130,9 +130,15 @@ def main(
 @click.option("--dir", "folder", default=".", help="Where the files go. By default, here.")
 @click.option("--store", help="The store that they name. By default, record.db beside them.")
 @click.option("--name", help="With COMMAND: the name of the file and the run.")
-@click.option("--offline", is_flag=True, help="Do not start the servers to list their tools.")
+@click.option("--offline", is_flag=True, help="Convert the servers without trying them.")
+@click.option("--trust-urls", is_flag=True, help="Each URL is streamable HTTP, and needs no login.")
 def init(
-    words: tuple[str, ...], folder: str, store: str | None, name: str | None, offline: bool
+    words: tuple[str, ...],
+    folder: str,
+    store: str | None,
+    name: str | None,
+    offline: bool,
+    trust_urls: bool,
 ) -> None:
     """Write a TOML file for each server in a client's SETTINGS, and print the new settings.
 
@@ -148,7 +154,7 @@ def init(
             if is_command
             else client_settings.read(words[0])
         )
-        plan = Plan(folder, store, offline=offline, must_start=is_command)
+        plan = Plan(folder, store, offline=offline, must_start=is_command, trust_urls=trust_urls)
         is_complete = asyncio.run(convert(settings.entries, plan, rename=is_command and not name))
         click.echo(settings.text().encode(), nl=False)
     if not is_complete:

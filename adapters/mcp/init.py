@@ -10,18 +10,13 @@ import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from urllib.parse import urlsplit
 
 from onceward.adapters._shared.runs import needs_extra
 from onceward.adapters.mcp.config import Config, Launch, crosscheck, from_text, load
 from onceward.adapters.mcp.config.client_entry import Entry
 from onceward.adapters.mcp.config.draft import Draft
 from onceward.adapters.mcp.config.placeholders import Guess
-from onceward.adapters.mcp.config.settings import (
-    DEFAULT_START_SECONDS,
-    ListenSettings,
-    UpstreamSettings,
-)
+from onceward.adapters.mcp.config.settings import DEFAULT_START_SECONDS, UpstreamSettings
 from onceward.adapters.mcp.listing import Listed
 from onceward.adapters.mcp.terminal import tell
 from onceward.files.faults import Fault
@@ -31,6 +26,8 @@ MAX_NAME_CHARACTERS = 60
 MAX_SERVERS_AT_ONCE = 8
 
 _WANTS_LOGIN = "it wants a login, and the gateway can only send fixed headers"
+_OR_TRUST = "If it is streamable HTTP and needs no login, add --trust-urls"
+_OR_OFFLINE = "To convert it untried, add --offline"
 
 
 class CannotStart(Exception):
@@ -45,7 +42,9 @@ class Plan:
     store: str | None
     offline: bool
     must_start: bool
-    """A server that does not start is an error, and not just one whose tools are not listed."""
+    """A server that does not start is an error, and not just one that is left as it is."""
+    trust_urls: bool = False
+    """The user's word that each URL is streamable HTTP, and needs no login."""
 
 
 @dataclass
@@ -55,7 +54,8 @@ class _Findings:
     why_left: str | None = None
     name: str | None = None
     tools: Mapping[str, Listed] = field(default_factory=dict)
-    why_unlisted: str | None = None
+    is_refused: bool = False
+    """The gateway would refuse its file."""
 
 
 class _Trial:
@@ -162,7 +162,7 @@ async def convert(entries: Sequence[Entry], plan: Plan, *, rename: bool) -> bool
             try:
                 return await _try_out(entry, plan)
             except BadFile:
-                return _Findings()  # It is reported below, under the file's real name.
+                return _Findings(is_refused=True)  # It is reported below, under its real name.
 
     findings = await asyncio.gather(*map(findings_for, entries))
     is_complete, taken = True, set[str]()
@@ -174,48 +174,53 @@ async def convert(entries: Sequence[Entry], plan: Plan, *, rename: bool) -> bool
         title = name if rename else entry.title
         try:
             trial = _Trial(entry, _stem(name, entry.client.project, taken), plan)
+            if found.is_refused:
+                raise BadFile("no file could be made to try it with")
             tell(f"{title}: {trial.write(trial.text_with(found.tools))}")
         except (OSError, UnicodeError, BadFile) as error:
             tell(f"{title}: left as it is, because {error}")
             is_complete = False
             continue
-        if why := found.why_unlisted:
-            tell(f"{title}: its tools are not listed there, and go by its hints: {why}")
         args = [word for each in trial.draft.args for word in ("--arg", each)]
         entry.start_with([*_gateway(entry), *args, trial.path], trial.draft.variables, name)
     return is_complete
 
 
 async def _try_out(entry: Entry, plan: Plan) -> _Findings:
-    """Raises BadFile and CannotStart."""
+    """An entry is left unless it is shown to work, or the user has waived the check.
+
+    Raises BadFile and CannotStart.
+    """
     if why := entry.why_left():
         return _Findings(why)
     trial = _Trial(entry, "server", plan)
-    url = trial.upstream.url
-    if plan.offline or trial.unknown:
-        why = None if plan.offline else f"only the client can fill in {trial.unknown[0]}"
-        unasked = f"and was not asked: {why or 'try without --offline'}"
-        if url and not (entry.has_credentials or _is_on_this_machine(url)):
-            return _Findings(f"it may want a login, {unasked}")
+    url = None if plan.trust_urls else trial.upstream.url
+    if plan.offline:
+        if url and not entry.has_authorization:
+            return _Findings(f"it may want a login, and was not asked. {_OR_TRUST}")
         if url and entry.may_be_sse:
-            return _Findings(f"it may use the SSE transport, {unasked}")
-        return _Findings(why_unlisted=why)
+            return _Findings(f"it may use the SSE transport, and was not asked. {_OR_TRUST}")
+        return _Findings()
+    if trial.unknown:
+        return _Findings(f"only the client can fill in {trial.unknown[0]}. {_OR_OFFLINE}")
     with needs_extra("mcp"):
         from onceward.adapters.mcp.upstream.survey import offers_login, survey
 
     found = await survey(trial.upstream)
     if found.problem and plan.must_start:
         raise CannotStart(found.problem)
-    if found.problem and not found.did_not_start:
+    if found.did_not_start:
+        return _Findings(f"it does not start here: {found.problem}. {_OR_OFFLINE}")
+    if found.problem:
         why = f"the gateway cannot talk to it: {found.problem}"
         return _Findings(_WANTS_LOGIN if found.wants_login else why)
-    if url and not entry.has_credentials and await offers_login(url):
-        return _Findings(_WANTS_LOGIN)
-    return _Findings(None, found.name, found.tools, found.problem)
-
-
-def _is_on_this_machine(url: str) -> bool:
-    return ListenSettings(host=urlsplit(url).hostname or "-").is_loopback
+    if url and not entry.has_authorization:
+        offers = await offers_login(url, trial.upstream.headers)
+        if offers is None:
+            return _Findings(f"it may want a login, and did not answer when asked. {_OR_TRUST}")
+        if offers:
+            return _Findings(f"{_WANTS_LOGIN}. {_OR_TRUST}")
+    return _Findings(None, found.name, found.tools)
 
 
 def _stem(name: str, project: str | None, taken: set[str]) -> str:

@@ -12,6 +12,7 @@ from onceward.adapters.mcp.cli import main
 from onceward.adapters.mcp.config import load
 from tests.adapters.mcp_wire import IDEMPOTENT, over_stdio, puppet, puppet_app, tool
 
+UNTRIED = "--offline", "--trust-urls"
 SETTINGS = """\
 {
   // The editor's own
@@ -51,7 +52,7 @@ def loaded(entry, monkeypatch):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_comments_commas_and_marks_are_read_and_all_else_is_kept(tmp_path, encoding):
     (tmp_path / "settings.json").write_text(SETTINGS, encoding=encoding, newline="\r\n")
-    result = init("settings.json", "--offline")
+    result = init("settings.json", *UNTRIED)
     printed = json.loads(result.stdout)
     assert (result.exit_code, printed["theme"]) == (0, "dark /* not a comment */")
     tracker = printed["mcpServers"]["Issue tracker"]
@@ -83,7 +84,7 @@ def test_comments_commas_and_marks_are_read_and_all_else_is_kept(tmp_path, encod
 )
 def test_a_secret_in_a_command_moves_to_the_settings(tmp_path, monkeypatch, words):
     entry = {"command": "run", "args": ["/srv", *words], "env": {"ANY": "hunter2!", "PORT": 80}}
-    _, printed = init_servers(tmp_path, {"a": entry}, "--offline")
+    _, printed = init_servers(tmp_path, {"a": entry}, *UNTRIED)
     text = (tmp_path / "a.toml").read_text()
     assert "hunter2" not in text and '"/srv"' in text
     upstream = loaded(printed["a"], monkeypatch).upstream
@@ -94,7 +95,7 @@ def test_a_secret_in_a_command_moves_to_the_settings(tmp_path, monkeypatch, word
 def test_so_does_one_in_a_url_a_header_or_the_store(tmp_path, monkeypatch):
     entry = {"url": "http://127.0.0.1:1/mcp?k=hunter2", "headers": {"X-Who": "hunter2"}}
     store = "postgresql://me:hunter2@127.0.0.1:1/shop"
-    _, printed = init_servers(tmp_path, {"a": entry}, "--offline", "--store", store)
+    _, printed = init_servers(tmp_path, {"a": entry}, *UNTRIED, "--store", store)
     assert "hunter2" not in (tmp_path / "a.toml").read_text()
     config = loaded(printed["a"], monkeypatch)
     assert (config.upstream.url, config.upstream.headers, config.store) == (*entry.values(), store)
@@ -103,7 +104,7 @@ def test_so_does_one_in_a_url_a_header_or_the_store(tmp_path, monkeypatch):
 def test_nothing_is_overwritten_and_no_name_leaves_the_folder(tmp_path):
     (tmp_path / "taken.toml").write_text("mine")
     servers = {name: {"command": "run"} for name in ("taken", "../up", "UP", "")}
-    result, printed = init_servers(tmp_path, servers, "--offline")
+    result, printed = init_servers(tmp_path, servers, *UNTRIED)
     assert (result.exit_code, printed["taken"]) == (1, servers["taken"])
     assert (tmp_path / "taken.toml").read_text() == "mine"
     assert {each.name for each in tmp_path.glob("*.toml")} == {
@@ -114,7 +115,7 @@ def test_nothing_is_overwritten_and_no_name_leaves_the_folder(tmp_path):
     }
     edited = (tmp_path / "up.toml").read_text() + "# Mine\n"
     (tmp_path / "up.toml").write_text(edited)
-    assert init_servers(tmp_path, servers, "--offline")[1] == printed
+    assert init_servers(tmp_path, servers, *UNTRIED)[1] == printed
     assert (tmp_path / "up.toml").read_text() == edited
 
 
@@ -161,7 +162,8 @@ async def test_the_printed_settings_work_and_the_file_has_each_tools_choice(rig)
         "broken": {"command": str(rig.folder / "absent")},
     }
     result, printed = await asyncio.to_thread(init_servers, rig.folder, servers)
-    assert result.exit_code == 0 and "broken: its tools are not listed" in result.stderr
+    assert result.exit_code == 0 and "because it does not start here" in result.stderr
+    assert printed["broken"] == servers["broken"]
     answers = {"on_error": "answer", "optional": True}
     for name in ("local", "remote"):
         assert tomllib.loads((rig.folder / f"{name}.toml").read_text())["tools"] == {

@@ -16,6 +16,8 @@ from onceward.adapters.mcp.config import Launch, load
 from tests.adapters.mcp_wire import over_stdio, puppet, puppet_app, said, tool
 
 URL = "http://127.0.0.1:1/mcp"
+TOKEN = {"Authorization": "Bearer t"}
+UNTRIED = "--offline", "--trust-urls"
 
 
 @pytest.fixture(autouse=True)
@@ -65,13 +67,13 @@ def started(entry, client="Claude Desktop", **environ):
 def test_the_server_gets_the_words_that_its_client_would_have_given_it(tmp_path, client):
     words = ["~", "~/a b", "$SITE", "${SITE}/x", "~/${env:SITE}", "${UNSET:-}", "--in=$SITE", ""]
     words += ["%SITE%", "--", "x=1; echo $x", "--password", "hunter$two"]
-    _, entry = init_one({"command": "run", "args": words, "env": {"A": "$UNSET"}}, "--offline")
+    _, entry = init_one({"command": "run", "args": words, "env": {"A": "$UNSET"}}, *UNTRIED)
     assert started(entry, client).upstream.command == ["run", *map(CLIENTS[client][0], words)]
     assert "hunter" not in (tmp_path / "a.toml").read_text()
 
 
 def test_a_file_can_be_checked_without_its_client(tmp_path):
-    init_one({"command": "~/bin/run", "args": ["$SITE"]}, "--offline")
+    init_one({"command": "~/bin/run", "args": ["$SITE"]}, *UNTRIED)
     assert load("a.toml").upstream.command == [str(tmp_path / "bin/run"), "/srv/site"]
     result = CliRunner().invoke(main, [*["--arg", "x"] * 3, "a.toml", "--check", "--offline"])
     assert result.exit_code == 2 and "it takes 2 of --arg, and 3 were given" in result.stderr
@@ -79,7 +81,7 @@ def test_a_file_can_be_checked_without_its_client(tmp_path):
 
 def test_variables_in_a_url_and_its_headers_are_left_to_the_client():
     headers = {"Authorization": "Bearer $SITE", "X-Team": "${UNSET:-}"}
-    _, entry = init_one({"httpUrl": f"{URL}$SITE", "headers": headers}, "--offline")
+    _, entry = init_one({"httpUrl": f"{URL}$SITE", "headers": headers}, *UNTRIED)
     assert started(entry, "Gemini CLI").upstream.url == f"{URL}/srv/site"
     assert started(entry, "Claude Code").upstream.headers == {"Authorization": "Bearer $SITE"}
 
@@ -90,7 +92,7 @@ async def test_the_servers_own_python_path_does_not_reach_the_gateway(tmp_path):
     program, *args, _ = puppet(tmp_path)
     given = {"command": program, "args": [*args, "~"], "env": {"PYTHONPATH": "old"}}
     result, entry = await asyncio.to_thread(init_one, given)
-    assert "not listed" not in result.stderr
+    assert "left as it is" not in result.stderr
     words = map(os.path.expanduser, [entry["command"], *entry["args"]])
     async with over_stdio(program=words, env=os.environ | entry["env"]) as client:
         assert (await client.about())["env"]["PYTHONPATH"] == "old"
@@ -110,7 +112,7 @@ async def test_the_servers_own_python_path_does_not_reach_the_gateway(tmp_path):
 )
 def test_a_space_in_a_command_may_part_words_or_be_in_a_path(tmp_path, given, command):
     (tmp_path / "site/my tools/run").mkdir(parents=True)
-    _, entry = init_one(given, "--offline")
+    _, entry = init_one(given, *UNTRIED)
     assert (started(entry).upstream.command, entry.get("type")) == (command, given.get("type"))
 
 
@@ -120,7 +122,13 @@ def test_a_space_in_a_command_may_part_words_or_be_in_a_path(tmp_path, given, co
         ({"url": "http://127.0.0.1:1/SSE/?key=1#a"}, "uses the SSE"),
         ({"serverUrl": "http://127.0.0.1:1/sse/abc"}, "uses the SSE"),
         ({"url": URL, "transportType": "SSE"}, "uses the SSE"),
-        ({"url": "http://127.0.0.1:1/events"}, "may use the SSE"),
+        ({"url": "http://127.0.0.1:1/events", "headers": TOKEN}, "may use the SSE"),
+        ({"url": URL, "headers": TOKEN}, "may use the SSE"),
+        ({"url": URL, "type": "http"}, "may want a login"),
+        ({"url": URL, "type": "http", "headers": {"X-Project-Key": "OPS"}}, "may want a login"),
+        ({"url": URL, "headers": {"Authorization": "Bearer ${UNSET:-}"}}, "may want a login"),
+        ({"url": URL, "env_http_headers": {"Authorization": "UNSET"}}, "may want a login"),
+        ({"url": URL, "headers": TOKEN, "verify": False}, '"verify"'),
         ({"url": "ws://127.0.0.1:1", "type": "ws"}, "not http://"),
         ({"url": URL, "oauth": {}}, '"oauth"'),
         ({"url": URL, "auth": {"CLIENT_ID": "a"}}, '"auth"'),
@@ -160,26 +168,41 @@ async def test_so_is_a_url_that_turns_the_gateway_away(rig, response, reason):
 
 
 @pytest.mark.parametrize(
-    ("page", "field"),
+    ("page", "about"),
     [
-        ("oauth-protected-resource", "authorization_servers"),
-        ("oauth-authorization-server", "authorization_endpoint"),
-        ("openid-configuration", "token_endpoint"),
+        ("/.well-known/oauth-protected-resource", JSONResponse({"authorization_servers": [URL]})),
+        ("/.well-known/oauth-authorization-server", JSONResponse({"authorization_endpoint": URL})),
+        ("/mcp/.well-known/openid-configuration", JSONResponse({"token_endpoint": URL})),
+        ("/.well-known/openid-configuration", Response(status_code=503)),
     ],
 )
-async def test_so_is_one_that_asks_for_a_login_only_at_a_call(rig, page, field):
+async def test_so_is_one_that_may_ask_for_a_login_only_at_a_call(rig, page, about):
     puppet(rig.folder)
-    inner, about = puppet_app(rig.folder), JSONResponse({field: [URL]})
+    inner = puppet_app(rig.folder)
 
     async def app(scope, receive, send):
-        is_about = scope.get("path") == f"/.well-known/{page}"
-        await (about if is_about else inner)(scope, receive, send)
+        await (about if scope.get("path") == page else inner)(scope, receive, send)
 
     await rig.web.start(app)
-    servers = {"a": {"url": rig.web.url}, "b": {"url": rig.web.url, "headers": {"X-Api-Key": "1"}}}
+    keyed = {"url": f"{rig.web.url}?max_tokens=9", "headers": {"X-Project-Key": "OPS"}}
+    servers = {"a": {"url": rig.web.url}, "b": keyed, "c": keyed | {"headers": TOKEN}}
     result, printed = await asyncio.to_thread(init, {"mcpServers": servers})
-    assert ["url" in each for each in printed["mcpServers"].values()] == [True, False]
-    assert "a: left as it is, because it wants a login" in result.stderr
+    assert ["url" in each for each in printed["mcpServers"].values()] == [True, True, False]
+    assert result.stderr.count("a login") == 2
+    assert "url" not in (await asyncio.to_thread(init_one, keyed, "--trust-urls"))[1]
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"command": "run", "args": ["${input:folder}"]},
+        {"type": "http", "url": URL, "headers": {"Authorization": "Bearer ${input:token}"}},
+    ],
+)
+def test_so_is_one_that_cannot_be_tried_unless_the_user_waives_that(entry):
+    result, printed = init_one(entry)
+    assert printed == entry and "only the client can fill in" in result.stderr
+    assert init_one(entry, "--offline")[1] != entry
 
 
 def test_so_is_a_command_that_starts_and_speaks_another_protocol(tmp_path):
@@ -200,7 +223,7 @@ def test_so_is_a_command_that_never_answers(monkeypatch):
     [({}, 600), ({"startup_timeout_sec": 900}, 900), ({"startup_timeout_ms": 700_000}, 700)],
 )
 def test_the_gateway_waits_for_a_start_as_long_as_the_client_does(fields, seconds):
-    _, entry = init_one({"command": "run", **fields}, "--offline")
+    _, entry = init_one({"command": "run", **fields}, *UNTRIED)
     assert started(entry).upstream.start_timeout == seconds
 
 
@@ -212,11 +235,11 @@ def test_a_tool_that_a_file_cannot_name_goes_by_its_hints(tmp_path):
 
 
 def test_a_file_that_exists_is_kept_only_if_it_works_for_the_entry():
-    init_one({"url": URL, "headers": {"A": "1"}}, "--offline")
+    init_one({"url": URL, "headers": {"A": "1"}}, *UNTRIED)
     for headers in ({}, {"A": "1", "B": "2"}):
-        result, printed = init_one(entry := {"url": URL, "headers": headers}, "--offline")
+        result, printed = init_one(entry := {"url": URL, "headers": headers}, *UNTRIED)
         assert (result.exit_code, printed) == (1, entry)
-    assert "kept" in init_one({"url": URL, "headers": {"A": "2"}}, "--offline")[0].stderr
+    assert "kept" in init_one({"url": URL, "headers": {"A": "2"}}, *UNTRIED)[0].stderr
 
 
 def test_claude_codes_servers_are_tried_in_their_projects(tmp_path):
@@ -239,7 +262,7 @@ def test_zeds_servers_keep_their_shape():
         "web": {"url": "http://127.0.0.1:1/", "headers": {"A": "1"}},
         "extension": {"settings": {"database_url": "x"}},
     }
-    flat, nested, web, extension = init({"context_servers": servers}, "--offline")[1][
+    flat, nested, web, extension = init({"context_servers": servers}, *UNTRIED)[1][
         "context_servers"
     ].values()
     config = started(flat)
@@ -284,7 +307,7 @@ scopes = ["read"]
 
 
 def test_codexs_toml_keeps_its_comments_and_forwards_its_variables():
-    result, printed = init(CODEX, "--offline")
+    result, printed = init(CODEX, *UNTRIED)
     before = tomllib.loads(CODEX)
     files, tracker, login = printed.pop("mcp_servers").values()
     assert (login, printed) == (before.pop("mcp_servers")["login"], before)
@@ -310,7 +333,7 @@ def test_codexs_toml_keeps_its_comments_and_forwards_its_variables():
     ],
 )
 def test_toml_may_be_laid_out_in_any_way(text):
-    printed = init(text, "--offline")[1]
+    printed = init(text, *UNTRIED)[1]
     assert started(printed["mcp_servers"]["a"]).upstream.command == ["run", "--token", "t"]
     assert printed.keys() == tomllib.loads(text).keys()
 
@@ -339,7 +362,7 @@ def test_toml_may_be_laid_out_in_any_way(text):
 def test_each_account_is_a_server_of_its_own_and_stays_so_with_a_new_token(entry, store):
     def server_id(whose, folder=".", renewed=None):
         given = json.loads(json.dumps(entry).replace("WHOSE", whose))
-        result, printed = init_one(given, "--offline", "--store", store, "--dir", folder)
+        result, printed = init_one(given, *UNTRIED, "--store", store, "--dir", folder)
         assert result.exit_code == 0
         printed["env"] = {k: v.replace(whose, renewed or whose) for k, v in printed["env"].items()}
         return load(printed["args"][-1], Launch(printed["env"])).server_id
@@ -359,7 +382,7 @@ def test_each_account_is_a_server_of_its_own_and_stays_so_with_a_new_token(entry
     ],
 )
 def test_what_stands_beside_a_secret_still_tells_servers_apart(entry, part):
-    _, printed = init_one(entry, "--offline")
+    _, printed = init_one(entry, *UNTRIED)
 
     def server_id(other):
         env = {name: value.replace(part, other) for name, value in printed["env"].items()}
@@ -373,7 +396,7 @@ def test_what_stands_beside_a_secret_still_tells_servers_apart(entry, part):
     ("name", "value"), [("ROOT", "${workspaceFolder}"), ("ROOT", "~/a"), ("A", "$B"), ("a.b", "c")]
 )
 def test_a_variable_tells_servers_apart_whoever_fills_it_in(name, value):
-    _, entry = init_one({"command": "run", "env": {name: value, "PATH": "$PATH"}}, "--offline")
+    _, entry = init_one({"command": "run", "env": {name: value, "PATH": "$PATH"}}, *UNTRIED)
     envs = [{name: "/a", "PATH": "/x"}, {name: "/a", "PATH": "/y"}, {name: "/b"}, {name: ""}]
     first, *others = (started(entry | {"env": each}).server_id for each in envs)
     assert [each == first for each in others] == [True, False, False]
@@ -382,23 +405,23 @@ def test_a_variable_tells_servers_apart_whoever_fills_it_in(name, value):
 @pytest.mark.parametrize("listed", ['"UNSET"', '{ name = "UNSET" }'])
 def test_so_does_one_that_codex_forwards(listed):
     text = f'[mcp_servers.a]\ncommand = "run"\nenv_vars = [{listed}]'
-    entry = init(text, "--offline")[1]["mcp_servers"]["a"]
+    entry = init(text, *UNTRIED)[1]["mcp_servers"]["a"]
     assert started(entry, UNSET="a").server_id != started(entry, UNSET="b").server_id
     assert started(entry).upstream.env == {}
 
 
 @pytest.mark.parametrize("value", ["/a", "${workspaceFolder}"])
 def test_a_file_that_lacks_a_variable_is_not_for_this_server(value):
-    init_one({"command": "run"}, "--offline")
+    init_one({"command": "run"}, *UNTRIED)
     given = {"command": "run", "env": {"ROOT": value}}
-    result, entry = init_one(given, "--offline")
+    result, entry = init_one(given, *UNTRIED)
     assert entry == given and "is not for this server" in result.stderr
 
 
 def test_a_file_of_version_0_2_is_kept_with_its_id(tmp_path):
     upstream = 'command = ["run"], inherit = true, env.TOKEN = "${TOKEN}"'
     (tmp_path / "a.toml").write_text(f'store = "r.db"\nrun.id = "a"\nupstream = {{ {upstream} }}')
-    result, entry = init_one({"command": "run", "env": {"TOKEN": "t", "B": "$B"}}, "--offline")
+    result, entry = init_one({"command": "run", "env": {"TOKEN": "t", "B": "$B"}}, *UNTRIED)
     assert "does not tell accounts apart" in result.stderr
     assert started(entry).server_id == "eadd58c2ddfd"
 

@@ -26,6 +26,7 @@ _LOGIN_FIELD = re.compile(
     re.IGNORECASE,
 )
 """Beside a URL, such a field has the client do more than send fixed headers."""
+_NO_TOKEN = ("", "bearer", "basic", "token")
 _GATEWAY = re.compile(r"(^|[/\\])onceward(-mcp(\.exe)?|\.adapters\.mcp)$")
 _SHELL_SYNTAX = re.compile(r"^\w+=|[|&;<>()`*?]|\s~")
 _WINDOWS_PATH = re.compile(r'[A-Za-z]:[^:"]*\\[^\\\s"]*')
@@ -108,8 +109,19 @@ class Entry:
         return 0
 
     @property
-    def has_credentials(self) -> bool:
-        """Whether it says who is calling, so that the client has no need to log in."""
+    def has_authorization(self) -> bool:
+        """Whether it fills the header that a login would fill, so that its client makes none.
+
+        No other header or parameter shows that, whatever its name: a key may be a project's.
+        """
+        guess = placeholders.Guess(expands=self.client.expands)
+        values = {name: guess.text(value) for name, value in self.headers.items()}
+        values |= {name: os.environ.get(v, "") for name, v in self.header_variables.items()}
+        given = (v.strip() for name, v in values.items() if name.lower() == "authorization")
+        return bool(self.token_variable) or any(v.lower() not in _NO_TOKEN for v in given)
+
+    @property
+    def _may_name_account(self) -> bool:
         url = self.url or ""
         names = [*self.headers, *self.header_variables, *re.findall(r"[?&]([^=&]+)=", url)]
         has_user = re.match(r"\w+://[^/?#]*@", url)
@@ -121,7 +133,7 @@ class Entry:
         if self.url:
             given = [self.url, self.headers, self.header_variables, self.token_variable]
             has_named = any(without_named(each) != each for each in self.headers.values())
-            return [*given] if self.has_credentials or has_named else []
+            return [*given] if self._may_name_account or has_named else []
         values = dict.fromkeys(self.forwarded, "") | self.env
         secrets = [
             (k, v) for k, v in values.items() if SECRET_NAME.search(k) or without_named(v) != v
@@ -133,8 +145,8 @@ class Entry:
     @property
     def may_be_sse(self) -> bool:
         """Whether only the server can tell which transport its URL has."""
-        is_stated = self.transport not in ("", "remote") or "httpUrl" in self._fields
-        return self.client.has_sse and not is_stated and self._url_path()[-1:] != ["mcp"]
+        is_stated = "http" in self.transport or "httpUrl" in self._fields
+        return self.client.has_sse and not is_stated
 
     @property
     def may_configure_python(self) -> bool:
@@ -199,14 +211,15 @@ class Entry:
 
     def _why_url_is_left(self) -> str | None:
         url = placeholders.Guess().text(self.url or "").lower()
-        if self.transport == "sse" or (self.may_be_sse and "sse" in self._url_path()):
+        looks_so = "sse" in (path := self._url_path()) and path[-1] != "mcp"
+        if self.transport == "sse" or (self.may_be_sse and looks_so):
             return "it uses the SSE transport, and the gateway speaks only streamable HTTP"
         if not url.startswith(("http://", "https://", "$")):
             return "its url is not http:// or https://"
         for field, value in self._fields.items():
-            is_off = (
-                value in (None, False, "") or table(self._fields, field).get("enabled") is False
-            )
+            is_false = value is False or table(self._fields, field).get("enabled") is False
+            # Any other switch, such as `verify`, may ask for something by being false.
+            is_off = value in (None, "") or (is_false and field.lower() in ("auth", "oauth"))
             if field not in _HEADER_FIELDS and _LOGIN_FIELD.search(field) and not is_off:
                 return f"it has {shown(field)}, and the gateway can only send fixed headers"
         names = [*self.headers, *self.header_variables]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
@@ -48,8 +48,7 @@ async def survey(settings: UpstreamSettings) -> Survey:
         is_local = not settings.url
         return Survey(
             problem=explained(error),
-            did_not_start=is_local
-            and (bool(upstream.introduction) or isinstance(cause, _DID_NOT_START)),
+            did_not_start=is_local and isinstance(cause, _DID_NOT_START),
             wants_login=isinstance(cause, TurnedAway) and cause.status == 401,
         )
     finally:
@@ -58,15 +57,49 @@ async def survey(settings: UpstreamSettings) -> Survey:
     return Survey(name if isinstance(name, str) else None, upstream.tools)
 
 
-async def offers_login(url: str) -> bool:
-    """Whether the server announces OAuth. Some list their tools to anyone, and ask at a call."""
+async def offers_login(url: str, headers: Mapping[str, str]) -> bool | None:
+    """Whether the server announces OAuth. Some list their tools to anyone, and ask at a call.
+
+    None if a page that might announce it could not be read.
+    """
     parts = urlsplit(url)
-    ends = dict.fromkeys([parts.path.rstrip("/"), ""])
-    async with httpx2.AsyncClient(timeout=PROBE_SECONDS, follow_redirects=True) as http:
-        for path in (f"/.well-known/{page}{end}" for page in _LOGIN_PAGES for end in ends):
-            with contextlib.suppress(httpx2.HTTPError, ValueError):
-                response = await http.get(parts._replace(path=path, query="").geturl())
-                about = response.raise_for_status().json()
-                if isinstance(about, dict) and any(map(about.get, _LOGIN_FIELDS)):
+    steps = parts.path.rstrip("/").split("/")
+    folders = ["/".join(steps[:n]) for n in range(len(steps), 0, -1)]
+    paths = dict.fromkeys(
+        path
+        for page in _LOGIN_PAGES
+        for folder in folders
+        for path in (f"/.well-known/{page}{folder}", f"{folder}/.well-known/{page}")
+    )
+    async with httpx2.AsyncClient(timeout=PROBE_SECONDS) as http:
+        for path in paths:
+            page = parts._replace(path=path, query="").geturl()
+            try:
+                if await _announces_login(http, page, headers):
                     return True
+            except (httpx2.HTTPError, httpx2.InvalidURL):
+                return None
     return False
+
+
+async def _announces_login(http: httpx2.AsyncClient, url: str, headers: Mapping[str, str]) -> bool:
+    """Raises `HTTPError` if the server might answer otherwise the next time."""
+    # A server may answer any GET with a stream that never ends, so the body is read only if needed.
+    response = await http.send(http.build_request("GET", url, headers=headers), stream=True)
+    if response.next_request:  # The headers may be secret, and this may be another host.
+        await response.aclose()
+        request = http.build_request("GET", response.next_request.url)
+        response = await http.send(request, stream=True, follow_redirects=True)
+    try:
+        if response.is_server_error or response.status_code in (408, 429):
+            response.raise_for_status()
+        if "resource_metadata" in response.headers.get("www-authenticate", ""):
+            return True
+        if not response.is_success or "event-stream" in response.headers.get("content-type", ""):
+            return False
+        about = json.loads(await response.aread())
+    except ValueError:
+        return False
+    finally:
+        await response.aclose()
+    return isinstance(about, dict) and any(map(about.get, _LOGIN_FIELDS))
