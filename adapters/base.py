@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import functools
 import inspect
 import logging
 import warnings
@@ -108,6 +109,7 @@ class Adapter(Generic[C]):
         self._run("any" if fixed[0] is None else fixed[0], *fixed[1:])
         self._stand_ins = StandIns(proxy, self.tools)
         self._offered: set[str] = set()
+        self._definitions: dict[str, str] = {}
 
     def _run(self, run_id: str, scope: str | None, turn: str | None) -> Any:
         return self.proxy.run(run_id, scope=scope, turn=turn, **self._definition)
@@ -210,6 +212,28 @@ class Adapter(Generic[C]):
                     raise ValueError(
                         f"{name}: {option} names {path!r}, but its parameters are {known}"
                     )
+
+    def check_namesake(self, name: str, definition: object) -> None:
+        """Warn if a name in `tools` fits two different tools, which would then count as one.
+
+        Args:
+            name: The tool's name in the framework.
+            definition: Its function, or if it has none, its description.
+        """
+        if name not in self.tools:
+            return
+        definition = inspect.unwrap(definition) if callable(definition) else definition
+        definition = definition.func if isinstance(definition, functools.partial) else definition
+        if not isinstance(definition, str):  # A function may be made anew for each conversation.
+            named: Any = definition if hasattr(definition, "__qualname__") else type(definition)
+            definition = f"{named.__module__}.{named.__qualname__}"
+        if (first := self._definitions.setdefault(name, definition)) != definition:
+            warnings.warn(
+                f"tools names {name!r}, which fits two tools: {first!r} and {definition!r}. They "
+                "count as one, so a call to either may get the other's result and not run. Give "
+                "them different names, or decorate their functions",
+                stacklevel=3,
+            )
 
     def check_function(self, name: str, function: object) -> None:
         """Warn if the framework was given a tool's function from before `@proxy.tool` wrapped it.

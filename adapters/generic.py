@@ -170,6 +170,7 @@ class OncewardTools:
         adapter, pauses, signature = self._adapter, self._pauses, inspect.signature(function)
         (name,) = by_name(adapter.proxy, [function])
         adapter.check_function(name, function)
+        adapter.check_namesake(name, function)
         self._wrapped.add(name)
         body = function if name in adapter.tools else None
         target = govern(adapter.proxy, adapter.tools[name], function) if body else function

@@ -42,6 +42,7 @@ class Dispatcher:
         run_id: The run's id, or a function of the history that gives it. An enclosing `proxy.run`
             wins over it. With no run, governed calls are refused.
         on_error: Words a tool's exception for the model. Without it, the exception is raised.
+        namespace: The one in which the functions are offered. A call to any other is not run.
         scope: The runs that share keys and budgets, given like `run_id`.
         turn: A function of the history that names the request being served, as for `Proxy.run`.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
@@ -60,6 +61,7 @@ class Dispatcher:
         tools: ToolOptions | None = None,
         run_id: Name[Any] = None,
         on_error: Callable[[Exception], str] | None = None,
+        namespace: str | None = None,
         scope: Name[Any] = None,
         turn: Name[Any] = None,
         consent: Consent = False,
@@ -82,6 +84,7 @@ class Dispatcher:
         )
         self._functions = Functions(self._adapter, functions, on_error)
         self._functions.check_foreign()
+        self._namespace = namespace
 
     def chat_tools(self, *, strict: bool = False) -> list[ChatCompletionFunctionToolParam]:
         """The value of `tools` for `client.chat.completions.create`.
@@ -129,7 +132,7 @@ class Dispatcher:
             Exception: Whatever a tool raises, unless the dispatcher has `on_error`.
         """
         turn, calls = self._begin(history, run_id)
-        answers = [self._functions.answer(turn, *_stated(index, each)) for index, each in calls]
+        answers = [self._functions.answer(turn, *self._stated(*each)) for each in calls]
         if turn and not isinstance(history, list | tuple):
             turn.keep()
         return [_item(each, answer) for (_, each), answer in zip(calls, answers, strict=True)]
@@ -141,7 +144,7 @@ class Dispatcher:
         raises, the other calls finish first.
         """
         turn, calls = self._begin(history, run_id)
-        answers = await self._functions.aanswer_all(turn, [_stated(*each) for each in calls])
+        answers = await self._functions.aanswer_all(turn, [self._stated(*each) for each in calls])
         if turn and not isinstance(history, list | tuple):
             await turn.akeep()
         return [_item(each, answer) for (_, each), answer in zip(calls, answers, strict=True)]
@@ -154,6 +157,18 @@ class Dispatcher:
             return None, []
         inherited = functools.partial(_inherited, history)
         return self._adapter.turn(history, items, run_id=run_id, inherited=inherited), waiting
+
+    def _stated(self, index: int, made: Call) -> tuple[int, str, Any, str]:
+        """The call's place, name and arguments, and why it cannot be made, if it cannot."""
+        fault, name, namespace = "", made.call.name, field(made.item, "namespace") or None
+        if field(made.item, "type") == "custom":
+            fault = "there is no such tool"
+        # A deferred function that is in no namespace is called with its own name for one.
+        elif namespace not in (self._namespace, self._namespace or name):
+            fault = f"the program's Dispatcher was not given namespace={namespace!r}"
+        elif field(made.item, "status") in ("in_progress", "incomplete"):
+            fault = "the call was cut off. Make it again"
+        return index, name, made.call.arguments, fault
 
 
 def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
@@ -195,16 +210,6 @@ def _inherited(history: History, entries: list[HistoryEntry]) -> tuple[set[str],
     return format1.shown(
         entries, [format1.fingerprint(*each[:3]) for each in calls if each.replied]
     )
-
-
-def _stated(index: int, made: Call) -> tuple[int, str, Any, str]:
-    """The call's place, name and arguments, and why it cannot be made, if it cannot."""
-    fault = ""
-    if field(made.item, "type") == "custom":
-        fault = "there is no such tool"
-    elif field(made.item, "status") in ("in_progress", "incomplete"):
-        fault = "the call was cut off. Make it again"
-    return index, made.call.name, made.call.arguments, fault
 
 
 def _is_content(part: Any) -> bool:

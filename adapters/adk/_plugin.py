@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from google.adk.agents import InvocationContext
 from google.adk.events import Event
+from google.adk.models.llm_request import LlmRequest
 from google.adk.plugins import BasePlugin
 from google.adk.tools.base_tool import BaseTool
 from google.adk.tools.tool_context import ToolContext
@@ -26,7 +27,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
 
         app = App(name="shop", root_agent=agent, plugins=[OncewardPlugin(proxy)])
 
-    Its place among the plugins makes no difference, since it acts only when a tool is run.
+    Its place among the plugins makes no difference: it moves to the front, and answers no call.
 
     Args:
         proxy: The proxy whose tools the agents call.
@@ -47,10 +48,21 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
     """
 
     def _set_up(self) -> None:
-        BasePlugin.__init__(self, name="onceward")
+        BasePlugin.__init__(self, name=_tools.PLUGIN_NAME)
         self._names_are_checked = not self._adapter.tools
         self._held = Waiting()
         self._twins_started = Counter[tuple[object, ...]]()
+
+    async def before_run_callback(self, *, invocation_context: InvocationContext) -> None:
+        """ADK calls this. The plugin gets ahead of any code that could run a tool."""
+        _tools.put_first(self, invocation_context)
+        _tools.hook(_tools.held_tools(invocation_context), self._adapter.tools)
+
+    async def before_model_callback(
+        self, *, callback_context: ToolContext, llm_request: LlmRequest
+    ) -> None:
+        """ADK calls this, with the tools that toolsets have made for the request."""
+        _tools.hook(llm_request.tools_dict.values(), self._adapter.tools)
 
     async def before_tool_callback(
         self, *, tool: BaseTool, tool_args: dict[str, Any], tool_context: ToolContext
@@ -58,19 +70,22 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         """ADK calls this. It never answers a call, so other plugins and callbacks all run."""
         if not self._names_are_checked:
             self._names_are_checked, offered = True, {tool.name}
-            async for name in _tools.tool_names(tool_context):
-                offered.add(name)
+            async for each in _tools.app_tools(tool_context):
+                offered.add(each.name)
+                _tools.hook([each], self._adapter.tools)
                 if offered >= self._adapter.tools.keys():
                     break
             self._adapter.check_offered(offered)
         self._adapter.check_function(tool.name, getattr(tool, "func", None))
+        self._adapter.check_namesake(tool.name, getattr(tool, "func", tool.description))
+        await _tools.check_inner_agent(tool, tool_context, self._adapter.tools)
         if tool.name in self._adapter.tools and _tools.is_streamed(tool, tool_context):
             raise TypeError(
                 f"{tool.name} cannot be governed through tools=, because in a live session it runs "
                 "after its call has returned. Put its effect in a decorated function"
             )
         note_agent(tool_context)
-        _tools.run_through(self._govern, tool, tool_context)
+        _tools.begin_call(tool, tool_context)
 
     async def after_tool_callback(
         self, *, tool: BaseTool, tool_args: dict[str, Any], tool_context: ToolContext, result: Any
@@ -83,11 +98,8 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         # ADK's own answers, as to a call that needs confirmation, are errors.
         is_adks = isinstance(result, dict) and "error" in result
         is_live = tool.name == "stop_streaming" or _tools.is_streamed(tool, tool_context)
-        if not (is_adks or is_live) and _tools.was_run_past(self, tool_context):
-            raise RuntimeError(
-                f"{tool.name} ran ungoverned, because ADK did not call the run_async that onceward "
-                "put on the tool. Something has replaced it, or this version of ADK is too new"
-            )
+        if not (is_adks or is_live):
+            _tools.check_reached(self, tool_context, self._adapter.tools)
 
     async def on_event_callback(
         self, *, invocation_context: InvocationContext, event: Event
@@ -105,7 +117,10 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
     async def _govern(
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool
     ) -> Any:
-        history, lane, indexes = position_of(tool.name, context)
+        call = _tools.call_of(context) or _tools.Call(tool.name)
+        history, lane, indexes = position_of(call.name, context)
+        call.index = self._take(indexes, context) if call.index is None else call.index
+        indexes = indexes if call.name == tool.name else []  # Another tool's result goes to code.
         # A session's id is unique only within its app and its user.
         parts = context.session.app_name, context.session.user_id, context.session.id
         session = "/".join(quote(part, safe="@:+") for part in parts)
@@ -113,7 +128,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         is_foreign = tool.name in self._adapter.tools
         aanswer = functools.partial(
             turn.aanswer,
-            self._take(indexes, context),
+            call.index,
             context=_tools.is_injected,
             not_sent=(_results.Paused, *_results.INTERRUPTS),
         )

@@ -6,9 +6,10 @@ tool that failed from one that was never started, so the tool's function is watc
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
 
@@ -25,6 +26,19 @@ CallNext = Callable[[], Awaitable[None]]
 
 _CONTENTS = "$contents"
 _current: ContextVar[ForeignCall | None] = ContextVar("agent_framework_call", default=None)
+_reserved: ContextVar[FunctionTool | None] = ContextVar("agent_framework_tool", default=None)
+
+
+@contextlib.contextmanager
+def only_governed(tool: FunctionTool, names: Collection[str]) -> Iterator[None]:
+    """In this block, a tool of one of these names starts only as an action's body, and once."""
+    if tool.name in names:
+        _put_watch_on(tool)
+    token = _reserved.set(tool if tool.name in names else None)
+    try:
+        yield
+    finally:
+        _reserved.reset(token)
 
 
 class ForeignCall:
@@ -37,9 +51,8 @@ class ForeignCall:
         """The function's own value, once it has one."""
         self._error: Exception | None = None
         """What the framework raised before or after the function ran, to be raised again."""
-        tool = context.function
-        if not getattr(tool.func, "_onceward_watched", False):
-            tool.func = _watched(tool.func)
+        self.tool = tool = context.function
+        _put_watch_on(tool)
         self._may_skip_func = any(
             getattr(getattr(tool, name), "__func__", None) is not getattr(FunctionTool, name)
             for name in ("invoke", "__call__")
@@ -92,6 +105,11 @@ def _restored(stored: Any) -> list[Content]:
     return FunctionTool.parse_result(stored)
 
 
+def _put_watch_on(tool: FunctionTool) -> None:
+    if not getattr(tool.func, "_onceward_watched", False):
+        tool.func = _watched(tool.func)
+
+
 def _watched(function: Any) -> Callable[..., Any]:
     """A partial and not a closure, so that a tool can still be pickled."""
     watch = _awatch if inspect.iscoroutinefunction(function) else _watch
@@ -101,7 +119,14 @@ def _watched(function: Any) -> Callable[..., Any]:
 
 
 def _watch(function: Any, /, *args: Any, **kwargs: Any) -> Any:
-    if (call := _current.get()) is None or call.started:
+    call, tool = _current.get(), _reserved.get()
+    is_reserved = tool and getattr(tool.func, "__wrapped__", None) is function
+    if tool and is_reserved and not (call and call.tool.func is tool.func and not call.started):
+        raise RuntimeError(
+            f"{tool.name} was not started, because it would have run past onceward. Run it only "
+            "through call_next, and give a middleware that retries to the agent, not to its client"
+        )
+    if call is None or call.started:
         return function(*args, **kwargs)
     call.started = True
     result = function(*args, **kwargs)

@@ -22,7 +22,7 @@ from agent_framework.exceptions import UserInputRequiredException
 from onceward.adapters._shared.delivery import Delivery, for_code
 from onceward.adapters._shared.reply_data import KEY
 from onceward.adapters._shared.signatures import annotated_as
-from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
+from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall, only_governed
 from onceward.adapters.agent_framework._history import Conversation
 from onceward.adapters.base import TakesOptions
 
@@ -99,7 +99,8 @@ class _Ending(FunctionMiddleware):
 
     async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
         try:
-            await call_next()
+            with only_governed(context.function, self.adapter.tools):
+                await call_next()
         except MiddlewareTermination:
             for note, answer in context.metadata.get(_NOTED, ()):
                 result = context.result if isinstance(context.result, list) else []
@@ -118,6 +119,7 @@ class _Calls(FunctionMiddleware):
     async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
         name = context.function.name
         self.adapter.check_function(name, context.function.func)
+        self.adapter.check_namesake(name, context.function.func or context.function.description)
         turn, index = await self._conversation.turn_of(context)
         aanswer = functools.partial(
             turn.aanswer,

@@ -191,6 +191,7 @@ class GovernedRunner:
     def _begin(self, tool: Any, block: Any) -> tuple[OpenTurn, int | None, Any]:
         """The turn, the call's place in it, and for a tool in `tools`, its name and arguments."""
         self._adapter.check_function(tool.name, getattr(tool, "func", None))
+        self._adapter.check_namesake(tool.name, getattr(tool, "func", tool))
         reply = self._reply
         history = [*self._compacted, *self._sent, reply]
         uses, _, earlier = _messages.read(history)

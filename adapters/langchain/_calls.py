@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from langchain_core.messages import ToolMessage
@@ -61,6 +61,19 @@ def _has_own_entry(tool: BaseTool) -> bool:
     """Whether the class replaces a method above `_run`, which then might never be called."""
     methods = (getattr(type(tool), name) for name in ("invoke", "ainvoke", "run", "arun"))
     return any(not method.__module__.startswith("langchain_core.") for method in methods)
+
+
+def check_replies(state: Any, names: Collection[str]) -> None:
+    """Warn of a new result without our mark, for a middleware further out can run a tool itself."""
+    for each in reversed(state.get("messages", ()) if names else ()):
+        if not isinstance(each, ToolMessage):
+            return
+        if each.name in names and each.status != "error" and MARK not in each.response_metadata:
+            warnings.warn(
+                f"{each.name} ran ungoverned, unless a middleware made this reply without running "
+                "it. A middleware must run it through its handler, and not with tool.invoke",
+                stacklevel=2,
+            )
 
 
 class Call:

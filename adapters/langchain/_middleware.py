@@ -24,7 +24,7 @@ from onceward.adapters._shared.pausing import CanPause
 from onceward.adapters.base import Answer
 from onceward.adapters.langchain import _format1
 from onceward.adapters.langchain._arguments import Context
-from onceward.adapters.langchain._calls import Call
+from onceward.adapters.langchain._calls import Call, check_replies
 from onceward.adapters.langchain._messages import (
     MARK,
     Messages,
@@ -93,6 +93,7 @@ class OncewardMiddleware(CanPause[ToolCallRequest], AgentMiddleware[Any, Any]):
         self, request: ModelRequest[Any], handler: Callable[[ModelRequest[Any]], ModelResponse[Any]]
     ) -> ModelResponse[Any]:
         """LangChain's hook around the model. It notes a structured answer, which ends the turn."""
+        check_replies(request.state, self._adapter.tools)
         return _noted(handler(request))
 
     async def awrap_model_call(
@@ -101,6 +102,7 @@ class OncewardMiddleware(CanPause[ToolCallRequest], AgentMiddleware[Any, Any]):
         handler: Callable[[ModelRequest[Any]], Awaitable[ModelResponse[Any]]],
     ) -> ModelResponse[Any]:
         """Like `wrap_model_call`, under `ainvoke` and `astream`."""
+        check_replies(request.state, self._adapter.tools)
         return _noted(await handler(request))
 
     def after_agent(self, state: Any, runtime: Any) -> dict[str, Any] | None:
@@ -163,6 +165,7 @@ class OncewardMiddleware(CanPause[ToolCallRequest], AgentMiddleware[Any, Any]):
             adapter.check_offered([*offered, tool.name] if tool else offered)
         if tool and tool.name in adapter.tools:
             adapter.check_parameters(tool.name, tool.args)
+            adapter.check_namesake(tool.name, getattr(tool, "func", None) or tool.description)
         elif tool:
             for body in ("func", "coroutine"):
                 adapter.check_function(tool.name, getattr(tool, body, None))

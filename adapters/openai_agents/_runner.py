@@ -36,6 +36,8 @@ class Follower(Protocol):
 
     def check_names(self) -> None: ...
 
+    def check_tool(self, tool: FunctionTool) -> None: ...
+
     def governs(self, tool: FunctionTool) -> bool: ...
 
     async def keep(self, ctx: ToolContext[Any], history: History, turn: ModelTurn) -> None: ...
@@ -99,20 +101,22 @@ def _hooked(agent: Any, input: Any, options: dict[str, Any]) -> dict[str, Any]:
     followers = list(dict.fromkeys(each.owner for each in map(wrapping_of, tools) if each))
     for each in followers:
         each.check_names()
+        for tool in tools:
+            if isinstance(tool, FunctionTool) and id(tool) not in _originals:
+                each.check_tool(tool)
     return options | {"hooks": _Hooks(given, followers, input, options)} if followers else options
 
 
 def _is_recorded_at_once(agent: Any, response: ModelResponse) -> bool:
     """Whether the response calls only governed tools, and the SDK pauses for none of them."""
     called = {name for item in response.output if (name := field(item, "name"))}
-    return called <= {
-        tool.name
-        for tool in agent.tools
-        if (wrapping := wrapping_of(tool))
-        and tool.name in called
+    tools = [each for each in agent.tools if each.name in called]  # Namespaces may share a name.
+    return called == {each.name for each in tools} and all(
+        (wrapping := wrapping_of(tool))
         and tool.needs_approval is False
         and wrapping.owner.governs(wrapping.original)
-    }
+        for tool in tools
+    )
 
 
 class _Hooks(RunHooksBase[Any, Any]):
@@ -161,6 +165,9 @@ class _Hooks(RunHooksBase[Any, Any]):
     async def on_tool_start(self, context: RunContextWrapper[Any], agent: Any, tool: Any) -> None:
         if run := run_of(context):
             _followed.add(run)
+        # An MCP server's tools, and those of an agent out of reach, are first seen here.
+        for each in self._followers if isinstance(tool, FunctionTool) else ():
+            each.check_tool(tool)
         await self._given.on_tool_start(context, agent, tool)
 
     async def on_agent_end(self, context: Any, agent: Any, output: Any) -> None:

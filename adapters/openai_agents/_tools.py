@@ -66,7 +66,7 @@ class OncewardTools(TakesOptions[ToolContext[Any]]):
 
         Raises:
             ValueError: The adapter's `tools` names an agent, an MCP tool, or an argument that its
-                tool lacks.
+                tool lacks, or has a bare name that fits tools in several namespaces.
         """
         made = (function_tool(each) if inspect.isroutine(each) else each for each in tools)
         wrapped: list[Any] = [self._wrap(t) if isinstance(t, FunctionTool) else t for t in made]
@@ -79,7 +79,7 @@ class OncewardTools(TakesOptions[ToolContext[Any]]):
 
     def _wrap(self, tool: FunctionTool) -> FunctionTool:
         adapter, tool, origin = self._adapter, _invoking.unwrapped(tool), _invoking.origin_of(tool)
-        name = tool.qualified_name if tool.qualified_name in adapter.tools else tool.name
+        name = self._turns.name_of(tool)
         if name in adapter.tools:
             if origin in _CANNOT_BE_NAMED:
                 raise ValueError(f"{tool.name} {_CANNOT_BE_NAMED[origin]}")
@@ -87,6 +87,7 @@ class OncewardTools(TakesOptions[ToolContext[Any]]):
         if origin is ToolOriginType.MCP:
             return tool
         adapter.check_function(name, getattr(tool, "__wrapped__", None))
+        adapter.check_namesake(name, getattr(tool, "__wrapped__", tool.description))
         self._turns.offered.add(name)
         if name in adapter.tools:
             _runner.expect_wrapped(tool)
@@ -107,18 +108,55 @@ class _Turns:
     def __init__(self, adapter: Adapter[ToolContext[Any]]) -> None:
         self._adapter = adapter
         self.offered: set[str] = set()
+        self._namespaced: dict[str, str] = {}
+        """For each name in `tools`, the qualified name of the one tool that it stands for."""
         self.in_hand: weakref.WeakKeyDictionary[object, _InHand] = weakref.WeakKeyDictionary()
 
-    def __getstate__(self) -> tuple[Adapter[ToolContext[Any]], set[str]]:
-        return self._adapter, self.offered
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"in_hand": None}
 
-    def __setstate__(self, state: tuple[Adapter[ToolContext[Any]], set[str]]) -> None:
-        self._adapter, self.offered = state
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
         self.in_hand = weakref.WeakKeyDictionary()
         _runner.install()  # `wrap` was called in another process.
 
     def check_names(self) -> None:
         self._adapter.check_offered(self.offered)
+
+    def name_of(self, tool: FunctionTool) -> str:
+        """Its name in `tools`, if it is there. Raises `ValueError` if that fits another too."""
+        name = self._key(tool)
+        if name in self._adapter.tools and tool.qualified_name != tool.name:
+            self._claim(name, tool)
+        return name
+
+    def check_tool(self, tool: FunctionTool) -> None:
+        """Check a tool as an agent has it, since it may have got its namespace after `wrap`."""
+        if (name := self._key(tool)) not in self._adapter.tools:
+            return
+        wrapping = _invoking.wrapping_of(tool)
+        if wrapping and wrapping.owner is not self:
+            return
+        if wrapping and self._key(wrapping.original) == name:
+            self._claim(name, tool)
+        elif wrapping:
+            raise ValueError(f"to govern {name}, call tool_namespace first, and wrap what it gives")
+        else:
+            warnings.warn(
+                f"{tool.qualified_name} runs ungoverned: the agent has the original tool, or "
+                "another of that name. Give it the copy that OncewardTools.wrap returned",
+                stacklevel=2,
+            )
+
+    def _key(self, tool: FunctionTool) -> str:
+        return tool.qualified_name if tool.qualified_name in self._adapter.tools else tool.name
+
+    def _claim(self, name: str, tool: FunctionTool) -> None:
+        if (first := self._namespaced.setdefault(name, tool.qualified_name)) != tool.qualified_name:
+            raise ValueError(
+                f"tools names {name!r}, which fits both {first} and {tool.qualified_name}. Name "
+                "each with its namespace, and call tool_namespace before wrap"
+            )
 
     def governs(self, tool: FunctionTool) -> bool:
         """Whether the tool is itself governed, as opposed to one that may call such a tool."""

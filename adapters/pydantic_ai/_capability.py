@@ -154,7 +154,8 @@ class _Governed(WrapperToolset[Any]):
 
     async def get_tools(self, ctx: RunContext[Any]) -> dict[str, ToolsetTool[Any]]:
         tools = await self.wrapped.get_tools(ctx)
-        self.adapter.check_offered(tools)
+        # The program runs an external tool itself, so naming one governs nothing.
+        self.adapter.check_offered(n for n, t in tools.items() if t.tool_def.kind != "external")
         self.history.note(ctx.messages)
         return tools
 
@@ -212,6 +213,8 @@ class _Governed(WrapperToolset[Any]):
         tool: ToolsetTool[Any],
     ) -> Answer:
         source, schema = _source(tool), Schema(tool.tool_def.parameters_json_schema)
+        described = tool.tool_def.description or ""
+        self.adapter.check_namesake(name, source.tool.function if source else described)
         # A function validates its own arguments, unless it was given only a JSON schema.
         if source and getattr(tool.args_validator, "title", "") != "any":
             request = _as_the_model_sees(tool_args, schema, self.adapter.tools[name])
