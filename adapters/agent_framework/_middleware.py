@@ -23,7 +23,7 @@ from onceward.adapters._shared.delivery import Delivery, for_code
 from onceward.adapters._shared.pausing import CanPause
 from onceward.adapters._shared.reply_data import KEY
 from onceward.adapters._shared.signatures import annotated_as, plain
-from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall
+from onceward.adapters.agent_framework._foreign import CallNext, ForeignCall, only_governed
 from onceward.adapters.agent_framework._history import Conversation
 from onceward.turns import ResultRules
 
@@ -103,7 +103,8 @@ class _Ending(FunctionMiddleware):
 
     async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
         try:
-            await call_next()
+            with only_governed(context.function, self.adapter.tools):
+                await call_next()
         except MiddlewareTermination:
             for note, answer in context.metadata.get(_NOTED, ()):
                 result = context.result if isinstance(context.result, list) else []
@@ -123,6 +124,7 @@ class _Calls(FunctionMiddleware):
     async def process(self, context: FunctionInvocationContext, call_next: CallNext) -> None:
         name = context.function.name
         self.adapter.check_function(name, context.function.func)
+        self.adapter.check_namesake(name, context.function.func or context.function.description)
         turn, index = await self._conversation.turn_of(context)
         aanswer = functools.partial(
             turn.aanswer,
