@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Literal
 
-from onceward.decisions import redeclared, redelivery, replays, rewording, undoing
+from onceward.decisions import enclosed, redeclared, redelivery, replays, rewording, undoing
 from onceward.decisions.admission import check_request
 from onceward.decisions.callers.caller import Ask, Sight
 from onceward.decisions.callers.program import WORKERS_RECOVERY
@@ -125,6 +125,8 @@ def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: boo
 
 def _decide(record: Record, facts: Facts, ask: Ask, admitted: str, only_doubt: bool) -> Decision:
     sight = Sight(record, facts, ask)
+    if sight.outer and not admitted:
+        sight.disown(enclosed.spent(sight))
     decision = _move(sight, admitted, only_doubt)
     if (event := decision.event) and decision.name:
         if ask.plan or ask.tool.undo:

@@ -10,6 +10,7 @@ from onceward.decisions import undoing
 from onceward.decisions.callers.caller import Sight
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing import expiry
+from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Refusal
 from onceward.model import identities
 from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
@@ -85,7 +86,7 @@ def _steps(sight: Sight, outer: Authorization) -> Iterator[tuple[Authorization, 
         tool = sight.ask.tool.peers.get(step.tool)
         if tool is None or step.id in record.released:
             continue
-        is_setter = tool.repeat == "auto" and tool.parameters.keyed and step.id in record.numbered
+        is_setter = _is_setter(tool) and step.id in record.numbered
         if not (is_setter or tool.undone_by or step.id in record.plans.undone):
             continue
         payload = sight.facts.payloads([step.request_at])[0] or b"{}"
@@ -93,7 +94,7 @@ def _steps(sight: Sight, outer: Authorization) -> Iterator[tuple[Authorization, 
         ask = dataclasses.replace(sight.ask, tool=tool, request=request, arguments=None)
         theirs = Sight(record, sight.facts, ask)
         tools = [tool.name] if is_setter else undoing.opposites(tool)
-        others = (each for each in steps if each.tool in tools and each is not step)
+        others = (each for each in steps if each.tool in tools and not _is_equal(each, step))
         if not any(undoing.with_key(theirs, others)):
             yield step, theirs
 
@@ -114,7 +115,56 @@ def _undoing(sight: Sight, step: Authorization) -> Authorization | None:
 
 
 def _is_equal(one: Authorization, other: Authorization) -> bool:
-    return one.has_request(other.digests.split()[:1])
+    return one.tool == other.tool and one.has_request(other.digests.split()[:1])
+
+
+def spent(sight: Sight) -> list[str]:
+    """For a call inside a tool that is sent again: the steps that answer it no longer.
+
+    The tool's caller has gone on since it first called the tool. Meanwhile the step has been
+    reversed, or a corrected call has taken it over and delivered it.
+    """
+    record, ask, outer = sight.record, sight.ask, sight.record.actions.get(sight.outer)
+    if outer is None or not (ask.tool.repeat or ask.tool.undone_by):
+        return []
+    steps = [
+        each
+        for each in map(record.actions.get, dict(sight.answers()))
+        if each and each.status == SUCCEEDED and each.tool == ask.tool.name
+        if (ask.tool.repeat or ask.is_equal(each)) and not sight.caller.was_given(sight, each)
+    ]
+    if not steps or not (callers := _callers(sight)):
+        return []
+    top, family = callers[-1], record.with_inner(outer.id)
+
+    def is_spent(step: Authorization) -> bool:
+        is_new_request = bool(top.request) and top.answered_at(step) is None
+
+        def is_past(later: Authorization) -> bool:
+            return later.id not in family and (is_new_request or top.caller.was_given(top, later))
+
+        if ask.tool.repeat:
+            since = record.successes_since(step.outcome_at)
+            if any(step.id in record.inner.get(each.id, ()) and is_past(each) for each in since):
+                return True
+            later = _with_its_key(sight, step)[-1] if _is_setter(ask.tool) else step
+            return not _is_equal(later, step) and is_past(later)
+        if undoing_ := _undoing(sight, step):
+            return is_past(undoing_)
+        is_rerun = not is_new_request if top.has_owner else top.is_again(step)
+        return not is_rerun and any(undone_among(sight.facts, _support(sight, step)))
+
+    return [each.id for each in steps if is_spent(each)]
+
+
+def _is_setter(tool: Tool) -> bool:
+    return tool.repeat == "auto" and tool.parameters.keyed
+
+
+def _callers(sight: Sight) -> list[Sight]:
+    """The same call as the caller of each tool around it would see it, innermost first."""
+    around = sight.around()
+    return [around, *_callers(around)] if around else []
 
 
 def takes_over(sight: Sight) -> Authorization | None:
@@ -123,34 +173,40 @@ def takes_over(sight: Sight) -> Authorization | None:
     That is one which the outer tool's caller has lost. It was a step of a call that did not
     succeed, and that this one corrects; or for `when_meant`, a direct call from before a restart.
     """
-    record, ask, around = sight.record, sight.ask, sight.around()
-    if around is None:
+    record, ask, callers = sight.record, sight.ask, _callers(sight)
+    if not callers:
         return None
-    taken = {each for name in record.unsettled for each in record.inner.get(name, ())}
-    taken.update(around.own(), sight.own(), record.released)
-    lost = around.all_lost(ask.subjects())
-    for action in sorted(filter(ask.is_equal, lost), key=lambda each: each.order):
+    steps = (each for name in record.unsettled for each in record.inner.get(name, ()))
+    taken = {each for step in steps for each in record.with_inner(step, passed_on=True)}
+    taken.update(sight.own(), callers[0].own(), record.released)
+    lost = {a.id: a for each in (callers[0], callers[-1]) for a in each.all_lost(ask.subjects())}
+    if callers[0].outer:  # A tool has lost what its own failed steps called, in any attempt.
+        deeper = (each for name, _ in callers[0].answers() for each in record.inner.get(name, ()))
+        lost |= {name: record.actions[name] for name in deeper if name in record.actions}
+    for action in sorted(filter(ask.is_equal, lost.values()), key=lambda each: each.order):
         if action.id in taken or action.status != SUCCEEDED or not sight.is_elsewhere(action):
             continue
+        if _is_setter(ask.tool) and _with_its_key(sight, action)[-1] is not action:
+            continue
         if action.id not in record.outer:
-            if ask.tool.repeat == "auto" and around.caller.kind.guards_keyless:
+            if ask.tool.repeat == "auto" and callers[-1].caller.kind.guards_keyless:
                 return action
-        elif _is_corrected(sight, around, record.actions.get(record.outer[action.id])):
-            is_setting = ask.tool.repeat == "auto" and ask.tool.parameters.keyed
-            if not is_setting or _with_its_key(sight, action)[-1] is action:
-                return action
+        elif _is_corrected(sight, action):
+            return action
     return None
 
 
-def _is_corrected(sight: Sight, around: Sight, earlier: Authorization | None) -> bool:
-    """Whether the outer call may be a correction of this one, which has ended with no result."""
-    record = sight.record
-    outer = record.actions.get(sight.outer)
+def _is_corrected(sight: Sight, step: Authorization) -> bool:
+    """Whether the outer call may correct the one that made this step, and ended with no result."""
+    record, around = sight.record, sight.around()
+    outer, earlier = map(record.actions.get, (sight.outer, record.outer.get(step.id, "")))
     tool = sight.ask.tool.peers.get(outer.tool) if outer else None
-    if not (outer and earlier and tool and earlier.tool == outer.tool):
+    if not (around and outer and earlier and tool and earlier.tool == outer.tool):
         return False
     has_ended = earlier.status in (FAILED, UNSENT) and earlier.id not in record.paused
     is_same_thing = not tool.parameters.keyed or (
         bool(tool.repeat) and record.subjects(earlier)[1:2] == record.subjects(outer)[1:2]
     )
-    return has_ended and is_same_thing and around.caller.is_at_work_on(around, earlier)
+    if not (has_ended and is_same_thing):
+        return False
+    return around.caller.is_at_work_on(around, earlier) or _is_corrected(around, earlier)

@@ -61,11 +61,15 @@ class Observer:
     """The calls at any depth, those of inner agents too, that succeeded or were left in doubt."""
     under_way: dict[object, float] = field(default_factory=dict)
     """The calls that have not returned, each with its tool's `wait`."""
+    raised: list[Exception] = field(default_factory=list)
 
     async def follow(self, call: Callable[[], Awaitable[Any]], wait_s: float) -> Any:
         self.under_way[call] = wait_s
         try:
             return await call()
+        except Exception as error:
+            self.raised.append(error)
+            raise
         finally:
             del self.under_way[call]
 

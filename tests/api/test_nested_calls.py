@@ -264,3 +264,99 @@ def test_a_batch_that_went_on_after_a_refusal_is_finished_when_it_comes_again(sh
                 with contextlib.suppress(NotSent):
                     welcome(each)
     assert sent(shop) == ["bob", "ann"]
+
+
+@pytest.mark.parametrize("error", [NotSent, TimeoutError])
+@pytest.mark.parametrize("cancelled_in", ["chat", "other"])
+@pytest.mark.parametrize("turn", ["m1", "m2"])
+def test_a_tool_that_is_sent_again_redoes_an_undone_step_for_a_new_request(
+    shop, error, cancelled_in, turn
+):
+    book, cancel = shop.tool("book", undone_by="cancel", shared=True), shop.tool("cancel")
+    faults = [error()]
+
+    @shop.proxy.once(key="room", idempotent=True)
+    def trip(room: int) -> None:
+        book(room)
+        if faults:
+            raise faults.pop()
+
+    with shop.proxy.run("chat", turn="m1"), pytest.raises(error):
+        trip(7)
+    shop.call(cancelled_in, cancel, 7)
+    with shop.proxy.run("chat", turn=turn):
+        trip(7)
+    assert [tool for tool, _, _ in shop.effects] == ["book", "cancel", "book"][: 2 + (turn == "m2")]
+
+
+@pytest.mark.parametrize("error", [NotSent, ToolFailed])
+def test_a_batch_and_its_correction_that_come_again_send_nothing(shop, error):
+    buy, stock = shop.tool(repeat=True, key=None), {"tea", "cake"}
+
+    @shop.proxy.every_time
+    def batch(items: list[str]) -> None:
+        for each in items:
+            if each not in stock:
+                raise error("sold out")
+            buy(each)
+
+    for _ in range(2):
+        with shop.proxy.run("chat", turn="m1"):
+            with pytest.raises(error):
+                batch(["tea", "milk"])
+            batch(["tea", "cake"])
+    assert sent(shop) == ["tea", "cake"]
+
+
+@pytest.mark.parametrize("turn", [None, "m1"])
+def test_a_batch_that_is_ordered_again_after_its_correction_is_bought_whole(shop, turn):
+    buy, stock = shop.tool(repeat=True, key=None), {"tea", "cake"}
+
+    @shop.proxy.every_time
+    def batch(items: list[str]) -> None:
+        for each in items:
+            if each not in stock:
+                raise NotSent("sold out")
+            buy(each)
+
+    with shop.proxy.run("chat", turn=turn):
+        with pytest.raises(NotSent):
+            batch(["tea", "milk"])
+        batch(["tea", "cake"])
+        stock.add("milk")
+        batch(["tea", "milk"])
+    assert sent(shop) == ["tea", "cake", "tea", "milk"]
+
+
+@pytest.mark.parametrize("repeat", [False, "auto", True])
+def test_a_corrected_batch_repeats_no_step_of_a_step(shop, repeat):
+    charge = shop.tool(repeat=True, key=None)
+
+    @shop.proxy.every_time
+    def ship(who: str, address: str) -> None:
+        charge(who)
+        if not address:
+            raise NotSent("no address")
+
+    @shop.proxy.tool(key=None if repeat is True else "batch", repeat=repeat)
+    def ship_all(batch: int, addresses: dict[str, str]) -> None:
+        try:
+            list(itertools.starmap(ship, addresses.items()))
+        except NotSent as error:
+            raise NotSent(str(error)) from None
+
+    with shop.proxy.run("chat", turn="m1"):
+        with pytest.raises(NotSent):
+            ship_all(1, {"ann": "Oslo", "bob": ""})
+        ship_all(1, {"ann": "Oslo", "bob": "Rome"})
+    assert sent(shop) == ["ann", "bob"]
+
+
+def test_a_tool_takes_over_no_setting_that_was_changed_since(shop):
+    status = shop.tool(repeat="auto")
+    close = shop.proxy.when_meant(lambda order: status(order, 0), name="close", key="order")
+    with shop.proxy.run("chat", turn="m1"):
+        status("A", 0), status("A", 1)
+    with shop.proxy.run("chat", turn="m1"):
+        close("A")
+    assert [cents for _, _, cents in shop.effects] == [0, 1, 0]

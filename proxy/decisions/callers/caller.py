@@ -256,6 +256,11 @@ class Sight:
             name = identities.previous(name)
         return found
 
+    def disown(self, steps: Iterable[str]) -> None:
+        """For this call, these are no longer among what the outer action's tool has called."""
+        for name in steps:
+            del self._inner[name]
+
     def around(self) -> Sight | None:
         """For a call inside a tool: the same call, as that tool's own caller would see it."""
         ask, outer = self.ask, self.ask.around

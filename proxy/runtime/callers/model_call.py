@@ -38,8 +38,11 @@ def call_around(handle: Handle) -> ModelCall | None:
 
 
 async def _wait_for_the_rest(waiter: Waiter, observer: Observer) -> None:
-    """One of several overlapping calls has raised. The reply must say how the others ended."""
-    if observer.under_way:
+    """One of several overlapping calls has raised. The reply must say how the others ended.
+
+    If none has, the framework has stopped waiting, as at its timeout, and that must take effect.
+    """
+    if observer.under_way and observer.raised:
         patience = Patience(max(observer.under_way.copy().values(), default=0))
         while observer.under_way and await patience.wait_for(waiter, None):
             pass
