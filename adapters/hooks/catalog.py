@@ -6,8 +6,8 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from onceward.adapters.hooks.commands import Command, Word
 from onceward.adapters.hooks.rules import HTTP_CLIENTS, MAILERS
-from onceward.adapters.hooks.shell import Command, Word
 
 
 class Kind(NamedTuple):
@@ -44,14 +44,14 @@ _FORGES = {
 _SYNONYMS = {("gh", "new"): "create", ("glab", "new"): "create", ("glab", "comment"): "note"}
 _SWITCHES = "--approve --comment --request-changes --draft --prerelease --fill --generate-notes"
 _SWITCHES += " --latest --verify-tag --notes-from-tag --yes --unique --paginate --silent --include"
-_SWITCHES += " --slurp --verbose"
+_SWITCHES += " --slurp --verbose --create-if-none --fail-on-no-commits"
 _SHORT_SWITCHES = {"review": "-a -c -r", "api": "-i", "release": "-d -p"}
 _NOTHING_NEW = {"--help", "-h", "--web", "-w", "--dry-run", "--edit-last", "--delete-last"}
 _SENDS_NO_MAIL = {
     "sendmail": r"-b[^ms]\w*|-q\w*",
     "msmtp": r"-[PS]|--pretend|--serverinfo|--configure.*",
     "swaks": r"-q|--(quit|drop)(?!-after-send)\S*|--dump\S*",
-    **dict.fromkeys(("mail", "mailx"), r"-[efHLp]|--(file|headers|print)\S*"),
+    **dict.fromkeys(("mail", "mailx"), r"-[efHLpu]|--(file|headers|print)\S*"),
     **dict.fromkeys(("mutt", "neomutt"), r"-[fpADQRZ]"),
 }
 _API_PATH = re.compile(
@@ -79,7 +79,9 @@ _SERVICES = {
     "paypal": r"api(-m)?\.paypal\.com/v\d/(payments|checkout/orders)",
     "square": r"connect\.squareup\.com/v2/(payments|refunds)",
 }
-_HAS_BODY = re.compile(r"--(data|json|form|post-data|post-file|raw)\b.*|-[sSfLkiv]*[dF].*", re.S)
+_ALSO_SENDS_BY = {"telegram": "GET", "ntfy": "PUT"}
+_HAS_BODY = re.compile(r"--(data|json|form|post-data|post-file|raw|upload-file)\b.*", re.S)
+_CURL_HAS_BODY = re.compile(r"-[sSfLkivg]*[dFT].*", re.S)
 _METHOD = re.compile(r"(?:-[sSfLkiv]*X|--request=?|--method=?)([A-Za-z]*)")
 _RECIPIENT = re.compile(r'(?:^|[&?]|")(?:channel|chat_id|to|customer|charge|payment_intent)'
                         r'(?:=|"\s*:\s*"?)([^"&,}\s]+)', re.I)  # fmt: skip
@@ -129,7 +131,7 @@ def _mail(command: Command) -> Kind | None:
         for address in re.findall(r"(?<=<)[^\s<>]+@[^\s<>]+(?=>)", word.text)
         or re.findall(r"\A(?:\S+@\S+|\$\S+)\Z", word.text)
     ]
-    if not addresses and (command.input or command.is_fed):  # A local user, or an alias.
+    if not addresses and command.input:  # A local user, or an alias.
         others = (
             w for name, w in arguments_of(words, ("-i", "-oi", "-v")).items() if name.isdigit()
         )
@@ -150,7 +152,9 @@ def _forge(program: str, words: list[Word]) -> Kind | None:
     given = arguments_of(words, f"{_SWITCHES} {short}".split())
     noun, verb = (given.get(place, Word("")).text for place in "12")
     repository = given.get("-R") or given.get("--repo") or Word("")
-    if _NOTHING_NEW & given.keys():
+    # A new gist is only shown in the browser, and to `glab` a `-w` may be an issue's weight.
+    harmless = {"--web", "-w"} if noun == "gist" else {"-w"} if program == "glab" else set()
+    if (_NOTHING_NEW - harmless) & given.keys():
         return None
     if noun == "api":
         named = given.get("-X") or given.get("--method")
@@ -159,7 +163,7 @@ def _forge(program: str, words: list[Word]) -> Kind | None:
         is_mutation = verb == "graphql" and any(_MUTATION.search(each.text) for each in words)
         if not (is_post and (is_mutation or _API_PATH.search(verb))):
             return None
-        path = Word(verb.strip("/"), given["2"].is_known and not is_mutation)
+        path = Word(verb.strip("/"), given["2"].is_literal and not is_mutation)
         return Kind(f"{program} api", (path,), "json", repository if "{" in verb else None)
     verb = _SYNONYMS.get((program, verb), verb)
     if (name := f"{program} {noun} {verb}") not in NAMES:
@@ -167,7 +171,8 @@ def _forge(program: str, words: list[Word]) -> Kind | None:
     if verb == "create" and noun != "release":
         head = given.get("--head") or given.get("-H") or given.get("--source-branch") or BRANCH
         return Kind(name, (head,) if noun in ("pr", "mr") else (), "forge", repository)
-    item = given.get("3", BRANCH)
+    if not (item := given.get("3")):
+        return Kind(name, (BRANCH,), "forge", repository)
     if verb == "note" and item.text in ("list", "resolve", "reopen", "update", "delete"):
         return None
     if link := re.fullmatch(r"https?://[^/]+/(.+?)(?:/-)?/\w+/(\d+)\S*", item.text):
@@ -194,9 +199,11 @@ def _post(command: Command) -> Kind | None:
     if any(re.fullmatch(r"--offline|--help|--spider", each) for each in texts):
         return None
     is_get = any(re.fullmatch(r"--get|-[sSfLkivg]*G[A-Za-z]*", each) for each in texts)
-    has_body = any(map(_HAS_BODY.fullmatch, texts)) and not is_get
+    has_body = any(map(_HAS_BODY.fullmatch, texts))
+    has_body |= command.program == "curl" and any(map(_CURL_HAS_BODY.fullmatch, texts))
     has_body |= is_httpie and any(re.match(r"\w+:?=[^=]", each) for each in texts)
-    if not service or not (named[0].upper() == "POST" if named else has_body):
+    method = named[0].upper() if named else "POST" if has_body and not is_get else "GET"
+    if not service or method not in ("POST", _ALSO_SENDS_BY.get(service)):
         return None
     to = [w._replace(text=name) for w in command.words for name in _RECIPIENT.findall(w.text)]
     checks = any(re.fullmatch(r"--fail\S*|--check-status|-[sSLkiv]*f\w*", each) for each in texts)

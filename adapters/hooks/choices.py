@@ -11,8 +11,8 @@ import re
 from dataclasses import dataclass, field
 
 from onceward.adapters.hooks import catalog, shell, state
+from onceward.adapters.hooks.commands import Command, Word, joined
 from onceward.adapters.hooks.rules import HTTP_CLIENTS
-from onceward.adapters.hooks.shell import Command, Word
 
 MAX_SOURCED_BYTES = 2**16
 
@@ -69,7 +69,7 @@ def as_export(command: Command, earlier: list[Command], later: list[Command]) ->
     """
     if command.texts[:1] not in (["source"], ["."]) or len(command.words) != 2:
         return command
-    path = os.path.join(command.folder.text, os.path.expanduser(command.texts[1]))
+    path = command.path(command.texts[1])
     is_known = command.words[1].is_known and command.folder.is_known
     is_settled = all(c.program in ("", "cd", "set", "export") and not c.writes for c in earlier)
     if not (is_known and is_settled and os.path.isfile(path)):
@@ -91,6 +91,6 @@ def _matters(assignment: Word, later: list[Command]) -> bool:
     name, _, value = assignment.text.partition("=")
     return os.environ.get(name) != value and any(
         re.fullmatch(_READ_BY.get(each.program, ".*"), name)
-        or any(re.search(rf"\$\{{?{re.escape(name)}\b", w.text) for w in each.words + each.input)
+        or re.search(rf"\$\{{?{re.escape(name)}\b", joined(each.given, " ").text)
         for each in later
     )

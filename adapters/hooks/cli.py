@@ -84,7 +84,10 @@ def install(agent: str, project: bool, config: str | None, trial: bool) -> None:
 def uninstall(agent: str, project: bool) -> None:
     """Take the hooks out of the agent's settings. The store is kept."""
     path = settings.settings_file(agent, project=project)
+    displaces = agent == "codex" and settings.displaces(settings.read(path))
     _say(f"Removed from {path}" if settings.uninstall(path) else f"Not installed in {path}")
+    if displaces:
+        _say("A hook of yours has moved up. Codex skips it until you trust it again in /hooks.")
 
 
 @hooks.command()
@@ -153,6 +156,8 @@ def explain(command: str, arguments: str | None, config: str | None) -> None:
             _say(f"  runs once for its key in {where}")
         elif effect.unknown:
             _say(f"  never equals a success, since {effect.unknown}")
+        if effect.is_many:
+            _say("  may run more than once, so a limit, an approval or a once-only key denies it")
         if rule.approval:
             _say("  needs approval" if rule.approval is True else "  may need approval")
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from onceward import OncewardError, Proxy
-from onceward.adapters.hooks import catalog
+from onceward.adapters.hooks import catalog, tables, wording
 from onceward.adapters.hooks.effects import Effect, value_at
 from onceward.adapters.hooks.rules import SHELL, Rules, Table, says_it_sends
 from onceward.adapters.hooks.state import Setup, is_blank
@@ -110,17 +111,31 @@ class Config:
             "approval": getattr(rule.approval, "is_passed", rule.approval),
         }
 
-    def request(self, effect: Effect) -> dict[str, Any]:
+    def _needed(self, name: str, counted: Collection[str]) -> list[str]:
+        approval = self.rule(name).approval
+        return [*counted, approval.argument] if isinstance(approval, Threshold) else [*counted]
+
+    def why_uncountable(self, effect: Effect, counted: list[str] | None) -> str:
+        """Why a limit, an approval or a key that runs once cannot judge it, if one cannot.
+
+        `counted` is what `Handoff.counted` gives.
+        """
+        rule, unknown = self.rule(effect.name), {*effect.unknown_arguments}
+        if not (rule.runs_once or rule.approval or counted is not None):
+            return ""
+        if effect.is_many:
+            return wording.MANY
+        if rule.runs_once and not effect.knows_target:
+            return wording.UNKNOWN_KEY
+        unknown |= set() if effect.knows_target else {"target"}
+        missing = unknown.intersection(self._needed(effect.name, counted or ()))
+        return wording.unknown_argument(min(missing)) if missing else ""
+
+    def request(self, effect: Effect, counted: Collection[str]) -> dict[str, Any]:
         """What the record gets of an effect. Its words are left out unless a person needs them."""
-        approval, name = self.rule(effect.name).approval, effect.name
-        needed = [approval.argument] if isinstance(approval, Threshold) else []
-        needed += [
-            use.argument
-            for use in self.declared.arguments
-            if name == use.label or (use.label[-1] == "*" and name.startswith(use.label[:-1]))
-        ]
-        request: dict[str, Any] = {}
-        for path in needed:
+        approval = self.rule(effect.name).approval
+        request: dict[str, Any] = {"wording": effect.wording} if effect.wording else {}
+        for path in self._needed(effect.name, counted):
             if (value := value_at(effect.arguments, path)) is not None:
                 *outer, last = path.split(".")
                 table = request
@@ -162,7 +177,12 @@ def _store(file: File, setup: Setup) -> str:
 
 def _check(config: Config) -> None:
     file, rules = config.file, config.rules()
+    spelt: dict[str, str] = {}
     for name in file.commands:
+        if (
+            other := spelt.setdefault(str([*map(tables.parts_of, tables.words_of(name))]), name)
+        ) != name:
+            raise Fault(f"this is the same command as {shown(other)}", ("commands", name))
         if not re.fullmatch(r"[^\s*|&;<>$\"']+( [^\s*|&;<>$\"']+)*", name):
             cause = 'expected the first words of one command, such as "npm publish", with no *'
             raise Fault(cause, ("commands", name))

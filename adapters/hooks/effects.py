@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
-import itertools
 import json
 import os
 import re
 import shlex
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from onceward.adapters.hooks import catalog, choices, redaction, shell
+from onceward.adapters.hooks import catalog, choices, files, redaction, shell, tables
 from onceward.adapters.hooks.catalog import Kind
-from onceward.adapters.hooks.git import Git
-from onceward.adapters.hooks.rules import HTTP_CLIENTS, SHELL, Rules, pattern_of
-from onceward.adapters.hooks.shell import Command, Word
+from onceward.adapters.hooks.commands import Command, Word, output_of
+from onceward.adapters.hooks.git import Git, may_move, verb_of
+from onceward.adapters.hooks.rules import HTTP_CLIENTS, SHELL, Rules
 
-MAX_HASHED_BYTES = 16 * 2**20
-"""A larger file is known by its size and its time."""
 SHOWN_TARGET_CHARACTERS = 150
 
 _TARGET_ARGUMENTS = re.compile(
@@ -26,19 +25,19 @@ _TARGET_ARGUMENTS = re.compile(
     r"|(issue|pull|pr|merge_?request|ticket|thread)",
     re.I,
 )
-_WRITES_NO_FILE = {"", "cd", "pushd", "echo", "printf", "cat", "export", "set", "sleep", "ls"}
-_MOVES_HEAD = {"checkout", "switch", "commit", "merge", "rebase", "reset", "cherry-pick"}
 _SAYS_HOW = re.compile(
     r"(\w+_)?(DEBUG|VERBOSE|TRACE|PAGER|(CLI)?COLOR|PROMPT|TTY|NOTIFIER|PROXY|TIMEOUT)(_\w+)?="
     r"|(TERM|LANG|LC_ALL|CI|PATH|GODEBUG)=",
     re.I,
 )
 """Variables that change how a command runs, and not what it asks for."""
-_FILE_OPTION = re.compile(r"-F|--input|--[\w-]+-file")
 _STATUS = re.compile(r"\$\?|\$\{(\?|PIPESTATUS\[[\d@*]+\])\}")
-_FILTERS = {"cat", "tail", "head", "tee", "grep", "jq"}
-_SILENT = {"", "cd", "true", "export", "set", "sleep", "rm", "mkdir", "exit"}
-_QUIET_GIT = {f"git {each}" for each in ("add", "commit", "push", "fetch", "switch", "checkout")}
+_CAPTURE = re.compile(r"(\$\(|`)\s*(gh|glab|curl) ")
+"""Such a command is the effect itself, or else it is found not to be quiet."""
+_FILTERS = {"cat", "tail", "head", "tee", "grep", "jq", "tr", "cut"}
+_SILENT = {"", "cd", "true", "export", "set", "sleep", "rm", "mkdir", "exit", "break", "continue"}
+_SILENT |= {"return", "local", "unset", "read", "test", ":", "wait", "touch", "pwd", "date", "ls"}
+_QUIET_GIT = {"add", "commit", "push", "fetch", "switch", "checkout", "status", "branch", "pull"}
 
 
 class Proof(NamedTuple):
@@ -67,10 +66,27 @@ class Effect:
     """By name, without secrets. Only those that a limit or an approval needs are stored."""
     text: str = ""
     """The whole of it without secrets, for a person who is asked to approve it."""
+    wording: str = ""
+    """A digest of its words and its folder alone."""
+    is_many: bool = False
+    """Whether the call may send it more than once."""
+    unknown_arguments: Collection[str] = ()
+    is_by_branch: bool = False
+    """Whether it acts on whichever branch is checked out."""
+    follows_work: bool = False
+    """Whether an earlier part of the line may change where git stands."""
+    sequel: tuple[str, str] | None = None
+    """What `digest_now` needs once the call has ended. None if it could tell nothing."""
 
 
 def _digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]
+
+
+def digest_now(folder: str, rest: str) -> str:
+    """The digest that an effect has with no earlier part in its line, as git stands now."""
+    git = Git(folder)
+    return _digest(rest, git.head, git.branch, [])
 
 
 def _target(parts: list[str], shown: str) -> str:
@@ -88,32 +104,54 @@ def effects_of(
         return [_of_tool(tool, arguments, rules)]
     line = str(arguments["command"])
     commands = shell.commands_in(line, folder)
-    kinds = {n: kind for n, each in enumerate(commands) if (kind := _kind(each, rules))}
+    kinds = [(n, kind) for n, each in enumerate(commands) for kind in tables.kinds_of(each, rules)]
+    places = {n for n, _ in kinds}
     for n in range(len(commands)) if is_now else ():
-        later = [commands[place] for place in kinds if place > n]
+        later = [commands[place] for place in places if place > n]
         commands[n] = choices.as_export(commands[n], commands[:n], later)
-    is_noisy = not all(_is_quiet(each) for n, each in enumerate(commands) if n not in kinds)
+    git_in = functools.cache(lambda folder: Git(folder if is_now else ""))
+    effects = [_of_command(line, commands, n, kind, git_in, is_now) for n, kind in kinds]
     found: dict[tuple[str, str], Effect] = {}
-    for place, kind in kinds.items():
-        command, alike = commands[place], [n for n in kinds if kinds[n].receipt == kind.receipt]
-        by_status = command.has_status and kind.has_status
-        proof = Proof(by_status, "" if is_noisy else kind.receipt, alike.index(place), len(alike))
-        effect = _of_command(line, command, commands[:place], kind, proof, is_now)
-        found.setdefault((effect.name, effect.digest), effect)
+    for effect in effects:
+        first = found.setdefault((effect.name, effect.digest), effect)
+        first.is_many |= first is not effect
+    # A receipt is known by its place in the output, so each command must print at most its own.
+    is_alone = len(found) == 1 and not any(each.is_many and each.unknown for each in effects)
+    is_countable = is_alone or not any(commands[n].is_repeated for n in places)
+    others = (each for n, each in enumerate(commands) if n not in places)
+    is_readable = is_countable and all(_is_quiet(each, is_alone) for each in others)
+    for number, (n, kind) in enumerate(kinds):
+        alike = [m for m, (_, other) in enumerate(kinds) if other.receipt == kind.receipt]
+        place, among = (0, 1) if is_alone else (alike.index(number), len(alike))
+        by_status = commands[n].has_status and kind.has_status
+        effects[number].proof = Proof(by_status, kind.receipt * is_readable, place, among)
     return list(found.values())
 
 
-def _is_quiet(command: Command) -> bool:
-    """Whether it surely prints nothing of its own that could be taken for a receipt."""
-    if command.program in ("echo", "printf"):
-        said = [(w.is_known, _STATUS.sub("", w.text)) for w in command.words]
-        return not any(
-            re.search(r"://|^ok$|{", text) or (not is_known and re.search(r"[$`*(]", text))
-            for is_known, text in said
+def _is_quiet(command: Command, is_alone: bool) -> bool:
+    """Whether it surely shows nothing of its own that could be taken for a receipt.
+
+    What a lone effect has printed may be kept in a variable, and shown from there.
+    """
+    program = command.program
+    if program in _FILTERS and command.is_piped:
+        return program == "tee" or not any(
+            map(os.path.isfile, map(command.path, command.texts[1:]))
         )
-    if command.program in _FILTERS:
-        return bool(command.is_fed or command.input or command.writes)
-    return command.program in _SILENT or " ".join(command.texts[:2]) in _QUIET_GIT
+    if command.is_diverted and program in ("echo", "printf", *_FILTERS):
+        return True
+    if program in ("echo", "printf", "cat"):
+        said = [output_of(command) or Word("$", False)] if program == "cat" else command.words
+        return not any(_may_show(word, is_alone) for word in said)
+    return program in _SILENT or not _QUIET_GIT.isdisjoint(verb_of(command)[:1])
+
+
+def _may_show(word: Word, is_alone: bool) -> bool:
+    text = _STATUS.sub("", word.text)
+    if word.is_literal:
+        return bool(re.search(r"(?m)://|^ok$|{", text))
+    is_capture = is_alone and bool(_CAPTURE.match(word.origin)) and text.count("$") == 1
+    return bool(word.files or "://" in text or (re.search(r"[$`*(]", text) and not is_capture))
 
 
 def _of_tool(tool: str, arguments: dict[str, Any], rules: Rules) -> Effect:
@@ -135,29 +173,15 @@ def value_at(arguments: dict[str, Any], path: str) -> Any:
     return value
 
 
-def _kind(command: Command, rules: Rules) -> Kind | None:
-    """The longest of the user's patterns that the command begins with comes before the catalog."""
-    usual, texts = catalog.kind_of(command), [command.program, *command.texts[1:]]
-    patterns = {name: pattern_of(name).split() for name in rules.commands}
-    fitting = [name for name, words in patterns.items() if texts[: len(words)] == words]
-    fitting += [usual.name] if usual and usual.name in rules.commands else []
-    if not fitting:
-        return usual
-    name = max(fitting, key=lambda each: len(patterns[each]))
-    key = rules.commands[name]
-    if key is False or (name in catalog.NAMES and not usual) or "--help" in texts:
-        return None
-    kind = (usual or Kind(name))._replace(name=name)
-    if isinstance(key, list) and key != ["target"]:
-        given = catalog.arguments_of(command.words[1:])
-        absent = Word("", is_known=not given.keys().isdisjoint(key))
-        kind = kind._replace(target=tuple(given.get(each, absent) for each in key))
-    return kind
-
-
 def _of_command(
-    line: str, command: Command, earlier: list[Command], kind: Kind, proof: Proof, is_now: bool
+    line: str,
+    commands: list[Command],
+    place: int,
+    kind: Kind,
+    git_in: Callable[[str], Git],
+    is_now: bool,
 ) -> Effect:
+    command, earlier = commands[place], commands[:place]
     folder, credentials = command.folder, redaction.credentials_in(command.texts)
     # A credential is part of the request, as it may name the account. How it is fetched is not.
     fixed = credentials if command.program in HTTP_CLIENTS else ()
@@ -165,13 +189,14 @@ def _of_command(
     exported = [v for each in earlier if each.program == "export" for v in each.variables]
     variables = [Word(v.text) if _is_secret(v) else v for v in exported + command.variables]
     variables = [each for each in variables if not _SAYS_HOW.match(each.text)]
-    parts = [folder, *variables, *words[1:], *command.input]
-    git = Git(folder.text if is_now else "")
-    moves = _moves(earlier, git, folder, by_branch=catalog.BRANCH in kind.target)
-    made = choices.made_by(earlier)
-    chosen: list[Any] = [
-        (c.texts, _files(c.words[1:], c.folder.text, [], is_now)) for c in made.unread
-    ]
+    given = [*variables, *words[1:], *filter(None, [command.input])]
+    # The catalog's programs are the same wherever they are, and a script is not.
+    program = [] if catalog.kind_of(command) else [tables.program_of(command)]
+    parts = [folder, *program, *given]
+
+    git, by_branch = git_in(folder.text), any(each is catalog.BRANCH for each in kind.target)
+    position, made = git.after(earlier, by_branch=by_branch), choices.made_by(earlier)
+    chosen: list[Any] = [(c.texts, files.contents(c, c.words[1:], [], is_now)) for c in made.unread]
     repository = []
     if kind.repository is not None:
         named = [Word(v.text[8:], v.is_known) for v in variables if v.text.startswith("GH_REPO=")]
@@ -179,106 +204,64 @@ def _of_command(
         repository = [next((each for each in (kind.repository, *named[::-1]) if each.text), own)]
     if not made.unread:  # Otherwise these may be about to change.
         is_gh = command.program == "gh"
-        chosen = [repository, is_gh and (made.account or (is_now and choices.account_of_gh()))]
+        account = is_gh and (made.account or (is_now and choices.account_of_gh()))
+        chosen = [[each.text for each in repository], account]
+    aims = repository + [position.branch if w is catalog.BRANCH else w for w in kind.target]
 
-    contents, unknown = _files(parts[1:], folder.text, earlier, is_now)
+    contents, unknown = files.contents(command, given, earlier, is_now)
     if not all(each.is_known for each in parts):
         unknown = "it has a variable, a pattern or another command's output in it"
-    elif command.is_fed:
-        unknown = "its input comes from another command"
-    spelt = [piece for each in parts for piece in _spellings(each.text)]
-    request = [line] if unknown else [contents, moves, chosen, git.head, git.branch]
+    spelt = [piece for each in parts for piece in files.spellings(each.text)]
+    origins = [each.origin for each in [*parts, *aims] if not each.is_known]
+    wording = _digest(spelt, origins, [each.text for each in aims])
+    rest = _digest(spelt, contents, chosen)
+    is_last = not (unknown or any(map(may_move, commands[place:])))
+    if is_now and not (unknown or position.is_known):
+        unknown = "an earlier part of the command may change git's HEAD"
+    stands = position.head, position.branch.text or position.branch.origin
+    digest = _digest(rest, *(stands if is_now else ("", "")), _scripts(earlier, by_branch))
 
-    aims = [Word(git.branch, not moves) if w is catalog.BRANCH else w for w in kind.target]
-    aims = repository + aims
     aimed = [each.text for each in aims if each.text]
     hidden = [words[n].text for n in credentials if n < len(words)]
-    given = {name: word.text for name, word in catalog.arguments_of(words[1:]).items()}
-    shown = [redaction.HIDDEN if n in credentials else w.text for n, w in enumerate(words)]
+    assigned = (each for c in commands[: place + 1] for each in c.variables if _is_secret(each))
+    secrets = [each.text.partition("=")[2] for each in assigned]
+    arguments = catalog.arguments_of(words[1:])
+    shown = [redaction.HIDDEN if n in credentials else w.text for n, w in enumerate(command.given)]
     return Effect(
         kind.name,
-        _target(aimed, redaction.masked(" ".join(aimed), hidden)),
-        _digest(spelt, request),
-        proof,
+        _target(aimed, redaction.masked(" ".join(aimed), hidden + secrets)),
+        _digest(wording, line) if unknown else digest,
+        Proof(False),
         unknown,
-        knows_target=all(each.is_known and "{}" not in each.text for each in aims),
+        knows_target=all(each.is_literal for each in aims),
         arguments={
-            name: redaction.masked_value(_number(text), "secret" if text in hidden else name)
-            for name, text in given.items()
+            name: redaction.masked_value(
+                _number(w.text),
+                "secret" if w.text in hidden or any(s and s in w.text for s in secrets) else name,
+            )
+            for name, w in arguments.items()
         },
-        text=redaction.masked(shlex.join([*shown, *(each.text for each in command.input)])),
+        text=redaction.masked(shlex.join(redaction.masked(each, secrets) for each in shown)),
+        wording=wording,
+        is_many=command.is_repeated,
+        unknown_arguments=[name for name, word in arguments.items() if not word.is_literal],
+        is_by_branch=by_branch,
+        follows_work=not all(map(files.is_inert, earlier)),
+        sequel=(folder.text, rest) if is_last else None,
     )
 
 
-def _moves(earlier: list[Command], git: Git, folder: Word, by_branch: bool) -> list[list[str]]:
-    """The commands that give it another `HEAD` or branch, unless `git` can be told which.
-
-    A pull or a forge's merge often changes neither, and a retry leaves it out.
-    """
-    moves: list[list[str]] = []
-    for each in earlier:
-        verbs = {"git": _MOVES_HEAD, "gh": {"checkout", *["merge"] * by_branch}}.get(each.program)
-        if verbs and verbs.intersection(each.texts):
-            match [text for text in each.texts[1:] if text not in ("-q", "--quiet")]:
-                case ["checkout" | "switch", name] if each.folder == folder and not moves:
-                    if git.foresee(name):
-                        continue
-            moves.append(each.texts)
-    return moves
+def _scripts(earlier: list[Command], by_branch: bool) -> list[list[str]]:
+    """The other programs that may have made a commit to push, or chosen the branch to act on."""
+    pushes = [n for n, each in enumerate(earlier) if verb_of(each)[:1] == ["push"]]
+    others = earlier if by_branch else earlier[: max(pushes, default=0)]
+    known = ("git", "gh", "glab", "source", ".")
+    return [each.texts for each in others if not (files.is_inert(each) or each.program in known)]
 
 
 def _is_secret(assignment: Word) -> bool:
     return bool(redaction.SECRET_NAME.search(assignment.text.partition("=")[0]))
 
 
-def _spellings(text: str) -> list[str]:
-    """`--body=x` is `--body x`."""
-    return text.split("=", 1) if re.match(r"--[\w-]+=", text) else [text]
-
-
 def _number(text: str) -> Any:
     return json.loads(text) if re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d{1,9})?", text) else text
-
-
-def _files(
-    words: list[Word], folder: str, earlier: list[Command], is_now: bool
-) -> tuple[list[str], str]:
-    """Digests of the files that the words name, and why they say nothing, if they do not."""
-    sure = [name for word in words for name in word.files]
-    maybe = [re.split(r"[=@]", word.text)[-1] for word in words]
-    written = {_path(c.folder.text, name) for c in earlier for name in c.writes}
-    paths = [_path(folder, name) for name in sure + maybe if name and "\0" not in name]
-    if written.intersection(paths):
-        return [], "it names a file that the same command writes"
-    if not is_now:
-        is_named = sure or any(re.fullmatch(r"\S+\.(md|txt|json|html)", each) for each in maybe)
-        return [], "it names a file" if is_named else ""
-    present = list(filter(os.path.isfile, paths))
-    may_write = (
-        c.program not in _WRITES_NO_FILE and c.texts[:2] != ["git", "push"] for c in earlier
-    )
-    # A file that is not there yet is known by its option, or by its `@`.
-    spelt = [piece for word in words for piece in _spellings(word.text)]
-    is_awaited = any(
-        (_FILE_OPTION.fullmatch(option) and text != "-" and "=" not in text)
-        or re.fullmatch(r"(\w+=)?@\S+\.\w+", text)
-        for option, text in itertools.pairwise(spelt)
-    )
-    if (present or sure or is_awaited) and any(may_write):
-        return [], "it names a file that an earlier part of the command may change"
-    try:
-        return list(map(_contents, present)), ""
-    except OSError:
-        return [], "it names a file that cannot be read"
-
-
-def _path(folder: str, name: str) -> str:
-    name = os.path.expanduser(name) if name.startswith("~/") else name
-    return os.path.normpath(os.path.join(folder, name))
-
-
-def _contents(path: str) -> str:
-    if (found := os.stat(path)).st_size > MAX_HASHED_BYTES:
-        return f"{found.st_size} {found.st_mtime_ns}"
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -103,9 +103,10 @@ def before(event: dict[str, Any], setup: Setup, rules: Rules, proxy: Proxy | Non
     except Exception as error:
         cause = gate.cause_of(error)
         gate.note_problem(setup, "record", f"a call could not be recorded: {cause}")
+        stop = "" if cause.endswith((".", "?")) else "."
         reason = (
-            f"Not run: onceward cannot tell whether this would repeat an earlier call: {cause}. "
-            "Do not send it another way. Tell the user; `onceward hooks status` says more."
+            f"Not run: onceward cannot tell whether this would repeat an earlier call: {cause}"
+            f"{stop} Do not send it another way. Tell the user; `onceward hooks status` says more."
         )
     return "" if setup.trial else reason
 

@@ -15,7 +15,7 @@ import psutil
 from onceward import Action, Conflict, Denied, InDoubt, NotSent, Proxy, Run
 from onceward.adapters._shared.runs import govern_foreign
 from onceward.adapters.hooks import claude, config, proof, wording
-from onceward.adapters.hooks.effects import Effect, Proof
+from onceward.adapters.hooks.effects import Effect, Proof, digest_now
 from onceward.adapters.hooks.events import Scene
 from onceward.adapters.hooks.items import Call, Ending
 from onceward.adapters.hooks.state import APART, file_name
@@ -38,6 +38,8 @@ class Note(NamedTuple):
     trial: bool = False
     answers: int = 0
     """How many of the model's questions the user had answered."""
+    is_exact: bool = True
+    """Whether its digest surely says what it would send, and where git would stand."""
 
 
 def _agent_process() -> int:
@@ -124,6 +126,9 @@ class Conversation:
         session.put(f"open-{call.id}", scene.thread)
         scene.index.note_sent(self._run.id, call.id, anchor, session.name)
         try:
+            for effect in () if note.trial else effects:
+                if cause := self._settings.why_uncountable(effect, handoff.counted(effect.name)):
+                    return f"{wording.NOT_RUN}. {cause}"
             for effect in effects:
                 try:
                     clearance = self._start(effect, note)
@@ -158,12 +163,13 @@ class Conversation:
 
     def _start(self, effect: Effect, note: Note) -> Clearance:
         options = self._settings.options(effect.name, trial=note.trial)
-        if not (options["repeat"] or effect.knows_target):
-            raise Denied(wording.UNKNOWN_KEY)
+        handoff = self._run.handoff(note.call)
+        counted = handoff.counted(effect.name)
         tool = govern_foreign(self._proxy, {effect.name: options})[effect.name]
-        handoff, request = self._run.handoff(note.call), self._settings.request(effect)
+        request = self._settings.request(effect, counted or ())
         knows = self._awareness(note, effect)
-        stored = note._replace(proof=list(effect.proof))._asdict()
+        is_exact = not (effect.unknown or effect.follows_work)
+        stored = note._replace(proof=list(effect.proof), is_exact=is_exact)._asdict()
         clearance = handoff.start(tool, request, process=self._process, knows=knows, note=stored)
         if clearance.repeat:
             self._scene.index.note_denial(self._run.id, effect.name, clearance.repeat, note.trial)
@@ -171,7 +177,24 @@ class Conversation:
             clearance = handoff.start(tool, request, process=self._process, knows=None, note=stored)
             if clearance.repeat:
                 raise Denied(f"{effect.name} has a key that runs once")
+        if clearance.action and effect.sequel and not is_exact:
+            self._session.put(f"sequel-{clearance.action}", json.dumps(effect.sequel))
         return clearance
+
+    def _is_alike(self, effect: Effect, action: Action, note: Note) -> bool:
+        """Whether they may be one request, although an earlier part of a line hid that.
+
+        A success must have stood where this call stands. For a doubt, where that cannot be told,
+        the same words are enough.
+        """
+        ended = self._session.get(f"ended-{action.id}")
+        if action.tool != effect.name:
+            return False
+        if ended == effect.digest:
+            return True
+        is_open = bool(effect.unknown) or not (note.is_exact or ended)
+        is_doubt = action.status == "in_doubt"
+        return is_open and is_doubt and action.request.get("wording") == effect.wording
 
     def _awareness(self, now: Note, effect: Effect) -> Awareness:
         def is_this_turn(note: Note) -> bool:
@@ -186,6 +209,7 @@ class Conversation:
             lost=lost,
             confirmed={a for a, n in shown if not is_this_turn(n) or n.answers < now.answers},
             checked={action for action, note in shown if note.ran != now.ran} - self._going,
+            alike={a.id for a, note in self._actions() if self._is_alike(effect, a, note)},
             knows_request=not effect.unknown,
             knows_key=effect.knows_target,
         )
@@ -209,6 +233,10 @@ class Conversation:
                 self._going.add(action.id)
                 running.add(file_name(note.call))
             call = next((each for each in known if isinstance(each, Call)), None)
+            sequel = session.get(f"sequel-{action.id}")
+            session.drop(f"sequel-{action.id}")
+            if sequel and ending.how != "background" and any(r.id == note.call for r in reported):
+                session.put(f"ended-{action.id}", digest_now(*json.loads(sequel)))
             finding, text = proof.judge(Proof(*note.proof), ending, call)
             # After a kill, the agent makes up an error for the call when it is next started.
             if finding == "in_doubt" and action.status == "in_doubt":

@@ -111,18 +111,27 @@ def why_it_cannot_start(command: str) -> str:
 
 
 def _without_ours(settings: dict[str, Any]) -> dict[str, Any]:
-    """A copy. A list or a table that only held our hooks goes with them."""
+    """A copy. A list or a table that only held our hooks goes with them.
+
+    Codex trusts each hook by its place, so a group stays, empty, if the user's follow it.
+    """
     rest: dict[str, Any] = json.loads(json.dumps(settings))
     for hook in reversed(list(ours(rest))):
         groups = rest["hooks"][hook.event]
         del hook.group["hooks"][hook.place[1]]
-        if not hook.group["hooks"]:
+        holds_place = hook.setup().agent == "codex" and hook.place[0] < len(groups) - 1
+        if not (hook.group["hooks"] or holds_place):
             del groups[hook.place[0]]
         if not groups:
             del rest["hooks"][hook.event]
         if not rest["hooks"]:
             del rest["hooks"]
     return rest
+
+
+def displaces(settings: dict[str, Any]) -> bool:
+    """Whether taking our hooks out moves one of the user's, which follows in the same group."""
+    return any(hook.place[1] < len(hook.group["hooks"]) - 1 for hook in ours(settings))
 
 
 def _memento(setup: Setup, path: str) -> Path:

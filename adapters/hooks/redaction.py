@@ -29,6 +29,7 @@ _SECRETS = [
         r"(\b(?:bearer|basic) +)[\w.~+/=-]{8,}",
         rf"({_NAME}[\w-]{{0,40}}\\?[\"']?\s{{0,4}}[:=]\s{{0,4}}\\?[\"']?)[^\s\"'&,]+",
         r"((?:authorization|cookie)\\?[\"']?\s{0,4}[:=][\s\[]{0,4}\\?[\"']?)[^\n\"']+",
+        r"([?&](?:key|sig|code)=)[^\s\"'&]+",
         r"(://)[^/\s@]+(?=@)",
         r"(hooks\.slack\.com/|/webhooks?\w{0,4}/|telegram\.org/bot|ntfy\.sh/)[^\s\"']+",
         r"()\b(?:gh[pousr]_|github_pat_|glpat-|xox[a-z]-|[sr]k[_-]|AKIA|AIza|eyJ)[\w.-]{8,}",

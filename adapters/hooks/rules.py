@@ -50,7 +50,7 @@ class Rules:
             (is_forge and (words & _FORGE_VERBS or ("api" in words and words & _WRITES_API)))
             or words & MAILERS
             or (words & HTTP_CLIENTS and any(s in line.lower() for s in _SERVICES.split()))
-            or any(words.issuperset(_words(pattern_of(name))) for name in added)
+            or any(words.issuperset(_needed(name, "$" in line or "`" in line)) for name in added)
         )
 
     def table_for(self, tool: str) -> str | None:
@@ -63,10 +63,10 @@ def _words(text: str) -> list[str]:
     return text.translate(_SEPARATORS).split()
 
 
-def pattern_of(name: str) -> str:
-    """A command's name without the folder of its program, which may be spelt in many ways."""
-    program, _, rest = name.strip().partition(" ")
-    return f"{os.path.basename(program)} {rest}"
+def _needed(name: str, has_variable: bool) -> list[str]:
+    """The words without which a line cannot run this command. A folder has many spellings."""
+    parts = name.split()[: 1 if has_variable else None]
+    return _words(" ".join(map(os.path.basename, parts)))
 
 
 def says_it_sends(tool: str) -> bool:

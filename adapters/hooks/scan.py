@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from onceward.adapters.hooks import proof
+from onceward.adapters.hooks import choices, git, proof, shell
 from onceward.adapters.hooks.effects import Effect, effects_of
 from onceward.adapters.hooks.items import Call, Ending, Mark
-from onceward.adapters.hooks.rules import Rules
+from onceward.adapters.hooks.rules import SHELL, Rules
 from onceward.adapters.hooks.transcripts import AGENTS, Reading, items_of, lines_of
 
 
@@ -44,11 +45,25 @@ class _Use:
         return proof.judge(effect.proof, ending, self.call)[0]
 
 
+def _changes_scene(call: Call) -> bool:
+    """Whether the same words may ask for something else after it, as after a commit."""
+    is_shell = call.tool == SHELL and isinstance(call.arguments, dict)
+    line = str(call.arguments.get("command")) if is_shell else ""
+    if not re.search(r"\b(git|gh|glab|gt|jj|hub|sl)\b", line):
+        return False
+    commands = shell.commands_in(line, "/")
+    is_moved = any(git.may_move(each) or git.verb_of(each)[:1] == ["pull"] for each in commands)
+    forges = [each for each in commands if each.program not in ("source", ".")]
+    return is_moved or choices.made_by(forges) != choices.Choices()
+
+
 class Scan:
     def __init__(self, agent: str, rules: Rules) -> None:
         self._agent, self._rules = agent, rules
         self._readings: dict[str, Reading] = {}
         self._uses: dict[tuple[str, str], _Use] = {}
+        self._changes: list[_Use] = []
+        """The calls after which the same words may be another request."""
         self._kin: dict[str, str] = {}
         """A forest of files and of the ids in them. Each tree is a conversation with its forks."""
         self._compactions: dict[str, tuple[str, int]] = {}
@@ -102,10 +117,13 @@ class Scan:
                             self._relate(path, name)
                     case Call(name, tool, arguments, own):
                         where = os.path.join(folder, own)
-                        if found := effects_of(tool, arguments, where, self._rules, is_now=False):
+                        found = effects_of(tool, arguments, where, self._rules, is_now=False)
+                        if (is_change := _changes_scene(item)) or found:
                             time = str(json.loads(line).get("timestamp", ""))
                             use = _Use(item, found, path, at, time, turn, compactions)
-                            self._uses.setdefault((path, name), use)
+                            self._changes += [use] * is_change
+                            if found:
+                                self._uses.setdefault((path, name), use)
                     case Ending(name) if (key := (path, tasks.get(name, name))) in self._uses:
                         self._uses[key].endings.append(item)
                         tasks[item.task] = key[1]
@@ -130,19 +148,31 @@ class Scan:
         """Those that the user cannot have asked for, knowing of the first."""
         latest: dict[tuple[str, str, str], tuple[_Use, str]] = {}
         met: set[str] = set()
-        for use in sorted(self._uses.values(), key=lambda each: (each.time, each.at)):
+        changes = {use.call.id for use in self._changes}
+        uses = [*self._uses.values(), *self._changes]
+        for use in sorted(uses, key=lambda each: (each.time, each.at)):
             if use.call.id in met:
                 continue  # A fork has a copy of it.
             met.add(use.call.id)
+            root = self._root(use.path)
+            if is_change := use.call.id in changes:
+                latest = {
+                    k: v for k, v in latest.items() if k[0] != root or v[0].call.tool != SHELL
+                }
             for effect in use.effects:
                 if effect.unknown or (finding := use.finding(effect)) == "unsent":
                     continue
-                same = self._root(use.path), effect.name, effect.digest
+                same = root, effect.name, effect.digest
                 if same in latest and (after := self._after(*latest[same], use)):
-                    is_certain = finding == latest[same][1] == "succeeded"
+                    first, before = latest[same]
+                    # Between turns, a person may have changed the branch that it acts on.
+                    is_near = (first.path, first.turn) == (use.path, use.turn)
+                    is_same = is_near or not effect.is_by_branch
+                    is_certain = is_same and finding == before == "succeeded"
                     what = effect.name, effect.target
                     yield Repeat(use.time, self._agent, *what, after, is_certain, use.path)
-                latest[same] = use, finding
+                if effect.sequel or not is_change:
+                    latest[same] = use, finding
 
     def _after(self, first: _Use, finding: str, second: _Use) -> str:
         held = self._holds(second, first.call.id)

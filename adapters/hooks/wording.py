@@ -10,9 +10,13 @@ from onceward.turns import Clearance
 
 QUOTED_ACTIONS = 10
 NOT_RUN = "Not run: onceward stopped this whole call"
+_WRITE_OUT = "Make the call again with that value written out among its arguments."
 UNKNOWN_KEY = (
-    "It may go out only once for its key, which cannot be read from this call. The key's "
-    "value must be written out among its arguments, and not be in a variable."
+    f"It may go out only once for its key, which cannot be read from this call. {_WRITE_OUT}"
+)
+MANY = (
+    "Each use of it is counted or needs approval, and this line may run it more than once, as in "
+    "a loop or a retry. Make each call on its own, written out."
 )
 
 _OPENINGS = {
@@ -31,6 +35,13 @@ _WAIT = (
     "It is still running in the background. Wait for it to end, and then check whether it took "
     "effect. If it does not end, tell the user."
 )
+
+
+def unknown_argument(name: str) -> str:
+    what = "what it acts on" if name == "target" else f"its argument {name}"
+    return (
+        f"A limit or an approval goes by {what}, which cannot be read from this call. {_WRITE_OUT}"
+    )
 
 
 def name_of(action: Action) -> str:

@@ -23,6 +23,14 @@ class Handoff:
     def __init__(self, handle: Handle, call: str) -> None:
         self._handle, self._call = handle, call
 
+    def counted(self, label: str) -> list[str] | None:
+        """The arguments that the run's policy reads in a call with this label.
+
+        None if no clause concerns the label. It is the policy that the run keeps, which may not be
+        the one that it was last opened with.
+        """
+        return run_blocking(handoff.counted(BLOCKING, self._handle, label))
+
     def start(
         self,
         tool: Callable[..., Any],

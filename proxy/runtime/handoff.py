@@ -15,6 +15,7 @@ from onceward.decisions.callers.agent import Agent, Awareness, Repeat
 from onceward.decisions.endings import INTERRUPTED
 from onceward.decisions.tool import Tool
 from onceward.errors import Diverged, NotSent, ToolFailed
+from onceward.model.policy.guards import Cap, Same
 from onceward.model.record import IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization, Event, Record
 from onceward.model.views import Action
 from onceward.runtime import owners, reading, resolving
@@ -94,6 +95,18 @@ async def start(
 
     await handle.ledger.transact(waiter, refused)
     return Clearance("", repeat, earlier)
+
+
+async def counted(waiter: Waiter, handle: Handle, label: str) -> list[str] | None:
+    policy = await handle.ledger.view(waiter, lambda record, _: record.policy)
+    guards = [each for each in policy.guards if label in each.mentions]
+    if not guards and not any(each.watches(label) for each in policy.clauses):
+        return None
+    names = [name for each in guards if isinstance(each, Same) for name in each.arguments]
+    names += [
+        n for each in guards if isinstance(each, Cap) for n in (each.argument, *each.per) if n
+    ]
+    return sorted(set(names))
 
 
 async def report(waiter: Waiter, handle: Handle, call_id: str, name: str, outcome: Any) -> None:

@@ -125,11 +125,11 @@ def test_a_credential_tells_accounts_apart_and_hides_no_words():
         'gh issue comment 7 -b "At $(date)"',
         "gh issue comment 7 -F - <<EOF\nAt `date`\nEOF",
         "git log -1 | gh issue comment 7 -F -",
-        "echo hi > new.md && gh issue comment 7 -F new.md",
-        'cat > new.md <<EOF\nhi\nEOF\ngh issue comment 7 -b "$(cat new.md)"',
+        "date > new.md && gh issue comment 7 -F new.md",
+        'cat > new.md <<EOF\n$(date)\nEOF\ngh issue comment 7 -b "$(cat new.md)"',
         "./summarize && gh issue comment 7 -F old.md",
         "seq 3 | xargs -I{} gh issue comment {} -b hi",
-        'for n in 1 2; do gh issue comment "$n" -b hi; done',
+        'for n in $(seq 2); do gh issue comment "$n" -b hi; done',
         'cd "$dir" && gh issue comment 7 -b hi',
         "gh release create v1 dist/*",
         'SLACK_WEBHOOK=$(next); curl -d hi "$SLACK_WEBHOOK"',
@@ -251,7 +251,19 @@ def test_a_less_usual_spelling_is_governed(line, target):
 
 @pytest.mark.parametrize(
     "start",
-    ["{ echo a; echo b; } > c.md &&", "(echo a) > c.md;", "sh -c 'echo a' > c.md;", "./write &&"],
+    [
+        "{ echo a; date; } > c.md &&",
+        "(date) > c.md;",
+        "sh -c date > c.md;",
+        "./write &&",
+        "echo a >> c.md;",
+        "echo a > c.md; ./edit;",
+        "test -f a && echo a > c.md;",
+        "if a; then echo a > c.md; fi;",
+        "echo a | tee c.md;",
+        "echo a > c.md &",
+        "echo a 2> c.md;",
+    ],
 )
 def test_a_file_that_the_line_makes_cannot_be_known(start):
     assert one(f"{start} gh pr comment 7 -F c.md; rm c.md").unknown

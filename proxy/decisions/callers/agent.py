@@ -30,6 +30,7 @@ class Awareness:
         lost: Those that a rewind dropped, or that another fork made.
         confirmed: Those that a refusal has shown it, with a message from the user since.
         checked: Those that a refusal has shown it, with another command run since.
+        alike: Those that count as equal to the call, although their arguments differ.
         knows_request: False if the call's arguments may not say all that it would send. It then
             equals only an action in doubt.
         knows_key: False if they may not say what it acts on. It then shares no action's key.
@@ -39,6 +40,7 @@ class Awareness:
     lost: Collection[str] = ()
     confirmed: Collection[str] = ()
     checked: Collection[str] = ()
+    alike: Collection[str] = ()
     knows_request: bool = True
     knows_key: bool = True
 
@@ -58,21 +60,25 @@ class Agent(Caller):
     def _table(self, sight: Sight) -> Authorization | None:
         record, ask, knows, self.repeat = sight.record, sight.ask, self._knows, None
         subjects, unfinished = ask.things(), record.unfinished(ask.tool.name)
-        with_key = {a.id: a for each in subjects for a in record.finished_since(each, 0)}
-        with_key |= {a.id: a for a in unfinished if set(subjects) & set(record.subjects(a))}
+        related = {a.id: a for each in subjects for a in record.finished_since(each, 0)}
+        related |= {a.id: a for a in unfinished if set(subjects) & set(record.subjects(a))}
+        keyed = set(related)
+        related |= {name: record.actions[name] for name in knows.alike if name in record.actions}
         rows: dict[Repeat, list[Authorization]] = {"doubled": [], "lost": [], "unproven": []}
-        for action in with_key.values() if self._refuses else ():
+        for action in related.values() if self._refuses else ():
             if action.status in (UNSENT, FAILED) or action.id in record.released:
                 continue
             is_doubt = sight.facts.status(action) == IN_DOUBT
-            is_equal = ask.is_equal(action) and (knows.knows_request or is_doubt)
+            is_equal = ask.is_equal(action) or action.id in knows.alike
+            is_equal &= knows.knows_request or is_doubt
+            has_key = knows.knows_key and action.id in keyed
             was_killed = action.status == SENT or action.cause == INTERRUPTED.cause
             if action.id in knows.lost:
-                if (is_equal or knows.knows_key) and not self.is_excused(sight, action):
+                if (is_equal or has_key) and not self.is_excused(sight, action):
                     rows["lost"].append(action)
             elif is_doubt:
                 is_lifted = action.id in knows.checked or self.is_excused(sight, action)
-                if (is_equal or (was_killed and knows.knows_key)) and not is_lifted:
+                if (is_equal or (was_killed and has_key)) and not is_lifted:
                     rows["unproven"].append(action)
             elif is_equal and action.id not in knows.earlier:
                 rows["doubled"].append(action)
