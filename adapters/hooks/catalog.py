@@ -125,9 +125,12 @@ def _mail(command: Command) -> Kind | None:
     program, words = command.program, command.words[1:]
     if any(re.fullmatch(f"--help|--version|{_SENDS_NO_MAIL[program]}", w.text) for w in words):
         return None
+    # A subject, a sender and an attachment are no addressees.
+    before = command.texts
+    aimed = [w for n, w in enumerate(words) if before[n] not in ("-s", "-r", "-f", "-A", "--from")]
     addresses = [
         word._replace(text=address)
-        for word in words
+        for word in aimed
         for address in re.findall(r"(?<=<)[^\s<>]+@[^\s<>]+(?=>)", word.text)
         or re.findall(r"\A(?:\S+@\S+|\$\S+)\Z", word.text)
     ]

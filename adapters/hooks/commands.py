@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 SHELLS = ("sh", "bash", "zsh", "dash")
@@ -51,7 +52,7 @@ def joined(parts: Iterable[Word], between: str = "") -> Word:
         between.join(each.text for each in parts),
         all(each.is_known for each in parts),
         tuple(name for each in parts for name in each.files),
-        "".join(each.origin for each in parts),
+        "".join(dict.fromkeys(each.origin for each in parts)),
     )
 
 
@@ -67,7 +68,7 @@ class Command:
     is_piped: bool = False
     """Whether its input is another command's output."""
     is_diverted: bool = False
-    """Whether what it prints goes into a file, a word or a program, and not to the line's output."""
+    """Whether what it prints goes into a file, a word or a program, and is not shown."""
     is_repeated: bool = False
     """Whether it may run any number of times."""
     has_status: bool = False
@@ -122,6 +123,8 @@ def unwrap(command: Command) -> None:
                 command.folder = command.folder_at(value)
             holder = value.text if name == "-I" else holder
         words = words[wrapper == "timeout" :]
+        if wrapper in ("watch", "parallel") and words and " " in words[0].text:
+            words[:0] = [Word("sh"), Word("-c")]
         if wrapper in _REPEATERS:
             source = "".join(each.text + each.origin for each in command.given)
             if wrapper != "watch" and not any(holder in each.text for each in words):
@@ -137,8 +140,14 @@ def unescaped(text: str) -> str:
 
 
 def output_of(command: Command) -> Word | None:
-    """What it prints, if it only passes on its words, its input or files."""
+    """What it prints, if that is only its words, its input, files or its folder."""
     program, rest = command.program, command.words[1:]
+    if command.texts == ["pwd"]:
+        return joined([command.folder, Word("\n")])
+    if command.texts == ["git", "rev-parse", "--show-toplevel"] and command.folder.is_known:
+        here = Path(command.folder.text)
+        roots = (each for each in (here, *here.parents) if os.path.exists(each / ".git"))
+        return next((Word(f"{each}\n") for each in roots), None)
     if program == "cat":
         if any(each.text.startswith("-") for each in rest):
             return None
@@ -154,7 +163,8 @@ def output_of(command: Command) -> Word | None:
     form = unescaped(rest[0].text).split("%s")
     if re.search(r"\A-|[%\\]", "".join(form)) or (len(form) == 1 and len(rest) > 1):
         return None
-    values, parts = rest[1:], []
+    values = rest[1:]
+    parts: list[Word] = []
     while values or not parts:
         for text in form[:-1]:
             parts += [Word(text), values.pop(0) if values else Word("")]

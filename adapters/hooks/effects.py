@@ -32,12 +32,12 @@ _SAYS_HOW = re.compile(
 )
 """Variables that change how a command runs, and not what it asks for."""
 _STATUS = re.compile(r"\$\?|\$\{(\?|PIPESTATUS\[[\d@*]+\])\}")
-_CAPTURE = re.compile(r"(\$\(|`)\s*(gh|glab|curl) ")
-"""Such a command is the effect itself, or else it is found not to be quiet."""
 _FILTERS = {"cat", "tail", "head", "tee", "grep", "jq", "tr", "cut"}
 _SILENT = {"", "cd", "true", "export", "set", "sleep", "rm", "mkdir", "exit", "break", "continue"}
 _SILENT |= {"return", "local", "unset", "read", "test", ":", "wait", "touch", "pwd", "date", "ls"}
+_SILENT |= {"pushd", "popd", "declare", "shift", "trap"}
 _QUIET_GIT = {"add", "commit", "push", "fetch", "switch", "checkout", "status", "branch", "pull"}
+_QUIET_GIT |= {"tag", "stash", "rebase"}
 
 
 class Proof(NamedTuple):
@@ -119,7 +119,8 @@ def effects_of(
     is_alone = len(found) == 1 and not any(each.is_many and each.unknown for each in effects)
     is_countable = is_alone or not any(commands[n].is_repeated for n in places)
     others = (each for n, each in enumerate(commands) if n not in places)
-    is_readable = is_countable and all(_is_quiet(each, is_alone) for each in others)
+    lone = commands[min(places)] if is_alone else None
+    is_readable = is_countable and all(_is_quiet(each, lone) for each in others)
     for number, (n, kind) in enumerate(kinds):
         alike = [m for m, (_, other) in enumerate(kinds) if other.receipt == kind.receipt]
         place, among = (0, 1) if is_alone else (alike.index(number), len(alike))
@@ -128,30 +129,36 @@ def effects_of(
     return list(found.values())
 
 
-def _is_quiet(command: Command, is_alone: bool) -> bool:
+def _is_quiet(command: Command, lone: Command | None) -> bool:
     """Whether it surely shows nothing of its own that could be taken for a receipt.
 
-    What a lone effect has printed may be kept in a variable, and shown from there.
+    What the line's `lone` effect has printed may be kept in a variable, and shown from there.
     """
     program = command.program
-    if program in _FILTERS and command.is_piped:
-        return program == "tee" or not any(
-            map(os.path.isfile, map(command.path, command.texts[1:]))
-        )
-    if command.is_diverted and program in ("echo", "printf", *_FILTERS):
+    if command.is_diverted:
         return True
+    if program in _FILTERS and command.is_piped:
+        named = map(command.path, command.texts[1:])
+        return program == "tee" or not any(map(os.path.isfile, named))
     if program in ("echo", "printf", "cat"):
         said = [output_of(command) or Word("$", False)] if program == "cat" else command.words
-        return not any(_may_show(word, is_alone) for word in said)
+        return not any(_may_show(word, lone) for word in said)
     return program in _SILENT or not _QUIET_GIT.isdisjoint(verb_of(command)[:1])
 
 
-def _may_show(word: Word, is_alone: bool) -> bool:
+def _may_show(word: Word, lone: Command | None) -> bool:
     text = _STATUS.sub("", word.text)
     if word.is_literal:
         return bool(re.search(r"(?m)://|^ok$|{", text))
-    is_capture = is_alone and bool(_CAPTURE.match(word.origin)) and text.count("$") == 1
+    is_own = lone and word.origin.lstrip("$(` ").startswith(" ".join(lone.texts[:3]))
+    is_capture = is_own and text.count("$") == 1
     return bool(word.files or "://" in text or (re.search(r"[$`*(]", text) and not is_capture))
+
+
+def _is_bystander(command: Command) -> bool:
+    """Whether it surely leaves git where it stands."""
+    is_known = command.program in (*_SILENT, *_FILTERS, "gh", "glab") or catalog.kind_of(command)
+    return bool(is_known or files.is_inert(command)) and not may_move(command)
 
 
 def _of_tool(tool: str, arguments: dict[str, Any], rules: Rules) -> Effect:
@@ -213,9 +220,12 @@ def _of_command(
         unknown = "it has a variable, a pattern or another command's output in it"
     spelt = [piece for each in parts for piece in files.spellings(each.text)]
     origins = [each.origin for each in [*parts, *aims] if not each.is_known]
+    unnamed = [each.text for each in given if each.text and not each.is_known]
+    if any(path.endswith(name) for each in earlier for path in each.writes for name in unnamed):
+        origins.append(line)  # As for a temporary file, which no later call can name.
     wording = _digest(spelt, origins, [each.text for each in aims])
     rest = _digest(spelt, contents, chosen)
-    is_last = not (unknown or any(map(may_move, commands[place:])))
+    is_last = not unknown and all(map(_is_bystander, commands[place + 1 :]))
     if is_now and not (unknown or position.is_known):
         unknown = "an earlier part of the command may change git's HEAD"
     stands = position.head, position.branch.text or position.branch.origin
@@ -223,8 +233,8 @@ def _of_command(
 
     aimed = [each.text for each in aims if each.text]
     hidden = [words[n].text for n in credentials if n < len(words)]
-    assigned = (each for c in commands[: place + 1] for each in c.variables if _is_secret(each))
-    secrets = [each.text.partition("=")[2] for each in assigned]
+    assigned = (each.text.partition("=") for c in commands[: place + 1] for each in c.variables)
+    secrets = [value for name, _, value in assigned if redaction.SECRET_VARIABLE.search(name)]
     arguments = catalog.arguments_of(words[1:])
     shown = [redaction.HIDDEN if n in credentials else w.text for n, w in enumerate(command.given)]
     return Effect(

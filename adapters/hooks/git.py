@@ -82,6 +82,8 @@ class Git:
         match verb_of(command):
             case [verb, *_] if verb in _KEEPS_BRANCH.split():
                 return now._replace(is_known=False)
+            case ["rebase", *rest] if sum(not each.startswith("-") for each in rest) < 2:
+                return now._replace(is_known=False)
             case ["checkout" | "switch", "-b" | "-B" | "-c", name, *base] if is_plain:
                 return Position(now.head, Word(name), now.is_known and not base)
             case ["checkout" | "switch", name] if is_plain:

@@ -147,7 +147,7 @@ class Conversation:
         except REFUSALS as refusal:
             if scene.setup.trial:
                 raise
-            return wording.refusal(refusal, self._settings.shown_store)
+            return wording.refusal(refusal, self._settings.shown_store, before=len(started))
         finally:
             if not (is_going or scene.setup.trial):
                 for action in started:
@@ -177,6 +177,7 @@ class Conversation:
             clearance = handoff.start(tool, request, process=self._process, knows=None, note=stored)
             if clearance.repeat:
                 raise Denied(f"{effect.name} has a key that runs once")
+        self._session.drop(f"ended-{clearance.action}")  # It may have been declined before.
         if clearance.action and effect.sequel and not is_exact:
             self._session.put(f"sequel-{clearance.action}", json.dumps(effect.sequel))
         return clearance

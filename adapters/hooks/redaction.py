@@ -13,6 +13,7 @@ _NAME = (
     r"|(?:api|access|private|signing|license)[_-]?key)"
 )
 SECRET_NAME = re.compile(_NAME, re.I)
+SECRET_VARIABLE = re.compile(rf"{_NAME}|(key|pass|pat)\b|webhook", re.I)
 _CREDENTIAL_OPTION = re.compile(
     rf"-u|--(\w+-)?(user|key|pass|cert|bearer)|--?[\w-]*{_NAME}[\w-]*", re.I
 )

@@ -19,9 +19,12 @@ from onceward.adapters.hooks.syntax import AS_TEXT, parse, text_of
 from onceward.adapters.hooks.words import Expander, arguments_in, mentions
 
 MAX_DEPTH = 4
-"""Of shells and functions inside each other."""
+"""Of shells inside each other."""
 MAX_ROUNDS = 30
 """So many rounds of the line's loops are written out in all."""
+
+MAX_CALLS = 200
+"""After so many calls of the line's functions, each is followed once more, as repeated."""
 
 _PIPES = ("|", "|&")
 _JOINS = (*_PIPES, "&&", "||")
@@ -30,7 +33,7 @@ _SIMPLE = ("command", "declaration_command", "unset_command", "variable_assignme
 _LOOPS = ("for_statement", "c_style_for_statement", "while_statement")
 _BRANCHES = ("if_statement", "elif_clause", "else_clause", "case_statement", "case_item")
 _SETTERS = ("read", "unset", "printf", "mapfile", "readarray", "getopts", "let", "local", "declare")
-_SENDER = re.compile(rf"(gh|glab|{'|'.join(MAILERS | HTTP_CLIENTS)}) ")
+_SENDER = re.compile(rf"(grep -\w*q\w*|gh|glab|{'|'.join(MAILERS | HTTP_CLIENTS)}) ")
 """These do not pass on their input."""
 _ENDERS = ("exit", "return", "exec")
 
@@ -125,7 +128,7 @@ def _surely_fails(step: _Step, is_alone: bool = True) -> bool:
 class _Reader:
     def __init__(self, whole: str) -> None:
         self.found: list[Command] = []
-        self._whole, self._rounds = whole, 0
+        self._whole, self._rounds, self._calls = whole, 0, 0
         self._functions: dict[str, Node] = {}
         self._may_have_ended = False
         """Whether an earlier command may have ended the line with 0."""
@@ -250,7 +253,7 @@ class _Reader:
         elif ">" in sign and not sign.endswith("&"):
             if word.text != "/dev/null":
                 command.writes[command.path(word.text)] = None
-            if sign[0] in ">&1":
+            if sign[0] in ">&1" and word.text not in ("/dev/stdout", "/dev/stderr"):
                 is_whole = ">>" not in sign and word.is_literal and word.text != "/dev/null"
                 return [(command.path(word.text), is_whole)]
         return []
@@ -324,7 +327,7 @@ class _Reader:
             has_status=command.has_status,
             is_repeated=command.is_repeated,
             variables=tuple(command.variables),
-            depth=place.depth + 1,
+            depth=place.depth + (not function),
         )
         if function:
             printed = self._call(function, command, values, place)
@@ -343,13 +346,16 @@ class _Reader:
         name, text = command.texts[0], text_of(body)
         _drop_arguments(inner := dict(values))
         inner |= _arguments(command.words[1:])
-        if re.search(rf"(?m)(^|[;&|{{(]|then|else|do)\s*{re.escape(name)}(?![\w-])", text):
-            place = replace(place.maybe(), is_repeated=True)  # It calls itself.
+        self._calls += 1
+        calls_itself = re.search(rf"(?m)(^|[;&|{{(]|then|else|do)\s*{re.escape(name)}\b(?!-)", text)
+        if calls_itself or self._calls > MAX_CALLS:
+            place = replace(place.maybe(), is_repeated=True)
             _forget(inner, f"{text} shift")
         _forget(inner, " ".join(each.text.partition("=")[0] for each in command.variables))
         del self._functions[name]
         printed = self._compound(body, inner, place)
-        self._functions[name] = body
+        if self._calls <= MAX_CALLS or not place.is_repeated:
+            self._functions[name] = body
         _forget(values, text)
         return printed
 

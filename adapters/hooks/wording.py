@@ -77,8 +77,11 @@ def denial(clearance: Clearance, in_background: Collection[str], *, is_alone: bo
     return "\n".join([opening, *_lines(clearance.earlier), advice, *rest])
 
 
-def refusal(error: Exception, store: str) -> str:
-    """For what the TOML file has asked for: a limit, an approval, or a key that runs once."""
+def refusal(error: Exception, store: str, *, before: int) -> str:
+    """For what the TOML file has asked for: a limit, an approval, or a key that runs once.
+
+    `before` is the number of the line's effects that had passed.
+    """
     if isinstance(error, NeedsApproval):
         command = shlex.join(["approve", error.request_id, "--store", store, "--by", "NAME"])
         return (
@@ -88,7 +91,11 @@ def refusal(error: Exception, store: str) -> str:
         )
     if isinstance(error, Conflict | InDoubt):
         return key_taken(error.action, store)
-    return f"{NOT_RUN}. {str(error).rstrip('.')}. Do not send it another way."
+    rest = (
+        f" That counts the first {before} of this line's own calls, which were not run either and "
+        "may be made on their own."
+    )
+    return f"{NOT_RUN}. {str(error).rstrip('.')}. Do not send it another way.{rest * bool(before)}"
 
 
 def key_taken(action: Action, store: str) -> str:

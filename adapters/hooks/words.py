@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -103,6 +104,7 @@ def arguments_in(values: Mapping[str, Word]) -> list[Word]:
     return [values[str(n + 1)] for n in range(int(count.text) if count.is_known else 0)]
 
 
+@functools.lru_cache
 def mentions(text: str, name: str) -> bool:
     """Whether the text names the variable with no `$`, as anything that sets it must."""
     return bool(re.search(rf"(?<![${{\w]){re.escape(name)}(?!\w)", text))

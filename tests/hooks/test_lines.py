@@ -69,10 +69,33 @@ def test_the_same_words_after_another_commit_are_no_repeat(agent, status):
     assert not agent.run(C)
 
 
+@pytest.mark.usefixtures("repository")
+def test_a_commit_after_the_effect_is_not_taken_for_its_own(claude):
+    call, _ = claude.begin(f"make && {C} && ./bump")
+    sh(COMMIT)
+    claude.end(call)
+    assert not claude.run(C)
+
+
+@pytest.mark.usefixtures("repository")
+def test_usual_ways_to_a_folder_or_a_key_are_followed():
+    assert one(f'cd a && cd "$(git rev-parse --show-toplevel)" && {C}').digest == one(C).digest
+    assert one("git rebase main && gh pr comment -b a").target == "o/r main"
+    assert one('mail -s "$S" -r me@example.test a@example.test').target == "a@example.test"
+    assert one(f'watch -n 5 "{C}"').is_many
+
+
+def test_functions_that_multiply_are_not_followed_without_end():
+    line = "".join(f"f{n}() {{ f{n + 1}; f{n + 1}; }}\n" for n in range(25))
+    assert one(f"{line}f25() {{ {C}; }}; f0").is_many
+
+
 def test_a_doubt_holds_up_no_other_text(claude):
     for text in "ab":
         assert not claude.run(f"echo {text} > f; gh issue comment 7 -F f", status=1)
         assert not claude.run(f'B=$(make {text}); gh issue comment 7 -b "$B"', status=1)
+        temporary = f'T=$(mktemp); echo {text} > "$T"; gh issue comment 7 -F "$T"'
+        assert not claude.run(temporary, status=1)
         assert not claude.run(f"make {text} | mail a@example.test", status=1)
         assert not claude.run(f"glab mr checkout {text} && glab mr note -m LGTM", status=1)
 
@@ -138,6 +161,9 @@ def test_it_is_sent_once(claude, line):
         ("while read n; do gh issue comment $n -b x; done < f", 2, False),
         (f'U=$(cat links); {C}; echo "$U"', 1, False),
         (f'U=$(cat links | head -1); {C}; echo "$U"', 1, False),
+        (f"gh pr view 7 >/dev/null || {C}", 1, True),
+        (f"gh issue view 7 | grep -q hi || {C}", 1, True),
+        (f'U=$(gh issue view 7 -q .url); {C}; echo "$U"', 1, False),
         (f"{C}; cat < links", 1, False),
         (f"{C}; (cat links) | cat", 1, False),
         (f"{C}; cat links | sed s/a/b/", 1, False),
@@ -195,7 +221,7 @@ def test_a_limit_passes_nothing_that_it_cannot_count(claude, rules_file):
         per = "target"
     """)
     loop = 'for t in {}; do gh issue create -t "$t"; done'.format
-    assert "at_most" in claude.run(loop("a b c"))
+    assert "first 2 of this line" in claude.run(loop("a b c"))
     for line in (loop("$(ls)"), loop("a a a"), "ls | xargs -n1 gh issue create -t"):
         assert "more than once" in claude.run(line)
     assert not claude.run(loop("a b")) and claude.run(loop("c"))
@@ -239,6 +265,7 @@ def test_a_secret_is_masked_in_a_url_and_through_a_variable():
     for line in (
         'curl -d a "https://chat.googleapis.com/v1/spaces/A/messages?key=hunter2"',
         'TOKEN=hunter2; curl -d "a=$TOKEN" "https://api.mailgun.net/$TOKEN/messages"',
+        f'APP_KEY=hunter2; curl -d "a=$APP_KEY" {SLACK}',
         'K=hunter2; curl -u "api:$K" -d "to=a" https://api.mailgun.net/v3/d/messages',
     ):
         assert "hunter2" not in repr(one(line))
