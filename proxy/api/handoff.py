@@ -24,7 +24,7 @@ class Handoff:
         self._handle, self._call = handle, call
 
     def counted(self, label: str) -> list[str] | None:
-        """The arguments that the run's policy reads in a call with this label.
+        """The arguments that the run's policy reads in a call with this `label`.
 
         None if no clause concerns the label. It is the policy that the run keeps, which may not be
         the one that it was last opened with.
