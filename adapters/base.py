@@ -14,8 +14,8 @@ import warnings
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from onceward import Authority, Denied, HistoryEntry, Proxy, Rule, Run
-from onceward.adapters._shared.briefing import briefing_text
+from onceward import Authority, Denied, Held, HistoryEntry, Proxy, Rule, Run
+from onceward.adapters._shared.briefing import briefing_text, without_briefings
 from onceward.adapters._shared.reply_data import data_of
 from onceward.adapters._shared.runs import StandIns, ToolOptions, declarations, tool_name
 from onceward.adapters._shared.wording import NO_RUN, refusal_text, reply_note
@@ -53,6 +53,11 @@ class Answer(NamedTuple):
     error: Exception | None = None
     outdated: bool = False
     data: Mapping[str, str] = {}
+
+    @property
+    def held(self) -> bool:
+        """Whether a plan holds the call. It has no value, but give a model the note as no error."""
+        return isinstance(self.error, Held)
 
 
 class Adapter(Generic[C]):
@@ -108,6 +113,8 @@ class Adapter(Generic[C]):
         self._run("any" if fixed[0] is None else fixed[0], *fixed[1:])
         self._stand_ins = StandIns(proxy, self.tools)
         self._offered: set[str] = set()
+        self._briefs = False
+        """Whether the adapter that owns this one was given `brief=True`."""
 
     def _run(self, run_id: str, scope: str | None, turn: str | None) -> Any:
         return self.proxy.run(run_id, scope=scope, turn=turn, **self._definition)
@@ -144,7 +151,17 @@ class Adapter(Generic[C]):
                 run_id = default_run_id if self._run_id is None else value(self._run_id)
             run = None if run_id is None else self._run(run_id, value(self._scope), None)
         options = {"name": value(self._turn), "consent": self._consent, "inherited": inherited}
+        history = None if history is None else without_briefings(history)
         return OpenTurn(run and run.turn(history, lane=lane, **options), self._stand_ins, scoping)
+
+    def _check_needs_no_context(self, run_id: str | None) -> None:
+        """Before a turn is begun from a history alone, outside the framework."""
+        is_named = run_id is not None or self.proxy.current_run()
+        if any(map(callable, (None if is_named else self._run_id, self._scope, self._turn))):
+            raise TypeError(
+                "briefing has no context to give the function in run_id, scope or turn. Make the "
+                "adapter with brief=True, which has one"
+            )
 
     def _enter_scope(self, run_id: str, scope: str | None) -> None:
         """Raises `ValueError` if the run is in another scope."""
@@ -235,7 +252,7 @@ class Adapter(Generic[C]):
 
 
 class TakesOptions(Generic[C]):
-    """A base for an adapter's class, which gives it the keywords of `Adapter`."""
+    """A base for an adapter's class, which gives it the keywords of `Adapter`, and `brief`."""
 
     def __init__(
         self,
@@ -250,7 +267,10 @@ class TakesOptions(Generic[C]):
         policy: Any = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
+        brief: bool = False,
     ) -> None:
+        if not isinstance(brief, bool):
+            raise TypeError(f"brief takes True or False, not {brief!r}")
         self._adapter = Adapter(
             proxy,
             tools=tools,
@@ -263,6 +283,7 @@ class TakesOptions(Generic[C]):
             rules=rules,
             authority=authority,
         )
+        self._adapter._briefs = brief
         self._set_up()
 
     def _set_up(self) -> None:

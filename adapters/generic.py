@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar, cast
 
 from onceward import Authority, Denied, OncewardError, Proxy, Rule
+from onceward.adapters._shared.briefing import refuse_brief
 from onceward.adapters._shared.dispatching import as_text, by_name
 from onceward.adapters._shared.remade import Remade
 from onceward.adapters._shared.runs import ToolOptions, declarations, govern
@@ -90,6 +91,7 @@ class OncewardTools:
         turn: Names the request being served, as for `Proxy.run`. Given like `run_id`.
         consent: Taken as by every adapter, but unused: with no history, no rewind is made.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        brief: Raises `ValueError`, since a briefing needs the history.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -112,7 +114,14 @@ class OncewardTools:
         policy: Any = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
+        brief: bool = False,
     ) -> None:
+        refuse_brief(
+            brief,
+            "wrapped functions see no history",
+            "use the framework's own adapter, or give the history to "
+            "onceward.adapters.base.Adapter.turn and call its briefing()",
+        )
         if not all(each is None or callable(each) for each in (on_replay, on_refusal)):
             raise TypeError("on_replay and on_refusal take functions")
         if for_code and on_refusal:
@@ -150,7 +159,8 @@ class OncewardTools:
         """Give a function to hand to the framework, with the same name, docstring and signature.
 
         It is async if the original is. It returns the tool's result, with a note ahead of a
-        replay, and raises `NoResult` for a refusal. The tool's own exceptions pass through.
+        replay, and raises `NoResult` for a refusal. The tool's own exceptions pass through. A call
+        that a plan holds returns a text that says so, or with `for_code` raises `NoResult`.
 
         Args:
             function: A decorated function, one that `tools` names, or one that is not governed.
@@ -324,6 +334,8 @@ class OncewardTools:
         if type(answer.error) is Denied and str(answer.error) == NO_RUN:
             warnings.warn(_NO_RUN, stacklevel=3)  # The framework may tell only the model.
             answer = answer._replace(note=f"Refused: {_NO_RUN}")
+        if answer.held and not self._for_code:
+            return answer.note
         if answer.refused or (self._for_code and answer.outdated):
             error = NoResult(as_text(answer))
             error.__cause__ = answer.error

@@ -9,13 +9,14 @@ from typing import Any
 
 from onceward import Authority, HistoryEntry, Proxy, Rule
 from onceward.adapters._shared import format1
+from onceward.adapters._shared.briefing import refuse_brief
 from onceward.adapters._shared.delivery import for_code, is_made_by_code
 from onceward.adapters._shared.dispatching import Functions, as_content, as_text
 from onceward.adapters._shared.openai_items import Call, as_items, field, is_answer, read_back
 from onceward.adapters._shared.runs import ToolOptions, needs_extra
 from onceward.adapters._shared.signatures import plain
 from onceward.adapters._shared.steps import step
-from onceward.adapters.base import Adapter, Answer, Consent, Name
+from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
 from onceward.turns import After, Item, ModelTurn, UserMessage
 
 with needs_extra("openai"):
@@ -46,6 +47,7 @@ class Dispatcher:
         turn: A function of the history that names the request being served, as for `Proxy.run`.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        brief: Raises `ValueError`, since only your program asks the model. Use `briefing`.
 
     Raises:
         TypeError: A function has a parameter that a model cannot fill.
@@ -67,7 +69,13 @@ class Dispatcher:
         policy: Any = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
+        brief: bool = False,
     ) -> None:
+        refuse_brief(
+            brief,
+            "your program asks the model",
+            "add the text of dispatcher.briefing(history) to each request",
+        )
         self._adapter = Adapter[Any](
             proxy,
             tools=tools,
@@ -146,6 +154,40 @@ class Dispatcher:
             await turn.akeep()
         return [_item(each, answer) for (_, each), answer in zip(calls, answers, strict=True)]
 
+    def briefing(self, history: History, *, run_id: str | None = None) -> str | None:
+        """Before you ask the model: a note on the calls that its history lacks, or None.
+
+        The run then assumes that the model is told, so add the text to that request.
+
+        Args:
+            history: The conversation that you are about to send. If the server holds it, give the
+                `Response` that the request goes on from, or `[]` if there is none.
+            run_id: As for `dispatch`.
+
+        Raises:
+            TypeError: The history is not in one of those forms.
+            StoreError: The store cannot be used.
+        """
+        return self._next_turn(history, run_id).briefing()
+
+    async def abriefing(self, history: History, *, run_id: str | None = None) -> str | None:
+        """Like `briefing`, which explains `history` and `run_id`, without blocking the loop."""
+        return await self._next_turn(history, run_id).abriefing()
+
+    def _next_turn(self, history: History, run_id: str | None) -> OpenTurn:
+        _check(history)
+        earlier: Iterable[Item]
+        following = history
+        if isinstance(history, list | tuple):
+            earlier = as_items(read_back(reversed(history)))
+        else:
+            following = {"previous_response_id": field(history, "id")}
+            whole = _conversation_of(history)
+            earlier = [UserMessage(), After(whole or field(history, "id"), latest=bool(whole))]
+        items = itertools.chain([ModelTurn()], earlier)
+        inherited = functools.partial(_inherited, following)
+        return self._adapter.turn(history, items, run_id=run_id, inherited=inherited)
+
     def _begin(self, history: History, run_id: str | None) -> tuple[Any, list[tuple[int, Call]]]:
         """The model's last turn, and those of its calls that have no reply, each with its place."""
         calls, items = _read(history)
@@ -156,28 +198,37 @@ class Dispatcher:
         return self._adapter.turn(history, items, run_id=run_id, inherited=inherited), waiting
 
 
-def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
-    """The calls of the last model turn, and the whole history from that turn back."""
+def _check(history: History) -> None:
     if isinstance(history, list | tuple):
         if history and field(history[-1], "object") in ("chat.completion", "response"):
             raise TypeError("append the reply's message or output to the history, not the reply")
+    elif field(history, "output") is None or not field(history, "id"):
+        raise TypeError(
+            "the dispatcher takes the whole history as a list, or a Response when the server "
+            f"holds the history; not a {type(history).__name__}"
+        )
+
+
+def _conversation_of(response: Any) -> str | None:
+    stored = field(response, "conversation")
+    return f"conversation {field(stored, 'id') or stored}" if stored else None
+
+
+def _read(history: History) -> tuple[list[Call], Iterable[Item]]:
+    """The calls of the last model turn, and the whole history from that turn back."""
+    _check(history)
+    if isinstance(history, list | tuple):
         earlier = read_back(reversed(history))
         last = next(earlier, [])
         calls = last if isinstance(last, list) else []
         return calls, as_items(itertools.chain([calls], earlier))
-    if field(history, "output") is None or not (name := field(history, "id")):
-        raise TypeError(
-            "dispatch takes the whole history as a list that ends with the model's turn, or a "
-            f"Response when the server holds the history; not a {type(history).__name__}"
-        )
-    output = field(history, "output")
+    name, output = field(history, "id"), field(history, "output")
     last = next(read_back(reversed(output)), [])
     calls = last if isinstance(last, list) else []
     has_ended = is_answer(output, field(history, "status"))
     # A Response does not hold its input. If the one before it was an answer, the user has spoken.
-    if stored := field(history, "conversation"):
+    if whole := _conversation_of(history):
         # Every turn is kept under the conversation's id, so the response's own goes into its calls.
-        whole = f"conversation {field(stored, 'id') or stored}"
         made = [each.call._replace(id=f"{name} {each.call.id}") for each in calls]
         turn = ModelTurn(made, whole) if made or has_ended else step(name, whole)
         return calls, [turn, UserMessage(), After(whole, latest=True)]

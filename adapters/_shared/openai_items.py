@@ -18,6 +18,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from onceward.adapters._shared.briefing import is_briefing
 from onceward.turns import Item, ModelTurn, Summary, ToolCall, UserMessage
 
 _TOOL_WORK = ("_call", "_output", "_request", "_response")
@@ -60,6 +61,7 @@ def _words(content: Any) -> Any:
     if not isinstance(content, list | tuple):
         return content or ""
     parts = [field(part, "text") or part for part in content]
+    parts = [each for each in parts if not is_briefing(each)] or parts
     return "\n".join(parts) if all(isinstance(part, str) for part in parts) else parts
 
 
@@ -134,6 +136,9 @@ def read_back(newest_first: Iterable[Any]) -> Iterator[list[Call] | UserMessage 
         if role == "tool" or kind == "function_call_output":
             yield from turn()
             replies[field(item, "tool_call_id" if role == "tool" else "call_id")] += 1
+        elif role == "user" and is_briefing(_words(field(item, "content"))):
+            yield from turn()
+            continue
         elif role == "user":
             yield from turn()
             if _is_from_the_user(content := field(item, "content")):

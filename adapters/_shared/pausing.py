@@ -27,11 +27,24 @@ class CanPause(TakesOptions[C]):
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
         on_approval: Literal["reply", "interrupt"] = "reply",
+        brief: bool = False,
     ) -> None:
         if on_approval not in ("reply", "interrupt"):
             raise ValueError(f'on_approval takes "reply" or "interrupt", not {on_approval!r}')
         self._pauses = on_approval == "interrupt"
-        run = {"workflow": workflow, "policy": policy, "rules": rules, "authority": authority}
+        run: dict[str, Any] = {
+            "workflow": workflow,
+            "policy": policy,
+            "rules": rules,
+            "authority": authority,
+        }
         super().__init__(
-            proxy, tools=tools, run_id=run_id, scope=scope, turn=turn, consent=consent, **run
+            proxy,
+            tools=tools,
+            run_id=run_id,
+            scope=scope,
+            turn=turn,
+            consent=consent,
+            brief=brief,
+            **run,
         )

@@ -25,6 +25,7 @@ from google.adk.events import Event, get_active_events
 from google.adk.tools.tool_context import ToolContext
 from google.genai import types
 
+from onceward.adapters._shared.briefing import is_briefing
 from onceward.turns import Item, Lane, ModelTurn, Relation, ToolCall, UserMessage
 
 _ASKS_THE_CLIENT = ("adk_request_confirmation", "adk_request_credential", "adk_request_input")
@@ -106,18 +107,20 @@ def _is_earlier_ending(earlier: Event, event: Event) -> bool:
     return is_marked or bool(earlier.content and earlier.is_final_response())
 
 
-def position_of(name: str, context: ToolContext) -> Position:
-    """Find the call in hand, to the tool of this name."""
+def position_of(name: str | None, context: ToolContext) -> Position:
+    """Find the call in hand, to the tool of this name. With None, the model is yet to answer."""
     branch, wanted = context.branch or "", (context.function_call_id, name)
-    entries = list(_entries(_without_lost_attempts(context)))
+    entries = list(_entries(_without_lost_attempts(context, name is None)))
     own = [each for each in entries if each.branch == branch or isinstance(each.item, UserMessage)]
-    for start, each in enumerate(own):
+    for start, each in enumerate(own if name else ()):
         calls = each.item.calls if isinstance(each.item, ModelTurn) else ()
         if indexes := [index for index, call in enumerate(calls) if call[:2] == wanted]:
             own = own[start:]
             break
     else:
-        indexes, own = [], [_node(context.invocation_id, branch, context.node_path, False), *own]
+        ahead = _Entry(ModelTurn(), branch, f"{context.invocation_id}\n{branch}\n")
+        node = _node(context.invocation_id, branch, context.node_path, False)
+        indexes, own = [], [ahead if name is None else node, *own]
     by_place = {each.place: each for each in entries}
 
     def relation(place: str) -> Relation:
@@ -136,7 +139,7 @@ def position_of(name: str, context: ToolContext) -> Position:
     return Position([each.item for each in own], lane, indexes)
 
 
-def _without_lost_attempts(context: ToolContext) -> list[Event]:
+def _without_lost_attempts(context: ToolContext, is_ahead: bool) -> list[Event]:
     """The session's events, less the attempts of nodes that broke off and that this one cannot see.
 
     An agent that is a workflow's node is shown only what has come since its input, and is given
@@ -149,7 +152,8 @@ def _without_lost_attempts(context: ToolContext) -> list[Event]:
     here = context.invocation_id, context.node_path
     kept, broken = list[Event](), set[tuple[str, str]]()
     # A workflow's tool node has no call in the session, and sees nothing.
-    is_past_call = is_past_input = not any(_makes(each, context) for each in reversed(events))
+    is_past_call = is_ahead or not any(_makes(each, context) for each in reversed(events))
+    is_past_input = is_past_call and not is_ahead
     for event in reversed(events):
         attempt = event.invocation_id, event.node_info.path
         if not is_past_input:
@@ -220,7 +224,8 @@ def _entries(events: list[Event]) -> Iterator[_Entry]:
                 yield _Entry(ModelTurn(), branch)
         elif event.author == "user":
             # What a workflow hands to a node is also written as the user's, with the node's path.
-            if (text or any(map(_is_said, parts))) and not event.node_info.path:
+            is_said = any(_is_said(each) and not is_briefing(each.text) for each in parts)
+            if (is_said or (text and not is_briefing(text))) and not event.node_info.path:
                 spoke = True
                 yield _Entry(UserMessage(text or ""))
         elif made := event.get_function_calls():

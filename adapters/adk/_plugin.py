@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 from google.adk.agents import InvocationContext
 from google.adk.events import Event
+from google.adk.models.llm_request import LlmRequest
 from google.adk.plugins import BasePlugin
 from google.adk.tools.base_tool import BaseTool
 from google.adk.tools.tool_context import ToolContext
@@ -19,6 +20,12 @@ from onceward.adapters._shared.reply_data import KEY, Waiting
 from onceward.adapters.adk import _replies, _results, _tools
 from onceward.adapters.adk._foreign import answer_foreign
 from onceward.adapters.adk._history import mark_ending, note_agent, position_of
+
+
+def _run_id_of(context: ToolContext) -> str:
+    """A session's id is unique only within its app and its user."""
+    parts = context.session.app_name, context.session.user_id, context.session.id
+    return "/".join(quote(part, safe="@:+") for part in parts)
 
 
 class OncewardPlugin(CanPause[ToolContext], BasePlugin):
@@ -41,6 +48,8 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         workflow, policy, rules, authority: As for `Proxy.run`.
         on_approval: What a call that needs approval does. With "reply", the model is told to wait.
             With "interrupt", ADK asks for a confirmation, and resuming makes the call again.
+        brief: Tells the model, in each request, of the calls that a rewind has taken from its
+            history. Its next requests then go through, once the user has said something new.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -51,6 +60,17 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         self._names_are_checked = not self._adapter.tools
         self._held = Waiting()
         self._twins_started = Counter[tuple[object, ...]]()
+
+    async def before_model_callback(
+        self, *, callback_context: ToolContext, llm_request: LlmRequest
+    ) -> None:
+        """ADK calls this. It adds the briefing to the request's instructions."""
+        if self._adapter._briefs:
+            history, lane, _ = position_of(None, callback_context)
+            run_id = _run_id_of(callback_context)
+            turn = self._adapter.turn(callback_context, history, default_run_id=run_id, lane=lane)
+            if text := await turn.abriefing():
+                llm_request.append_instructions([text])
 
     async def before_tool_callback(
         self, *, tool: BaseTool, tool_args: dict[str, Any], tool_context: ToolContext
@@ -106,10 +126,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         self, tool: BaseTool, arguments: dict[str, Any], context: ToolContext, run: _tools.RunTool
     ) -> Any:
         history, lane, indexes = position_of(tool.name, context)
-        # A session's id is unique only within its app and its user.
-        parts = context.session.app_name, context.session.user_id, context.session.id
-        session = "/".join(quote(part, safe="@:+") for part in parts)
-        turn = self._adapter.turn(context, history, default_run_id=session, lane=lane)
+        turn = self._adapter.turn(context, history, default_run_id=_run_id_of(context), lane=lane)
         is_foreign = tool.name in self._adapter.tools
         aanswer = functools.partial(
             turn.aanswer,

@@ -23,6 +23,10 @@ class _OutdatedNote(_Note):
     pass
 
 
+class _HeldNote(_Note):
+    pass
+
+
 def for_node(answer: Answer) -> Any:
     """A workflow hands the result to its next node, which reads no notes."""
     answer = for_code(answer)
@@ -39,6 +43,8 @@ def reply(answer: Answer, tool: BaseTool, context: ToolContext) -> Any:
         context.actions.skip_summarization = True
     if context.actions.skip_summarization:
         answer = for_code(answer)
+    elif answer.held:
+        return {_KEY: _HeldNote(answer.note)}
     if answer.refused:
         return {"error": answer.note}
     # With an empty result, ADK waits for the outside answer. A note would be taken for that.
@@ -58,5 +64,6 @@ def strip_final(event: Event) -> None:
     for each in event.get_function_responses():
         result = dict(each.response or {})
         if isinstance(note := result.pop(_KEY, None), _Note):
-            answer = for_code(Answer(result, note, outdated=isinstance(note, _OutdatedNote)))
+            is_held, outdated = isinstance(note, _HeldNote), isinstance(note, _OutdatedNote)
+            answer = for_code(Answer(result, str(note), refused=is_held, outdated=outdated))
             each.response = {"error": answer.note} if answer.refused else result

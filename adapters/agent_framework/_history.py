@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 import uuid
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from agent_framework import (
@@ -20,6 +20,7 @@ from agent_framework import (
     Message,
 )
 
+from onceward.adapters._shared.briefing import without_briefing
 from onceward.adapters._shared.schema import Schema
 from onceward.adapters._shared.steps import step
 from onceward.adapters.agent_framework._messages import (
@@ -60,27 +61,46 @@ class Conversation(ChatMiddleware):
         self._response_id: str | None = None
         self._held: list[Item] = []
         """Stands for what a service holds from before `_messages`."""
+        self._own_id: str | None = None
+        """A conversation id that is the framework's own. A later middleware loads its history."""
 
     async def process(self, context: ChatContext, call_next: Callable[[], Awaitable[None]]) -> None:
         self.has_followed = True
         self._check_options((context.options or {}).get("tools") or ())
         sent, held_as = list(context.messages), _conversation_id(context)
         stored = await self._stored_messages() if self._is_compacted else []
+        if self.adapter._briefs:
+            _instruct(context, await self._briefing(sent, held_as, stored))
         await call_next()
         if held_as and not _conversation_id(context):
             # The id was the framework's own, and a later middleware loaded the history for it.
             sent, held_as = list(context.messages), None
 
         async def note(response: ChatResponse[Any]) -> ChatResponse[Any]:
-            whole = sent if held_as else made_whole(sent, stored)
-            whole = with_ending(whole, self._state.get(_ENDED_ON))
-            await self._note(self._without_insertions(whole), held_as, response)
+            if response.has_internal_conversation_id():
+                self._own_id = response.conversation_id
+            await self._note(self._whole(sent, held_as, stored), held_as, response)
             return response
 
         if context.stream:
             context.stream_result_transforms.insert(0, note)  # The first is applied last.
         elif isinstance(context.result, ChatResponse):
             await note(context.result)
+
+    def _whole(
+        self, sent: list[Message], held_as: str | None, stored: list[Message]
+    ) -> list[Message]:
+        whole = sent if held_as else made_whole(sent, stored)
+        return self._without_insertions(with_ending(whole, self._state.get(_ENDED_ON)))
+
+    async def _briefing(
+        self, sent: list[Message], held_as: str | None, stored: list[Message]
+    ) -> str | None:
+        if held_as and held_as == self._own_id:
+            sent, held_as = [*await self._provided_messages(), *sent], None
+        earlier = (item for item, _ in read_back(self._whole(sent, held_as, stored)))
+        held = [After(self._latest_in(held_as))] if held_as else []
+        return await self._begin(itertools.chain([ModelTurn()], earlier, held)).abriefing()
 
     def note_end(self, messages: Sequence[Message]) -> None:
         """A history drops an empty answer, and has none if a middleware ended the run."""
@@ -185,6 +205,9 @@ class Conversation(ChatMiddleware):
         return None
 
     async def _stored_messages(self) -> list[Message]:
+        return [*await self._provided_messages(), *self._run.messages]
+
+    async def _provided_messages(self) -> list[Message]:
         session, stored = self._run.session, list[Message]()
         for provider in self._providers:
             if session and isinstance(provider, HistoryProvider) and provider.load_messages:
@@ -193,7 +216,20 @@ class Conversation(ChatMiddleware):
                     provider = copy.copy(provider)
                     vars(provider)["skip_excluded"] = False
                 stored += await provider.get_messages(session.session_id, state=state)
-        return [*stored, *self._run.messages]
+        return stored
+
+
+def _instruct(context: ChatContext, briefing: str | None) -> None:
+    """A run's requests may share their options, so this takes the place of an earlier briefing."""
+    options = context.options if isinstance(context.options, dict) else dict(context.options or {})
+    given = options.get("instructions")
+    own = without_briefing(given)
+    if briefing and own and not isinstance(own, str):  # Some clients take their API's own blocks.
+        own = [own, briefing] if isinstance(own, Mapping) else [*own, briefing]
+    elif briefing:
+        own = f"{own}\n\n{briefing}" if own else briefing
+    if own != given:
+        options["instructions"], context.options = own or None, options
 
 
 def _conversation_id(context: ChatContext) -> str | None:

@@ -57,6 +57,8 @@ class OncewardMiddleware(CanPause[AgentContext], AgentMiddleware):
         on_approval: What a call that needs approval does. With "reply", the model is told to wait.
             With "interrupt", the run ends with an approval request, and answering that makes the
             call again.
+        brief: Tells the model, in each request, of the calls that a rewind has taken from its
+            history. Its next requests then go through, once the user has said something new.
 
     Raises:
         TypeError, ValueError: An option is not valid.

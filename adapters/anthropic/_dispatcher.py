@@ -11,6 +11,7 @@ from anthropic import transform_schema
 from anthropic.lib.tools import BetaAsyncBuiltinFunctionTool, BetaBuiltinFunctionTool
 
 from onceward import Authority, Proxy, Rule
+from onceward.adapters._shared.briefing import refuse_brief
 from onceward.adapters._shared.dispatching import Functions, Stated, by_name
 from onceward.adapters._shared.openai_items import field
 from onceward.adapters._shared.runs import ToolOptions
@@ -18,7 +19,7 @@ from onceward.adapters._shared.steps import step
 from onceward.adapters.anthropic import _messages
 from onceward.adapters.anthropic._messages import PAUSED, Use
 from onceward.adapters.anthropic._runner import FUNCTION_TOOLS, GovernedRunner, function_of
-from onceward.adapters.base import Adapter, Answer, Consent, Name
+from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
 from onceward.turns import After, Item, ModelTurn
 
 R = TypeVar("R")
@@ -46,6 +47,7 @@ class Dispatcher:
         turn: A function of the messages that names the request being served, as for `Proxy.run`.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        brief: Raises `ValueError`, since only your program asks the model. Use `briefing`.
 
     Raises:
         TypeError: A function has a parameter that a model cannot fill.
@@ -67,7 +69,13 @@ class Dispatcher:
         policy: Any = None,
         rules: Mapping[str, Rule] | None = None,
         authority: Authority | None = None,
+        brief: bool = False,
     ) -> None:
+        refuse_brief(
+            brief,
+            "your program asks the model",
+            "add the text of dispatcher.briefing(history) to each request",
+        )
         self._adapter = Adapter[Any](
             proxy,
             tools=tools,
@@ -175,6 +183,44 @@ class Dispatcher:
         GovernedRunner(runner, self._adapter, run_id)
         return runner
 
+    def briefing(
+        self,
+        messages: Sequence[Any],
+        *,
+        run_id: str | None = None,
+        thread: Mapping[str, Any] | None = None,
+    ) -> str | None:
+        """Before you ask the model: a note on the calls that its history lacks, or None.
+
+        The run then assumes that the model is told, so add the text to that request's `system`.
+
+        Args:
+            messages: Those that you are about to send, or to start a tool runner with.
+            run_id, thread: As for `dispatch`.
+
+        Raises:
+            TypeError, ValueError: `messages` is not a list of the API's messages.
+            StoreError: The store cannot be used.
+        """
+        return self._next_turn(messages, run_id, thread).briefing()
+
+    async def abriefing(
+        self,
+        messages: Sequence[Any],
+        *,
+        run_id: str | None = None,
+        thread: Mapping[str, Any] | None = None,
+    ) -> str | None:
+        """Like `briefing`, which explains `messages`, `run_id` and `thread`, without blocking."""
+        return await self._next_turn(messages, run_id, thread).abriefing()
+
+    def _next_turn(
+        self, messages: Sequence[Any], run_id: str | None, thread: Mapping[str, Any] | None
+    ) -> OpenTurn:
+        _check(messages)
+        history = itertools.chain([ModelTurn()], _messages.read_all(messages), _on_server(thread))
+        return self._adapter.turn(messages, history, run_id=run_id)
+
     def _begin(
         self,
         messages: Sequence[Any],
@@ -183,11 +229,7 @@ class Dispatcher:
         thread: Mapping[str, Any] | None,
     ) -> tuple[Any, list[tuple[Use, Stated]]]:
         """The model's last turn, and those of its calls that have no result."""
-        if not isinstance(messages, list | tuple):
-            raise TypeError(
-                "dispatch takes the whole history as a list that ends with the model's turn, "
-                f"not a {type(messages).__name__}"
-            )
+        _check(messages)
         uses, is_answer, earlier = _messages.read(messages)
         reply = next((m for m in reversed(messages) if field(m, "role") == "assistant"), None)
         stop_reason = stop_reason or field(reply, "stop_reason")
@@ -198,22 +240,32 @@ class Dispatcher:
         ]
         if not (waiting or thread):
             return None, []
-        turn, held = ModelTurn([use.call for use in uses]), list[Item]()
+        turn = ModelTurn([use.call for use in uses])
         if thread:
             if not (id := field(reply, "id")):
                 raise TypeError("with thread=, end the messages with the reply, not its to_param()")
             is_answer = is_answer and stop_reason not in PAUSED
             turn = ModelTurn(id=id) if is_answer else turn._replace(id=id) if uses else step(id)
-            if previous := thread.get("previous_message_id"):
-                held = [After(previous)]
         elif _messages.lacks_its_start(messages):
             warnings.warn(
                 "this history begins with results whose calls it lacks, so it counts as a restart. "
                 "If the server holds the rest, give dispatch the request's thread=",
                 stacklevel=3,
             )
-        history = itertools.chain([turn], earlier, held)
+        history = itertools.chain([turn], earlier, _on_server(thread))
         return self._adapter.turn(messages, history, run_id=run_id), waiting
+
+
+def _check(messages: object) -> None:
+    if not isinstance(messages, list | tuple):
+        raise TypeError(
+            f"the dispatcher takes the whole history as a list, not a {type(messages).__name__}"
+        )
+
+
+def _on_server(thread: Mapping[str, Any] | None) -> list[Item]:
+    previous = thread.get("previous_message_id") if thread else None
+    return [After(previous)] if previous else []
 
 
 def _results(waiting: list[tuple[Use, Stated]], answers: list[Answer]) -> list[Any]:
@@ -222,7 +274,7 @@ def _results(waiting: list[tuple[Use, Stated]], answers: list[Answer]) -> list[A
         answer = _messages.for_its_caller(given, use.block)
         content = _messages.content_of(answer)
         block = {"type": "tool_result", "tool_use_id": use.call.id, "content": content}
-        if answer.refused:
+        if _messages.is_error(answer, use.block):
             block["is_error"] = True
         if toolset := field(use.block, "toolset_name"):
             block["toolset_name"] = toolset

@@ -19,6 +19,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from onceward.adapters._shared.briefing import is_briefing
 from onceward.adapters._shared.delivery import for_code, is_made_by_code
 from onceward.adapters._shared.dispatching import as_content
 from onceward.adapters._shared.openai_items import field
@@ -31,6 +32,7 @@ from onceward.turns import Item, ModelTurn, Summary, ToolCall, UserMessage
 # refusals has told it something. A program may open with the same word, so the rest must fit too.
 _OWN_REFUSAL = re.compile(
     r"Refused: [^\n]+ (was not sent[:,]|is not sent again[.,]) "
+    r"|Held: .* was not sent now: "
     r"|Failed: .* \(This is final[.,] "
     r"|Not sent: .* The call may be corrected or tried later\.\)"
     r"|Outcome unknown: .* Do not try to do it another way[.;]"
@@ -144,6 +146,7 @@ def _read_back(messages: Sequence[Any]) -> Iterator[_Said | UserMessage | Summar
         newest_first = list(group)
         blocks = [block for message in reversed(newest_first) for block in blocks_of(message)]
         if role == "user":
+            blocks = [each for each in blocks if not is_briefing(field(each, "text"))]
             answers = [each for each in blocks if field(each, "type") == "tool_result"]
             results.update(field(each, "tool_use_id") for each in answers)
             replies.update(field(b, "tool_use_id") for b in answers if _is_from_the_tool(b))
@@ -211,6 +214,11 @@ def read(messages: Sequence[Any]) -> tuple[list[Use], bool, Iterator[Item]]:
     return *(last if isinstance(last, _Said) else _Said([], False)), _as_items(earlier)
 
 
+def read_all(messages: Sequence[Any]) -> Iterator[Item]:
+    """The history, newest first, for a turn that is still to come."""
+    return _as_items(_read_back(messages))
+
+
 def lacks_its_start(messages: Sequence[Any]) -> bool:
     """Whether the history is only results and the reply to them, as when a server has the rest."""
     first = _opening(messages)
@@ -234,6 +242,11 @@ def fault_of(use: Use, reply: Any, stop_reason: str | None) -> str:
 def for_its_caller(answer: Answer, use: Any) -> Answer:
     """Code that the model wrote may have made the call of this `tool_use` block."""
     return for_code(answer) if is_made_by_code(use) else answer
+
+
+def is_error(answer: Answer, use: Any) -> bool:
+    """A held call is none, except to code, which would take the note for its result."""
+    return answer.refused and (is_made_by_code(use) or not answer.held)
 
 
 def content_of(answer: Answer) -> Any:

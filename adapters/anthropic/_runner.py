@@ -212,6 +212,6 @@ class GovernedRunner:
 
 def _content(answer: Answer, use: Any) -> Any:
     answer = _messages.for_its_caller(answer._replace(value=as_returned(answer.value)), use)
-    if answer.refused:
+    if _messages.is_error(answer, use):
         raise ToolError(answer.note)
     return _messages.content_of(answer)

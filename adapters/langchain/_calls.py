@@ -125,14 +125,15 @@ class Call:
         vars(copy).update(_run=run, _arun=arun)
         return copy
 
-    def refusal(self, text: str) -> ToolMessage:
+    def refusal(self, text: str, is_held: bool = False) -> ToolMessage:
         self.is_governed = self.has_answered = True
         self.note = ""
-        return ToolMessage(text, tool_call_id=self.id, name=self._name, status="error")
+        status = "success" if is_held and not self.goes_to_code else "error"
+        return ToolMessage(text, tool_call_id=self.id, name=self._name, status=status)
 
     def reply(self, answer: Answer) -> Any:
         """What the rest of the middleware gave, with the note for the model, and with the mark."""
-        reply = self.refusal(answer.note) if answer.refused else answer.value
+        reply = self.refusal(answer.note, answer.held) if answer.refused else answer.value
         is_missed = self._name in self.adapter.tools and not (self.is_governed or self.has_answered)
         if is_missed and getattr(reply, "status", "") != "error":
             warnings.warn(
@@ -255,15 +256,15 @@ class _Attempt:
             self._call.data = {"kind": "not_sent"}
             self._refuse(bad_call_text(self._tool.name, fault))
 
-    def _refuse(self, text: str) -> None:
-        reply = self._call.refusal(text)
+    def _refuse(self, text: str, is_held: bool = False) -> None:
+        reply = self._call.refusal(text, is_held)
         self.result = (reply, None) if self._has_artifact else reply
 
     def give(self, answer: Answer) -> None:
         answer = for_code(answer) if self._call.goes_to_code and answer.outdated else answer
         self._call.data = answer.data
         if answer.refused:
-            self._refuse(answer.note)
+            self._refuse(answer.note, answer.held)
             return
         call, value = self._call, answer.value
         call.has_answered, call.note = True, answer.note

@@ -5,7 +5,7 @@
 | an `AIMessage` with `tool_calls` | a turn, and then an answer if its tools end the agent's work |
 | one with none | an answer, unless it ends in a tool's work or a tool's message replies to it |
 | a `ToolMessage` | a call's reply, unless a middleware made it up |
-| a `HumanMessage` | the user, unless it is marked as a notification or a summary |
+| a `HumanMessage` | the user, unless it is a briefing, or marked as a notification or a summary |
 | a `ChatMessage` with the user's or the assistant's role | the same as those |
 | anything else, such as a system message | passed over |
 """
@@ -17,6 +17,7 @@ from typing import Any
 
 from langchain_core import messages as lc
 
+from onceward.adapters._shared.briefing import is_briefing
 from onceward.adapters._shared.delivery import is_made_by_code
 from onceward.turns import Item, ModelTurn, ToolCall, UserMessage
 
@@ -34,6 +35,9 @@ ENDED = "onceward_ended"
 
 BY_EDGE = "by_edge"
 """A value of `ENDED`: the run ends, unless another tool of the turn sends it elsewhere."""
+
+NEXT_CALL = lc.ToolCall(name="", args={}, id="onceward next call")
+"""Stands for whatever the model will call, before it has been asked."""
 
 _SAID = ("text", "text-plain", "refusal", "image", "image_url", "audio", "video", "file")
 _ROLES: dict[type, str] = {
@@ -91,6 +95,7 @@ class Messages:
         self.all, self.position = _find(state, call)
         self.has_turn = self.position < len(self.all)
         """False if the graph sent the call to its tool node with no message that makes it."""
+        self.is_ahead = call is NEXT_CALL
         self.turn: lc.AIMessage = (
             self.all[self.position] if self.has_turn else lc.AIMessage("", tool_calls=[call])
         )
@@ -128,12 +133,13 @@ class Messages:
             elif lc.AIMessage in kinds:
                 yield position, message, [replies.get(call["id"]) for call in message.tool_calls]
                 replies = {} if message.tool_calls else replies
-            elif lc.HumanMessage in kinds:
+            elif lc.HumanMessage in kinds and not is_briefing(message.content):
                 yield position, message, []
 
     def history(self, has_ended_on: Callable[[lc.ToolMessage, int], bool]) -> Iterator[Item]:
         """`has_ended_on` is asked about a reply that the user follows, if no mark tells."""
-        yield _model_turn(self.turn, [None] * len(self.turn.tool_calls))
+        unanswered = [None] * len(self.turn.tool_calls)
+        yield ModelTurn() if self.is_ahead else _model_turn(self.turn, unanswered)
         replies: dict[str | None, lc.ToolMessage] = {}
         is_replied_to = user_follows = False
         before_user: tuple[lc.ToolMessage, int] | None = None
@@ -192,8 +198,8 @@ def _is_answer(message: Any) -> bool:
 
 
 def _is_notification(message: Any) -> bool:
-    """Whether the agent's harness wrote it, as `add_notification_metadata` marks."""
-    return "lc_source" in message.additional_kwargs
+    """Whether the agent's harness wrote it, as `add_notification_metadata` marks, or we did."""
+    return "lc_source" in message.additional_kwargs or is_briefing(message.content)
 
 
 def is_summary(message: Any) -> bool:

@@ -17,6 +17,7 @@ from langgraph.checkpoint.base import CheckpointTuple
 from langgraph.prebuilt.tool_node import ToolCallRequest
 from langgraph.runtime import RunControl, get_runtime
 
+from onceward.adapters._shared.briefing import without_briefing
 from onceward.adapters.langchain._checkpoints import Checkpoints
 from onceward.adapters.langchain._edges import has_finished
 from onceward.adapters.langchain._messages import Messages, is_last_word, is_summary, mark_of
@@ -80,8 +81,13 @@ class Here:
     """The place of one tool call."""
 
     def __init__(
-        self, request: ToolCallRequest, messages: Messages, loop: asyncio.AbstractEventLoop | None
+        self,
+        request: ToolCallRequest,
+        messages: Messages,
+        loop: asyncio.AbstractEventLoop | None,
+        node: str | None = None,
     ) -> None:
+        """Before the model is asked, `node` names the one that will run its calls, a step later."""
         config, thread = request.runtime.config, thread_of(request)
         self._checkpoints = Checkpoints(config, loop)
         self._steps = self._checkpoints.steps_back()
@@ -95,14 +101,15 @@ class Here:
             if hasattr(message, "tool_calls"):
                 earlier_turns += 1
             else:
-                prompts.append(message.content)
-                latest = latest or ("" if is_summary(message) else digest(message.content))
+                prompts.append(without_briefing(message.content))
+                latest = latest or ("" if is_summary(message) else digest(prompts[-1]))
         self._is_summarised = any(map(is_summary, messages.all[:2]))
         metadata = config.get("metadata", {})
+        node = node or metadata.get("langgraph_node")
         opening = getattr(messages.all[0], "id", None) if messages.all else None
         turn = _turn_digest(messages.turn, messages.position)
         self.place = place = Place(
-            int(metadata.get("langgraph_step", 0)),
+            int(metadata.get("langgraph_step", 0)) + messages.is_ahead,
             turn if messages.has_turn else digest(request.tool_call["id"]),
             digest(prompts[::-1]) if prompts else "",
             digest(thread, opening) if opening else "",
@@ -114,13 +121,14 @@ class Here:
         # The thread is left out, since the same prompts in another thread are a fresh start.
         graphs = [namespace for namespace, _ in self._checkpoints.graphs]
         uncounted = [_CALL_NUMBER.sub("", each) for each in graphs]
-        asked = (place.prompt or place.opening) if messages.has_turn else place.turn
-        task = digest(uncounted, metadata.get("langgraph_node"), asked)
+        is_the_models = messages.has_turn or messages.is_ahead
+        asked = (place.prompt or place.opening) if is_the_models else place.turn
+        task = digest(uncounted, node, asked)
         # A node that is retried gives its subgraph the very same messages, under a new number.
         name = digest(task, place.opening or graphs) if len(graphs) > 1 else task
         if len(graphs) == 1 and place.prompt:
             # A thread whose checkpoints are gone starts over, whatever words the user chooses.
-            task = digest(metadata.get("langgraph_node"))
+            task = digest(node)
         conversation = digest(thread) if self._checkpoints.saver else place.invocation
         text = json.dumps(place, separators=(",", ":"))
         self.lane = Lane(name, text, self._recorded, conversation, task)

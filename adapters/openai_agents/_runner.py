@@ -19,6 +19,8 @@ from agents.lifecycle import RunHooksBase
 from agents.tool_context import ToolContext
 
 from onceward.adapters._shared.openai_items import field
+from onceward.adapters.base import Adapter
+from onceward.adapters.openai_agents._briefing import with_briefings
 from onceward.adapters.openai_agents._history import History, Start, ending_of, note_start, run_of
 from onceward.adapters.openai_agents._invoking import wrapping_of
 from onceward.adapters.openai_agents._team import in_reach
@@ -33,6 +35,8 @@ _followed: weakref.WeakSet[object] = weakref.WeakSet()
 
 class Follower(Protocol):
     """The owner of a wrapped tool."""
+
+    _adapter: Adapter[ToolContext[Any]]
 
     def check_names(self) -> None: ...
 
@@ -99,7 +103,11 @@ def _hooked(agent: Any, input: Any, options: dict[str, Any]) -> dict[str, Any]:
     followers = list(dict.fromkeys(each.owner for each in map(wrapping_of, tools) if each))
     for each in followers:
         each.check_names()
-    return options | {"hooks": _Hooks(given, followers, input, options)} if followers else options
+    if not followers:
+        return with_briefings(options, None)
+    hooks = _Hooks(given, followers, input, options)
+    briefs = any(each._adapter._briefs for each in followers)
+    return with_briefings(options | {"hooks": hooks}, hooks.briefings if briefs else None)
 
 
 def _is_recorded_at_once(agent: Any, response: ModelResponse) -> bool:
@@ -142,6 +150,23 @@ class _Hooks(RunHooksBase[Any, Any]):
         responses = input._model_responses if isinstance(input, RunState) else None
         self._ending = ending_of(responses[-1].output) if responses else None
         self._has_bookmark = False
+        self._input = input
+        self._context: RunContextWrapper[Any] | None = None
+        """The SDK does not show it to a filter of the model's input."""
+
+    async def briefings(self, agent: Any) -> list[str]:
+        # A resumed state asks the model without starting its agent again.
+        context = self._context or self._input._context
+        history = History(context, agent, self._start or Start(context.turn_input, self._after))
+        ctx, texts = self._with_no_call(context, agent), []
+        for adapter in (each._adapter for each in self._followers if each._adapter._briefs):
+            turn = adapter.turn(ctx, history.up_to(ModelTurn()), inherited=history.inherited)
+            texts.append(await turn.abriefing())
+        return list(dict.fromkeys(filter(None, texts)))
+
+    async def on_agent_start(self, context: Any, agent: Any) -> None:
+        self._context = context
+        await self._given.on_agent_start(context, agent)
 
     async def on_llm_end(
         self, context: RunContextWrapper[Any], agent: Any, response: ModelResponse
@@ -182,8 +207,8 @@ class _Hooks(RunHooksBase[Any, Any]):
             await self._keep(context, agent, history, ModelTurn(id=name))
         await self._given.on_agent_end(context, agent, output)
 
-    async def _keep(self, context: Any, agent: Any, history: History, turn: ModelTurn) -> None:
-        ctx = ToolContext.from_agent_context(
+    def _with_no_call(self, context: Any, agent: Any) -> ToolContext[Any]:
+        return ToolContext.from_agent_context(
             context,
             "",
             agent=agent,
@@ -191,5 +216,8 @@ class _Hooks(RunHooksBase[Any, Any]):
             tool_arguments="{}",
             run_config=self._options.get("run_config"),
         )
+
+    async def _keep(self, context: Any, agent: Any, history: History, turn: ModelTurn) -> None:
+        ctx = self._with_no_call(context, agent)
         for each in self._followers:
             await each.keep(ctx, history, turn)

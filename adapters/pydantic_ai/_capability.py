@@ -27,15 +27,19 @@ from pydantic_ai import (
 )
 from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
 from pydantic_ai.messages import (
+    InstructionPart,
+    ModelMessage,
     ModelResponse,
     ToolReturn,
     ToolReturnPart,
     is_multi_modal_content,
     tool_return_content_ta,
 )
+from pydantic_ai.models import ModelRequestContext
 from pydantic_ai.result import StreamedRunResult
 from pydantic_ai.toolsets import AbstractToolset, FunctionToolset, ToolsetTool, WrapperToolset
 
+from onceward.adapters._shared.briefing import refuse_brief
 from onceward.adapters._shared.delivery import for_code
 from onceward.adapters._shared.pausing import CanPause
 from onceward.adapters._shared.reply_data import KEY, Waiting
@@ -53,6 +57,8 @@ _ending: weakref.WeakValueDictionary[str | None, StreamedRunResult[Any, Any]] = 
     weakref.WeakValueDictionary()
 )
 """By their ids, the streamed runs that have their output and are running the calls beside it."""
+_histories = weakref.WeakValueDictionary[tuple[int, str | None], History]()
+"""What each run's toolset has followed, by its adapter's `id` and the run's."""
 
 
 class Onceward(CanPause[RunContext[Any]], AbstractCapability[Any]):
@@ -73,10 +79,71 @@ class Onceward(CanPause[RunContext[Any]], AbstractCapability[Any]):
         workflow, policy, rules, authority: As for `Proxy.run`.
         on_approval: What a call that needs approval does. With "reply", the model is told to wait.
             With "interrupt", the run ends with it deferred, and resuming makes the call again.
+        brief: Tells the model, in each request, of the calls that a rewind has taken from its
+            history. Its next requests then go through, once the user has said something new.
 
     Raises:
         TypeError, ValueError: An option is not valid.
     """
+
+    def _set_up(self) -> None:
+        super()._set_up()
+        refuse_brief(
+            self._adapter._briefs and not hasattr(AbstractCapability, "prepare_model_request"),
+            "this version of Pydantic AI would store the briefing in the history",
+            "upgrade it, or add the text of briefing(history) to the run's instructions",
+        )
+
+    def briefing(self, history: Sequence[ModelMessage], *, run_id: str | None = None) -> str | None:
+        """Before a run: a note on the calls that its history lacks, or None.
+
+        The run then assumes that the model is told, so give the text as `instructions`.
+
+        Args:
+            history: The messages that the agent will be given, ending with the user's new one.
+            run_id: Wins over the option of that name, and over the messages' conversation id.
+
+        Raises:
+            TypeError: An option is a function of the `RunContext`, and there is none here.
+            ValueError: Nothing names the run.
+            StoreError: The store cannot be used.
+        """
+        return self._turn_after(history, run_id).briefing()
+
+    async def abriefing(
+        self, history: Sequence[ModelMessage], *, run_id: str | None = None
+    ) -> str | None:
+        """Like `briefing`, which explains `history` and `run_id`, without blocking the loop."""
+        return await self._turn_after(history, run_id).abriefing()
+
+    def _turn_after(self, messages: Sequence[ModelMessage], run_id: str | None) -> OpenTurn:
+        adapter: Adapter[Any] = self._adapter
+        adapter._check_needs_no_context(run_id)
+        named = next(filter(None, (each.conversation_id for each in reversed(messages))), None)
+        if not (named or run_id or adapter._run_id or adapter.proxy.current_run()):
+            raise ValueError("these messages name no conversation, so give its id as run_id=")
+        ahead = History().ahead_of(messages)
+        return adapter.turn(
+            None, ahead.read_back(), run_id=run_id, default_run_id=named, inherited=ahead.inherited
+        )
+
+    async def prepare_model_request(
+        self, ctx: RunContext[Any], request_context: ModelRequestContext
+    ) -> ModelRequestContext:
+        """Adds the briefing. What this hook changes is sent, and not stored."""
+        adapter = self._adapter
+        if not adapter._briefs:
+            return request_context
+        ahead = _histories.get((id(adapter), ctx.run_id), History()).ahead_of(ctx.messages)
+        turn = adapter.turn(
+            ctx, ahead.read_back(), default_run_id=ctx.conversation_id, inherited=ahead.inherited
+        )
+        if (text := await turn.abriefing()) is None:
+            return request_context
+        parameters = request_context.model_request_parameters
+        parts = [*(parameters.instruction_parts or ()), InstructionPart(text, dynamic=True)]
+        parameters = dataclasses.replace(parameters, instruction_parts=parts)
+        return dataclasses.replace(request_context, model_request_parameters=parameters)
 
     @classmethod
     def get_serialization_name(cls) -> None:
@@ -156,6 +223,7 @@ class _Governed(WrapperToolset[Any]):
         tools = await self.wrapped.get_tools(ctx)
         self.adapter.check_offered(tools)
         self.history.note(ctx.messages)
+        _histories[id(self.adapter), ctx.run_id] = self.history
         return tools
 
     def _place(self, name: str, ctx: RunContext[Any]) -> tuple[OpenTurn, int | ToolCall | None]:
@@ -199,6 +267,8 @@ class _Governed(WrapperToolset[Any]):
         if self.pauses and "request_id" in answer.data and not isinstance(index, ToolCall):
             raise ApprovalRequired({KEY: dict(answer.data)})
         _held.put((ctx.run_id, ctx.tool_call_id), answer.data)
+        if answer.held and not isinstance(index, ToolCall):
+            return answer.note
         if answer.refused:
             raise ToolFailed(answer.note)
         return _noted(answer.note, answer.value) if answer.note else answer.value

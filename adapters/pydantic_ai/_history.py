@@ -15,6 +15,7 @@ Parts go by their `part_kind`, since the older versions that we support lack som
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import Any
@@ -23,6 +24,7 @@ from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart, Tool
 
 from onceward import HistoryEntry
 from onceward.adapters._shared import format1
+from onceward.adapters._shared.briefing import is_briefing
 from onceward.adapters._shared.signatures import plain
 from onceward.turns import ModelTurn, Summary, ToolCall, UserMessage
 
@@ -69,6 +71,12 @@ class History:
         elif has_moved:
             self._replaced, self._stand_ins = [], 0
         self._shown = list(messages)
+
+    def ahead_of(self, messages: Sequence[ModelMessage]) -> History:
+        """A copy, as it will be once the model has responded to these messages."""
+        ahead = copy.copy(self)
+        ahead.note([*messages, ModelResponse([])])
+        return ahead
 
     def note_call_by_code(self, response: ModelResponse, call: ToolCall) -> None:
         self._made_by_code.setdefault(response.timestamp, []).append(call)
@@ -178,4 +186,7 @@ def _words(content: Any) -> Any:
     """A prompt's text, with the identifier of each file in its place."""
     if isinstance(content, str):
         return content
-    return [getattr(each, "identifier", None) or plain(each) for each in content]
+    parts = [getattr(each, "identifier", None) or plain(each) for each in content]
+    said = [each for each in parts if not is_briefing(each)]
+    # A prompt in plain text has to become a list to take a briefing beside it.
+    return said[0] if len(parts) > len(said) == 1 else parts
