@@ -236,6 +236,7 @@ def test_parallel_subgraphs_are_told_of_a_rewind_and_not_of_each_other(proxy, ma
     assert sorted(effects) == ["a1", "a2", "b1", "b2"]
 
 
+@pytest.mark.filterwarnings("ignore:ParallelAgent is deprecated")
 async def test_parallel_agents_are_told_of_a_rewind_and_not_of_each_other(proxy, mail, effects):
     asked = []
 

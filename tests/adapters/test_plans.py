@@ -16,6 +16,8 @@ TALKERS = [
 ]
 SEATS = ["1A", "9C"]
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:inspect")
+
 
 def like(function, talker, *, is_async, takes_context):
     """The function as a sync or async tool, which may also take the framework's context."""
