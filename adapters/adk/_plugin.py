@@ -22,6 +22,12 @@ from onceward.adapters.adk._foreign import answer_foreign
 from onceward.adapters.adk._history import mark_ending, note_agent, position_of
 
 
+def _run_id_of(context: ToolContext) -> str:
+    """A session's id is unique only within its app and its user."""
+    parts = context.session.app_name, context.session.user_id, context.session.id
+    return "/".join(quote(part, safe="@:+") for part in parts)
+
+
 class OncewardPlugin(CanPause[ToolContext], BasePlugin):
     """Governs the tools of every agent in an app. Each session is a run.
 
@@ -42,6 +48,8 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         workflow, policy, rules, authority: As for `Proxy.run`.
         on_approval: What a call that needs approval does. With "reply", the model is told to wait.
             With "interrupt", ADK asks for a confirmation, and resuming makes the call again.
+        brief: Tells the model, in each request, of the calls that a rewind has taken from its
+            history. Its next requests then go through, once the user has said something new.
 
     Raises:
         TypeError, ValueError: An option is not valid.
@@ -61,8 +69,14 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
     async def before_model_callback(
         self, *, callback_context: ToolContext, llm_request: LlmRequest
     ) -> None:
-        """ADK calls this, with the tools that toolsets have made for the request."""
+        """ADK calls this, with the tools that toolsets have made. It adds any briefing."""
         _tools.hook(llm_request.tools_dict.values(), self._adapter.tools)
+        if self._adapter._briefs:
+            history, lane, _ = position_of(None, callback_context)
+            run_id = _run_id_of(callback_context)
+            turn = self._adapter.turn(callback_context, history, default_run_id=run_id, lane=lane)
+            if text := await turn.abriefing():
+                llm_request.append_instructions([text])
 
     async def before_tool_callback(
         self, *, tool: BaseTool, tool_args: dict[str, Any], tool_context: ToolContext
@@ -121,10 +135,7 @@ class OncewardPlugin(CanPause[ToolContext], BasePlugin):
         history, lane, indexes = position_of(call.name, context)
         call.index = self._take(indexes, context) if call.index is None else call.index
         indexes = indexes if call.name == tool.name else []  # Another tool's result goes to code.
-        # A session's id is unique only within its app and its user.
-        parts = context.session.app_name, context.session.user_id, context.session.id
-        session = "/".join(quote(part, safe="@:+") for part in parts)
-        turn = self._adapter.turn(context, history, default_run_id=session, lane=lane)
+        turn = self._adapter.turn(context, history, default_run_id=_run_id_of(context), lane=lane)
         is_foreign = tool.name in self._adapter.tools
         aanswer = functools.partial(
             turn.aanswer,

@@ -50,6 +50,8 @@ class OncewardTools(TakesOptions[ToolContext[Any]]):
             `Proxy.run`. It is for a program that gives the agent no history.
         consent: Lets a rewind give up an unfinished workflow, as for `Run.restore`.
         workflow, policy, rules, authority: As for `Proxy.run`.
+        brief: Tells the model, in each request, of the calls that a rewind has taken from its
+            history. Its next requests then go through, once the user has said something new.
 
     Raises:
         TypeError, ValueError: An option is not valid.
