@@ -19,10 +19,6 @@ from onceward.model.record import SUCCEEDED, Authorization
 _UNDONE = "an equal call was made earlier, and has been undone where this caller did not see it"
 _ELSEWHERE = "its key was used for an earlier call, which another run has undone since"
 _OVERLAP = "it was made earlier, but overlapped with its opposite, and either may have come last"
-_FOR_AN_EARLIER_ONE = (
-    "it is made by an undoing, and its key was used before the action that is being undone. Give "
-    "its tool as undo= itself, or free its key with undone_by="
-)
 _TO_ORDER = "Someone must check with the service, and release the action that no longer holds"
 
 
@@ -47,8 +43,9 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
     ask, tool = sight.ask, sight.ask.tool
     if action.status != SUCCEEDED:
         return NOTHING
-    if ask.outer and undoings.is_within_undoing_of_later(sight.record, ask.outer, action):
-        raise Refusal(_FOR_AN_EARLIER_ONE)
+    around = undoings.undone_around(sight.record, ask.outer) if ask.outer else None
+    if around and action.outcome_at < around.sent_at:
+        raise Refusal(undoings.FOR_AN_EARLIER_ONE)
     if tool.undo and not ask.plan and sight.is_undone(action):
         undoing_ = sight.record.plans.undone.get(action.id, "") if ask.reads_outcome else ""
         return Since(undoing_, bool(undoing_), let_go=sight.had_claim(action))

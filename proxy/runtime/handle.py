@@ -63,6 +63,8 @@ class Handle(Place):
                 last = self._serving = Handle(self.site, opening, self.node, None, self.arm)
                 last.restored, last.finished = self.restored, self.finished
                 last.left_request, last.plan = self.restored, self.plan
+                if self.plan:
+                    last.memory.past.let_go = self.memory.past.let_go
             return last
 
     def request_named(self, name: str | None) -> str:
@@ -80,6 +82,7 @@ class Handle(Place):
             found = self.opening.plans[request] = Handle(self.site, opening, "", None, self.arm)
             found.plan = plan
         found.node, found.finished = self.node, self.finished
+        found.memory.past.let_go = self.memory.past.let_go  # A plan is given the program's results.
         return found
 
     def take_over(self, plan: str) -> None:

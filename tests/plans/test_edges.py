@@ -8,6 +8,7 @@ import pytest
 from onceward import (
     Conflict,
     Denied,
+    Diverged,
     InDoubt,
     InvalidEdit,
     NeedsApproval,
@@ -254,3 +255,56 @@ def test_one_commit_may_need_more_shared_journals_than_stay_in_memory(air, monke
         for trip in range(12):
             plans[0].queue(charge, str(trip))
         assert len(plans.keep(0).withdrawn) == 11
+
+
+def hold_in_a_plan(run, hold, charge):
+    fill(run.plans(1), hold, "1A").keep(0)
+    yield
+    charge("A")
+
+
+def queue_the_hold(run, hold, charge):
+    plans = run.plans(1)
+    plans[0].queue(hold, "1A")
+    plans.keep(0)
+    yield
+    charge("A")
+
+
+def queue_the_charge(run, hold, charge):
+    hold("1A")
+    yield
+    plans = run.plans(1)
+    plans[0].queue(charge, "A")
+    plans.keep(0)
+
+
+def send_in_a_plan(run, hold, charge):
+    hold("1A")
+    yield
+    run.plans(1)[0].call(hold, "its meal")
+
+
+@pytest.mark.parametrize("turn", [None, "m"])
+@pytest.mark.parametrize("task", [hold_in_a_plan, queue_the_hold, queue_the_charge, send_in_a_plan])
+def test_a_rerun_builds_on_no_undone_result_across_a_plans_edge(air, task, turn):
+    hold, charge = air.holder(), air.final()
+    with air.proxy.run("r", turn=turn) as run:
+        saved = run.checkpoint("saved")
+        next(task(run, hold, charge))
+        run.undo(since=saved)
+    with air.proxy.run("r", turn=turn) as run, pytest.raises(Diverged, match="has undone since"):
+        run.checkpoint("saved")
+        list(task(run, hold, charge))
+    assert air.effects == ["hold 1A", "release 1A"]
+
+
+def test_another_runs_refund_undoes_no_later_charge(air):
+    refund = air.final("refund")
+    charge, found = air.final(undo=lambda trip: refund(trip)), []
+    for name in "ab":
+        with air.proxy.run(name, scope="s") as run:
+            charge("A")
+            found += told(run.undo(since="start"))
+    assert found == ["undone", "owed"]
+    assert air.effects == ["charge A", "refund A", "charge A"]

@@ -14,6 +14,11 @@ from onceward.model.record import SUCCEEDED, Authorization, Event, Record
 from onceward.model.sharing import reliance
 from onceward.model.sharing.state import ON_EITHER, ON_UNDO, OPEN, Claim, Share
 
+FOR_AN_EARLIER_ONE = (
+    "it is made by an undoing, and its key was used before the action that is being undone, so "
+    "that result undoes nothing now. Give its tool as undo= itself, which runs once for each action"
+)
+
 
 class Obstacle(NamedTuple):
     """What an item must wait for: an owed item, or else an action that is running or in doubt."""
@@ -143,9 +148,7 @@ def proves(record: Record, fact: str) -> bool:
     return any(each.status == SUCCEEDED and fact in each.proves for each in standing)
 
 
-def is_within_undoing_of_later(record: Record, outer: str, action: Authorization) -> bool:
-    """Whether a call inside an undoing is answered by a success from before the undone action."""
-    for name in record.with_outer(outer):
-        if undone := record.actions.get(record.plans.undoes.get(name, "")):
-            return action.outcome_at < undone.sent_at
-    return False
+def undone_around(record: Record, outer: str) -> Authorization | None:
+    """For a call inside an undoing, at any depth: the action that is being undone."""
+    found = (record.plans.undoes.get(name, "") for name in record.with_outer(outer))
+    return next(filter(None, map(record.actions.get, found)), None)

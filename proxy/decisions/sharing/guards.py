@@ -263,6 +263,9 @@ class _Check:
         claim = finished.claim
         if claim.status == SUCCEEDED and self._done_us > claim.since_us:
             raise Withheld(undoing.DONE_AGAIN)
+        around = undoings.undone_around(self._record, self._ask.outer)
+        if around and claim.since_us < around.first_sent_us:
+            raise Withheld(undoings.FOR_AN_EARLIER_ONE)
         for each in "frees", "reverses":  # Only an undoing that is really sent frees a key.
             self._terms.pop(each, None)
         asked = asking.current(self._record, self._facts, self._ask)

@@ -10,7 +10,7 @@ from onceward.decisions.tool import DEFAULT_WAIT_SECONDS
 from onceward.decisions.workflow import planning, rerun
 from onceward.errors import InvalidEdit
 from onceward.model.names import checked_name
-from onceward.model.plans.state import HeldCall, plan_id
+from onceward.model.plans.state import REQUEST, HeldCall, plan_id
 from onceward.model.record import FAILED, SUCCEEDED, Event, Record
 from onceward.model.views import Action, Checkpoint, Done
 from onceward.runtime import reading, updating
@@ -157,9 +157,13 @@ async def _report(waiter: Waiter, handle: Handle, name: str) -> Done:
 
 def _learn(record: Record, handle: Handle, names: Iterable[str]) -> None:
     """The program has been told of these, so a call from before them is no double any more."""
+    plans = record.plans
     actions = (each for each in map(record.actions.get, names) if each and each.is_final)
     for action in sorted(actions, key=lambda each: each.outcome_at):
         handle.memory.give(record, action, may_double=False, sent=False)
+        ending = plans.dropped.get(action.id, {}).get(REQUEST + handle.opening.request)
+        if ending and (action.id in plans.undone or plans.item_that_undoes(action.id)):
+            handle.memory.past.let_go[action.id] = ending  # A rerun must not build on it.
 
 
 async def own_actions(waiter: Waiter, handle: Handle, plan: str) -> list[Action]:

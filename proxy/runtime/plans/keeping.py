@@ -89,7 +89,9 @@ class Keeping:
             arguments = tool.parameters.arguments(stored) if held.details["complete"] else None
         caller = Keeper(self._plan, held.id, handle.opening.request)
         request = holding.request_of(held, stored)
-        ask = Ask(caller, handle, Memory(Past(0)), tool, request, arguments, "")
+        past = Past(0)
+        past.let_go = handle.memory.past.let_go
+        ask = Ask(caller, handle, Memory(past), tool, request, arguments, "")
         guarding = Guarding(handle, ask)
         if arguments:
             await guarding.test_approval(self._waiter)
