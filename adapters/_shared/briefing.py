@@ -74,6 +74,8 @@ def _line(action: Action, is_undone: bool) -> str:
     call = f"a call of {action.tool}" if action.erased else _cut(call_text(action))
     if is_undone:
         return f"- {call} no longer stands: it has been undone, or is being undone."
+    if action.status == "held":
+        return f"- {call} is held, and will be sent if this plan is kept."
     return f"- {call} {action.status if action.erased else _cut(ending_text(action))}."
 
 

@@ -101,8 +101,8 @@ async def held(self: _PlanBase) -> list[Action]:
 class Plan(_PlanBase):
     """One of several plans. Calls made inside `with plan:`, an agent's too, belong to it.
 
-    A call whose tool has an `undo` is sent at once. Any other is held, and raises `Held`. Once the
-    plan is kept, the block stands for the run itself.
+    A call whose tool has an `undo` is sent at once. Any other is held, and raises `Held`. After
+    `keep` has returned, the block stands for the run itself. A rerun must call `keep` again.
     """
 
     _waiter = BLOCKING

@@ -101,6 +101,8 @@ def _correcting(record: Record, facts: Facts, ask: Ask, admitted: str, only: boo
     try:
         return _decide(record, facts, ask, admitted, only)
     except Refusal as refusal:
+        if not admitted and (left := rewording.left_unsent(Sight(record, facts, ask), refusal)):
+            raise left from None
         if admitted or ask.step or refusal.kind == "diverged":
             raise
         if isinstance(refusal, BehindDoubt | TooEarly):

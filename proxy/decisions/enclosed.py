@@ -11,9 +11,9 @@ from onceward.decisions.callers.caller import Sight
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing import expiry
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Refusal
+from onceward.decisions.verdicts import BehindDoubt, Blocked, Refusal
 from onceward.model import identities
-from onceward.model.record import FAILED, SUCCEEDED, UNSENT, Authorization
+from onceward.model.record import FAILED, SENT, SUCCEEDED, UNSENT, Authorization
 from onceward.model.sharing.state import UNDONE
 
 Support = list[str]
@@ -64,9 +64,29 @@ def supports(sight: Sight, outer: Authorization) -> list[Support]:
 def undone_among(facts: Facts, found: list[Support]) -> Iterator[Change]:
     for label, digest, journal in found:
         claim = expiry.claim_on(facts, journal, True)
-        is_replaced = claim and claim.status == SUCCEEDED and digest not in claim.digests
-        if claim and (claim.status == UNDONE or (is_replaced and not claim.within_us)):
+        if claim is None or not claim.holder.run or (claim.within_us and claim.status != UNDONE):
+            continue  # Its key may only have expired.
+        if claim.status != SUCCEEDED or digest not in claim.digests:
             yield Change(label, None, True)
+
+
+def settle_undoings(sight: Sight, outer: Authorization) -> None:
+    """A step may have been undone by a call that is running or in doubt, so settle that first."""
+    record, facts, stake = sight.record, sight.facts, sight.record.shares.stakes.get(outer.id)
+    journals = [journal for _, _, journal in stake.stands_on] if stake else []
+    for step, theirs in _steps(sight, outer):
+        journals += [journal for _, _, journal in _support(sight, step)]
+        unsettled = map(record.actions.__getitem__, record.unsettled)
+        undoers = [each for each in unsettled if each.tool in theirs.ask.tool.undone_by]
+        for other in undoing.with_key(theirs, undoers):
+            if facts.status(other) != SENT:
+                sight.recover_first(other)
+                raise BehindDoubt(other)
+            if not sight.is_inside(other):
+                raise Blocked(other)
+    for claim in filter(None, (expiry.claim_on(facts, each, True) for each in journals)):
+        for undoer in claim.undoers:
+            undoing.settle_elsewhere(record, sight.ask, undoer)
 
 
 def _support(sight: Sight, step: Authorization) -> list[Support]:
@@ -139,9 +159,12 @@ def spent(sight: Sight) -> list[str]:
 
     def is_spent(step: Authorization) -> bool:
         is_new_request = bool(top.request) and top.answered_at(step) is None
+        has_new_words = top.caller.kind.hears_user and not (top.has_owner or top.is_again(step))
 
         def is_past(later: Authorization) -> bool:
-            return later.id not in family and (is_new_request or top.caller.was_given(top, later))
+            if later.id in family:  # The tool has cleaned up after a fault.
+                return not ask.tool.repeat and (is_new_request or has_new_words)
+            return is_new_request or top.caller.was_given(top, later)
 
         if ask.tool.repeat:
             since = record.successes_since(step.outcome_at)
@@ -154,7 +177,9 @@ def spent(sight: Sight) -> list[str]:
         is_rerun = not is_new_request if top.has_owner else top.is_again(step)
         return not is_rerun and any(undone_among(sight.facts, _support(sight, step)))
 
-    return [each.id for each in steps if is_spent(each)]
+    found = list(filter(is_spent, steps))
+    undoings = [_undoing(sight, each) for each in found] if ask.tool.undone_by else []
+    return [each.id for each in (*found, *undoings) if each]
 
 
 def _is_setter(tool: Tool) -> bool:

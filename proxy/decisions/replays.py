@@ -86,6 +86,8 @@ def since(sight: Sight, action: Authorization, resolution: Resolution) -> Since:
 def _inside(sight: Sight, action: Authorization, resolution: Resolution) -> Since | None:
     """The same for what the action's tool called. Its result stands on theirs."""
     ask, tool = sight.ask, sight.ask.tool
+    if (tool.is_private or ask.reads_outcome) and not sight.is_catching_up(action):
+        enclosed.settle_undoings(sight, action)
     changes = list(enclosed.changes(sight, action))
     change = next((each for each in changes if each.is_undone), changes[0] if changes else None)
     if change is None:

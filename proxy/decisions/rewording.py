@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from onceward.decisions.callers.caller import Ask, Sight
-from onceward.decisions.verdicts import REWORDING, Refusal
+from onceward.decisions.verdicts import REWORDING, LeftUnsent, Refusal
 from onceward.model.identities import whole_tool
 from onceward.model.record import FINAL, IN_DOUBT, SENT, UNSENT, Authorization, Record
 
@@ -74,6 +74,24 @@ def is_left_to_do(sight: Sight, unsent: Authorization | None) -> bool:
     if unsent is None or unsent.status != UNSENT or ask.is_observed or ask.tool.parameters.keyed:
         return False
     return sight.has_owner and sight.answered_at(unsent) is not None and ask.is_equal(unsent)
+
+
+def left_unsent(sight: Sight, refusal: Refusal) -> LeftUnsent | None:
+    """A program's own fallback refuses its first choice. It must hear what it heard before.
+
+    Otherwise it would never come to the fallback again, nor to anything after that.
+    """
+    record, ask = sight.record, sight.ask
+    if ask.is_observed or refusal.kind == "denied" or not (sight.has_owner and refusal.actions):
+        return None
+    if any(sight.has_seen(each) for each in refusal.actions):
+        return None
+    unsent = (each for each in record.unfinished(ask.tool.name) if each.status == UNSENT)
+    asked = (sight.answered_at(each) for each in unsent if ask.is_equal(each))
+    corrected = (record.corrected.get(each.id, "") for each in refusal.actions)
+    if any(asked) or any(ask.request.digests[0] in each for each in corrected):
+        return LeftUnsent("it was not sent when this request first came, and another call was made")
+    return None
 
 
 def _is_a_workers(sight: Sight, action: Authorization) -> bool:

@@ -80,6 +80,10 @@ class Ambiguous(Refusal):
     """The call could belong to any of several branches."""
 
 
+class LeftUnsent(Refusal):
+    """A request that comes again had left this call unsent, and made another in its place."""
+
+
 class TooEarly(Refusal):
     """Another of the caller's calls, if one is about to be made beside this one, would lift it."""
 

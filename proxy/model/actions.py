@@ -254,6 +254,8 @@ def send(record: Record, body: Body, time_us: int) -> None:
         fields.update(
             digests=body["digests"], complete=body["complete"], request_at=record.position
         )
+        earlier = {*record.corrected.get(action.id, "").split(), action.digests.partition(" ")[0]}
+        record.writer.put(record.corrected, action.id, " ".join(sorted(earlier)))
         _bind(record, body)
     _move(record, "send", action, action._replace(status=SENT, **fields), time_us)
     _sent_by(record, body)

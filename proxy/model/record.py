@@ -218,6 +218,8 @@ class Record:
         """For an action that may yet be withdrawn, each branch before and after its step."""
         self.withdrawn: dict[str, int] = {}
         """How often an action with each id was withdrawn."""
+        self.corrected: dict[str, str] = {}
+        """For an action, the digests of the unsent requests that its present one has replaced."""
         self.withdrawn_requests: dict[str, str] = {}
         """The digests that it had when it was last withdrawn."""
         self.conversations = Conversations()

@@ -23,7 +23,7 @@ from onceward.model.workflow.flow import Flow
 from onceward.model.workflow.rules import RegisteredRule
 from onceward.model.workflow.tree import Branch, Group
 
-LAYOUT = b"35"
+LAYOUT = b"36"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed", "unseen"),
@@ -31,6 +31,7 @@ _PLAIN = (
     *("withdrawals", "finished", "unsent", "numbered", "numbers", "generations", "reopened"),
     *("idempotency_keys", "doubted", "waived", "released", "paused", "withdrawn", "erased"),
     "withdrawn_requests",
+    "corrected",
     "lands_within_us",
 )
 _PLAIN_IN_TREE = ("root", "parents", "successors")

@@ -19,8 +19,15 @@ from onceward.decisions.plans import holding
 from onceward.decisions.queue import routes
 from onceward.decisions.resend import can_recover, may_stand_in
 from onceward.decisions.tool import Tool
-from onceward.decisions.verdicts import Blocked, FinishFirst, RecoverFirst, Refusal, Resolution
-from onceward.errors import Denied, Held, InDoubt, StoreError, ToolFailed
+from onceward.decisions.verdicts import (
+    Blocked,
+    FinishFirst,
+    LeftUnsent,
+    RecoverFirst,
+    Refusal,
+    Resolution,
+)
+from onceward.errors import Denied, Held, InDoubt, NotSent, StoreError, ToolFailed
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, Authorization, Event, Record
 from onceward.model.views import Action, Outcome, Status
@@ -262,6 +269,8 @@ class GovernedCall:
             label, self._refused_by_policy = self._request.label, refusal.grounds is not None
             if isinstance(refusal, holding.Ended | holding.BesideHeld):
                 raise await held.explain(waiter, ledger, self._tracking.ask, refusal) from None
+            if isinstance(refusal, LeftUnsent):
+                raise NotSent(f"{label} was not sent: {refusal.reason} in its place.") from None
             tried = self._tracking.ask.recovered
             raise await refusals.explain(waiter, self.handle, label, refusal, tried) from None
         except Blocked as blocked:

@@ -360,3 +360,60 @@ def test_a_tool_takes_over_no_setting_that_was_changed_since(shop):
     with shop.proxy.run("chat", turn="m1"):
         close("A")
     assert [cents for _, _, cents in shop.effects] == [0, 1, 0]
+
+
+@pytest.mark.parametrize("where", ["chat", "other"])
+@pytest.mark.parametrize("fault", [NotSent, ToolFailed, TimeoutError, "in the undoing"])
+def test_no_fault_hides_that_a_step_was_undone(shop, where, fault):
+    book = shop.tool("book", undone_by="cancel", shared=True)
+    cancel = shop.tool("cancel", idempotent=True)
+    trip = shop.proxy.once(lambda room: book(room), name="trip", key="room")
+    with shop.proxy.run("chat", turn="m1"):
+        trip(7)
+    with shop.proxy.run(where, turn="m2"), pytest.raises((NotSent, ToolFailed, TimeoutError)):
+        shop.script = [TimeoutError()] * isinstance(fault, str)
+        cancel(7)
+        shop.script = [fault("no")]
+        book(7)
+    with shop.proxy.run("chat", turn="m3"), pytest.raises(Conflict, match="has been undone"):
+        trip(7)
+
+
+def test_a_tool_that_has_cleaned_up_starts_afresh_under_a_new_name(shop):
+    book, cancel = shop.tool("book", undone_by="cancel"), shop.tool("cancel", undone_by="book")
+    charge, faults = shop.tool("charge"), [NotSent("429"), NotSent("429")]
+
+    @shop.proxy.once(key="room")
+    def trip(room: int) -> None:
+        book(room)
+        if faults:
+            cancel(room)
+            raise faults.pop()
+        charge(room)
+
+    for turn in "m1", "m2", "m3", "m3":
+        with shop.proxy.run("chat", turn=turn), contextlib.suppress(NotSent):
+            trip(7)
+    assert [tool for tool, _, _ in shop.effects] == ["book", "cancel"] * 2 + ["book", "charge"]
+
+
+@pytest.mark.parametrize("repeat", [False, "auto", True])
+@pytest.mark.parametrize("key", ["user", None])
+def test_a_request_that_fell_back_can_come_again(shop, repeat, key):
+    faults, finished = [TimeoutError()], []
+
+    @shop.proxy.tool(repeat=repeat, key=key, idempotent=True)
+    def notify(user: str, way: str) -> None:
+        if way == "push":
+            raise NotSent("no device")
+        if faults:
+            raise faults.pop()
+        shop.effects.append(("notify", way, 0))
+
+    for delivery in range(3):
+        with shop.proxy.run("chat", turn="m1"), contextlib.suppress(TimeoutError):
+            with pytest.raises(NotSent):
+                notify("ann", "push")
+            notify("ann", "email")
+            finished.append(delivery)
+    assert (sent(shop), finished) == (["email"], [1, 2])

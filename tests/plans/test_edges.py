@@ -308,3 +308,73 @@ def test_another_runs_refund_undoes_no_later_charge(air):
             found += told(run.undo(since="start"))
     assert found == ["undone", "owed"]
     assert air.effects == ["charge A", "refund A", "charge A"]
+
+
+@pytest.mark.parametrize("turn", [None, "m"])
+@pytest.mark.parametrize("kind", ["when_meant", "every_time"])
+def test_a_rerun_collects_a_kept_call_again(air, turn, kind):
+    class Post:
+        @getattr(air.proxy, kind)
+        def mail(self, trip: str):
+            air.do("mail", trip)
+
+    hold, post = air.holder(), Post()
+    with air.proxy.run("r", turn=turn) as run:
+        fill(run.plans(2, name="x"), hold, "1A 2B")[0].queue(post.mail, "A")
+    for _ in range(3):
+        with air.proxy.run("r", turn=turn) as run:
+            run.plans(2, name="x").keep(0)
+            post.mail("A")
+    assert air.effects == ["hold 1A", "hold 2B", "release 2B", "mail A"]
+
+
+def test_a_rerun_meets_the_same_conflict_with_what_its_plan_kept(air):
+    hold = air.holder()
+    for _ in range(2):
+        with air.proxy.run("r", turn="m") as run:
+            saved = run.checkpoint("saved")
+            fill(run.plans(1), hold, "1A").keep(0)
+            with pytest.raises(Conflict):
+                hold("1A", 5)
+            run.undo(since=saved)
+    assert air.effects == ["hold 1A", "release 1A"]
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_only_a_history_that_lacks_a_kept_plan_is_told_what_stands(air, is_kept):
+    hold, charge, chat = air.holder(), air.final(), Chat(air)
+    chat.say("Book.")
+    with air.proxy.run("chat") as run:
+        plans = run.plans(1)
+        with plans[0]:
+            chat.call(hold, "1A"), chat.call(charge, "A")
+        plans.keep(0) if is_kept else plans.drop()
+    for text in "Thanks.", "And?":
+        chat.say(text)
+        assert chat.briefing() is None if is_kept else "no longer stands" in chat.briefing()
+        chat.call(air.final(text), "B")
+    chat.say("Book another.", back_to=0)
+    assert ("'charge A #" in chat.briefing()) == ("'hold 1A #" in chat.briefing()) == is_kept
+
+
+@pytest.mark.parametrize("kind", ["when_meant", "every_time"])
+def test_a_briefing_ends_once_an_undone_call_is_made_again(air, kind):
+    hold, chat = air.holder(declare=getattr(air.proxy, kind)), Chat(air)
+    chat.say("Book.")
+    chat.call(hold, "1A")
+    with air.proxy.run("chat") as run:
+        run.undo(since="start")
+    chat.say("Again.")
+    assert "no longer stands" in chat.briefing()
+    assert chat.call(hold, "1A") == "sent" and chat.briefing() is None
+
+
+def test_an_edited_message_inside_a_plan_is_told_of_the_held_calls(air):
+    mail, chat = air.final("mail", declare=air.proxy.when_meant, key=None), Chat(air)
+    with air.proxy.run("chat") as run, run.plans(1)[0] as plan:
+        chat.say("Book a.")
+        chat.call(mail, "a")
+        assert chat.briefing() is None
+        chat.say("Book b.", back_to=0)
+        assert "trip='a') is held" in chat.briefing()
+        assert chat.call(mail, "b") == "held" and len(plan.held()) == 2

@@ -13,13 +13,13 @@ from onceward.decisions.tool import Tool
 from onceward.model import fold
 from onceward.model.conversations import turns
 from onceward.model.identities import whole_tool
-from onceward.model.plans.state import PLAN, index_of, set_of
+from onceward.model.plans.state import PLAN, HeldCall, index_of, plan_id, set_of
 from onceward.model.record import SUCCEEDED, Authorization, Event, Record
 
 
 class News(NamedTuple):
     actions: list[str]
-    """Oldest first."""
+    """Oldest first, and then the calls that its plan holds."""
     undone: set[str]
     may_go_on: bool
     """Whether the user has said something new since all of them, so that they refuse nothing."""
@@ -37,10 +37,12 @@ def news(
         turn = record.conversations.turns[standing.name]
         lost = list(_lost(record, standing.name, tools))
         told = sorted([*lost, *_undone(record, standing.name)], key=lambda each: each.order)
-    names = list(dict.fromkeys(each.id for each in told))
+        held = list(_lost_in_plan(record, standing.name, place.plan))
+    names = list(dict.fromkeys([*(each.id for each in told), *(each.id for each in held)]))
     undone = {n for n in names if n in plans.undone or plans.item_that_undoes(n)}
-    before = [at for each in lost if (at := turns.known_at(each)) < turn.first_met]
-    found = News(names, undone, len(before) == len(lost))
+    since = [*map(turns.known_at, lost), *(each.at for each in held)]
+    before = [at for at in since if at < turn.first_met]
+    found = News(names, undone, len(before) == len(since))
     if not entries or max(before, default=0) <= turn.briefed:
         return None, found
     return Event("briefing", {"before": turns.opening_of(entries[-1].body)}), found
@@ -50,8 +52,11 @@ def _lost(record: Record, name: str, tools: Mapping[str, Tool]) -> Iterator[Auth
     talk = record.conversations
     path, request = talk.path(name), talk.turns[name].request
     began = talk.requests.get(request, record.position) if request else 0
+    kept = {} if request.startswith(PLAN) else _of_kept_plans(record)
 
     def is_ours(action: Authorization) -> bool:
+        if action.id in kept:
+            return request in ("", kept[action.id])
         if request:
             return request in talk.made_under.get(action.id, ())
         is_auto = getattr(tools.get(action.tool), "repeat", "") == "auto"
@@ -68,10 +73,38 @@ def _lost(record: Record, name: str, tools: Mapping[str, Tool]) -> Iterator[Auth
     found = [each for each in found if not talk.mark(talk.asked, each.id, path)]
     for subject in map(whole_tool, record.forms):
         found += record.finished_since(subject, max(began - 1, talk.mark(talk.seen, subject, path)))
-    for action in found:
+    found += (record.actions[each] for each in kept if record.actions[each].is_final)
+    for action in {each.id: each for each in found}.values():
         is_known = action.id in around or turns.has_seen(record, path, action)
         if not (is_known or action.id in record.released or is_passed_on(action)):
             yield from filter(is_ours, [action])
+
+
+def _of_kept_plans(record: Record) -> dict[str, str]:
+    """What models did in the plans that were kept, each with the request that kept it."""
+    plans, found = record.plans, dict[str, str]()
+    for name, ending in plans.endings.items():
+        plan = "" if ending.kept is None else plan_id(name, ending.kept)
+        made = [each for each in plans.own.get(plan, ()) if each in record.conversations.made]
+        made += [each.action for each in plans.held.get(plan, {}).values() if each.askers]
+        found |= {each: ending.request for each in made if each in record.actions}
+    return found
+
+
+def _lost_in_plan(record: Record, name: str, plan: str) -> Iterator[HeldCall]:
+    talk = record.conversations
+    path, request = talk.path(name), talk.turns[name].request
+    for held in record.plans.held.get(plan, {}).values() if record.plans.is_open(plan) else ():
+        if held.request == request and not any(talk.is_on(path, turn) for turn, _ in held.askers):
+            yield held
+
+
+def _is_done_again(record: Record, action: Authorization) -> bool:
+    if action.id not in record.numbered:
+        return freeing.has_lost_key(record, action)
+    later = record.finished_since(whole_tool(action.tool), action.outcome_at)
+    digest = action.digests.split()[:1]
+    return any(each.status == SUCCEEDED and each.has_request(digest) for each in later)
 
 
 def _undone(record: Record, name: str) -> Iterator[Authorization]:
@@ -80,13 +113,13 @@ def _undone(record: Record, name: str) -> Iterator[Authorization]:
     path, request = talk.path(name), talk.turns[name].request
     owed = (each for actions in plans.owed.values() for each in actions)
     for action in map(record.actions.__getitem__, [*plans.undone, *owed]):
-        # A conversation that leaves a plan has new turns, so its history cannot be matched. That
-        # of the kept plan is taken to be the one that goes on.
+        # A named request's history is read only from its message on. It is taken to go on from
+        # the earlier requests, and from the plans that they kept.
         dropped = plans.dropped.get(action.id, {})
         of_plans = [each.removeprefix(PLAN) for each in dropped if each.startswith(PLAN)]
         kept = ((plans.endings[set_of(each)].kept, index_of(each)) for each in of_plans)
         may_go_on = not request.startswith(PLAN) and any(k == index for k, index in kept)
-        is_earlier = may_go_on if of_plans else bool(request)
+        is_earlier = bool(request) and (may_go_on or not of_plans)
         is_seen = (is_earlier and action.id in talk.made) or turns.has_seen(record, path, action)
-        if is_seen and action.id not in record.outer and not freeing.has_lost_key(record, action):
+        if is_seen and action.id not in record.outer and not _is_done_again(record, action):
             yield action

@@ -31,6 +31,7 @@ from onceward.decisions.facts import Facts
 from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import BehindDoubt, RecoverFirst
 from onceward.model import identities
+from onceward.model.conversations import turns
 from onceward.model.identities import Identities
 from onceward.model.plans.state import PLAN, REQUEST, TOOL, HeldCall
 from onceward.model.record import FAILED, FINAL, Authorization, Event, Record
@@ -170,7 +171,11 @@ class Caller(abc.ABC):
 
     def was_briefed(self, sight: Sight, action: Authorization) -> bool:
         """Whether the caller has been told of this lost action, and the user has spoken since."""
-        return False
+        return turns.known_at(action) <= self.briefed_at(sight)
+
+    def briefed_at(self, sight: Sight) -> int:
+        """Up to which position it has been told of what it lost, before the user last spoke."""
+        return 0
 
     def knows_held(self, sight: Sight, held: HeldCall) -> bool:
         """Whether the caller has been told that its plan holds this call."""
@@ -259,7 +264,7 @@ class Sight:
     def disown(self, steps: Iterable[str]) -> None:
         """For this call, these are no longer among what the outer action's tool has called."""
         for name in steps:
-            del self._inner[name]
+            self._inner.pop(name, None)
 
     def around(self) -> Sight | None:
         """For a call inside a tool: the same call, as that tool's own caller would see it."""
@@ -324,7 +329,8 @@ class Sight:
         if name in opening.ended or not self.caller.collects:
             return ""
         if self.has_owner:
-            return name if self.is_repeating(action) else ""
+            is_of_plan = self.answered_at(action) is None and ending.at <= ask.memory.past.began
+            return name if is_of_plan or self.is_repeating(action) else ""
         has_passed = ending.since in opening.checkpoints.values()
         is_rerun = ending.is_rerun_known_by == ("checkpoint" if has_passed else "calls")
         return name if is_rerun and self.is_program and not ask.memory.past.has_sent else ""

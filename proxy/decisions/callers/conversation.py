@@ -109,12 +109,9 @@ class Conversation(Caller):
         told = self._at(sight).mark(sight.record.conversations.told, action.id)
         return action.status in FINAL and told >= action.outcome_at
 
-    def was_briefed(self, sight: Sight, action: Authorization) -> bool:
+    def briefed_at(self, sight: Sight) -> int:
         talk = sight.record.conversations
-        return (
-            bool(talk.briefings)
-            and turns.known_at(action) <= talk.turns[self.standing.name].briefed
-        )
+        return talk.turns[self.standing.name].briefed if talk.briefings else 0
 
     def unseen(self, sight: Sight, subject: str, since: int) -> Iterator[Authorization]:
         at, seen = self._at(sight), sight.record.conversations.seen

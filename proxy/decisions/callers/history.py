@@ -20,6 +20,7 @@ from onceward.model.conversations.history import (
     UserMessage,
 )
 from onceward.model.conversations.state import UNREAD_MESSAGE, Conversations
+from onceward.model.plans.state import PLAN
 from onceward.model.record import Event, Record
 from onceward.model.workflow import progress
 
@@ -162,8 +163,11 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
     if start is None and not whole:
         return False
     reader = Reader(talk, standing)
-    for heard in reversed(earlier if start is None else earlier[: start + 1]):
+    read = earlier if start is None else earlier[: start + 1]
+    for heard in reversed(read):
         reader.read(heard)
+    if record.plans.sets and not standing.request.startswith(PLAN):
+        standing.inherited = _seen_in_plans(record, read)
     if reader.is_rest_of_turn(standing.turn) and talk.turns[reader.at].request == standing.request:
         standing.name, standing.parent = reader.at, talk.turns[reader.at].parent
         return True
@@ -177,6 +181,24 @@ def locate(standing: Standing, earlier: Sequence[Heard], whole: bool, record: Re
         standing.user_turns = reader.user_turns
     standing.name = _name(standing, standing.parent, standing.turn, standing.user_turns)
     return True
+
+
+def _seen_in_plans(record: Record, history: Sequence[Heard]) -> dict[str, list[str]]:
+    """A conversation that goes on outside its plan has new turns, and keeps what it was given."""
+    talk, replied = record.conversations, set[tuple[str, str]]()
+    for item, keys in history:
+        calls = item.calls if isinstance(item, ModelTurn) else ()
+        for key in (key for key, call in zip(keys, calls, strict=False) if call.replied):
+            turns = talk.turns_with.get(key, ())
+            replied.update((n, key) for n in turns if talk.turns[n].request.startswith(PLAN))
+    notes = ((turn, each) for turn in {turn for turn, _ in replied} for each in talk.heard(turn))
+    seen = {e.about for turn, e in notes if e.kind == "given" and (turn, e.call) in replied}
+    held = (each for calls in record.plans.held.values() for each in calls.values())
+    seen.update(each.action for each in held if not replied.isdisjoint(each.askers))
+    found = sorted(
+        name for name in seen if name in record.actions and record.actions[name].is_final
+    )
+    return {"seen": found} if found else {}
 
 
 def _follow_summary(talk: Conversations, standing: Standing, reader: Reader) -> None:

@@ -182,7 +182,8 @@ class _Holder:
                 raise BesideHeld(with_key[-1], is_conflict=True)
             return
         for held in with_key if self._key else self._calls:
-            if held.tool == tool.name and not self._is_known(held):
+            is_told = self._sight.caller.briefed_at(self._sight) >= held.at
+            if held.tool == tool.name and not (is_told or self._is_known(held)):
                 raise BesideHeld(held, is_conflict=False)
 
     def _body(self) -> dict[str, Any]:
@@ -242,10 +243,12 @@ def called(record: Record, plan: str) -> str:
 
 
 def _ended(record: Record, plan: str) -> Ended:
+    how = how_it_ended(record, plan)
+    again = ", or call keep again first" if how == "kept" else ""
     return Ended(
-        f"{called(record, plan)} has been {how_it_ended(record, plan)}, so it only gives the "
-        "answers that it gave before. Make this call outside the plan. For new plans, give them "
-        "another name, or name a new request with turn="
+        f"{called(record, plan)} has been {how}, so it only gives the answers that it gave before. "
+        f"Make this call outside the plan{again}. For new plans, give them another name, or name a "
+        "new request with turn="
     )
 
 

@@ -32,6 +32,7 @@ from onceward.runtime.callers.model_call import ModelCall
 from onceward.runtime.context import Block, Observer, innermost_entered
 from onceward.runtime.facts import TransactionFacts
 from onceward.runtime.handle import Handle
+from onceward.runtime.plans import held
 from onceward.runtime.waiting.waiter import BLOCKING, Waiter, run_blocking
 
 FIRST_READ_ITEMS = 6
@@ -137,7 +138,8 @@ class FollowedTurn:
         if self.handle.ledger.peek(is_needed):
             seen, told = inherited(await reading.history(waiter, self.handle, values=False))
             known = self.handle.ledger.peek(lambda r: set(r.actions))
-            found.inherited = {"seen": sorted(known & {*seen}), "told": sorted(known & {*told})}
+            seen = {*seen, *found.inherited.get("seen", ())}
+            found.inherited = {"seen": sorted(known & seen), "told": sorted(known & {*told})}
 
     async def arrive(self, waiter: Waiter) -> Standing:
         """Before the turn's first governed call: take the run back to where the conversation is."""
@@ -194,7 +196,10 @@ class FollowedTurn:
         # Those in doubt matter most, and then the latest.
         open_ = handle.ledger.peek(lambda record: set(record.unsettled))
         chosen = sorted(news.actions, key=open_.__contains__)[-BRIEFED_ACTIONS:]
-        actions = await reading.actions(waiter, handle, [n for n in news.actions if n in chosen])
+        names = [name for name in news.actions if name in chosen]
+        holds = handle.ledger.peek(lambda record: record.plans.held.get(handle.plan, {}).copy())
+        actions = await reading.actions(waiter, handle, [n for n in names if n not in holds])
+        actions += [await held.view(waiter, handle.ledger, holds[n]) for n in names if n in holds]
         more = len(news.actions) - len(chosen)
         return Briefing(actions, frozenset(news.undone & {*chosen}), more, news.may_go_on)
 

@@ -160,6 +160,8 @@ def _learn(record: Record, handle: Handle, names: Iterable[str]) -> None:
     plans = record.plans
     actions = (each for each in map(record.actions.get, names) if each and each.is_final)
     for action in sorted(actions, key=lambda each: each.outcome_at):
+        if action.id in record.queue.sent and not record.queue.sent[action.id]:
+            continue  # An equal call has collected it, and on a rerun must get it again.
         handle.memory.give(record, action, may_double=False, sent=False)
         ending = plans.dropped.get(action.id, {}).get(REQUEST + handle.opening.request)
         if ending and (action.id in plans.undone or plans.item_that_undoes(action.id)):
