@@ -119,7 +119,7 @@ def _copy_run(source: _Side, target: _Side, run: RunSummary) -> Copied:
         differs = held is not None and not (
             _holds(target, run) if is_ahead else _holds(source, held)
         )
-        if held and differs and not _is_superseded(source, target.store, run, held):
+        if held and differs and not _is_superseded(source, target, run, held):
             return Copied(run.id, "different", message=_why_different(source, held))
         if differs or not is_ahead:
             # Checked first, since the sound half of a damaged run would pass for a whole one.
@@ -166,18 +166,21 @@ def _extend(source: _Side, target: Store, run: RunSummary, held: RunSummary | No
     return added
 
 
-def _is_superseded(source: _Side, target: Store, run: RunSummary, held: RunSummary) -> bool:
+def _is_superseded(source: _Side, target: _Side, run: RunSummary, held: RunSummary) -> bool:
     """Whether the target's other history, `held`, may make way for the source's.
 
-    It may if the source has pruned it. So may an older shared journal that protects nothing now,
-    since a tombstone expires, and a release of format 2 left none.
+    It may if the source has pruned it. The source's tombstone expires, but the target keeps its
+    copy of that for as long as it holds the run. An older shared journal that protects nothing now
+    needs no tombstone, since a release of format 2 left none.
     """
     if held.started_us != run.started_us and _was_pruned(source, held):
+        return True
+    if held.updated_us < run.started_us and target.pruned.prove(held):
         return True
     if not held.id.startswith(SHARED_PREFIX) or held.updated_us >= run.updated_us:
         return False
     try:
-        return not shared.fold(target, held.id).is_in_force(clock.now_us())
+        return not shared.fold(target.store, held.id).is_in_force(clock.now_us())
     except entries.Damaged:
         return False
 
@@ -245,7 +248,7 @@ def _note_pruned_authors(source: _Side, target: Store, held: RunSummary) -> None
         kept = journals.summary(target, author.run) if author.start_in(target) else None
         if kept and not _was_pruned(source, kept) and not author.start_in(source.store):
             unnoted.append(kept)
-    tombstones.write(target, unnoted)
+    tombstones.write(target, unnoted, is_presumed=True)
 
 
 def _whole(store: Store, run: RunSummary, start: int = 0) -> Iterator[Entry]:

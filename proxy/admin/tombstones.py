@@ -39,13 +39,21 @@ _TRIM = struct.Struct(f">{MARK_BYTES}sI")
 """A summary's mark, and the size of the marks that follow."""
 
 
-def _name(journal: str, started_us: int) -> bytes:
-    return hashlib.sha256(f"{started_us} {journal}".encode()).digest()[:8]
+def _name(journal: str, started_us: int, is_presumed: bool = False) -> bytes:
+    return hashlib.sha256(f"{'?' * is_presumed}{started_us} {journal}".encode()).digest()[:8]
 
 
-def write(store: Store, doomed: Iterable[RunSummary]) -> None:
-    """Call this before deleting. A tombstone does no harm to a journal that stays after all."""
-    _write(store, [(_name(each.id, each.started_us), each.updated_us) for each in doomed])
+def _names(journal: str, started_us: int) -> tuple[bytes, bytes]:
+    return _name(journal, started_us), _name(journal, started_us, is_presumed=True)
+
+
+def write(store: Store, doomed: Iterable[RunSummary], *, is_presumed: bool = False) -> None:
+    """Call this before deleting. A tombstone does no harm to a journal that stays after all.
+
+    is_presumed: another store merely lacks these journals, and may never have had them.
+    """
+    ends = [(_name(each.id, each.started_us, is_presumed), each.updated_us) for each in doomed]
+    _write(store, ends)
 
 
 def _write(store: Store, ends: list[tuple[bytes, int]]) -> None:
@@ -77,7 +85,9 @@ def expire(store: Store, updated_before_us: int) -> None:
     old = journals.summaries(store, prefix=PREFIX, updated_before_us=before_us)
     expired = sorted(old, key=lambda each: each.updated_us)[:-1]
     if ends := _ends(store, expired):
-        names = (_name(each.id, each.started_us) for each in journals.summaries(store))
+        names = (
+            name for run in journals.summaries(store) for name in _names(run.id, run.started_us)
+        )
         _write(store, [(name, ends[name]) for name in names if name in ends])
     for batch in expired:
         store.delete(batch.id, batch.hash).result()
@@ -95,7 +105,11 @@ class Tombstones:
 
     def cover(self, journal: str, started_us: int, time_us: int) -> bool:
         """Whether the store has deleted this journal, after it had gone on until `time_us`."""
-        return self._ends.get(_name(journal, started_us), -1) >= time_us
+        return any(self._ends.get(name, -1) >= time_us for name in _names(journal, started_us))
+
+    def prove(self, run: RunSummary) -> bool:
+        """Whether a `prune`, here or in a store that was copied here, deleted this very history."""
+        return self._ends.get(_name(run.id, run.started_us), -1) >= run.updated_us
 
 
 class Trims:

@@ -355,3 +355,32 @@ def test_what_the_target_did_by_itself_is_never_replaced(desk, backup, clock):
     assert problems == ["namesake", "shared journal key", "shared journal sum"]
     assert backup.call("late", tool(backup, "gift"), "B") == receipt
     assert left_of(backup, EVER) == 980
+
+
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_a_runs_id_may_come_back_after_the_sources_tombstone_has_expired(
+    desk, backup, clock, goes_on
+):
+    desk.call("customer", tool(desk, "pay"), "first")
+    copy(desk, backup)
+    for month in range(6):
+        desk.call(f"other {month}", tool(desk, "pay"), "other")
+        clock.advance(30 * DAY)
+        prune(desk)
+        copy(desk, backup)
+    if goes_on:
+        backup.call("customer", tool(backup, "pay"), "its own")
+        clock.advance(DAY)
+    desk.call("customer", tool(desk, "pay"), "second")
+    copy(desk, backup, code=int(goes_on))
+    with backup.proxy.run("customer") as run:
+        assert run.call(tool(backup, "pay"), "its own" if goes_on else "second").replayed
+
+
+def test_a_run_that_is_only_presumed_pruned_never_makes_way(desk, backup, clock):
+    backup.call("customer", tool(backup, "pay"), "its own")
+    with forgery.writing(backup.location) as store:
+        tombstones.write(store, [journals.summary(store, "customer")], is_presumed=True)
+    clock.advance(DAY)
+    desk.call("customer", tool(desk, "pay"), "second")
+    copy(desk, backup, code=1)
