@@ -235,8 +235,32 @@ def raising(response):
     response.raise_for_status()
 
 
-def with_no_source(url, timeout):
-    code = in_a_loop.__code__.replace(co_filename="<string>")
+def post(url, timeout):
+    return pytest.importorskip("requests").post(url, timeout=timeout)
+
+
+def setting_twice(url, timeout):
+    response = post(url, timeout)
+    if response.status_code >= 500:
+        response = pytest.importorskip("requests").put(url, timeout=timeout)
+    response.raise_for_status()
+
+
+def calling_twice(url, timeout):
+    if post(url, timeout).status_code >= 500:
+        second = post(url, timeout)
+        raising(second)
+
+
+def after_tenacitys_loop(url, timeout):
+    for attempt in pytest.importorskip("tenacity").Retrying():
+        with attempt:
+            response = post(url, timeout)
+    response.raise_for_status()
+
+
+def with_no_source(url, timeout, function=in_a_loop):
+    code = function.__code__.replace(co_filename="<string>")
     types.FunctionType(code, globals())(url, timeout)
 
 
@@ -244,12 +268,26 @@ def with_no_source(url, timeout):
     ("tool", "first"),
     [
         *((in_a_loop, "drop"), (with_no_source, "drop"), (after_a_swallowed_error, "drop")),
-        *((after_a_loop, 500), (calling_itself, 500)),
+        *((after_a_loop, 500), (calling_itself, 500), (after_tenacitys_loop, "drop")),
+        *((setting_twice, 500), (calling_twice, 500)),
+        (functools.partial(with_no_source, function=calling_twice), 500),
     ],
 )
 def test_a_retry_that_is_written_by_hand_may_hide_a_request(server, tool, first):
     error = error_after(server, tool, first, 429)
     assert server.requests == 2 and with_retries_off(error) and not http_rejected(error)
+
+
+def test_a_loop_around_a_tools_definition_is_no_retry(server):
+    for _ in range(1):
+
+        @functools.wraps(post)
+        def tool(url, timeout):
+            response = post(url, timeout)
+            response.raise_for_status()
+
+        for each in tool, lambda *given: raising(post(*given)):
+            assert http_rejected(error_after(server, each, 429))
 
 
 def test_a_tool_may_prepare_its_request_in_a_loop(server):
