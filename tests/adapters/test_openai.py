@@ -353,3 +353,14 @@ def test_a_new_process_notices_what_a_killed_one_did_after_the_saved_history(tmp
         (refusal,) = texts(dispatcher.dispatch(saved + chat(call("email", to="Bo"))))
         assert "mail-bo" in refusal and "mail-ann" not in refusal
         assert (effects, restores(proxy), statuses(proxy)) == ([], 1, ["succeeded"] * 2)
+
+
+def test_a_custom_call_in_a_chat_is_refused_unless_the_program_has_answered_it(proxy):
+    dispatcher = Dispatcher(proxy, [], run_id="custom")
+    custom = {"id": "c", "type": "custom", "custom": {"name": "sql", "input": "select 1"}}
+    history = [{"role": "user", "content": "Go."}, {"role": "assistant", "tool_calls": [custom]}]
+    (refusal,) = dispatcher.dispatch(history)
+    assert "there is no such tool" in refusal["content"]
+    assert dispatcher.dispatch([*history, refusal | {"content": "1"}]) == []
+    item = {"type": "custom_tool_call", "call_id": "d", **custom["custom"]}
+    assert dispatcher.dispatch([history[0], item]) == []
