@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 from onceward import Authority, Denied, OncewardError, Proxy, Rule
 from onceward.adapters._shared.briefing import refuse_brief
 from onceward.adapters._shared.dispatching import as_text, by_name
-from onceward.adapters._shared.remade import Remade
 from onceward.adapters._shared.runs import ToolOptions, declarations, govern
 from onceward.adapters._shared.wording import NO_RUN
 from onceward.adapters.base import Adapter, Answer, Consent, Name, OpenTurn
+from onceward.files.remade import Remade
 from onceward.turns import ToolCall, run_elsewhere
 
 __all__ = ["NoResult", "OncewardTools"]

@@ -7,8 +7,8 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from types import MappingProxyType
-from typing import Any, Required, TypedDict, TypeVar, Unpack, overload
+from types import FunctionType, MappingProxyType
+from typing import Any, Required, TypedDict, TypeVar, Unpack, cast, overload
 
 from onceward.api import registry
 from onceward.api.pickling import ProxySite, ProxyTool
@@ -24,6 +24,7 @@ from onceward.decisions.tool import (
     is_async,
 )
 from onceward.errors import Denied
+from onceward.files.remade import Remade
 from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 from onceward.runtime.call import GovernedCall
 from onceward.runtime.context import innermost_entered
@@ -408,6 +409,19 @@ class Declaration(Mapping[str, Any]):
 
 
 def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
+    """What a decorator returns.
+
+    For a plain function it is a plain function, which `pickle` finds by its name. A bound method, a
+    partial or a callable object has no name to be found by, so it gets a stand-in.
+    """
+    governed: Any = _wrapper(site, tool)
+    if type(tool.function) is not FunctionType:
+        governed = Remade(governed, functools.partial(_wrapper, site), tool)
+    setattr(governed, TOOL_ATTRIBUTE, tool)
+    return cast("Callable[..., Any]", governed)
+
+
+def _wrapper(site: Site, tool: Tool) -> Callable[..., Any]:
     """The function that replaces the tool's own, and sends each call through the current run."""
 
     def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> GovernedCall:
@@ -434,5 +448,4 @@ def _govern(site: Site, tool: Tool) -> Callable[..., Any]:
     governed = functools.wraps(tool.function)(awaited if tool.is_async else blocking)
     if not hasattr(tool.function, "__name__"):
         governed.__name__ = governed.__qualname__ = tool.name
-    setattr(governed, TOOL_ATTRIBUTE, tool)
     return governed

@@ -1,6 +1,8 @@
 """A tool, a proxy or a job that is pickled works in another process."""
 
 import copy
+import functools
+import inspect
 import pickle
 import textwrap
 
@@ -86,3 +88,28 @@ def test_a_copy_in_the_same_process_serves_the_originals_tools(ashop):
     with pickle.loads(pickle.dumps(ashop.proxy)) as copied, copied.run("run"):
         assert pay("a") == pay("a") == "a #1"
     assert copy.deepcopy(ashop.proxy) is ashop.proxy
+
+
+class Till:
+    def pay(self, order: str) -> object:
+        print("effect")
+        return order
+
+    __call__ = pay
+
+
+@pytest.mark.parametrize("pickler", ["pickle", "cloudpickle"])
+@pytest.mark.parametrize("kind", ["method", "partial", "object"])
+def test_a_tool_with_no_name_to_be_found_by_still_pickles(ashop, capsys, kind, pickler):
+    dumps, till = pytest.importorskip(pickler).dumps, Till()
+    bare = {"method": till.pay, "partial": functools.partial(Till.pay, till), "object": till}[kind]
+    till.tool = ashop.proxy.once(key="order", name="pay")(bare)
+    proxy, copied = pickle.loads(dumps(pickle.loads(dumps((ashop.proxy, till.tool)))))
+    with proxy, proxy.run("run") as run:
+        assert copied("1") == "1" and run.call("pay", "1").replayed
+    with ashop.proxy.run("run"):
+        assert till.tool("1") == "1"
+    assert capsys.readouterr().out == "effect\n"
+    for each in till.tool, copied:
+        assert inspect.isfunction(each) and not inspect.iscoroutinefunction(each)
+        assert inspect.ismethod(type("Holder", (), {"method": each})().method)

@@ -11,21 +11,38 @@ import functools
 import sys
 from collections.abc import Callable
 from types import MethodType
-from typing import Any
+from typing import Any, cast
 
-_OWN = frozenset({"__reduce_ex__", "__deepcopy__", "__call__", "__get__"})
+_OWN = frozenset(
+    {"__reduce_ex__", "__setstate__", "__copy__", "__deepcopy__", "__call__", "__get__"}
+)
 
 
 class Remade:
-    """Stands for `wrapper`, which `wrap(function)` has made, and is unpickled by that call."""
+    """Stands for `wrapper`, which `wrap(function)` has made.
 
-    __slots__ = ("__weakref__", "_parts")
+    An unpickled one makes that call when it is first used, since its parts may refer back to it,
+    and so not be complete before.
+    """
+
+    # As a slot, `__call__` is the wrapper itself, so a call passes through no code of this class.
+    __slots__ = ("__call__", "__weakref__", "_parts")
 
     def __init__(self, wrapper: Any, wrap: Callable[[Any], Any], function: Any) -> None:
         object.__setattr__(self, "_parts", (wrapper, wrap, function, _attributes(wrapper)))
+        object.__setattr__(self, "__call__", wrapper)
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        object.__setattr__(self, "_parts", (None, *state))
+        object.__setattr__(self, "__call__", lambda *args, **kwargs: _inner(self)(*args, **kwargs))
 
     def __getattribute__(self, name: str) -> Any:
-        return object.__getattribute__(self, name) if name in _OWN else getattr(_inner(self), name)
+        if name in _OWN:
+            return object.__getattribute__(self, name)
+        wrapper, _, _, changed = object.__getattribute__(self, "_parts")
+        if wrapper is None and name in changed:
+            return changed[name]
+        return getattr(_inner(self), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(_inner(self), name, value)
@@ -36,17 +53,18 @@ class Remade:
     def __repr__(self) -> str:
         return repr(_inner(self))
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return _inner(self)(*args, **kwargs)
-
     def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return self if instance is None else MethodType(self, instance)
+        return self if instance is None else MethodType(cast("Any", self), instance)
+
+    def __copy__(self) -> Remade:
+        return self
 
     def __deepcopy__(self, memo: object) -> Remade:
         return self  # As for any function.
 
     def __reduce_ex__(self, protocol: object) -> str | tuple[Any, ...]:
-        wrapper, wrap, function, at_first = object.__getattribute__(self, "_parts")
+        wrapper = _inner(self)
+        _, wrap, function, at_first = object.__getattribute__(self, "_parts")
         name: str = wrapper.__qualname__
         found: object = sys.modules.get(wrapper.__module__)
         for step in name.split("."):
@@ -55,11 +73,19 @@ class Remade:
             return name
         now = _attributes(wrapper)
         changed = {k: v for k, v in now.items() if k not in at_first or at_first[k] is not v}
-        return wrap, (function,), (None, changed)
+        return object.__new__, (Remade,), (wrap, function, changed)
 
 
 def _inner(remade: Remade) -> Any:
-    return object.__getattribute__(remade, "_parts")[0]
+    wrapper, wrap, function, changed = object.__getattribute__(remade, "_parts")
+    if wrapper is None:
+        wrapper = wrap(function)
+        at_first = _attributes(wrapper)
+        for name, value in changed.items():
+            setattr(wrapper, name, value)
+        object.__setattr__(remade, "_parts", (wrapper, wrap, function, at_first))
+        object.__setattr__(remade, "__call__", wrapper)
+    return wrapper
 
 
 def _attributes(function: Any) -> dict[str, Any]:
