@@ -101,6 +101,8 @@ class Parameters:
 
         self.can_be_complete = True
         """False if a call depends on more than its arguments, so that no request can rebuild it."""
+        self.uncompared = ""
+        """The name of an extra argument, a text, that is only stored to rebuild the call with."""
         self._digester = Digester(name, any_names=self._binder.extras is not None)
         self._dropped_with: dict[Context, frozenset[str]] = {}
         self._resolved: _Resolved | None = None
@@ -239,6 +241,7 @@ class Parameters:
         chosen: dict[str, Any] = {}  # The JSON of each argument that differs from its default.
         read: dict[str, Argument] = {}  # The arguments that are not their own JSON.
         given = self._binder.bind(args, kwargs)
+        aside = given.pop(self.uncompared, None) if self.uncompared else None
         for path in self.instance_paths:
             given[path] = self._attribute(path, args, kwargs)
         for name, value in given.items():
@@ -272,15 +275,23 @@ class Parameters:
             key = {name: whole[name] for name in self._key if name in whole}
             parts = self._key_parts(resolved, given, read) if resolved.key_paths else parts
         label = self.fixed_label or self._template.render(whole)
+        # If anything was ignored, the uncompared text may quote it.
+        spellings = {self.uncompared: aside} if aside and complete else {}
         special = read or parts or resolved.varying_defaults or resolved.has_titles
         if not special and payload.find(b"{", 1) < 0:
-            return self._digester.plain_request(payload, whole, key, chosen, label, complete)
+            request = self._digester.plain_request(payload, whole, key, chosen, label, complete)
+            request.spellings = spellings
+            return request
 
         titled = any(slot.maker.titled for slot in slots.values())
         everything = Selection(whole, chosen, resolved.varying_defaults | read, titled)
         identifying = None if key is None else everything.narrowed(key, parts)
         request = self._digester.request(payload, everything, identifying, label)
-        request.spellings = {name: each.spelled for name, each in read.items() if each.spelled}
+        request.spellings = spellings | {
+            name: each.spelled
+            for name, each in read.items()
+            if each.spelled and given[name] is not resolved.slot(name).given_default
+        }
         request.complete &= complete
         if request.former:
             request.former.complete = request.complete
@@ -496,6 +507,8 @@ class Parameters:
             args, kwargs = self._binder.unbind(
                 self._values(stored, spelled, b'{"$object"' in payload, whole_records)
             )
+            if self.uncompared and self.uncompared in spelled:
+                kwargs[self.uncompared] = spelled[self.uncompared]
             # Encode the rebuilt call again. If it differs, the tool would get other arguments.
             again = self.request(args, kwargs)
             # Format 1 did not store which class of a union was meant, if they had one name.

@@ -144,7 +144,7 @@ def without(value: Any, steps: Steps) -> Any:
     if records.is_record(type(value)):
         if isinstance(value, tuple):
             return without(wire.NamedTupleParts(fields, value), steps)
-        state = wire.with_generated(value, records.state(value))
+        state = wire.with_marks(value, records.state(value))
         return wire.Named.of(type(value), without(state, steps))
     kept = {
         name: without(item, deeper) if name in names else item

@@ -101,6 +101,13 @@ def private_state(value: Any) -> dict[str, Any]:
     return {name: held[name] for name in held if name not in names and not name.startswith("__")}
 
 
+def unset(record: Any) -> list[str]:
+    """The fields of a model that were left to their defaults. Other records do not know."""
+    if not isinstance(record, BaseModel):
+        return []
+    return sorted(type(record).__pydantic_fields__.keys() - record.model_fields_set)
+
+
 def generated(record: Any) -> dict[str, bool]:
     """The fields whose values a default factory may have made up, and whether it surely did.
 

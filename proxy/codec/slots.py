@@ -116,9 +116,11 @@ class Slot:
             argument.unstored = find_unstored(
                 value, self.maker, [each.steps for each in self.ignored]
             )
-        if writer.whole_floats or not writer.plain:
+        # With no spelling, a value that equals the default would be rebuilt as that default.
+        always = bool(self.default and self.default.spelled)
+        if always or writer.whole_floats or writer.has_unset or not writer.plain:
             spelled = wire.TreeEncoder(canonical=True, spelled=True).encode(normal)
-            if spelled != written:
+            if always or spelled != written:
                 argument.spelled = orjson.Fragment(spelled)
         return argument
 

@@ -237,11 +237,11 @@ class RecordShape(Shape):
             own = records.origin(given) is self._origin
             shape = self if own else self._maker.record(given)
             values = shape._each(shape._as_fields(records.state(value)), mode.settled())
-            values = wire.with_generated(value, values)
+            values = wire.with_marks(value, values)
         elif mode.lax and not is_model:
             shape, values = self, self._each(self._given(value, mode), mode)
         elif is_model and not mode.trial:
-            state = wire.with_generated(value, records.state(value))
+            state = wire.with_marks(value, records.state(value))
             return Named.of(given, state, essential=True)
         else:
             raise Misfit
@@ -303,7 +303,7 @@ class RecordShape(Shape):
             values = self._each(self._given(value, mode), mode)
             if not self._accepts(values):
                 raise Misfit
-            return self._constructed(values)
+            return self._constructed(values, _unset_in(value))
         kind = _class_for(value, self._origin, mode)
         if kind is None and mode.trial:
             raise Misfit
@@ -313,13 +313,13 @@ class RecordShape(Shape):
             if kind is None:
                 raise Misfit
             values = {name: values[name] for name in values if name in shape.fields}
-        return records.make(shape.kind, values, wire.unnamed(value.notes))
+        return records.make(shape.kind, values, wire.unnamed(value.notes) | _unset_in(value.state))
 
     def _accepts(self, values: Mapping[str, Any]) -> bool:
         open_ended = self._model and self.kind.model_config.get("extra") == "allow"
         return open_ended or values.keys() <= self.fields.keys()
 
-    def _constructed(self, values: dict[str, Any]) -> Any:
+    def _constructed(self, values: dict[str, Any], notes: Mapping[str, Any]) -> Any:
         """An instance with these values. `__post_init__` is used only if it keeps them."""
         if self._model and self.kind.model_config.get("use_enum_values"):
             values = {k: v.value if isinstance(v, enum.Enum) else v for k, v in values.items()}
@@ -331,7 +331,7 @@ class RecordShape(Shape):
                     return made
             except Exception:
                 pass
-        return records.make(self.kind, values, {})
+        return records.make(self.kind, values, notes)
 
     def _as_fields(self, state: Any) -> Any:
         if self._root:
@@ -392,6 +392,11 @@ class OtherClassShape(shapes.ScalarShape):
         if mode.build and isinstance(value, Named) and (kind := _class_for(value, self.kind, mode)):
             return self._maker.of(kind).fit(value, mode)
         return super().fit(value, mode)
+
+
+def _unset_in(state: Any) -> dict[str, Any]:
+    """The notes for `records.make` that a stored request has about a model's unset fields."""
+    return {"unset": state.unset} if isinstance(state, wire.PartlySet) else {}
 
 
 def _class_for(value: Named, base: type[Any], mode: WalkMode) -> type | None:

@@ -8,8 +8,9 @@ Requests are written *canonically*, so that equal values give equal bytes. Resul
 they are, so that a replay gives back the same value.
 
 A payload's value is its first line. A request may have a second line, with the arguments whose
-spelling the canonical form loses. A whole result may be wrapped: in `$verbatim` if hints must not
-convert it, or in `$serialized` if it went through its annotation's serializers.
+spelling the canonical form loses. There, a model with unset fields is `{"$unset": [names, state]}`.
+A whole result may be wrapped: in `$verbatim` if hints must not convert it, or in `$serialized` if
+it went through its annotation's serializers.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from typing import Any
 
 import orjson
-from pydantic import BaseModel, RootModel, Secret, SecretBytes, SecretStr
+from pydantic import RootModel, Secret, SecretBytes, SecretStr
 
 from onceward.codec import records, scalars
 
@@ -126,14 +127,23 @@ class Generated:
     sure: bool
 
 
-def with_generated(record: Any, state: Any) -> Any:
-    """A record's fields by name, with those marked that were left to a factory."""
+class PartlySet(dict[str, Any]):
+    """A model's fields by name. It is written as any dict, but its spelling keeps `unset`."""
+
+    def __init__(self, unset: list[str], fields: Mapping[str, Any]) -> None:
+        super().__init__(fields)
+        self.unset = unset
+
+
+def with_marks(record: Any, state: Any) -> Any:
+    """A record's fields by name, with those marked that were left unset, or to a factory."""
     if isinstance(record, enum.Enum | tuple | RootModel):
         return state
     marked = {
         name: Generated(state[name], sure) for name, sure in records.generated(record).items()
     }
-    return state | marked if marked else state
+    state = state | marked if marked else state
+    return PartlySet(unset, state) if (unset := records.unset(record)) else state
 
 
 class NamedTupleParts(list[Any]):
@@ -192,8 +202,8 @@ class TreeEncoder:
             canonical: Give equal values equal bytes, as a request needs.
             tuples: Keep tuples apart from lists.
             as_dicts: Write a record as its dict, unless its class's name is essential.
-            spelled: With `canonical`, keep what it would drop: time zones, trailing zeros, and
-                the difference between a tuple and a list or between 1.0 and 1.
+            spelled: With `canonical`, keep what it would drop: time zones, trailing zeros, a
+                model's unset fields, and the difference between a tuple and a list or 1.0 and 1.
             form: Which form of a request to write.
         """
         self._form = form
@@ -202,6 +212,7 @@ class TreeEncoder:
         self.classes: set[type] = set()
         """The classes of the values so far that were not of JSON's own types."""
         self.canonical = canonical
+        self._spelled = spelled
         self._one_spelling = canonical and not spelled
         self.tuples = tuples or spelled
         self.as_dicts = as_dicts
@@ -211,6 +222,8 @@ class TreeEncoder:
         """Whether all so far was made of JSON's own types, and so comes back as it is."""
         self.whole_floats = False
         """Whether some float was a whole number, which the canonical form writes as an integer."""
+        self.has_unset = False
+        """Whether some model had a field that its maker did not set."""
         self._size = 0
         self._open: set[int] = set()
         self._shared: dict[int, tuple[object, Any, int, int]] = {}
@@ -247,7 +260,7 @@ class TreeEncoder:
         if kind is float:
             self.whole_floats |= value.is_integer()
             return scalars.write_float(value, self._one_spelling)
-        if kind is not dict and kind is not list:
+        if kind is not dict and kind is not list and kind is not PartlySet:
             if kind is Generated:
                 self.forms.update(
                     (RequestForm.MEANT, RequestForm.ROUGH) if value.sure else (RequestForm.ROUGH,)
@@ -278,6 +291,9 @@ class TreeEncoder:
                 tree = self._mapping(value, depth + 1)
             elif kind is list:
                 tree = self._items(value, depth + 1)
+            elif kind is PartlySet:
+                self.has_unset, tree = True, self._mapping(value, depth + 1)
+                tree = {"$unset": [value.unset, tree]} if self._spelled else tree
             else:
                 tree = self._other(value, depth + 1)
         finally:
@@ -372,7 +388,7 @@ class TreeEncoder:
                 )
                 return {"$object": [*parts, notes] if notes else parts}
             if is_member or not isinstance(value, tuple):
-                state = with_generated(value, records.state(value))
+                state = with_marks(value, records.state(value))
                 return self._named(Named.of(kind, state, essential=is_member), depth)
         if isinstance(value, (*SEQUENCES, range)):
             trees = self._items(value, depth)
@@ -385,10 +401,8 @@ class TreeEncoder:
 
     def _notes(self, record: Any, depth: int) -> dict[str, Any]:
         notes: dict[str, Any] = {}
-        if isinstance(record, BaseModel):
-            unset = type(record).model_fields.keys() - record.model_fields_set
-            if unset:
-                notes["unset"] = sorted(unset)
+        if unset := records.unset(record):
+            notes["unset"] = unset
         for name, value in records.private_state(record).items():
             with contextlib.suppress(NoEncoding):
                 tree = self._write(value, depth)
@@ -430,6 +444,8 @@ def _read(tree: Any, names: bool, lenient: bool) -> Any:
             return frozenset(map(_hashable, item))
         case "$object":
             return Named(*item) if names else item[1]
+        case "$unset":
+            return PartlySet(*item)
         case "$serialized":
             return item
         case "$verbatim":
@@ -461,7 +477,7 @@ def unnamed(value: Any) -> Any:
     kind = type(value)
     if kind is Named:
         return unnamed(value.state)
-    if kind is dict:
+    if kind is dict or kind is PartlySet:
         return {_hashable(unnamed(key)): unnamed(item) for key, item in value.items()}
     if kind is list or kind is tuple:
         return kind(map(unnamed, value))
