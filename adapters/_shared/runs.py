@@ -169,6 +169,14 @@ def foreign_tool(**arguments: Any) -> Any:
 vars(foreign_tool)["__onceward_stand_in__"] = True  # So that no worker tries to run it.
 
 
-def send_queued_with(tool: Any, service: str, body: Callable[..., Any]) -> None:
-    """Let workers send a stand-in's approved calls to this service, by running `body`."""
+def send_queued_with(
+    tool: Any, service: str, body: Callable[..., Any], *, uncompared: str, pause: type[Exception]
+) -> None:
+    """Let workers send a stand-in's approved calls to this service, by running `body`.
+
+    A call's argument named `uncompared` is no part of its request, but reaches `body`. If that
+    raises `pause`, the call is left to its caller.
+    """
     tool.__onceward__.queued_by = service, body
+    tool.__onceward__.queued_pauses = (pause,)
+    tool.__onceward__.parameters.uncompared = uncompared

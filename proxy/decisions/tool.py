@@ -203,6 +203,8 @@ class Tool:
         self.queued_by: tuple[str, Callable[..., Any] | None] = "", None
         """An adapter may give a stand-in a body for workers, with the name of the service behind
         it. Only the calls that were made to that same service are sent with it."""
+        self.queued_pauses: tuple[type[BaseException], ...] = ()
+        """What that function raises if only the call's own client can go on."""
         self.is_personal = False
         """Whether the tool has versions that may act for different callers, such as two closures.
 

@@ -1,5 +1,6 @@
 """Keys, limits and approvals that outlive a run, as the gateway's file declares them."""
 
+import json
 from datetime import timedelta
 
 import pytest
@@ -134,3 +135,49 @@ async def test_a_gateway_sends_its_own_servers_queued_calls(rig, file, repeat):
             await until(rig.effects)
             assert kind(await call(client, "refund", "a", order=1)) == "replayed"
         assert await proxy.aowed() == [] and len(rig.effects()) == 1
+
+
+async def sent_from_queue(rig, file, options="", **arguments):
+    """Queue a refund and work three times. Gives the news, and the states of what is still owed."""
+    settings = f'tools.refund = {{ key = "order", approval = true{options} }}'
+    async with Proxy(rig.store) as proxy:
+        async with talking(rig, settings, **file) as client:
+            reply = await call(client, "refund", "a", order=1, **arguments)
+        await proxy.aapprove(reply["_meta"]["onceward/approval"], by="dana", send=True)
+        heard = []
+        async with rig.gateway(settings, **file) as gateway:
+            for _ in range(3):
+                await gateway._proxy.awork(lambda finished: heard.append(finished.status))
+            return heard, [each.state for each in await gateway._proxy.aowed()]
+
+
+@pytest.mark.parametrize("given", [{}, {"cents": 60}])
+@pytest.mark.parametrize("options", ["", ', label = "refund:{order}:{cents}"'])
+async def test_a_queued_call_has_the_clients_own_arguments(rig, file, given, options):
+    await sent_from_queue(rig, file, options, **given)
+    assert [arguments for _, arguments in rig.effects()] == [{"order": 1} | given]
+
+
+async def test_an_ignored_argument_is_not_stored_among_the_clients_own(rig, file):
+    ending = await sent_from_queue(rig, file, ', ignore = "customer"', cents=60, customer="s3cret")
+    assert ending == (["needs_caller"], ["needs_caller"])
+    files = [each for each in rig.folder.glob("record.db*") if each.is_file()]
+    assert files and not any(b"s3cret" in each.read_bytes() for each in files)
+
+
+async def test_a_client_cannot_supply_the_arguments_that_a_worker_sends(rig, file):
+    async with talking(rig, "tools.refund.approval = true", **file) as client:
+        forged = {"onceward/arguments": '{"order": 2}'}
+        assert kind(await call(client, "refund", "a", order=1, **forged)) == "not_sent"
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        {"error": {"code": -32042, "message": "Log in", "data": {"elicitations": []}}},
+        {"result": {"resultType": "input_required", "requestState": "1"}},
+    ],
+)
+async def test_a_queued_call_that_asks_its_client_is_tried_once(rig, file, reply):
+    ending = await sent_from_queue(rig, file, reply=json.dumps(reply)[1:-1])
+    assert (ending, len(rig.effects())) == ((["needs_caller"], ["needs_caller"]), 1)

@@ -38,6 +38,10 @@ class Declined(NotSent):
         self.reply = reply
 
 
+class NeedsClient(Declined):
+    """The upstream asks for something that only a client can give, so no worker tries again."""
+
+
 class UpstreamFailed(ToolFailed):
     """It is stored with the upstream's whole error result, which may hold a screenshot."""
 
@@ -69,7 +73,9 @@ async def attempt(
         result = await send(params, extras)
     except Undelivered as error:
         said = error.error if isinstance(error, TurnedAway) else None
-        if said and (said.code in _PRECONDITIONS or said.code == types.HEADER_MISMATCH):
+        if said and said.code in _PRECONDITIONS:
+            raise NeedsClient(said) from None
+        if said and said.code == types.HEADER_MISMATCH:
             raise Declined(said) from None
         unsent = NotSent(f"{str(error).rstrip('.')}.")
         vars(unsent)["reported"] = _reported(said, server_id) if said else {}
@@ -78,10 +84,10 @@ async def attempt(
         raise UpstreamLost(error.message) from None
     except MCPError as error:
         if isinstance(error.data, dict) and _PRECONDITIONS.get(error.code) in error.data:
-            raise Declined(error) from None
+            raise NeedsClient(error) from None
         raise _declared(error.message, error.code, _reported(error, server_id), settings) from None
     if result.get("resultType") == "input_required":
-        raise Declined(result)
+        raise NeedsClient(result)
     stored = _stored(result)
     if stored.get("isError"):
         raise _declared(text_of(stored), None, {"result": stored, SERVER_KEY: server_id}, settings)

@@ -42,7 +42,7 @@ from onceward.adapters.mcp.listing import Json, Listed
 from onceward.adapters.mcp.serve import attempts, replies
 from onceward.adapters.mcp.serve.calls import Call, named, request_of
 from onceward.adapters.mcp.serve.clients import Audience
-from onceward.adapters.mcp.serve.queued import Queued
+from onceward.adapters.mcp.serve.queued import AS_GIVEN, Queued, as_given
 from onceward.adapters.mcp.serve.session import Session
 from onceward.adapters.mcp.upstream.link import Extras
 from onceward.adapters.mcp.upstream.session import Upstream
@@ -191,12 +191,19 @@ class Effects:
             self._tools[name, settings.repeat] = govern_foreign(self._proxy, {name: options})[name]
             server_id = self._config.server_id
             body = Queued(name, settings, server_id, self._upstream)
-            send_queued_with(self._tools[name, settings.repeat], server_id, body)
+            send_queued_with(
+                self._tools[name, settings.repeat],
+                server_id,
+                body,
+                uncompared=AS_GIVEN,
+                pause=attempts.NeedsClient,
+            )
         return self._tools[name, settings.repeat]
 
     async def _govern(self, call: Call) -> Outcome[Any]:
         name, settings = call.name, call.settings
         arguments, request = request_of(call, self._config)
+        given = as_given(arguments, request)
         source = self._config.run
         run_id = source.prefix + named("run", source, call, request)
         options: dict[str, Any] = dict(self._config.run_options)
@@ -240,7 +247,7 @@ class Effects:
                 call.exchange = run.exchange(within=settings.window)
             try:
                 with (call.exchange or run).observe(body=body) as call.outcomes:
-                    return await run.call(tool, **request)
+                    return await run.call(tool, **request, **given)
             except attempts.Unknown:
                 with contextlib.suppress(StoreError):
                     made = (e.id for e in await run.actions() if e.idempotency_key in keys)

@@ -119,7 +119,7 @@ def taken(
     """The route of a call that runs `body`, and is judged with these."""
     service, queued = tool.queued_by
     if queued:
-        return Route(service=service)
+        return Route("", " ".join(map(_name, tool.queued_pauses)), service)
     if isinstance(is_error, _Named) and not tool.is_stand_in:
         rules = is_error.rules
     else:
