@@ -12,7 +12,9 @@ from typing import Any
 
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.base import BaseCheckpointSaver, CheckpointTuple
+from langgraph.types import Interrupt
 
+from onceward.adapters._shared.reply_data import KEY
 from onceward.turns import Relation
 
 SAVE_WAIT_SECONDS = 5.0
@@ -74,6 +76,18 @@ class Checkpoints:
             found = Relation.BEFORE_INPUT if source == "input" and not depth else found
             link = self._link(namespace, parent)
         return None
+
+    def paused_for_approval(self, at: str) -> bool:
+        """Whether a task of this checkpoint of the outermost graph paused for an approval."""
+        found = None
+        with contextlib.suppress(NotImplementedError, asyncio.InvalidStateError):
+            found = self._get(self.graphs[0][0], at) if self.saver and self.graphs else None
+        if not found or found.checkpoint["id"] != at:
+            return False
+        written = (value for _, _, value in found.pending_writes or ())
+        parts = (part for each in written if isinstance(each, list | tuple) for part in each)
+        pauses = (each.value for each in parts if isinstance(each, Interrupt))
+        return any(isinstance(each, dict) and KEY in each for each in pauses)
 
     def steps_back(self) -> Iterator[CheckpointTuple]:
         """What the outermost graph has saved after each of its steps, from here to its start."""

@@ -149,7 +149,14 @@ class Here:
     def relation(self, there: Place) -> Relation:
         if (there.turn, there.path) == (self.place.turn, self.place.path):
             return Relation.SAME
-        return self._by_checkpoints(there) or self._by_messages(there)
+        found = self._by_checkpoints(there) or self._by_messages(there)
+        is_passed_over = found is Relation.ABANDONED and self._still_waits(there)
+        return Relation.UNANSWERED if is_passed_over else found
+
+    def _still_waits(self, there: Place) -> bool:
+        """Whether the turn paused for an approval, and the messages still hold its calls."""
+        is_held = there.turn in self.replies and bool(there.path)
+        return is_held and self._checkpoints.paused_for_approval(there.path[0][1])
 
     def _by_checkpoints(self, there: Place) -> Relation | None:
         if not (self.place.path and there.path):

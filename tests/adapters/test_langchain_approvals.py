@@ -2,6 +2,7 @@
 
 import pytest
 from langchain_core.documents import Document
+from langchain_core.messages import ToolMessage
 from langchain_core.tools import tool
 from langgraph.types import Command, interrupt
 
@@ -74,6 +75,30 @@ def test_a_call_that_time_travel_left_behind_is_not_queued(proxy):
     (request,) = paused_for(agent.run("go", ANN))
     agent.run(None, BOB, config=agent.before("model"))
     assert not proxy.approve(request, by="dana", send=True).queued
+
+
+@pytest.mark.parametrize("mode", ["invoke", "ainvoke"])
+@pytest.mark.parametrize("durability", ["async", "exit"])
+@pytest.mark.parametrize("is_patched", [False, True])
+def test_a_further_message_leaves_a_paused_call_wanted(proxy, mode, durability, is_patched):
+    email, sent = mailer(proxy, approval=lambda to: to == "ann", repeat=True)
+    agent = Agent([email], OncewardMiddleware(proxy, on_approval="interrupt"), mode=mode)
+    (request,) = paused_for(agent.run("go", ANN, durability=durability))
+    patch = [ToolMessage("It waits.", tool_call_id="call_0")] * is_patched
+    agent.run({"messages": [*patch, ("user", "and bob")]}, BOB, durability=durability)
+    assert proxy.approve(request, by="dana", send=True).queued
+    proxy.work()
+    state = agent.run("and now?", ANN, durability=durability)
+    assert [to for to, _ in sent] == ["bob", "ann"] and "receipt-2" in replies(state)[-1].content
+
+
+def test_a_result_that_was_dropped_beside_a_paused_call_is_lost(proxy):
+    email, sent = mailer(proxy, approval=lambda to: to == "ann", repeat=True)
+    agent = Agent([email], OncewardMiddleware(proxy, on_approval="interrupt"), kind="graph")
+    agent.run("go", [BOB, ANN])
+    patches = [ToolMessage("Cancelled.", tool_call_id=f"call_{n}") for n in range(2)]
+    state = agent.run({"messages": [*patches, ("user", "only bob")]}, BOB)
+    assert len(sent) == 1 and "receipt-1" in replies(state)[-1].content
 
 
 def test_a_bad_option_is_refused(proxy):

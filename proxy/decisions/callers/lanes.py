@@ -7,6 +7,7 @@ gives each turn a `Lane`, and is asked how the recorded turns relate to the one 
 | the recorded turn is | its actions | the run |
 |---|---|---|
 | before this one | are seen, as it is the parent | goes on |
+| before it, but left unanswered | are lost, and its requests for approval stand | goes on |
 | beside it | are another lane's: neither lost nor doubled | goes on |
 | abandoned | are lost | is restored to before that turn |
 
@@ -31,7 +32,7 @@ from onceward.model.record import Record
 FIRST_ASKED_TURNS = 4
 """How many turns are offered to the framework at first. Each further offer doubles it."""
 
-PAST = (Relation.BEFORE, Relation.BEFORE_INPUT)
+PAST = (Relation.BEFORE, Relation.BEFORE_INPUT, Relation.UNANSWERED)
 
 
 def _peers(talk: Conversations, standing: Standing) -> Iterator[str]:
@@ -87,10 +88,15 @@ def relate(
 
 
 def read_since_parent(
-    standing: Standing, after_input: bool, earlier: Sequence[Heard], whole: bool, record: Record
+    standing: Standing,
+    relation: Relation | None,
+    earlier: Sequence[Heard],
+    whole: bool,
+    record: Record,
 ) -> bool:
     """Fill in the rest of the standing, as `standing.locate` does, now that its parent is known."""
     talk = record.conversations
+    after_input = relation in (Relation.BEFORE_INPUT, Relation.UNANSWERED)
     known = (
         index
         for index, heard in enumerate(earlier)
@@ -112,6 +118,8 @@ def read_since_parent(
         elif not user_turns:
             said = (each.keys for each in earlier if isinstance(each.item, UserMessage))
             user_turns = [digest(next(said, ()) or standing.parent)]
+    if relation is Relation.UNANSWERED:  # Any reply in the history is the host's own.
+        standing.unanswered = list(talk.turns[standing.parent].calls)
     standing.prompt = reader.prompt
     is_asked_again = after_input or reader.is_asked_again or user_turns or reader.user_turns
     if standing.is_named and is_asked_again and not standing.name:

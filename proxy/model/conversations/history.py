@@ -91,6 +91,7 @@ class Relation(enum.Enum):
         SAME: It is this very turn, met again by a parallel call, a retry or a resume.
         BEFORE: The conversation went on from it.
         BEFORE_INPUT: The conversation went on from it, and the user has spoken since.
+        UNANSWERED: It paused, and the conversation went on without any of its results.
         BESIDE: It belongs to another conversation, or to a parallel part of this one.
         ABANDONED: The conversation was rewound to before its results.
     """
@@ -98,6 +99,7 @@ class Relation(enum.Enum):
     SAME = "it is this turn: a parallel call, a retry or a resume"
     BEFORE = "the conversation went on from it"
     BEFORE_INPUT = "the conversation went on from it, and the user has spoken since"
+    UNANSWERED = "it paused, and the conversation went on without its results"
     BESIDE = "it belongs to another conversation, or to a parallel part of this one"
     ABANDONED = "the conversation went back to before its results"
 

@@ -98,8 +98,8 @@ class FollowedTurn:
             await (self.handle.open(waiter) if self.handle.opener else ledger.refresh(waiter))
             read: Callable[..., bool] = functools.partial(locate, found)
             if self._lane:
-                after_input = self._relate(found, self._lane) is Relation.BEFORE_INPUT
-                read = functools.partial(lanes.read_since_parent, found, after_input)
+                relation = self._relate(found, self._lane)
+                read = functools.partial(lanes.read_since_parent, found, relation)
             while not ledger.peek(functools.partial(read, *self._read_more(inside))):
                 pass
             if not outer and self._inherited:
