@@ -106,11 +106,15 @@ class Onceward(CanPause[RunContext[Any]], AbstractCapability[Any]):
 
     async def after_node_run(self, ctx: RunContext[Any], *, node: Any, result: Any) -> Any:
         """Adds replies' data. Also, `run_stream`'s caller may store history before `after_run`."""
-        for part in getattr(getattr(result, "request", None), "parts", ()):
+        streamed = _ending_stream(ctx) if type(node).__name__ == "SetFinalResult" else None
+        # A step that ends the run has no next request, and puts its replies in the history.
+        messages = streamed.all_messages() if streamed else ctx.messages
+        last = getattr(result, "request", None) or (messages[-1] if messages else None)
+        for part in getattr(last, "parts", ()):
             data = isinstance(part, ToolReturnPart) and _held.take((ctx.run_id, part.tool_call_id))
             if data and part.metadata is None:  # A tool's own metadata stays as it is.
                 part.metadata = {KEY: data}
-        if type(node).__name__ == "SetFinalResult" and (streamed := _ending_stream(ctx)):
+        if streamed:
             _ending.pop(ctx.run_id, None)
             if not isinstance(node.final_result.output, DeferredToolRequests):
                 mark_ending(streamed.all_messages())

@@ -369,3 +369,11 @@ async def test_a_call_that_needs_approval_is_deferred_until_it_has_that(proxy, e
     await proxy.awork()
     parts = [part for each in (await resume(agent, paused)).new_messages() for part in each.parts]
     assert (parts[0].metadata["onceward"]["kind"], len(effects)) == ("replayed", 1)
+
+
+async def test_a_reply_beside_a_deferred_call_has_its_data(proxy, effects):
+    charge = proxy.once(shop(effects)[0], key="order", approval=lambda cents: cents > 1)
+    agent = agent_of(charge, capabilities=[Onceward(proxy, on_approval="interrupt")])
+    paused = await play(agent, [call("charge", order=str(n), cents=n) for n in (1, 2)])
+    (reply,) = paused.all_messages()[-1].parts
+    assert reply.metadata["onceward"]["kind"] == "sent"
