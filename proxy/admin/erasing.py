@@ -90,6 +90,6 @@ def _announce(store: Store, run: standing.RunOverview, bodies: dict[int, bytes])
         # Any item that is left has lost its approval, and no worker has recorded that yet.
         over = [{"request": name, "status": run.requests[name]} for name in record.queue.items]
         closings = tuple([Event("close", body) for body in over])
-        return Event("erase", {"bodies": listed}, ahead=closings), True
+        return Event("erase", {"bodies": listed, "tells": True}, ahead=closings), True
 
     return run_blocking(Ledger(Engine(store, None), run.run_id).transact(BLOCKING, decide))

@@ -44,7 +44,6 @@ class SendPlan:
 AFRESH = SendPlan()
 """The plan when no earlier attempt can have taken effect."""
 
-LAPSED = "reconcile found nothing, and the approval has lapsed, so it is not sent again"
 _SENDER_LOST = "its sender lost its lock and may still be running, so reconcile cannot rule it out"
 
 
@@ -56,9 +55,8 @@ def plan_for_doubt(
         return None
     orphan = action if action.status == SENT else None
     obstacle = _obstacle(tool, action, sender, facts) if tool.reconcile else ""
-    if now_us >= (lapses_us := _lapses_at(record, action, by_worker)):
-        obstacle = LAPSED
-    elif tool.may_resend(now_us - action.first_sent_us):
+    lapses_us = _lapses_at(record, action, by_worker)
+    if now_us < lapses_us and tool.may_resend(now_us - action.first_sent_us):
         return SendPlan(doubtful=True, obstacle=obstacle, orphan=orphan)
     only_asks = tool.lands_within is not None
     return SendPlan(True, True, obstacle, only_asks, orphan, lapses_us)

@@ -68,5 +68,5 @@ def erase(record: Record, body: dict[str, Any], time_us: int) -> None:
         raise ValueError("a call is owed, and its request is still needed")
     if record.plans.open:
         raise ValueError("plans are open, and their requests are still needed")
-    approvals.void(record)
+    approvals.void(record, tells="tells" in body)
     record.writer.assign(record, erased=record.position)

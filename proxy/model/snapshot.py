@@ -23,7 +23,7 @@ from onceward.model.workflow.flow import Flow
 from onceward.model.workflow.rules import RegisteredRule
 from onceward.model.workflow.tree import Branch, Group
 
-LAYOUT = b"35"
+LAYOUT = b"36"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed", "unseen"),
@@ -33,7 +33,7 @@ _PLAIN = (
     "withdrawn_requests",
     "lands_within_us",
 )
-_PLAIN_IN_TREE = ("root", "parents", "successors")
+_PLAIN_IN_TREE = ("root", "parents", "successors", "replaced")
 
 
 def _checksum(data: bytes | memoryview) -> bytes:

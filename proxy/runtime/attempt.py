@@ -30,13 +30,13 @@ from onceward.decisions import endings
 from onceward.decisions.callers.caller import Ask
 from onceward.decisions.callers.memory import Memory, Past
 from onceward.decisions.endings import INTERRUPTED, RESEND_FAILED, UNREAD_STREAM, Ending, Judge
-from onceward.decisions.resend import AFRESH, LAPSED
+from onceward.decisions.resend import AFRESH
 from onceward.decisions.tool import Tool, is_async
 from onceward.errors import OncewardError, StoreError
 from onceward.model.names import idempotency_key_for
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Event, Record
 from onceward.runtime import clock
-from onceward.runtime.context import enter, innermost_entered, leave
+from onceward.runtime.context import cleared, enter, innermost_entered, leave, nothing_entered
 from onceward.runtime.handle import Handle
 from onceward.runtime.ledger import Ledger, Offer
 from onceward.runtime.waiting import loops
@@ -107,6 +107,13 @@ def enclosing_flight() -> Flight | None:
     flight = _current.get()
     is_inside = flight and (flight.state in (RUNNING, ON_THREAD, STREAMING) or flight.error)
     return flight if is_inside else None
+
+
+@contextlib.contextmanager
+def outside_any_run() -> Iterator[None]:
+    """Hide the runs, and the tool's body, that the calling code is in."""
+    with nothing_entered(), cleared(_current):
+        yield
 
 
 class Job(NamedTuple):
@@ -292,7 +299,7 @@ class Flight:
             if not await self.ledger.transact(self._waiter, self._resend):
                 return False
         if clock.now_us() >= self.plan.lapses_us:
-            self.ending = Ending(IN_DOUBT, cause=LAPSED)
+            self.ending = Ending(UNSENT)
             return False
         self.plan = AFRESH
         return True

@@ -22,7 +22,16 @@ from onceward.decisions.tool import Tool
 from onceward.decisions.verdicts import Blocked, FinishFirst, RecoverFirst, Refusal, Resolution
 from onceward.errors import Denied, Held, InDoubt, StoreError, ToolFailed
 from onceward.model.names import idempotency_key_for
-from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, Authorization, Event, Record
+from onceward.model.record import (
+    FAILED,
+    IN_DOUBT,
+    SENT,
+    SUCCEEDED,
+    UNSENT,
+    Authorization,
+    Event,
+    Record,
+)
 from onceward.model.views import Action, Outcome, Status
 from onceward.runtime import clock, opening, reading, refusals, streams
 from onceward.runtime.attempt import COMMITTING, STREAMING, Flight, Job, enclosing_flight
@@ -345,8 +354,11 @@ class GovernedCall:
         while faults := self._job.judge.faults:
             where = {"run": self.handle.run_id, "tool": self.tool.name, "cause": faults.pop()}
             reporting.decided("predicate failed", level=logging.WARNING, **where)
+        if ending.status == UNSENT and not flight.sent:
+            self._flight = None  # `reconcile` has ended the doubt, but the approval has lapsed.
+            return _DECIDE_AGAIN
         self.status, self.replayed = cast("Status", ending.status), not flight.sent
-        if flight.state is STREAMING and self._caller in RECOVERIES:
+        if flight.state is STREAMING and self._caller:
             await streams.drain(waiter, flight)
             self.status = "succeeded"
             return None

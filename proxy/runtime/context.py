@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextvars import Context, ContextVar, copy_context
 from dataclasses import dataclass, field
 from inspect import Parameter
@@ -100,6 +101,20 @@ def enter(handle: Handle, observer: Observer | None = None, opener: object = Non
     if observer is None and (around := innermost_entered(handle.site)):
         observer = around.observer
     _entered.set(EnteredHandle(handle, observer, opener or handle, _entered.get()))
+
+
+@contextlib.contextmanager
+def cleared(variable: ContextVar[Any]) -> Iterator[None]:
+    token = variable.set(None)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):  # A dropped coroutine ends in any context.
+            variable.reset(token)
+
+
+def nothing_entered() -> contextlib.AbstractContextManager[None]:
+    return cleared(_entered)
 
 
 def enter_plan(handle: Handle) -> None:

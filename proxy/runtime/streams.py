@@ -109,7 +109,7 @@ def watched(flight: Flight, reader: Tracking) -> Any:
 
 
 async def drain(waiter: Waiter, flight: Flight) -> None:
-    """Read the generator for a recovery, which has no caller to do so."""
+    """Read the generator for a recovery or a worker, which has no caller to do so."""
     is_async, reading = inspect.isasyncgen(flight.value), _Reading(flight, None)
 
     async def read() -> None:

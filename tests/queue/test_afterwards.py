@@ -1,11 +1,12 @@
 """How a worker's calls fit in with the calls before, beside and after them."""
 
+import asyncio
 import time
 from datetime import timedelta
 
 import pytest
 
-from onceward import Denied, NotSent
+from onceward import Denied, NeedsApproval, NotSent
 from tests.queue.kit import ask, news, queue, states, until
 
 
@@ -119,3 +120,56 @@ def test_a_lapsed_item_holds_up_no_caller(desk, clock):
     queue(desk, limit, "A", 2)
     clock.advance(timedelta(minutes=2))
     assert desk.call("chat", limit, "A", 2) == "refund A #1"
+
+
+@pytest.mark.parametrize("edit", [None, "restore", "fork"])
+@pytest.mark.parametrize("choice", ["open", "lost", "lost and merged", "dropped", "won"])
+def test_a_call_in_a_choices_losing_arm_is_withdrawn(desk, choice, edit):
+    refund, voucher = desk.tool(approval=True), desk.tool("voucher")
+    with desk.proxy.run("chat") as run:
+        fork = run.fork_choice()
+        with fork.left, pytest.raises(NeedsApproval) as need:
+            refund("A")
+        assert desk.proxy.approve(need.value.request_id, by="dana", send=True).queued
+        if edit == "restore":
+            fork.left.restore("start")
+        elif edit == "fork":
+            fork.left.fork_parallel()
+        if "lost" in choice:
+            with fork.right:
+                voucher("A")
+        if choice in ("lost and merged", "dropped", "won"):
+            run.merge_select(fork, fork.left if choice == "won" else fork.right)
+    is_wanted = choice in ("open", "won")
+    assert news(desk) == ["succeeded" if is_wanted else "withdrawn"]
+    assert (("refund", "A", 100) in desk.effects, states(desk)) == (is_wanted, [])
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_on_finished_is_outside_the_run_around_the_worker(desk, is_async):
+    queue(desk, desk.tool(approval=True), "A")
+    inside = []
+
+    def resume(finished):
+        inside.append(desk.proxy.current_run())
+
+    with desk.proxy.run("office"):
+        asyncio.run(desk.proxy.awork(resume)) if is_async else desk.proxy.work(resume)
+        assert (inside, desk.proxy.current_run().id) == ([None], "office")
+
+
+@pytest.mark.parametrize("is_approved", [False, True])
+def test_the_host_hears_of_a_request_that_erasing_has_closed(desk, is_approved):
+    request = ask(desk, desk.tool(approval=True), "A")
+    if is_approved:
+        desk.proxy.approve(request, by="dana")
+    desk.command("erase", "chat", "--yes")
+    assert (news(desk), news(desk)) == (["closed"], [])
+
+
+def test_revoking_does_not_say_that_a_doubtful_call_was_made(desk):
+    request = queue(desk, desk.tool(approval=True), "A")
+    desk.script = [TimeoutError()]
+    desk.proxy.work()
+    with pytest.raises(Denied, match="in doubt"):
+        desk.proxy.revoke(request, by="dana")

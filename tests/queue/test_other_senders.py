@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 from datetime import timedelta
 
+import pydantic
 import pytest
 
 from onceward import Denied, Held, NeedsApproval, NotSent
@@ -53,7 +54,7 @@ def test_an_approval_that_lapses_during_reconcile_sends_nothing(desk, clock, lan
 
     queue(desk, desk.tool(approval=True, reconcile=look, lands_within=lands_within), "A")
     desk.script = [TimeoutError()]
-    assert (news(desk), news(desk), desk.effects, states(desk)) == ([], [], [], ["in_doubt"])
+    assert (news(desk), news(desk), desk.effects, states(desk)) == ([], ["lapsed"], [], [])
 
 
 @pytest.mark.parametrize("sender", ["worker", "caller"])
@@ -142,3 +143,83 @@ def test_cancelling_names_a_doubt_and_shows_as_cancelled(desk):
         desk.proxy.cancel(desk.proxy.owed()[0].id, by="dana")
     desk.proxy.cancel(queue(desk, desk.tool(approval=True), "A"), by="dana")
     assert "cancelled (by dana)" in desk.command("show", "chat").stdout
+
+
+@pytest.mark.parametrize("finder", ["caller", "recover", "too soon"])
+def test_a_doubt_that_never_left_ends_with_its_lapsed_approval(desk, clock, finder):
+    def look(order, cents=100, customer="ann"):
+        raise NotSent
+
+    lands_within = timedelta(days=9 if finder == "too soon" else 0)
+    queue(desk, refund := desk.tool(approval=True, reconcile=look, lands_within=lands_within), "A")
+    desk.script = [TimeoutError()]
+    desk.proxy.work()
+    clock.advance(timedelta(days=2))
+    if finder == "caller":
+        ask(desk, refund, "A")
+    elif finder == "recover":
+        assert desk.proxy.recover() == []
+    left = ([], ["delayed"]) if finder == "too soon" else (["lapsed"], [])
+    assert (news(desk), states(desk), desk.effects) == (*left, [])
+
+
+class Limits(pydantic.BaseModel):
+    daily: int = 0
+    weekly: int = 0
+
+
+class Changes(pydantic.BaseModel):
+    email: str | None = None
+    limits: list[Limits | int] = []
+    by_card: dict[str, Limits] = {}
+
+
+class Renaming(Changes):
+    name: str = ""
+
+
+NO_CHANGES = Changes()
+
+
+@pytest.mark.parametrize("is_resend", [False, True])
+@pytest.mark.parametrize(
+    "given",
+    [
+        NO_CHANGES,
+        Changes(email=None),
+        Changes(email=None, limits=[], by_card={}),
+        Changes(limits=[Limits(daily=0), 3], by_card={"visa": Limits(weekly=1)}),
+        Renaming(name="bo"),
+    ],
+)
+def test_a_worker_leaves_unset_what_the_caller_left_unset(desk, given, is_resend):
+    got = []
+
+    @desk.proxy.once(key="who", approval=not is_resend, idempotent=True)
+    def update(who: str, changes: Changes = NO_CHANGES):
+        inner = [each for each in (*changes.limits, *changes.by_card.values()) if each != 3]
+        got.append([each.model_fields_set for each in (changes, *inner)])
+        if is_resend and len(got) == 1:
+            raise TimeoutError
+
+    with contextlib.suppress(TimeoutError):
+        queue(desk, update, "ann", given)
+    assert news(desk) == ["succeeded"]
+    update.__wrapped__("ann", given)
+    assert got[-2] == got[-1]
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_worker_reads_a_stream_to_its_end(desk, is_async):
+    def steps():
+        yield desk.effects.append("deployed")
+
+    async def async_steps():
+        yield desk.effects.append("deployed")
+
+    @desk.proxy.once(key="site", approval=True)
+    def deploy(site: str):
+        return async_steps() if is_async else steps()
+
+    queue(desk, deploy, "A")
+    assert (news(desk), desk.effects) == (["succeeded"], ["deployed"])

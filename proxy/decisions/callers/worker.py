@@ -11,6 +11,7 @@ from onceward.decisions.callers.program import Recovery
 from onceward.decisions.plans import undoings
 from onceward.decisions.verdicts import Refusal
 from onceward.model.plans.state import REQUEST
+from onceward.model.queue import items
 from onceward.model.queue.state import APPROVED_CALL, Item
 from onceward.model.record import Authorization, Event, Record
 
@@ -51,6 +52,8 @@ class Worker(_Impartial):
         item = record.queue.items.get(self.item)
         if item is None or item.action != self.action or undoings.obstacle(record, item):
             raise Overtaken("someone else has seen to it")
+        if items.has_lost_choice(record, item):
+            raise Overtaken("another arm of its choice was taken")
         return ()
 
     def claimant(self, sight: Sight) -> str:

@@ -85,11 +85,14 @@ def _is_moving(record: Record, facts: Facts, name: str, tools: Mapping[str, Tool
 def ending(record: Record, facts: Facts, name: str) -> Event | None:
     """The entry that ends an item, or a request for approval, that is no longer to be sent."""
     item, asked = record.queue.items.get(name), record.shares.asked.get(name)
-    if asked:
-        return requests.closing(record, facts, asked)
-    if item is None or not item.undoes or items.is_in_flight(record, item):
+    if asked and (closing := requests.closing(record, facts, asked)):
+        return closing
+    if item is None or items.is_in_flight(record, item):
         return None
-    is_moot = undoings.is_moot(record, facts, record.actions[item.undoes])
+    if item.undoes:
+        is_moot = undoings.is_moot(record, facts, record.actions[item.undoes])
+    else:
+        is_moot = items.has_lost_choice(record, item)
     return Event("end", {"item": name, "status": items.WITHDRAWN}) if is_moot else None
 
 
@@ -103,7 +106,7 @@ def ahead_of(record: Record, facts: Facts, name: str) -> str:
         return ""
     for other in filter(None, map(record.shares.asked.get, record.queue.items)):
         is_earlier = other.subject == asked.subject and other.answer_at < asked.answer_at
-        if is_earlier and not requests.closing(record, facts, other):
+        if is_earlier and not ending(record, facts, other.id):
             return other.id
     return ""
 

@@ -60,6 +60,8 @@ def standing(
             return Standing(CLOSED, "it was closed, since another call has used its key")
         if not overrule and (found := veto_on(facts, asked.veto)):
             return Standing(CLOSED, f"{found.by} has rejected the same call in another run")
+    elif status == SPENT and asked.spent_by in record.unsettled:
+        return Standing(SPENT, f"{asked.by} has approved it, and the call is running or in doubt")
     return Standing(status, _WORDS[status].format(by=asked.by))
 
 

@@ -16,6 +16,7 @@ from onceward.model.queue.state import (
 )
 from onceward.model.record import IN_DOUBT, SENT, SUCCEEDED, UNSENT, Record
 from onceward.model.sharing.state import APPROVED, Body, Echo
+from onceward.model.workflow import progress
 
 WITHDRAWN = "withdrawn"
 
@@ -45,6 +46,13 @@ def is_in_flight(record: Record, item: Item) -> bool:
     """Whether it is running or in doubt, so that only its outcome can end it."""
     action = record.actions.get(item.action)
     return action is not None and action.status in (SENT, IN_DOUBT)
+
+
+def has_lost_choice(record: Record, item: Item) -> bool:
+    """Whether it is an approved call that was made in an arm of a choice, and another was taken."""
+    if not record.forks or item.kind != APPROVED_CALL or is_in_flight(record, item):
+        return False
+    return progress.has_lost_choice(record, item.branch)
 
 
 def owe(record: Record, body: Body, time_us: int) -> None:

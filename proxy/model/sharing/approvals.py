@@ -156,12 +156,15 @@ def spend(record: Record, name: str, action: Authorization, checked_us: int) -> 
     items.post(record, name)
 
 
-def void(record: Record) -> None:
+def void(record: Record, *, tells: bool) -> None:
     """Nobody can judge a request whose arguments were erased. The same call will ask anew.
 
-    An approval of format 2 outlived an erasure, and its journal may go on to spend it.
+    An approval of format 2 outlived an erasure, and its journal may go on to spend it. Nor did
+    that format's erasures leave news, which is what `tells` asks for.
     """
     for each in live(record):
         if each.status == WAITING or each.is_followed:
             _move(record, each.id, "erase")
+            if tells:
+                items.finish(record, each.id, each.tool, CLOSED)
             items.post(record, each.id)

@@ -31,6 +31,17 @@ def select(record: Record, branch: str) -> None:
             close(record, other)
 
 
+def has_lost_choice(record: Record, node: str) -> bool:
+    """Whether the node stands, or once stood, in an arm of a choice whose other arm was taken."""
+    tree = record.tree
+    for name, child in tree.ancestors(tree.heir(node)):
+        group = tree.groups[name]
+        # A merge moves its winner out of the group, so whatever is still inside has lost.
+        if group.kind == "choice" and (child not in group.current() or record.forks[name].merged):
+            return True
+    return False
+
+
 def advance(record: Record, name: str, step: str | list[str], action: str) -> None:
     """Move the branch past an enabled step, or past any one of several that the call could be."""
     branch = record.tree.branches[name]

@@ -66,6 +66,8 @@ class Tree:
         """The group around each node of the tree; empty for the root."""
         self.successors: dict[str, str] = {}
         """Where a handle continues once a merge has dissolved its node."""
+        self.replaced: dict[str, str] = {}
+        """For a node that an edit has moved or taken out, the node that was put in its place."""
 
     def __contains__(self, node: str) -> bool:
         return node in self.branches or node in self.groups
@@ -124,6 +126,12 @@ class Tree:
             node = self.successors[node]
         return node
 
+    def heir(self, node: str) -> str:
+        """Like `follow`, but also past the restores and forks that have replaced the node."""
+        while (node := self.follow(node)) not in self.parents and node in self.replaced:
+            node = self.replaced[node]
+        return node
+
     def flow(self, node: str) -> Flow:
         """All that remains to be called under the node, as one workflow."""
         done: dict[str, Flow] = {}
@@ -144,6 +152,7 @@ class Tree:
         parent = self.parents[old]
         self._writer.drop(self.parents, old)
         self._writer.put(self.parents, new, parent)
+        self._writer.put(self.replaced, old, new)
         if not parent:
             self._writer.assign(self, root=new)
             return

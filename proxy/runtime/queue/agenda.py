@@ -14,6 +14,7 @@ from onceward.errors import OncewardError
 from onceward.model.queue.state import NEWS, OWED
 from onceward.model.sharing.state import REQUESTS
 from onceward.runtime import clock
+from onceward.runtime.attempt import outside_any_run
 from onceward.runtime.engine import Site
 from onceward.runtime.entries import Damaged
 from onceward.runtime.queue import boards, chores
@@ -97,9 +98,10 @@ class Agenda:
             return await chores.queue_doubts(waiter, site, name)
         if (run_id := await boards.run_of(waiter, site.engine, board, name)) is None:
             return clock.now_us() + LATER_US
-        if board == NEWS and self._on_finished:
-            return await chores.tell(waiter, site, run_id, name, self._on_finished)
-        return await chores.carry_out(waiter, site, run_id, name)
+        with outside_any_run():  # A chore is no part of whatever started the worker.
+            if board == NEWS and self._on_finished:
+                return await chores.tell(waiter, site, run_id, name, self._on_finished)
+            return await chores.carry_out(waiter, site, run_id, name)
 
     def report(self, error: Exception) -> None:
         """Log a fault of the store or of a run, unless it is one of the last few again."""

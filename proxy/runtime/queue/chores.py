@@ -167,7 +167,7 @@ async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[st
     handle, ledger, tool = call.handle, call.handle.ledger, call.tool
 
     def place(record: Record) -> None:
-        if item.branch and record.tree.is_current(branch := record.tree.follow(item.branch)):
+        if item.branch and record.tree.is_current(branch := record.tree.heir(item.branch)):
             handle.node = branch
         worker = Worker(item, is_approved=item.id in record.shares.asked)
         call.stand_for(WORKERS_RECOVERY if item.kind == DOUBT else worker, item.action)
@@ -206,6 +206,8 @@ async def _note(
     def decide(record: Record, facts: TransactionFacts) -> tuple[Event | None, int]:
         if (current := record.queue.items.get(item.id)) is None:
             return None, 0
+        if not ending and (over := due.ending(record, facts, item.id)):
+            return over, 0
         if ending and not items.is_in_flight(record, current):
             closing = Event("close", {"request": item.id, "status": "closed"})
             is_approved = item.id in record.shares.asked and "of" not in ending

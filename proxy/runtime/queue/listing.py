@@ -66,7 +66,7 @@ def _look(
     site: Site, name: str, has_tools: bool, record: Record, facts: TransactionFacts
 ) -> _Found | None:
     item, asked = record.queue.items.get(name), record.shares.asked.get(name)
-    if item is None or (asked and requests.closing(record, facts, asked)):
+    if item is None or (asked and due.ending(record, facts, name)):
         return None
     verdict = due.verdict(record, facts, item, site.tools.get(item.tool))
     delay = record.queue.delays.get(name)
