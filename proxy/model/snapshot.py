@@ -34,7 +34,7 @@ _PLAIN = (
     "corrected",
     "lands_within_us",
 )
-_PLAIN_IN_TREE = ("root", "parents", "successors")
+_PLAIN_IN_TREE = ("root", "parents", "successors", "replaced")
 
 
 def _checksum(data: bytes | memoryview) -> bytes:
