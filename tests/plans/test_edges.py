@@ -378,3 +378,13 @@ def test_an_edited_message_inside_a_plan_is_told_of_the_held_calls(air):
         chat.say("Book b.", back_to=0)
         assert "trip='a') is held" in chat.briefing()
         assert chat.call(mail, "b") == "held" and len(plan.held()) == 2
+
+
+def test_a_program_that_is_told_to_exit_during_keep_does_so(air):
+    air.faults["charge"].append(SystemExit())
+    with air.proxy.run("r") as run:
+        plans = run.plans(1)
+        plans[0].queue(air.final(), "A")
+        with pytest.raises(SystemExit):
+            plans.keep(0)
+    assert [each.state for each in air.proxy.owed()] == ["in_doubt"]

@@ -128,7 +128,7 @@ async def try_once(
         )
         summons = None if item.is_summoned else due.summons(item)
     else:
-        ending, reason = await _send(waiter, call, item)
+        ending, reason = await _send(waiter, call, item, by_caller=own is not None)
         if call.has_paused:
             reason, summons = "its tool paused for its framework", due.summons(item, for_good=True)
     if summons and item.kind in (APPROVED_CALL, HELD):
@@ -162,7 +162,9 @@ async def _call_for(
     )
 
 
-async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[str, Any], str]:
+async def _send(
+    waiter: Waiter, call: GovernedCall, item: Item, *, by_caller: bool
+) -> tuple[dict[str, Any], str]:
     """Gives how to end the item if it is still owed, or else why it waits."""
     handle, ledger, tool = call.handle, call.handle.ledger, call.tool
 
@@ -190,7 +192,7 @@ async def _send(waiter: Waiter, call: GovernedCall, item: Item) -> tuple[dict[st
     except Denied as denial:
         reason = "" if call.was_overtaken else str(denial)
     except BaseException as error:  # Its message may quote a secret.
-        if _stops_worker(waiter, error):
+        if _stops_worker(waiter, error) or (by_caller and isinstance(error, SystemExit)):
             raise
         source = "its tool" if call.status else "preparing its call"
         reason = f"{source} raised {type(error).__name__}"
