@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from onceward.adapters.hooks.commands import Command, Word
@@ -27,7 +27,8 @@ BRANCH = Word("\0branch")
 """In a target, stands for the current branch."""
 
 RECEIPTS = {
-    "forge": r"(?m)^\s*(https?://\S+/(?:(?:issues|pull|merge_requests)/\d+|releases/|gist)\S*)\s*$",
+    "forge": r"https?://\S+/(?:(?:issues|pull|merge_requests|discussions)/\d+|releases/|gist"
+    r'|commit/\w+#)[^\s"]*',
     "json": r'(?m)^ok$|"ok":\s*true|"(?:html_url|web_url|id|sid|MessageID)":\s*(?:"[^"]+"|\d+)',
 }
 NO_RECEIPT = (
@@ -58,7 +59,10 @@ _API_PATH = re.compile(
     r"/(comments|issues|pulls|reviews|releases|replies|notes|discussions|merge_requests)/?$"
 )
 _API_FIELDS = ("-f", "-F", "--field", "--raw-field", "--input")
-_MUTATION = re.compile(r"\bmutation\b.*\b(add\w*(Comment|Review\w*)|create(Issue|Pull|Disc))", re.S)
+_MUTATION = re.compile(
+    r"(\b|\\n)mutation\b.*(\b|\\[nt])(add\w*(Comment|Review\w*)|create(Issue|Pull|Disc|Note))", re.S
+)
+_PICKS_URL = re.compile(r"(?!\s*[{\[](?!\{)).*\.(html_|web_)?url\b", re.S)
 
 _SERVICES = {
     "slack": r"hooks\.slack\.com/|slack\.com/api/chat\.(post|schedule)|\$\{?\w*SLACK\w*WEBHOOK",
@@ -115,7 +119,7 @@ def arguments_of(words: list[Word], switches: Collection[str] = ()) -> dict[str,
 def kind_of(command: Command) -> Kind | None:
     program = command.program
     if program in _FORGES:
-        return _forge(program, command.words[1:])
+        return _forge(command)
     if program in MAILERS:
         return _mail(command)
     return _post(command) if program in HTTP_CLIENTS else None
@@ -149,7 +153,13 @@ def _detached(word: Word) -> list[Word]:
     return [Word(found[1]), word._replace(text=found[2])] if found else [word]
 
 
-def _forge(program: str, words: list[Word]) -> Kind | None:
+def picks_url(texts: Iterable[str]) -> bool:
+    """Whether one of these is a filter, as for `jq`, that leaves only the URL of a JSON reply."""
+    return any(map(_PICKS_URL.match, texts))
+
+
+def _forge(command: Command) -> Kind | None:
+    program, words = command.program, command.words[1:]
     short = next((_SHORT_SWITCHES[w.text] for w in words[:4] if w.text in _SHORT_SWITCHES), "")
     words = [part for each in words for part in _detached(each)]
     given = arguments_of(words, f"{_SWITCHES} {short}".split())
@@ -163,11 +173,16 @@ def _forge(program: str, words: list[Word]) -> Kind | None:
         named = given.get("-X") or given.get("--method")
         is_implied = any(each in given for each in _API_FIELDS)
         is_post = named.text.upper() == "POST" if named else is_implied
-        is_mutation = verb == "graphql" and any(_MUTATION.search(each.text) for each in words)
+        texts = [command.query or "", *command.texts]
+        is_mutation = verb == "graphql" and (
+            command.query is None or any(map(_MUTATION.search, texts))
+        )
         if not (is_post and (is_mutation or _API_PATH.search(verb))):
             return None
         path = Word(verb.strip("/"), given["2"].is_literal and not is_mutation)
-        return Kind(f"{program} api", (path,), "json", repository if "{" in verb else None)
+        filters = (given[each].text for each in ("--jq", "-q", "--template", "-t") if each in given)
+        receipt = "forge" if picks_url(filters) else "json"
+        return Kind(f"{program} api", (path,), receipt, repository if "{" in verb else None)
     verb = _SYNONYMS.get((program, verb), verb)
     if (name := f"{program} {noun} {verb}") not in NAMES:
         return None

@@ -71,6 +71,8 @@ class Command:
     """Whether what it prints goes into a file, a word or a program, and is not shown."""
     is_repeated: bool = False
     """Whether it may run any number of times."""
+    query: str | None = ""
+    """The GraphQL that it takes from a file or its input. None if that is yet to be read."""
     has_status: bool = False
     """Whether the line can exit with 0 only if this ran and exited with 0."""
 

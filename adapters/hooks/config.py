@@ -115,10 +115,10 @@ class Config:
         approval = self.rule(name).approval
         return [*counted, approval.argument] if isinstance(approval, Threshold) else [*counted]
 
-    def why_uncountable(self, effect: Effect, counted: list[str] | None) -> str:
+    def why_uncountable(self, effect: Effect, counted: list[str] | None, line: list[Effect]) -> str:
         """Why a limit, an approval or a key that runs once cannot judge it, if one cannot.
 
-        `counted` is what `Handoff.counted` gives.
+        `counted` is what `Handoff.counted` gives, and `line` has all of the call's effects.
         """
         rule, unknown = self.rule(effect.name), {*effect.unknown_arguments}
         if not (rule.runs_once or rule.approval or counted is not None):
@@ -127,6 +127,9 @@ class Config:
             return wording.MANY
         if rule.runs_once and not effect.knows_target:
             return wording.UNKNOWN_KEY
+        keys = [each.target for each in line if each.name == effect.name]
+        if rule.runs_once and keys.count(effect.target) > 1:
+            return wording.SAME_KEY
         unknown |= set() if effect.knows_target else {"target"}
         missing = unknown.intersection(self._needed(effect.name, counted or ()))
         return wording.unknown_argument(min(missing)) if missing else ""

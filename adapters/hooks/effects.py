@@ -8,13 +8,13 @@ import json
 import os
 import re
 import shlex
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from onceward.adapters.hooks import catalog, choices, files, redaction, shell, tables
 from onceward.adapters.hooks.catalog import Kind
-from onceward.adapters.hooks.commands import Command, Word, output_of
+from onceward.adapters.hooks.commands import Command, Word, joined, output_of
 from onceward.adapters.hooks.git import Git, may_move, verb_of
 from onceward.adapters.hooks.rules import HTTP_CLIENTS, SHELL, Rules
 
@@ -49,6 +49,8 @@ class Proof(NamedTuple):
     place: int = 0
     among: int = 1
     """It is at this place among so many effects of the call that print such a receipt."""
+    labels: Sequence[str] = ()
+    """Digests of the texts that the line itself may print in front of a URL."""
 
 
 @dataclass
@@ -75,7 +77,7 @@ class Effect:
     """Whether it acts on whichever branch is checked out."""
     follows_work: bool = False
     """Whether an earlier part of the line may change where git stands."""
-    sequel: tuple[str, str] | None = None
+    sequel: tuple[str, str, list[str], list[str]] | None = None
     """What `digest_now` needs once the call has ended. None if it could tell nothing."""
 
 
@@ -83,10 +85,21 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
 
-def digest_now(folder: str, rest: str) -> str:
-    """The digest that an effect has with no earlier part in its line, as git stands now."""
+def digest_now(folder: str, said: str, contents: list[str], paths: list[str]) -> str:
+    """The digest that an effect has with no earlier part in its line, as things stand now.
+
+    With `paths`, those files are read in place of `contents`.
+    """
     git = Git(folder)
-    return _digest(rest, git.head, git.branch, [])
+    try:
+        contents = files.digests_now(paths) if paths else contents
+    except OSError:
+        return ""
+    return _digest(said, contents, git.head, git.branch, [])
+
+
+def label_of(text: str) -> str:
+    return _digest(text.strip(' \t"'))[:12]
 
 
 def _target(parts: list[str], shown: str) -> str:
@@ -104,6 +117,8 @@ def effects_of(
         return [_of_tool(tool, arguments, rules)]
     line = str(arguments["command"])
     commands = shell.commands_in(line, folder)
+    for n, each in enumerate(commands):
+        each.query = files.query_of(each, commands[:n], is_now)
     kinds = [(n, kind) for n, each in enumerate(commands) for kind in tables.kinds_of(each, rules)]
     places = {n for n, _ in kinds}
     for n in range(len(commands)) if is_now else ():
@@ -118,21 +133,59 @@ def effects_of(
     # A receipt is known by its place in the output, so each command must print at most its own.
     is_alone = len(found) == 1 and not any(each.is_many and each.unknown for each in effects)
     is_countable = is_alone or not any(commands[n].is_repeated for n in places)
-    others = (each for n, each in enumerate(commands) if n not in places)
-    lone = commands[min(places)] if is_alone else None
-    is_readable = is_countable and all(_is_quiet(each, lone) for each in others)
+    shown = {n: _captured(commands, n, places, is_alone) for n in range(len(commands))}
+    others = [n for n in shown if n not in places]
+    is_readable = is_countable and all(_is_quiet(commands[n], shown[n]) for n in others)
+    labels = sorted({label for n in others for label in _labels(commands[n])})
+    receipts = [_receipt(kind, commands[n + 1 : n + 2]) for n, kind in kinds]
     for number, (n, kind) in enumerate(kinds):
-        alike = [m for m, (_, other) in enumerate(kinds) if other.receipt == kind.receipt]
+        alike = [m for m, other in enumerate(receipts) if other == receipts[number]]
         place, among = (0, 1) if is_alone else (alike.index(number), len(alike))
-        by_status = commands[n].has_status and kind.has_status
-        effects[number].proof = Proof(by_status, kind.receipt * is_readable, place, among)
+        by_status, receipt = commands[n].has_status and kind.has_status, receipts[number]
+        effects[number].proof = Proof(by_status, receipt * is_readable, place, among, labels)
     return list(found.values())
 
 
-def _is_quiet(command: Command, lone: Command | None) -> bool:
+def _receipt(kind: Kind, following: list[Command]) -> str:
+    filters = [
+        t for each in following if each.is_piped and each.program == "jq" for t in each.texts
+    ]
+    return "forge" if kind.name.endswith(" api") and catalog.picks_url(filters) else kind.receipt
+
+
+def _labels(command: Command) -> list[str]:
+    """What it prints in front of a variable, or leaves on a line that it does not end."""
+    said = None if command.is_diverted else output_of(command)
+    lines = said.text.split("\n") if said else [""]
+    found = [each.partition("$")[0] for each in lines if "$" in each]
+    return [label_of(each) for each in [*found, *filter(None, lines[-1:])]]
+
+
+def _captured(commands: list[Command], at: int, places: set[int], is_alone: bool) -> Command | None:
+    """The effect whose output the command `at` this place may show from a variable.
+
+    Among several effects, each may be shown only once, and before the next one starts.
+    """
+    if is_alone:
+        return commands[min(places)]
+    latest = max((n for n in places if n < at), default=None)
+    if latest is None:
+        return None
+    since = commands[latest + 1 : at + 1]
+    assigned = [each.text.partition("=")[0] for command in since for each in command.variables]
+    said = [
+        re.findall(r"\$\{?(\w+)", _STATUS.sub("", joined(each.given, " ").text))
+        for each in since
+        if each.program in ("echo", "printf", "cat")
+    ]
+    is_once = len(assigned) == 1 and [name for each in said for name in each] == assigned
+    return commands[latest] if is_once else None
+
+
+def _is_quiet(command: Command, captured: Command | None) -> bool:
     """Whether it surely shows nothing of its own that could be taken for a receipt.
 
-    What the line's `lone` effect has printed may be kept in a variable, and shown from there.
+    What the `captured` effect has printed may be kept in a variable, and shown from there.
     """
     program = command.program
     if command.is_diverted:
@@ -142,15 +195,15 @@ def _is_quiet(command: Command, lone: Command | None) -> bool:
         return program == "tee" or not any(map(os.path.isfile, named))
     if program in ("echo", "printf", "cat"):
         said = [output_of(command) or Word("$", False)] if program == "cat" else command.words
-        return not any(_may_show(word, lone) for word in said)
+        return not any(_may_show(word, captured) for word in said)
     return program in _SILENT or not _QUIET_GIT.isdisjoint(verb_of(command)[:1])
 
 
-def _may_show(word: Word, lone: Command | None) -> bool:
+def _may_show(word: Word, captured: Command | None) -> bool:
     text = _STATUS.sub("", word.text)
     if word.is_literal:
         return bool(re.search(r"(?m)://|^ok$|{", text))
-    is_own = lone and word.origin.lstrip("$(` ").startswith(" ".join(lone.texts[:3]))
+    is_own = captured and word.origin.lstrip("$(` ").startswith(" ".join(captured.texts[:3]))
     is_capture = is_own and text.count("$") == 1
     return bool(word.files or "://" in text or (re.search(r"[$`*(]", text) and not is_capture))
 
@@ -203,7 +256,9 @@ def _of_command(
 
     git, by_branch = git_in(folder.text), any(each is catalog.BRANCH for each in kind.target)
     position, made = git.after(earlier, by_branch=by_branch), choices.made_by(earlier)
-    chosen: list[Any] = [(c.texts, files.contents(c, c.words[1:], [], is_now)) for c in made.unread]
+    chosen: list[Any] = [
+        (c.texts, files.contents(c, c.words[1:], [], is_now)[:2]) for c in made.unread
+    ]
     repository = []
     if kind.repository is not None:
         named = [Word(v.text[8:], v.is_known) for v in variables if v.text.startswith("GH_REPO=")]
@@ -215,8 +270,9 @@ def _of_command(
         chosen = [[each.text for each in repository], account]
     aims = repository + [position.branch if w is catalog.BRANCH else w for w in kind.target]
 
-    contents, unknown = files.contents(command, given, earlier, is_now)
-    if not all(each.is_known for each in parts):
+    contents, unknown, paths = files.contents(command, given, earlier, is_now)
+    has_words = all(each.is_known for each in parts)
+    if not has_words:
         unknown = "it has a variable, a pattern or another command's output in it"
     spelt = [piece for each in parts for piece in files.spellings(each.text)]
     origins = [each.origin for each in [*parts, *aims] if not each.is_known]
@@ -224,12 +280,16 @@ def _of_command(
     if any(path.endswith(name) for each in earlier for path in each.writes for name in unnamed):
         origins.append(line)  # As for a temporary file, which no later call can name.
     wording = _digest(spelt, origins, [each.text for each in aims])
-    rest = _digest(spelt, contents, chosen)
-    is_last = not unknown and all(map(_is_bystander, commands[place + 1 :]))
+    said = _digest(spelt, chosen)
+    to_read = list(paths) if paths and files.are_kept(paths, commands, place) else []
+    is_last = has_words and bool(to_read or not unknown)
+    is_last &= all(map(_is_bystander, commands[place + 1 :]))
     if is_now and not (unknown or position.is_known):
         unknown = "an earlier part of the command may change git's HEAD"
     stands = position.head, position.branch.text or position.branch.origin
-    digest = _digest(rest, *(stands if is_now else ("", "")), _scripts(earlier, by_branch))
+    digest = _digest(
+        said, contents, *(stands if is_now else ("", "")), _scripts(earlier, by_branch)
+    )
 
     aimed = [each.text for each in aims if each.text]
     hidden = [words[n].text for n in credentials if n < len(words)]
@@ -256,8 +316,8 @@ def _of_command(
         is_many=command.is_repeated,
         unknown_arguments=[name for name, word in arguments.items() if not word.is_literal],
         is_by_branch=by_branch,
-        follows_work=not all(map(files.is_inert, earlier)),
-        sequel=(folder.text, rest) if is_last else None,
+        follows_work=any(may_move(each) or not files.is_inert(each) for each in earlier),
+        sequel=(folder.text, said, contents, to_read) if is_last else None,
     )
 
 

@@ -122,38 +122,44 @@ class Conversation:
         tokens = self._turn, session.get("ran")
         answers = scene.index.read(scene.transcript)[1].answers
         note = Note(call.id, anchor, session.name, *tokens, (), scene.setup.trial, answers)
-        handoff, started, is_going = self._run.handoff(call.id), [], False
+        handoff, is_going = self._run.handoff(call.id), False
+        started: list[str] = []
         session.put(f"open-{call.id}", scene.thread)
         scene.index.note_sent(self._run.id, call.id, anchor, session.name)
         try:
             for effect in () if note.trial else effects:
-                if cause := self._settings.why_uncountable(effect, handoff.counted(effect.name)):
+                counted = handoff.counted(effect.name)
+                if cause := self._settings.why_uncountable(effect, counted, effects):
                     return f"{wording.NOT_RUN}. {cause}"
+            # Each effect is tried, since only what a denial has shown can be lifted after it.
+            obstacles = wording.Obstacles()
             for effect in effects:
                 try:
                     clearance = self._start(effect, note)
-                except (Conflict, InDoubt) as taken:
-                    if self._is_twin(taken.action):
+                except REFUSALS as refusal:
+                    if isinstance(refusal, Conflict | InDoubt) and self._is_twin(refusal.action):
                         continue
-                    raise
-                if clearance.repeat and all(map(self._is_twin, clearance.earlier)):
+                    if note.trial:
+                        raise
+                    obstacles.add_refusal(refusal, effect.name, before=len(started))
                     continue
-                if clearance.repeat and self._settings.rule(effect.name).runs_once:
-                    return wording.key_taken(clearance.earlier[0], self._settings.shown_store)
-                if clearance.repeat:
-                    return wording.denial(clearance, self._going, is_alone=len(effects) == 1)
-                started.append(clearance.action)
-            is_going = True
-        except REFUSALS as refusal:
-            if scene.setup.trial:
-                raise
-            return wording.refusal(refusal, self._settings.shown_store, before=len(started))
+                if not clearance.repeat:
+                    started.append(clearance.action)
+                elif all(map(self._is_twin, clearance.earlier)):
+                    continue
+                elif self._settings.rule(effect.name).runs_once:
+                    obstacles.taken.append(clearance.earlier[0])
+                else:
+                    obstacles.repeats.append(clearance)
+            store, is_alone = self._settings.shown_store, len(effects) == 1
+            reason = wording.denial(obstacles, store, self._going, is_alone=is_alone)
+            is_going = not reason
+            return reason
         finally:
             if not (is_going or scene.setup.trial):
                 for action in started:
                     handoff.report(action, NotSent())
                 session.drop(f"open-{call.id}")
-        return ""
 
     def _is_twin(self, action: Action) -> bool:
         """Whether this conversation's other installation holds a shared key, and so guards it."""

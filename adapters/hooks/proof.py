@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from onceward.adapters.hooks import catalog, redaction
-from onceward.adapters.hooks.effects import Proof
+from onceward.adapters.hooks.effects import Proof, label_of
 from onceward.adapters.hooks.items import Call, Ending
 from onceward.adapters.hooks.rules import SHELL
 
@@ -30,6 +30,19 @@ def clearest(endings: Iterable[Ending]) -> Ending | None:
     return min(endings, key=lambda each: _ORDER.index(each.how), default=None)
 
 
+def _receipts(proof: Proof, output: str) -> list[str]:
+    if proof.receipt != "forge":
+        return re.findall(catalog.RECEIPTS[proof.receipt], output) if proof.receipt else []
+    # An error may quote a URL too. So one must stand alone, or after the line's own words.
+    found = (re.search(catalog.RECEIPTS["forge"], line) for line in output.splitlines())
+    return [
+        url[0]
+        for url in filter(None, found)
+        if url.string.strip().strip('"') == url[0]
+        or label_of(url.string[: url.start()]) in proof.labels
+    ]
+
+
 def judge(proof: Proof, ending: Ending, call: Call | None) -> tuple[Finding, str]:
     """What became of the effect, with its receipt or else the cause of the doubt."""
     if ending.how in ("declined", "interrupted"):
@@ -38,7 +51,7 @@ def judge(proof: Proof, ending: Ending, call: Call | None) -> tuple[Finding, str
     is_tool = call is not None and call.tool != SHELL
     if (proof.receipt == "json" or not proof.by_status) and re.search(catalog.NO_RECEIPT, output):
         return "in_doubt", "its output had an error in it"
-    receipts = re.findall(catalog.RECEIPTS[proof.receipt], output) if proof.receipt else []
+    receipts = _receipts(proof, output)
     # One reply in JSON has many ids, so it can only speak for a call with one effect.
     is_enough = len(receipts) >= proof.among and (proof.among == 1 or proof.receipt != "json")
     if is_enough and not re.search(catalog.NO_RECEIPT, output):

@@ -106,8 +106,8 @@ class Session:
     | `look`, `compacted` | that the model may be due a briefing |
     | `briefed` | the calls that it has been told of |
     | `moved-ID` | for such a call that has gone into the background, its task and its log |
-    | `sequel-ID` | for an action that follows other work in its line, its folder and a digest |
-    | `ended-ID` | that action's digest, as git stood when its call ended |
+    | `sequel-ID` | for an action after other work in its line, its folder, files and digests |
+    | `ended-ID` | that action's digest, as git and its files stood when its call ended |
     | `by-ID` | the tag of the installation that first saw a governed call |
     | `apart-TAG` | that this one came second, and so has a folder and a run of its own |
     """

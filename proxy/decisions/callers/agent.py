@@ -82,6 +82,8 @@ class Agent(Caller):
                     rows["unproven"].append(action)
             elif is_equal and action.id not in knows.earlier:
                 rows["doubled"].append(action)
+        # The user's answer about a lost action lifts a doubt too, if that was shown with it.
+        rows["lost"] += rows["unproven"] if rows["lost"] else []
         for repeat, actions in rows.items():
             if actions:
                 self.repeat = repeat
