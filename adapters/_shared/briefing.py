@@ -72,6 +72,10 @@ def refuse_brief(brief: object, cause: str, way: str) -> None:
 
 def _line(action: Action, is_undone: bool) -> str:
     call = f"a call of {action.tool}" if action.erased else _cut(call_text(action))
+    if is_undone and action.status == "held":
+        return f"- {call} was held, and has been withdrawn. It was not sent, and will not be."
+    if action.status == "unsent":
+        return f"- {call} has not been sent yet. It is queued, and will be."
     if is_undone:
         return f"- {call} no longer stands: it has been undone, or is being undone."
     if action.status == "held":

@@ -72,7 +72,8 @@ def _partly_done_note(done: Sequence[Outcome[Any]], per_request: bool) -> str:
             f"{_THIS_MESSAGE}. After the user's next message it may do them again, so then make "
             "only the calls that are left, or say that the host must deliver this message again"
         )
-    kept = "If you correct the call, leave in the parts that were done, exactly as they were."
+    now = " at once" if per_request else ""
+    kept = f"If you correct the call{now}, leave in the parts that were done, exactly as they were."
     return "\n".join([f"{opening}. {kept}", *receipts])
 
 

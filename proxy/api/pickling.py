@@ -17,6 +17,7 @@ from typing import Any
 
 from onceward.decisions.callers.place import Opening
 from onceward.decisions.tool import Tool
+from onceward.files.remade import picklable
 from onceward.model.workflow.declare import TOOL_ATTRIBUTE
 from onceward.runtime.engine import Site
 from onceward.runtime.plans.carrying import Carrier
@@ -133,7 +134,7 @@ class ProxyTool(Tool):
         self._options = options | {"waits_out_doubts": waits_out_doubts, "is_private": is_private}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        declaration = self.function, self._options, _named_in_annotations(self.function)
+        declaration = picklable(self.function), self._options, _named_in_annotations(self.function)
         state = {"site": self.site, "undoes": self.undoes, "_declaration": declaration}
         return object.__new__, (_UnpickledTool,), state | {"is_personal": self.is_personal}
 

@@ -20,6 +20,7 @@ from onceward.model.policy.clauses import Clauses
 from onceward.model.workflow.authority import Authority
 from onceward.model.workflow.declare import Rule, Workflow
 from onceward.runtime import resolving
+from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.context import innermost_entered
 from onceward.runtime.telemetry.notices import OnEvent
 from onceward.runtime.waiting.waiter import AWAITING, BLOCKING, run_blocking
@@ -140,7 +141,9 @@ class Proxy(ToolMethods, ApprovalMethods, QueueMethods):
             return None
         if entered.handle.opener:
             run_blocking(entered.handle.open(BLOCKING))
-        return Run(entered.handle)
+        run, flight = Run(entered.handle), enclosing_flight()
+        run._taken_in = (flight, entered.observer) if flight else None
+        return run
 
     def recover(self) -> list[InDoubt]:
         """Settle the actions in doubt, in all runs, whose tools have `idempotent` or `reconcile`.

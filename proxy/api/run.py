@@ -83,7 +83,8 @@ class AsyncRun(_Convertible):
             Denied, InDoubt: As for a direct call. The tool's own errors are raised too.
             ValueError: The proxy has no such tool.
         """
-        return await call_tool(self._waiter, self._handle, tool, args, kwargs)
+        with self._calling():
+            return await call_tool(self._waiter, self._handle, tool, args, kwargs)
 
 
 class Run(_Convertible):
@@ -170,4 +171,5 @@ class Run(_Convertible):
             >>> outcome.value, outcome.replayed
             ('receipt 42', True)
         """
-        return run_blocking(call_tool(self._waiter, self._handle, tool, args, kwargs))
+        with self._calling():
+            return run_blocking(call_tool(self._waiter, self._handle, tool, args, kwargs))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import Context
 from datetime import timedelta
 from typing import Any, Self
@@ -20,7 +20,7 @@ from onceward.model.names import checked_name
 from onceward.model.views import Outcome
 from onceward.model.workflow.consent import Consent
 from onceward.runtime import editing
-from onceward.runtime.attempt import enclosing_flight
+from onceward.runtime.attempt import Flight, enclosing_flight, part, rejoin
 from onceward.runtime.callers.client import ClientCall
 from onceward.runtime.callers.conversation import FollowedTurn, Inherited
 from onceward.runtime.callers.hidden_history import HiddenTurn
@@ -33,6 +33,8 @@ class RunBase(HandleView):
     """A handle on a run or a branch. Calls made inside `with handle:` belong to that place."""
 
     _waiter: Waiter
+    _taken_in: tuple[Flight, Observer | None] | None = None
+    """The tool whose body got this handle from `current_run`, and may lend it to its threads."""
 
     @property
     def _handle(self) -> Handle:
@@ -48,11 +50,17 @@ class RunBase(HandleView):
         return f"<{type(self).__name__} {self.id!r} at {self._handle.node}>"
 
     def __enter__(self) -> Self:
-        enter(self._handle, opener=self._own)
+        flight, observer = self._taken_in or (None, None)
+        has_rejoined = flight is not None and rejoin(flight)
+        enter(self._handle, observer if has_rejoined else None, self._own).rejoined = has_rejoined
         return self
 
     def __exit__(self, *_: object) -> None:
-        leave(self._own)
+        if (entered := leave(self._own)) and entered.rejoined:
+            part()
+
+    def _calling(self) -> AbstractContextManager[object]:
+        return self if self._taken_in else nullcontext()
 
     async def __aenter__(self) -> Self:
         return self.__enter__()

@@ -32,8 +32,7 @@ class Change(NamedTuple):
 def changes(sight: Sight, outer: Authorization) -> Iterator[Change]:
     """What has become of the action's inner calls since."""
     record = sight.record
-    if stake := record.shares.stakes.get(outer.id):
-        yield from undone_among(sight.facts, stake.stands_on)
+    yield from undone_among(sight.facts, _stands_on(sight, outer))
     for step, theirs in _steps(sight, outer):
         tool = theirs.ask.tool
         if tool.repeat and step.id not in record.plans.undone:
@@ -58,7 +57,8 @@ def refusal(label: str, outer: Authorization) -> Refusal:
 
 def supports(sight: Sight, outer: Authorization) -> list[Support]:
     """What another run needs to tell, later on, whether the action's result is still true."""
-    return [each for step, _ in _steps(sight, outer) for each in _support(sight, step)]
+    own = (each for step, _ in _steps(sight, outer) for each in _support(sight, step))
+    return [*_stands_on(sight, outer), *own]
 
 
 def undone_among(facts: Facts, found: list[Support]) -> Iterator[Change]:
@@ -72,8 +72,8 @@ def undone_among(facts: Facts, found: list[Support]) -> Iterator[Change]:
 
 def settle_undoings(sight: Sight, outer: Authorization) -> None:
     """A step may have been undone by a call that is running or in doubt, so settle that first."""
-    record, facts, stake = sight.record, sight.facts, sight.record.shares.stakes.get(outer.id)
-    journals = [journal for _, _, journal in stake.stands_on] if stake else []
+    record, facts = sight.record, sight.facts
+    journals = [journal for _, _, journal in _stands_on(sight, outer)]
     for step, theirs in _steps(sight, outer):
         journals += [journal for _, _, journal in _support(sight, step)]
         unsettled = map(record.actions.__getitem__, record.unsettled)
@@ -115,8 +115,32 @@ def _steps(sight: Sight, outer: Authorization) -> Iterator[tuple[Authorization, 
         theirs = Sight(record, sight.facts, ask)
         tools = [tool.name] if is_setter else undoing.opposites(tool)
         others = (each for each in steps if each.tool in tools and not _is_equal(each, step))
-        if not any(undoing.with_key(theirs, others)):
+        if _stands(theirs, step, list(undoing.with_key(theirs, others)), steps):
             yield step, theirs
+
+
+def _stands(
+    sight: Sight, step: Authorization, others: list[Authorization], steps: list[Authorization]
+) -> bool:
+    """Whether the tool left this step's key changed. `others` are its other steps with that key."""
+    if not others:
+        return True
+    if any(each.outcome_at > step.outcome_at for each in others):
+        return False
+    record, tool = sight.record, sight.ask.tool
+    first = min(others, key=lambda each: each.outcome_at)
+    if tool.repeat:
+        settings = record.finished_since(record.subjects(step)[1], 0)
+        before = [a for a in settings if a.status == SUCCEEDED and a.outcome_at < first.outcome_at]
+        return not (before and _is_equal(max(before, key=lambda each: each.outcome_at), step))
+    is_way_back = tool.name in getattr(tool.peers.get(first.tool), "undone_by", ())
+    return not is_way_back or any(_is_equal(e, step) and e.order < first.order for e in steps)
+
+
+def _stands_on(sight: Sight, outer: Authorization) -> list[Support]:
+    """What the action, and those of its steps that other runs made, rely on in those runs."""
+    stakes = map(sight.record.shares.stakes.get, sight.record.with_inner(outer.id, passed_on=True))
+    return [each for stake in stakes if stake for each in stake.stands_on]
 
 
 def _with_its_key(sight: Sight, step: Authorization) -> list[Authorization]:
@@ -234,4 +258,8 @@ def _is_corrected(sight: Sight, step: Authorization) -> bool:
     )
     if not (has_ended and is_same_thing):
         return False
+    # With no name for the request, only the key shows that a later message goes on with it.
+    is_unnamed = tool.parameters.keyed and not around.has_owner
+    if is_unnamed and around.caller.has_asked(around, earlier):
+        return True
     return around.caller.is_at_work_on(around, earlier) or _is_corrected(around, earlier)

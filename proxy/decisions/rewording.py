@@ -100,6 +100,8 @@ def _is_a_workers(sight: Sight, action: Authorization) -> bool:
     For that tool's own calls, an earlier attempt's are lost like any others.
     """
     record = sight.record
+    if action.id in record.plans.made and sight.caller.answers_for(sight, action):
+        return False
     sent = filter(record.queue.sent.get, record.with_outer(action.id))
     return any(name == action.id or name not in record.with_outer(sight.ask.outer) for name in sent)
 

@@ -73,7 +73,26 @@ class Remade:
             return name
         now = _attributes(wrapper)
         changed = {k: v for k, v in now.items() if k not in at_first or at_first[k] is not v}
-        return object.__new__, (Remade,), (wrap, function, changed)
+        return object.__new__, (Remade,), (wrap, picklable(function), changed)
+
+
+class _Method:
+    def __init__(self, method: MethodType) -> None:
+        self._parts = method.__func__, method.__self__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _bind, self._parts
+
+
+def _bind(function: Callable[..., Any], instance: object) -> MethodType:
+    return MethodType(function, instance)
+
+
+def picklable(function: Any) -> Any:
+    """A method is stored as its name. After `self.pay = wrap(self.pay)`, that is the wrapper's."""
+    attributes = getattr(function.__self__, "__dict__", ()) if type(function) is MethodType else ()
+    is_hidden = isinstance(attributes, dict) and function.__name__ in attributes
+    return _Method(function) if is_hidden else function
 
 
 def _inner(remade: Remade) -> Any:

@@ -109,6 +109,18 @@ def enclosing_flight() -> Flight | None:
     return flight if is_inside else None
 
 
+def rejoin(flight: Flight) -> bool:
+    """Make a thread that the attempt's body has started part of it. If true, `part` must follow."""
+    is_apart = _current.get() is None and flight.state in (RUNNING, ON_THREAD, STREAMING)
+    if is_apart:
+        _current.set(flight)
+    return is_apart
+
+
+def part() -> None:
+    _current.set(None)
+
+
 @contextlib.contextmanager
 def outside_any_run() -> Iterator[None]:
     """Hide the runs, and the tool's body, that the calling code is in."""

@@ -89,6 +89,8 @@ class EnteredHandle:
     observer: Observer | None
     opener: object
     outer: EnteredHandle | None
+    rejoined: bool = False
+    """Whether the block made its thread part of a tool's body."""
 
 
 _entered: ContextVar[EnteredHandle | None] = ContextVar("onceward_scope", default=None)
@@ -101,10 +103,11 @@ def innermost_entered(site: Site) -> EnteredHandle | None:
     return entered
 
 
-def enter(handle: Handle, observer: Observer | None = None, opener: object = None) -> None:
+def enter(handle: Handle, observer: Observer | None = None, opener: object = None) -> EnteredHandle:
     if observer is None and (around := innermost_entered(handle.site)):
         observer = around.observer
-    _entered.set(EnteredHandle(handle, observer, opener or handle, _entered.get()))
+    _entered.set(entered := EnteredHandle(handle, observer, opener or handle, _entered.get()))
+    return entered
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -417,3 +418,73 @@ def test_a_request_that_fell_back_can_come_again(shop, repeat, key):
             notify("ann", "email")
             finished.append(delivery)
     assert (sent(shop), finished) == (["email"], [1, 2])
+
+
+@pytest.mark.parametrize("way", ["with", "call"])
+def test_a_tools_threads_make_steps_of_that_tool(shop, way):
+    mail, faults = shop.tool(repeat=True, key=None), [NotSent("429")]
+
+    @shop.proxy.once(key="event")
+    def invite(event: int) -> None:
+        run = shop.proxy.current_run()
+
+        def send(to):
+            with run if way == "with" else contextlib.nullcontext():
+                return mail(to) if way == "with" else run.call(mail, to)
+
+        with ThreadPoolExecutor(1) as pool:
+            list(pool.map(send, ["ann", "bob"]))
+        if faults:
+            raise faults.pop()
+
+    with shop.proxy.run("chat"):
+        with pytest.raises(NotSent):
+            invite(1)
+        invite(1)
+    assert sent(shop) == ["ann", "bob"]
+
+
+@pytest.mark.parametrize(("before", "is_outdated"), [(None, True), (5, True), (2, False)])
+def test_a_tools_last_setting_counts_unless_it_only_put_the_key_back(shop, before, is_outdated):
+    status = shop.tool(repeat="auto")
+    finish = shop.proxy.tool(lambda order: [status(order, 1), status(order, 2)], name="finish")
+    with shop.proxy.run("chat") as run:
+        if before:
+            status("A", before)
+        finish("A")
+        status("A", 3)
+        assert run.call(finish, "A").outdated == is_outdated
+
+
+def test_a_step_from_another_run_brings_along_what_it_stands_on(shop):
+    book, cancel = shop.tool("book", undone_by="cancel", shared=True), shop.tool("cancel")
+    trip = shop.proxy.once(lambda room: book(room), name="trip", key="room")
+    tour = shop.proxy.once(lambda room: trip(room), name="tour", key="room")
+    for run, tool in ("a", trip), ("b", tour), ("c", cancel):
+        with shop.proxy.run(run, scope="s", turn="m1"):
+            tool(7)
+    for run in "bd":
+        with shop.proxy.run(run, scope="s", turn="m2"), pytest.raises(Conflict, match="undone"):
+            tour(7)
+
+
+@pytest.mark.parametrize("key", ["party", None])
+def test_a_batch_is_corrected_in_a_later_message_or_the_model_is_warned(shop, key):
+    mail, history = shop.tool(repeat="auto", key=None), [UserMessage("Invite them.")]
+
+    @shop.proxy.when_meant(key=key)
+    def invite(party: int, guests: list[str]) -> None:
+        for each in guests:
+            if not each:
+                raise NotSent("no address")
+            mail(each)
+
+    def ask(guests):
+        made = ToolCall(f"c{next(_ids)}", "invite", {"guests": guests})
+        turn = Adapter(shop.proxy, run_id="chat").turn(None, [ModelTurn([made]), *history[::-1]])
+        history.extend([ModelTurn([made._replace(replied=True)]), ModelTurn(), UserMessage("Bob.")])
+        return turn.answer(0, lambda: invite(1, guests))
+
+    is_warned = "make only the calls that are left" in ask(["ann", ""]).note
+    ask(["bob"] if is_warned else ["ann", "bob"])
+    assert (sent(shop), is_warned) == (["ann", "bob"], not key)

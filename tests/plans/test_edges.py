@@ -388,3 +388,32 @@ def test_a_program_that_is_told_to_exit_during_keep_does_so(air):
         with pytest.raises(SystemExit):
             plans.keep(0)
     assert [each.state for each in air.proxy.owed()] == ["in_doubt"]
+
+
+@pytest.mark.parametrize("has_history", [True, False])
+def test_a_kept_plans_calls_are_lost_to_a_history_that_lacks_them(air, has_history):
+    every_time, chat = air.proxy.every_time, Chat(air)
+    hold, order = air.holder(declare=every_time), air.final("order", declare=every_time)
+    chat.say("Book.")
+    with air.proxy.run("chat") as run:
+        plans = run.plans(1)
+        with plans[0]:
+            chat.call(hold, "1A"), chat.call(order, "A")
+        plans.keep(0)
+    chat.say("Again.") if has_history else chat.say("Book.", back_to=0)
+    chat.call(hold, "1A"), chat.call(order, "A")
+    assert air.effects == ["hold 1A", "order A"] * (1 + has_history)
+
+
+@pytest.mark.parametrize(("fault", "text"), [(NotSent, "queued"), (ToolFailed, "withdrawn")])
+def test_a_model_hears_of_kept_calls_that_have_not_gone(air, fault, text):
+    charge, mail, chat = air.final(), air.final("mail"), Chat(air)
+    air.faults["charge"].append(fault("no"))
+    chat.say("Book.")
+    with air.proxy.run("chat") as run:
+        plans = run.plans(1)
+        with plans[0]:
+            chat.call(charge, "A"), chat.call(mail, "A")
+        plans.keep(0)
+    chat.say("Is it done?")
+    assert any("mail(" in line and text in line for line in chat.briefing().splitlines())

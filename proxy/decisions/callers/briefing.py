@@ -14,12 +14,12 @@ from onceward.model import fold
 from onceward.model.conversations import turns
 from onceward.model.identities import whole_tool
 from onceward.model.plans.state import PLAN, HeldCall, index_of, plan_id, set_of
-from onceward.model.record import SUCCEEDED, Authorization, Event, Record
+from onceward.model.record import SUCCEEDED, UNSENT, Authorization, Event, Record
 
 
 class News(NamedTuple):
     actions: list[str]
-    """Oldest first, and then the calls that its plan holds."""
+    """Oldest first, and then the held calls."""
     undone: set[str]
     may_go_on: bool
     """Whether the user has said something new since all of them, so that they refuse nothing."""
@@ -40,6 +40,8 @@ def news(
         held = list(_lost_in_plan(record, standing.name, place.plan))
     names = list(dict.fromkeys([*(each.id for each in told), *(each.id for each in held)]))
     undone = {n for n in names if n in plans.undone or plans.item_that_undoes(n)}
+    withdrawn = [each.id for each in _withdrawn(record, standing.request)]
+    names, undone = [*names, *withdrawn], {*undone, *withdrawn}
     since = [*map(turns.known_at, lost), *(each.at for each in held)]
     before = [at for at in since if at < turn.first_met]
     found = News(names, undone, len(before) == len(since))
@@ -73,22 +75,47 @@ def _lost(record: Record, name: str, tools: Mapping[str, Tool]) -> Iterator[Auth
     found = [each for each in found if not talk.mark(talk.asked, each.id, path)]
     for subject in map(whole_tool, record.forms):
         found += record.finished_since(subject, max(began - 1, talk.mark(talk.seen, subject, path)))
-    found += (record.actions[each] for each in kept if record.actions[each].is_final)
+    found += (
+        record.actions[each]
+        for each in kept
+        if record.actions[each].is_final or each in record.queue.item_of
+    )
     for action in {each.id: each for each in found}.values():
         is_known = action.id in around or turns.has_seen(record, path, action)
         if not (is_known or action.id in record.released or is_passed_on(action)):
             yield from filter(is_ours, [action])
 
 
+def made_by_models(record: Record, name: str) -> list[str]:
+    """The actions that models made in the kept one of these plans, which have ended."""
+    plan = _kept(record, name)
+    made = [each for each in record.plans.own.get(plan, ()) if each in record.conversations.made]
+    made += [each.action for each in record.plans.held.get(plan, {}).values() if each.askers]
+    return [each for each in made if each in record.actions]
+
+
+def _kept(record: Record, name: str) -> str:
+    kept = record.plans.endings[name].kept
+    return "" if kept is None else plan_id(name, kept)
+
+
 def _of_kept_plans(record: Record) -> dict[str, str]:
-    """What models did in the plans that were kept, each with the request that kept it."""
-    plans, found = record.plans, dict[str, str]()
-    for name, ending in plans.endings.items():
-        plan = "" if ending.kept is None else plan_id(name, ending.kept)
-        made = [each for each in plans.own.get(plan, ()) if each in record.conversations.made]
-        made += [each.action for each in plans.held.get(plan, {}).values() if each.askers]
-        found |= {each: ending.request for each in made if each in record.actions}
-    return found
+    """Those of all plans, each with the request that kept it."""
+    endings = record.plans.endings.items()
+    return {each: e.request for name, e in endings for each in made_by_models(record, name)}
+
+
+def _withdrawn(record: Record, request: str) -> Iterator[HeldCall]:
+    """The calls of kept plans that a model was told would be sent, and that never were."""
+    for name, ending in () if request.startswith(PLAN) else record.plans.endings.items():
+        calls = record.plans.held.get(_kept(record, name), {}).values()
+        for held in (each for each in calls if each.askers and request in ("", ending.request)):
+            action = record.actions.get(held.action)
+            if action and (action.status != UNSENT or action.id in record.queue.item_of):
+                continue
+            later = record.finished_since(whole_tool(held.tool), ending.at)
+            if not any(each.has_request(held.digests.split()[:1]) for each in later):
+                yield held
 
 
 def _lost_in_plan(record: Record, name: str, plan: str) -> Iterator[HeldCall]:

@@ -8,6 +8,7 @@ one of its calls together with the record, and works out the rest in one way for
 | elsewhere | the call is made for a named request, or inside a tool, that never asked for it |
 | elsewhere too | a worker sent it, and no equal call has collected it |
 | elsewhere too | a plan or an undoing sent it, for a caller that has no name |
+| not elsewhere | a model made it in a plan that was kept, and the caller is a conversation |
 | seen | its outcome reached the caller, or it is elsewhere |
 | lost | it has finished, and is not seen |
 | excused | it is lost, but refuses nothing, as when the host has acknowledged it |
@@ -173,6 +174,10 @@ class Caller(abc.ABC):
         """Whether the caller has been told of this lost action, and the user has spoken since."""
         return turns.known_at(action) <= self.briefed_at(sight)
 
+    def answers_for(self, sight: Sight, action: Authorization) -> bool:
+        """Whether the caller has lost this action of a kept plan, unless it was given it."""
+        return False
+
     def briefed_at(self, sight: Sight) -> int:
         """Up to which position it has been told of what it lost, before the user last spoke."""
         return 0
@@ -307,6 +312,8 @@ class Sight:
         return (self.request,) if self.request else ()
 
     def is_elsewhere(self, action: Authorization) -> bool:
+        if action.id in self.record.plans.made and self.caller.answers_for(self, action):
+            return False
         if self.has_owner and self.answered_at(action) is None:
             return True
         if self.record.queue.sent and self.record.queue.sent.get(action.id):
@@ -430,10 +437,11 @@ class Sight:
             return (each for each in found if not self.caller.was_given(self, each))
         since = self.owner_began() - 1 if self.request else 0
         unseen = self.caller.unseen(self, subject, since)
-        if not (since and (record.queue.sent or self.ask.plan)):
+        if not (since and (record.queue.sent or record.plans.sets)):
             return unseen
         # A request may have been given what a worker or another plan finished before it began.
         names = {**record.queue.sent, **record.plans.own.get(self.ask.plan, {})}
+        names |= dict.fromkeys(record.plans.made, True) if self.caller.kind.hears_user else {}
         given = filter(None, map(record.actions.get, names))
         older = (a for a in given if a.is_final and a.outcome_at <= since)
         missed = (a for a in older if subject in record.subjects(a) and not self.has_seen(a))

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-from onceward.decisions.callers import kinds, lanes
+from onceward.decisions.callers import briefing, kinds, lanes
 from onceward.decisions.callers.caller import Ask, Caller, Sight
 from onceward.decisions.callers.history import Standing
 from onceward.decisions.callers.memory import Claims
@@ -108,6 +108,14 @@ class Conversation(Caller):
     def was_told(self, sight: Sight, action: Authorization) -> bool:
         told = self._at(sight).mark(sight.record.conversations.told, action.id)
         return action.status in FINAL and told >= action.outcome_at
+
+    def answers_for(self, sight: Sight, action: Authorization) -> bool:
+        plans = sight.record.plans
+        ending = plans.endings.get(name := plans.made[action.id])
+        if sight.outer or not ending or ending.kept is None or sight.ask.place.plan:
+            return False
+        is_ours = sight.request in ("", ending.request)
+        return is_ours and action.id in briefing.made_by_models(sight.record, name)
 
     def briefed_at(self, sight: Sight) -> int:
         talk = sight.record.conversations

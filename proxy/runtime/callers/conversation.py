@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import itertools
 import threading
+from collections import ChainMap
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from typing import Any
 
@@ -197,7 +198,7 @@ class FollowedTurn:
         open_ = handle.ledger.peek(lambda record: set(record.unsettled))
         chosen = sorted(news.actions, key=open_.__contains__)[-BRIEFED_ACTIONS:]
         names = [name for name in news.actions if name in chosen]
-        holds = handle.ledger.peek(lambda record: record.plans.held.get(handle.plan, {}).copy())
+        holds = handle.ledger.peek(lambda r: dict(ChainMap(*r.plans.held.values())))
         actions = await reading.actions(waiter, handle, [n for n in names if n not in holds])
         actions += [await held.view(waiter, handle.ledger, holds[n]) for n in names if n in holds]
         more = len(news.actions) - len(chosen)

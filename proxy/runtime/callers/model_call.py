@@ -10,7 +10,7 @@ from onceward.decisions.callers.caller import Caller
 from onceward.decisions.callers.memory import Attempt
 from onceward.errors import REFUSALS, Conflict, Diverged, Held, InDoubt, NotSent
 from onceward.model.record import FINAL, IN_DOUBT, SUCCEEDED, Authorization, Record
-from onceward.model.views import Action, Reply
+from onceward.model.views import Action, Outcome, Reply
 from onceward.runtime import refusals
 from onceward.runtime.attempt import enclosing_flight
 from onceward.runtime.context import Block, Observer, enter, innermost_entered, leave
@@ -149,6 +149,7 @@ class ModelCall(Block, abc.ABC):
         quoted = self._ids(each.action for each in done)
         quoted += self._ids(each for each in receipts if each.status not in FINAL)
         per_request = self.handle.ledger.peek(lambda r: any(map(r.is_per_request, quoted)))
+        per_request |= self.handle.ledger.peek(lambda r: _is_of_keyless_tool(self.handle, done, r))
         failure = shown[-1].action if shown else None
         to_release = failure if failure and not self._may_ask_again(failure) else None
         return Reply(None, refusal, shown, "", done, per_request, to_release)
@@ -180,3 +181,13 @@ class ModelCall(Block, abc.ABC):
 
         found = await refusals.in_doubts(waiter, self.handle, self.handle.ledger.peek(look))
         return found[0] if found else None
+
+
+def _is_of_keyless_tool(handle: Handle, steps: Sequence[Outcome[Any]], record: Record) -> bool:
+    """Whether a later message cannot correct the call that made these steps, for want of a key."""
+    for step in steps:
+        _, *outer = list(record.with_outer(step.action.id)) or [""]
+        tool = handle.site.tools.get(record.actions[outer[-1]].tool) if outer else None
+        if tool and tool.repeat and not tool.parameters.keyed:
+            return True
+    return False
