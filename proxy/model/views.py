@@ -85,7 +85,8 @@ class Reply(Printable):
         done: With a refusal, the governed calls that the tool, or an agent inside it, had carried
             out before it. Tell the model of them. They are replayed if the tool is called again.
         per_request: True if an action in `done`, or an unfinished one that the refusal quotes, is
-            replayed only under the same `turn=` name. Another request would make its own.
+            replayed only under the same `turn=` name. Another request would make its own. Also
+            if `done` has steps of a tool with no key, which a later message cannot correct.
         to_release: If the refusal is a failure that asking again cannot get past, its action.
     """
 

@@ -113,3 +113,16 @@ def test_a_tool_with_no_name_to_be_found_by_still_pickles(ashop, capsys, kind, p
     for each in till.tool, copied:
         assert inspect.isfunction(each) and not inspect.iscoroutinefunction(each)
         assert inspect.ismethod(type("Holder", (), {"method": each})().method)
+
+
+class Till:
+    def pay(self, order: str) -> str:
+        return f"paid {order}"
+
+
+def test_a_method_that_is_governed_in_place_pickles(proxy):
+    till = Till()
+    till.pay = proxy.once(key="order")(till.pay)
+    copied, pay = pickle.loads(pickle.dumps((proxy, till.pay)))
+    with copied.run("r"):
+        assert pay("A") == "paid A"
