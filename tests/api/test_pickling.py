@@ -8,6 +8,7 @@ import textwrap
 
 import pytest
 
+from onceward import Proxy
 from tests.api.shop import program
 
 pytest.importorskip("cloudpickle")
@@ -115,14 +116,15 @@ def test_a_tool_with_no_name_to_be_found_by_still_pickles(ashop, capsys, kind, p
         assert inspect.ismethod(type("Holder", (), {"method": each})().method)
 
 
-class Till:
+class Counter:
     def pay(self, order: str) -> str:
         return f"paid {order}"
 
 
-def test_a_method_that_is_governed_in_place_pickles(proxy):
-    till = Till()
-    till.pay = proxy.once(key="order")(till.pay)
-    copied, pay = pickle.loads(pickle.dumps((proxy, till.pay)))
-    with copied.run("r"):
-        assert pay("A") == "paid A"
+def test_a_method_that_is_governed_in_place_pickles(tmp_path):
+    with Proxy(tmp_path / "store.db") as proxy:
+        counter = Counter()
+        counter.pay = proxy.once(key="order")(counter.pay)
+        copied, pay = pickle.loads(pickle.dumps((proxy, counter.pay)))
+        with copied.run("r"):
+            assert pay("A") == "paid A"
