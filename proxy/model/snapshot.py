@@ -23,7 +23,7 @@ from onceward.model.workflow.flow import Flow
 from onceward.model.workflow.rules import RegisteredRule
 from onceward.model.workflow.tree import Branch, Group
 
-LAYOUT = b"37"
+LAYOUT = b"38"
 
 _PLAIN = (
     *("position", "digest", "nonce", "strict", "authority", "authorities", "processed", "unseen"),

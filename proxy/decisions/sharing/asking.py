@@ -54,7 +54,9 @@ def _latest(record: Record, ask: Ask) -> ApprovalRequest | None:
 
 def _still_counts(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
     is_outdated = asked.status != REJECTED and requests.is_outdated(record, asked)
-    return facts.now_us() < requests.ends_at(asked) and not is_outdated
+    if is_outdated or facts.now_us() >= requests.ends_at(asked):
+        return False
+    return not requests.is_closed_by_others(record, facts, asked)
 
 
 def check(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing.expiry import claim_on
 from onceward.model.record import FINAL, SUCCEEDED, Authorization, Event, Record
-from onceward.model.sharing import approvals
+from onceward.model.sharing import approvals, reliance
 from onceward.model.sharing.state import (
     APPROVED,
     CANCELLED,
@@ -58,7 +58,7 @@ def standing(
     elif status in (WAITING, APPROVED):
         if _is_key_used(record, facts, asked) or is_outdated(record, asked):
             return Standing(CLOSED, "it was closed, since another call has used its key")
-        if not overrule and (found := veto_on(facts, asked.veto)):
+        if not overrule and (found := _rejection_of(facts, asked)):
             return Standing(CLOSED, f"{found.by} has rejected the same call in another run")
     elif status == SPENT and asked.spent_by in record.unsettled:
         return Standing(SPENT, f"{asked.by} has approved it, and the call is running or in doubt")
@@ -81,20 +81,43 @@ def closing(record: Record, facts: Facts, asked: ApprovalRequest) -> Event | Non
 
 def veto_on(facts: Facts, journal: str) -> Veto | None:
     """The rejection that holds for a call in all runs of its scope, if there is one."""
-    found = facts.shared(journal, lambda record: record.shares.veto, True) if journal else None
+    found = _latest_veto(facts, journal)
     return found if found and facts.now_us() < found.lapses_us else None
 
 
+def _latest_veto(facts: Facts, journal: str) -> Veto | None:
+    return facts.shared(journal, lambda record: record.shares.veto, True) if journal else None
+
+
+def _rejection_of(facts: Facts, asked: ApprovalRequest) -> Veto | None:
+    """A rejection closes a request if it holds, or came later and was not overruled for it."""
+    found = _latest_veto(facts, asked.veto)
+    is_later = found and found.rejected_us > max(asked.asked_us, asked.approved_us)
+    return found if is_later else veto_on(facts, asked.veto)
+
+
+def is_closed_by_others(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
+    """Whether other calls have ended a live request, though no entry may say so yet."""
+    if approvals.status_of(record, asked) not in (WAITING, APPROVED):
+        return False
+    return _is_key_used(record, facts, asked) or bool(_rejection_of(facts, asked))
+
+
 def _is_key_used(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
+    """A use since the request was made counts for good, even once the key is free again.
+
+    While an equal call holds a shared key, the request stays, since it gets that call's outcome.
+    """
     if (action := record.find(asked.names.split())) and action.is_final:
         return True
-    claims = filter(None, (claim_on(facts, each, True) for each in asked.keys.split()))
-    return any(
-        claim.status in FINAL
-        and claim.binds(facts.now_us(), claim.within_us)
-        and asked.digest not in claim.digests
-        for claim in claims
-    )
+    own = reliance.tag(record.nonce, asked.spent_by)
+    for claim in filter(None, (claim_on(facts, each, True) for each in asked.keys.split())):
+        if claim.status in FINAL and claim.binds(facts.now_us(), claim.within_us):
+            if asked.digest not in claim.digests:
+                return True
+        elif claim.used_us > asked.asked_us and claim.used_by != own:
+            return True
+    return False
 
 
 def is_outdated(record: Record, asked: ApprovalRequest) -> bool:

@@ -105,14 +105,15 @@ def ask(record: Record, body: Body, time_us: int) -> None:
     items.echo(record, Echo(REQUESTS + name, "notice", {"waiting": True}))
 
 
-def _answer(record: Record, body: Body, move: str) -> ApprovalRequest:
-    fields = {"by": body["by"], "answer_at": record.position, "lapses_us": body["lapses_us"]}
+def _answer(record: Record, body: Body, move: str, **fields: Any) -> ApprovalRequest:
+    fields |= {"by": body["by"], "answer_at": record.position, "lapses_us": body["lapses_us"]}
     return _move(record, body["request"], move, is_followed="followed" in body, **fields)
 
 
 def approve(record: Record, body: Body, time_us: int) -> None:
     """The signature is checked here, so that no reader of the journal takes it on trust."""
-    asked = _answer(record, body, "overrule" if body.get("overrules") else "approve")
+    move = "overrule" if body.get("overrules") else "approve"
+    asked = _answer(record, body, move, approved_us=time_us)
     signed = message(record, asked, asked.lapses_us)
     signature = bytes.fromhex(body.get("signature", ""))
     if record.authority and not is_signed(record.authority, signed, signature):

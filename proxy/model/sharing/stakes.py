@@ -301,7 +301,10 @@ def claim(record: Record, body: Body, time_us: int) -> None:
     undone = held.undone.split() if held else []
     if status == UNDONE and holder.nonce != body["nonce"]:
         undone = [*undone, key][-REMEMBERED_UNDOINGS:]
-    taken = taken._replace(undone=" ".join(undone))
+    used_us, used_by = (held.used_us, held.used_by) if held else (0, "")
+    if status in FINAL and not (held and held.holder == holder and held.status in FINAL):
+        used_us, used_by = time_us, reliance.tag(*holder[1:])
+    taken = taken._replace(undone=" ".join(undone), used_us=used_us, used_by=used_by)
     if held and not former and "checked_us" not in body:
         if status != UNDONE:
             taken = taken._replace(users=held.users, owed=held.owed, sums=held.sums)
@@ -342,5 +345,7 @@ def notice(record: Record, body: Body, time_us: int) -> None:
 def veto(record: Record, body: Body, time_us: int) -> None:
     """A person has rejected the call in some run of the scope, or has lifted a rejection."""
     _begin(record, body)
-    found = Veto(body["run"], body["request"], body.get("by", ""), body["lapses_us"])
+    found = Veto(body["run"], body["request"], body.get("by", ""), body["lapses_us"], time_us)
+    if not found.lapses_us:
+        found = (record.shares.veto or found)._replace(lapses_us=0)
     record.writer.assign(record.shares, veto=found)

@@ -96,6 +96,9 @@ class Claim(NamedTuple):
     """The holder's parts of shared sums, so that any run's undoing can give them back."""
     undone: str = ""
     """The idempotency keys of the latest holders that another run has undone, with spaces."""
+    used_us: int = 0
+    used_by: str = ""
+    """When an action last finished with the key, and its `reliance.tag`. Freeing it keeps these."""
 
     @property
     def of_holder(self) -> tuple[object, ...]:
@@ -203,6 +206,7 @@ class ApprovalRequest(NamedTuple):
     """Its tool's `form` when it was asked for."""
     sets: str = ""
     """For a `when_meant` tool with a key, that key in each of its forms, with spaces."""
+    approved_us: int = 0
 
 
 class Veto(NamedTuple):
@@ -212,6 +216,8 @@ class Veto(NamedTuple):
     request: str
     by: str
     lapses_us: int
+    rejected_us: int = 0
+    """When the call was last rejected. Lifting the rejection keeps this, and `by`."""
 
 
 @dataclass
