@@ -6,9 +6,12 @@ from collections.abc import Callable, Iterable
 
 from onceward.decisions import enclosed, rewording
 from onceward.decisions.callers.caller import Sight
+from onceward.decisions.sharing import requests
 from onceward.decisions.verdicts import BehindDoubt, Blocked
 from onceward.model import identities
 from onceward.model.record import FAILED, IN_DOUBT, SENT, SUCCEEDED, UNSENT, Authorization, Record
+from onceward.model.sharing import approvals
+from onceward.model.sharing.state import APPROVED, WAITING
 
 
 def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization | None:
@@ -40,6 +43,7 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
         )
         changed = (each.later for each in enclosed.changes(sight, action))
         is_over = is_over or any(_is_a_change(sight, action, later) for later in changed)
+        is_over = is_over or _has_asked_otherwise(sight, action)
         if sight.is_repeating(action):  # Another's success may have made it ask twice.
             equal = filter(ask.is_equal, sight.all_lost(subjects))
             is_over = is_over or any(sight.comes_next(each, action) for each in equal)
@@ -66,6 +70,22 @@ def when_meant(sight: Sight, before_auto: Authorization | None) -> Authorization
         sight, [] if rewording.is_left_to_do(sight, unsent) else lost, doubts
     )
     return unsent
+
+
+def _has_asked_otherwise(sight: Sight, action: Authorization) -> bool:
+    """Whether a request for approval, made since the action, may still set its key otherwise."""
+    record = sight.record
+    if not record.shares.asked or sight.caller.is_doubling_again(sight, action):
+        return False
+    return any(
+        each.request_at > action.outcome_at
+        and not set(each.sets.split()).isdisjoint(sight.ask.things())
+        and not action.has_request([each.digest])
+        # A request that comes again must not call off what a later one has asked for.
+        and (not sight.is_repeating(action) or each.under in sight.requests())
+        and requests.standing(record, sight.facts, each).status in (WAITING, APPROVED)
+        for each in approvals.live(record)
+    )
 
 
 def _is_a_change(sight: Sight, action: Authorization, later: Authorization | None) -> bool:

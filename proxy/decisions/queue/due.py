@@ -58,6 +58,9 @@ def verdict(record: Record, facts: Facts, item: Item, tool: Tool | None) -> Verd
     is_after = _is_moving(record, facts, item.after, tool.peers if tool else {})
     if ahead := item.after if is_after else ahead_of(record, facts, item.id):
         return Verdict("behind", f"it follows the item {ahead}")
+    asked = record.shares.asked.get(item.id)
+    if asked and (newer := requests.may_be_outdated_by(record, asked)):
+        return Verdict("behind", f"the newer action {newer.id} has its key, and has not ended")
     if obstacle:
         return Verdict("needs_caller", f"{obstacle}, so it waits for the equal call in its run")
     if (delay := record.queue.delays.get(item.id)) and now_us < delay.due_us:

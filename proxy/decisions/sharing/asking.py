@@ -83,6 +83,8 @@ def check(
                 f"a call with its key was approved first, and is still owed as the item {ahead}",
                 advice="Repeat this call once that one has been sent or cancelled",
             )
+        if item and requests.may_be_outdated_by(record, asked):
+            raise Refusal("a newer call with its key is running or in doubt")
         if is_unspent:
             terms["approval"] = asked.id
         under = sending.body.get("request", "")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from onceward.decisions.facts import Facts
 from onceward.decisions.sharing.expiry import claim_on
-from onceward.model.record import FINAL, SUCCEEDED, Authorization, Event, Record
+from onceward.model.record import FINAL, SUCCEEDED, UNSENT, Authorization, Event, Record
 from onceward.model.sharing import approvals, reliance
 from onceward.model.sharing.state import (
     APPROVED,
@@ -126,6 +126,17 @@ def is_outdated(record: Record, asked: ApprovalRequest) -> bool:
         e for name in asked.sets.split() for e in record.finished_since(name, asked.request_at)
     )
     return any(each.status == SUCCEEDED and _replaces(record, each, asked) for each in later)
+
+
+def may_be_outdated_by(record: Record, asked: ApprovalRequest) -> Authorization | None:
+    """A newer call with the same `when_meant` key that is running or in doubt, if there is one."""
+    if not asked.sets or approvals.status_of(record, asked) != APPROVED:
+        return None
+    for action in map(record.actions.__getitem__, record.unsettled):
+        is_same_key = not set(asked.sets.split()).isdisjoint(record.subjects(action))
+        if is_same_key and action.status != UNSENT and _replaces(record, action, asked):
+            return action
+    return None
 
 
 def _replaces(record: Record, action: Authorization, asked: ApprovalRequest) -> bool:
