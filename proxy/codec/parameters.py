@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
+import dataclasses
 import difflib
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -293,9 +295,11 @@ class Parameters:
             if each.spelled and given[name] is not resolved.slot(name).given_default
         }
         request.complete &= complete
+        request.given = read
         if request.former:
             request.former.complete = request.complete
             request.former.spellings = request.spellings
+            request.former.given = read
         return request
 
     def value(self, path: str, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Any:
@@ -398,6 +402,22 @@ class Parameters:
         """The payload with its spellings, for `arguments`; or None if that is too large."""
         payload = b"\n".join((request.payload, self._digester.dump(request.spellings)))
         return payload if len(payload) <= wire.MAX_BYTES else None
+
+    def stored_for_later(self, request: Request) -> bytes | None:
+        """The same for a call that a worker may send. It keeps the order of dicts' keys too.
+
+        That takes another pass over the arguments, which an ordinary call is spared.
+        """
+        spellings, resolved = dict(request.spellings), self._resolved or self._resolve()
+        for name, each in (request.given or {}).items() if request.complete else ():
+            if each.normal is not resolved.slot(name).given_default:
+                writer = wire.TreeEncoder(canonical=True, spelled=True, ordered=True)
+                with contextlib.suppress(wire.NoEncoding, wire.PastLimit):
+                    if (spelled := writer.encode(each.normal)) != wire.dump(each.tree):
+                        spellings[name] = orjson.Fragment(spelled)
+        if not spellings:
+            return request.payload
+        return self.stored(dataclasses.replace(request, spellings=spellings))
 
     def defaults_differ(self, request: Request, stored: bytes) -> bool:
         """Whether a stored request had another value for an argument that is at its default now.

@@ -57,6 +57,8 @@ class Request:
 
     A call that differs from an earlier one only in these is refused. See `unstored.py`.
     """
+    given: dict[str, Any] | None = field(default=None, compare=False, repr=False)
+    """The `slots.Argument` of each passed value that is no plain scalar, for `stored_for_later`."""
 
     def is_stored_as(self, digests: str) -> bool:
         """Whether the action with these stored digests was encoded by this request's rules."""

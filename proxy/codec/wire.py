@@ -194,6 +194,7 @@ class TreeEncoder:
         tuples: bool = False,
         as_dicts: bool = False,
         spelled: bool = False,
+        ordered: bool = False,
         form: RequestForm = RequestForm.GIVEN,
     ) -> None:
         """Choose how to write.
@@ -204,6 +205,7 @@ class TreeEncoder:
             as_dicts: Write a record as its dict, unless its class's name is essential.
             spelled: With `canonical`, keep what it would drop: time zones, trailing zeros, a
                 model's unset fields, and the difference between a tuple and a list or 1.0 and 1.
+            ordered: With `spelled`, keep the order of a dict's keys too.
             form: Which form of a request to write.
         """
         self._form = form
@@ -213,6 +215,7 @@ class TreeEncoder:
         """The classes of the values so far that were not of JSON's own types."""
         self.canonical = canonical
         self._spelled = spelled
+        self._sorts = canonical and not ordered
         self._one_spelling = canonical and not spelled
         self.tuples = tuples or spelled
         self.as_dicts = as_dicts
@@ -236,7 +239,7 @@ class TreeEncoder:
             raise too_deep() from None
         except OverflowError:  # Even the length of a range can be too much.
             raise too_large() from None
-        payload = dump(tree) if self.canonical else orjson.dumps(tree)
+        payload = dump(tree) if self._sorts else orjson.dumps(tree)
         if len(payload) > MAX_BYTES:
             raise too_large()
         return payload
@@ -301,7 +304,7 @@ class TreeEncoder:
         if self._size - before >= _SHARED_BYTES:
             self._shared[identity] = (value, tree, self._size - before, depth)
         if depth and not depth % _FRAGMENT_LEVELS:
-            return orjson.Fragment(dump(tree) if self.canonical else orjson.dumps(tree))
+            return orjson.Fragment(dump(tree) if self._sorts else orjson.dumps(tree))
         return tree
 
     def _scalar(self, value: Any) -> Any:
@@ -352,7 +355,8 @@ class TreeEncoder:
             keys = [key for key, _ in pairs]
             if is_ordinary(keys) and len(set(keys)) == len(keys):
                 return dict(pairs)
-            pairs.sort(key=dump)
+            if self._sorts:
+                pairs.sort(key=dump)
         return {"$dict": pairs}
 
     def _leaves_out(self, item: Any) -> bool:

@@ -1,6 +1,7 @@
 """What `work` sends, what it leaves, and who gets the results."""
 
 import asyncio
+import enum
 import threading
 from datetime import datetime, timedelta, timezone
 
@@ -324,3 +325,21 @@ def test_it_works_behind_pgbouncer(pooled_url):
         queue(desk, desk.tool(approval=True, shared=True), "A")
         until(lambda: heard)
     assert len(desk.effects) == 1
+
+
+@pytest.mark.parametrize("row", [{"to": {"z": 1, "a": 2}, "cents": 9}, {2: "b", 1: "a"}])
+def test_a_worker_keeps_the_order_of_a_dicts_keys(desk, row):
+    @desk.proxy.once(key="row", approval=True)
+    def append(row: dict) -> None:
+        desk.effects.append(repr(row))
+
+    queue(desk, append, row)
+    desk.proxy.work()
+    desk.call("chat", append, dict(reversed(row.items())))
+    assert desk.effects == [repr(row)]
+
+
+def test_an_item_whose_arguments_cannot_be_rebuilt_is_listed_as_needing_its_caller(desk):
+    queue(desk, desk.tool(approval=True), "A", enum.Enum("Size", "LARGE").LARGE)
+    assert states(desk) == ["needs_caller"]
+    assert news(desk) == states(desk) == ["needs_caller"]

@@ -198,7 +198,7 @@ class _Holder:
 
     def _hold(self) -> Decision:
         ask, request = self._ask, self._ask.request
-        payload = ask.tool.parameters.stored(request) if request.spellings else request.payload
+        payload = ask.tool.parameters.stored_for_later(request)
         details = {
             "digests": list(request.digests),
             "identities": None if request.identities is request.digests else [*request.identities],

@@ -123,7 +123,7 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
             return Event("ask", body, ahead=ahead)
         ahead += (Event("close", {"request": earlier.id, "status": "closed"}),)
     # A worker must call the tool exactly as it was called, so the spellings are stored too.
-    payload = tool.parameters.stored(request) if request.spellings else request.payload
+    payload = tool.parameters.stored_for_later(request)
     body |= {"request": secrets.token_hex(8), "tool": tool.name, "label": request.label}
     body["complete"] = request.complete and payload is not None
     is_one_action = not tool.repeat and ask.names and not ask.step

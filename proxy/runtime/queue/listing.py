@@ -47,7 +47,7 @@ async def owed(
             if run_id and run_id.startswith(prefix):
                 look = functools.partial(_look, site, name, has_tools)
                 if seen := await engine.ledger(run_id).view(waiter, look):
-                    found[await _describe(waiter, engine.ledger(run_id), seen)] = seen[0].at
+                    found[await _describe(waiter, site, engine.ledger(run_id), seen)] = seen[0].at
         except Damaged as damage:
             on_damage(damage)
     for listed in await boards.unsettled(waiter, engine) if has_tools else ():
@@ -56,7 +56,7 @@ async def owed(
         ledger = engine.ledger(listed.id)
         try:
             for each in await ledger.view(waiter, functools.partial(_doubts, site)):
-                found[await _describe(waiter, ledger, each)] = 0
+                found[await _describe(waiter, site, ledger, each)] = 0
         except Damaged as damage:
             on_damage(damage)
     return sorted(found, key=lambda each: (each.since, found[each]))
@@ -89,10 +89,24 @@ def _doubts(site: Site, record: Record, facts: TransactionFacts) -> list[_Found]
     return [(each, due.verdict(record, facts, each, site.tools[each.tool]), None) for each in found]
 
 
-async def _describe(waiter: Waiter, ledger: Ledger, found: _Found) -> Owed:
+def _misfit(site: Site, item: Item, verdict: due.Verdict, request: bytes | None) -> str:
+    """Why a worker here could not rebuild the arguments of a call that it would otherwise try."""
+    tool = site.tools.get(item.tool)
+    if tool and request and not item.undoes and verdict.state in ("due", "delayed"):
+        try:
+            tool.parameters.arguments(request, whole_records=True)
+        except ValueError as error:
+            return str(error)
+    return ""
+
+
+async def _describe(waiter: Waiter, site: Site, ledger: Ledger, found: _Found) -> Owed:
     item, verdict, delay = found
     request, reason = await ledger.payload(waiter, item.request_at), verdict.reason
-    if delay and verdict.state != "running":
+    if misfit := _misfit(site, item, verdict, request):
+        reason = f"{misfit}, so it waits for the equal call in its run"
+        verdict = due.Verdict("needs_caller", reason)
+    elif delay and verdict.state != "running":
         said = await ledger.payload(waiter, delay.reason_at)
         reason += f". Last try: {show(said)}" if said else ""
     return Owed(
