@@ -54,7 +54,9 @@ def _latest(record: Record, ask: Ask) -> ApprovalRequest | None:
 
 def _still_counts(record: Record, facts: Facts, asked: ApprovalRequest) -> bool:
     is_outdated = asked.status != REJECTED and requests.is_outdated(record, asked)
-    return facts.now_us() < requests.ends_at(asked) and not is_outdated
+    if is_outdated or facts.now_us() >= requests.ends_at(asked):
+        return False
+    return not requests.is_closed_by_others(record, facts, asked)
 
 
 def check(
@@ -81,6 +83,8 @@ def check(
                 f"a call with its key was approved first, and is still owed as the item {ahead}",
                 advice="Repeat this call once that one has been sent or cancelled",
             )
+        if item and requests.may_be_outdated_by(record, asked):
+            raise Refusal("a newer call with its key is running or in doubt")
         if is_unspent:
             terms["approval"] = asked.id
         under = sending.body.get("request", "")
@@ -119,7 +123,7 @@ def _request(record: Record, facts: Facts, ask: Ask, sending: Event, terms: Body
             return Event("ask", body, ahead=ahead)
         ahead += (Event("close", {"request": earlier.id, "status": "closed"}),)
     # A worker must call the tool exactly as it was called, so the spellings are stored too.
-    payload = tool.parameters.stored(request) if request.spellings else request.payload
+    payload = tool.parameters.stored_for_later(request)
     body |= {"request": secrets.token_hex(8), "tool": tool.name, "label": request.label}
     body["complete"] = request.complete and payload is not None
     is_one_action = not tool.repeat and ask.names and not ask.step
