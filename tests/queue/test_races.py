@@ -61,7 +61,7 @@ def test_each_item_is_sent_once_or_is_in_doubt(stored, tmp_path):
                     proxy.revoke(request, by="lee")
                     forbidden.add(item)
                 except Denied as refusal:
-                    assert "has been made" in str(refusal)
+                    assert str(refusal).endswith(("has been made", "is running or in doubt"))
             if item * KILLS // ITEMS >= kills:
                 # It is timed by an effect, so that it often meets a process that is sending.
                 size, deadline = (tmp_path / "effects").stat().st_size, time.monotonic() + 0.3
