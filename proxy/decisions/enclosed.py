@@ -228,7 +228,8 @@ def takes_over(sight: Sight) -> Authorization | None:
     steps = (each for name in record.unsettled for each in record.inner.get(name, ()))
     taken = {each for step in steps for each in record.with_inner(step, passed_on=True)}
     taken.update(sight.own(), callers[0].own(), record.released)
-    lost = {a.id: a for each in (callers[0], callers[-1]) for a in each.all_lost(ask.subjects())}
+    ends = dict.fromkeys([callers[0], callers[-1]])
+    lost = {a.id: a for each in ends for a in each.all_lost(ask.subjects())}
     if callers[0].outer:  # A tool has lost what its own failed steps called, in any attempt.
         deeper = (each for name, _ in callers[0].answers() for each in record.inner.get(name, ()))
         lost |= {name: record.actions[name] for name in deeper if name in record.actions}

@@ -71,6 +71,8 @@ MOVES = {
     OVER: set(),
 }
 
+_IN_BODY = RUNNING, ON_THREAD, STREAMING
+
 _current: ContextVar[Flight | None] = ContextVar("onceward_flight", default=None)
 
 
@@ -105,13 +107,12 @@ def enclosing_flight() -> Flight | None:
     start that task again, and must find what this one did.
     """
     flight = _current.get()
-    is_inside = flight and (flight.state in (RUNNING, ON_THREAD, STREAMING) or flight.error)
-    return flight if is_inside else None
+    return flight if flight and (flight.state in _IN_BODY or flight.error) else None
 
 
 def rejoin(flight: Flight) -> bool:
     """Make a thread that the attempt's body has started part of it. If true, `part` must follow."""
-    is_apart = _current.get() is None and flight.state in (RUNNING, ON_THREAD, STREAMING)
+    is_apart = _current.get() is None and flight.state in _IN_BODY
     if is_apart:
         _current.set(flight)
     return is_apart
@@ -189,7 +190,7 @@ class Flight:
         return Memory(Past(self.ledger.position))
 
     def is_around(self, handle: Handle) -> bool:
-        """Whether calls from this handle are part of the action. A body may open runs and plans."""
+        """Whether calls from this handle are part of the action. It may enter runs and plans."""
         own = self.handle
         return own.opening.nonce == handle.opening.nonce and handle.plan in ("", own.plan)
 

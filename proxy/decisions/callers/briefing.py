@@ -13,7 +13,7 @@ from onceward.decisions.tool import Tool
 from onceward.model import fold
 from onceward.model.conversations import turns
 from onceward.model.identities import whole_tool
-from onceward.model.plans.state import PLAN, HeldCall, index_of, plan_id, set_of
+from onceward.model.plans.state import PLAN, HeldCall, set_of
 from onceward.model.record import SUCCEEDED, UNSENT, Authorization, Event, Record
 
 
@@ -88,15 +88,10 @@ def _lost(record: Record, name: str, tools: Mapping[str, Tool]) -> Iterator[Auth
 
 def made_by_models(record: Record, name: str) -> list[str]:
     """The actions that models made in the kept one of these plans, which have ended."""
-    plan = _kept(record, name)
+    plan = record.plans.kept(name)
     made = [each for each in record.plans.own.get(plan, ()) if each in record.conversations.made]
     made += [each.action for each in record.plans.held.get(plan, {}).values() if each.askers]
     return [each for each in made if each in record.actions]
-
-
-def _kept(record: Record, name: str) -> str:
-    kept = record.plans.endings[name].kept
-    return "" if kept is None else plan_id(name, kept)
 
 
 def _of_kept_plans(record: Record) -> dict[str, str]:
@@ -108,7 +103,7 @@ def _of_kept_plans(record: Record) -> dict[str, str]:
 def _withdrawn(record: Record, request: str) -> Iterator[HeldCall]:
     """The calls of kept plans that a model was told would be sent, and that never were."""
     for name, ending in () if request.startswith(PLAN) else record.plans.endings.items():
-        calls = record.plans.held.get(_kept(record, name), {}).values()
+        calls = record.plans.held.get(record.plans.kept(name), {}).values()
         for held in (each for each in calls if each.askers and request in ("", ending.request)):
             action = record.actions.get(held.action)
             if action and (action.status != UNSENT or action.id in record.queue.item_of):
@@ -144,8 +139,8 @@ def _undone(record: Record, name: str) -> Iterator[Authorization]:
         # the earlier requests, and from the plans that they kept.
         dropped = plans.dropped.get(action.id, {})
         of_plans = [each.removeprefix(PLAN) for each in dropped if each.startswith(PLAN)]
-        kept = ((plans.endings[set_of(each)].kept, index_of(each)) for each in of_plans)
-        may_go_on = not request.startswith(PLAN) and any(k == index for k, index in kept)
+        is_kept = any(plans.kept(set_of(each)) == each for each in of_plans)
+        may_go_on = is_kept and not request.startswith(PLAN)
         is_earlier = bool(request) and (may_go_on or not of_plans)
         is_seen = (is_earlier and action.id in talk.made) or turns.has_seen(record, path, action)
         if is_seen and action.id not in record.outer and not _is_done_again(record, action):

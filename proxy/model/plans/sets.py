@@ -13,7 +13,6 @@ from onceward.model.plans.state import (
     HeldCall,
     PlanSet,
     index_of,
-    plan_id,
     set_of,
 )
 from onceward.model.queue import items
@@ -85,7 +84,7 @@ def keep(record: Record, body: Body, time_us: int) -> None:
         raise ValueError(f"there is no plan {kept}")
     writer.drop(plans.open, plans.sets[name].name)
     writer.put(plans.endings, name, Ending(record.position, body["request"], body["actions"], kept))
-    winner = "" if kept is None else plan_id(name, kept)
+    winner = plans.kept(name)
     for action in plans.own.get(winner, ()):
         if PLAN + winner in plans.claims.get(action, ()):
             claims.add(record, action, REQUEST + body["request"])
@@ -96,9 +95,8 @@ def keep(record: Record, body: Body, time_us: int) -> None:
 def answer_held(record: Record, body: Body) -> None:
     """After an entry of `keep` that finds a held call its action."""
     plans, plan = record.plans, body["plan"]
-    ending = plans.endings.get(set_of(plan))
     call = plans.held[plan][body["held"]]
-    if not ending or ending.kept is None or plan != plan_id(set_of(plan), ending.kept):
+    if plans.is_open(plan) or plan != plans.kept(set_of(plan)):
         raise ValueError(f"{call.label} was held by a plan that is not kept")
     digests = call.details["digests"] + call.details["extra_digests"][0]
     if not record.actions[body["action"]].has_request(digests):

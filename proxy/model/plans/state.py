@@ -128,6 +128,11 @@ class Plans:
     def is_open(self, plan: str) -> bool:
         return set_of(plan) not in self.endings
 
+    def kept(self, ending: str) -> str:
+        """The plan that this ending kept. Empty if it kept none."""
+        index = self.endings[ending].kept
+        return "" if index is None else plan_id(ending, index)
+
     def is_unclaimed(self, action: str) -> bool:
         return action in self.claims and not self.claims[action]
 

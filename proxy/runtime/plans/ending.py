@@ -86,8 +86,7 @@ async def undo(waiter: Waiter, handle: Handle, since: Checkpoint | str) -> Done:
 
 
 def _held(record: Record, name: str) -> list[HeldCall]:
-    kept = record.plans.endings[name].kept
-    return [] if kept is None else list(record.plans.held.get(plan_id(name, kept), {}).values())
+    return list(record.plans.held.get(record.plans.kept(name), {}).values())
 
 
 async def _carry_out(waiter: Waiter, handle: Handle, name: str, is_new: bool) -> Done:
@@ -142,7 +141,7 @@ async def _report(waiter: Waiter, handle: Handle, name: str) -> Done:
             elif action.status == SUCCEEDED or action.id in record.unsettled:
                 lists["standing"].append(action.id)
                 lists["failed"] += [undoing.id] if undoing and undoing.status == FAILED else []
-        kept = plans.own.get(plan_id(name, ending.kept), ()) if ending.kept is not None else ()
+        kept = plans.own.get(plans.kept(name), ())
         _learn(record, handle, [*kept, *(plans.undone.get(each, "") for each in lists["undone"])])
         return lists, withdrawn
 
